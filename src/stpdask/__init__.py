@@ -1,0 +1,82 @@
+"""Factor and compress images and tensor stacks larger than memory with the STP-SVD.
+
+The names in ``__all__``, and those that `stpdask.algebra` exports, are public. Nothing else is.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from stpdask.version import VERSION
+
+if TYPE_CHECKING:
+    from stpdask import algebra
+    from stpdask.api.compress import compress
+    from stpdask.api.decompose import decompose
+    from stpdask.api.evaluate import evaluate
+    from stpdask.api.factors import factors
+    from stpdask.api.ingest import ingest
+    from stpdask.api.inspect import info, verify
+    from stpdask.api.read import Image, read
+    from stpdask.api.reconstruct import reconstruct
+    from stpdask.api.results import Decomposition, Result, open
+    from stpdask.base.errors import InputError, RunError, StpdaskError
+    from stpdask.base.report import Report
+    from stpdask.sweeps import sweep
+
+__version__ = VERSION
+
+__all__ = [
+    "Decomposition",
+    "Image",
+    "InputError",
+    "Report",
+    "Result",
+    "RunError",
+    "StpdaskError",
+    "algebra",
+    "compress",
+    "decompose",
+    "evaluate",
+    "factors",
+    "info",
+    "ingest",
+    "open",
+    "read",
+    "reconstruct",
+    "sweep",
+    "verify",
+]
+
+# Imported on first use, so that `stpdask --help` and every worker start quickly.
+_HOMES = {
+    "Decomposition": "api.results",
+    "Image": "api.read",
+    "InputError": "base.errors",
+    "Report": "base.report",
+    "Result": "api.results",
+    "RunError": "base.errors",
+    "StpdaskError": "base.errors",
+    "compress": "api.compress",
+    "decompose": "api.decompose",
+    "evaluate": "api.evaluate",
+    "factors": "api.factors",
+    "info": "api.inspect",
+    "ingest": "api.ingest",
+    "open": "api.results",
+    "read": "api.read",
+    "reconstruct": "api.reconstruct",
+    "sweep": "sweeps",
+    "verify": "api.inspect",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "algebra":
+        return import_module("stpdask.algebra")
+    if name in _HOMES:
+        return getattr(import_module(f"stpdask.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'stpdask' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Values that every layer shares: errors, settings, rasters, locations, progress."""

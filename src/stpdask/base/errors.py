@@ -1,0 +1,32 @@
+"""The errors that users see. Each message is one line: what was found, where, and what to do."""
+
+from importlib import import_module
+from types import ModuleType
+
+
+class StpdaskError(Exception):
+    """Base of every error that stpdask raises on purpose."""
+
+
+class InputError(StpdaskError, ValueError):
+    """A setting, an input or a store cannot be used. Commands exit with status 2."""
+
+
+class RunError(StpdaskError, RuntimeError):
+    """The work began and could not finish: a full disk, a lost cluster. Commands exit with status 1."""
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or name the extra that brings it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs {module}: install stpdask with its '{extra}' extra, as in pip install '.[{extra}]'"
+        ) from error
+
+
+def cause_of(error: BaseException) -> str:
+    """Another library's error as a few words on one line."""
+    text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
+    return " ".join(text.split()) or type(error).__name__

@@ -1,0 +1,1 @@
+"""One Dask graph per pass: the only place that schedules work."""

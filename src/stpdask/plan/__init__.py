@@ -1,0 +1,1 @@
+"""Tiles, memory and tasks, worked out from shapes alone."""

@@ -1,0 +1,37 @@
+"""What the workers offer a plan."""
+
+from dataclasses import dataclass
+
+from stpdask.base.errors import InputError
+from stpdask.base.report import format_bytes
+
+
+@dataclass(frozen=True)
+class Capacity:
+    """How many tasks run at once, and how much memory each may use."""
+
+    slots: int
+    task_memory: int
+    """Bytes for one task's arrays, after the interpreters have had their share. May be negative."""
+    overhead: int = 0
+    """Bytes that the processes of a local run take before any task."""
+    local: bool = True
+    """Whether ``--memory`` sets the budget. If not, the workers' own limits do."""
+
+    def peak(self, task_bytes: int) -> int:
+        """Memory of the whole run when every slot holds a task of this size."""
+        return self.overhead + self.slots * task_bytes
+
+    def require(self, task_bytes: int, what: str, advice: str = "") -> None:
+        """Refuse a task that cannot fit, naming the setting that would."""
+        if task_bytes <= self.task_memory:
+            return
+        if self.local:
+            cure = f"use --memory {-(-self.peak(task_bytes) // 10**7) * 10}MB or more"
+            cure += ", or fewer --workers" if self.slots > 1 else ""
+        else:
+            cure = f"give each worker thread {format_bytes(task_bytes - self.task_memory)} more memory"
+        raise InputError(
+            f"{what} needs {format_bytes(task_bytes)} of memory per task, and the budget leaves "
+            f"{format_bytes(max(self.task_memory, 0))}; {cure}{advice and f', or {advice}'}"
+        )
