@@ -1,0 +1,144 @@
+"""What every command does around its passes: find workers, show progress, plan scratch, report faults."""
+
+import errno
+import secrets
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any
+
+from stpdask.base.errors import InputError, RunError, cause_of
+from stpdask.base.folders import Folder, open_folder
+from stpdask.base.locations import redact, resolve
+from stpdask.base.progress import Progress, TerminalProgress
+from stpdask.base.raster import Raster
+from stpdask.base.report import Report, format_bytes
+from stpdask.base.settings import RunSettings
+from stpdask.cluster.connect import connect
+from stpdask.cluster.workers import Workers
+from stpdask.io.source import Source
+from stpdask.passes.runner import Run
+from stpdask.store.workspace import FolderWorkspace, MemoryWorkspace
+
+
+@dataclass(frozen=True)
+class Host:
+    """What the caller of a command's function lends it."""
+
+    processes: bool = False
+    """Whether it may start worker processes. The command line says yes; library calls use threads."""
+    workers: Workers | None = None
+    """Workers to share, which the command leaves running."""
+
+
+host: ContextVar[Host] = ContextVar("host")
+
+
+@dataclass
+class Session:
+    settings: RunSettings
+    workers: Workers
+    progress: Progress
+    start: float = field(default_factory=time.perf_counter)
+
+    @property
+    def scratch(self) -> str | None:
+        return resolve(self.settings.scratch) if self.settings.scratch else None
+
+    @property
+    def seconds(self) -> float:
+        return round(time.perf_counter() - self.start, 3)
+
+    def announce(self, source: Source) -> None:
+        """Say how the input was read."""
+        layout = source.layout
+        rows, columns, slices = layout.tensor_shape
+        self.progress.note(
+            f"{source.name}: {source.format}, {' x '.join(map(str, layout.shape))} {layout.dtype.name}, "
+            f"axes {layout.axes}: {rows} rows, {columns} columns, {slices} slice{'s' * (slices != 1)}"
+        )
+        for note in source.notes:
+            self.progress.note(f"  {note}")
+
+    def dry_run(self, task_bytes: int, scratch_bytes: int, **plan: Any) -> Report:
+        """The plan as `--dry-run` prints it."""
+        script = {"job_script": self.workers.job_script} if self.workers.job_script else {}
+        return Report(
+            dry_run=True,
+            **plan,
+            workers=self.workers.describe(),
+            scratch_bytes=scratch_bytes,
+            task_memory_bytes=task_bytes,
+            peak_memory_bytes=self.workers.capacity.peak(task_bytes),
+            **script,
+        )
+
+    @contextmanager
+    def run(
+        self, *inputs: Raster, scratch_bytes: int | None = None, near: str | None = None
+    ) -> Iterator[Run]:
+        """A run that is not resumed. Given `scratch_bytes`, it has a folder workspace, deleted afterwards.
+
+        That is under ``--scratch``, else in the folder `near` the output, else in the temporary folder.
+        """
+        read = {place: "input" for raster in inputs for place in raster.locations}
+        if scratch_bytes is None:
+            self.workers.require_access(read, {})
+            yield Run(self.workers, self.progress)
+            return
+        folder = open_folder(
+            f"{self.scratch or near or tempfile.gettempdir()}/stpdask-{secrets.token_hex(8)}"
+        )
+        require_space(folder, scratch_bytes)
+        try:
+            folder.create()
+        except OSError as error:
+            raise InputError(
+                f"scratch {folder.name}: cannot be written: {cause_of(error)}; set --scratch"
+            ) from None
+        try:
+            self.workers.require_access(read, {folder.location: "scratch"})
+            yield Run(self.workers, self.progress, FolderWorkspace(folder))
+        finally:
+            folder.remove()
+
+    def run_in_memory(self) -> Run:
+        """A run on threads whose work files stay in memory."""
+        return Run(self.workers, self.progress, MemoryWorkspace())
+
+
+def require_space(folder: Folder, needed: int) -> None:
+    free = folder.free_bytes()
+    if free is not None and free < needed:
+        raise InputError(
+            f"scratch {folder.name} needs {format_bytes(needed)} of disk space and has {format_bytes(free)}; "
+            "free some, or set --scratch to a larger disk"
+        )
+
+
+@contextmanager
+def start_session(settings: RunSettings, light: bool = False) -> Iterator[Session]:
+    """Workers start with the first pass, so whatever is refused before that is refused quickly.
+
+    A `light` job is over before worker processes would have started, so it runs on threads unless
+    ``--workers`` or a cluster is given.
+    """
+    lent = host.get(Host())
+    quiet = not lent.processes if settings.quiet is None else settings.quiet
+    progress = Progress() if quiet else TerminalProgress()
+    processes = lent.processes and not (light and settings.workers is None)
+    workers = lent.workers or connect(settings, progress, processes)
+    try:
+        yield Session(settings, workers, progress)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        advice = "; free some space and run it again" if error.errno in (errno.ENOSPC, errno.EDQUOT) else ""
+        raise RunError(redact(f"{place}{cause_of(error)}{advice}")) from error
+    except MemoryError as error:
+        raise RunError(f"out of memory ({cause_of(error)}); set --memory to what is really free") from error
+    finally:
+        if workers is not lent.workers:
+            workers.close()

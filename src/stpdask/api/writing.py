@@ -1,0 +1,121 @@
+"""What `decompose` and `compress` do around their passes: lock a store, resume it, complete it."""
+
+import hashlib
+import json
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from importlib.metadata import version
+from typing import Any
+
+from stpdask.api.session import Session, require_space
+from stpdask.base.errors import InputError
+from stpdask.base.folders import Folder, open_folder
+from stpdask.base.locations import resolve
+from stpdask.base.settings import Settings
+from stpdask.io.source import Source
+from stpdask.passes.runner import Run
+from stpdask.store.draft import Draft, check_target
+from stpdask.store.manifest import Manifest, group_json
+from stpdask.store.parts import ZarrParts
+from stpdask.store.workspace import DamagedWorkError
+from stpdask.version import VERSION
+
+
+def target_for(store: Any, source: Source, overwrite: bool) -> Folder:
+    """The store's folder, once it is known that it may be written."""
+    root = open_folder(resolve(store))
+    check_target(root, source.locations, overwrite)
+    return root
+
+
+def provenance(session: Session, run: Run, *settings: Settings) -> dict[str, Any]:
+    """How a result was made. Run settings stay out: they may hold addresses, and change no result."""
+    libraries = {name: version(name) for name in ("numpy", "dask", "zarr")}
+    return {
+        "versions": {"stpdask": VERSION, "python": platform.python_version(), **libraries},
+        "settings": {k: v for group in settings for k, v in group.model_dump(exclude_none=True).items()},
+        "passes": run.timings,
+        "seconds": session.seconds,
+    }
+
+
+@dataclass
+class Writing:
+    """A store being written: run passes that fill `parts`, then `commit`."""
+
+    run: Run
+    parts: ZarrParts
+    _session: Session
+    _draft: Draft
+    _settings: tuple[Settings, ...]
+
+    def _stamped(self, manifest: Manifest) -> Manifest:
+        return replace(manifest, provenance=provenance(self._session, self.run, *self._settings))
+
+    def stored_bytes(self, manifest: Manifest) -> int:
+        """The size that the store would have if it were committed now, to within a few digits of text."""
+        sizes = {key: size for key, size in self.parts.folder.sizes().items() if "/" in key}
+        sizes = {key: size for key, size in sizes.items() if not key.endswith(".partial")}
+        arrays = {}
+        for name, spec in self.parts.specs.items():
+            if spec.sparse and not any(key.startswith(f"{name}/c") for key in sizes):
+                del sizes[f"{name}/zarr.json"]
+            else:
+                arrays[name] = {"metadata": "0" * 8, "files": "0" * 8 * len(self.parts.chunks_by_file(name))}
+        draft = replace(self._stamped(manifest), generation=self._draft.generation, arrays=arrays)
+        return sum(sizes.values()) + len(group_json()) + len(group_json(draft.to_json()))
+
+    def commit(self, manifest: Manifest) -> None:
+        self._draft.commit(self._stamped(manifest))
+
+
+@contextmanager
+def writing(
+    session: Session,
+    root: Folder,
+    source: Source,
+    settings: tuple[Settings, ...],
+    *,
+    overwrite: bool,
+    plan: object,
+    scratch_bytes: int,
+) -> Iterator[Writing]:
+    """Open the store for a run. Work is reused only for the same input, settings and `repr(plan)`.
+
+    A run that is stopped or fails keeps its finished work. One refused for its input leaves nothing.
+    """
+    identity = [
+        VERSION,
+        source.fingerprint(),
+        repr(source.layout),
+        repr(source.metadata),
+        repr(settings),
+        repr(plan),
+    ]
+    draft = Draft(root, hashlib.sha256(json.dumps(identity).encode()).hexdigest(), session.scratch)
+    try:
+        draft.begin(overwrite)
+        if draft.resumed:
+            session.progress.note(f"Resuming the unfinished run in {root.name}")
+        elif draft.abandoned:
+            session.progress.note(
+                "The input, settings or memory changed since the unfinished run: starting afresh"
+            )
+        try:
+            scratch = draft.workspace.folder
+            require_space(scratch, scratch_bytes - (sum(scratch.sizes().values()) if draft.resumed else 0))
+            session.workers.require_access(
+                dict.fromkeys(source.locations, "input"),
+                {scratch.location: "scratch", draft.parts.folder.location: "output"},
+            )
+            run = Run(session.workers, session.progress, draft.workspace)
+            yield Writing(run, draft.parts, session, draft, settings)
+        except (InputError, DamagedWorkError) as error:
+            if not draft.committed and (isinstance(error, DamagedWorkError) or not draft.resumed):
+                with suppress(OSError):
+                    draft.discard()
+            raise
+    finally:
+        draft.release()

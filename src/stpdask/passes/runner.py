@@ -1,0 +1,160 @@
+"""Turns a pass into a Dask graph, runs it, and keeps every finished task for a later run."""
+
+import secrets
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from stpdask.base.grid import ceil_div
+from stpdask.base.progress import Progress
+from stpdask.cluster.workers import Workers
+from stpdask.passes import schedulers
+from stpdask.store.workspace import Arrays, Workspace
+
+T = TypeVar("T")
+
+FAN_IN = 16
+
+
+def add(first: Arrays, second: Arrays) -> Arrays:
+    """Sum arrays of one name, and keep the others. Names that start 'min_' or 'max_' take that instead."""
+    merged = {**first, **second}
+    for name in first.keys() & second.keys():
+        combine = {"min_": np.minimum, "max_": np.maximum}.get(name[:4], np.add)
+        merged[name] = combine(first[name], second[name])
+    return merged
+
+
+@dataclass(frozen=True)
+class Pass:
+    """Work on each part, merge the results in order, finish.
+
+    The functions run in workers, so they must pickle small. `work` may run twice for one index, and must
+    then write the same bytes. Only what `finish` returns reaches the client.
+    """
+
+    name: str
+    """Unique within a run, and usable in a file name. Finished tasks are found again by it."""
+    tasks: int
+    work: Callable[[int], Mapping[str, Any]]
+    merge: Callable[[Arrays, Arrays], Arrays] = add
+    finish: Callable[[Arrays], Mapping[str, Any]] | None = None
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """A task's result, or the key under which the workspace has it."""
+
+    result: Arrays | str
+    reused: int = 0
+
+    def load(self, workspace: Workspace | None) -> Arrays:
+        if isinstance(self.result, str):
+            assert workspace is not None
+            return workspace.get(self.result)
+        return self.result
+
+
+def _run_node(step: Pass, workspace: Workspace | None, level: int, index: int, *inputs: _Outcome) -> _Outcome:
+    """Level 0 works on a part, higher levels merge, and level -1 merges last and finishes."""
+    key = _journal_key(step, level, index)
+    reused = sum(outcome.reused for outcome in inputs)
+    if workspace is not None and key in workspace:
+        return _Outcome(key, reused + (level == 0))
+    result: Mapping[str, Any]
+    if level == 0:
+        result = step.work(index)
+    else:
+        result = total = inputs[0].load(workspace)
+        for outcome in inputs[1:]:
+            result = total = step.merge(total, outcome.load(workspace))
+        if level < 0 and step.finish:
+            result = step.finish(total)
+    if workspace is None:
+        return _Outcome({name: np.asarray(value) for name, value in result.items()}, reused)
+    workspace.put(key, result)
+    return _Outcome(key, reused)
+
+
+def _journal_key(step: Pass, level: int, index: int) -> str:
+    return f"done.{step.name}" if level < 0 else f"done.{step.name}.{level}.{index}"
+
+
+def build_graph(step: Pass, node: Callable[..., Any]) -> tuple[dict[Any, Any], list[Any], Any]:
+    """A tree over the pass's tasks. Returns the graph, its leaves and its root."""
+    from dask.task_spec import Task, TaskRef
+
+    token = secrets.token_hex(16)
+    graph: dict[Any, Any] = {}
+
+    def task(label: str, level: int, index: int, inputs: Sequence[Any] = ()) -> Any:
+        key = (f"{label}-{token}", level, index)
+        graph[key] = Task(key, node, level, index, *map(TaskRef, inputs))
+        return key
+
+    leaves = layer = [task(step.name, 0, index) for index in range(step.tasks)]
+    level = 0
+    while len(layer) > FAN_IN:
+        level += 1
+        groups = [
+            layer[index * FAN_IN : (index + 1) * FAN_IN] for index in range(ceil_div(len(layer), FAN_IN))
+        ]
+        layer = [task(f"merge-{step.name}", level, index, group) for index, group in enumerate(groups)]
+    return graph, leaves, task(f"finish-{step.name}", -1, 0, layer)
+
+
+class Run:
+    """The passes of one command. Without a workspace, results travel through Dask and must be small."""
+
+    def __init__(self, workers: Workers, progress: Progress, workspace: Workspace | None = None) -> None:
+        self.workers = workers
+        self.progress = progress
+        self._workspace = workspace
+        self.timings: dict[str, dict[str, float]] = {}
+        """Per pass: seconds, tasks, and how many of the tasks an earlier run had finished."""
+
+    @property
+    def workspace(self) -> Workspace:
+        assert self._workspace is not None, "this run was started without scratch space"
+        return self._workspace
+
+    def execute(self, step: Pass) -> Arrays:
+        assert step.name not in self.timings, f"two passes are named {step.name}"
+        key = _journal_key(step, -1, 0)
+        finished = self._workspace is not None and key in self._workspace
+        scheduler = None if finished else schedulers.scheduler_for(self.workers)
+        start = time.perf_counter()
+        with self.progress.bar(step.name, step.tasks) as advance:
+            if scheduler is None:
+                outcome = _Outcome(key, step.tasks)
+                advance(step.tasks)
+            else:
+                node = scheduler.ship(partial(_run_node, step, self._workspace))
+                outcome = scheduler.compute(*build_graph(step, node), advance)
+        self._record(step.name, start, step.tasks, outcome.reused)
+        return outcome.load(self._workspace)
+
+    def stream(
+        self, name: str, tasks: int, work: Callable[[int], T], ahead: int | None = None
+    ) -> Iterator[T]:
+        """Results of work(0), work(1), ... in order, for a writer that only the client can be.
+
+        At most `ahead` results, by default one per slot and one more, exist beside the one in use.
+        Close the iterator if you leave it early.
+        """
+        scheduler = schedulers.scheduler_for(self.workers)
+        start = time.perf_counter()
+        with self.progress.bar(name, tasks) as advance:
+            for result in scheduler.stream(name, tasks, work, ahead or self.workers.capacity.slots + 1):
+                yield result
+                advance(1)
+        self._record(name, start, tasks, 0)
+
+    def _record(self, name: str, start: float, tasks: int, reused: int) -> None:
+        self.timings[name] = {"seconds": round(time.perf_counter() - start, 3), "tasks": tasks}
+        if reused:
+            self.timings[name]["reused"] = reused

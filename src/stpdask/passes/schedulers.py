@@ -1,0 +1,160 @@
+"""The two ways that a graph runs: on threads of this process, or through a distributed client."""
+
+import queue
+import secrets
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any, TypeVar
+
+import cloudpickle
+
+from stpdask.base.errors import RunError, cause_of
+from stpdask.cluster.blas import one_blas_thread
+from stpdask.cluster.workers import Workers
+
+T = TypeVar("T")
+Advance = Callable[[int], None]
+
+
+def scheduler_for(workers: Workers) -> "Threads | Distributed":
+    """Starts the workers, if this is their first use."""
+    client = workers.client()
+    return Threads(workers) if client is None else Distributed(client, workers.patience)
+
+
+def _in_order(submit: Callable[[int], Any], wait: Callable[[Any], T], tasks: int, ahead: int) -> Iterator[T]:
+    pending = deque(submit(index) for index in range(min(ahead, tasks)))
+    try:
+        for index in range(tasks):
+            result = wait(pending[0])
+            pending.popleft()
+            if index + ahead < tasks:
+                pending.append(submit(index + ahead))
+            yield result
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+class Threads:
+    def __init__(self, workers: Workers) -> None:
+        self._workers = workers
+
+    def ship(self, function: Callable[..., T]) -> Callable[..., T]:
+        """Runs that share these workers also share their slots, and so their memory."""
+
+        def gated(*arguments: Any) -> T:
+            with self._workers.slot():
+                return function(*arguments)
+
+        return gated
+
+    @contextmanager
+    def _pool(self) -> Iterator[ThreadPoolExecutor]:
+        # Leaving waits for running tasks, so that nothing writes after a failed run has cleaned up.
+        with one_blas_thread(), ThreadPoolExecutor(self._workers.capacity.slots, "stpdask") as pool:
+            yield pool
+
+    def compute(self, graph: dict[Any, Any], leaves: list[Any], root: Any, advance: Advance) -> Any:
+        import dask.threaded
+
+        counted = set(leaves)
+        after_task = (None, None, None, lambda key, *_: advance(key in counted), None)
+        with self._pool() as pool:
+            return dask.threaded.get(graph, root, pool=pool, callbacks=[after_task])
+
+    def stream(self, name: str, tasks: int, work: Callable[[int], T], ahead: int) -> Iterator[T]:
+        gated = self.ship(work)
+        with self._pool() as pool:
+            yield from _in_order(lambda index: pool.submit(gated, index), lambda f: f.result(), tasks, ahead)
+
+
+_unpickling = threading.Lock()
+
+
+@lru_cache(maxsize=2)
+def _unpickle(payload: bytes) -> Any:
+    return cloudpickle.loads(payload)
+
+
+class _Shipped:
+    """A function pickled once, so that each worker rebuilds it, and opens its files, once a pass."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.payload = cloudpickle.dumps((function, secrets.token_bytes(8)))
+
+    def __call__(self, *arguments: Any) -> Any:
+        with _unpickling:
+            function, _ = _unpickle(self.payload)
+        with one_blas_thread():
+            return function(*arguments)
+
+
+class Distributed:
+    def __init__(self, client: Any, patience: float) -> None:
+        self._client = client
+        self._patience = patience
+        self._last_seen = time.monotonic()
+
+    def ship(self, function: Callable[..., T]) -> Callable[..., T]:
+        return _Shipped(function)
+
+    def compute(self, graph: dict[Any, Any], leaves: list[Any], root: Any, advance: Advance) -> Any:
+        futures = self._client.get(graph, [*leaves, root], sync=False)
+        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        try:
+            for future in futures:
+                future.add_done_callback(finished.put)
+            for _ in futures:
+                future = self._next(finished)
+                if future.status != "finished" and future.status != "lost":
+                    self._result(future)
+                advance(future.key != root)
+            return self._result(futures[-1])
+        finally:
+            for future in futures:
+                future.release()
+
+    def stream(self, name: str, tasks: int, work: Callable[[int], T], ahead: int) -> Iterator[T]:
+        shipped, label = self.ship(work), f"{name}-{secrets.token_hex(16)}"
+        return _in_order(
+            lambda i: self._client.submit(shipped, i, key=(label, i)), self._result, tasks, ahead
+        )
+
+    def _next(self, finished: "queue.SimpleQueue[Any]") -> Any:
+        while True:
+            try:
+                return finished.get(timeout=2)
+            except queue.Empty:
+                self._require_workers()
+
+    def _result(self, future: Any) -> Any:
+        from distributed import KilledWorker
+
+        while not future.done():
+            ready: queue.SimpleQueue[Any] = queue.SimpleQueue()
+            future.add_done_callback(ready.put)
+            self._next(ready)
+        try:
+            return future.result()
+        except KilledWorker:
+            raise RunError(
+                f"task {future.key} died with each worker that tried it, which is usually a lack of memory"
+            ) from None
+        except CancelledError as error:
+            raise RunError(f"the scheduler dropped the work: {cause_of(error)}") from None
+
+    def _require_workers(self) -> None:
+        try:
+            present = self._client.nthreads()
+        except (OSError, RuntimeError, AttributeError) as error:
+            raise RunError(f"the connection to the scheduler was lost: {cause_of(error)}") from None
+        if present:
+            self._last_seen = time.monotonic()
+        elif time.monotonic() - self._last_seen > self._patience:
+            raise RunError(f"every worker is gone, and none came back within {self._patience:g} s")

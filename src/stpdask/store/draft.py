@@ -1,0 +1,149 @@
+"""A store being written: a new generation beside the old one, switched to in one write."""
+
+import json
+import re
+import secrets
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from stpdask.base.errors import InputError, cause_of
+from stpdask.base.folders import Folder, LocalFolder, open_folder
+from stpdask.base.locations import overlaps, redact
+from stpdask.store import lock
+from stpdask.store.manifest import FORMAT_VERSION, UNFINISHED, Manifest, group_json, read_attributes
+from stpdask.store.parts import ZarrParts
+from stpdask.store.workspace import FolderWorkspace
+
+_GENERATION = r"g(\d+)-[0-9a-f]{12}"
+_LEFTOVER = rf"(zarr\.json|{lock.PREFIX}\w+)\.\w+\.partial"
+
+
+def check_target(root: Folder, inputs: Iterable[str], overwrite: bool) -> None:
+    """Refuse a place that must not be written. Changes nothing."""
+    for place in inputs:
+        if overlaps(root.location, place):
+            raise InputError(f"{root.name} overlaps the input {redact(place)}; choose another output")
+    try:
+        names = [name for name in root.children() if not re.fullmatch(_LEFTOVER, name)]
+    except NotADirectoryError:
+        raise InputError(f"{root.name} is a file, or lies under one; a store needs a folder") from None
+    except OSError as error:
+        raise InputError(f"{root.name}: cannot be written: {redact(cause_of(error))}") from None
+    if all(name.startswith(lock.PREFIX) and re.fullmatch(r"\w+-[0-9a-f]{24}", name) for name in names):
+        return
+    attributes = read_attributes(root)
+    if attributes is None:
+        raise InputError(
+            f"{root.name} exists and is not a stpdask store, so it is never replaced; choose another output"
+        )
+    if not overwrite and (attributes.get("complete") or attributes["format_version"] != FORMAT_VERSION):
+        raise InputError(f"{root.name} already exists; use --overwrite to replace it")
+
+
+class Draft:
+    """The same `identity` finds the same generation again, and with it the work that was finished."""
+
+    parts: ZarrParts
+    workspace: FolderWorkspace
+
+    def __init__(self, root: Folder, identity: str, scratch: str | None) -> None:
+        self.root = root
+        self.resumed = self.committed = False
+        self.abandoned = False
+        """Whether unfinished work for another input or other settings was found, and passed over."""
+        self._identity = identity[:12]
+        self._scratch = scratch
+        self._lease = lock.Lease(root)
+        self._existed = root.exists()
+
+    def begin(self, overwrite: bool) -> None:
+        """Take the lease and find or make the generation. `release` must follow."""
+        try:
+            self.root.create()
+            self._lease.acquire()
+        except OSError as error:
+            raise InputError(f"{self.root.name}: cannot be written: {redact(cause_of(error))}") from None
+        check_target(self.root, (), overwrite)
+        attributes = read_attributes(self.root)
+        if attributes is None:
+            self.root.write("zarr.json", [group_json(UNFINISHED)], durable=True)
+        current = re.fullmatch(_GENERATION, str((attributes or {}).get("generation")))
+        self.generation = f"g{int(current[1]) + 1 if current else 1}-{self._identity}"
+        self._work = self.root.child(f"work-{self.generation}")
+        self.abandoned = any(
+            re.fullmatch(f"work-{_GENERATION}", name) and name != f"work-{self.generation}"
+            for name in self.root.children()
+        )
+        folder = self._scratch_of(self._work)
+        self.resumed = folder is not None and folder.exists("begun") and self.root.exists(self.generation)
+        if folder is None or not self.resumed:
+            folder = self._start_afresh()
+        self.workspace = FolderWorkspace(folder)
+        self.parts = ZarrParts(self.root.child(self.generation))
+
+    def commit(self, manifest: Manifest) -> None:
+        """Make the new generation the store's, then delete every other."""
+        self._lease.confirm()
+        sealed = replace(manifest, generation=self.generation, arrays=self.parts.seal())
+        self._lease.confirm()
+        self.root.write("zarr.json", [group_json(sealed.to_json())], durable=True)
+        self.committed = True
+        for name in self.root.children():
+            if re.fullmatch(f"work-{_GENERATION}", name):
+                self._remove_work(self.root.child(name))
+            elif re.fullmatch(f"{_GENERATION}|{_LEFTOVER}", name) and name != self.generation:
+                self.root.remove(name)
+
+    def discard(self) -> None:
+        """Delete this run's work, and the store too if there is nothing else in it."""
+        self._remove_work(self._work)
+        self.root.remove(self.generation)
+        empty = all(name.startswith((lock.PREFIX, "zarr.json")) for name in self.root.children())
+        if empty and read_attributes(self.root) == UNFINISHED:
+            self.root.remove("zarr.json")
+
+    def release(self) -> None:
+        self._lease.release()
+        if not self._existed and isinstance(self.root, LocalFolder):
+            with suppress(OSError):
+                Path(self.root.location).rmdir()
+
+    def _start_afresh(self) -> Folder:
+        self._remove_work(self._work)
+        self.root.remove(self.generation)
+        generation = self.root.child(self.generation)
+        generation.create()
+        generation.write("zarr.json", [group_json()], durable=True)
+        self._work.create()
+        folder = self._work
+        if self._scratch:
+            folder = open_folder(f"{self._scratch}/stpdask-{secrets.token_hex(8)}")
+            self._work.write("scratch.json", [json.dumps(folder.name).encode()])
+        try:
+            folder.create()
+            folder.write("begun", [])
+        except OSError as error:
+            self.discard()
+            raise InputError(f"scratch {folder.name}: cannot be written: {redact(cause_of(error))}") from None
+        return folder
+
+    def _scratch_of(self, work: Folder) -> Folder | None:
+        """Where a run kept its work files: in its work folder, or where that points."""
+        try:
+            location = str(json.loads(work.read("scratch.json")))
+        except FileNotFoundError:
+            return work
+        except ValueError:
+            return None
+        parent, _, name = location.rpartition("/")
+        if not re.fullmatch("stpdask-[0-9a-f]{16}", name):
+            return None
+        return open_folder(f"{self._scratch}/{name}" if parent == redact(self._scratch or "") else location)
+
+    def _remove_work(self, work: Folder) -> None:
+        with suppress(OSError):
+            if folder := self._scratch_of(work):
+                folder.remove()
+        work.remove()

@@ -1,0 +1,113 @@
+"""One writer at a time, on file systems without locks and on object stores.
+
+A run writes a lease, then looks for others. Of two runs that start together, at least one sees the other.
+A lease is dead if its process on this host is gone, or if it stops being renewed.
+"""
+
+import json
+import os
+import secrets
+import socket
+import threading
+import time
+from contextlib import suppress
+from typing import Any
+
+import psutil
+
+from stpdask.base.errors import InputError, RunError
+from stpdask.base.folders import Folder
+
+PREFIX = "lock-"
+RENEW_SECONDS = 2.0
+DEAD_AFTER_SECONDS = 20.0
+GIVE_WAY_SECONDS = 2.0
+
+
+def _process_space() -> str:
+    """Equal for two runs only where a process id means the same to both."""
+    with suppress(OSError):
+        return f"{socket.gethostname()} {os.stat('/proc/self/ns/pid').st_ino}"  # noqa: PTH116
+    return socket.gethostname()
+
+
+class Lease:
+    """Held from `acquire` to `release`."""
+
+    def __init__(self, folder: Folder) -> None:
+        self.folder = folder
+        self.key = f"{PREFIX}{time.time_ns():016x}{secrets.token_hex(4)}"
+        self._stop = threading.Event()
+        self._renewer = threading.Thread(target=self._renew, daemon=True, name="stpdask-lease")
+
+    def acquire(self) -> None:
+        self._write()
+        self._renewer.start()
+        try:
+            for key in self.folder.children():
+                if key.startswith(PREFIX) and key != self.key and "." not in key:
+                    self._outlast(key)
+        except BaseException:
+            self.release()
+            raise
+
+    def confirm(self) -> None:
+        """Fail if another run took this one for dead."""
+        if self._stop.is_set() or not self.folder.exists(self.key):
+            raise RunError(
+                f"{self.folder.name} was taken over by another run, or deleted, while this one ran"
+            )
+
+    def release(self) -> None:
+        self._stop.set()
+        if self._renewer.is_alive():
+            self._renewer.join()
+        with suppress(OSError):
+            self.folder.remove(self.key)
+
+    def _write(self) -> None:
+        started = psutil.Process().create_time() - psutil.boot_time()
+        holder = {"host": _process_space(), "pid": os.getpid(), "started": started, "beat": time.time()}
+        self.folder.write(self.key, [json.dumps(holder).encode()])
+
+    def _renew(self) -> None:
+        while not self._stop.wait(RENEW_SECONDS):
+            with suppress(OSError):
+                if self.folder.exists(self.key):
+                    self._write()
+                else:
+                    self._stop.set()
+
+    def _holder(self, key: str) -> dict[str, Any] | None:
+        try:
+            return dict(json.loads(self.folder.read(key)))
+        except (FileNotFoundError, ValueError):
+            return None
+
+    def _outlast(self, key: str) -> None:
+        """Return once the lease is gone or dead. Raise if its run is alive."""
+        first = holder = self._holder(key)
+        start = time.monotonic()
+        while first and holder:
+            waited = time.monotonic() - start
+            here = holder["host"] == _process_space()
+            if not _is_running(holder) if here else holder == first and waited > DEAD_AFTER_SECONDS:
+                break
+            # The later of two simultaneous starters gives way, so the earlier waits for it to.
+            if (here or holder != first) and (key < self.key or waited > GIVE_WAY_SECONDS):
+                raise InputError(
+                    f"{self.folder.name} is being written by another run (process {holder['pid']} on "
+                    f"{holder['host'].split()[0]}); wait for it, or choose another output"
+                )
+            time.sleep(0.1)
+            holder = self._holder(key)
+        self.folder.remove(key)
+
+
+def _is_running(holder: dict[str, Any]) -> bool:
+    try:
+        process = psutil.Process(holder["pid"])
+        same = abs(process.create_time() - psutil.boot_time() - holder["started"]) < 2
+        return bool(same and process.status() != psutil.STATUS_ZOMBIE)
+    except psutil.NoSuchProcess:
+        return False

@@ -1,0 +1,124 @@
+"""The root's attributes: what a store holds. Writing them is what completes it."""
+
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from stpdask.base.errors import InputError, cause_of
+from stpdask.base.folders import Folder
+from stpdask.base.locations import redact
+from stpdask.base.raster import Layout, Metadata
+from stpdask.base.report import to_json_value
+from stpdask.store.workspace import checksum
+
+FORMAT_VERSION = 1
+UNFINISHED = {"format_version": FORMAT_VERSION, "complete": False}
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """See docs/store-format.md."""
+
+    kind: str
+    """The command that made it."""
+    features: tuple[str, ...]
+    """What a reader must know to decode it."""
+    layout: Layout
+    metadata: Metadata
+    model: dict[str, Any]
+    """The parameters that decoding needs."""
+    figures: dict[str, Any]
+    """What was measured. They become attributes of a result and fields of `info`."""
+    provenance: dict[str, Any] = field(default_factory=dict)
+    generation: str = ""
+    arrays: dict[str, dict[str, str]] = field(default_factory=dict)
+
+    def to_json(self) -> dict[str, Any]:
+        source = {"shape": self.layout.shape, "axes": self.layout.axes, "dtype": self.layout.dtype.name}
+        body = {
+            "format_version": FORMAT_VERSION,
+            "complete": True,
+            "kind": self.kind,
+            "features": self.features,
+            "generation": self.generation,
+            "source": {**source, "metadata": self.metadata.to_json()},
+            "model": self.model,
+            "figures": self.figures,
+            "provenance": self.provenance,
+            "arrays": self.arrays,
+        }
+        plain: dict[str, Any] = to_json_value(body)
+        return {**plain, "checksum": _digest(plain)}
+
+
+def _digest(body: dict[str, Any]) -> str:
+    return f"{checksum(json.dumps(body, sort_keys=True, separators=(',', ':')).encode()):08x}"
+
+
+def group_json(attributes: dict[str, Any] | None = None) -> bytes:
+    """The zarr.json of a group, with these as its 'stpdask' attribute."""
+    group = {
+        "zarr_format": 3,
+        "node_type": "group",
+        "attributes": {"stpdask": attributes} if attributes else {},
+    }
+    return json.dumps(group, separators=(",", ":"), allow_nan=False).encode()
+
+
+def read_attributes(root: Folder) -> dict[str, Any] | None:
+    """The 'stpdask' attribute of a folder's root group. None if the folder is not one of our stores."""
+    try:
+        text = root.read("zarr.json")
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        return None
+    except OSError as error:
+        raise InputError(f"{root.name}: cannot be read: {redact(cause_of(error))}") from None
+    try:
+        attributes = json.loads(text)["attributes"]["stpdask"]
+    except (ValueError, RecursionError):
+        if b'"stpdask"' in text:
+            raise InputError(
+                f"{root.name}/zarr.json was truncated or altered; restore it from a copy"
+            ) from None
+        return None
+    except (KeyError, TypeError):
+        return None
+    return attributes if isinstance(attributes, dict) and "format_version" in attributes else None
+
+
+def read_manifest(root: Folder, known_features: frozenset[str]) -> Manifest:
+    """The manifest of a finished store that this release can read."""
+    body = read_attributes(root)
+    if body is None:
+        raise InputError(f"{root.name}: {'not a stpdask store' if root.exists() else 'no such store'}")
+    version = body["format_version"]
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{root.name} has format version {version}, newer than the version {FORMAT_VERSION} "
+            "that this release reads; upgrade stpdask"
+        )
+    if body.get("complete") is not True:
+        raise InputError(f"{root.name} is unfinished; run the command that made it again to complete it")
+    features = body.get("features")
+    if isinstance(features, list) and (unknown := sorted(set(map(str, features)) - known_features)):
+        raise InputError(
+            f"{root.name} needs features of a newer release ({', '.join(unknown)}); upgrade stpdask"
+        )
+    if body.pop("checksum", None) != _digest(body):
+        raise InputError(
+            f"{root.name}/zarr.json was altered: its checksum does not match; restore it from a copy"
+        )
+    source = body["source"]
+    return Manifest(
+        kind=body["kind"],
+        features=tuple(body["features"]),
+        layout=Layout(tuple(source["shape"]), source["axes"], np.dtype(source["dtype"])),
+        metadata=Metadata.from_json(source["metadata"]),
+        model=body["model"],
+        figures=body["figures"],
+        provenance=body["provenance"],
+        generation=body["generation"],
+        arrays=body["arrays"],
+    )

@@ -1,0 +1,64 @@
+"""What both kinds of store have in common: a model that decodes any window."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.grid import Shape
+from stpdask.base.raster import Raster, Window
+from stpdask.kernels.holes import restore_holes
+from stpdask.kernels.pixels import to_pixels
+from stpdask.store.manifest import Manifest
+from stpdask.store.parts import Parts, PartSpec
+
+HOLES = "holes"
+"""The array of hole codes. It is absent if there are none."""
+
+
+def create_holes(parts: Parts, shape: Shape, chunk: Shape, window: Shape) -> None:
+    """Make room for hole codes. A task writes one `window`, a multiple of `chunk`, if it found holes there."""
+    parts.create(
+        HOLES, PartSpec(shape, "uint8", chunk, None if window == chunk else window, zstd=9, sparse=True)
+    )
+
+
+class Model(Raster):
+    """A subclass sets `chunks` and `block`, and implements `decode`."""
+
+    block: tuple[int, int]
+
+    def __init__(self, name: str, manifest: Manifest, parts: Parts) -> None:
+        self.name = name
+        self.manifest = manifest
+        self.parts = parts
+        self.layout = manifest.layout
+        self.metadata = manifest.metadata
+        self.locations = parts.locations
+
+    @abstractmethod
+    def decode(self, window: Window, step: tuple[int, int] = (1, 1), shrink: int = 1) -> NDArray[Any]:
+        """The window before rounding, as floats that the caller may overwrite. Holes hold their fill.
+
+        Parameters
+        ----------
+        step : (int, int)
+            Return the mean of each cell of this size. Each side divides the block's, and the window
+            starts on a cell. A cell that the window's end cuts is averaged whole, padding included.
+        shrink : int
+            The result will be averaged over this many pixels each way, so finer detail may be left out.
+        """
+
+    def holes(self, window: Window) -> NDArray[np.uint8] | None:
+        codes = self.parts.read(HOLES, window) if HOLES in self.parts else None
+        return codes if codes is not None and codes.any() else None
+
+    def rounded(self, window: Window) -> NDArray[Any]:
+        """The window in the source's dtype, before holes are put back."""
+        return to_pixels(self.decode(window), self.layout.dtype, self.metadata.bits)
+
+    def read(self, window: Window) -> NDArray[Any]:
+        pixels = self.rounded(window)
+        restore_holes(pixels, self.holes(window), self.metadata.nodata, self.metadata.bits)
+        return pixels
