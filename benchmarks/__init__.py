@@ -1,0 +1,1 @@
+"""Benchmarks against peers. See docs/performance.md."""
