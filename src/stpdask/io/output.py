@@ -1,0 +1,171 @@
+"""An output appears under its name whole or not at all, and replaces only what it may."""
+
+import hashlib
+import json
+import os
+import re
+import secrets
+import shutil
+import socket
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+from stpdask.base.errors import InputError, cause_of
+from stpdask.base.folders import open_folder
+from stpdask.base.locations import is_url, open_filesystem, overlaps, redact, resolve
+
+MARK = "stpdask_output"
+"""The root attribute of every Zarr output. A folder without it is never replaced."""
+_MOVING = {"complete": False}
+
+
+def check_output(location: str, overwrite: bool, inputs: Iterable[str], folder: bool) -> None:
+    """Refuse a place that must not be written. Changes nothing."""
+    name = redact(location)
+    for place in inputs:
+        if overlaps(location, place):
+            raise InputError(f"{name} overlaps the input {redact(place)}; choose another output")
+    if re.match("https?://", location):
+        raise InputError(f"{name}: cannot be written: HTTP is for reading only")
+    try:
+        kind = _kind(location)
+        if kind is None or (folder and kind == "folder" and not open_folder(location).children()):
+            return
+        mark = _mark(location) if kind == "folder" else None
+    except OSError as error:
+        raise InputError(f"{name}: cannot be written: {redact(cause_of(error))}") from None
+    if kind != ("folder" if folder else "file"):
+        raise InputError(f"{name} is a {kind}, so it is never replaced by this output; choose another name")
+    if folder and mark is None:
+        raise InputError(
+            f"{name} exists and is not a Zarr output of stpdask, so it is never replaced; choose another output"
+        )
+    if not overwrite and mark != _MOVING:
+        raise InputError(f"{name} already exists; use --overwrite to replace it")
+    if not is_url(location) and not os.access(location, os.W_OK):
+        raise InputError(f"{name}: cannot be written: it is read-only")
+
+
+def _kind(location: str) -> str | None:
+    if is_url(location):
+        filesystem, path = open_filesystem(location)
+        return "folder" if filesystem.isdir(path) else "file" if filesystem.exists(path) else None
+    place = Path(location)
+    if not place.exists():
+        return None
+    return "folder" if place.is_dir() else "file" if place.is_file() else "device or pipe"
+
+
+def _mark(location: str) -> object:
+    with suppress(FileNotFoundError, IsADirectoryError, ValueError, KeyError, TypeError, RecursionError):
+        return json.loads(open_folder(location).read("zarr.json"))["attributes"][MARK]
+    return None
+
+
+@contextmanager
+def replacing(
+    location: str | os.PathLike[str], overwrite: bool, inputs: Iterable[str], folder: bool
+) -> Iterator[str]:
+    """Yields where to write a file or a Zarr folder, and puts that in place if the block succeeds.
+
+    A folder is yielded empty, and is a URL if the output is. A file is always a local path.
+    """
+    target, inputs = resolve(location), tuple(inputs)
+    check_output(target, overwrite, inputs, folder)
+    remote = is_url(target)
+    if remote and folder:
+        work = open_folder(f"{target}.{secrets.token_hex(8)}.partial")
+        draft = work.location
+    else:
+        work = open_folder(_work_folder(None if remote else os.path.realpath(target)))
+        draft = f"{work.location}/new"
+    try:
+        try:
+            (open_folder(draft) if folder else work).create()
+            if remote:
+                _try_writing(f"{draft}/probe" if folder else f"{target}.{secrets.token_hex(8)}.partial")
+        except OSError as error:
+            raise InputError(f"{redact(target)}: cannot be written: {redact(cause_of(error))}") from None
+        yield draft
+        check_output(target, overwrite, inputs, folder)  # another run may have finished first
+        if remote:
+            (_move_objects if folder else _upload)(draft, target)
+        else:
+            _rename(Path(draft), Path(os.path.realpath(target)))
+    except OSError as error:
+        if error.filename is None or str(error.filename).startswith(draft):
+            error.filename = redact(target)
+        raise
+    finally:
+        with suppress(OSError):
+            work.remove()
+
+
+def _work_folder(target: str | None) -> str:
+    """A name beside the output, or in the temporary folder. Deletes what killed runs left there."""
+    parent = Path(target).parent if target else Path(tempfile.gettempdir())
+    space = socket.gethostname()
+    with suppress(OSError):  # containers share a host name, but not process ids
+        space += str(Path("/proc/self/ns/pid").stat().st_ino)
+    prefix = f".stpdask-{hashlib.sha256(space.encode()).hexdigest()[:8]}"
+    with suppress(OSError):
+        for entry in parent.glob(f"{prefix}-*.partial"):
+            found = re.fullmatch(rf"{re.escape(prefix)}-(\d{{1,9}})-[0-9a-f]{{8}}\.partial", entry.name)
+            if found and not psutil.pid_exists(int(found[1])):
+                shutil.rmtree(entry, ignore_errors=True)
+    return str(parent / f"{prefix}-{os.getpid()}-{secrets.token_hex(4)}.partial")
+
+
+def _rename(draft: Path, target: Path) -> None:
+    if draft.is_file() and target.exists():
+        with draft.open("rb+") as file:  # or a power cut could lose the old file and the new
+            os.fsync(file.fileno())
+    old = draft.with_name("old")
+    try:
+        if target.is_dir():
+            target.rename(old)
+        draft.replace(target)
+    finally:
+        if old.exists() and not target.exists():
+            old.rename(target)
+
+
+def _try_writing(url: str) -> None:
+    filesystem, path = open_filesystem(url)
+    filesystem.pipe_file(path, b"")
+    filesystem.rm_file(path)
+
+
+def _upload(draft: str, target: str) -> None:
+    filesystem, path = open_filesystem(target)
+    if filesystem.async_impl:  # an object appears only once it is whole
+        filesystem.put_file(draft, path)
+    else:
+        filesystem.put_file(draft, partial := f"{path}.{secrets.token_hex(8)}.partial")
+        filesystem.mv(partial, path)
+
+
+def _move_objects(draft: str, target: str) -> None:
+    """Object stores cannot rename. While files are copied the root is a bare group; the real one comes last."""
+    new, folder = open_folder(draft), open_folder(target)
+    root = new.read("zarr.json")
+    folder.create()
+    moving = {"zarr_format": 3, "node_type": "group", "attributes": {MARK: _MOVING}}
+    folder.write("zarr.json", [json.dumps(moving).encode()])
+    for name in folder.children():
+        if name != "zarr.json":
+            folder.remove(name)
+    filesystem, source = open_filesystem(draft)
+    destination = open_filesystem(target)[1]
+    # An array's own zarr.json follows its chunks, or for a moment it would read as zeros.
+    keys = sorted(key for key in new.sizes() if key != "zarr.json")
+    for parent in {key.rpartition("/")[0] for key in keys} - {""}:
+        folder.child(parent).create()
+    for described in (False, True):
+        if batch := [key for key in keys if key.endswith("zarr.json") == described]:
+            filesystem.copy([f"{source}/{k}" for k in batch], [f"{destination}/{k}" for k in batch])
+    folder.write("zarr.json", [root])

@@ -1,0 +1,81 @@
+"""Any raster as a lazy Dask array."""
+
+import math
+import secrets
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.boxes import array_shape
+from stpdask.base.raster import Layout, Raster, Window
+from stpdask.cluster.blas import one_blas_thread
+from stpdask.plan.tiles import choose_tile
+
+CHUNK_SAMPLES = 2**23
+LARGE_CHUNK_BYTES = 2**27
+"""Chunks grow up to this in a huge image, where the number of tasks matters more than their size."""
+MANY_CHUNKS = 1024
+
+
+class _Indexable:
+    """NumPy's indexing over a raster. Dask fuses a slice of a chunk into the index that it reads with."""
+
+    def __init__(self, raster: Raster) -> None:
+        self._raster = raster
+        self.shape, self.dtype, self.ndim = raster.layout.shape, raster.layout.dtype, len(raster.layout.shape)
+
+    def __getitem__(self, key: tuple[Any, ...]) -> NDArray[Any]:
+        key = (*key, *[slice(None)] * (self.ndim - len(key)))
+        box, inside = zip(*map(_bounds, key, self.shape), strict=True)
+        return self._read(box)[inside]
+
+    def _read(self, box: tuple[slice, ...]) -> NDArray[Any]:
+        layout = self._raster.layout
+        shape = tuple(part.stop - part.start for part in box)
+        if 0 in shape:
+            return np.empty(shape, self.dtype)
+        parts = dict(zip(layout.axes, box, strict=True))
+        wanted = np.zeros(1, int)
+        for axis, side in zip(layout.slice_axes, layout.slice_shape, strict=True):
+            wanted = np.add.outer(wanted * side, np.arange(parts[axis].start, parts[axis].stop)).ravel()
+        # A gap between slices is read across where that saves decoding a chunk twice.
+        breaks = (np.diff(wanted) > 1) & (np.diff(wanted // self._raster.chunks[2]) > 0)
+        runs = []
+        with one_blas_thread():
+            for run in np.split(wanted, np.flatnonzero(breaks) + 1):
+                window = Window(parts["Y"], parts["X"], slice(int(run[0]), int(run[-1]) + 1))
+                tensor = self._raster.read(window)
+                runs.append(tensor if tensor.shape[2] == len(run) else tensor[..., run - run[0]])
+        tensor = runs[0] if len(runs) == 1 else np.concatenate(runs, axis=2)
+        array = Layout(shape, layout.axes, layout.dtype).from_tensor(tensor)
+        return array if array.flags.writeable else array.copy()
+
+
+def _bounds(index: Any, side: int) -> tuple[slice, Any]:
+    """The range that an index touches, and the index within that range."""
+    if isinstance(index, slice):
+        picked = range(*index.indices(side))
+        if not picked:
+            return slice(0, 0), slice(None)
+        low, high = sorted((picked[0], picked[-1]))
+        return slice(low, high + 1), slice(None, None, picked.step)
+    places = np.asarray(index, int) % side
+    low, high = (int(places.min()), int(places.max())) if places.size else (0, -1)
+    return slice(low, high + 1), places - low
+
+
+def lazy_array(raster: Raster) -> Any:
+    """The raster in its own shape and axis order. A slice of it reads only the samples it covers."""
+    import dask.array as da
+
+    layout = raster.layout
+    shape = layout.tensor_shape
+    large = min(math.prod(shape) // MANY_CHUNKS, LARGE_CHUNK_BYTES // layout.dtype.itemsize)
+    tile = choose_tile(shape, raster.chunks, raster.chunks, max(CHUNK_SAMPLES, large), lambda tile: True)
+    return da.from_array(
+        _Indexable(raster),
+        chunks=array_shape(layout, tile),
+        name=f"stpdask-{secrets.token_hex(16)}",
+        meta=np.empty((0,) * len(layout.shape), layout.dtype),
+    )

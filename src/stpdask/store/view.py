@@ -1,0 +1,132 @@
+"""A region of a model, a run of its slices, or a downsampled picture, as a raster of its own."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.errors import InputError
+from stpdask.base.grid import Grid, Shape, ceil_div, round_up, within
+from stpdask.base.raster import Raster, Window
+from stpdask.base.settings import ViewSettings
+from stpdask.kernels.means import CellMeans
+from stpdask.store.model import Model
+from stpdask.store.view_metadata import describe_view
+
+PIECE_SAMPLES = 2**22
+"""A large window is decoded in pieces of about this size, so its floats are never all in memory."""
+
+
+def view(model: Model, settings: ViewSettings) -> Raster:
+    """The part of the model that the settings ask for. Refuses one that is empty or out of range."""
+    rows, columns = settings.region or (None, None)
+    height, width, depth = model.layout.tensor_shape
+    window = Window(
+        _span(model, rows, height, "--region", "row"),
+        _span(model, columns, width, "--region", "column"),
+        _span(model, settings.slices, depth, "--slices", "slice"),
+    )
+    if settings.downsample >= 2**31:
+        raise InputError(f"--downsample must be less than {2**31}")
+    return (_Crop if settings.downsample == 1 else _Downsampled)(model, window, settings.downsample)
+
+
+def _span(
+    model: Model, span: tuple[int | None, int | None] | None, count: int, flag: str, what: str
+) -> slice:
+    start, stop = span or (None, None)
+    part = slice(start or 0, count if stop is None else stop)
+    asked = f"{flag}: {what}s {part.start}:{'' if stop is None else stop}"
+    if part.start >= count or part.stop > count:
+        raise InputError(f"{asked} reach outside {model.name}, which has {what}s 0:{count}")
+    if part.start >= part.stop:
+        raise InputError(f"{asked} are empty; the end is excluded, so it must be above the start")
+    return part
+
+
+def _piece(model: Model) -> Shape:
+    """Whole chunks of the model, and whole blocks."""
+    rows, columns = (round_up(model.chunks[axis], model.block[axis]) for axis in (0, 1))
+    height, width, _ = model.layout.tensor_shape
+    while 2 * rows * columns * model.chunks[2] <= PIECE_SAMPLES and (rows < height or columns < width):
+        if columns < width and (columns <= rows or rows >= height):
+            columns *= 2
+        else:
+            rows *= 2
+    return rows, columns, model.chunks[2]
+
+
+class _Crop(Raster):
+    def __init__(self, model: Model, window: Window, size: int) -> None:
+        self._model, self._window, self._size = model, window, size
+        self._piece = _piece(model)
+        self.name, self.locations = model.name, model.locations
+        self.layout, self.metadata = describe_view(model.layout, model.metadata, window, size)
+        rows, columns, slices = (min(a, b) for a, b in zip(model.chunks, window.shape, strict=True))
+        self.chunks = (ceil_div(rows, size), ceil_div(columns, size), slices)
+
+    def _area(self, window: Window) -> Window:
+        """The model's samples behind a window of this view."""
+        return Window(
+            *(
+                slice(whole.start + size * part.start, min(whole.start + size * part.stop, whole.stop))
+                for part, whole, size in zip(window, self._window, (self._size, self._size, 1), strict=True)
+            )
+        )
+
+    def read(self, window: Window) -> NDArray[Any]:
+        area = self._area(window)
+        pieces = Grid(area, self._piece)
+        if len(pieces) == 1:
+            return self._model.read(area)
+        out = None
+        for piece in pieces:
+            pixels = self._model.read(piece)
+            if out is None:  # in the model's own memory order, which makes each copy a plain one
+                out = np.empty_like(pixels, shape=area.shape)
+            out[within(piece, area)] = pixels
+        assert out is not None
+        return out
+
+    def _largest_piece(self, shape: Shape) -> Shape:
+        area = (shape[0] * self._size, shape[1] * self._size, shape[2])
+        rows, columns, slices = map(min, area, self._piece, self._window.shape)
+        return rows, columns, slices
+
+    def read_memory(self, shape: Shape) -> int:
+        piece = self._largest_piece(shape)
+        held = math.prod(shape) + math.prod(piece)
+        return held * self.layout.dtype.itemsize + self._model.read_memory(piece)
+
+
+class _Downsampled(_Crop):
+    def read(self, window: Window) -> NDArray[Any]:
+        area = self._area(window)
+        means = CellMeans(area.shape, self._size, self.layout.dtype)
+        for piece in Grid(area, self._piece):
+            codes = self._model.holes(piece)
+            for part, step in self._parts(piece) if codes is None else [(piece, (1, 1))]:
+                rows, columns, slices = within(part, area)
+                values = self._model.decode(part, step, self._size)
+                means.add((rows.start, columns.start, slices.start), values, step, codes)
+        return means.pixels(self.metadata.nodata, self.metadata.bits)
+
+    def _parts(self, piece: Window) -> Iterator[tuple[Window, tuple[int, int]]]:
+        """The piece at the coarsest step. A ragged end goes by single pixels, which leaves padding out."""
+        spans = []
+        for axis in (0, 1):
+            step = math.gcd(self._model.block[axis], self._size, self._window[axis].start)
+            start, stop = piece[axis].start, piece[axis].stop
+            whole = stop - (stop - start) % step
+            spans.append([(slice(a, b), n) for a, b, n in ((start, whole, step), (whole, stop, 1)) if a < b])
+        for (rows, down), (columns, across) in itertools.product(*spans):
+            yield Window(rows, columns, piece.slices), (down, across)
+
+    def read_memory(self, shape: Shape) -> int:
+        piece = self._largest_piece(shape)
+        wide = 16 if self.layout.dtype.kind == "c" else 8
+        sums = math.prod(shape) * (wide + 11 + self.layout.dtype.itemsize)  # with counts and hole codes
+        return sums + math.prod(piece) * 2 * wide + self._model.read_memory(piece)
