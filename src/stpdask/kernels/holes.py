@@ -34,16 +34,25 @@ def fill_holes(tile: NDArray[Any], codes: NDArray[np.uint8], fallback: Any, dtyp
     ----------
     tile, codes : (h, w, l) arrays
     fallback : scalar or (l,) array
-        The fill of a slice with no valid sample in this tile.
+        The fill of a tile with no valid sample. An empty slice of any other copies its nearest neighbour.
 
     Notes
     -----
     Push-pull interpolation: average the valid samples into ever coarser grids until every cell has
     a value, then refine, keeping what is known at each level.
     """
-    valid = codes == 0
-    values = np.where(valid, tile, 0).astype(dtype)
-    return _push_pull(values, valid.astype(values.real.dtype), fallback)
+    out = np.empty_like(tile, dtype)
+    fallback = np.broadcast_to(fallback, tile.shape[2:])
+    step = max(1, 2**18 // (tile.shape[0] * tile.shape[1]))
+    for part in (slice(start, start + step) for start in range(0, tile.shape[2], step)):
+        valid = codes[..., part] == 0
+        values = np.where(valid, tile[..., part], 0).astype(dtype)
+        out[..., part] = _push_pull(values, valid.astype(values.real.dtype), fallback[part])
+    empty = codes.all(axis=(0, 1))
+    if len(usable := np.flatnonzero(~empty)):
+        for index in np.flatnonzero(empty):
+            out[..., index] = out[..., usable[np.abs(usable - index).argmin()]]
+    return out
 
 
 def _push_pull(sums: NDArray[Any], counts: NDArray[Any], fallback: Any) -> NDArray[Any]:

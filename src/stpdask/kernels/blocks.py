@@ -1,0 +1,28 @@
+"""The rearrangement (4.1), transposed: a column per block, so that every long loop runs over blocks."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+CACHE_SAMPLES = 200_000
+"""Floats that a chain of array operations can pass over without leaving a core's cache."""
+
+
+def gather(tile: NDArray[Any], block: tuple[int, int]) -> NDArray[Any]:
+    """(m1·m2, n1·n2, l) pixels as (l, m2·n2, m1·n1), each index pair in C order."""
+    (m2, n2), (m, n, slices) = block, tile.shape
+    blocks = tile.reshape(m // m2, m2, n // n2, n2, slices).transpose(4, 1, 3, 0, 2)
+    return np.ascontiguousarray(blocks).reshape(slices, m2 * n2, -1)
+
+
+def scatter(columns: NDArray[Any], block: tuple[int, int], out: NDArray[Any]) -> None:
+    """The inverse of `gather`, into `out`."""
+    (m2, n2), (m, n, slices) = block, out.shape
+    blocks = columns.reshape(slices, m2, n2, m // m2, n // n2).transpose(3, 1, 4, 2, 0)
+    target = out.reshape(m // m2, m2, n // n2, n2, slices, copy=False)
+    # NumPy loops along the target's shortest stride, which is slow where that axis is short.
+    interleaved = slices <= 4 and out.strides[2] < out.strides[1]
+    for column in range(n2) if n2 < min(16, n // n2) else [slice(None)]:
+        for part in range(slices) if interleaved else [slice(None)]:
+            target[:, :, :, column, part] = blocks[:, :, :, column, part]

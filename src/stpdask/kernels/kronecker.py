@@ -1,0 +1,168 @@
+"""Nearest Kronecker products of every plane, from columns of blocks seen a few at a time.
+
+With X_k = Ã_kᵀ (p x N: p = m2·n2 entries of N blocks), the C_kj are the leading eigenvectors of X_k X_kᴴ
+and B_kj = C_kjᴴ X_k. Arguments named `x` are real channels, (channels, p, N). Coefficients are real too,
+(channels·K, N), with their rows ordered by plane, then term, then real and imaginary part.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.kernels.linalg import leading_eigenvectors
+from stpdask.kernels.transforms import Batch, Spectrum
+
+
+def _stacked(array: NDArray[Any], batch: Batch, rows: int = 1) -> NDArray[Any]:
+    """A batch's rows, as one real matrix a plane."""
+    return array[batch.channels.start * rows : batch.channels.stop * rows].reshape(
+        batch.count, -1, array.shape[-1]
+    )
+
+
+def _packed_gram(x: NDArray[Any], parts: int) -> NDArray[Any]:
+    """Re G + Im G for G = X Xᴴ. One is symmetric and the other antisymmetric, so nothing is lost."""
+    if parts == 1:
+        return x @ x.swapaxes(1, 2)
+    real, imag = np.split(x, 2, axis=1)
+    packed = (real + imag) @ real.swapaxes(1, 2)
+    packed += (imag - real) @ imag.swapaxes(1, 2)
+    return packed
+
+
+class GramSum:
+    """Adds up the Gram matrices of some planes in float64, packed as real (planes, p, p).
+
+    Blocks are first shifted by the mean of the first ones seen. Unshifted, float32 products of data
+    such as 30000 ± 5 would drown all eigenvalues but the first.
+    """
+
+    def __init__(self, spectrum: Spectrum, planes: range, size: int) -> None:
+        self.spectrum, self.planes = spectrum, planes
+        self._packed = np.zeros((len(planes), size, size))
+        self._sums = np.zeros((spectrum.channels, size, 1))
+        self._shift: NDArray[Any] | None = None
+        self._count = 0
+
+    def add(self, x: NDArray[Any]) -> None:
+        if self._shift is None:
+            self._shift = x.mean(axis=2, keepdims=True)
+        self._count += x.shape[2]
+        ones = np.ones((x.shape[2], 1), x.dtype)
+        for batch in self.spectrum.batches(x[0].size, self.planes):
+            shifted = _stacked(x, batch) - _stacked(self._shift, batch)
+            _stacked(self._sums, batch)[...] += shifted @ ones
+            self._of(batch)[...] += _packed_gram(shifted, batch.parts)
+
+    def finish(self) -> NDArray[np.float64]:
+        """The sum for the unshifted blocks: the paper's model has no mean."""
+        if self._shift is not None:
+            offset = self._sums / self._count
+            for batch in self.spectrum.batches(self._packed[0].size, self.planes):
+                mean = _stacked(offset, batch) + _stacked(self._shift, batch)
+                change = _packed_gram(mean, batch.parts) - _packed_gram(_stacked(offset, batch), batch.parts)
+                self._of(batch)[...] += self._count * change
+        return self._packed
+
+    def _of(self, batch: Batch) -> NDArray[np.float64]:
+        return self._packed[batch.planes.start - self.planes.start : batch.planes.stop - self.planes.start]
+
+
+def basis_of_gram(packed: NDArray[Any], parts: int, terms: int) -> tuple[NDArray[np.float64], NDArray[Any]]:
+    """Eigenvalues (terms,) and vectors (p, terms) of one plane's packed Gram matrix."""
+    gram = (packed + packed.T) / 2
+    return leading_eigenvectors(gram if parts == 1 else gram + 0.5j * (packed - packed.T), terms)
+
+
+class Basis:
+    """The C_kj of a range of planes, (planes, p, K), applied to real channels.
+
+    A complex a + ib acts on stacked real and imaginary parts as the two real columns [a; b] and [-b; a].
+    """
+
+    def __init__(self, spectrum: Spectrum, vectors: NDArray[Any], dtype: Any, first_plane: int = 0) -> None:
+        self.spectrum = spectrum
+        self.planes = range(first_plane, first_plane + len(vectors))
+        self.size, self.terms = vectors.shape[1:]
+        self._real: list[tuple[slice, NDArray[Any]]] = []
+        for batch in spectrum.batches(planes=self.planes):
+            chosen = vectors[batch.planes.start - first_plane : batch.planes.stop - first_plane]
+            real = np.empty((batch.count, batch.parts, self.size, self.terms, batch.parts), dtype)
+            real[:, 0, :, :, 0] = chosen.real
+            if batch.parts == 2:
+                real[:, 1, :, :, 0], real[:, 0, :, :, 1], real[:, 1, :, :, 1] = (
+                    chosen.imag,
+                    -chosen.imag,
+                    chosen.real,
+                )
+            self._real.append((batch.planes, real.reshape(batch.count, batch.parts * self.size, -1)))
+
+    def _of(self, batch: Batch) -> NDArray[Any]:
+        planes, real = next(entry for entry in self._real if entry[0].stop >= batch.planes.stop)
+        return real[batch.planes.start - planes.start : batch.planes.stop - planes.start]
+
+    def project(
+        self, x: NDArray[Any], residual: NDArray[Any], drift: NDArray[Any] | None = None
+    ) -> NDArray[Any]:
+        """Returns the coefficients B = Cᴴ X, and overwrites `x` with R = X - C B.
+
+        Adds each plane's ‖R‖² to `residual`. It is measured, since ‖X‖² - ‖B‖² cancels.
+        Adds R Bᴴ to `drift`, (planes, p, K), if that is given.
+        """
+        out = np.empty((len(x) * self.terms, x.shape[2]), x.dtype)
+        for batch in self.spectrum.batches(x[0].size):
+            real, blocks = self._of(batch), _stacked(x, batch)
+            b = np.matmul(real.swapaxes(1, 2), blocks, out=_stacked(out, batch, self.terms))
+            blocks -= _product(real, b)
+            residual[batch.planes] += np.vecdot(blocks, blocks).sum(axis=1, dtype=np.float64)
+            if drift is not None:
+                drift[batch.planes] += _complex_product(blocks, b, batch.parts)
+        return out
+
+    def multiply_gram(self, x: NDArray[Any], product: NDArray[Any], energies: NDArray[Any]) -> None:
+        """Add X Xᴴ C to `product` and ‖X‖² to `energies`: a step of subspace iteration."""
+        for batch in self.spectrum.batches(x[0].size, self.planes):
+            blocks = _stacked(x, batch)
+            place = slice(batch.planes.start - self.planes.start, batch.planes.stop - self.planes.start)
+            product[place] += _complex_product(blocks, self._of(batch).swapaxes(1, 2) @ blocks, batch.parts)
+            energies[place] += np.vecdot(blocks, blocks).sum(axis=1, dtype=np.float64)
+
+    def expand(self, coefficients: NDArray[Any]) -> NDArray[Any]:
+        """The channels Σ_j C_j B_j."""
+        out = np.empty((self.spectrum.channels, self.size, coefficients.shape[1]), coefficients.dtype)
+        for batch in self.spectrum.batches():
+            _product(self._of(batch), _stacked(coefficients, batch, self.terms), _stacked(out, batch))
+        return out
+
+
+def _product(left: NDArray[Any], right: NDArray[Any], out: NDArray[Any] | None = None) -> NDArray[Any]:
+    # matmul is several times slower than broadcasting when the inner side is 1.
+    operation = np.multiply if left.shape[2] == 1 else np.matmul
+    return np.asarray(operation(left, right, out=out))
+
+
+def _complex_product(x: NDArray[Any], b: NDArray[Any], parts: int) -> NDArray[Any]:
+    """X Bᴴ from stacked real and imaginary parts."""
+    product = x @ b.swapaxes(1, 2)
+    if parts == 1:
+        return product
+    real, imag = np.split(product, 2, axis=1)
+    return (real[..., ::2] + imag[..., 1::2]) + 1j * (imag[..., ::2] - real[..., 1::2])
+
+
+def shortfall(kept: NDArray[Any], residual: NDArray[Any], drift: NDArray[Any]) -> NDArray[np.float64]:
+    """At most how much more energy the best single term of each plane keeps than the one that was used.
+
+    Parameters
+    ----------
+    kept, residual, drift : (planes,) arrays
+        ‖B‖², ‖R‖² and ‖R Bᴴ‖ over the whole input.
+
+    Notes
+    -----
+    In a basis that starts with C, the Gram matrix is [[kept, dᴴ], [d, R Rᴴ]], and ‖R Rᴴ‖₂ ≤ residual.
+    So its largest eigenvalue is at most that of [[kept, drift], [drift, residual]].
+    """
+    gap = (kept - residual) / 2
+    return np.asarray(np.hypot(gap, drift) - gap)

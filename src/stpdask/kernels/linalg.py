@@ -1,0 +1,114 @@
+"""Small dense factorizations, with one sign convention. NumPy's are used because they release the GIL."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Triple = tuple[NDArray[Any], NDArray[np.float64], NDArray[Any]]
+"""U, σ and V of a matrix U·diag(σ)·Vᴴ."""
+
+
+def adjoint(matrices: NDArray[Any]) -> NDArray[Any]:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def widened(array: NDArray[Any]) -> NDArray[Any]:
+    return array.astype(np.result_type(array, np.float64), copy=False)
+
+
+def energy(array: NDArray[Any]) -> float:
+    """The squared Frobenius norm, summed in float64."""
+    flat = widened(array).ravel(order="K")
+    return float(np.vdot(flat, flat).real)
+
+
+def phases(vectors: NDArray[Any]) -> NDArray[Any]:
+    """The unit factor, (..., 1, k), that makes the largest entry of each column real and positive."""
+    largest = np.take_along_axis(vectors, np.abs(vectors).argmax(axis=-2, keepdims=True), axis=-2)
+    return np.where(largest == 0, 1, np.sign(largest).conj())
+
+
+def leading_eigenvectors(gram: NDArray[Any], count: int) -> tuple[NDArray[np.float64], NDArray[Any]]:
+    """The largest eigenvalues (..., count) and their vectors (..., p, count) of Hermitian matrices."""
+    values, vectors = np.linalg.eigh(gram)
+    vectors = vectors[..., ::-1][..., :count]
+    return np.maximum(values[..., ::-1][..., :count], 0), vectors * phases(vectors)
+
+
+def svd(matrix: NDArray[Any]) -> Triple:
+    """The thin SVD in double precision."""
+    matrix = widened(matrix)
+    try:
+        u, sigma, vh = np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        # Divide and conquer fails now and then on finite input; QR iteration does not.
+        import scipy.linalg
+
+        u, sigma, vh = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    return u, sigma, adjoint(vh)
+
+
+def tall_svd(matrix: NDArray[Any]) -> Triple:
+    """The thin SVD of a tall matrix, in its own precision, several times faster than `svd`.
+
+    Notes
+    -----
+    Cholesky QR on columns scaled to unit length loses ε·κ² of orthogonality. In subspace iteration
+    the columns are nearly orthogonal however their lengths differ, so κ is small. Where it is not,
+    a second round mends it, and dependent columns go to LAPACK.
+    """
+    q, r = matrix, np.eye(matrix.shape[1])
+    for _ in range(2):
+        gram = sum(adjoint(rows) @ rows for rows in map(widened, _bands(q)))
+        lengths = np.sqrt(np.diagonal(gram).real)
+        if lengths.min() <= 1e-140:
+            break
+        try:
+            upper = np.linalg.cholesky(gram / np.outer(lengths, lengths), upper=True)
+        except np.linalg.LinAlgError:
+            break
+        inverse = np.linalg.inv(upper)
+        growth = np.abs(inverse).sum(axis=0).max()
+        if growth > 1e7:
+            break
+        inverse, r = inverse / lengths[:, None], (upper * lengths) @ r
+        if growth < 16:
+            w, sigma, v = svd(r)
+            return q @ (inverse @ w).astype(q.dtype), sigma, v.astype(q.dtype)
+        q = np.concatenate([(widened(rows) @ inverse).astype(q.dtype) for rows in _bands(q)])
+    u, sigma, v = svd(matrix)
+    return u.astype(matrix.dtype), sigma, v.astype(matrix.dtype)
+
+
+def _bands(matrix: NDArray[Any]) -> list[NDArray[Any]]:
+    return [matrix[start : start + 2048] for start in range(0, len(matrix), 2048)]
+
+
+def complement(
+    top: NDArray[Any], rows: NDArray[Any], others: NDArray[Any], at: tuple[int, int]
+) -> NDArray[Any]:
+    """A piece of the columns that complete an (m, r) orthonormal U to a unitary matrix.
+
+    Parameters
+    ----------
+    top : (r, r) array
+        The first r rows of U.
+    rows, others : arrays of r columns
+        The rows of U from ``at[0]`` and from ``at[1]``, which is at least r.
+
+    Returns
+    -------
+    The rows and columns of the unitary matrix with those same indices.
+
+    Notes
+    -----
+    With P the polar factor of the top, the block reflector I - (U + P)(I + Pᴴ·top)⁻¹(U + P)ᴴ maps the
+    first r coordinates onto the span of U, and so the others onto its complement.
+    """
+    piece = np.eye(len(rows), len(others), at[0] - at[1], dtype=widened(rows).dtype)
+    if len(top):
+        w, sigma, z = svd(top)
+        shifted = rows + np.eye(len(rows), len(top), at[0]) @ w @ adjoint(z)
+        piece -= (shifted @ z / (1 + sigma)) @ adjoint(others @ z)
+    return piece

@@ -1,0 +1,99 @@
+"""The truncated SVD of one B: exact, or by seeded subspace iteration."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.kernels.linalg import Triple, adjoint, energy, phases, svd, tall_svd
+
+TOLERANCE = 0.008
+"""Iteration stops when a step lowers the squared error by less than this share. Later steps gain less
+in all than that one, which keeps the error within about 0.4% of the exact solver's."""
+MAX_STEPS = 16
+
+
+@dataclass(frozen=True)
+class Truncation:
+    """What is asked of one matrix."""
+
+    rank: int
+    energy: float
+    """‖B‖²."""
+    floor: float
+    """The squared error that remains whatever the SVD does: this term's share of the Kronecker error."""
+    seed: tuple[int, ...]
+
+
+def sketch_width(rank: int, side: int) -> int:
+    return min(side, rank + max(12, rank // 8))
+
+
+def start_vectors(rows: int, width: int, dtype: Any, seed: Sequence[int]) -> NDArray[Any]:
+    return np.random.default_rng(seed).standard_normal((rows, width), np.float32).astype(dtype)
+
+
+def multiply(matrix: NDArray[Any], vectors: NDArray[Any], step: int) -> NDArray[Any]:
+    """B Q on even steps and Bᴴ Q on odd ones, without copying B."""
+    return adjoint(adjoint(vectors) @ matrix) if step % 2 else matrix @ vectors
+
+
+def has_converged(history: Sequence[NDArray[np.float64]], goal: Truncation, dtype: Any) -> bool:
+    """Judge by the singular values after each step. Those of the first, a random one, mean nothing."""
+    if len(history) < 3:
+        return False
+    before, now = history[-2] ** 2, history[-1] ** 2
+    noise = 16 * np.finfo(dtype).eps
+    gain = np.maximum(now * (1 - noise) - before, 0)[: goal.rank].sum()
+    tail = max(goal.energy * (1 - noise) - now[: goal.rank].sum(), now[goal.rank :].sum())
+    return len(history) >= MAX_STEPS or gain <= TOLERANCE * (tail + goal.floor) + noise**2 * goal.energy
+
+
+def assemble(vectors: NDArray[Any], image: Triple, step: int, rank: int) -> Triple:
+    """B's factors from orthonormal Q and the SVD of `multiply(B, Q, step)`: B projected on Q's span."""
+    far, sigma, rotation = image
+    near = vectors @ rotation[:, :rank]
+    return _canonical(near, sigma, far, rank) if step % 2 else _canonical(far, sigma, near, rank)
+
+
+def _canonical(u: NDArray[Any], sigma: NDArray[np.float64], v: NDArray[Any], rank: int) -> Triple:
+    phase = phases(u[:, :rank])
+    return u[:, :rank] * phase, sigma[:rank], v[:, :rank] * phase
+
+
+def tail_by_subtraction(sigma: NDArray[np.float64], goal: Truncation, dtype: Any) -> float | None:
+    """‖B - UΣVᴴ‖², or None where it is too small a part of ‖B‖² to be had this way."""
+    tail = goal.energy - float(sigma @ sigma)
+    return tail if tail > goal.energy * (2e-3 if np.finfo(dtype).bits == 32 else 1e-8) else None
+
+
+def measure_tail(matrix: NDArray[Any], factors: Triple) -> float:
+    u, sigma, v = factors
+    right = adjoint(v * sigma.astype(v.real.dtype))
+    rows = max(64, 2**18 // matrix.shape[1])
+    return sum(energy(matrix[i : i + rows] - u[i : i + rows] @ right) for i in range(0, len(matrix), rows))
+
+
+def exact_svd(matrix: NDArray[Any], rank: int) -> tuple[Triple, float]:
+    """The leading factors, and the energy that they leave out."""
+    u, sigma, v = svd(matrix)
+    return _canonical(u, sigma, v, rank), float(sigma[rank:] @ sigma[rank:])
+
+
+def randomized_svd(matrix: NDArray[Any], goal: Truncation) -> tuple[Triple, float]:
+    """The same to within `TOLERANCE`. Each step multiplies by B or Bᴴ once, and could be the last."""
+    width = sketch_width(goal.rank, min(matrix.shape))
+    vectors = start_vectors(matrix.shape[1], width, matrix.dtype, goal.seed)
+    history: list[NDArray[np.float64]] = []
+    while True:
+        step = len(history)
+        image = tall_svd(multiply(matrix, vectors, step))
+        history.append(image[1])
+        if has_converged(history, goal, matrix.dtype):
+            break
+        vectors = image[0]
+    factors = assemble(vectors, image, step, goal.rank)
+    tail = tail_by_subtraction(factors[1], goal, matrix.dtype)
+    return factors, measure_tail(matrix, factors) if tail is None else tail

@@ -1,0 +1,180 @@
+"""The transform along mode 3, in real arithmetic.
+
+A transformed slice is a *plane*. For real input the DFT keeps only half of them, as the rest are their
+conjugates. Planes are laid out as real *channels*: one for a real plane, two (real, imaginary) otherwise.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.kernels.blocks import CACHE_SAMPLES
+
+MATRIX_SLICES = 128
+"""Up to this many slices, one matrix product is faster than a fast transform."""
+
+
+class Batch(NamedTuple):
+    """Consecutive planes that are all real or all complex."""
+
+    planes: slice
+    channels: slice
+    parts: int
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return int(self.planes.stop - self.planes.start)
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Which planes a transform gives."""
+
+    kind: str
+    slices: int
+    complex_input: bool
+
+    @property
+    def halved(self) -> bool:
+        return self.kind == "dft" and not self.complex_input
+
+    @property
+    def planes(self) -> int:
+        return self.slices // 2 + 1 if self.halved else self.slices
+
+    @property
+    def channels(self) -> int:
+        return self.slices * (1 + self.complex_input)
+
+    @cached_property
+    def copies(self) -> NDArray[np.intp]:
+        """How many of the l transformed slices each plane stands for."""
+        return np.bincount(self.plane_of_slice)
+
+    @cached_property
+    def plane_of_slice(self) -> NDArray[np.intp]:
+        index = np.arange(self.slices)
+        return np.minimum(index, self.slices - index) if self.halved else index
+
+    @cached_property
+    def parts(self) -> NDArray[np.intp]:
+        """Channels in each plane."""
+        return self.copies * (1 + self.complex_input)
+
+    @cached_property
+    def offsets(self) -> NDArray[np.intp]:
+        """The first channel of each plane, and lastly their number."""
+        return np.concatenate([[0], np.cumsum(self.parts)])
+
+    @cached_property
+    def weights(self) -> NDArray[np.float64]:
+        """Parseval's identity: ‖A‖² = Σ weight·‖plane‖². The DFT is unnormalised, as in the paper."""
+        return self.copies / (self.slices if self.kind == "dft" else 1)
+
+    def batches(self, channel_samples: int = 0, planes: range | None = None) -> Iterator[Batch]:
+        """Batches that cover these planes, each small enough for the cache."""
+        planes = range(self.planes) if planes is None else planes
+        most = max(1, CACHE_SAMPLES // (2 * channel_samples)) if channel_samples else self.planes
+        edges = (1, (self.slices + 1) // 2) if self.halved else ()
+        start = planes.start
+        while start < planes.stop:
+            stop = min(planes.stop, start + most, *(edge for edge in edges if edge > start))
+            channels = slice(int(self.offsets[start]), int(self.offsets[stop]))
+            yield Batch(slice(start, stop), channels, int(self.parts[start]))
+            start = stop
+
+    def pack(self, planes: NDArray[Any]) -> NDArray[Any]:
+        """(planes, ...) as real (channels, ...)."""
+        out = np.empty((self.channels, *planes.shape[1:]), planes.real.dtype)
+        for batch in self.batches():
+            out[batch.channels][:: batch.parts] = planes[batch.planes].real
+            if batch.parts == 2:
+                out[batch.channels][1::2] = planes[batch.planes].imag
+        return out
+
+    def unpack(self, channels: NDArray[Any]) -> NDArray[Any]:
+        """The inverse of `pack`."""
+        if self.channels == self.planes:
+            return channels
+        out = np.zeros((self.planes, *channels.shape[1:]), np.result_type(channels, np.complex64))
+        for batch in self.batches():
+            out[batch.planes].real = channels[batch.channels][:: batch.parts]
+            if batch.parts == 2:
+                out[batch.planes].imag = channels[batch.channels][1::2]
+        return out
+
+
+class Transform:
+    """The DFT, the orthonormal DCT-II, or a unitary `matrix` applied to every tube."""
+
+    def __init__(self, spectrum: Spectrum, dtype: Any, matrix: NDArray[Any] | None = None) -> None:
+        self.spectrum = spectrum
+        self.dtype = np.dtype(dtype)
+        """The real dtype of the channels."""
+        self.matrix = matrix
+        self._tubes = np.result_type(dtype, np.complex64) if spectrum.complex_input else self.dtype
+        self._dense = not spectrum.complex_input and (spectrum.slices <= MATRIX_SLICES or matrix is not None)
+
+    def forward(self, tubes: NDArray[Any]) -> NDArray[Any]:
+        """(l, ...) of any dtype to (channels, ...)."""
+        flat = tubes.reshape(len(tubes), -1)
+        out = np.empty((self.spectrum.channels, flat.shape[1]), self.dtype)
+        for part in self._pieces(flat):
+            if not self._dense:
+                out[:, part] = self.spectrum.pack(self._fast(flat[:, part].astype(self._tubes), False))
+            elif len(flat) == 1 and self.matrix is None:
+                out[:, part] = flat[:, part]
+            else:
+                np.matmul(self._matrices[0], flat[:, part].astype(self.dtype, copy=False), out=out[:, part])
+        return out.reshape(-1, *tubes.shape[1:])
+
+    def inverse(self, channels: NDArray[Any], slices: slice = slice(None)) -> NDArray[Any]:
+        """(channels, ...) to these slices of (l, ...)."""
+        flat = channels.reshape(len(channels), -1)
+        if self._dense:
+            out = self._matrices[1][slices] @ flat
+        else:
+            out = np.empty((len(range(self.spectrum.slices)[slices]), flat.shape[1]), self._tubes)
+            for part in self._pieces(flat):
+                out[:, part] = self._fast(self.spectrum.unpack(flat[:, part]), True)[slices]
+        return out.reshape(-1, *channels.shape[1:])
+
+    def _pieces(self, flat: NDArray[Any]) -> list[slice]:
+        # An odd multiple of 16: a power of two as the stride along a tube would thrash the cache.
+        width = (max(1024 if self._dense else 48, CACHE_SAMPLES // len(flat)) // 16 | 1) * 16
+        return [slice(start, start + width) for start in range(0, flat.shape[1], width)]
+
+    @cached_property
+    def _matrices(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        spectrum = self.spectrum
+        matrix = self.matrix if self.matrix is not None else _dense_matrix(spectrum)
+        inverse = matrix.T * np.repeat(spectrum.weights, spectrum.parts)
+        return np.ascontiguousarray(matrix, self.dtype), np.ascontiguousarray(inverse, self.dtype)
+
+    def _fast(self, array: NDArray[Any], inverse: bool) -> NDArray[Any]:
+        if self.matrix is not None:
+            return (self.matrix.conj().T if inverse else self.matrix).astype(self._tubes, copy=False) @ array
+        import scipy.fft
+
+        result: NDArray[Any]
+        if self.spectrum.kind == "dct":
+            result = (scipy.fft.idct if inverse else scipy.fft.dct)(array, axis=0, norm="ortho")
+        elif self.spectrum.halved:
+            result = (scipy.fft.irfft if inverse else scipy.fft.rfft)(array, n=self.spectrum.slices, axis=0)
+        else:
+            result = (scipy.fft.ifft if inverse else scipy.fft.fft)(array, axis=0)
+        return result
+
+
+def _dense_matrix(spectrum: Spectrum) -> NDArray[np.float64]:
+    """The real matrix that takes a real tube to its channels."""
+    size = spectrum.slices
+    if spectrum.kind == "dft":
+        return spectrum.pack(np.fft.rfft(np.eye(size), axis=0))
+    index = np.arange(size)
+    scale = np.sqrt(np.where(index == 0, 1, 2) / size)
+    return np.asarray(scale[:, None] * np.cos(np.pi * np.outer(index, index + 0.5) / size))
