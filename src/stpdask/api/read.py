@@ -1,0 +1,109 @@
+"""`read`: any input as a lazy array."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stpdask.base.errors import InputError
+from stpdask.base.settings import ReadSettings, parse
+from stpdask.io.opening import open_source
+from stpdask.io.source import Source
+
+
+class Image:
+    """An input as stpdask reads it. `read` makes one, and every command takes one as its source.
+
+    Attributes
+    ----------
+    shape : tuple of int
+    axes : str
+        A letter for each axis. Y and X are rows and columns; S holds the samples of a colour pixel.
+    dtype : numpy.dtype
+    format : str
+    metadata : dict
+        What the file says of colour, alpha, bits, nodata, ICC profile, spacing, channels and georeferencing.
+    notes : tuple of str
+        Each choice made in reading it.
+
+    Examples
+    --------
+    >>> import numpy as np, stpdask
+    >>> stpdask.read(np.zeros((5, 20, 30), "uint16"), axes="ZYX")
+    <Image the array: NumPy array, 5 x 20 x 30 uint16, axes ZYX>
+    """
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self.shape: tuple[int, ...] = source.layout.shape
+        self.axes: str = source.layout.axes
+        self.dtype: np.dtype[Any] = source.layout.dtype
+        self.format: str = source.format
+        self.metadata: dict[str, Any] = source.metadata.to_json()
+        self.notes: tuple[str, ...] = source.notes
+
+    @cached_property
+    def data(self) -> Any:
+        """The pixels as a lazy Dask array of this shape, in chunks that the file decodes on their own."""
+        from stpdask.passes.lazy import lazy_array
+
+        return lazy_array(self._source)
+
+    def __repr__(self) -> str:
+        sides = " x ".join(map(str, self.shape))
+        return f"<Image {self._source.name}: {self.format}, {sides} {self.dtype.name}, axes {self.axes}>"
+
+
+def read(source: Any, **options: Any) -> Image:
+    """Open an image or a stack, with its pixels as a viewer shows them. Only headers are read.
+
+    Parameters
+    ----------
+    source : path, URL, glob, or NumPy, Dask or Zarr array
+        See docs/formats.md.
+    **options
+        ``axes``, ``series``, ``level`` and ``nodata``, as the flags of those names.
+
+    Returns
+    -------
+    Image
+
+    Examples
+    --------
+    >>> import numpy as np, stpdask
+    >>> np.save("stack.npy", np.ones((5, 20, 30), "uint16"))
+    >>> image = stpdask.read("stack.npy", axes="ZYX")
+    >>> image.axes, int(image.data[2].sum().compute())
+    ('ZYX', 600)
+    """
+    (settings,) = parse(options, ReadSettings)
+    return Image(as_source(source, settings))
+
+
+def as_source(source: Any, settings: ReadSettings) -> Source:
+    """What a command's SRC argument names."""
+    if not isinstance(source, Image):
+        return open_source(source, settings)
+    if given := settings.model_dump(exclude_none=True):
+        raise InputError(f"{source._source.name} is already open; pass {', '.join(given)} to read() instead")
+    return source._source
+
+
+def describe_source(source: Source) -> dict[str, Any]:
+    """The fields that `info` gives for a source."""
+    layout, metadata = source.layout, source.metadata.to_json()
+    if source.metadata.icc:
+        metadata["icc"] = f"{len(source.metadata.icc)} bytes"
+    return {
+        "kind": "source",
+        "source": source.name,
+        "format": source.format,
+        "shape": list(layout.shape),
+        "axes": layout.axes,
+        "dtype": layout.dtype.name,
+        "tensor_shape": list(layout.tensor_shape),
+        "chunks": list(source.chunks),
+        "raw_bytes": layout.nbytes,
+        "metadata": metadata,
+        "notes": list(source.notes),
+    }

@@ -1,0 +1,80 @@
+"""From whatever a user names to a source."""
+
+import os
+import sys
+from typing import Any
+
+import numpy as np
+
+from stpdask.base.errors import InputError
+from stpdask.base.locations import redact, resolve
+from stpdask.base.raster import Window
+from stpdask.base.settings import ReadSettings
+from stpdask.io.readers.arrays import Computed, InMemory
+from stpdask.io.readers.cropped import Cropped
+from stpdask.io.readers.files import kind_of
+from stpdask.io.readers.formats import open_file
+from stpdask.io.readers.frames import open_folder_of_frames, open_glob
+from stpdask.io.readers.stored import Stored, single_image, unreadable
+from stpdask.io.readers.tensor import TensorSource
+from stpdask.io.readers.views import hold_if_small
+from stpdask.io.readers.zarr import is_zarr, open_zarr, open_zarr_node
+from stpdask.io.source import Source
+
+Span = tuple[int | None, int | None]
+
+
+def open_source(source: Any, settings: ReadSettings) -> Source:
+    """A path, URL or glob, or a NumPy, Dask or Zarr array. Reads headers only."""
+    if isinstance(source, Source):
+        return source
+    if not isinstance(source, str | os.PathLike):
+        return TensorSource(_open_array(source, settings), settings)
+    location = resolve(source)
+    try:
+        return TensorSource(hold_if_small(_open_location(location, settings)), settings)
+    except Exception as error:
+        raise unreadable(redact(location), error) from None
+
+
+def _open_location(location: str, settings: ReadSettings) -> Stored:
+    kind = kind_of(location)
+    # A web server shows a folder as a page, or as nothing.
+    if (kind == "directory" or location.startswith(("http://", "https://"))) and is_zarr(location):
+        return open_zarr(location, settings)
+    if kind == "file":
+        return open_file(location, settings)
+    return (open_folder_of_frames if kind else open_glob)(location, settings)
+
+
+def _open_array(array: Any, settings: ReadSettings) -> Stored:
+    def is_a(module: str, *names: str) -> bool:
+        # Whoever made such an array has imported its library.
+        return isinstance(array, tuple(getattr(sys.modules.get(module), name, ()) for name in names))
+
+    if is_a("zarr", "Array", "Group"):
+        return open_zarr_node(array, settings)
+    if is_a("dask.array", "Array"):
+        return single_image(Computed(array), settings)
+    if not (hasattr(array, "__array__") or isinstance(array, list | tuple)):
+        kind = type(array).__name__
+        raise InputError(f"a source is a path, a URL, or a NumPy, Dask or Zarr array, not a {kind}")
+    try:
+        array = np.asanyarray(array)
+    except (TypeError, ValueError) as error:
+        raise unreadable("the array", error) from None
+    return single_image(InMemory(array), settings)
+
+
+def crop(source: Source, region: tuple[Span, Span] | None, slices: Span | None) -> Source:
+    """Rows, columns and slices of a source. Either end of a span may be None."""
+    shape, parts = source.layout.tensor_shape, []
+    spans = (*(region or (None, None)), slices)
+    for span, side, what in zip(spans, shape, ("rows", "columns", "slices"), strict=True):
+        start, stop = span or (None, None)
+        start, stop = start or 0, side if stop is None else stop
+        if not 0 <= start < stop <= side:
+            raise InputError(f"{what} {start}:{stop} are empty or not within the {side} of {source.name}")
+        parts.append(slice(start, stop))
+    window = Window(*parts)
+    return source if window.shape == shape else Cropped(source, window)

@@ -1,0 +1,110 @@
+"""PNG, at its own bit depth, with palette and transparency applied."""
+
+import struct
+import zlib
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.raster import Metadata
+from stpdask.base.settings import ReadSettings
+from stpdask.io.readers.files import File
+from stpdask.io.readers.picture import Picture, exif_orientation
+from stpdask.io.readers.quiet import quietly
+from stpdask.io.readers.stored import Stored, absurd, single_image, truncated
+from stpdask.io.readers.views import upright
+
+_STORED_SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}
+_WANTED = (b"IHDR", b"tRNS", b"iCCP", b"pHYs", b"eXIf", b"acTL")
+_LARGEST_CHUNK = 16 << 20
+_TAIL = 1 << 17
+_END = b"\0\0\0\0IEND\xaeB`\x82"
+
+
+class Png(Picture):
+    format = "PNG"
+
+    def __init__(self, file: File, chunks: dict[bytes, bytes]) -> None:
+        columns, rows, depth, kind, _, _, interlaced = struct.unpack(">IIBBBBB", chunks[b"IHDR"])
+        colours = 3 if kind & 2 else 1
+        alpha = bool(kind & 4) or b"tRNS" in chunks
+        # Decoders stretch gray of 1, 2 or 4 bits to 8.
+        self._shift = 8 - depth if depth < 8 and kind == 0 and not alpha else 0
+        dtype = np.uint16 if depth == 16 else bool if self._shift == 7 else np.uint8
+        super().__init__(file, rows, columns, colours + alpha, dtype)
+        if rows * columns * _STORED_SAMPLES[kind] * depth // 8 > 1040 * self._size:
+            raise absurd(file.name, self.shape, f"which a PNG of {self._size} bytes cannot hold")
+        self.metadata = Metadata(
+            colour="rgb" if kind & 2 else "gray",
+            alpha="straight" if alpha else None,
+            bits=depth if self._shift in (4, 6) else None,
+            icc=_profile(chunks.get(b"iCCP", b"")),
+            spacing=_spacing(chunks.get(b"pHYs", b"")),
+        )
+        self._copies = int(bool(self._shift))
+        if interlaced:
+            self.format = "interlaced PNG"
+        else:
+            self.allow_streaming()
+
+    def _decode(self, data: bytes) -> NDArray[Any]:
+        from imagecodecs import png_decode
+
+        with quietly("imagecodecs"):
+            return self._from_vips(png_decode(data))
+
+    def _from_vips(self, band: NDArray[Any]) -> NDArray[Any]:
+        return (band >> self._shift).view(self.dtype) if self._shift else band
+
+
+def _profile(chunk: bytes) -> bytes | None:
+    with suppress(zlib.error):
+        return zlib.decompressobj().decompress(chunk.partition(b"\0")[2][1:], _LARGEST_CHUNK) or None
+    return None
+
+
+def _spacing(chunk: bytes) -> dict[str, tuple[float, str | None]]:
+    across, down, metric = struct.unpack(">IIB", chunk) if len(chunk) == 9 else (0, 0, 0)
+    return {"Y": (1 / down, "meter"), "X": (1 / across, "meter")} if metric and across and down else {}
+
+
+def _read_chunks(file: File) -> dict[bytes, bytes]:
+    """The chunks that matter, without walking the pixels' own."""
+    chunks: dict[bytes, bytes] = {}
+    size = file.size()
+    with file.open() as handle:
+        handle.seek(max(0, size - _TAIL))
+        tail = handle.read()
+        ended, offset = _END in tail, 8
+        # Only a file with a long trailer, or a cut one, is walked to its end.
+        while offset + 12 <= size:
+            handle.seek(offset)
+            length, kind = struct.unpack(">I4s", handle.read(8))
+            if kind == b"IEND" or (kind == b"IDAT" and ended):
+                break
+            if kind in _WANTED and length <= _LARGEST_CHUNK:
+                chunks[kind] = handle.read(length)
+                if handle.read(4) != zlib.crc32(kind + chunks[kind]).to_bytes(4):
+                    raise truncated(file.name, f"its {kind.decode()} chunk fails its checksum")
+            offset += 12 + length
+        else:
+            raise truncated(file.name, "it has no end marker")
+    if b"IHDR" not in chunks:
+        raise truncated(file.name, "it has no header")
+    if (start := tail.rfind(b"eXIf")) >= 4:  # some writers put it after the pixels
+        stop = start + 4 + int.from_bytes(tail[start - 4 : start])
+        if tail[stop : stop + 4] == zlib.crc32(tail[start:stop]).to_bytes(4):
+            chunks[b"eXIf"] = tail[start + 4 : stop]
+    return chunks
+
+
+def open_png(file: File, settings: ReadSettings) -> Stored:
+    chunks = _read_chunks(file)
+    stored: Stored = Png(file, chunks)
+    if (frames := int.from_bytes(chunks.get(b"acTL", b"")[:4])) > 1:
+        from stpdask.io.readers.pillow import open_apng
+
+        stored = open_apng(file, stored, frames)
+    return single_image(upright(stored, exif_orientation(chunks.get(b"eXIf"))), settings)

@@ -1,0 +1,182 @@
+"""An array in its file's own axis order: all that a format's reader has to provide."""
+
+import math
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.errors import InputError, StpdaskError, cause_of
+from stpdask.base.locations import redact
+from stpdask.base.raster import Metadata
+from stpdask.base.settings import ReadSettings
+
+T = TypeVar("T")
+Box = tuple[slice, ...]
+"""A slice with a start and a stop for every axis."""
+
+
+class Stored(ABC):
+    """Pickles small and may be read from several threads. Fields that `Source` has mean the same here."""
+
+    name: str
+    format: str
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    chunks: tuple[int, ...]
+    axes: str | None = None
+    """None where the file does not say."""
+    guess: str = ""
+    """What was assumed, where `axes` is not certain."""
+    metadata: Metadata = Metadata()
+    notes: tuple[str, ...] = ()
+    locations: tuple[str, ...] = ()
+    stream: tuple[int, ...] | None = None
+    backwards: bool = False
+    advice: str = ""
+    graph: Any = None
+
+    @abstractmethod
+    def read(self, box: Box) -> NDArray[Any]:
+        """The box, in `dtype`: any strides, perhaps read-only."""
+
+    @abstractmethod
+    def fingerprint(self) -> str: ...
+
+    def work_memory(self, shape: tuple[int, ...]) -> int:
+        """Bytes that a read of this shape needs beside its result."""
+        return 3 * self.bytes_of(self.chunks)
+
+    def bytes_of(self, shape: tuple[int, ...]) -> int:
+        return math.prod(shape) * self.dtype.itemsize
+
+
+class Wrapper(Stored):
+    """Starts out the same as the array that it wraps."""
+
+    def __init__(self, inner: Stored) -> None:
+        self.inner = inner
+        for name in Stored.__annotations__:
+            setattr(self, name, getattr(inner, name))
+
+    def fingerprint(self) -> str:
+        return self.inner.fingerprint()
+
+    def work_memory(self, shape: tuple[int, ...]) -> int:
+        return self.inner.work_memory(shape)
+
+
+class Once(Generic[T]):
+    """A value made on first use, by one thread, and made again after pickling."""
+
+    def __init__(self, value: T | None = None) -> None:
+        self._value = value
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Once, ()
+
+    def get(self, make: Callable[[], T]) -> T:
+        if self._value is None:
+            with self._lock:
+                if self._value is None:
+                    self._value = make()
+        return self._value
+
+
+class PerThread(threading.local):
+    """A value of each thread's own, which pickling drops."""
+
+    value: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PerThread, ()
+
+
+class Cursor:
+    """A thread's place in a decoder that only runs forwards, so that the next read goes on from there."""
+
+    def __init__(self) -> None:
+        self._place = PerThread()
+
+    def fill(
+        self,
+        out: NDArray[Any],
+        box: Box,
+        total: int,
+        decode: Callable[[], Iterator[tuple[int, NDArray[Any]]]],
+        key: object = None,
+    ) -> None:
+        """Copy a box into `out` from `decode()`, which yields (start, array) along an axis of `total`.
+
+        A decoder is used again if it has the same `key` and has not passed the box.
+        """
+        start, stop = box[0].start, box[0].stop
+        place, self._place.value = self._place.value, None
+        if place is None or place[0] != key or place[2] > start:
+            place = (key, decode(), 0, ())
+        _, pieces, first, piece = place
+        while True:
+            low, high = max(first, start), min(first + len(piece), stop)
+            if low < high:
+                out[low - start : high - start] = piece[(slice(low - first, high - first), *box[1:])]
+            if high == stop:
+                break
+            first, piece = next(pieces, (None, None))
+            if piece is None:
+                raise ValueError("the data ends early")
+        if stop < total:
+            self._place.value = (key, pieces, first, piece)
+        else:
+            # Running to the end lets a decoder check its checksum and close its file.
+            next(pieces, None)
+
+
+def whole(shape: tuple[int, ...]) -> Box:
+    return tuple(slice(0, side) for side in shape)
+
+
+def extent(box: Box) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in box)
+
+
+def unreadable(name: str, error: Exception) -> Exception:
+    """A decoder's error as one line that names the file. Ours, and a lack of memory, stay as they are."""
+    if isinstance(error, StpdaskError | MemoryError):
+        return error
+    return InputError(f"{name}: cannot be read: {redact(cause_of(error))[:300]}")
+
+
+def truncated(name: str, how: str) -> InputError:
+    return InputError(f"{name} is truncated or damaged: {how}; copy or export it again")
+
+
+def absurd(name: str, shape: tuple[int, ...], why: str) -> InputError:
+    return InputError(f"{name}: its header claims {' x '.join(map(str, shape))} samples, {why}")
+
+
+def choose(name: str, flag: str, wanted: int | None, count: int) -> int:
+    """The index that --series or --level asks for, or 0."""
+    if wanted is not None and wanted >= count:
+        have = "only 0" if count == 1 else f"0 to {count - 1}"
+        raise InputError(f"{name} has no {flag} {wanted}; --{flag} can be {have}")
+    return wanted or 0
+
+
+def single_image(stored: Stored, settings: ReadSettings) -> Stored:
+    """For a format with neither series nor levels."""
+    choose(stored.name, "series", settings.series, 1)
+    choose(stored.name, "level", settings.level, 1)
+    return stored
+
+
+def choice_note(flag: str, index: int, labels: list[str]) -> tuple[str, ...]:
+    """Which of several images was taken, and how to take another."""
+    if len(labels) < 2:
+        return ()
+    others = [f"{number}: {label}" for number, label in enumerate(labels) if number != index]
+    listed = "; ".join(others[:6]) + ("; ..." if len(others) > 6 else "")
+    return (f"took {flag} {index} of {len(labels)}; --{flag} takes another ({listed})",)

@@ -1,0 +1,1 @@
+"""TIFF and its dialects. tifffile parses the file and decodes a segment; the reading is done here."""

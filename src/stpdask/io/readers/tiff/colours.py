@@ -1,0 +1,184 @@
+"""From the samples that a TIFF stores to those that a viewer shows.
+
+Arrays here have the axes of `Segments`: pages, planes, depth, rows, columns, interleaved samples.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.errors import InputError
+from stpdask.io.readers.nodata import representable
+from stpdask.io.readers.stored import Box, Stored, Wrapper
+from stpdask.io.readers.tiff.series import Choice
+from stpdask.kernels.pixels import limits, to_pixels
+
+MINISWHITE, PALETTE, YCBCR, CIELAB = 0, 3, 6, 8
+_DECODED_AS_RGB = {6, 7, 33003, 33004, 33005, 33007, 34712, 34892, 50001, 50002, 52546}
+"""Compressions whose decoder undoes YCbCr itself."""
+
+Convert = Callable[[NDArray[Any], Box], NDArray[Any]]
+
+
+class Converted(Wrapper):
+    """`convert` takes whole pixels with their samples last, and the box they came from. It may not write to them."""
+
+    def __init__(
+        self, inner: Stored, convert: Convert, note: str, samples: int = 0, dtype: Any = None
+    ) -> None:
+        super().__init__(inner)
+        self._convert = convert
+        self._axis = len(inner.shape) - (5 if inner.shape[-5] > 1 else 1)
+        self._samples = samples or inner.shape[self._axis]
+        self.dtype = inner.dtype if dtype is None else np.dtype(dtype)
+        self.shape, self.chunks = (
+            self._with(inner.shape, self._samples),
+            self._with(inner.chunks, self._samples),
+        )
+        # One decoder cannot keep its place in several planes.
+        self.stream = (
+            self._with(inner.stream, self._samples) if inner.stream and inner.shape[-5] == 1 else None
+        )
+        self.notes += (note,)
+
+    def _with(self, values: tuple[Any, ...], samples: Any) -> tuple[Any, ...]:
+        return (*values[: self._axis], samples, *values[self._axis + 1 :])
+
+    def read(self, box: Box) -> NDArray[Any]:
+        stored = self.inner.read(self._with(box, slice(0, self.inner.shape[self._axis])))
+        shown = self._convert(stored.swapaxes(self._axis, -1), box)
+        return shown[..., box[self._axis]].swapaxes(self._axis, -1)
+
+    def work_memory(self, shape: tuple[int, ...]) -> int:
+        stored = self._with(shape, self.inner.shape[self._axis])
+        shown = self.bytes_of(self._with(shape, self._samples))
+        return self.inner.work_memory(stored) + self.inner.bytes_of(stored) + shown
+
+
+def as_shown(stored: Stored, choice: Choice) -> Stored:
+    page, facts = choice.parts[0].keyframe, stored.metadata
+    kind = stored.dtype.kind
+    if page.photometric == PALETTE and not choice.tiff.is_imagej and choice.base.kind not in ("lsm", "ome"):
+        return _with_palette(stored, choice)
+    if page.photometric == MINISWHITE and not choice.tiff.is_imagej:
+        if kind in "fc":
+            stored.notes += (
+                "it says that 0 is white; floats have no black to invert them about, so they are kept",
+            )
+            return stored
+        top = -1 if kind == "i" else limits(stored.dtype, facts.bits)[1]
+        shown = Converted(stored, partial(_xor, slice(0, 1), top), "inverted, as it stores white as 0")
+        if (
+            facts.nodata is not None
+            and (value := representable(facts.nodata, stored.dtype, facts.bits)) is not None
+        ):
+            shown.metadata = replace(facts, nodata=int(value) ^ top)
+        return shown
+    if page.photometric == CIELAB and kind == "u" and page.samplesperpixel >= 3:
+        middle = 1 << (page.bitspersample - 1)
+        return Converted(
+            stored, partial(_xor, slice(1, 3), middle), f"a* and b* are offset: {middle} is neutral"
+        )
+    decoded = page.compression in _DECODED_AS_RGB and page.planarconfig == 1
+    if page.photometric == YCBCR and not decoded and page.samplesperpixel >= 3 and kind == "u":
+        top = limits(stored.dtype, facts.bits)[1]
+        luma = _fractions(page.tags.valueof(529), [0.299, 0.587, 0.114])
+        levels = _fractions(page.tags.valueof(532), [0, top, *[(top + 1) // 2, top] * 2])
+        return Converted(stored, partial(_to_rgb, luma, levels, facts.bits), "converted from YCbCr to RGB")
+    return stored
+
+
+def _xor(samples: slice, bits: int, pixels: NDArray[Any], box: Box) -> NDArray[Any]:
+    pixels = pixels.copy(order="K")
+    pixels[..., samples] ^= pixels.dtype.type(bits)
+    return pixels
+
+
+def _fractions(value: Any, default: list[float]) -> list[float]:
+    if value is None or len(value) != 2 * len(default) or not all(value[1::2]):
+        return default
+    return [top / bottom for top, bottom in zip(value[::2], value[1::2], strict=True)]
+
+
+def _to_rgb(
+    luma: list[float], levels: list[float], bits: int | None, pixels: NDArray[Any], box: Box
+) -> NDArray[Any]:
+    """TIFF 6.0, sections 20 and 21."""
+    top, out = limits(pixels.dtype, bits)[1], pixels.copy()
+    black, white = np.array(levels[::2]), np.array(levels[1::2])
+    scale = np.array([top, top // 2, top // 2]) / (white - black)
+    red, blue = np.array([1, 0, 2 - 2 * luma[0]]), np.array([1, 2 - 2 * luma[2], 0])
+    green = (np.array([1, 0, 0]) - luma[0] * red - luma[2] * blue) / luma[1]
+    matrix = (np.stack([red, green, blue]) * scale).T
+    flat = out.reshape(-1, out.shape[-1])
+    for start in range(0, len(flat), 1 << 15):
+        part = flat[start : start + (1 << 15), :3]
+        part[...] = to_pixels((part - black) @ matrix, out.dtype, bits)
+    return out
+
+
+def _with_palette(stored: Stored, choice: Choice) -> Stored:
+    maps = [page.aspage().colormap for page in choice.pages]
+    if any(colours is None or np.ndim(colours) != 2 for colours in maps):
+        raise InputError(f"{stored.name} is a palette image without a palette")
+    if all(np.array_equal(colours, maps[0]) for colours in maps):
+        maps = maps[:1]
+    tables = np.stack(maps).swapaxes(1, 2)
+    # Entries have 16 bits, of which viewers show the upper 8; some writers fill only the lower.
+    tables = (tables >> 8 if tables.max() > 255 else tables).astype(np.uint8)
+    facts, extra = stored.metadata, stored.shape[-5] * stored.shape[-1] - 1
+    alpha = facts.alpha
+    if facts.nodata in range(tables.shape[1]) and not extra:
+        opaque = np.full((*tables.shape[:2], 1), 255, np.uint8)
+        opaque[:, int(facts.nodata or 0)] = 0
+        tables, alpha = np.concatenate([tables, opaque], axis=2), "straight"
+    look_up = partial(
+        _look_up, np.ascontiguousarray(tables), stored.shape[:-5], limits(stored.dtype, facts.bits)[1]
+    )
+    shown = Converted(stored, look_up, "its palette was applied", tables.shape[2] + extra, np.uint8)
+    shown.metadata = replace(facts, colour="rgb", alpha=alpha, bits=None, nodata=None)
+    return shown
+
+
+def _look_up(
+    tables: NDArray[Any], lead: tuple[int, ...], top: int, pixels: NDArray[Any], box: Box
+) -> NDArray[Any]:
+    colours = tables.shape[2]
+    out = np.empty((*pixels.shape[:-1], colours + pixels.shape[-1] - 1), np.uint8)
+    step = max(1, (1 << 16) // pixels.shape[-2])  # NumPy widens indices to 64 bits
+    for page in np.ndindex(*pixels.shape[:-3]):
+        place = [part.start + index for part, index in zip(box, page[: len(lead)], strict=False)]
+        table = tables[np.ravel_multi_index(place, lead) if len(tables) > 1 else 0]
+        for row in range(0, pixels.shape[-3], step):
+            given, shown = pixels[page][row : row + step], out[page][row : row + step]
+            shown[..., :colours] = table.take(given[..., 0], axis=0)
+            shown[..., colours:] = given[..., 1:].astype(np.uint32) * 255 // top
+    return out
+
+
+class Masked(Converted):
+    """A mask page becomes one more sample, or NaN where the pixels are floats."""
+
+    def __init__(self, inner: Stored, mask: Stored, colours: int) -> None:
+        floats, samples = inner.dtype.kind in "fc", inner.shape[-5] * inner.shape[-1]
+        note = f"its mask page is read as {'NaN' if floats else 'an alpha sample'}"
+        super().__init__(inner, partial(_mask, mask, inner.metadata.bits), note, samples + (not floats))
+        self._mask = mask
+        if not floats and samples == colours:
+            self.metadata = replace(inner.metadata, alpha="straight")
+
+    def work_memory(self, shape: tuple[int, ...]) -> int:
+        plane = self._with(shape, 1)
+        return super().work_memory(shape) + self._mask.work_memory(plane) + 2 * math.prod(plane)
+
+
+def _mask(mask: Stored, bits: int | None, pixels: NDArray[Any], box: Box) -> NDArray[Any]:
+    valid = mask.read((*box[:-5], slice(0, 1), *box[-4:-1], slice(0, 1))) != 0
+    if pixels.dtype.kind in "fc":
+        return np.where(valid, pixels, pixels.dtype.type(np.nan))
+    return np.concatenate([pixels, valid * pixels.dtype.type(limits(pixels.dtype, bits)[1])], axis=-1)

@@ -1,0 +1,195 @@
+"""Pages read a tile or strip at a time, straight from the file."""
+
+import itertools
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.errors import InputError
+from stpdask.base.grid import ceil_div
+from stpdask.base.settings import ReadSettings
+from stpdask.io.readers.files import REQUEST_BYTES, File, stamp
+from stpdask.io.readers.raw import Raw
+from stpdask.io.readers.stored import Box, Cursor, Once, Stored, absurd, extent, truncated, unreadable
+from stpdask.io.readers.tiff.series import Choice, chosen
+from stpdask.io.readers.tiff.strips import STREAM_MEMORY, StripFormat, strip_format
+
+LARGE_STRIP = 8 << 20
+"""A larger strip is streamed where only part of it is wanted."""
+MAX_SEGMENT = 1 << 40
+_BEST_RATIO = {1: 1, 5: 4096, 8: 1040, 32773: 128, 32946: 1040, 34925: 8192, 50000: 1 << 16}
+"""No data shrinks more than this under each compression."""
+
+
+class Page(NamedTuple):
+    file: File
+    offsets: NDArray[np.int64]
+    counts: NDArray[np.int64]
+    decode: Callable[..., Any]
+
+
+def _tabulate(file: File, pages: list[Any]) -> list[Page]:
+    if missing := sum(page is None for page in pages):
+        cure = (
+            "download all its files"
+            if file.remote
+            else "are all its files in this folder, under their own names?"
+        )
+        raise InputError(f"{file.name} lacks {missing} of the {len(pages)} planes that it describes; {cure}")
+    files: dict[str, File] = {}
+    table = []
+    for page in pages:
+        path = file.location if file.remote else page.parent.filehandle.path
+        if path not in files:
+            files[path] = File(path)
+        decode = partial(
+            page.keyframe.decode, jpegtables=page.jpegtables, jpegheader=page.keyframe.jpegheader
+        )
+        offsets, counts = np.array(page.dataoffsets, np.int64), np.array(page.databytecounts, np.int64)
+        table.append(Page(files[path], offsets, counts, decode))
+    return table
+
+
+class Segments(Stored):
+    """Axes: any that number the pages, then planes, depth, rows, columns and interleaved samples."""
+
+    advice = "rewrite it with tiles"
+
+    def __init__(
+        self, file: File, settings: ReadSettings, choice: Choice, lead: tuple[int, ...], mask: bool
+    ) -> None:
+        self._file, self._settings, self._mask = file, settings, mask
+        pages = list(choice.mask) if mask else choice.pages
+        table = _tabulate(file, pages)
+        key = next(page.keyframe for page in pages)
+        self._table, self._cursor = Once(table), Cursor()
+        self.name, self.shape, self.dtype = file.name, (*lead, *key.shaped), np.dtype(key.dtype)
+        self.locations = tuple(dict.fromkeys([file.location, *(page.file.location for page in table)]))
+        _, _, rows, columns, samples = key.shaped
+        if key.is_tiled:
+            self._segment = (1, key.tiledepth, key.tilelength, key.tilewidth, samples)
+        else:
+            self._segment = (1, 1, min(key.rowsperstrip, rows), columns, samples)
+        self._counts = tuple(map(ceil_div, key.shaped, self._segment))
+        self.fill: Any = 0
+        """What a segment that was never written holds."""
+        self._check(table, key)
+        self.chunks = (*(1 for _ in lead), *self._segment)
+        self._strips: StripFormat | None = None
+        self._raw_dtype = None
+        if key.is_final and all(map(_in_one_run, table)):
+            self._raw_dtype = self.dtype.newbyteorder(key.parent.byteorder)
+            self.chunks = (*(1 for _ in lead), *self._raw(table[0]).chunks)
+        elif self.bytes_of(self._segment) > LARGE_STRIP:
+            self._strips = strip_format(key, table[0].file)
+            self.stream = self._strips and (*self.chunks[:-3], 1, columns, samples)
+
+    def _check(self, table: list[Page], key: Any) -> None:
+        if self.bytes_of(self._segment) > MAX_SEGMENT:
+            raise absurd(self.name, self._segment[2:], "in one strip or tile, past the limit of 1 TiB")
+        sizes = {file: file.size() for file in {page.file for page in table}}
+        for page in table:
+            if min(len(page.offsets), len(page.counts)) < math.prod(self._counts):
+                raise absurd(
+                    page.file.name, key.shape, f"but it lists only {len(page.offsets)} strips or tiles"
+                )
+            if (end := int((page.offsets + page.counts).max())) > sizes[page.file] or page.counts.min() < 0:
+                raise truncated(
+                    page.file.name, f"it has {sizes[page.file]} bytes, and its pixels end at {end}"
+                )
+        least = math.prod(map(min, self._segment, key.shaped)) * int(np.min(key.bitspersample)) // 8
+        largest, ratio = max(int(page.counts.max()) for page in table), _BEST_RATIO.get(key.compression)
+        if ratio and 0 < largest * ratio < least // 2:
+            raise absurd(self.name, key.shape, f"which strips or tiles of {largest} bytes cannot hold")
+        table[0].decode(None, 0)  # raises if the compression or the sample format is not supported
+
+    def _reopen(self) -> list[Page]:
+        with chosen(self._file, self._settings) as choice:
+            pages = list(choice.mask) if self._mask else choice.pages
+            table = _tabulate(self._file, pages)
+            if (len(pages), *pages[0].keyframe.shaped) != (math.prod(self.shape[:-5]), *self.shape[-5:]):
+                raise InputError(f"{self.name} changed while it was being read")
+            return table
+
+    def _raw(self, page: Page) -> Raw:
+        assert self._raw_dtype is not None
+        return Raw(page.file, int(page.offsets[0]), self.shape[-5:], self._raw_dtype)
+
+    def fingerprint(self) -> str:
+        return stamp(self.locations)
+
+    def work_memory(self, shape: tuple[int, ...]) -> int:
+        fetching = 3 * REQUEST_BYTES if self._file.remote else 0
+        if self._raw_dtype is not None:
+            return fetching + (2 << 20) + self.bytes_of(shape[-5:])
+        if self._strips and shape[-3] < self._segment[2]:
+            return fetching + STREAM_MEMORY + 4 * self.bytes_of(self._segment[3:])
+        # The compressed bytes, the decoded ones, and a copy to undo a predictor; the result may be that copy.
+        alone = tuple(shape) == self.chunks
+        return fetching + (2 if alone else 3) * self.bytes_of(self._segment)
+
+    def read(self, box: Box) -> NDArray[Any]:
+        table, shape = self._table.get(self._reopen), extent(box)
+        numbers = [0]
+        for part, side in zip(box[:-5], self.shape, strict=False):
+            numbers = [number * side + index for number in numbers for index in range(part.start, part.stop)]
+        out = np.empty((len(numbers), *shape[-5:]), self.dtype) if len(numbers) > 1 else None
+        for place, number in enumerate(numbers):
+            try:
+                pixels = self._read_page(table[number], box[-5:], None if out is None else out[place])
+            except Exception as error:
+                raise unreadable(table[number].file.name, error) from None
+        return (pixels if out is None else out).reshape(shape)
+
+    def _read_page(self, page: Page, box: Box, out: NDArray[Any] | None) -> NDArray[Any]:
+        """Without `out`, a box within one segment is a view of the decoded segment."""
+        if self._raw_dtype is not None:
+            pixels = self._raw(page).read(box)
+            if out is not None:
+                out[...] = pixels
+            return pixels
+        _, deep, down, across, _ = self._counts
+        wanted, shape = [], extent(box)
+        for plane, z, y, x in itertools.product(*map(_overlaps, box[:4], self._segment)):
+            index = ((plane[0] * deep + z[0]) * down + y[0]) * across + x[0]
+            inside, place = (z[1], y[1], x[1], box[4]), (plane[2].start, z[2], y[2], x[2])
+            written = page.offsets[index] and page.counts[index]
+            rows = min(self._segment[2], self.shape[-3] - y[0] * self._segment[2])
+            if written and not (self._strips and y[1].stop - y[1].start < rows):
+                wanted.append((index, inside, place))
+                continue
+            out = np.empty(shape, self.dtype) if out is None else out
+            if self._strips and written:
+                span = (page.file, int(page.offsets[index]), int(page.counts[index]))
+                decode = partial(self._strips.rows, *span, rows)
+                self._cursor.fill(out[place][0], inside[1:], rows, decode, span)
+            else:
+                out[place] = self.fill
+        indices = [index for index, _, _ in wanted]
+        bodies = page.file.ranges(page.offsets[indices].tolist(), page.counts[indices].tolist())
+        for body, (index, inside, place) in zip(bodies, wanted, strict=True):
+            pixels = page.decode(body, index)[0][inside]
+            if out is None and len(wanted) == 1:
+                return pixels.astype(self.dtype, copy=False).reshape(shape)
+            out = np.empty(shape, self.dtype) if out is None else out
+            out[place] = pixels.reshape(out[place].shape)
+        assert out is not None
+        return out
+
+
+def _overlaps(part: slice, size: int) -> list[tuple[int, slice, slice]]:
+    """Each step of `size` that a range touches: its number, and their overlap in the step and in the range."""
+    found = []
+    for step in range(part.start // size, (part.stop - 1) // size + 1):
+        start, stop = max(part.start, step * size), min(part.stop, (step + 1) * size)
+        inside = slice(start - step * size, stop - step * size)
+        found.append((step, inside, slice(start - part.start, stop - part.start)))
+    return found
+
+
+def _in_one_run(page: Page) -> bool:
+    return bool(page.offsets[0] and (page.offsets[1:] == (page.offsets + page.counts)[:-1]).all())

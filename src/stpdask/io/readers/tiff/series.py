@@ -1,0 +1,150 @@
+"""Which pages make up the image that was asked for, and whether the file still has them all."""
+
+import math
+import re
+import struct
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import tifffile
+
+from stpdask.base.errors import InputError
+from stpdask.base.settings import ReadSettings
+from stpdask.io.readers.files import File
+from stpdask.io.readers.quiet import quietly
+from stpdask.io.readers.stored import choice_note, choose, truncated
+
+_PIXEL_TAGS = {256, 257, 258, 259, 262, 274, 277, 278, 284, 317, 322, 323, 338, 339}
+_NEEDED_TAGS = _PIXEL_TAGS | {270, 273, 279, 320, 324, 325, 330, 347, 33550, 33922, 34675, 34735, 42113}
+_MASK = 4
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One level of one series. Valid while its file is open."""
+
+    tiff: Any
+    base: Any
+    """The series at full resolution."""
+    parts: list[Any]
+    """The level; several series where each page was written as its own."""
+    mask: Any
+    notes: tuple[str, ...]
+
+    @property
+    def pages(self) -> list[Any]:
+        return [page for part in self.parts for page in part]
+
+
+@contextmanager
+def chosen(file: File, settings: ReadSettings) -> Iterator[Choice]:
+    with quietly("tifffile"), ExitStack() as stack:
+
+        def parse(**flags: Any) -> Any:
+            if not file.remote:
+                return stack.enter_context(tifffile.TiffFile(file.location, **flags))
+            handle = stack.enter_context(file.open())
+            return stack.enter_context(tifffile.TiffFile(handle, name="remote", _multifile=False, **flags))
+
+        tiff = parse()
+        _check_directories(file, tiff)
+        if tiff.series[0].kind == "uniform" and not _alike(tiff):
+            tiff = parse(is_uniform=False)
+        yield _choose(file, tiff, settings)
+
+
+def _choose(file: File, tiff: Any, settings: ReadSettings) -> Choice:
+    masks = [series for series in tiff.series if series.keyframe.subfiletype & _MASK]
+    images = [series for series in tiff.series if not series.keyframe.subfiletype & _MASK] or masks
+    # A thumbnail may come first.
+    if images[0].kind == "generic":
+        images.sort(key=lambda series: series.keyframe.is_reduced)
+    first = images[0]
+    _check_promises(file, tiff, first)
+    kinds = {(series.kind, series.shape, series.keyframe.hash, len(series.levels)) for series in images}
+    if (
+        settings.series is None
+        and len(images) > 1
+        and kinds == {("shaped", first.shape, first.keyframe.hash, 1)}
+    ):
+        choose(file.name, "level", settings.level, 1)
+        note = f"its {len(images)} series are alike and were stacked; --series takes one alone"
+        return Choice(tiff, first, images, None, (note,))
+    index = choose(file.name, "series", settings.series, len(images))
+    base = images[index]
+    level = choose(file.name, "level", settings.level, len(base.levels))
+    notes = choice_note("series", index, [f"{series.name} {_sides(series)}".strip() for series in images])
+    notes += choice_note("level", level, [_sides(series) for series in base.levels])
+    part = base.levels[level]
+    fitting = (
+        mask
+        for series in masks
+        for mask in series.levels
+        if mask is not part
+        and mask.keyframe.shaped == (1, *part.keyframe.shaped[1:4], 1)
+        and len(mask) == len(part)
+    )
+    return Choice(tiff, base, [part], next(fitting, None), notes)
+
+
+def _sides(series: Any) -> str:
+    return " x ".join(map(str, series.shape))
+
+
+def _entries(tiff: Any, offset: int) -> list[tuple[int, int, int, bytes]]:
+    """Code, type, count and value or offset of each tag of a page."""
+    form, handle = tiff.tiff, tiff.filehandle
+    handle.seek(offset)
+    (count,) = struct.unpack(form.tagnoformat, handle.read(form.tagnosize))
+    layout = f"{form.byteorder}{'HHQ8s' if form.tagsize == 20 else 'HHI4s'}"
+    return list(struct.iter_unpack(layout, handle.read(count * form.tagsize)))
+
+
+def _alike(tiff: Any) -> bool:
+    """tifffile calls a file uniform after comparing four pages, and would misread any other that differs."""
+
+    def key(page: Any) -> list[tuple[Any, ...]]:
+        entries = (entry for entry in _entries(tiff, page.offset) if entry[0] in _PIXEL_TAGS)
+        return [entry if entry[2] == 1 else entry[:3] for entry in entries]
+
+    pages = [page for page in tiff.series[0] if page.offset]
+    first = key(pages[0])
+    return all(key(page) == first for page in pages[1:])
+
+
+def _check_directories(file: File, tiff: Any) -> None:
+    """tifffile stops at a broken link, and would give a cut stack as a shorter one."""
+    if not len(tiff.pages):
+        raise truncated(file.name, "it has no readable page")
+    if not (tiff.is_scanimage or tiff.is_ndpi):  # their links wrap at 2 and 4 GB
+        tiff.filehandle.seek(tiff.pages.next_page_offset)
+        if tiff.filehandle.read(tiff.tiff.offsetsize) != bytes(tiff.tiff.offsetsize):
+            raise truncated(file.name, f"the pages break off after number {len(tiff.pages)}")
+    for page in (tiff.pages.first, tiff.pages.get(len(tiff.pages) - 1)):
+        if page.is_frame:
+            continue
+        lost = {entry[0] for entry in _entries(tiff, page.offset)} & _NEEDED_TAGS - set(page.tags.keys())
+        if lost:
+            raise truncated(file.name, f"the value of tag {min(lost)} is not in the file")
+    if not tiff.series:
+        raise InputError(f"{file.name} is empty: it has no image")
+
+
+def _check_promises(file: File, tiff: Any, series: Any) -> None:
+    """Where a stack's description promises more than the file has, tifffile falls back to the pages it sees."""
+    promised = 0
+    if tiff.is_imagej and series.kind != "ome":
+        promised = int(tiff.imagej_metadata.get("images", 1)) * math.prod(series.keyframe.shaped[1:4])
+    if series.kind == "generic" and series.size < promised:
+        raise truncated(file.name, f"its description promises {tiff.imagej_metadata['images']} images")
+    if tiff.is_shaped and tiff.pages.first.is_final and not tiff.is_ome:
+        shape = tiff.pages.first.shaped_description and _shaped(tiff.pages.first.shaped_description)
+        if shape and math.prod(shape) > series.size and not math.prod(shape) % series.keyframe.size:
+            raise truncated(file.name, f"its description promises {' x '.join(map(str, shape))} samples")
+
+
+def _shaped(description: str) -> list[int]:
+    found = re.search(r'shape(?:": \[|=\()([0-9, ]+)', description)
+    return [int(side) for side in re.findall("[0-9]+", found[1])] if found else []

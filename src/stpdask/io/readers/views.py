@@ -1,0 +1,93 @@
+"""One stored array seen another way: turned, with an alpha plane, or kept in memory."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.io.readers.stored import Box, Once, Stored, Wrapper, whole
+
+HELD_BYTES = 16 << 20
+
+_ORIENTATIONS = {
+    2: (False, "X", "mirrored left to right"),
+    3: (False, "YX", "turned by 180 degrees"),
+    4: (False, "Y", "mirrored top to bottom"),
+    5: (True, "", "transposed"),
+    6: (True, "Y", "turned clockwise"),
+    7: (True, "YX", "transposed and turned by 180 degrees"),
+    8: (True, "X", "turned anticlockwise"),
+}
+"""TIFF's and EXIF's numbers: whether rows become columns, and which stored axes run backwards."""
+
+
+class Permuted(Wrapper):
+    """The inner array, with the axes `flipped` reversed, then transposed to `order`."""
+
+    def __init__(self, inner: Stored, order: tuple[int, ...], flipped: tuple[int, ...] = ()) -> None:
+        super().__init__(inner)
+        self._order, self._flipped = order, flipped
+        self.shape = tuple(inner.shape[axis] for axis in order)
+        self.chunks = tuple(inner.chunks[axis] for axis in order)
+        if inner.stream:
+            self.stream = tuple(inner.stream[axis] for axis in order)
+            self.backwards = any(inner.stream[axis] < inner.chunks[axis] for axis in flipped)
+
+    def _unordered(self, values: tuple[Any, ...]) -> list[Any]:
+        return [values[self._order.index(axis)] for axis in range(len(values))]
+
+    def read(self, box: Box) -> NDArray[Any]:
+        parts = self._unordered(box)
+        for axis in self._flipped:
+            side = self.inner.shape[axis]
+            parts[axis] = slice(side - parts[axis].stop, side - parts[axis].start)
+        return np.flip(self.inner.read(tuple(parts)), self._flipped).transpose(self._order)
+
+    def work_memory(self, shape: tuple[int, ...]) -> int:
+        return self.inner.work_memory(tuple(self._unordered(shape)))
+
+
+def upright(stored: Stored, orientation: Any) -> Stored:
+    """Apply an Orientation tag."""
+    if orientation not in _ORIENTATIONS or not stored.axes:
+        return stored
+    swap, flipped, words = _ORIENTATIONS[orientation]
+    axes = stored.axes
+    source_of = {"Y": "X", "X": "Y"} if swap else {}
+    view = Permuted(
+        stored, tuple(axes.index(source_of.get(axis, axis)) for axis in axes), tuple(map(axes.index, flipped))
+    )
+    spacing = {source_of.get(axis, axis): step for axis, step in stored.metadata.spacing.items()}
+    view.metadata = replace(stored.metadata, spacing=spacing)
+    view.notes += (f"{words}, as its orientation tag ({int(orientation)}) asks",)
+    return view
+
+
+class Held(Wrapper):
+    """Decoded on first use and kept, after which any window is a view."""
+
+    def __init__(self, inner: Stored) -> None:
+        super().__init__(inner)
+        self.chunks, self.stream, self.backwards = (1,) * len(inner.shape), None, False
+        self._pixels: Once[NDArray[Any]] = Once()
+
+    def _decode(self) -> NDArray[Any]:
+        pixels = self.inner.read(whole(self.shape))
+        pixels.flags.writeable = False
+        return pixels
+
+    def read(self, box: Box) -> NDArray[Any]:
+        return self._pixels.get(self._decode)[box]
+
+    def work_memory(self, shape: tuple[int, ...]) -> int:
+        return self.bytes_of(self.shape) + self.inner.work_memory(self.shape)
+
+
+def hold_if_small(stored: Stored) -> Stored:
+    """A small file of whole frames or strips is not worth staging."""
+    if stored.axes and stored.locations and stored.bytes_of(stored.shape) <= HELD_BYTES:
+        columns = stored.axes.index("X")
+        if stored.chunks[columns] >= stored.shape[columns]:
+            return Held(stored)
+    return stored

@@ -1,0 +1,192 @@
+"""Staging: decode a source once, into scratch files from which any tile is cheap to read."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.folders import Folder
+from stpdask.base.grid import Grid, Shape, share, within
+from stpdask.base.raster import Window
+from stpdask.cluster.workers import Workers
+from stpdask.io.source import Source
+from stpdask.passes.runner import Pass, Run
+from stpdask.plan.staging import Staging
+from stpdask.store.workspace import DamagedWorkError, checksum
+
+
+def stage(run: Run, source: Source, staging: Staging | None, name: str = "stage") -> Source:
+    """The source itself if there is no staging to do; otherwise a copy that lasts as long as the workspace."""
+    if staging is None:
+        return source
+    folder = run.workspace.folder
+    staged = _InMemory(source) if folder is None else _OnDisk(source, staging, folder, name)
+    if (graph := source.graph()) is not None:
+        _compute(run, graph, staging, staged, name)
+        return staged
+    step = Pass(name, staging.tasks, partial(_copy, source, staging, staged))
+    if run.workers.separate and not source.locations:
+        # Only this process has the pixels.
+        here = Run(Workers(replace(run.workers.capacity, slots=1)), run.progress, run.workspace)
+        here.execute(step)
+        run.timings.update(here.timings)
+    else:
+        run.execute(step)
+    return staged
+
+
+def _copy(source: Source, staging: Staging, staged: "_InMemory | _OnDisk", task: int) -> dict[str, Any]:
+    parcels = Grid.over(source.layout.tensor_shape, staging.parcel)
+    for parcel in share(len(parcels), staging.tasks, task):
+        batches = list(Grid(parcels[parcel], staging.batch))
+        for batch in reversed(batches) if source.backwards else batches:
+            if not staged.has(batch):
+                staged.write(batch, source.read(batch))
+    return {}
+
+
+def _compute(run: Run, graph: Any, staging: Staging, staged: "_InMemory | _OnDisk", name: str) -> None:
+    """All batches in one graph, so that Dask computes each chunk once, however they share work."""
+    start = time.perf_counter()
+    blocks = graph.rechunk(staging.batch)
+    written = blocks.map_blocks(
+        partial(_write_block, staged), chunks=(1, 1, 1), meta=np.empty((0, 0, 0), bool)
+    )
+    with run.progress.bar(name, blocks.npartitions) as advance:
+        written.compute(scheduler=run.workers.client() or "threads", num_workers=run.workers.capacity.slots)
+        advance(blocks.npartitions)
+    run.timings[name] = {"seconds": round(time.perf_counter() - start, 3), "tasks": blocks.npartitions}
+
+
+def _write_block(staged: "_InMemory | _OnDisk", block: Any, block_info: Any = None) -> NDArray[Any]:
+    batch = Window(*(slice(*ends) for ends in block_info[0]["array-location"]))
+    staged.write(batch, np.asarray(block, staged.layout.dtype))
+    return np.ones((1, 1, 1), bool)
+
+
+class _Copy(Source):
+    """Holds no reference to the original, which may be a large array."""
+
+    def __init__(self, source: Source) -> None:
+        self.name, self.format, self.notes = source.name, source.format, source.notes
+        self.layout, self.metadata = source.layout, source.metadata
+        self._made = time.time_ns()
+
+    def fingerprint(self) -> str:
+        return f"{self.name} staged at {self._made}"
+
+
+class _InMemory(_Copy):
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        self.chunks = (1, 1, 1)
+        self._tensor = np.empty(self.layout.tensor_shape, self.layout.dtype)
+
+    def __dask_tokenize__(self) -> str:
+        return self.fingerprint()
+
+    def has(self, batch: Window) -> bool:
+        return False
+
+    def write(self, batch: Window, pixels: NDArray[Any]) -> None:
+        self._tensor[batch] = pixels
+
+    def read(self, window: Window) -> NDArray[Any]:
+        view = self._tensor[window]
+        view.flags.writeable = False
+        return view
+
+
+class _OnDisk(_Copy):
+    """A file for each batch: its cells in C order, each followed by a checksum of its bytes and its place.
+
+    A cell's offset is computed, so a read costs the same however many cells the file has.
+    """
+
+    def __init__(self, source: Source, staging: Staging, folder: Folder, prefix: str) -> None:
+        super().__init__(source)
+        self._staging, self._folder, self._prefix = staging, folder, prefix
+        self.locations = (folder.location,)
+        rows, columns, slices = map(min, staging.cell, staging.batch)
+        self.chunks = (rows, columns, slices)
+
+    def _key(self, batch: Window) -> str:
+        return f"{self._prefix}.{batch.rows.start}.{batch.columns.start}.{batch.slices.start}"
+
+    def has(self, batch: Window) -> bool:
+        return self._folder.exists(self._key(batch))
+
+    def write(self, batch: Window, pixels: NDArray[Any]) -> None:
+        def pieces() -> Iterator[Any]:
+            for cell in Grid(batch, self._staging.cell):
+                body = _packed(pixels[within(cell, batch)]).reshape(-1).view(np.uint8)
+                yield body.data
+                yield _seal(body, cell)
+
+        self._folder.write(self._key(batch), pieces())
+
+    def read(self, window: Window) -> NDArray[Any]:
+        out = None
+        for part in Grid(window, self._staging.batch):
+            batch = _around(part, self._staging.batch, Window.whole(self.layout.tensor_shape))
+            for piece in Grid(part, self._staging.cell):
+                cell = _around(piece, self._staging.cell, batch)
+                pixels = self._read_cell(batch, cell)[within(piece, cell)]
+                if piece == window:
+                    return pixels
+                out = np.empty(window.shape, pixels.dtype) if out is None else out
+                out[within(piece, window)] = pixels
+        assert out is not None
+        return out
+
+    def read_memory(self, shape: Shape) -> int:
+        return self._staging.read_memory(shape)
+
+    def _read_cell(self, batch: Window, cell: Window) -> NDArray[Any]:
+        (_, width, depth), (rows, columns, _) = batch.shape, cell.shape
+        top, left, front = (part.start for part in within(cell, batch))
+        down, across, back = (
+            a.start // size - b.start // size
+            for a, b, size in zip(cell, batch, self._staging.cell, strict=True)
+        )
+        _, wide, deep = Grid(batch, self._staging.cell).counts
+        samples = top * width * depth + rows * left * depth + rows * columns * front
+        start = samples * self._staging.itemsize + 4 * ((down * wide + across) * deep + back)
+        size = math.prod(cell.shape) * self._staging.itemsize
+        try:
+            data = self._folder.read(self._key(batch), start, start + size + 4)
+        except FileNotFoundError:
+            data = b""
+        body = np.frombuffer(data, np.uint8)[:size]
+        if data[size:] != _seal(body, cell):
+            raise DamagedWorkError(
+                f"the work file {self._folder.name}/{self._key(batch)} is missing or damaged; "
+                "run again to start afresh"
+            )
+        return body.view(self.layout.dtype).reshape(cell.shape)
+
+
+def _around(part: Window, tile: Shape, bounds: Window) -> Window:
+    """The tile that holds `part`, cut to `bounds`."""
+    starts = (span.start - span.start % size for span, size in zip(part, tile, strict=True))
+    return Window(
+        *(
+            slice(max(a, b.start), min(a + size, b.stop))
+            for a, size, b in zip(starts, tile, bounds, strict=True)
+        )
+    )
+
+
+def _packed(cell: NDArray[Any]) -> NDArray[Any]:
+    """In C order. Gathering in the source's own order first keeps the transposition within the cache."""
+    return np.ascontiguousarray(cell.copy(order="K"))
+
+
+def _seal(body: NDArray[np.uint8], cell: Window) -> bytes:
+    place = ",".join(str(part.start) for part in cell).encode()
+    return (checksum(body) ^ checksum(place)).to_bytes(4, "little")

@@ -1,0 +1,116 @@
+"""Whether a source must be rechunked through disk before its tiles are cheap to read, and how."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from stpdask.base.grid import Shape, ceil_div, round_up
+from stpdask.io.source import Source
+from stpdask.plan.capacity import Capacity
+from stpdask.plan.tiles import MAX_TASKS, count_tiles
+
+MAX_DECODES = 2.5
+"""Staging pays once a pass would decode the source more often than this."""
+BATCH_BYTES = 64 << 20
+CELL_BYTES = 1 << 20
+_SMALL_CELL = 128 << 10
+
+
+@dataclass(frozen=True)
+class Staging:
+    """The source is read a batch at a time. Each batch becomes a file of cells that can be read alone."""
+
+    batch: Shape
+    parcel: Shape
+    """Whole batches that one task must read in order."""
+    cell: Shape
+    itemsize: int
+    tasks: int
+    task_bytes: int
+    scratch_bytes: int
+
+    def read_memory(self, shape: Shape) -> int:
+        """Peak bytes of one read of the staged source."""
+        return (math.prod(shape) + 2 * math.prod(map(min, self.cell, self.batch))) * self.itemsize
+
+
+def decodes_per_pass(shape: Shape, chunks: Shape, tile: Shape) -> float:
+    """How often each sample is decoded when every tile is read: a chunk once more for each cut through it.
+
+    >>> decodes_per_pass((1024, 1024, 50), (1024, 1024, 1), (512, 256, 50))
+    8.0
+    """
+    total = 1.0
+    for side, chunk, size in zip(shape, chunks, tile, strict=True):
+        cuts = (side - 1) // size - (side - 1) // math.lcm(size, chunk)
+        total *= 1 + cuts * min(chunk, side) / side
+    return total
+
+
+def plan_staging(source: Source, tile: Shape, capacity: Capacity, separate: bool) -> Staging | None:
+    """None where tiles are cheap as they are. `separate` workers cannot see this process's arrays."""
+    shape, itemsize = source.layout.tensor_shape, source.layout.dtype.itemsize
+    tile, chunk = _least(tile, shape), _least(source.chunks, shape)
+    # A tile's task needs room for its own arrays too, so decoding may take only part of it.
+    decoding = source.read_memory(tile) - 2 * math.prod(tile) * itemsize
+    if (
+        (source.locations or not separate)
+        and source.graph() is None
+        and decodes_per_pass(shape, chunk, tile) <= MAX_DECODES
+        and decoding <= max(capacity.task_memory // 2, 4 * CELL_BYTES)
+    ):
+        return None
+
+    def memory(batch: Shape) -> int:
+        return source.read_memory(batch) + 3 * min(CELL_BYTES, math.prod(batch) * itemsize)
+
+    def fits(batch: Shape) -> bool:
+        return memory(batch) <= capacity.task_memory
+
+    if source.stream and not fits(chunk):
+        unit, limit = _least(source.stream, shape), chunk
+        what = f"{source.name}: streaming it"
+    else:
+        unit, limit = chunk, shape
+        how = "can only be decoded whole" if chunk == shape else "has chunks that are each decoded whole"
+        what = f"{source.name} {how}, which"
+    capacity.require(memory(unit), what, source.advice)
+    batch = _grow(unit, limit, tile, itemsize, fits)
+    rows, columns, slices = map(round_up, chunk, batch)
+    parcel, cell = (rows, columns, slices), _cell(shape, tile, batch, itemsize)
+    cells = math.prod(ceil_div(n, a) + ceil_div(n, b) for n, a, b in zip(shape, cell, batch, strict=True))
+    tasks = min(count_tiles(shape, parcel), MAX_TASKS)
+    return Staging(batch, parcel, cell, itemsize, tasks, memory(batch), source.layout.nbytes + 4 * cells)
+
+
+def _least(first: Shape, second: Shape) -> Shape:
+    rows, columns, slices = map(min, first, second)
+    return rows, columns, slices
+
+
+def _grow(unit: Shape, limit: Shape, tile: Shape, itemsize: int, fits: Callable[[Shape], bool]) -> Shape:
+    """Double along the axis where a tile spans the most batches, since each costs that tile a read."""
+    batch = unit
+    while growing := [axis for axis in range(3) if batch[axis] < limit[axis]]:
+        axis = max(growing, key=lambda axis: (tile[axis] / batch[axis], axis))
+        crumbs = batch[axis] < tile[axis] and math.prod(_least(batch, tile)) * itemsize < _SMALL_CELL
+        rows, columns, slices = (size * (1 + (index == axis)) for index, size in enumerate(batch))
+        larger = _least((rows, columns, slices), limit)
+        if not fits(larger) or (math.prod(larger) * itemsize > BATCH_BYTES and not crumbs):
+            break
+        batch = larger
+    return batch
+
+
+def _cell(shape: Shape, tile: Shape, batch: Shape, itemsize: int) -> Shape:
+    """A part of a tile that stays in cache, dividing the tile where its sides allow."""
+    cell = list(tile)
+    for axis in (0, 1):
+        if tile[axis] == shape[axis]:
+            cell[axis] = 512
+        elif (common := math.gcd(tile[axis], 512)) >= 128:
+            cell[axis] = common
+    while math.prod(sides := list(map(min, cell, batch))) * itemsize > CELL_BYTES:
+        axis = max((0, 1), key=lambda axis: sides[axis]) if max(sides[:2]) > 16 else 2
+        cell[axis] = ceil_div(cell[axis], 2)
+    return cell[0], cell[1], cell[2]
