@@ -47,11 +47,13 @@ def _span(
     return part
 
 
-def _piece(model: Model) -> Shape:
+def _piece(model: Model, slices: int) -> Shape:
     """Whole chunks of the model, and whole blocks."""
     rows, columns = (round_up(model.chunks[axis], model.block[axis]) for axis in (0, 1))
     height, width, _ = model.layout.tensor_shape
-    while 2 * rows * columns * model.chunks[2] <= PIECE_SAMPLES and (rows < height or columns < width):
+    while 2 * rows * columns * min(slices, model.chunks[2]) <= PIECE_SAMPLES and (
+        rows < height or columns < width
+    ):
         if columns < width and (columns <= rows or rows >= height):
             columns *= 2
         else:
@@ -62,7 +64,7 @@ def _piece(model: Model) -> Shape:
 class _Crop(Raster):
     def __init__(self, model: Model, window: Window, size: int) -> None:
         self._model, self._window, self._size = model, window, size
-        self._piece = _piece(model)
+        self._piece = _piece(model, window.shape[2])
         self.name, self.locations = model.name, model.locations
         self.layout, self.metadata = describe_view(model.layout, model.metadata, window, size)
         rows, columns, slices = (min(a, b) for a, b in zip(model.chunks, window.shape, strict=True))

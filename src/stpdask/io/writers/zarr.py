@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +15,9 @@ from stpdask.base.folders import Folder, open_folder
 from stpdask.base.grid import Shape
 from stpdask.base.raster import Layout, Metadata, Window
 from stpdask.io.output import MARK
+from stpdask.io.writers.writer import Writer
 
+CHUNK_BYTES = 2**20
 _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
 _CHECKSUM = {"name": "crc32c"}
 
@@ -146,3 +149,31 @@ def create_image(
     image = zarr_image(location, layout, layout.axes, chunks, shards)
     image.describe({MARK: {"axes": layout.axes, "metadata": metadata.to_json()}}, metadata.nodata)
     return image
+
+
+class ZarrWriter(Writer):
+    """A tile is a shard."""
+
+    name = "Zarr"
+    suffixes: tuple[str, ...] = (".zarr",)
+    folder = True
+    appends = False
+    copies = 1.1  # an object store takes a shard in one piece
+
+    def depth(self, wanted: int) -> int:
+        return box_depth(self.layout, wanted)
+
+    def start(self, location: str, unit: tuple[int, int], tile: Shape) -> None:
+        rows, columns, slices = self.layout.tensor_shape
+        unit = min(unit[0], rows), min(unit[1], columns)
+        wanted = CHUNK_BYTES // (math.prod(unit) * self.layout.dtype.itemsize)
+        if self.layout.axes.endswith("S"):  # a pixel's colours are read together
+            wanted = max(wanted, min(self.layout.shape[-1], 4))
+        depth = self.depth(max(1, min(wanted, tile[2])))
+        while tile[2] % depth and tile[2] < slices:
+            depth = self.depth(depth - 1)
+        shard = (min(tile[0], rows), min(tile[1], columns), tile[2])
+        self._images = [create_image(location, self.layout, self.metadata, (*unit, depth), shard)]
+
+    def encode(self, level: int, window: Window, pixels: NDArray[Any]) -> None:
+        self._images[level].write(window, pixels)

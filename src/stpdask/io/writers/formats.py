@@ -1,0 +1,48 @@
+"""Which writer a name asks for, and which could hold the data if that one cannot."""
+
+from stpdask.base.errors import InputError
+from stpdask.base.locations import is_url, redact
+from stpdask.base.raster import Layout, Metadata
+from stpdask.io.writers.jpeg import JpegWriter
+from stpdask.io.writers.npy import NpyWriter
+from stpdask.io.writers.ome import OmeTiffWriter, OmeZarrWriter
+from stpdask.io.writers.png import PngWriter
+from stpdask.io.writers.tiff import TiffWriter
+from stpdask.io.writers.writer import UnsuitableError, Writer
+from stpdask.io.writers.zarr import ZarrWriter
+
+WRITERS: tuple[type[Writer], ...] = (
+    TiffWriter,
+    OmeTiffWriter,
+    ZarrWriter,
+    OmeZarrWriter,
+    NpyWriter,
+    PngWriter,
+    JpegWriter,
+)
+
+
+def writer_for(location: str, layout: Layout, metadata: Metadata) -> Writer:
+    """The writer with the longest suffix that ends the name, in any letter case."""
+    name = redact(location) if is_url(location) else location
+    matches = {suffix: kind for kind in WRITERS for suffix in kind.suffixes if name.lower().endswith(suffix)}
+    if not matches:
+        raise InputError(f"{name}: the suffix names no output format; use {_suitable(layout, metadata)}")
+    kind = matches[max(matches, key=len)]
+    try:
+        return kind(layout, metadata)
+    except UnsuitableError as error:
+        fewer = ", or take fewer with --slices" if "slices" in str(error) or "bands" in str(error) else ""
+        raise InputError(
+            f"{name}: {kind.name} cannot hold {error}; use {_suitable(layout, metadata)}{fewer}"
+        ) from None
+
+
+def _suitable(layout: Layout, metadata: Metadata) -> str:
+    suffixes = []
+    for kind in WRITERS:
+        try:
+            suffixes.append(kind(layout, metadata).suffixes[0])
+        except UnsuitableError:
+            continue
+    return f"{', '.join(suffixes[:-1])} or {suffixes[-1]}"

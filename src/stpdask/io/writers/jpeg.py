@@ -1,0 +1,87 @@
+"""Baseline JPEG. Bands of rows are encoded apart and joined at restart markers."""
+
+import io
+import struct
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.grid import Shape
+from stpdask.base.raster import Layout, Metadata, Window
+from stpdask.io.writers.units import pixels_per
+from stpdask.io.writers.writer import UnsuitableError, Writer, picture_colour, profile_for
+
+QUALITY = 95
+MAX_SIDE = 65500
+BAND_ROWS = 64
+"""A restart follows every 8 rows, and the markers count to 8, so each band's count carries on the last's."""
+_FRAME, _SCAN, _LAST_RESTART, _END = b"\xff\xc0", b"\xff\xda", b"\xff\xd7", b"\xff\xd9"
+
+
+class JpegWriter(Writer):
+    name = "JPEG"
+    suffixes = (".jpg", ".jpeg")
+    copies = 1.0
+
+    def __init__(self, layout: Layout, metadata: Metadata) -> None:
+        super().__init__(layout, metadata)
+        self.colour, alpha = picture_colour(layout, metadata)
+        if layout.dtype.name not in ("uint8", "bool"):
+            raise UnsuitableError(f"{layout.dtype.name} pixels")
+        if alpha or self.colour == "lab":
+            raise UnsuitableError("alpha" if alpha else "LAB colour")
+        if max(layout.tensor_shape[:2]) > MAX_SIDE:
+            raise UnsuitableError(f"more than {MAX_SIDE} pixels a side")
+
+    def units(self) -> list[tuple[int, int]]:
+        return [(BAND_ROWS, self.layout.size_of("X"))]
+
+    def start(self, location: str, unit: tuple[int, int], tile: Shape) -> None:
+        Path(location).touch()
+
+    def encode(self, level: int, window: Window, pixels: NDArray[Any]) -> bytearray:
+        joined = bytearray()
+        height = self.layout.size_of("Y")
+        for top in range(window.rows.start, window.rows.stop, BAND_ROWS):
+            data = self._band(pixels[top - window.rows.start :][:BAND_ROWS], first=top == 0)
+            frame, scan = _find(data, _FRAME), _find(data, _SCAN)
+            if top == 0:
+                joined += data[: frame + 5] + struct.pack(">H", height) + data[frame + 7 : -2]
+            else:
+                joined += _LAST_RESTART + data[_next_segment(data, scan) : -2]
+        if window.rows.stop == height:
+            joined += _END
+        return joined
+
+    def _band(self, pixels: NDArray[Any], first: bool) -> bytes:
+        """A whole JPEG of these rows, with the standard Huffman tables that every band shares."""
+        from PIL import Image
+
+        top = 1 if pixels.dtype.kind == "b" else 2 ** (self.metadata.bits or 8) - 1
+        if top < 255:
+            pixels = np.rint(pixels * (255 / top)).astype(np.uint8)
+        mode = {"gray": "L", "rgb": "RGB", "cmyk": "CMYK"}[self.colour]
+        image = Image.frombytes(mode, (pixels.shape[1], len(pixels)), pixels.tobytes())
+        options: dict[str, Any] = {"icc_profile": profile_for(self.metadata, self.colour)} if first else {}
+        if (density := pixels_per(self.metadata, "inch")) and all(1 <= d < 2**16 - 1 for d in density):
+            options["dpi"] = density
+        out = io.BytesIO()
+        image.save(out, "JPEG", quality=QUALITY, subsampling=0, restart_marker_rows=1, **options)
+        return out.getvalue()
+
+    def append(self, file: BinaryIO, level: int, window: Window, encoded: Any) -> None:
+        file.write(encoded)
+
+
+def _next_segment(data: bytes, start: int) -> int:
+    return start + 2 + int.from_bytes(data[start + 2 : start + 4])
+
+
+def _find(data: bytes, marker: bytes) -> int:
+    start = 2
+    while not data.startswith(marker, start):
+        assert data[start] == 0xFF, "not a baseline JPEG"
+        start = _next_segment(data, start)
+    return start

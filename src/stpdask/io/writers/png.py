@@ -1,0 +1,104 @@
+"""PNG. Bands of rows are deflated apart and joined into one stream, as pigz joins its blocks."""
+
+import struct
+import zlib
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.grid import Shape
+from stpdask.base.raster import Layout, Metadata, Window
+from stpdask.io.writers.units import pixels_per
+from stpdask.io.writers.writer import UnsuitableError, Writer, picture_colour, profile_for
+
+_ADLER_MODULUS = 65521
+_SUB, _UP = 1, 2
+_PIECE_BYTES = 2**20
+
+
+class PngWriter(Writer):
+    name = "PNG"
+    suffixes = (".png",)
+
+    def __init__(self, layout: Layout, metadata: Metadata) -> None:
+        super().__init__(layout, metadata)
+        dtype, (rows, columns, slices) = layout.dtype, layout.tensor_shape
+        self.colour, self.alpha = picture_colour(layout, metadata)
+        if dtype.name not in ("uint8", "uint16") and (dtype.name, slices) != ("bool", 1):
+            raise UnsuitableError(f"{dtype.name} pixels")
+        if self.colour not in ("gray", "rgb"):
+            raise UnsuitableError(f"{self.colour.upper()} colour")
+        if metadata.alpha == "premultiplied":
+            raise UnsuitableError("premultiplied alpha")
+        if max(rows, columns) >= 2**31:
+            raise UnsuitableError("this size")
+        packed = dtype.itemsize == 1 and slices == 1 and metadata.bits in (2, 4)
+        self.bits = (
+            1 if dtype.kind == "b" else metadata.bits if packed and metadata.bits else 8 * dtype.itemsize
+        )
+
+    def units(self) -> list[tuple[int, int]]:
+        return [(1, self.layout.size_of("X"))]
+
+    def start(self, location: str, unit: tuple[int, int], tile: Shape) -> None:
+        rows, columns, slices = self.layout.tensor_shape
+        kind = 2 * (self.colour == "rgb") + 4 * self.alpha
+        self._adler = 1
+        with Path(location).open("wb") as file:
+            file.write(b"\x89PNG\r\n\x1a\n")
+            file.write(_chunk(b"IHDR", struct.pack(">IIBBBBB", columns, rows, self.bits, kind, 0, 0, 0)))
+            if icc := profile_for(self.metadata, self.colour):
+                file.write(_chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(icc)))
+            if (density := pixels_per(self.metadata, "meter")) and all(1 <= d < 2**31 - 1 for d in density):
+                file.write(_chunk(b"pHYs", struct.pack(">IIB", *map(round, density), 1)))
+            if self.metadata.nodata is not None and slices == 1:
+                file.write(_chunk(b"tRNS", struct.pack(">H", int(self.metadata.nodata))))
+            file.write(_chunk(b"IDAT", b"\x78\x5e"))
+
+    def encode(self, level: int, window: Window, pixels: NDArray[Any]) -> tuple[bytearray, int, int]:
+        """IDAT chunks, and the Adler-32 and length of what they inflate to."""
+        deflater = zlib.compressobj(3, wbits=-15)
+        chunks, adler, length = bytearray(), 1, 0
+        step = max(1, _PIECE_BYTES // pixels[0].nbytes)
+        for top in range(0, len(pixels), step):
+            lines = self._filtered(pixels[top : top + step])
+            adler, length = zlib.adler32(lines.data, adler), length + lines.size
+            chunks += _chunk(b"IDAT", deflater.compress(lines.data) + deflater.flush(zlib.Z_SYNC_FLUSH))
+        return chunks, adler, length
+
+    def _filtered(self, pixels: NDArray[Any]) -> NDArray[np.uint8]:
+        """Each row less the one above; the first, which may not depend on another piece, less its left."""
+        rows = (
+            np.ascontiguousarray(pixels, pixels.dtype.newbyteorder(">")).reshape(len(pixels), -1).view("u1")
+        )
+        if self.bits < 8:
+            bits = np.unpackbits(rows[..., None], axis=2)[..., -self.bits :]
+            rows = np.packbits(bits.reshape(len(rows), -1), axis=1)
+        pixel = pixels[0, 0].nbytes
+        lines = np.empty((len(rows), 1 + rows.shape[1]), np.uint8)
+        lines[0, 0], lines[1:, 0] = _SUB, _UP
+        lines[0, 1:] = rows[0]
+        lines[0, 1 + pixel :] -= rows[0, :-pixel]
+        np.subtract(rows[1:], rows[:-1], out=lines[1:, 1:])
+        return lines
+
+    def append(self, file: BinaryIO, level: int, window: Window, encoded: Any) -> None:
+        chunks, adler, length = encoded
+        file.write(chunks)
+        self._adler = _join_adler(self._adler, adler, length)
+        if window.rows.stop == self.layout.size_of("Y"):
+            last_block = b"\x03\x00"
+            file.write(_chunk(b"IDAT", last_block + struct.pack(">I", self._adler)) + _chunk(b"IEND", b""))
+
+
+def _chunk(kind: bytes, data: bytes) -> bytes:
+    return struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(data, zlib.crc32(kind)))
+
+
+def _join_adler(first: int, second: int, second_length: int) -> int:
+    """The checksum of two texts joined: zlib's adler32_combine, which Python does not offer."""
+    low = (first & 0xFFFF) + (second & 0xFFFF) - 1
+    high = (first >> 16) + (second >> 16) + second_length * ((first & 0xFFFF) - 1)
+    return (high % _ADLER_MODULUS) << 16 | low % _ADLER_MODULUS

@@ -1,0 +1,89 @@
+"""What every output format gives to the export pass."""
+
+from abc import ABC, abstractmethod
+from typing import Any, BinaryIO
+
+from numpy.typing import NDArray
+
+from stpdask.base.grid import Shape, ceil_div, round_up
+from stpdask.base.raster import Layout, Metadata, Window
+
+TILE_SIDES = (512, 256, 128, 64, 32, 16)
+TOP_LEVEL_SIDE = 512
+"""A pyramid ends with the first level that is no larger than this."""
+
+
+class UnsuitableError(Exception):
+    """A format cannot hold the data. The text completes 'PNG cannot hold ...'."""
+
+
+class Writer(ABC):
+    """Workers `encode` tiles; the client may then `append` each result to the file, in C order.
+
+    A writer pickles small. Making one touches nothing, and raises UnsuitableError if the data do not suit.
+    """
+
+    name: str
+    suffixes: tuple[str, ...]
+    folder = False
+    appends = True
+    """If not, `encode` writes the tile itself."""
+    pyramid = False
+    wide = False
+    """Whether tiles should span as many columns as they can."""
+    copies = 0.0
+    """Memory that `encode` works in, in sizes of its tile, beside the tile and the result."""
+
+    def __init__(self, layout: Layout, metadata: Metadata) -> None:
+        self.layout, self.metadata = layout, metadata
+        self.axes = layout.axes
+        """The order in which the file stores them."""
+
+    @property
+    def levels(self) -> list[Shape]:
+        """The tensor at each resolution."""
+        shapes = [self.layout.tensor_shape]
+        while self.pyramid and max(shapes[-1][:2]) > TOP_LEVEL_SIDE:
+            rows, columns, slices = shapes[-1]
+            shapes.append((ceil_div(rows, 2), ceil_div(columns, 2), slices))
+        return shapes
+
+    def units(self) -> list[tuple[int, int]]:
+        """Rows x columns of which a tile may be a multiple, best first."""
+        rows, columns = (round_up(side, TILE_SIDES[-1]) for side in self.layout.tensor_shape[:2])
+        return [(min(side, rows), min(side, columns)) for side in TILE_SIDES]
+
+    def depth(self, wanted: int) -> int:
+        """A number of slices near this one that a tile may have."""
+        return self.layout.tensor_shape[2]
+
+    @abstractmethod
+    def start(self, location: str, unit: tuple[int, int], tile: Shape) -> None:
+        """Write whatever comes before the pixels."""
+
+    @abstractmethod
+    def encode(self, level: int, window: Window, pixels: NDArray[Any]) -> Any: ...
+
+    def append(self, file: BinaryIO, level: int, window: Window, encoded: Any) -> None:
+        """The file's position is at its end."""
+        raise NotImplementedError
+
+
+def picture_colour(layout: Layout, metadata: Metadata) -> tuple[str, bool]:
+    """The colour model of slices that are all one picture's samples, and whether the last is alpha."""
+    slices = layout.tensor_shape[2]
+    long = [axis for axis in layout.slice_axes if layout.size_of(axis) > 1]
+    if slices > 4 or len(long) > 1 or (long and long[0] not in ("S", "C", layout.axes[-1])):
+        raise UnsuitableError(f"{slices} slices along {' and '.join(long)}")
+    if metadata.colour in ("cmyk", "lab"):
+        return metadata.colour, metadata.alpha is not None
+    unlabelled = metadata.colour is None and layout.axes[-1] in long
+    if slices % 2 == 0 and not (metadata.alpha or unlabelled):
+        raise UnsuitableError(f"{slices} bands of which none is alpha")
+    return "gray" if slices < 3 else "rgb", slices % 2 == 0
+
+
+def profile_for(metadata: Metadata, colour: str) -> bytes | None:
+    """The ICC profile, if it describes this colour model. Readers reject one that does not."""
+    icc = metadata.icc
+    return icc if icc and (metadata.colour or colour) == colour else None

@@ -1,0 +1,74 @@
+"""Write a raster to a file. Workers make and encode the tiles; a pyramid is one more pass a level."""
+
+import os
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.grid import Grid, Shape, share, within
+from stpdask.base.raster import Raster, Window
+from stpdask.io.writers.writer import Writer
+from stpdask.kernels.means import halve
+from stpdask.passes.runner import Pass, Run
+from stpdask.plan.export import ExportPlan
+from stpdask.plan.tiles import MAX_TASKS
+from stpdask.store.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class _Level:
+    """Each tile leaves itself, halved, in the workspace, and four of those make a tile of the next level."""
+
+    raster: Raster
+    writer: Writer
+    number: int
+    grid: Grid
+    workspace: Workspace | None
+
+    def encode(self, index: int) -> Any:
+        window = self.grid[index]
+        pixels = self._gather(window) if self.number else self.raster.read(window)
+        if self.workspace is not None and self.number + 1 < len(self.writer.levels):
+            half = halve(pixels, self.raster.metadata.nodata, self.raster.metadata.bits)
+            corner = (window.rows.start // 2, window.columns.start // 2, window.slices.start)
+            self.workspace.put(_key(self.number + 1, corner), {"pixels": half})
+        return self.writer.encode(self.number, window, pixels)
+
+    def write_share(self, task: int) -> dict[str, Any]:
+        for index in share(len(self.grid), min(len(self.grid), MAX_TASKS), task):
+            self.encode(index)
+        return {}
+
+    def _gather(self, window: Window) -> NDArray[Any]:
+        assert self.workspace is not None
+        rows, columns, slices = self.grid.tile
+        pixels = np.empty(window.shape, self.raster.layout.dtype)
+        for part in Grid(window, (rows // 2, columns // 2, slices)):
+            key = _key(self.number, (part.rows.start, part.columns.start, part.slices.start))
+            pixels[within(part, window)] = self.workspace.get(key)["pixels"]
+        return pixels
+
+
+def _key(level: int, corner: Shape) -> str:
+    return f"level{level}.{'.'.join(map(str, corner))}"
+
+
+def export(run: Run, raster: Raster, writer: Writer, plan: ExportPlan, location: str) -> None:
+    """Fill `location`. A run for a pyramid needs a workspace."""
+    writer.start(location, plan.unit, plan.tile)
+    workspace = run.workspace if plan.scratch_bytes else None
+    for number, shape in enumerate(writer.levels):
+        level = _Level(raster, writer, number, Grid.over(shape, plan.tile), workspace)
+        name = f"level-{number}" if number else "reconstruct"
+        if not writer.appends:
+            run.execute(Pass(name, min(len(level.grid), MAX_TASKS), level.write_share))
+            continue
+        results: Any = run.stream(name, len(level.grid), level.encode)
+        with closing(results), Path(location).open("rb+") as file:
+            for index, encoded in enumerate(results):
+                file.seek(0, os.SEEK_END)
+                writer.append(file, number, level.grid[index], encoded)

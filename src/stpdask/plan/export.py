@@ -1,0 +1,78 @@
+"""The tiles in which a raster is written to a file."""
+
+import math
+from dataclasses import dataclass
+
+from stpdask.base.grid import Shape
+from stpdask.base.raster import Raster
+from stpdask.io.writers.writer import Writer
+from stpdask.plan.capacity import Capacity
+from stpdask.plan.tiles import choose_tile, count_tiles
+
+TILE_SAMPLES = 2**24
+SMALL_TILE_SAMPLES = 2**14
+LARGE_TILE_SAMPLES = 2**25
+"""A deep stack gets file tiles down to 128 x 128 rather than tasks larger than this."""
+CODEC_BYTES = 2**24
+
+
+@dataclass(frozen=True)
+class ExportPlan:
+    unit: tuple[int, int]
+    """Rows x columns of the file's own tiles or chunks."""
+    tile: Shape
+    """What is made and encoded at once, at every level of a pyramid."""
+    tiles: int
+    task_bytes: int
+    scratch_bytes: int
+
+
+def plan_export(raster: Raster, writer: Writer, capacity: Capacity, shrink: int = 1) -> ExportPlan:
+    """Tiles as deep as the raster's chunks wherever memory allows, so that nothing is decoded twice.
+
+    Each pixel of the raster is made from `shrink` x `shrink`, so a task takes fewer.
+    """
+    rows, columns, slices = shape = raster.layout.tensor_shape
+    itemsize = raster.layout.dtype.itemsize
+    samples = max(
+        SMALL_TILE_SAMPLES,
+        min(TILE_SAMPLES // shrink**2, max(math.prod(shape) // (4 * capacity.slots), 2**21)),
+    )
+    # Results wait for the client, which holds two while a third is on its way, in two copies.
+    waiting = 1 + 4 / capacity.slots if writer.appends else 0
+
+    def memory(tile: Shape) -> int:
+        cut = (min(tile[0], rows), min(tile[1], columns), min(tile[2], slices))
+        size = math.prod(cut) * itemsize
+        reading = max(raster.read_memory(cut), size * 3 // 2)
+        return reading + int(size * (writer.copies + waiting + writer.pyramid / 4)) + CODEC_BYTES
+
+    def fits(tile: Shape) -> bool:
+        return memory(tile) <= capacity.task_memory
+
+    def pays(tile: Shape) -> bool:
+        return tile[0] <= 128 or math.prod(tile) <= LARGE_TILE_SAMPLES
+
+    deepest = min(slices, raster.chunks[2] * max(1, samples // (rows * columns * raster.chunks[2])))
+    depths = [min(writer.depth(deepest >> n), slices) for n in range(deepest.bit_length())]
+    choices = [(*unit, depth) for depth in depths for unit in writer.units()]
+    least = next((tile for tile in choices if fits(tile) and pays(tile)), choices[-1])
+    capacity.require(memory(least), f"writing {raster.name} as {writer.name}")
+    area = (rows, columns, least[2])
+    # First whole chunks of the raster, however large that makes a tile: each cut through one decodes it again.
+    tile = least
+    for axis in (1, 0):
+        while tile[axis] < min(raster.chunks[axis], area[axis]):
+            larger = (tile[0] * (2 - axis), tile[1] * (1 + axis), tile[2])
+            if not fits(larger):
+                break
+            tile = larger
+    tile = choose_tile(area, tile, (1, columns if writer.wide else 1, 1), samples, fits)
+    levels = writer.levels
+    return ExportPlan(
+        least[:2],
+        tile,
+        sum(count_tiles(level, tile) for level in levels),
+        memory(tile),
+        sum(map(math.prod, levels[1:])) * itemsize,
+    )
