@@ -1,0 +1,1 @@
+"""The coded tiles of `compress`, as docs/compress-format.md specifies them."""

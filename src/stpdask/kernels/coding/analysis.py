@@ -1,0 +1,131 @@
+"""A tile of pixels to its layers of bytes."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.kernels.coding import bases as B
+from stpdask.kernels.coding import symbols as S
+from stpdask.kernels.coding.bases import Matrix, dct, from_numbers, learn_components
+from stpdask.kernels.coding.bits import Numbers, as_bytes, pack, pack_signed
+from stpdask.kernels.coding.contexts import LAYERS, TABLES, diagonal_layers
+from stpdask.kernels.coding.scheme import MEAN_PLACES, SINGLE, Level, Scheme, step_of
+from stpdask.kernels.coding.symbols import gains, sort_by_stream, symbolise
+from stpdask.kernels.coding.tables import encode_layer
+from stpdask.kernels.pixels import pad_to_blocks
+
+STRIP_SAMPLES = 2**16
+"""Rows are transformed about this many samples at a time, which keeps them in the cache."""
+BIT_PRICE = 0.12
+"""The squared error, in steps, that one bit is worth."""
+
+
+def encode_terms(
+    tile: NDArray[Any], peak: float, scheme: Scheme, notch: int, mode: int
+) -> tuple[list[bytes], Numbers]:
+    """The layers of a real tile with no holes and no magnitude above `peak`, and a histogram of its symbols."""
+    step = step_of(notch)
+    real = np.dtype(np.float32 if mode == SINGLE else np.float64)
+    groups = scheme.groups(tile.shape[2])
+    pixels, details = _probe(tile, step, scheme.group)
+    means = np.rint(pixels.mean(axis=0) * MEAN_PLACES).astype(np.int64)
+    pixels -= means / MEAN_PLACES
+
+    places, vectors, duals = np.ones(tile.shape[2], np.int64), [], []
+    for group in groups:
+        if scheme.transform == "pca":
+            numbers, places[group] = learn_components(pixels[:, group], details[:, group], tile[..., 0].size)
+            vectors += list(numbers)
+            # The rounded basis is not quite orthonormal, so it is its dual that gives the components.
+            duals.append(np.linalg.inv(from_numbers(numbers, places[group])).T)
+        else:
+            duals.append(dct(group.stop - group.start))
+
+    levels = scheme.levels(*tile.shape[:2])
+    terms, leading = _project(tile, levels[0], real, [dual / step for dual in duals])
+    offsets = [dual @ means[group] for dual, group in zip(duals, groups, strict=True)]
+    leading -= np.concatenate(offsets) * (scheme.block / MEAN_PLACES)
+    planes = [terms]
+    for level in levels[1:]:
+        terms, leading = _project(leading, level, real)
+        planes.append(terms)
+
+    tops = np.rint(leading[0, 0]).astype(np.int64)
+    worth = sum(gains(terms) for terms in planes) + tops.astype(float) ** 2
+    costs = [2 * np.log2(np.abs(vector) + 1).sum() + len(vector) for vector in vectors] or 0
+    kept = np.flatnonzero(worth > BIT_PRICE * (np.array(costs) + 8))
+    used = np.zeros_like(places)
+    used[kept] = places[kept]
+    head = [bytes([mode]), pack_signed([notch]), pack_signed(np.diff(means, prepend=0)), pack(used)]
+    head += [pack_signed(tops[kept]), pack_signed([n for k in kept for n in vectors[k]] if vectors else [])]
+    layers, histogram = _code(planes, levels, kept, scheme, peak / step)
+    return [b"".join(head) + layers[0], *layers[1:]], histogram
+
+
+def _probe(tile: NDArray[Any], step: float, group: int) -> tuple[Matrix, Matrix]:
+    """Evenly spread pixels, and their differences from near neighbours, in steps."""
+    rows, columns, slices = tile.shape
+    stride = max(1, math.isqrt(rows * columns // max(4096, 64 * min(group, slices)))) | 1
+    down, across = np.arange(0, rows, stride)[:, None], np.arange(0, columns, stride)
+    lag = B.TUNE[3]
+    here = np.divide(tile[::stride, ::stride], step, dtype=np.float64)
+    near = tile[np.minimum(down + lag, rows - 1), np.minimum(across + lag, columns - 1)]
+    return here.reshape(-1, slices), (here - np.divide(near, step, dtype=np.float64)).reshape(-1, slices)
+
+
+def _project(
+    planes: NDArray[Any], level: Level, real: np.dtype[Any], mixes: list[Matrix] | None = None
+) -> tuple[NDArray[Any], Matrix]:
+    """Every B of (h, w, l) planes, after mixing their groups of slices.
+
+    Returns the terms as `symbolise` takes them, and apart from them the leading B, (h/b, w/b, l).
+    """
+    block, (rows, columns), slices = level.block, level.blocks, planes.shape[2]
+    down, across = np.linalg.inv(level.down).T.astype(real), np.linalg.inv(level.across).astype(real)
+    mixes = mixes and [mix.astype(real) for mix in mixes]
+    terms = np.empty((rows, slices, block * columns * block), real)
+    batch = max(1, STRIP_SAMPLES // terms[0].size)
+    mixed = np.empty_like(terms[:batch])
+    for row in range(0, rows, batch):
+        strip = pad_to_blocks(planes[row * block : (row + batch) * block], (block, block))
+        count = len(strip) // block
+        lines = down @ strip.astype(real, order="C").reshape(count, block, -1)
+        lines = lines.reshape(count, -1, slices).transpose(0, 2, 1)
+        if mixes is None:
+            mixed[:count] = lines
+        start = 0
+        for mix in mixes or ():
+            np.matmul(mix, lines[:, start : start + len(mix)], out=mixed[:count, start : start + len(mix)])
+            start += len(mix)
+        np.matmul(mixed[:count].reshape(-1, block), across, out=terms[row : row + count].reshape(-1, block))
+    firsts = terms[:, :, : columns * block : block]
+    leading = firsts.transpose(0, 2, 1).astype(np.float64, order="C")
+    firsts[:] = 0
+    return terms, leading
+
+
+def _code(
+    planes: list[NDArray[Any]], levels: list[Level], kept: Numbers, scheme: Scheme, peak: float
+) -> tuple[list[bytes], Numbers]:
+    samples = sum(terms[:, 0].size for terms in planes) * len(kept)
+    # Room for the worst case. Pages that are never reached cost no memory.
+    tagged = np.empty(2 * samples, np.uint16)
+    room = samples * (2 * int(peak + 1).bit_length() + 48) // 32 + 2
+    raw = np.empty(LAYERS * room, np.uint32)
+    cursors = np.arange(LAYERS) * 32 * room
+    earlier, weights, count = scheme.earlier(kept), np.array(scheme.weights), 0
+    for terms, level in zip(planes[::-1], levels[::-1], strict=True):
+        layers = diagonal_layers(level.block, level is not levels[0])
+        count += symbolise(
+            terms, level.block, kept, earlier, weights, layers, tagged[count:], raw, cursors, S.TUNE
+        )
+    histogram = np.zeros((LAYERS, TABLES, 128), np.int64)
+    symbols = sort_by_stream(tagged[:count], histogram.reshape(-1, 128))
+    counts = histogram.sum(axis=2)
+    coded = []
+    for layer, part in enumerate(np.split(symbols, np.cumsum(counts.sum(axis=1))[:-1])):
+        bits = as_bytes(raw[layer * room :], cursors[layer] - 32 * layer * room)
+        coded.append(encode_layer(part, counts[layer], bits, scheme.tables, scheme.block))
+    return coded, histogram.sum(axis=0)

@@ -1,0 +1,110 @@
+"""What all the coded tiles of one store share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.grid import ceil_div
+from stpdask.kernels.coding.bases import Matrix, block_basis, dct
+from stpdask.kernels.coding.bits import Numbers, Reader, pack, pack_signed
+from stpdask.kernels.coding.exact import deflate, inflate
+from stpdask.kernels.coding.tables import flat_tables
+
+EXACT, SINGLE, DOUBLE = range(3)
+"""A tile's mode: stored without loss, or coded for synthesis in one of two precisions."""
+NOTCHES = 1024
+"""Steps come in this many notches an octave."""
+LOSSLESS = -2000 * NOTCHES
+"""A notch at which every tile is stored exactly."""
+MEAN_PLACES = 64
+"""Slice means are stored in this fraction of a step."""
+
+
+@dataclass(frozen=True)
+class Scheme:
+    block: int
+    group: int
+    """Slices that are transformed together."""
+    transform: str
+    """Along mode 3: 'pca' of each group of each tile, or 'dct'."""
+    weights: tuple[int, ...]
+    """Of the four kinds of neighbour in a quad's context."""
+    tables: bytes
+    learnt: Numbers | None = None
+    """The block's two bases, (2, block - 1, block - 1), where they are not the DCT."""
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "block": self.block,
+            "basis": "dct" if self.learnt is None else "learnt",
+            "transform": self.transform,
+            "group": self.group,
+            "weights": self.weights,
+        }
+
+    def to_bytes(self) -> bytes:
+        tables = deflate(self.tables, 19)
+        return pack([len(tables)]) + tables + (b"" if self.learnt is None else pack_signed(self.learnt))
+
+    @classmethod
+    def read(cls, described: dict[str, Any], reader: Reader) -> "Scheme":
+        block = described["block"]
+        tables = inflate(reader.take(int(reader.numbers(1)[0])), len(flat_tables(block)))
+        learnt = None
+        if described["basis"] == "learnt":
+            learnt = reader.signed(2 * (block - 1) ** 2).reshape(2, block - 1, block - 1)
+        return cls(
+            block, described["group"], described["transform"], tuple(described["weights"]), tables, learnt
+        )
+
+    def groups(self, slices: int) -> list[slice]:
+        return [slice(start, min(start + self.group, slices)) for start in range(0, slices, self.group)]
+
+    def levels(self, rows: int, columns: int) -> list["Level"]:
+        """A tile's pixels, then its leading B, and so on until that is a single number."""
+        down, across = (None, None) if self.learnt is None else self.learnt
+        levels = [Level(block_basis(self.block, down), block_basis(self.block, across), rows, columns)]
+        while (side := max(levels[-1].blocks)) > 1:
+            basis = dct(LEAD[0] if side > 4 else 4 if side > 2 else 2)
+            levels.append(Level(basis, basis, *levels[-1].blocks))
+        return levels
+
+    def earlier(self, kept: NDArray[Any]) -> Numbers:
+        """For each kept component, which of them is its context: the one before, or the last group's first."""
+        firsts = np.flatnonzero(np.diff(kept // self.group, prepend=-1))
+        earlier = np.arange(len(kept)) - 1
+        earlier[firsts[1:]] = firsts[:-1]
+        return earlier
+
+
+LEAD = [8]
+
+
+@dataclass(frozen=True)
+class Level:
+    """Planes cut into blocks. Term (u, v) has C = down[u] ⊗ across[v]."""
+
+    down: Matrix
+    across: Matrix
+    rows: int
+    columns: int
+
+    @property
+    def block(self) -> int:
+        return len(self.down)
+
+    @property
+    def blocks(self) -> tuple[int, int]:
+        return ceil_div(self.rows, self.block), ceil_div(self.columns, self.block)
+
+
+def step_of(notch: int) -> float:
+    """Never a power of two, with which many pixels would land exactly half-way between two levels."""
+    return float(2.0 ** ((notch + 0.5) / NOTCHES))
+
+
+def as_real(tile: NDArray[Any]) -> NDArray[Any]:
+    """A complex slice is two real ones."""
+    return np.ascontiguousarray(tile).view(tile.real.dtype) if tile.dtype.kind == "c" else tile

@@ -1,0 +1,74 @@
+"""What a target needs to know of each tile. Squares are summed in units of the tile's peak, so none overflows."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.kernels.coding.contexts import LAYERS
+from stpdask.kernels.coding.scheme import as_real
+
+TALLY = np.dtype(
+    [
+        *((name, np.float64) for name in ("low", "high", "peak", "energy", "error")),
+        ("valid", np.int64),
+        ("symbols", np.int64),
+        ("lengths", np.int64, LAYERS),
+    ]
+)
+Tally = NDArray[np.void]
+
+
+def survey_tile(tile: NDArray[Any], codes: NDArray[np.uint8] | None) -> Tally:
+    """The range, energy and number of a tile's valid samples, as an array of no dimensions."""
+    tally = np.zeros((), TALLY)
+    tally["low"], tally["high"] = np.inf, -np.inf
+    band = max(1, 2**17 // tile[0].size)
+    bands = [
+        (tile[top : top + band], None if codes is None else codes[top : top + band])
+        for top in range(0, len(tile), band)
+    ]
+    peaks, energies = [], []
+    for pixels, holes in bands:
+        valid = pixels if holes is None else pixels[holes == 0]
+        if valid.size:
+            tally["valid"] += valid.size
+            values = as_real(valid)
+            low, high = float(values.min()), float(values.max())
+            tally["low"], tally["high"] = min(low, tally["low"]), max(high, tally["high"])
+            peaks.append(max(-low, high))
+            energies.append(squares(values, peaks[-1]))
+    tally["peak"] = peak = max(peaks, default=0.0)
+    tally["energy"] = sum(
+        energy * (part / peak) ** 2 for energy, part in zip(energies, peaks, strict=True) if part
+    )
+    return tally
+
+
+def squares(values: NDArray[Any], peak: float, narrow: bool = False) -> float:
+    """Σ (value / peak)². Small integers, and what is declared `narrow`, are summed in single precision."""
+    if not peak:
+        return 0.0
+    if narrow or (values.dtype.kind in "bui" and values.itemsize <= 2):
+        flat = values.astype(np.float32, copy=False).ravel(order="K")
+        return float(flat @ flat) / peak**2
+    flat = np.divide(values, peak, dtype=np.float64).ravel(order="K")
+    return float(flat @ flat)
+
+
+def squared_error(copy: NDArray[Any], original: NDArray[Any], peak: float) -> float:
+    """Σ ((copy - original) / peak)², for real arrays of one dtype."""
+    if copy.dtype.kind in "bui" and copy.itemsize <= 2:
+        return squares(np.subtract(copy, original, dtype=np.float32), peak, narrow=True)
+    if copy.dtype.kind in "ui" and copy.itemsize == 8:
+        # Floats cannot tell all these apart.
+        return squares((np.maximum(copy, original) - np.minimum(copy, original)).view(np.uint64), peak)
+    return squares(np.subtract(copy, original, dtype=np.float64), peak)
+
+
+def log_sum(tallies: Tally, name: str) -> float:
+    """log₂ of the total 'energy' or 'error'."""
+    peak = tallies["peak"].max()
+    total = tallies[name] @ (tallies["peak"] / peak) ** 2 if peak else 0
+    return math.log2(total) + 2 * math.log2(peak) if total else -math.inf

@@ -1,0 +1,1 @@
+"""The passes of `compress`: sample, code, adjust until the target is met, pack."""

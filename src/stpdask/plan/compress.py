@@ -1,0 +1,118 @@
+"""The plan of `compress`: coded tiles from the shape alone, and windows of them that fit the budget."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.errors import InputError
+from stpdask.base.grid import Grid, Shape, ceil_div, round_up
+from stpdask.io.source import Source
+from stpdask.kernels.holes import may_have_holes
+from stpdask.plan.capacity import Capacity
+from stpdask.plan.staging import Staging, plan_staging
+from stpdask.plan.tiles import MAX_TASKS, choose_tile, count_tiles
+
+TILE_SAMPLES = 4_400_000
+LARGEST_BLOCK = 32
+WINDOW_SAMPLES = 2**24
+COMPILER_BYTES = 60_000_000
+"""Numba and the loaded kernels."""
+
+
+@dataclass(frozen=True)
+class CompressPlan:
+    shape: Shape
+    tile: Shape
+    """Coded alone. It is part of the store, so neither the budget nor the source's chunks decide it."""
+    window: Shape
+    """Whole tiles that one task reads together."""
+    staging: Staging | None
+    task_bytes: int
+    scratch_bytes: int
+
+    @property
+    def tiles(self) -> Grid:
+        return Grid.over(self.shape, self.tile)
+
+    @property
+    def windows(self) -> Grid:
+        return Grid.over(self.shape, self.window)
+
+    @property
+    def tasks(self) -> int:
+        return min(len(self.windows), MAX_TASKS)
+
+    def windows_of(self, tiles: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The number of the window that holds each of these tiles."""
+        places = np.unravel_index(tiles, self.tiles.counts)
+        coarse = [place // (a // b) for place, a, b in zip(places, self.window, self.tile, strict=True)]
+        return np.asarray(np.ravel_multi_index(coarse, self.windows.counts))
+
+
+def coded_tile(shape: Shape) -> Shape:
+    """About four million samples: enough to carry a tile's own bases, and quick to decode for a small region.
+
+    >>> coded_tile((32768, 32768, 3)), coded_tile((1024, 1024, 2000)), coded_tile((145, 145, 200))
+    ((1024, 1024, 3), (256, 256, 64), (145, 145, 200))
+    """
+    side = 1024 if shape[2] <= 4 else 512 if shape[2] <= 16 else 256
+    rows, columns = min(side, shape[0]), min(side, shape[1])
+    # A thin image gets long tiles.
+    while 2 * _padded(rows, columns) <= side * side and (rows, columns) != shape[:2]:
+        rows, columns = min(2 * rows, shape[0]), min(2 * columns, shape[1])
+    deepest = min(TILE_SAMPLES // (round_up(rows, 4) * round_up(columns, 4)), 256)
+    if shape[2] <= deepest:
+        return rows, columns, shape[2]
+    return rows, columns, round_up(ceil_div(shape[2], ceil_div(shape[2], deepest // 32 * 32)), 32)
+
+
+def _padded(rows: int, columns: int) -> int:
+    return round_up(rows, LARGEST_BLOCK) * round_up(columns, LARGEST_BLOCK)
+
+
+def sample_count(shape: Shape, tile: Shape) -> int:
+    """How many tiles' worth of pixels the sample has."""
+    return max(min(ceil_div(shape[2], tile[2]), 2), min(count_tiles(shape, tile) // 64, 4))
+
+
+def plan_compress(source: Source, capacity: Capacity, separate: bool) -> CompressPlan:
+    layout = source.layout
+    shape, size = layout.tensor_shape, layout.dtype.itemsize
+    parts = 2 if layout.dtype.kind == "c" else 1
+    if size > 8 * parts:
+        raise InputError(
+            f"{source.name}: compress cannot store {layout.dtype.name}; convert it to 64-bit floats"
+        )
+    tile = coded_tile(shape)
+    holes = may_have_holes(layout.dtype, source.metadata.nodata)
+    # At its worst, on noise: the terms, their symbols on the way in and out, and the bytes of two codings.
+    coding = _padded(*tile[:2]) * tile[2] * (22 * parts + 3 * size + 9 * parts * holes) + COMPILER_BYTES
+    choosing = coding + sample_count(shape, tile) * math.prod(tile) * (size + holes)
+
+    def memory(reading: int, window: Shape) -> int:
+        return max(reading + coding + math.prod(window) * (size + holes), choosing)
+
+    def fits(window: Shape) -> bool:
+        return memory(source.read_memory(_clipped(window, shape)), window) <= capacity.task_memory
+
+    samples = max(math.prod(tile), min(math.prod(shape) // 256, WINDOW_SAMPLES))
+    window = choose_tile(shape, tile, source.chunks, samples, fits)
+    staging = plan_staging(source, window, capacity, separate)
+    if staging is not None:
+        staging = plan_staging(source, tile, capacity, separate) or staging
+        read = staging.read_memory
+        window = choose_tile(shape, tile, tile, samples, lambda w: memory(read(w), w) <= capacity.task_memory)
+    task_bytes = memory((staging or source).read_memory(_clipped(window, shape)), window)
+    capacity.require(task_bytes, f"{source.name}: coding a tile of {' x '.join(map(str, tile))}")
+    # Coded tiles wait in scratch until they are packed. Their size is not known yet, so this is a guess.
+    scratch_bytes = layout.nbytes // 20 + (staging.scratch_bytes if staging else 0)
+    return CompressPlan(
+        shape, tile, window, staging, max(task_bytes, staging.task_bytes if staging else 0), scratch_bytes
+    )
+
+
+def _clipped(window: Shape, shape: Shape) -> Shape:
+    rows, columns, slices = map(min, window, shape)
+    return rows, columns, slices
