@@ -15,7 +15,7 @@ class Source(Raster):
     notes: tuple[str, ...] = ()
     """Choices made in reading it, each naming the flag that makes another."""
     stream: Shape | None = None
-    """A part of a chunk, such as a row or a frame, that is cheap to read if one thread reads them in order."""
+    """A part of a chunk, such as a row or a frame, that is cheap if one thread reads them in order."""
     backwards: bool = False
     """Whether that order runs from the last part to the first."""
     advice: str = ""

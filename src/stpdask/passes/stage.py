@@ -21,7 +21,7 @@ from stpdask.store.workspace import DamagedWorkError, checksum
 
 
 def stage(run: Run, source: Source, staging: Staging | None, name: str = "stage") -> Source:
-    """The source itself if there is no staging to do; otherwise a copy that lasts as long as the workspace."""
+    """The source itself if there is no staging to do; else a copy that lasts as long as the workspace."""
     if staging is None:
         return source
     folder = run.workspace.folder

@@ -47,17 +47,23 @@ def decodes_per_pass(shape: Shape, chunks: Shape, tile: Shape) -> float:
     return total
 
 
-def plan_staging(source: Source, tile: Shape, capacity: Capacity, separate: bool) -> Staging | None:
-    """None where tiles are cheap as they are. `separate` workers cannot see this process's arrays."""
+def plan_staging(
+    source: Source, tile: Shape, capacity: Capacity, separate: bool, spare: int | None = None
+) -> Staging | None:
+    """None where tiles are cheap as they are.
+
+    `separate` workers cannot see this process's arrays. `spare` is the memory that a tile's task can give
+    to reading it, if the caller knows; otherwise decoding may take half of a task's.
+    """
     shape, itemsize = source.layout.tensor_shape, source.layout.dtype.itemsize
     tile, chunk = _least(tile, shape), _least(source.chunks, shape)
-    # A tile's task needs room for its own arrays too, so decoding may take only part of it.
-    decoding = source.read_memory(tile) - 2 * math.prod(tile) * itemsize
+    if spare is None:
+        spare = 2 * math.prod(tile) * itemsize + max(capacity.task_memory // 2, 4 * CELL_BYTES)
     if (
         (source.locations or not separate)
         and source.graph() is None
         and decodes_per_pass(shape, chunk, tile) <= MAX_DECODES
-        and decoding <= max(capacity.task_memory // 2, 4 * CELL_BYTES)
+        and source.read_memory(tile) <= spare
     ):
         return None
 

@@ -59,5 +59,5 @@ class Computed(Stored):
         return np.asarray(self.graph[box].compute(), self.dtype)
 
     def fingerprint(self) -> str:
-        """Never the same for two calls of a command: a graph keeps its name when the files it reads change."""
+        """New at each opening: a graph keeps its name when the files it reads change."""
         return self._token

@@ -44,5 +44,5 @@ def open_file(location: str, settings: ReadSettings) -> Stored:
     except Exception as error:
         raise unreadable(file.name, error) from None
     raise InputError(
-        f"{file.name} is not a TIFF, PNG, JPEG, BMP, WebP, GIF, video or .npy file; convert it to one, or to Zarr"
+        f"{file.name} is not a TIFF, PNG, JPEG, BMP, WebP, GIF, video or .npy file; convert it to one"
     )

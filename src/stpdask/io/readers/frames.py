@@ -129,10 +129,9 @@ def open_glob(pattern: str, settings: ReadSettings) -> Stored:
 
 def _is_frame(location: str) -> bool:
     name = location.rpartition("/")[2]
-    # A damaged frame must be an error, so a picture's suffix is believed; side-cars of pictures are not frames.
     if name.startswith(".") or name.lower().endswith((".ovr", ".msk", ".thm")):
         return False
-    if _SUFFIXES.search(name):
+    if _SUFFIXES.search(name):  # a damaged frame must be an error, not a stray file
         return True
     try:
         reader = reader_for(File(location))
@@ -147,7 +146,7 @@ def _stack(name: str, candidates: list[str], settings: ReadSettings) -> Stored:
         raise InputError(f"{name} is not a Zarr and holds no frames: TIFF, PNG, JPEG, BMP, WebP, GIF or .npy")
     strays = sorted(redact(place).rpartition("/")[2] for place in set(candidates) - set(files))
     listed = ", ".join(strays[:3]) + (f" and {len(strays) - 3} more" if len(strays) > 3 else "")
-    notes = (f"passed over {listed}: not frames",) if strays else ()
+    notes: tuple[str, ...] = (f"passed over {listed}: not frames",) if strays else ()
     first = open_file(files[0], settings)
     if set(files) <= set(first.locations):  # one file, or the members of one OME-TIFF
         first.notes += notes

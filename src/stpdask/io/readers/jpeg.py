@@ -81,7 +81,7 @@ def _read_segments(file: File, handle: IO[bytes]) -> Segments:
 
 
 def _require_end(file: File, handle: IO[bytes]) -> None:
-    """libjpeg paints what is missing gray. Cameras append data, so the marker may be anywhere after the scan."""
+    """libjpeg paints what is missing gray. Cameras append data, so the marker need not come last."""
     start = handle.tell()
     handle.seek(max(start, file.size() - 2))
     if handle.read() == _END:

@@ -11,7 +11,6 @@ from stpdask.base.settings import ReadSettings
 from stpdask.io.output import MARK
 from stpdask.io.readers.axes import from_names
 from stpdask.io.readers.stored import Stored, choice_note, choose
-from stpdask.io.readers.views import Permuted
 
 _BY_TYPE = {"time": "t", "channel": "c"}
 
@@ -78,9 +77,14 @@ def open_image(image: OmeImage, wrap: Callable[[Any], Stored], settings: ReadSet
     stored.metadata = replace(
         stored.metadata, spacing=spacing, channel_names=channels if any(channels) else ()
     )
-    return _as_written(stored, image.group.attrs.get(MARK), level)
-
-
-def _as_written(stored: Stored, mark: Any, level: int) -> Stored:
-    """Our own output, back in the axis order and with the metadata that OME-Zarr has no place for."""
+    if isinstance(mark := image.group.attrs.get(MARK), dict):
+        stored.metadata = _with_ours(stored, Metadata.from_json(mark["metadata"]), level)
     return stored
+
+
+def _with_ours(stored: Stored, written: Metadata, level: int) -> Metadata:
+    """What `reconstruct` kept in an attribute because OME-Zarr has no place for it."""
+    metadata = replace(stored.metadata, nodata=written.nodata, bits=written.bits)
+    if stored.axes in ("YX", "CYX"):
+        metadata = replace(metadata, colour=written.colour, alpha=written.alpha, icc=written.icc)
+    return metadata if level else replace(metadata, geo=written.geo)

@@ -161,10 +161,10 @@ def _count_gif_frames(data: bytes) -> int:
 
 def open_bmp(file: File, settings: ReadSettings) -> Stored:
     with file.open() as handle:
-        image = BmpImagePlugin.BmpImageFile(handle)
+        image: Any = BmpImagePlugin.BmpImageFile(handle)
     codec, _, offset, arguments = image.tile[0]
     # Run-length coding spends two bytes on up to 255 pixels.
-    needed = image.height * arguments[1] if codec == "raw" else image.height * image.width // (255 * 255)  # type: ignore[index]
+    needed = image.height * arguments[1] if codec == "raw" else image.height * image.width // (255 * 255)
     if file.size() < offset + needed:
         raise truncated(
             file.name, f"it has {file.size()} bytes, too few for {image.height} x {image.width} pixels"

@@ -72,4 +72,4 @@ class Raw(Stored):
                 buffer = np.empty((len(target), target.shape[1] * math.prod(full)), self.dtype)
                 places = starts[first : first + together] + low * stride
                 self._file.read_into(places.tolist(), buffer.view(np.uint8))
-                target[...] = buffer.reshape(*target.shape[:2], *full)[(..., *inner)]
+                target[...] = buffer.reshape(*target.shape[:2], *full)[(slice(None), slice(None), *inner)]

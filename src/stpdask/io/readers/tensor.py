@@ -70,7 +70,7 @@ class TensorSource(Source):
         self._inverse = tuple(self._order.index(axis) for axis in range(len(axes)))
         self._slice_shape = self.layout.slice_shape
         self.chunks = self._flattened(stored.chunks)
-        self.stream = stored.stream and self._flattened(stored.stream) or None
+        self.stream = self._flattened(stored.stream) if stored.stream else None
         # Trailing axes that are decoded together are read together, so that no frame is decoded twice.
         self._together = 1
         for axis in reversed(self._order[3:]):

@@ -83,7 +83,7 @@ class Video(Stored):
                         times.append(packet.pts)
                         keys += [packet.pts] * packet.is_keyframe
             kind = container.format.name.split(",")[0]
-            # Matroska and AVI do not say how many frames they have, or count dropped ones; they do say how long.
+            # Matroska gives no count of frames and AVI counts dropped ones, but both give a duration.
             promised = (container.duration or 0) / 1e6
             if kind == "avi" and stream.average_rate:
                 promised = float(stream.frames / stream.average_rate)

@@ -4,8 +4,8 @@ import base64
 import hashlib
 import math
 import struct
+import warnings
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -151,15 +151,11 @@ def _open(node: Any, location: str | None, name: str, settings: ReadSettings) ->
     stored = ZarrArray(array, location, f"{name}/{path}")
     labels = [f"{path}, {' x '.join(map(str, array.shape))}" for path, array in arrays]
     stored.notes = choice_note("series", series, labels)
-    if stored.metadata.nodata is not None and not math.isfinite(stored.metadata.nodata):
-        stored.metadata = replace(stored.metadata, nodata=None)  # NaN is a hole anyway
     return stored
 
 
 def _arrays_in(group: Any) -> list[tuple[str, Any]]:
-    """Arrays that could be images, largest first: coordinates and their bounds then come last or not at all."""
-    import warnings
-
+    """Arrays that could be images, largest first, so that coordinates come after them."""
     with warnings.catch_warnings(action="ignore"):  # of stray files
         members = group.members(max_depth=MAX_DEPTH - 1)
     found = [(path, node) for path, node in members if getattr(node, "ndim", 0) >= 2]

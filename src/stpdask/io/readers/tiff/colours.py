@@ -26,7 +26,7 @@ Convert = Callable[[NDArray[Any], Box], NDArray[Any]]
 
 
 class Converted(Wrapper):
-    """`convert` takes whole pixels with their samples last, and the box they came from. It may not write to them."""
+    """`convert` takes read-only pixels, with all their samples last, and the box that they came from."""
 
     def __init__(
         self, inner: Stored, convert: Convert, note: str, samples: int = 0, dtype: Any = None

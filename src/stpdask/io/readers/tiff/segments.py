@@ -86,7 +86,7 @@ class Segments(Stored):
             self.chunks = (*(1 for _ in lead), *self._raw(table[0]).chunks)
         elif self.bytes_of(self._segment) > LARGE_STRIP:
             self._strips = strip_format(key, table[0].file)
-            self.stream = self._strips and (*self.chunks[:-3], 1, columns, samples)
+            self.stream = (*self.chunks[:-3], 1, columns, samples) if self._strips else None
 
     def _check(self, table: list[Page], key: Any) -> None:
         if self.bytes_of(self._segment) > MAX_SEGMENT:
@@ -182,7 +182,7 @@ class Segments(Stored):
 
 
 def _overlaps(part: slice, size: int) -> list[tuple[int, slice, slice]]:
-    """Each step of `size` that a range touches: its number, and their overlap in the step and in the range."""
+    """Each step of `size` that a range touches: its number, and the overlap in the step and in the range."""
     found = []
     for step in range(part.start // size, (part.stop - 1) // size + 1):
         start, stop = max(part.start, step * size), min(part.stop, (step + 1) * size)

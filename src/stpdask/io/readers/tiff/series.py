@@ -133,7 +133,7 @@ def _check_directories(file: File, tiff: Any) -> None:
 
 
 def _check_promises(file: File, tiff: Any, series: Any) -> None:
-    """Where a stack's description promises more than the file has, tifffile falls back to the pages it sees."""
+    """Where a description promises more than the file has, tifffile falls back to the pages it sees."""
     promised = 0
     if tiff.is_imagej and series.kind != "ome":
         promised = int(tiff.imagej_metadata.get("images", 1)) * math.prod(series.keyframe.shaped[1:4])

@@ -1,13 +1,16 @@
 """What a TIFF says about its pixels: colour, pixel size, channels and georeferencing."""
 
+import json
 import math
 import re
+from dataclasses import replace
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
 from stpdask.base.raster import Metadata
+from stpdask.io.output import MARK
 from stpdask.io.readers.nodata import parse_nodata
 from stpdask.io.readers.tiff.series import Choice
 
@@ -22,6 +25,7 @@ _GEO_TAGS = {
     34735: "GeoKeyDirectoryTag",
     34736: "GeoDoubleParamsTag",
     34737: "GeoAsciiParamsTag",
+    50844: "RPCCoefficientTag",
 }
 _SPELLINGS = {
     "angstrom": "å",
@@ -63,7 +67,7 @@ def read_metadata(choice: Choice) -> Metadata:
         if axis in spacing:
             spacing[axis] = (spacing[axis][0] * factor, spacing[axis][1])
     icc = base.tags.valueof(34675)
-    return Metadata(
+    metadata = Metadata(
         colour=colour,
         alpha={1: "premultiplied", 2: "straight"}.get(first_extra) if follows else None,
         bits=bits if dtype.kind in "ui" and isinstance(bits, int) and bits < 8 * dtype.itemsize else None,
@@ -73,6 +77,17 @@ def read_metadata(choice: Choice) -> Metadata:
         channel_names=channels if any(channels) else (),
         geo=_geo(tags, down, across),
     )
+    return _with_ours(metadata, base.description) if page is base else metadata
+
+
+def _with_ours(metadata: Metadata, description: str) -> Metadata:
+    """What `reconstruct` wrote into the description because no tag can say it."""
+    if description.startswith("{") and f'"{MARK}"' in description:
+        return Metadata.from_json({**metadata.to_json(), **json.loads(description)[MARK]["metadata"]})
+    # Other writers' SignificantBits is often wrong, and outputs would be clipped to it.
+    if 'Creator="stpdask"' in description and (found := re.search(r'SignificantBits="(\d+)"', description)):
+        return replace(metadata, bits=int(found[1]))
+    return metadata
 
 
 def _describe(choice: Choice) -> tuple[Spacing, tuple[str, ...]]:
@@ -80,9 +95,9 @@ def _describe(choice: Choice) -> tuple[Spacing, tuple[str, ...]]:
     tiff, page = choice.tiff, choice.base.keyframe
     if choice.base.kind == "ome":
         return _from_ome(choice)
-    if choice.base.kind == "svs" and choice.base is tiff.series[0]:
-        if found := re.search(r"\|MPP = ([0-9]*\.?[0-9]+)", page.description):
-            return dict.fromkeys("YX", (float(found[1]), "micrometer")), ()
+    found = re.search(r"\|MPP = ([0-9]*\.?[0-9]+)", page.description)
+    if found and choice.base is tiff.series[0]:  # Aperio
+        return dict.fromkeys("YX", (float(found[1]), "micrometer")), ()
     imagej = tiff.imagej_metadata or {}
     unit = {2: "inch", 3: "centimeter", 4: "millimeter", 5: "micrometer"}.get(page.tags.valueof(296, 2))
     unit = _unit(imagej["unit"]) if "unit" in imagej else unit
@@ -119,13 +134,14 @@ def _from_ome(choice: Choice) -> tuple[Spacing, tuple[str, ...]]:
 
 def _geo(tags: Any, down: float, across: float) -> dict[str, Any]:
     """The GeoTIFF tags, for pixels that are larger by these factors."""
-    geo = {}
+    geo: dict[str, Any] = {}
     for code, name in _GEO_TAGS.items():
         if (value := tags.valueof(code)) is not None:
             geo[name] = value.decode("latin-1") if isinstance(value, bytes) else value
             geo[name] = geo[name] if isinstance(geo[name], str) else np.ravel(value).tolist()
     if (down, across) == (1, 1):
         return geo
+    geo.pop("RPCCoefficientTag", None)
     keys = geo.get("GeoKeyDirectoryTag", [])
     # With PixelIsPoint, raster coordinates count from the first pixel's centre.
     half = 0.5 if [1025, 0, 1, 2] in (keys[start : start + 4] for start in range(4, len(keys), 4)) else 0.0

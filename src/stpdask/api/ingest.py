@@ -1,0 +1,78 @@
+"""`ingest`: any input as a chunked Zarr array."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from stpdask.api.read import as_source
+from stpdask.api.session import start_session
+from stpdask.base.boxes import array_shape
+from stpdask.base.errors import InputError
+from stpdask.base.folders import open_folder
+from stpdask.base.locations import is_url, redact, resolve
+from stpdask.base.report import Report
+from stpdask.base.settings import OutputSettings, ReadSettings, RunSettings, parse
+from stpdask.io.output import check_output, replacing
+from stpdask.passes.ingest import copy_to_zarr
+from stpdask.plan.ingest import plan_ingest
+
+LIGHT_BYTES = 2**29
+
+
+def ingest(source: Any, out: str | os.PathLike[str], **options: Any) -> Report:
+    """Copy any input, without loss and in bounded memory, into a Zarr array that serves tiles cheaply.
+
+    Other commands stage such an input by themselves, each time. Ingest one that you will use more than once.
+
+    Parameters
+    ----------
+    source : path, URL, glob, Image, or NumPy, Dask or Zarr array
+        See docs/formats.md.
+    out : path or URL
+        Gets a Zarr v3 array with the source's shape, axes and metadata, and its pixels as `read` gives them.
+    **options
+        ``axes``, ``series``, ``level``, ``nodata``, ``overwrite``, ``workers``, ``memory``, ``scratch``,
+        ``scheduler``, ``cluster``, ``dry_run`` and ``quiet``, as the flags of those names.
+
+    Returns
+    -------
+    Report
+        ``output``, ``shape``, ``axes``, ``dtype``, ``chunks``, ``staged``, ``written_bytes`` and ``seconds``.
+
+    Examples
+    --------
+    >>> import numpy as np, stpdask
+    >>> stpdask.ingest(np.ones((40, 300, 300), "uint16"), "stack.zarr", axes="ZYX").chunks
+    [32, 128, 128]
+    >>> stpdask.read("stack.zarr").axes
+    'ZYX'
+    """
+    reading, output, running = parse(options, ReadSettings, OutputSettings, RunSettings)
+    opened, target = as_source(source, reading), resolve(out)
+    name, layout = redact(target), opened.layout
+    if name.lower().endswith((".ome.zarr", ".tif", ".tiff", ".npy", ".png", ".jpg", ".jpeg")):
+        raise InputError(f"{name}: ingest writes a plain Zarr array; give it a name like image.zarr")
+    check_output(target, output.overwrite, opened.locations, folder=True)
+    with start_session(running, light=layout.nbytes <= LIGHT_BYTES) as session:
+        session.announce(opened)
+        plan = plan_ingest(opened, session.workers.capacity, session.workers.separate)
+        facts = {
+            "output": name,
+            "shape": list(layout.shape),
+            "axes": layout.axes,
+            "dtype": layout.dtype.name,
+            "chunks": list(array_shape(layout, plan.chunk)),
+            "staged": plan.staging is not None,
+        }
+        if running.dry_run:
+            return session.dry_run(plan.task_bytes, plan.scratch_bytes, **facts, tile=list(plan.shard))
+        with replacing(target, output.overwrite, opened.locations, folder=True) as draft:
+            # Workers on other machines can see an output on an object store, but not this one's disk.
+            near = str(Path(draft).parent) if not is_url(draft) else None
+            if is_url(draft) and not session.workers.capacity.local:
+                near = draft
+            with session.run(opened, scratch_bytes=plan.scratch_bytes or None, near=near) as run:
+                session.workers.require_access({}, {draft: "output"})
+                copy_to_zarr(run, opened, plan, draft)
+            written = sum(open_folder(draft).sizes().values())
+        return Report(**facts, written_bytes=written, seconds=session.seconds)

@@ -1,0 +1,24 @@
+"""Copy a source into a Zarr image, a shard at a time."""
+
+from functools import partial
+from typing import Any
+
+from stpdask.base.grid import Grid, share
+from stpdask.io.source import Source
+from stpdask.io.writers.zarr import ZarrImage, create_image
+from stpdask.passes.runner import Pass, Run
+from stpdask.passes.stage import stage
+from stpdask.plan.ingest import IngestPlan
+
+
+def copy_to_zarr(run: Run, source: Source, plan: IngestPlan, location: str) -> None:
+    source = stage(run, source, plan.staging)
+    image = create_image(location, source.layout, source.metadata, plan.chunk, plan.shard)
+    run.execute(Pass("ingest", plan.tasks, partial(_write_shards, source, image, plan)))
+
+
+def _write_shards(source: Source, image: ZarrImage, plan: IngestPlan, task: int) -> dict[str, Any]:
+    shards = Grid.over(source.layout.tensor_shape, plan.shard)
+    for index in share(len(shards), plan.tasks, task):
+        image.write(shards[index], source.read(shards[index]))
+    return {}
