@@ -1,0 +1,31 @@
+"""Sections 2 and 3 of the paper, for real and complex NumPy or Dask arrays.
+
+A tensor is rows x columns x slices. With a Dask array among its arguments, a function returns a lazy one;
+the checks (`is_unitary`, `is_f_diagonal`) compute their answer.
+
+Products and transposes take ``transform``: 'dft' as in the paper, 'dct', or a unitary l x l matrix.
+Pass a decomposition's `transform` to work with its factors.
+"""
+
+from stpdask.algebra.checks import is_f_diagonal, is_unitary, norm
+from stpdask.algebra.folding import circ, circ_inverse, fold, unfold
+from stpdask.algebra.kronecker import kron, nearest_kronecker, rearrange
+from stpdask.algebra.products import conj_transpose, identity, stp, t_product, transpose
+
+__all__ = [
+    "circ",
+    "circ_inverse",
+    "conj_transpose",
+    "fold",
+    "identity",
+    "is_f_diagonal",
+    "is_unitary",
+    "kron",
+    "nearest_kronecker",
+    "norm",
+    "rearrange",
+    "stp",
+    "t_product",
+    "transpose",
+    "unfold",
+]
