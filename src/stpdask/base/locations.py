@@ -17,6 +17,8 @@ def is_url(location: str) -> bool:
 
 def resolve(location: str | os.PathLike[str]) -> str:
     """A URL, or an absolute path that means the same in a worker with another working directory."""
+    if not isinstance(location, str | os.PathLike):
+        raise InputError(f"expected a path or a URL, not a {type(location).__name__}")
     text = os.fspath(location)
     if not text or "\0" in text:
         raise InputError(f"{text!r} is not a path")

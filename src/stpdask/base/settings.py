@@ -128,6 +128,15 @@ class FactorsSettings(Settings):
     full_matrices: bool = setting(False, None, "Square U and V, as in Theorem 4.2.")
 
 
+class SweepSettings(Settings):
+    """How to run a sweep's file."""
+
+    set: tuple[str, ...] = setting(
+        (), "KEY=VALUE", "Override a key of the file, as in grid.0.rank=[10,20]. Repeatable."
+    )
+    fail_fast: bool = setting(False, None, "Stop at the first run that fails.")
+
+
 def parse(values: Mapping[str, Any], *groups: type[Settings]) -> tuple[Any, ...]:
     """Share keyword arguments out among the groups and validate them. None means the default."""
     known = [name for group in groups for name in group.model_fields]

@@ -1,6 +1,7 @@
 """The root's attributes: what a store holds. Writing them is what completes it."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -57,12 +58,12 @@ def _digest(body: dict[str, Any]) -> str:
     return f"{checksum(json.dumps(body, sort_keys=True, separators=(',', ':')).encode()):08x}"
 
 
-def group_json(attributes: dict[str, Any] | None = None) -> bytes:
-    """The zarr.json of a group, with these as its 'stpdask' attribute."""
+def group_json(attributes: dict[str, Any] | None = None, key: str = "stpdask") -> bytes:
+    """The zarr.json of a group, with these as its one attribute."""
     group = {
         "zarr_format": 3,
         "node_type": "group",
-        "attributes": {"stpdask": attributes} if attributes else {},
+        "attributes": {key: attributes} if attributes else {},
     }
     return json.dumps(group, separators=(",", ":"), allow_nan=False).encode()
 
@@ -88,7 +89,15 @@ def read_attributes(root: Folder) -> dict[str, Any] | None:
     return attributes if isinstance(attributes, dict) and "format_version" in attributes else None
 
 
-def read_manifest(root: Folder, known_features: frozenset[str]) -> Manifest:
+def is_store(root: Folder) -> bool:
+    """Finished or not. What cannot be read at all is left for the readers of sources to explain."""
+    try:
+        return b'"stpdask"' in root.read("zarr.json", 0, 4096)
+    except OSError:
+        return False
+
+
+def read_manifest(root: Folder, known_features: Callable[[object], frozenset[str]]) -> Manifest:
     """The manifest of a finished store that this release can read."""
     body = read_attributes(root)
     if body is None:
@@ -102,7 +111,9 @@ def read_manifest(root: Folder, known_features: frozenset[str]) -> Manifest:
     if body.get("complete") is not True:
         raise InputError(f"{root.name} is unfinished; run the command that made it again to complete it")
     features = body.get("features")
-    if isinstance(features, list) and (unknown := sorted(set(map(str, features)) - known_features)):
+    if isinstance(features, list) and (
+        unknown := sorted(set(map(str, features)) - known_features(body.get("kind")))
+    ):
         raise InputError(
             f"{root.name} needs features of a newer release ({', '.join(unknown)}); upgrade stpdask"
         )

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -15,12 +16,25 @@ from stpdask.base.errors import InputError, RunError, cause_of
 from stpdask.base.folders import Folder
 from stpdask.base.grid import ceil_div
 from stpdask.base.locations import is_url, open_filesystem, redact
+from stpdask.store.manifest import group_json
 from stpdask.store.workspace import checksum
 
 Selection = tuple[slice, ...]
 """Slices with a start and a stop, for the leading axes. The empty selection is the whole array."""
 
 ABSENT = "-" * 8
+PIECE_BYTES = 16_000_000
+
+
+class DamagedFileError(InputError):
+    """A file of a finished store is not what was written."""
+
+    def __init__(self, fault: str) -> None:
+        super().__init__(fault)
+        self.fault = fault
+
+    def __str__(self) -> str:
+        return f"{self.fault}; restore it from a copy, or make the store again"
 
 
 @dataclass(frozen=True)
@@ -170,6 +184,24 @@ class ZarrParts(Parts):
         """What each file of an array holds."""
         return [box for _, _, box in self._files(name, tuple(slice(0, n) for n in self._array(name).shape))]
 
+    def pieces_of(self, name: str, box: Selection) -> Iterator[Selection]:
+        """A file's box as runs of whole chunks, each small enough to read at once."""
+        array = self._array(name)
+        size = list(array.chunks)
+        for axis in reversed(range(len(size))):
+            most = max(1, PIECE_BYTES // (math.prod(size) * array.dtype.itemsize))
+            size[axis] *= min(most, ceil_div(box[axis].stop - box[axis].start, size[axis]))
+        starts = (range(part.start, part.stop, step) for part, step in zip(box, size, strict=True))
+        for corner in itertools.product(*starts):
+            yield tuple(slice(a, min(a + n, part.stop)) for a, n, part in zip(corner, size, box, strict=True))
+
+    def check_group(self) -> None:
+        """Only other Zarr readers need the generation's own description."""
+        if not self.folder.exists("zarr.json"):
+            raise self._damaged("zarr.json", "is missing")
+        if self.folder.read("zarr.json") != group_json():
+            raise self._damaged("zarr.json", "was truncated or altered")
+
     def seal(self) -> dict[str, dict[str, str]]:
         """Check that every file was written, delete leftovers, and list the seals."""
         present = set(self.folder.sizes())
@@ -241,5 +273,5 @@ class ZarrParts(Parts):
             self._open[name] = zarr.Array.from_dict(StorePath(self._store(name)), json.loads(text))
         return self._open[name]
 
-    def _damaged(self, key: str, how: str) -> InputError:
-        return InputError(f"{self.folder.name}/{key} {how}; restore it from a copy, or make the store again")
+    def _damaged(self, key: str, how: str) -> DamagedFileError:
+        return DamagedFileError(f"{self.folder.name}/{key} {how}")

@@ -1,0 +1,82 @@
+"""`factors`: the paper's U, S and V, streamed to plain Zarr arrays."""
+
+from typing import Any
+
+from stpdask.api.decoding import decoding_session
+from stpdask.api.results import factor_rasters, model_of
+from stpdask.base.folders import open_folder
+from stpdask.base.locations import redact, resolve
+from stpdask.base.raster import Layout, Metadata, Window
+from stpdask.base.report import Report
+from stpdask.base.settings import FactorsSettings, OutputSettings, RunSettings, parse
+from stpdask.io.output import MARK, check_output, replacing
+from stpdask.io.writers.zarr import ZarrWriter, create_image
+from stpdask.passes.export import export
+from stpdask.plan.export import plan_export
+from stpdask.store.manifest import group_json
+
+LIGHT_BYTES = 10**9
+
+
+def factors(
+    store: Any, out: Any, *, term: int | None = None, full_matrices: bool = False, **options: Any
+) -> Report:
+    """Write the tensors of `Result.factors` as the arrays U, S and V of a Zarr group.
+
+    After a PCA the group also has the array ``transform``, its unitary matrix.
+
+    Parameters
+    ----------
+    store : path, URL or Result, made by `decompose`
+    out : path or URL
+    term : int
+        Needed where there are several.
+    full_matrices : bool
+        Square unitary U and V, and S of the source's size.
+    **options
+        The flags that say how to run, such as ``memory`` and ``overwrite``.
+
+    Examples
+    --------
+    >>> import numpy as np, stpdask, zarr
+    >>> result = stpdask.decompose(np.random.default_rng(0).random((40, 60, 3)), block=(4, 6), rank=5)
+    >>> _ = stpdask.factors(result, "factors.zarr")
+    >>> zarr.open("factors.zarr")["S"].shape
+    (20, 30, 3)
+    """
+    settings, output, running = parse(
+        {"term": term, "full_matrices": full_matrices, **options},
+        FactorsSettings,
+        OutputSettings,
+        RunSettings,
+    )
+    model, target = model_of(store), resolve(out)
+    tensors = dict(zip("USV", factor_rasters(model, settings), strict=True))
+    check_output(target, output.overwrite, model.locations, folder=True)
+    facts = {
+        "output": redact(target),
+        "shapes": {name: list(raster.layout.shape) for name, raster in tensors.items()},
+    }
+    light = sum(raster.layout.nbytes for raster in tensors.values()) < LIGHT_BYTES
+    with decoding_session(model, running, light) as session:
+        writers = {name: ZarrWriter(raster.layout, raster.metadata) for name, raster in tensors.items()}
+        plans = {
+            name: plan_export(tensors[name], writers[name], session.workers.capacity) for name in tensors
+        }
+        if running.dry_run:
+            tiles = sum(plan.tiles for plan in plans.values())
+            return session.dry_run(max(plan.task_bytes for plan in plans.values()), 0, **facts, tiles=tiles)
+        with replacing(target, output.overwrite, model.locations, folder=True) as draft:
+            session.workers.require_access({}, {draft: "output"})
+            for name, raster in tensors.items():
+                with session.run(model) as run:
+                    export(run, raster, writers[name], plans[name], f"{draft}/{name}")
+            described = {"block": model.block, "transform": model.manifest.model["transform"]}
+            if "mixing" in model.parts:
+                mixing = model.parts.read("mixing")
+                layout = Layout(mixing.shape, "YX", mixing.dtype)
+                image = create_image(f"{draft}/transform", layout, Metadata(), layout.tensor_shape, None)
+                image.write(Window.whole(layout.tensor_shape), mixing[..., None])
+            open_folder(draft).write("zarr.json", [group_json(described, MARK)])
+            written = sum(open_folder(draft).sizes().values())
+        return Report(**facts, written_bytes=written, seconds=session.seconds)

@@ -1,0 +1,76 @@
+"""`info` and `verify`: what a path holds, and whether a store is whole."""
+
+import os
+from typing import Any
+
+from stpdask.api.read import as_source, describe_source
+from stpdask.api.results import Result, model_of, open
+from stpdask.api.session import start_session
+from stpdask.base.errors import InputError
+from stpdask.base.folders import open_folder
+from stpdask.base.locations import resolve
+from stpdask.base.report import Report
+from stpdask.base.settings import ReadSettings, RunSettings, parse
+from stpdask.passes.verify import list_files, verify_files
+from stpdask.store.manifest import is_store
+from stpdask.store.parts import ZarrParts
+
+LIGHT_BYTES = 10**9
+
+
+def info(path: Any, **options: Any) -> Report:
+    """Describe a store, or a source as every command would read it.
+
+    Parameters
+    ----------
+    path : a store, a `Result`, or any source
+    **options
+        For a source: ``axes``, ``series``, ``level`` and ``nodata``.
+
+    Examples
+    --------
+    >>> import numpy as np, stpdask
+    >>> np.save("stack.npy", np.zeros((5, 20, 30), "uint16"))
+    >>> stpdask.info("stack.npy", axes="ZYX").tensor_shape
+    [20, 30, 5]
+    """
+    (reading,) = parse(options, ReadSettings)
+    if isinstance(path, Result) or (
+        isinstance(path, str | os.PathLike) and is_store(open_folder(resolve(path)))
+    ):
+        return open(path).info()
+    return Report(describe_source(as_source(path, reading)))
+
+
+def verify(store: Any, **options: Any) -> Report:
+    """Read every file of a store against its checksums and the manifest.
+
+    Raises
+    ------
+    InputError
+        Naming the files that are missing, truncated or altered.
+
+    Examples
+    --------
+    >>> import numpy as np, stpdask
+    >>> _ = stpdask.decompose(np.eye(16), "eye.stp.zarr", block=2, rank=3)
+    >>> stpdask.verify("eye.stp.zarr").ok
+    True
+    """
+    (running,) = parse(options, RunSettings)
+    model = model_of(store)
+    if not isinstance(model.parts, ZarrParts):
+        raise InputError(f"{model.name} are in memory, so there is no store to verify")
+    stored = Result(model).stored_bytes or 0
+    with start_session(running, light=stored < LIGHT_BYTES) as session:
+        files = list_files(model.parts)
+        if running.dry_run:
+            return session.dry_run(0, 0, files=len(files))
+        with session.run(model) as run:
+            faults = verify_files(run, model.parts, files)
+        if faults:
+            more = f"; and {len(faults) - 5} more" if len(faults) > 5 else ""
+            raise InputError(f"{len(faults)} damaged file(s): {'; '.join(faults[:5])}{more}")
+        return Report(
+            ok=True, store=model.name, files=len(files), stored_bytes=stored, seconds=session.seconds
+        )

@@ -1,0 +1,241 @@
+"""What `decompose`, `compress` and `open` return."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.errors import InputError
+from stpdask.base.folders import Folder, open_folder
+from stpdask.base.raster import Raster
+from stpdask.base.report import Report
+from stpdask.base.settings import FactorsSettings, ViewSettings, parse
+from stpdask.passes.lazy import lazy_array
+from stpdask.store.factored import FactoredModel
+from stpdask.store.manifest import FORMAT_VERSION
+from stpdask.store.model import Model
+from stpdask.store.opening import open_model
+from stpdask.store.tensors import factor_tensors
+from stpdask.store.view import view
+
+
+class Result:
+    """A store, or factors in memory. Every figure that `info` lists is an attribute too.
+
+    Attributes
+    ----------
+    shape, axes, dtype
+        The source's.
+    store : str or None
+        Where it is, or None for factors in memory.
+    block : (int, int)
+    model_error : float
+        Relative Frobenius error before rounding to `dtype`, known without reconstructing.
+    cr : float or None
+        The paper's Cr: numbers kept over numbers in the source. None for `compress`.
+
+    Examples
+    --------
+    >>> import numpy as np, stpdask
+    >>> result = stpdask.decompose(np.ones((40, 60, 3), "uint8"), "ones.stp.zarr", block=(4, 6), rank=1)
+    >>> result.shape, result.block, result.model_error < 1e-6
+    ((40, 60, 3), (4, 6), True)
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self.shape: tuple[int, ...] = model.layout.shape
+        self.axes: str = model.layout.axes
+        self.dtype: np.dtype[Any] = model.layout.dtype
+        self.store: str | None = model.name if model.locations else None
+        self.block: tuple[int, int] = model.block
+        self.model_error: float = model.manifest.figures["model_error"]
+        self.cr: float | None = model.manifest.figures["cr"]
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and name in self._model.manifest.figures:
+            return self._model.manifest.figures[name]
+        raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
+
+    def __repr__(self) -> str:
+        sides = " x ".join(map(str, self.shape))
+        return (
+            f"<{type(self).__name__} {self.store or 'in memory'}: {sides} {self.dtype.name}, "
+            f"block {self.block[0]}x{self.block[1]}, error {self.model_error:.4g}>"
+        )
+
+    @cached_property
+    def stored_bytes(self) -> int | None:
+        """Every byte of the store's files. None for factors in memory."""
+        if not self._model.locations:
+            return None
+        root = open_folder(self._model.locations[0])
+        return len(root.read("zarr.json")) + sum(root.child(self._model.manifest.generation).sizes().values())
+
+    @property
+    def compression_ratio(self) -> float | None:
+        """Raw bytes over `stored_bytes`."""
+        return self._model.layout.nbytes / self.stored_bytes if self.stored_bytes else None
+
+    def reconstruct(self, region: Any = None, slices: Any = None, downsample: int = 1) -> Any:
+        """The pixels as a lazy Dask array with the source's axis order and dtype.
+
+        Slicing it reads only what the slice covers. The arguments are those of `stpdask.reconstruct`.
+
+        Examples
+        --------
+        >>> import numpy as np, stpdask
+        >>> result = stpdask.decompose(np.full((40, 60), 7, "uint8"), block=4, rank=1)
+        >>> result.reconstruct()[10:12, 20:23].compute().tolist()
+        [[7, 7, 7], [7, 7, 7]]
+        >>> result.reconstruct(downsample=4).shape
+        (10, 15)
+        """
+        (settings,) = parse({"region": region, "slices": slices, "downsample": downsample}, ViewSettings)
+        return lazy_array(view(self._model, settings))
+
+    def factors(self, term: int | None = None, full_matrices: bool = False) -> tuple[Any, Any, Any]:
+        """The paper's U, S and V as lazy Dask arrays, with A ≈ U ⋉ S ⋉ Vᴴ. Only `decompose` has them.
+
+        Parameters
+        ----------
+        term : int
+            Needed where there are several; A is then the sum over the terms.
+        full_matrices : bool
+            Square unitary U and V, and S of A's size, as in Theorem 4.2.
+
+        Returns
+        -------
+        U, S, V : arrays of shape (m1, R, l), (R·m2, R·n2, l) and (n1, R, l)
+            R is the largest rank. A matrix gives matrices. Where the block does not divide the sides,
+            their product is A padded to whole blocks.
+
+        Examples
+        --------
+        >>> import numpy as np, stpdask
+        >>> result = stpdask.decompose(np.random.default_rng(0).random((40, 60, 3)), block=(4, 6), rank=5)
+        >>> [factor.shape for factor in result.factors()]
+        [(10, 5, 3), (20, 30, 3), (10, 5, 3)]
+        """
+        (settings,) = parse({"term": term, "full_matrices": full_matrices}, FactorsSettings)
+        u, s, v = map(lazy_array, factor_rasters(self._model, settings))
+        return u, s, v
+
+    def info(self) -> Report:
+        """The fields that ``stpdask info --json`` prints."""
+        manifest = self._model.manifest
+        metadata = manifest.metadata.to_json()
+        if manifest.metadata.icc:
+            metadata["icc"] = f"{len(manifest.metadata.icc)} bytes"
+        return Report(
+            {
+                "kind": manifest.kind,
+                "store": self.store,
+                "shape": list(self.shape),
+                "axes": self.axes,
+                "dtype": self.dtype.name,
+                "block": list(self.block),
+                **self._model_fields(),
+                **manifest.figures,
+                "raw_bytes": manifest.layout.nbytes,
+                "stored_bytes": self.stored_bytes,
+                "compression_ratio": self.compression_ratio,
+                "metadata": metadata,
+                "format_version": FORMAT_VERSION,
+                **manifest.provenance,
+            }
+        )
+
+    def _model_fields(self) -> dict[str, Any]:
+        return {}
+
+
+class Decomposition(Result):
+    """The result of `decompose`.
+
+    Attributes
+    ----------
+    kronecker_error, truncation_error : float
+        The two parts of `model_error`. Their squares add up to its square.
+    error_bound : float
+        The paper's bound on `model_error`, with Parseval's factor.
+    storage : int
+        The count of numbers kept, as in the paper's Table 1.
+
+    Examples
+    --------
+    >>> import numpy as np, stpdask
+    >>> result = stpdask.decompose(np.random.default_rng(0).random((40, 60, 3)), block=4, rank=[8, 2, 2])
+    >>> result.block_rank, result.terms, result.singular_values().shape
+    ([8, 2, 2], 1, (3, 8))
+    """
+
+    _model: FactoredModel
+
+    @property
+    def terms(self) -> int:
+        """Kronecker terms of the slice that has most."""
+        return int(self._model.ranks.shape[1])
+
+    @property
+    def block_rank(self) -> list[int]:
+        """Definition 4.1: the blocks of each transformed slice of S, DC first, summed over the terms."""
+        return [int(rank) for rank in self._model.ranks.sum(axis=1)[self._model.spectrum.plane_of_slice]]
+
+    @property
+    def transform(self) -> str | NDArray[Any]:
+        """What `stpdask.algebra` takes as ``transform=``: 'dft', 'dct', or the unitary matrix of the PCA."""
+        matrix = self._model.transform.matrix
+        return self._model.spectrum.kind if matrix is None else matrix.copy()
+
+    def singular_values(self, term: int | None = None) -> NDArray[np.float64]:
+        """Those of each transformed slice's B, with ‖C‖ = 1, as (l, largest rank) padded with zeros."""
+        (settings,) = parse({"term": term}, FactorsSettings)
+        return self._model.singular_values(_term(self._model, settings))[self._model.spectrum.plane_of_slice]
+
+    def _model_fields(self) -> dict[str, Any]:
+        return {"transform": self._model.spectrum.kind, "terms": self.terms, "block_rank": self.block_rank}
+
+
+def _term(model: FactoredModel, settings: FactorsSettings) -> int:
+    terms = model.ranks.shape[1]
+    if (settings.term is None and terms > 1) or (settings.term or 0) >= terms:
+        raise InputError(
+            f"{model.name} has {terms} Kronecker term(s); choose one with --term, from 0 to {terms - 1}"
+        )
+    return settings.term or 0
+
+
+def factor_rasters(model: Model, settings: FactorsSettings) -> tuple[Raster, Raster, Raster]:
+    if not isinstance(model, FactoredModel):
+        raise InputError(
+            f"{model.name} was made by compress, which keeps no U, S and V; use decompose for factors"
+        )
+    return factor_tensors(model, _term(model, settings), settings.full_matrices)
+
+
+def result_of(model: Model) -> Result:
+    return Decomposition(model) if isinstance(model, FactoredModel) else Result(model)
+
+
+def model_of(store: Any) -> Model:
+    """What a command's STORE argument names."""
+    return store._model if isinstance(store, Result) else open_model(store)
+
+
+def finished(root: Folder) -> Result:
+    return result_of(open_model(root.location))
+
+
+def open(store: Any) -> Result:
+    """Open a store of either kind. Only its manifest is read.
+
+    Examples
+    --------
+    >>> import numpy as np, stpdask
+    >>> _ = stpdask.decompose(np.eye(16), "eye.stp.zarr", block=2, rank="full")
+    >>> bool(np.allclose(stpdask.open("eye.stp.zarr").reconstruct(), np.eye(16)))
+    True
+    """
+    return result_of(model_of(store))

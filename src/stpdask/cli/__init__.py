@@ -1,0 +1,61 @@
+"""The command line: flags, printing and exit status. It holds no logic, and `--help` imports none."""
+
+import os
+import signal
+import sys
+from types import FrameType
+from typing import NoReturn
+
+
+class _Stopped(KeyboardInterrupt):
+    """SIGINT or SIGTERM. It unwinds the command, which stops its workers and keeps its finished work."""
+
+
+def _stop(number: int, frame: FrameType | None) -> None:
+    # A second signal must not cut the clean-up short; schedulers and impatient users both send several.
+    for each in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(each, signal.SIG_IGN)
+    raise _Stopped(number)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    from stpdask.base.locations import redact
+    from stpdask.base.progress import printable
+
+    print(f"stpdask: {printable(redact(message))}", file=sys.stderr)
+    sys.exit(status)
+
+
+def main() -> None:
+    """Exit status: 0 for success, 2 for bad usage or input, 1 for a failed run, 128 + N after signal N."""
+    for each in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(each, _stop)
+    import click
+
+    from stpdask.base.errors import InputError, StpdaskError, cause_of
+
+    try:
+        from stpdask.cli.commands import root
+
+        with root.make_context("stpdask", sys.argv[1:] or ["--help"]) as context:
+            root.invoke(context)
+        sys.stdout.flush()
+    except click.exceptions.Exit as done:
+        sys.exit(done.exit_code)
+    except click.UsageError as error:
+        _fail(
+            f"error: {error.format_message()} See '{error.ctx.command_path if error.ctx else 'stpdask'} --help'.",
+            2,
+        )
+    except _Stopped as stop:
+        name = signal.Signals(stop.args[0]).name
+        _fail(f"stopped by {name}; run the same command again to continue", 128 + stop.args[0])
+    except StpdaskError as error:
+        _fail(f"error: {error}", 2 if isinstance(error, InputError) else 1)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except Exception as error:
+        if os.environ.get("STPDASK_DEBUG"):
+            raise
+        _fail(f"unexpected {type(error).__name__}: {cause_of(error)} (STPDASK_DEBUG=1 shows where)", 1)

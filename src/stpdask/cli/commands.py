@@ -1,0 +1,100 @@
+"""Each command calls the function of its name. Its flags are made from that function's settings."""
+
+import json
+from functools import partial
+from typing import Any
+
+import click
+
+import stpdask
+from stpdask.base import settings as groups
+from stpdask.base.report import Report, to_json_value
+from stpdask.cli.printing import print_report
+from stpdask.version import VERSION
+
+_READ, _RUN, _OUTPUT = groups.ReadSettings, groups.RunSettings, groups.OutputSettings
+
+COMMANDS: dict[str, tuple[str, tuple[type[groups.Settings], ...], str]] = {
+    "decompose": (
+        "SRC STORE",
+        (groups.DecomposeSettings, _READ, _OUTPUT, _RUN),
+        "Factor SRC with the STP-SVD, to a rank or to an error.",
+    ),
+    "compress": (
+        "SRC STORE",
+        (groups.CompressSettings, _READ, _OUTPUT, _RUN),
+        "Store SRC in few bytes, at a promised quality or size.",
+    ),
+    "reconstruct": (
+        "STORE OUT",
+        (groups.ViewSettings, _OUTPUT, _RUN),
+        "Write a store's pixels, in the format of OUT's suffix.",
+    ),
+    "evaluate": ("SRC STORE", (groups.RangeSettings, _READ, _RUN), "Measure a store against its source."),
+    "factors": (
+        "STORE OUT.zarr",
+        (groups.FactorsSettings, _OUTPUT, _RUN),
+        "Write the paper's U, S and V as plain Zarr arrays.",
+    ),
+    "ingest": ("SRC OUT.zarr", (_READ, _OUTPUT, _RUN), "Copy any input into chunked Zarr."),
+    "info": ("PATH", (_READ,), "Describe a source or a store."),
+    "verify": ("STORE", (_RUN,), "Check every file of a store."),
+    "sweep": ("CONFIG.yaml", (groups.SweepSettings, _RUN), "Run a grid of experiments, and write a report."),
+}
+
+
+def _option(name: str, field: Any) -> click.Option:
+    """Values stay text here, so that flags, keywords and YAML keys are all checked by the same code."""
+    metavar = field.json_schema_extra["metavar"]
+    kind: dict[str, Any] = {"metavar": metavar} if metavar else {"is_flag": True}
+    shown = field.default is not None and metavar and field.default != ()
+    return click.Option(
+        [f"--{name.replace('_', '-')}"],
+        help=f"{field.description} Default: {field.default}." if shown else field.description,
+        multiple=field.default == (),
+        **kind,
+    )
+
+
+def _call(name: str, places: list[str], /, as_json: bool, **values: Any) -> None:
+    from stpdask.api.session import Host, host
+
+    host.set(Host(processes=True))
+    paths = [values.pop(place) for place in places]
+    if name == "info":
+        values.pop("quiet")
+    result = getattr(stpdask, name)(
+        *paths, **{key: value for key, value in values.items() if value or value == ""}
+    )
+    report = result if isinstance(result, Report) else result.info()
+    if as_json:
+        click.echo(json.dumps(to_json_value(report), allow_nan=False))
+    elif not values.get("quiet") or name in ("evaluate", "info") or report.get("dry_run"):
+        print_report(name, report)
+    if name == "sweep" and report.get("failed"):
+        raise stpdask.RunError(f"{report['failed']} of {len(report['runs'])} runs failed")
+
+
+def _command(name: str) -> click.Command:
+    arguments, settings, summary = COMMANDS[name]
+    places = [word.split(".")[0].lower() for word in arguments.split()]
+    parameters: list[click.Parameter] = [
+        click.Argument([place], metavar=word) for place, word in zip(places, arguments.split(), strict=True)
+    ]
+    fields = {key: field for group in settings for key, field in group.model_fields.items()}
+    fields.setdefault("quiet", _RUN.model_fields["quiet"])
+    parameters += [_option(key, field) for key, field in fields.items()]
+    parameters.append(
+        click.Option(["--json", "as_json"], is_flag=True, help="Print the result as one JSON object.")
+    )
+    return click.Command(name, callback=partial(_call, name, places), params=parameters, help=summary)
+
+
+root = click.version_option(VERSION, prog_name="stpdask", message="%(prog)s %(version)s")(
+    click.Group(
+        "stpdask",
+        commands=[_command(name) for name in COMMANDS],
+        help="Factor and compress images and tensor stacks larger than memory with the STP-SVD.",
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+)

@@ -1,0 +1,63 @@
+"""A command's report as text for people. ``--json`` has every field at full precision."""
+
+import itertools
+import math
+from typing import Any
+
+import click
+
+from stpdask.base.progress import printable
+from stpdask.base.report import Report, format_bytes
+
+_BACKGROUND = {
+    "kind",
+    "shape",
+    "axes",
+    "dtype",
+    "metadata",
+    "format_version",
+    "versions",
+    "settings",
+    "passes",
+}
+"""What the closing summary of `decompose` and `compress` leaves to `info`."""
+_SIDES = {"shape", "tensor_shape", "block", "tile", "chunks"}
+_UNITS = {"seconds": " s", "psnr": " dB"}
+
+
+def format_value(name: str, value: Any) -> str:
+    """
+    >>> format_value("block", [4, 6]), format_value("block_rank", [80] + [20] * 9)
+    ('4 x 6', '80, 20 (9 times)')
+    """
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    if isinstance(value, dict):
+        pairs = (f"{key} {format_value(key, item)}" for key, item in value.items())
+        return ("; " if any(isinstance(item, dict) for item in value.values()) else ", ").join(pairs) or "-"
+    if isinstance(value, list | tuple):
+        items = [format_value("", item) for item in value]
+        if name in _SIDES or len(items) <= 8:
+            return (" x " if name in _SIDES else ", ").join(items) or "-"
+        runs = [(item, len(list(group))) for item, group in itertools.groupby(items)]
+        shown = [item if count == 1 else f"{item} ({count} times)" for item, count in runs]
+        return ", ".join(shown if len(shown) <= 16 else [*shown[:16], "..."])
+    if name.endswith("bytes"):
+        return format_bytes(value)
+    return (f"{value:.5g}" if isinstance(value, float) else str(value)) + _UNITS.get(name, "")
+
+
+def print_report(command: str, report: Report) -> None:
+    fields = dict(report)
+    if not fields.pop("dry_run", False) and command in ("decompose", "compress"):
+        fields = {name: value for name, value in fields.items() if name not in _BACKGROUND}
+    script = fields.pop("job_script", None)
+    if command == "sweep":
+        from stpdask.sweeps.table import print_table
+
+        print_table(fields.pop("runs"))
+    width = max(map(len, fields), default=0)
+    for name, value in fields.items():
+        click.echo(f"{name.replace('_', ' '):<{width}}  {printable(format_value(name, value))}")
+    if script:
+        click.echo(f"\n{script}")

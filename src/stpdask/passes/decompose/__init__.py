@@ -1,0 +1,1 @@
+"""The passes of `decompose`: basis, project, factor, publish, measure."""

@@ -1,0 +1,74 @@
+"""Choose the block from a mosaic of patches spread over the input."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from stpdask.base.grid import ceil_div, round_up
+from stpdask.base.raster import Raster, Window
+from stpdask.base.settings import DecomposeSettings
+from stpdask.kernels.block_choice import Block, block_for_error, block_for_rank
+from stpdask.kernels.holes import fill_holes, find_holes
+from stpdask.kernels.linalg import adjoint, leading_eigenvectors, widened
+from stpdask.kernels.transforms import Spectrum, Transform
+from stpdask.passes.runner import Pass, Run
+from stpdask.store.workspace import Arrays
+
+CANDIDATES = (8, 4, 16, 2, 1)
+"""Sides of the blocks that are tried. The first that can be planned stands in until the choice is made."""
+MOSAIC_SAMPLES = 2**21
+MOSAIC_SIDE = 640
+PATCHES = 4
+"""Each way."""
+CHOICE_BYTES = 80 * MOSAIC_SAMPLES
+
+
+def choose_block(run: Run, source: Raster, settings: DecomposeSettings, blocks: list[Block]) -> Block:
+    if len(blocks) == 1:
+        return blocks[0]
+    rows, columns = run.execute(Pass("choose", 1, partial(_choose, source, settings, blocks)))[
+        "block"
+    ].tolist()
+    return rows, columns
+
+
+def _spans(extent: int, side: int) -> list[slice]:
+    if extent <= side:
+        return [slice(0, extent)]
+    count = min(PATCHES, ceil_div(side, 64))
+    size = side // count // 16 * 16
+    starts = [int((index + 0.5) * (extent - size) / count) // 16 * 16 for index in range(count)]
+    return [slice(start, start + size) for start in starts]
+
+
+def _choose(source: Raster, settings: DecomposeSettings, blocks: list[Block], index: int) -> Arrays:
+    rows, columns, slices = source.layout.tensor_shape
+    side = min(MOSAIC_SIDE, max(64, round_up(math.isqrt(MOSAIC_SAMPLES // slices), 16)))
+    depth = slice(0, min(slices, 2 * MOSAIC_SAMPLES // side**2))
+    patches = [
+        [[source.read(Window(y, x, depth))] for x in _spans(columns, side)] for y in _spans(rows, side)
+    ]
+    mosaic: Any = np.block(patches)
+    codes = find_holes(mosaic, source.metadata.nodata)
+    mosaic = widened(mosaic) if codes is None else fill_holes(mosaic, codes, 0, widened(mosaic[:0]).dtype)
+    mosaic = mosaic / (np.abs(mosaic).max() or 1)
+    tubes = mosaic.reshape(-1, depth.stop).T
+    spectrum = Spectrum(settings.transform, depth.stop, mosaic.dtype.kind == "c")
+    matrix = (
+        adjoint(leading_eigenvectors(tubes @ adjoint(tubes), depth.stop)[1])
+        if spectrum.kind == "pca"
+        else None
+    )
+    planes = spectrum.unpack(Transform(spectrum, float, matrix).forward(tubes)).T.reshape(
+        *mosaic.shape[:2], -1
+    )
+    share = mosaic[..., 0].size / (rows * columns)
+    if settings.max_error:
+        block = block_for_error(planes, spectrum, blocks, settings.terms, settings.max_error, share)
+    else:
+        rank: Any = max(settings.rank) if isinstance(settings.rank, tuple) else settings.rank
+        rank = side if rank == "full" else math.ceil(rank * math.sqrt(share))
+        block = block_for_rank(planes, spectrum, blocks, settings.terms or 1, rank)
+    return {"block": np.array(block)}

@@ -1,0 +1,109 @@
+"""The SVD of every B_kj. Factors stay in scratch; only singular values come back."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.kernels.lowrank import Truncation, exact_svd, randomized_svd
+from stpdask.kernels.threshold import Spectra
+from stpdask.passes.decompose.blocked import blocked_svds
+from stpdask.passes.decompose.project import Coefficients, Projection
+from stpdask.passes.runner import Pass, Run
+from stpdask.store.workspace import Arrays
+
+
+@dataclass(frozen=True)
+class Factors:
+    """The leading singular triples found so far."""
+
+    projection: Projection
+    spectra: Spectra
+    homes: NDArray[np.intp]
+    """For each matrix i, which of `keys` names the workspace entry with its arrays u{i} and v{i}."""
+    keys: tuple[str, ...] = ()
+    rounds: int = 0
+
+    @classmethod
+    def none(cls, projection: Projection) -> "Factors":
+        plan, tails = projection.job.plan, projection.energies.ravel()
+        zeros, weights = np.zeros(len(tails), np.intp), np.repeat(plan.spectrum.weights, plan.terms)
+        return cls(projection, Spectra(np.zeros(0), zeros, tails, weights, min(plan.factoring.sides)), zeros)
+
+
+@dataclass(frozen=True)
+class _Request:
+    """Enough to say what is asked of any matrix, in a few arrays."""
+
+    coefficients: Coefficients
+    ranks: NDArray[np.intp]
+    energies: NDArray[np.float64]
+    residuals: NDArray[np.float64]
+
+    def goal(self, matrix: int) -> Truncation:
+        job = self.coefficients.job
+        plane, term = divmod(matrix, job.plan.terms)
+        floor = float(self.residuals[plane]) / job.plan.terms
+        return Truncation(
+            int(self.ranks[matrix]), float(self.energies[plane, term]), floor, (job.seed, plane, term)
+        )
+
+
+def factor(run: Run, known: Factors, ranks: NDArray[np.intp]) -> Factors:
+    """Factor anew each matrix that is not yet known to the rank that `ranks` gives it."""
+    projection, spectra = known.projection, known.spectra
+    job, factoring = projection.job, projection.job.plan.factoring
+    name = f"factor-{known.rounds + 1}" if known.rounds else "factor"
+    request = _Request(Coefficients(job, projection.name), ranks, projection.energies, projection.residuals)
+    wanted = np.flatnonzero(ranks > spectra.counts)
+    streamed = (ranks[wanted] > factoring.whole_until) & (ranks[wanted] < factoring.exact_from)
+    homes, keys, found = known.homes.copy(), list(known.keys), []
+    if len(whole := wanted[~streamed]):
+        groups, place = np.unique(whole // factoring.group, return_inverse=True)
+        work = partial(_factor_group, request, name, whole, groups)
+        found.append(run.execute(Pass(name, len(groups), work, merge=_concatenate)))
+        homes[whole] = len(keys) + place
+        keys += [f"{name}.{group}" for group in groups]
+    if len(large := wanted[streamed]):
+        run.workers.capacity.require(
+            factoring.blocked_bytes(int(ranks[large].max())),
+            f"{job.source.name}: the SVD of B at rank {ranks[large].max()}",
+        )
+        goals = {int(matrix): request.goal(int(matrix)) for matrix in large}
+        for matrix, (key, sigma, tail) in blocked_svds(run, request.coefficients, goals, name).items():
+            homes[matrix] = len(keys)
+            keys.append(key)
+            found.append({"matrices": np.array([matrix]), "sigma": sigma, "tails": np.array([tail])})
+    sigmas, tails = np.split(spectra.sigma, np.cumsum(spectra.counts)[:-1]), spectra.tails.copy()
+    for result in found:
+        tails[result["matrices"]] = result["tails"]
+        pieces = np.split(result["sigma"], np.cumsum(ranks[result["matrices"]])[:-1])
+        for matrix, sigma in zip(result["matrices"], pieces, strict=True):
+            sigmas[matrix] = sigma
+    spectra = replace(
+        spectra, sigma=np.concatenate(sigmas), counts=np.maximum(ranks, spectra.counts), tails=tails
+    )
+    return Factors(projection, spectra, homes, tuple(keys), known.rounds + 1)
+
+
+def _concatenate(first: Arrays, second: Arrays) -> Arrays:
+    return {name: np.concatenate([first[name], second[name]]) for name in first}
+
+
+def _factor_group(
+    request: _Request, name: str, wanted: NDArray[np.intp], groups: NDArray[np.intp], index: int
+) -> Arrays:
+    job = request.coefficients.job
+    factoring = job.plan.factoring
+    matrices = wanted[wanted // factoring.group == groups[index]].tolist()
+    vectors, sigmas, tails = {}, [], []
+    for matrix, b in zip(matrices, request.coefficients.whole(matrices), strict=True):
+        goal = request.goal(matrix)
+        exact = factoring.method(goal.rank) == "exact"
+        (u, sigma, v), tail = exact_svd(b, goal.rank) if exact else randomized_svd(b, goal)
+        vectors |= {f"u{matrix}": u.astype(b.dtype, copy=False), f"v{matrix}": v.astype(b.dtype, copy=False)}
+        sigmas.append(sigma)
+        tails.append(tail)
+    job.workspace.put(f"{name}.{groups[index]}", vectors)
+    return {"matrices": np.array(matrices), "sigma": np.concatenate(sigmas), "tails": np.array(tails)}

@@ -1,0 +1,112 @@
+"""What every task of `decompose` starts from: the source as filled, padded, transformed blocks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.errors import InputError
+from stpdask.base.grid import Grid, ceil_div, share, within
+from stpdask.base.raster import Raster, Window
+from stpdask.kernels.blocks import CACHE_SAMPLES, gather
+from stpdask.kernels.holes import fill_holes, find_holes
+from stpdask.kernels.kronecker import Basis
+from stpdask.kernels.pixels import pad_to_blocks
+from stpdask.kernels.transforms import Transform
+from stpdask.plan.decompose import DecomposePlan
+from stpdask.store.workspace import Workspace
+
+MIXING = "mixing"
+"""The workspace entry with the PCA matrix."""
+LARGEST = 1e100
+"""Sums of squares of values beyond this, or of data that is all below its inverse, may leave float64."""
+
+
+class Cell(NamedTuple):
+    window: Window
+    pixels: NDArray[Any]
+    """Holes filled, and padded to whole blocks."""
+    codes: NDArray[np.uint8] | None
+    peak: float
+    """The largest magnitude, for 64-bit floats; 0 for types whose squares are safe."""
+
+
+@dataclass(frozen=True)
+class Job:
+    source: Raster
+    plan: DecomposePlan
+    workspace: Workspace
+    fill: NDArray[Any]
+    """Per slice, the value of cells that hold only holes."""
+    seed: int
+    basis_keys: tuple[str, ...] = ()
+    """The workspace entries with the C_kj, for consecutive ranges of planes."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @cached_property
+    def transform(self) -> Transform:
+        matrix = self.workspace.get(MIXING)["matrix"] if self.plan.spectrum.kind == "pca" else None
+        return Transform(self.plan.spectrum, self.plan.dtype, matrix)
+
+    def vectors(self) -> NDArray[Any]:
+        """The C_kj, (planes, p, K)."""
+        if not self.basis_keys:
+            return np.ones((self.plan.spectrum.planes, 1, 1))
+        return np.concatenate(
+            [self.workspace.get(key)["vectors"][..., : self.plan.terms] for key in self.basis_keys]
+        )
+
+    @cached_property
+    def basis(self) -> Basis:
+        return Basis(self.plan.spectrum, self.vectors(), self.plan.dtype)
+
+    def task_cells(self, tasks: int, index: int) -> Iterator[Cell]:
+        """The cells of one of `tasks` equal shares of the tiles."""
+        tiles = self.plan.tiles
+        for number in share(len(tiles), tasks, index):
+            yield from self.cells(tiles[number])
+
+    def cells(self, window: Window) -> Iterator[Cell]:
+        whole = None if self.plan.read_by_cell else self.source.read(window)
+        for part in Grid(window, self.plan.cell):
+            yield self._prepare(
+                part, self.source.read(part) if whole is None else whole[within(part, window)]
+            )
+
+    def _prepare(self, window: Window, pixels: NDArray[Any]) -> Cell:
+        codes = find_holes(pixels, self.source.metadata.nodata)
+        peak = 0.0
+        if pixels.dtype.kind in "fc" and pixels.real.itemsize >= 8:
+            peak = float(np.abs(pixels).max(initial=0, where=True if codes is None else codes == 0))
+            if peak > LARGEST:
+                raise InputError(
+                    f"{self.source.name} holds {peak:.3g}, and values above {LARGEST:g} are too large to square; "
+                    "rescale it, or name that value with --nodata"
+                )
+        if codes is not None:
+            dtype = np.result_type(self.plan.dtype, np.complex64 if pixels.dtype.kind == "c" else np.float32)
+            pixels = fill_holes(pixels, codes, self.fill, dtype)
+        return Cell(window, pad_to_blocks(pixels, self.plan.block), codes, peak)
+
+    def bands(self, cell: Cell) -> list[slice]:
+        """Runs of a cell's pixel rows: whole blocks, few enough for the cache, enough for fast products."""
+        (rows, columns, slices), (m2, n2) = cell.pixels.shape, self.plan.block
+        step = m2 * max(CACHE_SAMPLES // (m2 * columns * slices), ceil_div(128, columns // n2))
+        return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
+
+    def channels(self, pixels: NDArray[Any]) -> NDArray[Any]:
+        """Whole blocks of pixels as (channels, p, blocks)."""
+        return self.transform.forward(gather(pixels, self.plan.block))
+
+    def in_blocks(self, window: Window) -> tuple[slice, slice]:
+        """The rows and columns of B that a window covers."""
+        rows, columns = (
+            slice(part.start // size, ceil_div(part.stop, size))
+            for part, size in zip(window[:2], self.plan.block, strict=True)
+        )
+        return rows, columns

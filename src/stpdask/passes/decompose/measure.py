@@ -1,0 +1,144 @@
+"""Errors on the real pixels, where energies of the padded, filled, unrounded tensor will not do."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.grid import Grid, ceil_div, share, within
+from stpdask.base.raster import Window
+from stpdask.kernels.blocks import gather
+from stpdask.kernels.holes import restore_holes
+from stpdask.kernels.linalg import energy, widened
+from stpdask.kernels.pixels import to_pixels
+from stpdask.passes.decompose.job import Cell, Job
+from stpdask.passes.runner import Pass, Run
+from stpdask.plan.tiles import MAX_TASKS
+from stpdask.store.factored import FactoredModel
+from stpdask.store.model import HOLES, create_holes
+from stpdask.store.workspace import Arrays
+
+PIECE_SAMPLES = 2**18
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Squared norms over the valid pixels."""
+
+    source: float
+    model: float
+    """The model's error before rounding."""
+    kronecker: float
+    rounded: float = math.nan
+    """The error of the pixels that `reconstruct` writes."""
+
+
+@dataclass(frozen=True)
+class _Measurement:
+    job: Job
+    model: FactoredModel | None
+    """None measures the best that the job's terms can do: every B kept whole."""
+    grids: tuple[Grid, ...]
+    store_holes: bool = False
+
+    @property
+    def windows(self) -> int:
+        return sum(map(len, self.grids))
+
+    def execute(self, run: Run, name: str) -> dict[str, float]:
+        total = run.execute(Pass(name, min(self.windows, MAX_TASKS), self.work))
+        return {key: float(value) for key, value in total.items()}
+
+    def work(self, index: int) -> Arrays:
+        sums: dict[str, float] = defaultdict(float)
+        for number in share(self.windows, min(self.windows, MAX_TASKS), index):
+            grids = list(self.grids)
+            while number >= len(grids[0]):
+                number -= len(grids.pop(0))
+            window, holes = grids[0][number], None
+            for cell in self.job.cells(window):
+                for piece in self._pieces(cell):
+                    self._compare(cell, piece, sums)
+                if self.store_holes and cell.codes is not None:
+                    holes = np.zeros(window.shape, np.uint8) if holes is None else holes
+                    holes[within(cell.window, window)] = cell.codes
+            if holes is not None and self.model:
+                self.model.parts.write(HOLES, window, holes)
+        return {key: np.array(value) for key, value in sums.items()}
+
+    def _pieces(self, cell: Cell) -> Iterator[Window]:
+        (m2, n2), (rows, columns, slices) = self.job.plan.block, cell.pixels.shape
+        blocks = max(16, PIECE_SAMPLES // (m2 * n2 * slices))
+        return iter(
+            Grid.over((rows, columns, slices), (m2 * ceil_div(blocks * n2, columns), n2 * blocks, slices))
+        )
+
+    def _compare(self, cell: Cell, piece: Window, sums: dict[str, float]) -> None:
+        job, block = self.job, self.job.plan.block
+        truth = gather(cell.pixels[piece], block)
+        channels = job.transform.forward(truth)
+        basis = self.model.basis if self.model else job.basis
+        basis.project(channels, np.zeros(job.plan.spectrum.planes))
+        kronecker = job.transform.inverse(channels)
+        if self.model:
+            top, left = (part.start // size for part, size in zip(cell.window, block, strict=False))
+            rows, columns = job.in_blocks(piece)
+            rows, columns = (
+                slice(rows.start + top, rows.stop + top),
+                slice(columns.start + left, columns.stop + left),
+            )
+            values = self.model.synthesize(self.model.coefficients(rows, columns))
+        else:
+            values = truth - kronecker
+        valid = _valid(cell, piece, block)
+        for name, array in {"source": truth, "model": truth - values, "kronecker": kronecker}.items():
+            sums[name] += energy(array if valid is None else array[valid])
+            sums[f"{name}_padding"] += 0 if valid is None else energy(array[~valid])
+        metadata = job.source.metadata
+        pixels = to_pixels(values, job.source.layout.dtype, metadata.bits)
+        restore_holes(pixels, None, metadata.nodata, metadata.bits)
+        rounded = widened(pixels) - truth
+        sums["rounded"] += energy(rounded if valid is None else rounded[valid])
+
+
+def _valid(cell: Cell, piece: Window, block: tuple[int, int]) -> NDArray[Any] | None:
+    """Which gathered samples are neither padding nor holes. None if all are."""
+    rows, columns, _ = cell.window.shape
+    if cell.codes is None and piece.rows.stop <= rows and piece.columns.stop <= columns:
+        return None
+    valid = np.zeros(piece.shape, bool)
+    real = valid[: rows - piece.rows.start, : columns - piece.columns.start]
+    real[...] = True if cell.codes is None else cell.codes[piece] == 0
+    return gather(valid, block)
+
+
+def measure_all(
+    run: Run, job: Job, model: FactoredModel | None, name: str, store_holes: bool = False
+) -> Sums:
+    """Read the whole source again. It may also write the hole codes into the model's arrays."""
+    if store_holes and model:
+        create_holes(model.parts, job.plan.shape, job.plan.cell, job.plan.tile)
+    total = _Measurement(job, model, (job.plan.tiles,), store_holes).execute(run, name)
+    return Sums(total["source"], total["model"], total["kronecker"], total["rounded"])
+
+
+def without_padding(run: Run, job: Job, model: FactoredModel, padded: Sums) -> Sums:
+    """Take the padding's share off. Only the last row and column of blocks are read."""
+    (rows, columns, slices), (m2, n2) = job.plan.shape, job.plan.block
+    inner_rows, inner_columns, every = rows - rows % m2, columns - columns % n2, slice(0, slices)
+    edges = (
+        Window(slice(inner_rows, rows), slice(0, columns), every),
+        Window(slice(0, inner_rows), slice(inner_columns, columns), every),
+    )
+    grids = tuple(Grid(edge, job.plan.tile) for edge in edges if all(edge.shape))
+    total = _Measurement(job, model, grids).execute(run, "edges")
+    return Sums(
+        *(
+            max(getattr(padded, name) - total[f"{name}_padding"], 0)
+            for name in ("source", "model", "kronecker")
+        )
+    )

@@ -1,0 +1,138 @@
+"""Project every block on the C_kj, and leave each tile's part of every B_kj in scratch."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.errors import InputError
+from stpdask.base.grid import share, within
+from stpdask.kernels.linalg import widened
+from stpdask.passes.decompose.job import LARGEST, Job
+from stpdask.passes.runner import Pass, Run
+from stpdask.store.workspace import Arrays
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The B_kj in scratch. Energies are those of the filled and padded input, without Parseval's weights."""
+
+    job: Job
+    name: str
+    energies: NDArray[np.float64]
+    """‖B_kj‖², (planes, K)."""
+    residuals: NDArray[np.float64]
+    """The Kronecker error of each plane, squared."""
+    drifts: NDArray[np.float64]
+    """See `kernels.kronecker.shortfall`. Zero unless the basis came from a sample."""
+    holes: bool
+
+    @property
+    def energy(self) -> float:
+        """‖A‖²."""
+        return float(self.job.plan.spectrum.weights @ (self.energies.sum(axis=1) + self.residuals))
+
+    @property
+    def kronecker_energy(self) -> float:
+        return float(self.job.plan.spectrum.weights @ self.residuals)
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """Reads the B_kj back."""
+
+    job: Job
+    name: str
+
+    def dtype(self, matrix: int) -> np.dtype[Any]:
+        complex_plane = self.job.plan.spectrum.parts[matrix // self.job.plan.terms] == 2
+        return np.result_type(self.job.plan.dtype, np.complex64 if complex_plane else np.float32)
+
+    def pieces(self, tile: int, matrices: list[int]) -> Iterator[NDArray[Any]]:
+        """One tile's part of each of these matrices, which belong to one group, as (parts, rows, columns)."""
+        plan = self.job.plan
+        group = matrices[0] // plan.factoring.group
+        (rows,) = self.job.workspace.get(f"{self.name}.{tile}", [str(group)]).values()
+        first = _first_row(self.job, plan.factoring.members(group).start)
+        for matrix in matrices:
+            yield rows[_first_row(self.job, matrix) - first : _first_row(self.job, matrix + 1) - first]
+
+    def piece(self, tile: int, matrix: int) -> NDArray[Any]:
+        (parts,) = self.pieces(tile, [matrix])
+        out = np.empty(parts.shape[1:], self.dtype(matrix))
+        _join(parts, out)
+        return out
+
+    def whole(self, matrices: list[int]) -> list[NDArray[Any]]:
+        plan = self.job.plan
+        out = [np.empty(plan.factoring.sides, self.dtype(matrix)) for matrix in matrices]
+        for number, window in enumerate(plan.tiles):
+            place = self.job.in_blocks(window)
+            for target, parts in zip(out, self.pieces(number, matrices), strict=True):
+                _join(parts, target[place])
+        return out
+
+
+def _join(parts: NDArray[Any], out: NDArray[Any]) -> None:
+    out.real = parts[0]
+    if len(parts) == 2:
+        out.imag = parts[1]
+
+
+def _first_row(job: Job, matrix: int) -> int:
+    """Where a matrix starts among the real rows of coefficients."""
+    spectrum, (plane, term) = job.plan.spectrum, divmod(matrix, job.plan.terms)
+    return int(spectrum.offsets[plane] * job.plan.terms + (term and term * spectrum.parts[plane]))
+
+
+def project(run: Run, job: Job, name: str, check: bool) -> Projection:
+    """With `check`, also measure how far the basis is from the best."""
+    total = run.execute(Pass(name, job.plan.tile_tasks, partial(_project_tiles, job, name, check)))
+    if 0 < total["max_peak"] < 1 / LARGEST:
+        raise InputError(
+            f"{job.source.name}: its largest value, {total['max_peak']:.3g}, is too small to square; rescale it"
+        )
+    spectrum = job.plan.spectrum
+    starts = np.concatenate([[0], np.cumsum(np.repeat(spectrum.parts, job.plan.terms))[:-1]])
+    energies = np.add.reduceat(total["energies"], starts).reshape(spectrum.planes, -1)
+    drifts = np.hypot.reduce(np.abs(total["drift"][..., 0]), axis=1) if check else np.zeros(spectrum.planes)
+    return Projection(job, name, energies, total["residuals"], drifts, bool(total["max_holes"]))
+
+
+def _project_tiles(job: Job, name: str, check: bool, index: int) -> Arrays:
+    plan = job.plan
+    rows, (m2, n2) = plan.spectrum.channels * plan.terms, plan.block
+    energies, residuals = np.zeros(rows), np.zeros(plan.spectrum.planes)
+    drift = np.zeros((plan.spectrum.planes, plan.block_size, 1), complex) if check else None
+    holes, peak = False, 0.0
+    edges = [
+        _first_row(job, plan.factoring.members(group).start) for group in range(plan.factoring.groups)
+    ] + [rows]
+    for number in share(len(plan.tiles), plan.tile_tasks, index):
+        tile = plan.tiles[number]
+        out = np.empty((rows, *(part.stop - part.start for part in job.in_blocks(tile))), plan.dtype)
+        for cell in job.cells(tile):
+            holes, peak = holes or cell.codes is not None, max(peak, cell.peak)
+            target = out[:, *job.in_blocks(within(cell.window, tile))]
+            for band in job.bands(cell):
+                b = job.channels(cell.pixels[band])
+                b = b[:, 0] if plan.block_size == 1 else job.basis.project(b, residuals, drift)
+                target[:, band.start // m2 : band.stop // m2] = b.reshape(
+                    rows, -1, cell.pixels.shape[1] // n2
+                )
+                for start in range(0, rows, 256):
+                    wide = widened(b[start : start + 256])
+                    energies[start : start + 256] += np.vecdot(wide, wide)
+        job.workspace.put(
+            f"{name}.{number}", {str(g): out[edges[g] : edges[g + 1]] for g in range(len(edges) - 1)}
+        )
+    result = {
+        "energies": energies,
+        "residuals": residuals,
+        "max_holes": np.array(holes),
+        "max_peak": np.array(peak),
+    }
+    return result if drift is None else {**result, "drift": drift}

@@ -1,0 +1,93 @@
+"""Write the chosen factors from scratch into a store's arrays, a task for each file."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.grid import ceil_div, round_up
+from stpdask.passes.decompose.factor import Factors
+from stpdask.passes.decompose.job import Job
+from stpdask.passes.runner import Pass, Run
+from stpdask.store.factored import FEATURE
+from stpdask.store.manifest import Manifest
+from stpdask.store.parts import Parts, PartSpec
+from stpdask.store.workspace import Arrays
+
+FILE_BYTES = 32_000_000
+CHUNK_BYTES = 500_000
+
+
+@dataclass(frozen=True)
+class _Publication:
+    job: Job
+    parts: Parts
+    ranks: NDArray[np.intp]
+    homes: NDArray[np.intp]
+    keys: tuple[str, ...]
+    file_columns: int
+    """Columns of `u`, and of `v`, in one file."""
+
+    @property
+    def widths(self) -> NDArray[np.intp]:
+        """Real columns that each matrix takes."""
+        return self.ranks * np.repeat(self.job.plan.spectrum.parts, self.job.plan.terms)
+
+    def write(self, index: int) -> Arrays:
+        if index:
+            self._write_vectors((index - 1) % 2, (index - 1) // 2 * self.file_columns)
+            return {}
+        plan, vectors, rows = self.job.plan, self.job.vectors(), []
+        for plane, term in np.argwhere(self.ranks.reshape(-1, plan.terms)):
+            rows += [vectors[plane, :, term].real, vectors[plane, :, term].imag][: plan.spectrum.parts[plane]]
+        self.parts.write("c", (), np.array(rows, plan.stored_dtype).reshape(-1, *plan.block))
+        if self.job.transform.matrix is not None:
+            self.parts.write("mixing", (), self.job.transform.matrix)
+        return {}
+
+    def _write_vectors(self, axis: int, start: int) -> None:
+        plan, side, widths = self.job.plan, "uv"[axis], self.widths
+        ends = np.cumsum(widths)
+        stop = min(start + self.file_columns, int(ends[-1]))
+        out = np.empty((plan.factoring.sides[axis], stop - start), plan.stored_dtype)
+        inside = np.flatnonzero((widths > 0) & (ends > start) & (ends - widths < stop))
+        for home in np.unique(self.homes[inside]):
+            matrices = inside[self.homes[inside] == home]
+            found = self.job.workspace.get(self.keys[home], [f"{side}{matrix}" for matrix in matrices])
+            for matrix, vectors in zip(matrices, found.values(), strict=True):
+                first = ends[matrix] - widths[matrix]
+                low, high = max(first, start), min(ends[matrix], stop)
+                real: Any = np.ascontiguousarray(vectors).view(vectors.real.dtype)
+                out[:, low - start : high - start] = real[:, low - first : high - first]
+        self.parts.write(side, (slice(0, len(out)), slice(start, stop)), out)
+
+
+def publish(
+    run: Run, factors: Factors, ranks: NDArray[np.intp], parts: Parts, name: str = "publish"
+) -> Manifest:
+    """Keep the first `ranks` triples of each matrix. The manifest has no figures yet."""
+    job = factors.projection.job
+    plan, item = job.plan, np.dtype(job.plan.stored_dtype).itemsize
+    table = ranks.reshape(-1, plan.terms)
+    columns = int(plan.spectrum.parts @ table.sum(axis=1))
+    files = ceil_div(columns, max(1, FILE_BYTES // (max(plan.factoring.sides) * item)))
+    width = ceil_div(columns, files)
+    for side, rows in zip("uv", plan.factoring.sides, strict=True):
+        band = ceil_div(rows, ceil_div(rows * width * item, CHUNK_BYTES))
+        shards = (round_up(rows, band), width) if band < rows else None
+        parts.create(side, PartSpec((rows, columns), plan.stored_dtype, (band, width), shards))
+    blocks = (int(plan.spectrum.parts @ (table > 0).sum(axis=1)), *plan.block)
+    parts.create("c", PartSpec(blocks, plan.stored_dtype, blocks))
+    if plan.spectrum.kind == "pca":
+        square = (plan.spectrum.slices,) * 2
+        parts.create(
+            "mixing", PartSpec(square, "complex128" if plan.spectrum.complex_input else "float64", square)
+        )
+    terms = int(np.flatnonzero(table.any(axis=0))[-1]) + 1
+    parts.put("ranks", table[:, :terms].astype(np.uint32), zstd=3)
+    parts.put("sigma", factors.spectra.sigma[factors.spectra.kept(ranks)])
+    publication = _Publication(job, parts, ranks, factors.homes, factors.keys, width)
+    run.execute(Pass(name, 1 + 2 * ceil_div(columns, width), publication.write))
+    model = {"block": plan.block, "transform": plan.spectrum.kind, "precision": plan.dtype}
+    return Manifest("decompose", (FEATURE,), job.source.layout, job.source.metadata, model, {})

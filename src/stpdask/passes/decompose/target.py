@@ -1,0 +1,116 @@
+"""Ranks for --max-error, checked on the pixels that `reconstruct` will write."""
+
+import math
+from itertools import count
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.errors import InputError
+from stpdask.passes.decompose.factor import Factors, factor
+from stpdask.passes.decompose.measure import Sums, measure_all
+from stpdask.passes.decompose.project import Projection
+from stpdask.passes.decompose.publish import publish
+from stpdask.passes.runner import Run
+from stpdask.plan.factoring import FIRST_RANK
+from stpdask.store.factored import FactoredModel
+from stpdask.store.parts import MemoryParts, Parts, ZarrParts
+
+MARGIN = 1 - 1e-5
+"""Of the squared error: room for another processor's rounding."""
+CLOSE = 0.985
+"""A squared error above this share of the allowed one is not worth another read of the source."""
+TRIALS = 8
+
+
+def meet_error(run: Run, projection: Projection, error: float) -> tuple[Factors, NDArray[np.intp], Sums]:
+    """Search the threshold. Rounding, clipping, padding and holes all shift it, so each try is measured."""
+    job = projection.job
+    goal, fixed = error**2 * projection.energy, projection.kronecker_energy
+    rounding = math.prod(job.plan.shape) / 12 if job.source.layout.dtype.kind in "iu" else 0
+    if goal and fixed + min(rounding, 3 * fixed) > 0.8 * goal:
+        _require_reachable(run, projection, error)
+    known = Factors.none(projection)
+    allowance = max(0.995 * goal - min(rounding, goal / 2) - fixed, 0)
+    passed: tuple[float, float] = (0, 0)
+    failed: tuple[float, float] | None = None
+    best: tuple[Factors, NDArray[np.intp], Sums] | None = None
+    tried: dict[bytes, Sums] = {}
+    for trial in count(1):
+        known = _deepen(run, known, allowance)
+        ranks = known.spectra.ranks_within(allowance)
+        ranks[0] = max(ranks[0], not ranks.any())
+        if ranks.tobytes() not in tried:
+            tried[ranks.tobytes()] = _try(run, known, ranks, trial)
+        sums = tried[ranks.tobytes()]
+        used = sums.rounded / (error**2 * sums.source) if sums.rounded else 0
+        if used <= MARGIN:
+            passed = (allowance, used)
+            if best is None or ranks.sum() <= best[1].sum():
+                best = known, ranks, sums
+        elif not allowance:
+            raise _unreachable(projection, error, sums)
+        else:
+            failed = (allowance, used)
+        if best and (CLOSE <= used <= MARGIN or trial >= TRIALS or not goal):
+            break
+        allowance = (
+            _next_allowance(passed if best else None, failed, fixed, goal) if trial < 2 * TRIALS else 0
+        )
+    assert best
+    return best
+
+
+def _next_allowance(
+    passed: tuple[float, float] | None, failed: tuple[float, float] | None, fixed: float, goal: float
+) -> float:
+    """From (allowance, share of the allowed squared error used) on either side of the target."""
+    aim = (1 + CLOSE) / 2
+    if passed and failed:
+        step = (aim - passed[1]) / (failed[1] - passed[1])
+        return passed[0] + min(max(step, 0.1), 0.9) * (failed[0] - passed[0])
+    if failed:
+        return max(failed[0] - 1.1 * (failed[1] - aim) * goal, failed[0] / 3)
+    assert passed
+    return max(
+        (passed[0] + fixed) * min(aim / max(passed[1], 1e-9), 8) - fixed, passed[0] + (aim - passed[1]) * goal
+    )
+
+
+def _deepen(run: Run, known: Factors, allowance: float) -> Factors:
+    """Compute singular values until every one that the threshold could keep is known."""
+    spectra = known.spectra
+    short = spectra.too_short(allowance)
+    short[0] |= not spectra.counts[0]
+    while short.any():
+        ranks = np.where(short, np.clip(2 * spectra.counts, FIRST_RANK, spectra.side), spectra.counts)
+        # The exact solver finds them all anyway.
+        ranks[short & (ranks >= known.projection.job.plan.factoring.exact_from)] = spectra.side
+        known = factor(run, known, ranks)
+        spectra = known.spectra
+        short = spectra.too_short(allowance)
+    return known
+
+
+def _try(run: Run, known: Factors, ranks: NDArray[np.intp], trial: int) -> Sums:
+    job, folder = known.projection.job, known.projection.job.workspace.folder
+    parts: Parts = MemoryParts() if folder is None else ZarrParts(folder.child(f"trial{trial}"))
+    model = FactoredModel(job.source.name, publish(run, known, ranks, parts, f"trial-{trial}"), parts)
+    return measure_all(run, job, model, f"check-{trial}")
+
+
+def _require_reachable(run: Run, projection: Projection, error: float) -> None:
+    sums = measure_all(run, projection.job, None, "ceiling")
+    if sums.rounded > MARGIN * error**2 * sums.source:
+        raise _unreachable(projection, error, sums)
+
+
+def _unreachable(projection: Projection, error: float, sums: Sums) -> InputError:
+    plan, best = projection.job.plan, math.sqrt(sums.rounded / sums.source)
+    advice = (
+        "use more --terms or a smaller --block" if plan.terms < plan.block_size else "that is rounding noise"
+    )
+    return InputError(
+        f"{projection.job.source.name}: --max-error {error:g} is out of reach of {plan.terms} term(s) of block "
+        f"{plan.block[0]}x{plan.block[1]}; the best reachable is {best * 1.0006:.4g}: {advice}"
+    )

@@ -1,0 +1,233 @@
+"""The model of a `decompose` store: any window from rows of U and V. See docs/store-format.md."""
+
+import itertools
+import math
+from collections.abc import Callable
+from functools import cached_property, lru_cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.grid import Grid, Shape, ceil_div
+from stpdask.base.raster import Window
+from stpdask.kernels.blocks import CACHE_SAMPLES, scatter
+from stpdask.kernels.kronecker import Basis
+from stpdask.kernels.pixels import to_pixels
+from stpdask.kernels.transforms import Spectrum, Transform
+from stpdask.store.manifest import Manifest
+from stpdask.store.model import Model
+from stpdask.store.parts import Parts
+
+FEATURE = "stp-svd/1"
+BAND_BYTES = 1_000_000
+CACHED_BYTES = 24_000_000
+"""Rows of U and V are read in bands, and the latest are kept: neighbouring windows need the same ones."""
+
+
+class Span(NamedTuple):
+    """Consecutive matrices of one rank, all real or all complex."""
+
+    first: int
+    matrices: int
+    rank: int
+    parts: int
+    column: int
+    """Where they start in `u` and `v`."""
+    value: int
+    """Where they start in `sigma`."""
+
+    def vectors(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """Their part of some rows of `u` or `v`, as (matrices, rows, rank)."""
+        real = rows[:, self.column : self.column + self.matrices * self.rank * self.parts]
+        # Copied first: np.linalg silently misreads a complex view whose stride is an odd number of reals.
+        numbers = real.copy().view(np.result_type(rows, np.complex64)) if self.parts == 2 else real
+        return numbers.reshape(len(rows), self.matrices, self.rank).swapaxes(0, 1)
+
+    def values(self, sigma: NDArray[Any]) -> NDArray[Any]:
+        return sigma[self.value : self.value + self.matrices * self.rank].reshape(self.matrices, self.rank)
+
+
+class FactoredModel(Model):
+    """Matrices are numbered by plane, then term."""
+
+    def __init__(self, name: str, manifest: Manifest, parts: Parts) -> None:
+        super().__init__(name, manifest, parts)
+        rows, columns, slices = self.layout.tensor_shape
+        self.block = m2, n2 = tuple(manifest.model["block"])
+        self.sides = ceil_div(rows, m2), ceil_div(columns, n2)
+        self.spectrum = Spectrum(manifest.model["transform"], slices, self.layout.dtype.kind == "c")
+        self.precision = np.dtype(manifest.model["precision"])
+        # Any block decodes alone, but only with all its slices, and a few blocks make slow products.
+        side = 64 if slices <= 256 else 16
+        self.chunks = (m2 * ceil_div(side, m2), n2 * ceil_div(side, n2), slices)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.name, self.manifest, self.parts), {"locations": self.locations}
+
+    @cached_property
+    def ranks(self) -> NDArray[np.intp]:
+        """(planes, terms)."""
+        return self.parts.read("ranks").astype(np.intp)
+
+    @cached_property
+    def sigma(self) -> NDArray[np.float64]:
+        return self.parts.read("sigma")
+
+    @cached_property
+    def transform(self) -> Transform:
+        matrix = self.parts.read("mixing") if self.spectrum.kind == "pca" else None
+        return Transform(self.spectrum, self.precision, matrix)
+
+    @cached_property
+    def _parts(self) -> NDArray[np.intp]:
+        """Of each matrix."""
+        return np.repeat(self.spectrum.parts, self.ranks.shape[1])
+
+    @cached_property
+    def _starts(self) -> tuple[NDArray[np.intp], ...]:
+        """Where each matrix starts among coefficients, among the columns of `u`, and in `sigma`."""
+        ranks = self.ranks.ravel()
+        return tuple(
+            np.concatenate([[0], np.cumsum(sizes)]) for sizes in (self._parts, ranks * self._parts, ranks)
+        )
+
+    def span(self, first: int, matrices: int = 1) -> Span:
+        rank, parts = int(self.ranks.flat[first]), int(self._parts[first])
+        return Span(first, matrices, rank, parts, int(self._starts[1][first]), int(self._starts[2][first]))
+
+    @cached_property
+    def _spans(self) -> list[Span]:
+        ranks = self.ranks.ravel()
+        edges = [0, *np.flatnonzero((np.diff(ranks) != 0) | (np.diff(self._parts) != 0)) + 1, len(ranks)]
+        return [self.span(int(a), int(b - a)) for a, b in itertools.pairwise(edges) if ranks[a]]
+
+    def singular_values(self, term: int) -> NDArray[np.float64]:
+        """Of one term's B, as (planes, largest rank), padded with zeros."""
+        planes, terms = self.ranks.shape
+        out = np.zeros((planes, self.ranks[:, term].max()))
+        for plane, row in enumerate(out):
+            span = self.span(plane * terms + term)
+            row[: span.rank] = span.values(self.sigma)[0]
+        return out
+
+    def blocks(self) -> NDArray[Any]:
+        """The C_kj as (planes, terms, m2, n2), zero where the rank is."""
+        stored, kept = self.parts.read("c"), np.flatnonzero(self.ranks)
+        parts = self._parts[kept]
+        first = np.cumsum(parts) - parts
+        out = np.zeros((self.ranks.size, *self.block), np.result_type(stored, np.complex64))
+        out.real[kept] = stored[first]
+        out.imag[kept[parts == 2]] = stored[first[parts == 2] + 1]
+        return out.reshape(*self.ranks.shape, *self.block)
+
+    def _basis(self, step: tuple[int, int]) -> Basis:
+        (m2, n2), (planes, terms) = self.block, self.ranks.shape
+        means = (
+            self.blocks()
+            .reshape(planes, terms, m2 // step[0], step[0], n2 // step[1], step[1])
+            .mean(axis=(3, 5))
+        )
+        return Basis(self.spectrum, means.reshape(planes, terms, -1).swapaxes(1, 2), self.precision)
+
+    @cached_property
+    def _bases(self) -> Callable[[tuple[int, int]], Basis]:
+        return lru_cache(maxsize=2)(self._basis)
+
+    @property
+    def basis(self) -> Basis:
+        return self._bases((1, 1))
+
+    @cached_property
+    def row_bytes(self) -> int:
+        return int(self._starts[1][-1]) * self.precision.itemsize
+
+    @cached_property
+    def _bands(self) -> tuple[int, Callable[[int, int], NDArray[Any]]]:
+        size = max(8, BAND_BYTES // self.row_bytes)
+
+        def read(axis: int, band: int) -> NDArray[Any]:
+            rows = slice(band * size, min((band + 1) * size, self.sides[axis]))
+            return self.parts.read("uv"[axis], (rows,)).astype(self.precision, copy=False)
+
+        return size, lru_cache(maxsize=max(2, CACHED_BYTES // (size * self.row_bytes)))(read)
+
+    def vector_rows(self, axis: int, rows: slice) -> NDArray[Any]:
+        """Rows of `u` (axis 0) or `v` (axis 1). Do not write to them."""
+        size, read = self._bands
+        pieces = [
+            read(axis, band)[max(rows.start - band * size, 0) : rows.stop - band * size]
+            for band in range(rows.start // size, ceil_div(rows.stop, size))
+        ]
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+    def coefficients(self, rows: slice, columns: slice) -> NDArray[Any]:
+        """This part of every B = U Σ Vᴴ, as real (channels·terms, rows, columns)."""
+        u, v = self.vector_rows(0, rows), self.vector_rows(1, columns)
+        out = np.zeros((self._starts[0][-1], len(u), len(v)), self.precision)
+        for span in self._spans:
+            scaled = span.vectors(v).conj() * span.values(self.sigma).astype(self.precision)[:, None]
+            product = span.vectors(u) @ scaled.swapaxes(1, 2)
+            target = out[self._starts[0][span.first] : self._starts[0][span.first + span.matrices]]
+            target[:: span.parts] = product.real
+            if span.parts == 2:
+                target[1::2] = product.imag
+        return out
+
+    def synthesize(
+        self, b: NDArray[Any], step: tuple[int, int] = (1, 1), slices: slice = slice(None)
+    ) -> NDArray[Any]:
+        """Coefficients to the columns of blocks that `kernels.blocks.gather` makes."""
+        return self.transform.inverse(self._bases(step).expand(b.reshape(len(b), -1)), slices)
+
+    def decode(self, window: Window, step: tuple[int, int] = (1, 1), shrink: int = 1) -> NDArray[Any]:
+        dtype = np.result_type(self.precision, np.complex64 if self.spectrum.complex_input else np.float32)
+        return self._assemble(window, step, dtype, lambda values: values)
+
+    def rounded(self, window: Window) -> NDArray[Any]:
+        dtype = self.layout.dtype
+        return self._assemble(window, (1, 1), dtype, partial(to_pixels, dtype=dtype, bits=self.metadata.bits))
+
+    def _assemble(
+        self, window: Window, step: tuple[int, int], dtype: Any, finish: Callable[..., Any]
+    ) -> NDArray[Any]:
+        (m2, n2), slices = self.block, window.shape[2]
+        a, b = m2 // step[0], n2 // step[1]
+        top, left = window.rows.start // m2, window.columns.start // n2
+        height, width = ceil_div(window.rows.stop, m2) - top, ceil_div(window.columns.stop, n2) - left
+        if self.layout.axes[-1] in "YX":
+            out = np.empty((slices, height * a, width * b), dtype).transpose(1, 2, 0)
+        else:
+            out = np.empty((height * a, width * b, slices), dtype)
+        side = self._patch_side()
+        blocks = max(16, CACHE_SAMPLES // (self.spectrum.channels * a * b))
+        for rows, columns, _ in Grid(
+            Window(slice(top, top + height), slice(left, left + width), slice(0, 1)), (side, side, 1)
+        ):
+            patch = self.coefficients(rows, columns)
+            target = out[
+                (rows.start - top) * a : (rows.stop - top) * a,
+                (columns.start - left) * b : (columns.stop - left) * b,
+            ]
+            for y, x, _ in Grid.over((*patch.shape[1:], 1), (ceil_div(blocks, patch.shape[2]), blocks, 1)):
+                values = finish(self.synthesize(patch[:, y, x], step, window.slices))
+                scatter(values, (a, b), target[y.start * a : y.stop * a, x.start * b : x.stop * b])
+        y0, x0 = window.rows.start % m2 // step[0], window.columns.start % n2 // step[1]
+        return out[y0 : y0 + ceil_div(window.shape[0], step[0]), x0 : x0 + ceil_div(window.shape[1], step[1])]
+
+    def _patch_side(self) -> int:
+        """Blocks each way whose coefficients are made at once."""
+        return max(
+            4, min(math.isqrt(2**21 // int(self._starts[0][-1])), 8 * BAND_BYTES // self.row_bytes, 256)
+        )
+
+    def read_memory(self, shape: Shape) -> int:
+        (m2, n2), real, channels = self.block, self.precision.itemsize, self.spectrum.channels
+        rows, side = int(self._starts[0][-1]), self._patch_side()
+        pixels = (shape[0] + 2 * m2) * (shape[1] + 2 * n2) * shape[2] * (self.layout.dtype.itemsize + 2)
+        vectors = min(sum(self.sides) * self.row_bytes, max(CACHED_BYTES, 16 * self.row_bytes))
+        vectors += 4 * min(side, max(self.sides)) * self.row_bytes
+        patch = 2 * rows * min(side**2, math.prod(self.sides)) * real
+        piece = 4 * max(2 * CACHE_SAMPLES, min(32, math.prod(self.sides)) * channels * m2 * n2) * real
+        mixing = 24 * self.spectrum.slices * channels if self.spectrum.kind == "pca" else 0
+        return pixels + vectors + patch + piece + mixing + rows * m2 * n2 * 6 * real
