@@ -40,7 +40,8 @@ def open_source(source: Any, settings: ReadSettings) -> Source:
 def _open_location(location: str, settings: ReadSettings) -> Stored:
     kind = kind_of(location)
     # A web server shows a folder as a page, or as nothing.
-    if (kind == "directory" or location.startswith(("http://", "https://"))) and is_zarr(location):
+    web = location.startswith(("http://", "https://")) and "?" not in location
+    if (kind == "directory" or web) and is_zarr(location):
         return open_zarr(location, settings)
     if kind == "file":
         return open_file(location, settings)

@@ -45,7 +45,7 @@ class File:
         """Up to `count` bytes, or all."""
         if self.remote:
             filesystem, path = open_filesystem(self.location)
-            return bytes(filesystem.cat_file(path, start, None if count is None else start + count))
+            return bytes(filesystem.cat_file(path, start=start, end=None if count is None else start + count))
         with self.open() as file:
             file.seek(start)
             return file.read(-1 if count is None else count)

@@ -46,10 +46,15 @@ class Raw(Stored):
         strides = [self.bytes_of(self.shape[axis + 1 :]) for axis in range(len(box))]
         # One call reads the axes from `axis` on, gaps included where skipping them would cost more.
         axis = len(box) - 1
-        while axis and strides[axis - 1] - self.bytes_of(out.shape[axis:]) <= self._run:
+        while axis:
+            gap = strides[axis - 1] - self.bytes_of(out.shape[axis:])
+            if gap > (self._run if strides[axis - 1] <= _BUFFER else 0):
+                break
             axis -= 1
         rows = out.reshape(-1, *out.shape[axis:])
-        corner = self._offset + sum(part.start * stride for part, stride in zip(box, strides, strict=True))
+        corner = self._offset + sum(
+            part.start * stride for part, stride in zip(box, strides[: axis + 1], strict=False)
+        )
         for first in range(0, len(rows), _CALLS):
             places = np.unravel_index(
                 np.arange(first, min(first + _CALLS, len(rows))), (1, *out.shape[:axis])

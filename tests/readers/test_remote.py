@@ -1,0 +1,146 @@
+"""Sources behind URLs, against servers on loopback."""
+
+import functools
+import http.server
+import threading
+
+import fsspec
+import numpy as np
+import pytest
+import s3fs
+import tifffile
+import zarr
+from PIL import Image
+
+import stpdask
+from stpdask.base.raster import Window
+from tests.readers.helpers import assert_reads, noise, opened, pixels, refusal
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("as_if_large")]
+
+DATA = noise((100, 120, 3))
+
+
+@pytest.fixture(scope="module")
+def bucket():
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    environment = {
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+        "AWS_ACCESS_KEY_ID": "testing",
+        "AWS_SECRET_ACCESS_KEY": "testing",
+        "AWS_DEFAULT_REGION": "eu-west-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "NO_PROXY": "127.0.0.1",
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in environment.items():
+            patch.setenv(name, value)
+        s3fs.S3FileSystem.clear_instance_cache()
+        filesystem = fsspec.filesystem("s3", use_listings_cache=False)
+        filesystem.mkdir("sources", region_name="eu-west-1")
+        yield filesystem
+        filesystem.rm("sources", recursive=True)
+    s3fs.S3FileSystem.clear_instance_cache()
+    server.stop()
+
+
+def upload(bucket, path):
+    bucket.put(str(path), f"sources/{path.name}", recursive=path.is_dir())
+    return f"s3://sources/{path.name}"
+
+
+def test_a_window_of_a_tiff_fetches_only_its_tiles(bucket, tmp_path, monkeypatch):
+    data = noise((2048, 2048))
+    tifffile.imwrite(tmp_path / "big.tif", data, tile=(128, 128), compression="zlib")
+    url, fetched, call = upload(bucket, tmp_path / "big.tif"), [], s3fs.S3FileSystem._call_s3
+
+    async def counted(self, method, *arguments, **options):
+        response = await call(self, method, *arguments, **options)
+        if method == "get_object":
+            fetched.append(response["ContentLength"])
+        return response
+
+    monkeypatch.setattr(s3fs.S3FileSystem, "_call_s3", counted)
+    source = opened(url)
+    assert 0 < sum(fetched) < data.nbytes // 10
+    fetched.clear()
+    window = source.read(Window(slice(128, 384), slice(512, 1024), slice(0, 1)))
+    np.testing.assert_array_equal(window[..., 0], data[128:384, 512:1024])
+    assert len(fetched) == 2 and sum(fetched) < 1.01 * window.nbytes
+
+
+@pytest.mark.parametrize("name", ["raw.tif", "a.npy", "a.png", "a.zarr"])
+def test_formats_on_s3(bucket, tmp_path, name):
+    def save(data):
+        path = tmp_path / name
+        if name.endswith("zarr"):
+            zarr.create_array(path, data=data, chunks=(50, 60, 3), overwrite=True)
+            bucket.put(f"{path}/", f"sources/{name}/", recursive=True)
+            return f"s3://sources/{name}"
+        np.save(path, data) if name.endswith("npy") else Image.fromarray(data).save(path)
+        return upload(bucket, path)
+
+    source = opened(save(DATA))
+    assert_reads(source, DATA, windows=2)
+    before = source.fingerprint()
+    assert opened(source.name).fingerprint() == before
+    assert opened(save(DATA[::-1])).fingerprint() != before
+
+
+def test_frames_on_s3_are_ingested_to_s3(bucket, tmp_path):
+    (folder := tmp_path / "frames").mkdir()
+    for number, frame in zip((1, 2, 10), np.moveaxis(DATA, 2, 0), strict=True):
+        Image.fromarray(frame).save(folder / f"{number}.png")
+    (folder / "notes.txt").write_text("stray")
+    url = upload(bucket, folder)
+    np.testing.assert_array_equal(pixels(opened(f"{url}/*.png")), np.moveaxis(DATA, 2, 0))
+    stpdask.ingest(url, "s3://sources/out.zarr")
+    np.testing.assert_array_equal(stpdask.read("s3://sources/out.zarr").data, np.moveaxis(DATA, 2, 0))
+
+
+def test_refusals_on_s3(bucket, tmp_path):
+    assert "no such file" in refusal("s3://sources/none.tif")
+    tifffile.imwrite(tmp_path / "a.tif", DATA, compression="zlib")
+    bucket.pipe("sources/cut.tif", (tmp_path / "a.tif").read_bytes()[:9000])
+    assert "truncated" in refusal("s3://sources/cut.tif")
+
+
+class Ranges(http.server.SimpleHTTPRequestHandler):
+    def do_GET(self):
+        if "Range" not in self.headers or "whole" in self.path:
+            return super().do_GET()
+        start, stop = self.headers["Range"].removeprefix("bytes=").split("-")
+        with open(self.translate_path(self.path), "rb") as file:  # noqa: PTH123
+            body = file.read()[int(start) : int(stop) + 1 if stop else None]
+        self.send_response(206)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        return self.wfile.write(body)
+
+    def log_message(self, *arguments):
+        pass
+
+
+@pytest.fixture
+def site(tmp_path):
+    handler = functools.partial(Ranges, directory=tmp_path)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        yield f"127.0.0.1:{server.server_port}"
+        server.shutdown()
+
+
+def test_http_and_its_credentials(tmp_path, site):
+    for name in ("a.tif", "whole.tif"):
+        tifffile.imwrite(tmp_path / name, DATA, tile=(32, 32), compression="zlib")
+    zarr.create_array(tmp_path / "a.zarr", data=DATA, chunks=(50, 60, 3))
+    source = opened(f"http://user:secret@{site}/a.tif?token=secret")
+    assert_reads(source, DATA, windows=2)
+    assert "secret" not in repr([source.name, source.notes, source.fingerprint()])
+    assert "secret" not in refusal(f"http://user:secret@{site}/none.tif?token=secret")
+    assert_reads(opened(f"http://{site}/a.zarr"), DATA, windows=2)
+    with pytest.raises(stpdask.InputError, match="does not serve byte ranges"):
+        pixels(opened(f"http://{site}/whole.tif"))
