@@ -1,10 +1,12 @@
 """Workers on this machine, and how a memory budget is shared among them."""
 
 import logging
+import multiprocessing
 import tempfile
 from typing import Any
 
 from stpdask.base.settings import RunSettings
+from stpdask.cluster.dashboard import serve_on_demand
 from stpdask.cluster.machine import available_cores, available_memory
 from stpdask.cluster.remote import WORKER_BYTES, RemoteWorkers
 from stpdask.plan.capacity import Capacity
@@ -12,15 +14,24 @@ from stpdask.plan.capacity import Capacity
 CLIENT_BYTES = 230_000_000
 """The command itself, with the scheduler and the helper that multiprocessing starts."""
 THREADS_BYTES = 150_000_000
-"""The interpreter and its libraries, where the work runs on threads."""
+"""The command itself, where the work runs on its threads."""
+LIBRARY_BYTES = 20_000_000
+"""In a library call, the budget is for what the call adds to the caller's process."""
 WORTHWHILE_TASK_BYTES = 120_000_000
 """Unless --workers says otherwise, there are no more workers than can have this much each."""
+_CONFIGURATION = {
+    "distributed.scheduler.http.routes": [f"distributed.http.{name}" for name in ("scheduler.info", "statics")],
+    "distributed.worker.http.routes": [],
+    "distributed.worker.profile.enabled": False,
+    # A task may hold the GIL for long inside a codec; the nanny still notices a worker that has died.
+    "distributed.scheduler.worker-ttl": None,
+}
 
 
-def local_capacity(settings: RunSettings, processes: bool) -> Capacity:
+def local_capacity(settings: RunSettings, processes: bool, command: bool = False) -> Capacity:
     memory, granted = available_memory()
     budget = settings.memory or int(memory * (0.9 if granted else 0.6))
-    fixed, each = (CLIENT_BYTES, WORKER_BYTES) if processes else (THREADS_BYTES, 0)
+    fixed, each = (CLIENT_BYTES, WORKER_BYTES) if processes else (THREADS_BYTES if command else LIBRARY_BYTES, 0)
     affordable = (budget - fixed) // (each + WORTHWHILE_TASK_BYTES)
     slots = settings.workers or max(1, min(available_cores(), affordable))
     overhead = fixed + slots * each
@@ -30,26 +41,44 @@ def local_capacity(settings: RunSettings, processes: bool) -> Capacity:
 class LocalProcesses(RemoteWorkers):
     """A LocalCluster of single-threaded workers that listens on loopback only."""
 
+    trusted = True
+
     def describe(self) -> str:
         return f"{self.capacity.slots} local worker process(es)"
 
-    def require_access(self, read: dict[str, str], write: dict[str, str]) -> None:
-        """They share this process's files and its stpdask."""
+    def _dashboard(self) -> str:
+        return self._link
 
     def _start(self) -> Any:
+        import dask
+        import dask
         from distributed import Client, LocalCluster
 
-        cluster = self._cleanup.enter_context(
-            LocalCluster(
-                n_workers=self.capacity.slots,
-                threads_per_worker=1,
-                # The plan bounds memory. Dask's own limit could only pause or kill a task that it cannot spill.
-                memory_limit=0,
-                host="127.0.0.1",
-                protocol="tcp://",
-                dashboard_address="127.0.0.1:0",
-                local_directory=self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="stpdask-")),
-                silence_logs=logging.CRITICAL,
-            )
+        # Dask's default makes glibc unmap every freed array, and the page faults cost more than the kernels.
+        self._cleanup.enter_context(
+            dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
         )
+        self._cleanup.enter_context(dask.config.set(_CONFIGURATION))
+        folder = self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="stpdask-"))
+        self._cleanup.enter_context(dask.config.set({"temporary-directory": folder}))
+        self._cleanup.callback(_kill_children)
+        cluster = LocalCluster(
+            n_workers=self.capacity.slots,
+            threads_per_worker=1,
+            # The plan bounds memory. Dask's own limit could only pause or kill a task that it cannot spill.
+            memory_limit=0,
+            host="127.0.0.1",
+            protocol="tcp://",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        )
+        self._cleanup.callback(cluster.close)
+        self._link = serve_on_demand(cluster.scheduler)
         return self._cleanup.enter_context(Client(cluster, set_as_default=False))
+
+
+def _kill_children() -> None:
+    """Whatever an interrupted start left behind."""
+    for child in multiprocessing.active_children():
+        child.kill()
