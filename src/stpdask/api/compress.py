@@ -1,6 +1,5 @@
 """`compress`: a small store at a promised quality or size."""
 
-from functools import partial
 from typing import Any
 
 from stpdask.api.read import as_source
@@ -17,8 +16,6 @@ from stpdask.plan.compress import CompressPlan, plan_compress
 from stpdask.store.model import create_holes
 
 RATIO_TOLERANCE = 0.03
-TYPICAL_ENVELOPE = 2000
-"""Bytes of a store beside its coded tiles, for a first guess."""
 
 
 def compress(
@@ -111,7 +108,7 @@ def _fill(
     reading: ReadSettings,
 ) -> None:
     # These load Numba, which a dry run and a refusal can do without.
-    from stpdask.passes.compress.code import code_tiles
+    from stpdask.passes.compress.code import Rounds
     from stpdask.passes.compress.finish import Finishing
     from stpdask.passes.compress.sample import choose_coding
     from stpdask.passes.compress.steering import Steering
@@ -122,11 +119,11 @@ def _fill(
         run, draft.parts, plan, target, source.metadata, provenance(session, run, settings, reading)
     )
     staged = stage(run, source, plan.staging)
-    choice = choose_coding(run, staged, plan, target, TYPICAL_ENVELOPE)
+    choice = choose_coding(run, staged, plan, target)
     if may_have_holes(source.layout.dtype, source.metadata.nodata):
         create_holes(draft.parts, plan.shape, plan.tile, plan.window)
-    code = partial(code_tiles, run, staged, plan, draft.parts)
-    state = Steering(target, len(plan.tiles), code, finishing.weigh).run(choice)
+    rounds = Rounds(run, staged, plan, draft.parts)
+    state = Steering(target, len(plan.tiles), rounds, finishing.weigh).run(choice)
     manifest = finishing.pack(state)
     if target.size and abs(target.size / (size := draft.stored_bytes(manifest)) - 1) > RATIO_TOLERANCE:
         raise InputError(_why_not(source, settings, size, manifest.figures["relative_error"] == 0))

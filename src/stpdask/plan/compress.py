@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
 from stpdask.base.grid import Grid, Shape, ceil_div, round_up
+from stpdask.base.raster import Window
 from stpdask.io.source import Source
 from stpdask.kernels.holes import may_have_holes
 from stpdask.plan.capacity import Capacity
@@ -43,6 +44,11 @@ class CompressPlan:
     @property
     def tasks(self) -> int:
         return min(len(self.windows), MAX_TASKS)
+
+    def window_at(self, box: Window) -> int:
+        """The number of the window that holds this box's first sample."""
+        place = [span.start // size for span, size in zip(box, self.window, strict=True)]
+        return int(np.ravel_multi_index(place, self.windows.counts))
 
     def windows_of(self, tiles: NDArray[np.int64]) -> NDArray[np.int64]:
         """The number of the window that holds each of these tiles."""

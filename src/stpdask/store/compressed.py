@@ -143,8 +143,9 @@ class CompressedModel(Model):
             for part in Grid(window, self.chunks):
                 place = [span.start // size for span, size in zip(part, self.chunks, strict=True)]
                 number = int(np.ravel_multi_index(place, tiles.counts))
-                spans = zip(within(part, window), cell, strict=True)
-                piece = out[tuple(slice(span.start // n, ceil_div(span.stop, n)) for span, n in spans)]
+                top, left, front = (
+                    span.start // n for span, n in zip(within(part, window), cell, strict=True)
+                )
                 layers, tile = stream.layers(number, layers_for(self.block[0], shrink)), tiles[number]
                 decode_tile(
                     layers,
@@ -152,7 +153,8 @@ class CompressedModel(Model):
                     tile.shape,
                     self.layout.dtype,
                     within(part, tile),
-                    piece,
+                    out,
+                    (top, left, front),
                     step,
                     self.metadata.bits,
                 )

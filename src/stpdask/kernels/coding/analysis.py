@@ -10,6 +10,7 @@ from stpdask.kernels.coding import bases as B
 from stpdask.kernels.coding import symbols as S
 from stpdask.kernels.coding.bases import Matrix, dct, from_numbers, learn_components
 from stpdask.kernels.coding.bits import Numbers, as_bytes, pack, pack_signed
+from stpdask.kernels.coding.compiled import kernel
 from stpdask.kernels.coding.contexts import LAYERS, TABLES, diagonal_layers
 from stpdask.kernels.coding.scheme import MEAN_PLACES, SINGLE, Level, Scheme, step_of
 from stpdask.kernels.coding.symbols import gains, sort_by_stream, symbolise
@@ -24,8 +25,8 @@ BIT_PRICE = 0.12
 
 def encode_terms(
     tile: NDArray[Any], peak: float, scheme: Scheme, notch: int, mode: int
-) -> tuple[list[bytes], Numbers]:
-    """The layers of a real tile with no holes and no magnitude above `peak`, and a histogram of its symbols."""
+) -> tuple[bytes, list[bytes], Numbers]:
+    """The header, layers and symbol counts of a real tile with no holes and no magnitude above `peak`."""
     step = step_of(notch)
     real = np.dtype(np.float32 if mode == SINGLE else np.float64)
     groups = scheme.groups(tile.shape[2])
@@ -60,8 +61,7 @@ def encode_terms(
     used[kept] = places[kept]
     head = [bytes([mode]), pack_signed([notch]), pack_signed(np.diff(means, prepend=0)), pack(used)]
     head += [pack_signed(tops[kept]), pack_signed([n for k in kept for n in vectors[k]] if vectors else [])]
-    layers, histogram = _code(planes, levels, kept, scheme, peak / step)
-    return [b"".join(head) + layers[0], *layers[1:]], histogram
+    return b"".join(head), *_code(planes, levels, kept, scheme, peak / step)
 
 
 def _probe(tile: NDArray[Any], step: float, group: int) -> tuple[Matrix, Matrix]:
@@ -84,26 +84,55 @@ def _project(
     """
     block, (rows, columns), slices = level.block, level.blocks, planes.shape[2]
     down, across = np.linalg.inv(level.down).T.astype(real), np.linalg.inv(level.across).astype(real)
-    mixes = mixes and [mix.astype(real) for mix in mixes]
+    mixes = mixes and [mix.astype(real, order="C") for mix in mixes]
     terms = np.empty((rows, slices, block * columns * block), real)
     batch = max(1, STRIP_SAMPLES // terms[0].size)
     mixed = np.empty_like(terms[:batch])
+    lines = np.empty_like(mixed).reshape(len(mixed), block, -1)
+    across_run, down_run = block * math.gcd(columns * slices, 8), block * math.gcd(columns * slices, 4)
     for row in range(0, rows, batch):
         strip = pad_to_blocks(planes[row * block : (row + batch) * block], (block, block))
         count = len(strip) // block
-        lines = down @ strip.astype(real, order="C").reshape(count, block, -1)
-        lines = lines.reshape(count, -1, slices).transpose(0, 2, 1)
-        if mixes is None:
-            mixed[:count] = lines
-        start = 0
-        for mix in mixes or ():
-            np.matmul(mix, lines[:, start : start + len(mix)], out=mixed[:count, start : start + len(mix)])
-            start += len(mix)
-        np.matmul(mixed[:count].reshape(-1, block), across, out=terms[row : row + count].reshape(-1, block))
+        floats = strip.astype(real, order="C").reshape(count, block, -1)
+        # BLAS is about twice as quick on products that fit the first cache.
+        np.matmul(down, _pieces(floats, across_run), out=_pieces(lines[:count], across_run))
+        _mix(lines[:count].reshape(count, -1, slices), mixes, mixed[:count])
+        np.matmul(
+            mixed[:count].reshape(-1, down_run, block),
+            across,
+            out=terms[row : row + count].reshape(-1, down_run, block),
+        )
     firsts = terms[:, :, : columns * block : block]
     leading = firsts.transpose(0, 2, 1).astype(np.float64, order="C")
     firsts[:] = 0
     return terms, leading
+
+
+def _pieces(lines: NDArray[Any], run: int) -> NDArray[Any]:
+    return lines.reshape(*lines.shape[:2], -1, run).transpose(0, 2, 1, 3)
+
+
+def _mix(pixels: NDArray[Any], mixes: list[NDArray[Any]] | None, out: NDArray[Any]) -> None:
+    """(n, pixels, slices) to (n, components, pixels)."""
+    if mixes is None or pixels.shape[2] == 1:
+        np.multiply(pixels.transpose(0, 2, 1), mixes[0] if mixes else 1, out=out)
+    elif pixels.shape[2] == len(mixes[0]) == 3:
+        _mix_colours(pixels.reshape(len(pixels), -1), mixes[0], out)
+    else:
+        start = 0
+        for mix in mixes:
+            group = slice(start, start := start + len(mix))
+            np.matmul(mix, pixels[..., group].transpose(0, 2, 1), out=out[:, group])
+
+
+@kernel
+def _mix_colours(pixels: NDArray[Any], mix: NDArray[Any], out: NDArray[Any]) -> None:
+    """BLAS is slow with a side of 3."""
+    for row in range(len(pixels)):
+        for k in range(3):
+            source, target, a, b, c = pixels[row], out[row, k], mix[k, 0], mix[k, 1], mix[k, 2]
+            for x in range(len(target)):
+                target[x] = a * source[3 * x] + b * source[3 * x + 1] + c * source[3 * x + 2]
 
 
 def _code(

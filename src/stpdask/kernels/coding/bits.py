@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from stpdask.kernels.coding.compiled import kernel
+from stpdask.kernels.coding.compiled import helper, kernel
 
 Words = NDArray[np.uint32]
 Numbers = NDArray[np.int64]
 
 
-@kernel
+@helper
 def bit_length(value: int) -> int:
     length = 0
     while value >> length:
@@ -19,7 +19,7 @@ def bit_length(value: int) -> int:
     return length
 
 
-@kernel
+@helper
 def put_bits(words: Words, at: int, value: int, count: int) -> int:
     """Write up to 31 bits at bit `at`, and return the new position. `words` need not start as zeros."""
     both = (np.int64(words[at >> 5]) & ((1 << (at & 31)) - 1)) | (value << (at & 31))
@@ -28,14 +28,14 @@ def put_bits(words: Words, at: int, value: int, count: int) -> int:
     return at + count
 
 
-@kernel
+@helper
 def peek_bits(words: Words, at: int) -> Any:
     """At least 31 bits from bit `at`. Reading past the end gives junk, and never leaves the array."""
     index = np.uint64(min(at >> 5, len(words) - 2))
     return (np.int64(words[index]) | (np.int64(words[index + np.uint64(1)]) << 32)) >> (at & 31)
 
 
-@kernel
+@helper
 def put_golomb(words: Words, at: int, value: int, order: int) -> int:
     """n zeros, a one, then the n + order bits of value + 2**order below its leading one."""
     value += 1 << order
@@ -48,7 +48,7 @@ def put_golomb(words: Words, at: int, value: int, order: int) -> int:
     return at
 
 
-@kernel
+@helper
 def get_golomb(words: Words, at: int, order: int) -> tuple[int, int]:
     width = order
     while not peek_bits(words, at) & 1 and width < 62:

@@ -47,7 +47,7 @@ class _Trial:
 
 
 class _Sample:
-    def __init__(self, tiles: Sequence[SourceTile], total: int) -> None:
+    def __init__(self, tiles: Sequence[SourceTile], total: float) -> None:
         self.tiles, self.total = tiles, total
         self.samples = sum(tile.pixels.size for tile in tiles)
         self.valid = max(1, sum(int(tile.tally["valid"]) for tile in tiles))
@@ -81,7 +81,7 @@ class _Sample:
         return trial, trial.notch, 1.0
 
 
-def choose(tiles: Sequence[SourceTile], total: int, aim: Aim) -> Choice:
+def choose(tiles: Sequence[SourceTile], total: float, aim: Aim) -> Choice:
     """What should meet the aim with the fewest bytes, on an input of `total` samples of which these are some."""
     slices = as_real(tiles[0].pixels[:1, :1]).shape[2]
     scheme = Scheme(16, min(slices, 32), "pca" if slices > 1 else "dct", WEIGHTS, flat_tables(16))
@@ -134,8 +134,6 @@ def _best_scheme(sample: _Sample, best: _Trial) -> _Trial:
             for option in run:
                 if not better(**{name: option}):
                     break
-            if getattr(best.scheme, name) != options[start]:
-                return
 
     tile = sample.tiles[0]
     slices = as_real(tile.pixels[:1, :1]).shape[2]

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.kernels.coding.bits import bit_length
-from stpdask.kernels.coding.compiled import kernel
+from stpdask.kernels.coding.compiled import helper
 
 LAYERS = 4
 LEVELS = 10
@@ -46,7 +46,7 @@ def diagonal_layers(block: int, leading: bool) -> NDArray[np.int64]:
     return layers * (not leading)
 
 
-@kernel
+@helper
 def extent_table(left: int, above: int, earlier: int) -> Any:
     """From the extents of two neighbours and of the component before, each -1 where there is none."""
     around = max(left, above, 0) * 2 if min(left, above) < 0 else left + above
@@ -54,7 +54,7 @@ def extent_table(left: int, above: int, earlier: int) -> Any:
     return EXTENT_TABLE + 8 * kind + _NEIGHBOURS[around]
 
 
-@kernel
+@helper
 def activity(
     sums: NDArray[np.int32], here: int, left: int, above: int, earlier: int, i: int, j: int, side: int, w: Any
 ) -> Any:
@@ -70,13 +70,13 @@ def activity(
     return total
 
 
-@kernel
+@helper
 def quad_table(busy: int, diagonal: int, extent: int) -> Any:
     kind = 1 if diagonal == extent - 1 else 2 if diagonal == 0 else 0
     return LEVELS * kind + _LEVEL[np.uint64(min(busy, 127))]
 
 
-@kernel
+@helper
 def excess_table(busy: int, large: int) -> tuple[Any, int]:
     """The table of a quad's excesses, and how many of their low bits are stored raw."""
     busy += 16 * (large - 1)
@@ -84,7 +84,7 @@ def excess_table(busy: int, large: int) -> tuple[Any, int]:
     return EXCESS_TABLE + _EXCESS_LEVEL[np.uint64(busy >> shift)], shift
 
 
-@kernel
+@helper
 def neighbours(row: int, k: int, column: int, earlier: Any, columns: int, cell: int) -> tuple[int, ...]:
     """Where the sums of a block start, then those of the blocks to its left, above it and before it.
 

@@ -1,4 +1,4 @@
-"""The decoder's inner loops: from symbols to a list of the non-zero terms, and from that to rows of blocks."""
+"""The decoder's inner loop: from symbols to a list of the non-zero terms."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.kernels.coding.bits import Numbers, Words, get_golomb, peek_bits
-from stpdask.kernels.coding.compiled import kernel
+from stpdask.kernels.coding.compiled import helper, kernel
 from stpdask.kernels.coding.contexts import (
     MAX_ACTIVITY,
     OVERFLOW,
@@ -24,7 +24,7 @@ _NONZERO = (_DIGITS > 0).sum(axis=1)
 _LARGE = (_DIGITS > 1).sum(axis=1)
 
 
-@kernel
+@helper
 def _pull(symbols: NDArray[np.int32], places: Numbers, stream: int) -> Any:
     place = places[np.uint64(stream)]
     places[np.uint64(stream)] = place + 1
@@ -113,46 +113,3 @@ def parse(
                 cursors[layers[d]] = at
         starts[strip + 1] = count
     return True
-
-
-@kernel
-def spread(
-    starts: Numbers,
-    where: NDArray[np.int32],
-    values: NDArray[np.float64],
-    leading: NDArray[Any],
-    first_column: int,
-    atoms: NDArray[Any],
-    targets: Numbers,
-    out: NDArray[Any],
-) -> None:
-    """Synthesis along rows, in time that follows the non-zeros: each adds its multiple of an atom.
-
-    Parameters
-    ----------
-    starts : (rows, components + 1) array
-    leading : (rows, columns, components) array
-    atoms : (components, block, n) array
-        What term v of a component adds to a line of its block.
-    targets : (components,) array
-        Which plane of `out` each component adds to.
-    out : (rows, planes, block, columns, n) array
-    """
-    rows, planes, block, columns, n = out.shape
-    flat, shapes = out.reshape(-1), atoms.reshape(-1)
-    flat[:] = 0
-    for row in range(rows):
-        for k in range(len(targets)):
-            base = (row * planes + targets[k]) * block * columns
-            for term in range(starts[row, k] - columns, starts[row, k + 1]):
-                if term < starts[row, k]:
-                    column, u, v = term - starts[row, k] + columns, 0, 0
-                    value = leading[row, column, k]
-                else:
-                    place = where[np.uint64(term)]
-                    column, u, v = (place >> 10) - first_column, (place >> 5) & 31, place & 31
-                    value = out.dtype.type(values[np.uint64(term)])
-                if 0 <= column < columns:
-                    to, source = np.uint64((base + u * columns + column) * n), np.uint64((k * block + v) * n)
-                    for x in range(np.uint64(n)):
-                        flat[to + x] += value * shapes[source + x]

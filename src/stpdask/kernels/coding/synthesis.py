@@ -11,11 +11,12 @@ from stpdask.base.raster import Window
 from stpdask.kernels.coding.bases import Matrix, dct, from_numbers
 from stpdask.kernels.coding.bits import Numbers, Reader
 from stpdask.kernels.coding.contexts import LAYERS, TABLES, diagonal_layers
-from stpdask.kernels.coding.parsing import parse, spread
+from stpdask.kernels.coding.parsing import parse
 from stpdask.kernels.coding.scheme import MEAN_PLACES, SINGLE, Level, Scheme, step_of
+from stpdask.kernels.coding.summing import sum_terms
 from stpdask.kernels.coding.tables import decode_layer
 
-STRIP_SAMPLES = 2**16
+STRIP_SAMPLES = 2**17
 FUSED_SLICES = 4
 """With up to this many slices, an atom carries its colour, and no separate mixing is needed."""
 
@@ -98,11 +99,14 @@ class CodedTile:
         places, cursors = self._places.copy(), self._cursors.copy()
         count = len(self._kept)
         leading = self._tops.reshape(1, 1, count).astype(self.real)
+        apart = [Mix(slice(0, count), slice(0, count), np.eye(count, dtype=self.real))]
         for level in self._levels[:0:-1]:
             terms = self._parse(level, level.blocks[0], places, cursors)
             whole = Window.whole((level.rows, level.columns, count))
             plane = np.empty(whole.shape, self.real)
-            for rows, strip in _synthesise(terms, leading, level, whole, (1, 1), None, None) if count else ():
+            for rows, strip in (
+                _synthesise(terms, leading, level, whole, (1, 1), apart, np.zeros(count)) if count else ()
+            ):
                 plane[rows] = strip
             leading = plane
         level = self._levels[0]
@@ -129,57 +133,46 @@ def _synthesise(
     level: Level,
     window: Window,
     step: tuple[int, int],
-    mixes: list[Mix] | None,
-    means: Matrix | None,
+    mixes: list[Mix],
+    means: Matrix,
 ) -> Iterator[tuple[slice, NDArray[Any]]]:
-    """Σ B ⊗ C along rows, then along mode 3, then down columns. Without `mixes`, components stay apart."""
+    """Σ B ⊗ C for each component, and the components mixed into slices."""
     starts, where, values = terms
-    block, real, count, slices = level.block, leading.dtype, leading.shape[2], window.shape[2]
-    down = level.down.reshape(block, -1, step[0]).mean(axis=2).T.astype(real, order="C")
+    block, real, count, slices = level.block, leading.dtype, leading.shape[2], len(means)
+    down = np.zeros((block // step[0], block + 3), real)
+    down[:, :block] = level.down.reshape(block, -1, step[0]).mean(axis=2).T
     across = level.across.reshape(block, -1, step[1]).mean(axis=2)
+    fused = slices <= FUSED_SLICES or not count
+    colours = np.ones((count, 1))
+    if fused:
+        colours = np.zeros((count, slices))
+        for mix in mixes:
+            colours[mix.components, mix.slices] = mix.matrix
+    atoms = (across[:, :, None] * colours[:, None, None]).reshape(
+        count, block, across.shape[1] * colours.shape[1]
+    )
+    atoms = atoms.astype(real, order="C")
+    # Line 0 has the same weight in every row of a block.
+    offset = np.tile(means / level.down[0, 0] if fused else 0, across.shape[1]).astype(real)
+
     top, bottom = window.rows.start // block, ceil_div(window.rows.stop, block)
     left, right = window.columns.start // block, ceil_div(window.columns.stop, block)
-    fused = slices <= FUSED_SLICES or not count
-    if fused:
-        colours = np.eye(count, slices) * (mixes is None)
-        for mix in mixes or ():
-            colours[mix.components, mix.slices] = mix.matrix
-        atoms = (across[None, :, :, None] * colours[:, None, None]).reshape(
-            count, block, across.shape[1] * slices
-        )
-        targets = np.zeros(count, np.int64)
-    else:
-        atoms, targets = np.broadcast_to(across, (count, *across.shape)), np.arange(count)
-    atoms = np.array(atoms, real, order="C")
     width = (right - left) * across.shape[1]
-    batch = max(1, STRIP_SAMPLES // (block * width * max(slices, count)))
-    lines = np.empty((batch, 1 if fused else count, block, right - left, atoms.shape[2]), real)
-    mixed = lines if fused else np.empty((batch, block * width, slices), real)
-    out = np.empty((batch, len(down), width * slices), real)
-    # The constant term has the same weight in every row of a block.
-    shift = None if means is None else np.tile(means / level.down[0, 0], width).astype(real)
+    batch = max(1, STRIP_SAMPLES // (len(down) * width * slices))
+    planes = np.empty((batch, 1 if fused else count, len(down), (right - left) * len(offset)), real)
+    mixed = planes if fused else np.empty((batch, len(down) * width, slices), real)
     first, last = window.rows.start // step[0], ceil_div(window.rows.stop, step[0])
-    columns = slice(
-        window.columns.start // step[1] - left * across.shape[1],
-        ceil_div(window.columns.stop, step[1]) - left * across.shape[1],
-    )
+    skipped = window.columns.start % block // step[1]
+    columns = slice(skipped, skipped + ceil_div(window.shape[1], step[1]))
     for row in range(top, bottom, batch):
         n = min(batch, bottom - row)
         firsts = np.ascontiguousarray(leading[row : row + n, left:right])
-        spread(starts[row : row + n], where, values, firsts, left, atoms, targets, lines[:n])
+        sum_terms(starts[row : row + n], where, values, firsts, left, atoms, down, offset, planes[:n])
         if not fused:
-            planes = lines[:n].reshape(n, count, -1).transpose(0, 2, 1)
-            if mixes is None:
-                mixed[:n] = planes
-            for mix in mixes or ():
-                np.matmul(planes[..., mix.components], mix.matrix, out=mixed[:n, :, mix.slices])
-        strip = mixed[:n].reshape(n, block, -1)
-        if shift is not None:
-            strip[:, 0] += shift
-        strip = np.matmul(down, strip, out=out[:n]).reshape(-1, width, slices)
-        start = row * len(down)
-        rows = slice(max(start, first), min(start + len(strip), last))
-        yield (
-            slice(rows.start - first, rows.stop - first),
-            strip[rows.start - start : rows.stop - start, columns],
-        )
+            components = planes[:n].reshape(n, count, -1).transpose(0, 2, 1)
+            for mix in mixes:
+                np.matmul(components[..., mix.components], mix.matrix, out=mixed[:n, :, mix.slices])
+            mixed[:n] += means.astype(real)
+        strip, start = mixed[:n].reshape(-1, width, slices), row * len(down)
+        low, high = max(start, first), min(start + len(strip), last)
+        yield slice(low - first, high - first), strip[low - start : high - start, columns]

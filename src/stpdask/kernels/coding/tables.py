@@ -79,3 +79,12 @@ def decode_layer(reader: Reader, tables: bytes, block: int, limit: int) -> tuple
     if not coder.is_empty():
         raise ValueError("a layer has bits left over")
     return streams, counts
+
+
+def change_tables(layer: bytes, old: bytes, new: bytes, block: int) -> bytes:
+    """The same symbols in other tables, which is far less work than coding the pixels again."""
+    if not layer:
+        return b""
+    reader = Reader(layer)
+    streams, counts = decode_layer(reader, old, block, 2**31)
+    return encode_layer(np.concatenate(streams), counts, layer[reader.at :], new, block)

@@ -8,12 +8,14 @@ from numpy.typing import NDArray
 
 from stpdask.kernels.coding.contexts import LAYERS
 from stpdask.kernels.coding.scheme import as_real
+from stpdask.kernels.coding.summing import is_small, small_squared_error
 
 TALLY = np.dtype(
     [
         *((name, np.float64) for name in ("low", "high", "peak", "energy", "error")),
         ("valid", np.int64),
         ("symbols", np.int64),
+        ("header", np.int64),
         ("lengths", np.int64, LAYERS),
     ]
 )
@@ -46,11 +48,33 @@ def survey_tile(tile: NDArray[Any], codes: NDArray[np.uint8] | None) -> Tally:
     return tally
 
 
-def squares(values: NDArray[Any], peak: float, narrow: bool = False) -> float:
-    """Σ (value / peak)². Small integers, and what is declared `narrow`, are summed in single precision."""
+def roughness(
+    tile: NDArray[Any], codes: NDArray[np.uint8] | None, cell: tuple[int, int]
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """For each whole cell, a quick measure of its detail that is 0 if it is flat, and its share of valid samples."""
+    rows, columns = tile.shape[0] // cell[0], tile.shape[1] // cell[1]
+    lines = np.arange(rows)[:, None] * cell[0] + np.arange(cell[0] // 2 % 8, cell[0], 16)
+    near = (
+        (lines + 2).clip(max=len(tile) - 1)[..., None],
+        (np.arange(columns * cell[1]) + 2).clip(max=tile.shape[1] - 1),
+    )
+    here, there = tile[lines, : columns * cell[1]], tile[near[0][..., 0]].take(near[1], axis=2)
+    with np.errstate(all="ignore"):
+        changes = np.abs(np.subtract(here, there, dtype=np.result_type(tile, np.float32)))
+    shape, valid = (rows, lines.shape[1], columns, cell[1] * tile.shape[2]), np.ones((rows, columns))
+    if codes is not None:
+        holes = codes[lines, : columns * cell[1]] != 0
+        valid -= holes.reshape(shape).mean(axis=(1, 3))
+        changes[holes | (codes[near] != 0)] = 0
+    # A root, because the error of a cell levels off as its detail grows.
+    return np.sqrt(changes).reshape(shape).sum(axis=3).sum(axis=1, dtype=np.float64), valid
+
+
+def squares(values: NDArray[Any], peak: float) -> float:
+    """Σ (value / peak)². Small integers are summed in single precision."""
     if not peak:
         return 0.0
-    if narrow or (values.dtype.kind in "bui" and values.itemsize <= 2):
+    if is_small(values.dtype):
         flat = values.astype(np.float32, copy=False).ravel(order="K")
         return float(flat @ flat) / peak**2
     flat = np.divide(values, peak, dtype=np.float64).ravel(order="K")
@@ -59,8 +83,8 @@ def squares(values: NDArray[Any], peak: float, narrow: bool = False) -> float:
 
 def squared_error(copy: NDArray[Any], original: NDArray[Any], peak: float) -> float:
     """Σ ((copy - original) / peak)², for real arrays of one dtype."""
-    if copy.dtype.kind in "bui" and copy.itemsize <= 2:
-        return squares(np.subtract(copy, original, dtype=np.float32), peak, narrow=True)
+    if is_small(copy.dtype):
+        return small_squared_error(copy.ravel(), original.ravel()) / peak**2 if peak else 0.0
     if copy.dtype.kind in "ui" and copy.itemsize == 8:
         # Floats cannot tell all these apart.
         return squares((np.maximum(copy, original) - np.minimum(copy, original)).view(np.uint64), peak)

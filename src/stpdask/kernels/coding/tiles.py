@@ -14,10 +14,11 @@ from stpdask.kernels.coding.bits import Numbers
 from stpdask.kernels.coding.contexts import LAYERS, TABLES
 from stpdask.kernels.coding.exact import decode_exact, encode_exact
 from stpdask.kernels.coding.scheme import DOUBLE, EXACT, SINGLE, Scheme, as_real, step_of
+from stpdask.kernels.coding.summing import is_small, round_into
 from stpdask.kernels.coding.synthesis import CodedTile
 from stpdask.kernels.coding.tally import Tally, squared_error, survey_tile
 from stpdask.kernels.holes import fill_holes, find_holes, restore_holes
-from stpdask.kernels.pixels import pad_to_blocks, to_pixels
+from stpdask.kernels.pixels import limits, pad_to_blocks, to_pixels
 
 MAX_STEPS = 2.0**40
 """A tile with a value of more steps than this is stored exactly: its terms would not fit 64 bits."""
@@ -36,7 +37,8 @@ class SourceTile:
     """Pixels that may be coded several ways."""
 
     def __init__(self, pixels: NDArray[Any], metadata: Metadata) -> None:
-        self.pixels, self._metadata = pixels, metadata
+        self._metadata = metadata
+        self.pixels = pixels = np.require(pixels, requirements="C")
         self.codes = find_holes(pixels, metadata.nodata)
         self.tally = survey_tile(pixels, self.codes)
         self.peak = float(self.tally["peak"])
@@ -63,7 +65,7 @@ class SourceTile:
         if self.codes is not None:
             pixels = np.where(self.codes == 0, pixels, pixels.dtype.type(0))
         layers = [bytes([EXACT]) + encode_exact(as_real(pixels))] + [b""] * (LAYERS - 1)
-        return self._tallied(layers, np.zeros((TABLES, 128), np.int64), 0.0)
+        return self._tallied(layers, len(layers[0]), np.zeros((TABLES, 128), np.int64), 0.0)
 
     def code(self, scheme: Scheme, notch: int, try_exact: bool = False) -> Coded:
         """At this step, or exactly where that is smaller. That is tried if asked, or if little was saved."""
@@ -73,25 +75,29 @@ class SourceTile:
         # Near losslessness a single pixel counts, and must round alike on every machine.
         rough = self._narrow and self.peak < 2**12 * step and (step > 2 or self.pixels.dtype.kind == "f")
         mode = SINGLE if rough and 1e-20 < step < 1e20 else DOUBLE
-        layers, histogram = encode_terms(self.filled(), self.peak, scheme, notch, mode)
+        header, layers, histogram = encode_terms(self.filled(), self.peak, scheme, notch, mode)
+        layers[0] = header + layers[0]
         size = sum(map(len, layers))
         if try_exact or size > self.pixels.nbytes / 4:
             exact = self.exact()
             if len(exact.layers[0]) <= size:
                 return exact
-        return self._tallied(layers, histogram, self._measure(layers, scheme))
+        return self._tallied(layers, len(header), histogram, self._measure(layers, scheme))
 
-    def _tallied(self, layers: list[bytes], histogram: Numbers, error: float) -> Coded:
+    def _tallied(self, layers: list[bytes], header: int, histogram: Numbers, error: float) -> Coded:
         tally = self.tally.copy()
         tally["error"], tally["symbols"], tally["lengths"] = error, histogram.sum(), list(map(len, layers))
+        tally["header"] = header
         return Coded(layers, histogram, tally)
 
     def _measure(self, layers: list[bytes], scheme: Scheme) -> float:
         """Decode the very bytes, and treat the values as a reader does."""
-        dtype, shape = self.pixels.dtype, _real_shape(self.pixels.shape, self.pixels.dtype)
+        shape = _real_shape(self.pixels.shape, self.pixels.dtype)
         nodata, bits, error = self._metadata.nodata, self._metadata.bits, 0.0
         for rows, values in CodedTile(layers, scheme, shape).strips(Window.whole(shape)):
-            copy, original = to_pixels(_paired(values, dtype), dtype, bits), self.pixels[rows]
+            original = self.pixels[rows]
+            copy = np.empty_like(original)
+            _round(values, bits, copy, (0, 0, 0))
             restore_holes(copy, None, nodata, bits)
             if self.codes is not None:
                 valid = self.codes[rows] == 0
@@ -107,20 +113,40 @@ def decode_tile(
     dtype: np.dtype[Any],
     window: Window,
     out: NDArray[Any],
+    corner: Shape,
     step: tuple[int, int] | None = None,
     bits: int | None = None,
 ) -> None:
-    """A window of a tile into `out`: its pixels, or given a `step` the unrounded means of such cells."""
+    """A window of a tile into `out` from `corner` on: pixels, or given a `step` unrounded means of cells."""
     real_shape = _real_shape(shape, dtype)
     if layers[0][:1] == bytes([EXACT]):
         pixels = _paired(decode_exact(layers[0][1:], real_shape, np.empty(0, dtype).real.dtype), dtype)
-        out[:] = pixels[window] if step in (None, (1, 1)) else _means(pixels[window], step, out.dtype)
+        _place(
+            pixels[window] if step in (None, (1, 1)) else _means(pixels[window], step, out.dtype), out, corner
+        )
         return
     parts = real_shape[2] // shape[2]
     window = window._replace(slices=slice(parts * window.slices.start, parts * window.slices.stop))
     for rows, values in CodedTile(layers, scheme, real_shape).strips(window, step or (1, 1)):
-        values = _paired(values, dtype)
-        out[rows] = values if step else to_pixels(values, dtype, bits)
+        here = (corner[0] + rows.start, corner[1], corner[2])
+        if step:
+            _place(_paired(values, dtype), out, here)
+        else:
+            _round(values, bits, out, here)
+
+
+def _place(values: NDArray[Any], out: NDArray[Any], corner: Shape) -> None:
+    out[tuple(slice(start, start + side) for start, side in zip(corner, values.shape, strict=True))] = values
+
+
+def _round(values: NDArray[Any], bits: int | None, out: NDArray[Any], corner: Shape) -> None:
+    """Real slices into an array of pixels in C order."""
+    if is_small(out.dtype) and values.shape[2] == out.shape[2]:
+        rows = np.ascontiguousarray(values).reshape(len(values), -1)
+        start = int(np.ravel_multi_index(corner, out.shape))
+        round_into(rows, *map(float, limits(out.dtype, bits)), out.reshape(-1), start, out[0].size)
+    else:
+        _place(to_pixels(_paired(values, out.dtype), out.dtype, bits), out, corner)
 
 
 def _means(pixels: NDArray[Any], step: Any, dtype: np.dtype[Any]) -> NDArray[Any]:

@@ -9,7 +9,6 @@ import numpy as np
 from stpdask.base.grid import ceil_div
 from stpdask.base.raster import Metadata
 from stpdask.kernels.coding.scheme import step_of
-from stpdask.passes.compress.code import round_name
 from stpdask.passes.compress.pack import pack_stream
 from stpdask.passes.compress.steering import State
 from stpdask.passes.compress.target import Target
@@ -38,7 +37,7 @@ class Finishing:
         pack_stream(self.run, self.plan, self.parts, state, prologue)
         return self._manifest(state, len(prologue))
 
-    def weigh(self, state: State, rounds: int) -> int:
+    def weigh(self, state: State, rounds: list[str]) -> int:
         """The bytes on disk, to within a few. Real times and task counts stay out: they must not steer a result."""
         manifest = self._manifest(state, len(make_prologue(state.scheme, state.tallies["lengths"])))
         spec = stream_spec(manifest.model["size"])
@@ -48,10 +47,7 @@ class Finishing:
             files[HOLES] = len(self.plan.windows)
             sizes = self.parts.folder.child(HOLES).sizes()
             size += sum(count for key, count in sizes.items() if not key.endswith(".partial"))
-        passes = {
-            name: {"seconds": 0.123, "tasks": 1}
-            for name in ("sample", *map(round_name, range(rounds)), "pack")
-        }
+        passes = {name: {"seconds": 0.123, "tasks": 1} for name in (*self._passes_before(), *rounds, "pack")}
         draft = replace(
             manifest,
             figures=dict.fromkeys(manifest.figures, 0.12345678),
@@ -60,6 +56,9 @@ class Finishing:
             arrays={name: {"metadata": "0" * 8, "files": "0" * 8 * count} for name, count in files.items()},
         )
         return size + len(group_json(draft.to_json()))
+
+    def _passes_before(self) -> tuple[str, ...]:
+        return ("survey", "sample") if self.plan.tiles.counts[:2] != (1, 1) else ("sample",)
 
     def _has_holes(self, state: State) -> bool:
         return bool(state.tallies["valid"].sum() < math.prod(self.plan.shape))

@@ -12,15 +12,15 @@ from stpdask.kernels.coding.roots import RootFinder
 from stpdask.kernels.coding.scheme import LOSSLESS, NOTCHES, Scheme
 from stpdask.kernels.coding.tables import coded_bits, fit_tables
 from stpdask.kernels.coding.tally import TALLY, Tally, log_sum
-from stpdask.passes.compress.code import Round
+from stpdask.passes.compress.code import Round, Rounds
 from stpdask.passes.compress.target import OVERSHOOT, Target
 
 MAX_TRIES = 16
 SIZE_TOLERANCE = math.log2(1.012)
-REFIT_SAVING = 0.03
+REFIT_SAVING = 0.01
 """Tables from the sample are replaced if those of the whole input would save this share of the stream."""
-MAX_JUMP = NOTCHES // 8
-"""The steps of two tiles differ by at most this, which is 9%."""
+MAX_JUMP = NOTCHES // 4
+"""The steps of two tiles differ by at most this, which is 19%."""
 
 
 @dataclass(frozen=True)
@@ -35,35 +35,22 @@ class State:
 
 
 class Steering:
-    """
-    Parameters
-    ----------
-    code : function
-        Runs a round, from the choice, the round's number, and the tiles with their notches.
-    weigh : function
-        The bytes on disk of a state's store, after so many rounds.
-    """
+    """`weigh` gives the bytes on disk of a state's store, after the rounds of those names."""
 
     def __init__(
-        self,
-        target: Target,
-        tiles: int,
-        code: Callable[[Choice, int, Numbers, Numbers], Round],
-        weigh: Callable[[State, int], int],
+        self, target: Target, tiles: int, rounds: Rounds, weigh: Callable[[State, list[str]], int]
     ) -> None:
-        self._target, self._code, self._weigh = target, code, weigh
+        self._target, self._rounds, self._weigh = target, rounds, weigh
         self._tiles = np.arange(tiles)
         self._usable: list[Round] = []
-        self._rounds = 0
 
     def run(self, choice: Choice) -> State:
         """The best state found. For a PSNR or an error it keeps the promise; a size is the caller's to check."""
         state = self._reach(choice, np.full(len(self._tiles), choice.notch))
         if (scheme := self._refitted(state)) is not None:
-            shift = 0 if self._target.size else RootFinder(choice.slope).next(0, self._miss(state))
-            choice = replace(choice, scheme=scheme, notch=choice.notch + round(NOTCHES * shift))
-            self._usable.clear()
-            state = self._reach(choice, np.full(len(self._tiles), choice.notch))
+            self._usable = [self._rounds.refit(self._usable[0], choice.scheme, scheme)]
+            choice = replace(choice, scheme=scheme)
+            state = self._reach(choice, state.notches)
 
         finder, shift, jump = RootFinder(choice.slope), 0.0, self._jump(state)
         # Each tile moves to the next step at its own point, so a small shift changes only a few of them.
@@ -94,8 +81,7 @@ class Steering:
         for done in self._usable:
             take(done)
         if len(missing := np.flatnonzero(rounds < 0)):
-            self._usable.append(self._code(choice, self._rounds, missing, notches[missing]))
-            self._rounds += 1
+            self._usable.append(self._rounds.code(choice, missing, notches[missing]))
             take(self._usable[-1])
         return State(choice.scheme, rounds, notches, tallies)
 
@@ -103,14 +89,14 @@ class Steering:
         old, histogram = state.scheme, self._usable[-1].histogram
         new = replace(old, tables=fit_tables(histogram, old.block))
         before, after = (coded_bits(histogram, s.tables, s.block) / 8 + len(s.to_bytes()) for s in (old, new))
-        return new if before - after > REFIT_SAVING * (state.tallies["lengths"].sum() + 2000) else None
+        return new if before - after > REFIT_SAVING * state.tallies["lengths"].sum() + 50 else None
 
     def _jump(self, state: State) -> int:
         """Small enough that no single tile can carry the total across the tolerance."""
         tallies = state.tallies
         scales = tallies["peak"] / (tallies["peak"].max() or 1)
         shares = tallies["lengths"].sum(axis=1) if self._target.size else tallies["error"] * scales**2
-        return int(min(MAX_JUMP, 8 * shares.sum() / shares.max())) if shares.max() else 8
+        return int(min(MAX_JUMP, 24 * shares.sum() / shares.max())) if shares.max() else 8
 
     def _excess(self, state: State) -> float:
         """Octaves of squared error above what is allowed."""
@@ -120,7 +106,7 @@ class Steering:
     def _miss(self, state: State) -> float:
         """Octaves from the middle of what is acceptable. It rises with the step."""
         if self._target.size:
-            return math.log2(self._target.size / self._weigh(state, self._rounds))
+            return math.log2(self._target.size / self._weigh(state, self._rounds.names))
         return self._excess(state) + OVERSHOOT / 2
 
     def _keeps(self, state: State) -> bool:

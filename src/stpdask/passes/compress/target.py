@@ -11,11 +11,13 @@ from stpdask.kernels.coding.tally import Tally, log_sum
 from stpdask.kernels.metrics import default_range
 
 DEFAULT_PSNR = 40.0
+TYPICAL_ENVELOPE = 2000
+"""Bytes of a store beside its stream, for a first guess."""
 DECIBEL = math.log2(10) / 10
 """In octaves of squared error."""
 MARGIN = 0.002 * DECIBEL
 """Kept in hand, since another processor rounds a few pixels the other way."""
-OVERSHOOT = 0.1 * DECIBEL
+OVERSHOOT = 0.2 * DECIBEL
 """More quality than this is worth another round."""
 
 
@@ -53,11 +55,13 @@ class Target:
         count = max(int(tallies["valid"].sum()), 1)
         return math.log2(count) + 2 * self._log_range(tallies) - decibels * DECIBEL - MARGIN
 
-    def aim(self, tallies: Tally, envelope: int) -> Aim:
+    def aim(self, tallies: Tally) -> Aim:
         """For the sample. The tallies are of the whole input if `needs_scan`, else of any part of it."""
         samples = math.prod(self.layout.shape)
         if self.size is not None:
-            return Aim(math.log2(max(self.size - envelope, self.size / 10, 1) / samples), is_size=True)
+            return Aim(
+                math.log2(max(self.size - TYPICAL_ENVELOPE, self.size / 10, 1) / samples), is_size=True
+            )
         mean = self.log_allowance(tallies) - math.log2(max(int(tallies["valid"].sum()), 1)) - OVERSHOOT / 2
         # Whole numbers cannot be off by less than one.
         lossless = self.layout.dtype.kind in "bui" and mean + math.log2(samples) < 0
