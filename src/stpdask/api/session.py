@@ -129,8 +129,7 @@ def start_session(settings: RunSettings, light: bool = False) -> Iterator[Sessio
     lent = host.get(Host())
     quiet = not lent.processes if settings.quiet is None else settings.quiet
     progress = Progress() if quiet else TerminalProgress()
-    processes = lent.processes and not (light and settings.workers is None)
-    workers = lent.workers or connect(settings, progress, processes)
+    workers = lent.workers or connect(settings, progress, lent.processes, light and settings.workers is None)
     try:
         yield Session(settings, workers, progress)
     except OSError as error:

@@ -51,6 +51,9 @@ class RunSettings(Settings):
     scratch: Location | None = setting(None, "DIR", "Folder or URL for work files. Default: with the output.")
     scheduler: Location | None = setting(None, "ADDRESS", "Use a running Dask scheduler: address or file.")
     cluster: Location | None = setting(None, "PROFILE.yaml", "Start workers through a job queue.")
+    wait: Annotated[float, BeforeValidator(spelling.parse_duration)] | None = setting(
+        None, "TIME", "How long to wait for a cluster's workers, as in 90s or 2h.", gt=0
+    )
     dry_run: bool = setting(False, None, "Print the plan and do no work.")
     quiet: bool | None = setting(None, None, "Print no notes and no progress.")
 

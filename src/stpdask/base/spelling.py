@@ -88,6 +88,20 @@ def parse_size(value: Any) -> int:
     raise ValueError("expected a size such as 1500MB or 2GiB")
 
 
+def parse_duration(value: Any) -> float:
+    """Seconds.
+
+    >>> parse_duration(90), parse_duration("30 min"), parse_duration("01:30:00")
+    (90.0, 1800.0, 5400.0)
+    """
+    text = str(value).strip().lower()
+    if found := re.fullmatch(r"(\d+):(\d\d):(\d\d)", text):
+        return float(3600 * int(found[1]) + 60 * int(found[2]) + int(found[3]))
+    if found := re.fullmatch(r"(\d+\.?\d*) *(|s|sec|seconds?|m|min|minutes?|h|hours?|d|days?)", text):
+        return float(found[1]) * {"m": 60, "h": 3600, "d": 86400}.get(found[2][:1], 1)
+    raise ValueError("expected a time such as 90s, 30m, 2h or 01:30:00")
+
+
 def parse_span(value: Any) -> tuple[int | None, int | None]:
     """Start and stop; either may be left out, and one number means that index alone.
 

@@ -4,24 +4,26 @@ import sys
 
 from stpdask.base.progress import Progress
 from stpdask.base.settings import RunSettings
+from stpdask.cluster.existing import join_scheduler, use_active_client
 from stpdask.cluster.local import LocalProcesses, local_capacity
 from stpdask.cluster.workers import Workers
 
 
-def connect(settings: RunSettings, progress: Progress, processes: bool) -> Workers:
-    """A profile or a scheduler if one is named, else the active client, else this machine."""
+def connect(settings: RunSettings, progress: Progress, command: bool, light: bool) -> Workers:
+    """A profile or a scheduler if one is named, else the active client, else this machine.
+
+    Only a `command` starts processes here, and not for a `light` job.
+    """
+    if settings.memory and (settings.cluster or settings.scheduler):
+        progress.note("--memory is for local runs: the plan uses the memory of the cluster's workers")
     if settings.cluster:
         from stpdask.cluster.jobqueue import JobQueue
 
         return JobQueue(settings, progress)
     if settings.scheduler:
-        from stpdask.cluster.existing import join_scheduler
-
-        return join_scheduler(settings.scheduler, progress)
-    if "distributed" in sys.modules:
-        from stpdask.cluster.existing import use_active_client
-
-        if workers := use_active_client(progress):
-            return workers
-    capacity = local_capacity(settings, processes)
+        return join_scheduler(settings.scheduler, settings, progress)
+    if "distributed" in sys.modules and (workers := use_active_client(settings, progress)):
+        return workers
+    processes = command and not light
+    capacity = local_capacity(settings, processes, command)
     return LocalProcesses(capacity, progress) if processes else Workers(capacity)

@@ -20,7 +20,9 @@ LIBRARY_BYTES = 20_000_000
 WORTHWHILE_TASK_BYTES = 120_000_000
 """Unless --workers says otherwise, there are no more workers than can have this much each."""
 _CONFIGURATION = {
-    "distributed.scheduler.http.routes": [f"distributed.http.{name}" for name in ("scheduler.info", "statics")],
+    "distributed.scheduler.http.routes": [
+        f"distributed.http.{name}" for name in ("scheduler.info", "statics")
+    ],
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
     # A task may hold the GIL for long inside a codec; the nanny still notices a worker that has died.
@@ -31,7 +33,9 @@ _CONFIGURATION = {
 def local_capacity(settings: RunSettings, processes: bool, command: bool = False) -> Capacity:
     memory, granted = available_memory()
     budget = settings.memory or int(memory * (0.9 if granted else 0.6))
-    fixed, each = (CLIENT_BYTES, WORKER_BYTES) if processes else (THREADS_BYTES if command else LIBRARY_BYTES, 0)
+    fixed, each = (
+        (CLIENT_BYTES, WORKER_BYTES) if processes else (THREADS_BYTES if command else LIBRARY_BYTES, 0)
+    )
     affordable = (budget - fixed) // (each + WORTHWHILE_TASK_BYTES)
     slots = settings.workers or max(1, min(available_cores(), affordable))
     overhead = fixed + slots * each
@@ -50,7 +54,6 @@ class LocalProcesses(RemoteWorkers):
         return self._link
 
     def _start(self) -> Any:
-        import dask
         import dask
         from distributed import Client, LocalCluster
 

@@ -1,22 +1,48 @@
 """Workers in other processes, behind a distributed client."""
 
 import threading
+import time
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
+from stpdask.base.errors import RunError
 from stpdask.base.locations import redact
 from stpdask.base.progress import Progress
+from stpdask.cluster.preflight import require_access, require_same_stpdask
 from stpdask.cluster.workers import Workers
 from stpdask.plan.capacity import Capacity
 
 WORKER_BYTES = 220_000_000
 """A worker process with its libraries, before any task."""
+USABLE = 0.75
+"""Of a worker's memory limit. Dask pauses a worker at 80%."""
+
+
+def task_memory(worker_limit: int, threads: int) -> int:
+    """A limit too small to hold the usual libraries is taken at its word, as a limit on data."""
+    return int(max(USABLE * worker_limit - WORKER_BYTES, worker_limit / 5)) // threads
+
+
+def wait_for_worker(
+    client: Any, patience: float, where: str, check: Callable[[], None] = lambda: None
+) -> None:
+    deadline = time.monotonic() + patience
+    while not client.nthreads():
+        check()
+        if time.monotonic() > deadline:
+            raise RunError(
+                f"no worker joined {where} within {patience:g} s; check their logs, or set a longer --wait"
+            )
+        time.sleep(0.1)
 
 
 class RemoteWorkers(Workers):
     """A subclass implements `_start`, and registers what it must stop with `_cleanup`."""
 
     separate = True
+    trusted = False
+    """Whether the workers are known to share this process's files and its stpdask."""
 
     def __init__(self, capacity: Capacity, progress: Progress) -> None:
         super().__init__(capacity)
@@ -24,16 +50,33 @@ class RemoteWorkers(Workers):
         self._cleanup = ExitStack()
         self._starting = threading.Lock()
         self._client: Any = None
+        self._failure: Exception | None = None
 
     def _start(self) -> Any:
         raise NotImplementedError
 
     def client(self) -> Any:
         with self._starting:
+            if self._failure:  # the runs of a sweep must not each submit jobs again
+                raise self._failure
             if self._client is None:
-                self._client = self._start()
-                self._progress.note(f"{self.describe()}; dashboard: {redact(self._client.dashboard_link)}")
+                try:
+                    client = self._start()
+                    if not self.trusted:
+                        require_same_stpdask(client)
+                except Exception as error:
+                    self._failure = error
+                    raise
+                self._client = client
+                self._progress.note(f"{self.describe()}; dashboard: {redact(self._dashboard())}")
         return self._client
+
+    def _dashboard(self) -> str:
+        return str(self._client.dashboard_link or "none")
+
+    def require_access(self, read: dict[str, str], write: dict[str, str]) -> None:
+        if not self.trusted:
+            require_access(self.client(), read, write)
 
     def close(self) -> None:
         self._cleanup.close()

@@ -1,0 +1,206 @@
+"""YAML as people type and save it, read without running code and within fixed limits.
+
+Only the parser's events are used. Plain scalars follow YAML 1.2, so ``1e-3`` is a number, and
+``12:00:00`` and ``no`` stay text.
+"""
+
+import codecs
+import difflib
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from stpdask.base.errors import InputError, cause_of
+
+MAX_BYTES = 1_000_000
+MAX_DEPTH = 20
+MAX_VALUES = 200_000
+"""Counted with every alias expanded."""
+
+Place = tuple[str | int, ...]
+"""The keys and indices that lead to a value."""
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+
+
+@dataclass
+class Document:
+    name: str
+    data: Any = None
+    lines: dict[Place, int | str] = field(default_factory=dict)
+    """Where each value came from: a line, or words such as '--set seed=1'."""
+
+    def error(self, place: Place, message: str) -> InputError:
+        """An error that points at the value, or at the nearest thing that holds it."""
+        line = next(
+            (self.lines[place[:n]] for n in range(len(place), 0, -1) if place[:n] in self.lines), None
+        )
+        where = "" if line is None else f", line {line}" if isinstance(line, int) else f", {line}"
+        return InputError(f"{self.name}{where}: {message}")
+
+    def mapping(self, place: Place, value: Any, keys: Iterable[str]) -> dict[str, Any]:
+        """The value, once it is known to be a mapping with no other keys. `max-error` is `max_error`."""
+        keys = list(keys)
+        if not isinstance(value, dict):
+            what = (
+                f"'{place[-1]}'"
+                if place and isinstance(place[-1], str)
+                else "an entry"
+                if place
+                else "the file"
+            )
+            raise self.error(place, f"{what} must be a mapping with keys such as {', '.join(keys[:3])}")
+        found = {}
+        for key, item in value.items():
+            name = key.replace("-", "_")
+            if name not in keys:
+                nearest = difflib.get_close_matches(name.lower(), keys, n=1, cutoff=0.5)
+                hint = f"did you mean '{nearest[0]}'?" if nearest else f"known keys: {', '.join(keys)}"
+                raise self.error((*place, key), f"unknown key '{key}'; {hint}")
+            if name in found:
+                raise self.error((*place, key), f"duplicate key '{key}'")
+            found[name] = item
+            if (*place, key) in self.lines:
+                self.lines[(*place, name)] = self.lines[(*place, key)]
+        return found
+
+
+def read_yaml(path: Path) -> Document:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {cause_of(error)}") from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"{path} is larger than the limit of {MAX_BYTES:,} bytes for a YAML file")
+    unmarked = "utf-16-le" if raw[1:2] == b"\0" else "utf-16-be" if raw[:1] == b"\0" else "utf-8-sig"
+    try:
+        text = raw.decode(next((name for mark, name in _MARKS if raw.startswith(mark)), unmarked))
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: not UTF-8 or UTF-16 text; save the file as UTF-8") from None
+    return parse_yaml(text, str(path))
+
+
+def parse_yaml(text: str, name: str) -> Document:
+    document = Document(name)
+    try:
+        events = yaml.parse(
+            text.lstrip("\ufeff").rstrip("\x1a\0"), getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+        )
+        for event in events:
+            if isinstance(event, yaml.DocumentStartEvent):
+                value = _Builder(document, events).build(next(events), ())
+                if value is not None and document.data is not None:
+                    raise _refusal(document, event, "a second document starts here; use one a file")
+                document.data = document.data if value is None else value
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark
+        tabbed = mark and "\t" in "".join(text.splitlines()[mark.line : mark.line + 1])
+        where = f", line {mark.line + 1}" if mark else ""
+        raise InputError(
+            f"{name}{where}: not valid YAML: {error.problem}{'; indent with spaces' * bool(tabbed)}"
+        ) from None
+    except yaml.YAMLError as error:
+        raise InputError(f"{name}: not valid YAML: {cause_of(error)}") from None
+    return document
+
+
+def _refusal(document: Document, event: Any, message: str) -> InputError:
+    return InputError(f"{document.name}, line {event.start_mark.line + 1}: {message}")
+
+
+def _scalar(event: Any) -> Any:
+    text: str = event.value
+    if event.style or event.tag:
+        return text
+    text = text.strip()  # a no-break space, as pasted from a web page
+    if re.fullmatch(r"[-+]?(0|[1-9][0-9]{0,30})", text):
+        return int(text)
+    if re.fullmatch(r"[-+]?([0-9]+\.[0-9]*|\.[0-9]+|[0-9]+(?=[eE]))([eE][-+]?[0-9]+)?", text):
+        return float(text)
+    if re.fullmatch(r"[-+]?\.inf|\.nan", text, re.IGNORECASE):
+        return float(text.replace(".", ""))
+    return _WORDS.get(text.lower(), text)
+
+
+class _Builder:
+    def __init__(self, document: Document, events: Iterator[Any]) -> None:
+        self.document, self.events = document, events
+        self.anchors: dict[str, tuple[Any, int, int]] = {}
+        """Each anchor's value, how many values that holds, and how deep they nest."""
+        self.count = self.deepest = 0
+
+    def build(self, event: Any, place: Place) -> Any:
+        self.document.lines.setdefault(place, event.start_mark.line + 1)
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self.anchors:
+                raise _refusal(
+                    self.document,
+                    event,
+                    f"*{event.anchor} names no earlier anchor; quote text that starts with *",
+                )
+            value, size, depth = self.anchors[event.anchor or ""]
+            self._spend(event, size, len(place) + depth)
+            return _copy(value)
+        if event.tag not in (None, "!", "tag:yaml.org,2002:str"):
+            raise _refusal(self.document, event, f"tags such as {event.tag} are not allowed")
+        before, outer, self.deepest = self.count, self.deepest, 0
+        self._spend(event, 1, len(place))
+        if isinstance(event, yaml.ScalarEvent):
+            value = _scalar(event)
+        elif isinstance(event, yaml.SequenceStartEvent):
+            value = [self.build(item, (*place, index)) for index, item in enumerate(self._members())]
+        else:
+            value = self._mapping(place)
+        if event.anchor:
+            self.anchors[event.anchor] = value, self.count - before, self.deepest - len(place)
+        self.deepest = max(outer, self.deepest)
+        return value
+
+    def _members(self) -> Iterator[Any]:
+        while not isinstance(event := next(self.events), yaml.CollectionEndEvent):
+            yield event
+
+    def _mapping(self, place: Place) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for event in self._members():
+            if not isinstance(event, yaml.ScalarEvent):
+                raise _refusal(self.document, event, "a key must be plain text")
+            if (key := event.value.strip()) in found:
+                first = self.document.lines[(*place, key)]
+                raise _refusal(self.document, event, f"duplicate key '{key}', first given on line {first}")
+            self.document.lines[(*place, key)] = event.start_mark.line + 1
+            found[key] = self.build(next(self.events), (*place, key))
+        bases = found.pop("<<", [])
+        for base in bases if isinstance(bases, list) else [bases]:
+            if not isinstance(base, dict):
+                raise self.document.error((*place, "<<"), "<< merges mappings only")
+            found = base | found
+        return found
+
+    def _spend(self, event: Any, values: int, depth: int) -> None:
+        self.count, self.deepest = self.count + values, max(self.deepest, depth)
+        if self.count > MAX_VALUES:
+            raise _refusal(
+                self.document, event, f"more than the limit of {MAX_VALUES:,} values, with aliases expanded"
+            )
+        if depth > MAX_DEPTH:
+            raise _refusal(self.document, event, f"nested deeper than the limit of {MAX_DEPTH} levels")
+
+
+def _copy(value: Any) -> Any:
+    """Unlike deepcopy, this shares nothing, so an override of one alias changes no other."""
+    if isinstance(value, dict):
+        return {key: _copy(item) for key, item in value.items()}
+    return [_copy(item) for item in value] if isinstance(value, list) else value

@@ -1,0 +1,28 @@
+"""Dask's dashboard, loaded when somebody opens it. Bokeh costs a second and 70 MB that most runs never use."""
+
+from typing import Any
+
+
+class _OnDemand:
+    """A web application that handles nothing, and puts the dashboard behind itself on the first request."""
+
+    def __init__(self, scheduler: Any) -> None:
+        self._scheduler = scheduler
+
+    def find_handler(self, request: Any, **options: Any) -> None:
+        scheduler, self._scheduler = self._scheduler, None
+        if scheduler is not None:
+            from distributed.dashboard.scheduler import connect
+
+            connect(scheduler.http_application, scheduler.http_server, scheduler)
+
+
+def serve_on_demand(scheduler: Any) -> str:
+    """For a scheduler in this process that was started with ``dashboard=False``. Returns the link."""
+    scheduler.http_application.add_application(_OnDemand(scheduler))
+    host = (
+        scheduler.ip
+        if scheduler.http_server.address in ("", "0.0.0.0", "::")
+        else scheduler.http_server.address
+    )
+    return f"http://{host}:{scheduler.http_server.port}/status"

@@ -1,0 +1,129 @@
+"""Workers as jobs of SLURM, PBS, SGE or LSF, through dask-jobqueue."""
+
+import logging
+import shlex
+import shutil
+from pathlib import Path
+from typing import Any
+
+from stpdask.base.errors import InputError, RunError, cause_of
+from stpdask.base.progress import Progress
+from stpdask.base.settings import RunSettings
+from stpdask.cluster.dashboard import serve_on_demand
+from stpdask.cluster.profile import parameters, read_profile
+from stpdask.cluster.remote import RemoteWorkers, task_memory, wait_for_worker
+from stpdask.plan.capacity import Capacity
+
+
+class JobQueue(RemoteWorkers):
+    """The profile fixes the workers' memory, so a plan is made, or refused, before any job is submitted."""
+
+    def __init__(self, settings: RunSettings, progress: Progress) -> None:
+        self._profile = profile = read_profile(Path(settings.cluster or ""))
+        self.patience = settings.wait or profile.wait
+        job = self._example_job()
+        self._minimum, self._maximum = profile.minimum, profile.maximum
+        if settings.workers:
+            self._minimum = self._maximum = -(-settings.workers // job.worker_processes)
+        self._submit = shlex.split(job.submit_command)[0]
+        self._processes = job.worker_processes
+        self.job_script = job.job_script()
+        threads = job.worker_process_threads
+        memory = task_memory(job.worker_memory // job.worker_processes, threads)
+        super().__init__(
+            Capacity(self._maximum * job.worker_processes * threads, memory, local=False), progress
+        )
+
+    def _example_job(self) -> Any:
+        from dask_jobqueue.core import Job
+
+        profile = self._profile
+        taken = set(parameters(Job, profile.cluster_class.job_cls)) - {"name", "security"}
+        options = {name: value for name, value in profile.options.items() if name in taken}
+        options.setdefault("job_name", "stpdask-worker")
+        if profile.system == "lsf":  # or it would run lsid, which a login node alone has
+            options.setdefault("use_stdin", True)
+        try:
+            return profile.cluster_class.job_cls("tcp://SCHEDULER:PORT", name="WORKER", **options)
+        except (ValueError, TypeError, OSError) as error:
+            raise InputError(f"{profile.name}: {cause_of(error).split(', for example')[0]}") from None
+
+    def describe(self) -> str:
+        jobs = str(self._maximum) if self._minimum == self._maximum else f"{self._minimum} to {self._maximum}"
+        return (
+            f"{jobs} {self._profile.system.upper()} job(s) with up to {self.capacity.slots} worker thread(s)"
+        )
+
+    def _dashboard(self) -> str:
+        return self._link
+
+    def _start(self) -> Any:
+        from distributed import Client
+
+        profile = self._profile
+        if not shutil.which(self._submit):
+            raise InputError(
+                f"{profile.name}: this machine has no {self._submit} command to submit jobs with"
+            )
+        options = {"job_name": "stpdask-worker", "silence_logs": logging.CRITICAL, **profile.options}
+        scheduler = {
+            "dashboard_address": "127.0.0.1:0",
+            **options.get("scheduler_options", {}),
+            "dashboard": False,
+        }
+        # dask-jobqueue knows that a job holds several workers only if it is told their number.
+        options |= {"processes": self._processes, "scheduler_options": scheduler}
+        failures = self._cleanup.enter_context(_SubmissionErrors())
+        try:
+            cluster = profile.cluster_class(**options)
+        except (ValueError, TypeError, RuntimeError) as error:
+            raise InputError(f"{profile.name}: {cause_of(error)}") from None
+        self._cleanup.callback(_close, cluster)
+        self._link = serve_on_demand(cluster.scheduler)
+        client = self._cleanup.enter_context(Client(cluster, set_as_default=False, name="stpdask"))
+        cluster.scale(jobs=max(self._minimum, 1))
+        self._progress.note(f"Waiting up to {self.patience:g} s for the first of {self.describe()}")
+        wait_for_worker(client, self.patience, f"from {profile.name}", failures.check)
+        if self._minimum < self._maximum:
+            cluster.adapt(
+                minimum_jobs=self._minimum, maximum_jobs=self._maximum, interval="2s", wait_count=15
+            )
+        return client
+
+
+def _close(cluster: Any) -> None:
+    """Jobs that the queue refused fail again on closing; the others must still be cancelled."""
+    for name, job in list(cluster.workers.items()):
+        if job.job_id is None:
+            cluster.workers.pop(name, None)
+            cluster.worker_spec.pop(name, None)
+    cluster.close()
+
+
+class _SubmissionErrors:
+    """Jobs are submitted in the background, where a refusal is only logged."""
+
+    LOGGERS = ("tornado.application", "asyncio")
+
+    def __init__(self) -> None:
+        self._refusals: list[str] = []
+
+    def __enter__(self) -> "_SubmissionErrors":
+        for name in self.LOGGERS:
+            logging.getLogger(name).addFilter(self._catch)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for name in self.LOGGERS:
+            logging.getLogger(name).removeFilter(self._catch)
+
+    def _catch(self, record: logging.LogRecord) -> bool:
+        error = record.exc_info[1] if record.exc_info else None
+        if error is None or "Command exited with non-zero exit code" not in str(error):
+            return True
+        self._refusals.append(" ".join(str(error).rpartition("stderr:")[2].split()))
+        return False
+
+    def check(self) -> None:
+        if self._refusals:
+            raise RunError(f"the queue refused the job: {self._refusals[0]}")

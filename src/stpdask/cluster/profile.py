@@ -1,0 +1,119 @@
+"""A cluster profile: which queue system, how many jobs, and the options for dask-jobqueue."""
+
+import inspect
+import re
+import shlex
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from stpdask.base.errors import import_extra
+from stpdask.base.spelling import parse_duration, parse_size, parse_whole
+from stpdask.base.yaml_files import Document, Place, read_yaml
+
+T = TypeVar("T")
+
+SYSTEMS = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "sge": "SGECluster", "lsf": "LSFCluster"}
+WAIT_SECONDS = 3600.0
+MAX_JOBS = 10_000
+_LINES = ("job_extra_directives", "job_directives_skip", "job_script_prologue", "worker_extra_args")
+_NOT_FROM_A_FILE = {"self", "scheduler", "job_cls", "scheduler_cls", "loop", "asynchronous", "n_workers"}
+
+
+@dataclass(frozen=True)
+class Profile:
+    name: str
+    system: str
+    cluster_class: Any
+    minimum: int
+    maximum: int
+    """Jobs. The cluster is adaptive where these differ."""
+    wait: float
+    options: dict[str, Any]
+
+
+def read_profile(path: Path) -> Profile:
+    document = read_yaml(path)
+    top = document.mapping((), document.data, ("system", "jobs", "wait", "options"))
+    system = str(top.get("system", "")).lower()
+    if system not in SYSTEMS:
+        raise document.error(("system",), f"'system' must be one of {', '.join(SYSTEMS)}")
+    jobqueue = import_extra("dask_jobqueue", "jobqueue", f"the cluster profile {path}")
+    cluster_class, jobs = getattr(jobqueue, SYSTEMS[system]), top.get("jobs", 1)
+    if isinstance(jobs, dict):
+        jobs = document.mapping(("jobs",), jobs, ("minimum", "maximum"))
+        minimum = _parsed(document, ("jobs", "minimum"), parse_whole, jobs.get("minimum", 1))
+        maximum = _parsed(document, ("jobs", "maximum"), parse_whole, jobs.get("maximum"))
+    else:
+        minimum = maximum = _parsed(document, ("jobs",), parse_whole, jobs)
+    if not (0 <= minimum <= maximum and 1 <= maximum <= MAX_JOBS):
+        raise document.error(("jobs",), f"'jobs' must be from 1 to {MAX_JOBS:,}, with the minimum no larger")
+    wait = _parsed(document, ("wait",), parse_duration, top.get("wait", WAIT_SECONDS))
+    return Profile(
+        str(path), system, cluster_class, minimum, maximum, wait, _options(document, top, cluster_class)
+    )
+
+
+def _parsed(document: Document, place: Place, parse: Callable[[Any], T], value: Any) -> T:
+    try:
+        return parse(value)
+    except ValueError as error:
+        raise document.error(place, f"'{place[-1]}': {error}") from None
+
+
+def parameters(*classes: Any) -> list[str]:
+    """The named arguments that these classes' constructors take."""
+    found = (p for kind in classes for p in inspect.signature(kind.__init__).parameters.values())
+    return list(dict.fromkeys(p.name for p in found if p.kind == p.POSITIONAL_OR_KEYWORD))
+
+
+def _options(document: Document, top: dict[str, Any], cluster_class: Any) -> dict[str, Any]:
+    from dask_jobqueue.core import Job, JobQueueCluster
+
+    known = [
+        name
+        for name in parameters(Job, cluster_class.job_cls, JobQueueCluster)
+        if name not in _NOT_FROM_A_FILE
+    ]
+    options = document.mapping(("options",), top.get("options") or {}, known)
+    options = {name: value for name, value in options.items() if value is not None}
+    for name, value in options.items():
+        place = ("options", name)
+        if name in ("cores", "processes"):
+            if (value := _parsed(document, place, parse_whole, value)) < 1:
+                raise document.error(place, f"'{name}' must be at least 1")
+        elif name == "memory":
+            if (value := _parsed(document, place, parse_size, value)) < 10**8:
+                raise document.error(place, f"'memory' is only {value} bytes; give a unit, as in 16GB")
+            value = f"{value}B"
+        elif name in _LINES:
+            value = [str(line) for line in (value if isinstance(value, list) else [value])]
+        elif name in ("walltime", "account", "project", "queue", "job_name"):
+            value = str(value)
+        elif name == "scheduler_options" and not isinstance(value, dict):
+            raise document.error(place, "'scheduler_options' must be a mapping")
+        # Only the prologue is meant as shell. A line break anywhere else would make a command of the rest.
+        texts = value if isinstance(value, list) else [value]
+        if name != "job_script_prologue" and any(
+            re.search(r"[\x00-\x1f]", t) for t in texts if isinstance(t, str)
+        ):
+            raise document.error(place, f"'{name}' must not hold a line break")
+        options[name] = value
+    if options.get("processes", 1) > options.get("cores", sys.maxsize):
+        raise document.error(("options", "processes"), "'processes' must not be more than 'cores'")
+    if "local_directory" in options:
+        options["local_directory"] = _quote_but_variables(str(options["local_directory"]))
+    return {"python": shlex.quote(sys.executable), **options}
+
+
+def _quote_but_variables(path: str) -> str:
+    """
+    >>> print(_quote_but_variables("$TMPDIR/my runs"))
+    "$TMPDIR"'/my runs'
+    """
+    pieces = re.split(r"(\$\w+|\$\{\w+\})", path)
+    return "".join(
+        f'"{piece}"' if index % 2 else shlex.quote(piece) for index, piece in enumerate(pieces) if piece
+    )
