@@ -1,13 +1,11 @@
 """A tile of pixels to its layers of bytes."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.kernels.coding import bases as B
-from stpdask.kernels.coding import symbols as S
 from stpdask.kernels.coding.bases import Matrix, dct, from_numbers, learn_components
 from stpdask.kernels.coding.bits import Numbers, as_bytes, pack, pack_signed
 from stpdask.kernels.coding.compiled import kernel
@@ -23,10 +21,18 @@ BIT_PRICE = 0.12
 """The squared error, in steps, that one bit is worth."""
 
 
-def encode_terms(
-    tile: NDArray[Any], peak: float, scheme: Scheme, notch: int, mode: int
-) -> tuple[bytes, list[bytes], Numbers]:
-    """The header, layers and symbol counts of a real tile with no holes and no magnitude above `peak`."""
+class Layers(NamedTuple):
+    data: list[bytes]
+    header: int
+    """How many bytes of the first are the tile's header."""
+    raw_bytes: int
+    """About how many bytes do not depend on the tables."""
+    histogram: Numbers
+    """(TABLES, 128) counts of the symbols."""
+
+
+def encode_terms(tile: NDArray[Any], peak: float, scheme: Scheme, notch: int, mode: int) -> Layers:
+    """Code a real tile with no holes and no magnitude above `peak`."""
     step = step_of(notch)
     real = np.dtype(np.float32 if mode == SINGLE else np.float64)
     groups = scheme.groups(tile.shape[2])
@@ -61,7 +67,7 @@ def encode_terms(
     used[kept] = places[kept]
     head = [bytes([mode]), pack_signed([notch]), pack_signed(np.diff(means, prepend=0)), pack(used)]
     head += [pack_signed(tops[kept]), pack_signed([n for k in kept for n in vectors[k]] if vectors else [])]
-    return b"".join(head), *_code(planes, levels, kept, scheme, peak / step)
+    return _code(b"".join(head), planes, levels, kept, scheme, peak / step)
 
 
 def _probe(tile: NDArray[Any], step: float, group: int) -> tuple[Matrix, Matrix]:
@@ -69,9 +75,8 @@ def _probe(tile: NDArray[Any], step: float, group: int) -> tuple[Matrix, Matrix]
     rows, columns, slices = tile.shape
     stride = max(1, math.isqrt(rows * columns // max(4096, 64 * min(group, slices)))) | 1
     down, across = np.arange(0, rows, stride)[:, None], np.arange(0, columns, stride)
-    lag = B.TUNE[3]
     here = np.divide(tile[::stride, ::stride], step, dtype=np.float64)
-    near = tile[np.minimum(down + lag, rows - 1), np.minimum(across + lag, columns - 1)]
+    near = tile[np.minimum(down + 4, rows - 1), np.minimum(across + 4, columns - 1)]
     return here.reshape(-1, slices), (here - np.divide(near, step, dtype=np.float64)).reshape(-1, slices)
 
 
@@ -136,8 +141,8 @@ def _mix_colours(pixels: NDArray[Any], mix: NDArray[Any], out: NDArray[Any]) -> 
 
 
 def _code(
-    planes: list[NDArray[Any]], levels: list[Level], kept: Numbers, scheme: Scheme, peak: float
-) -> tuple[list[bytes], Numbers]:
+    header: bytes, planes: list[NDArray[Any]], levels: list[Level], kept: Numbers, scheme: Scheme, peak: float
+) -> Layers:
     samples = sum(terms[:, 0].size for terms in planes) * len(kept)
     # Room for the worst case. Pages that are never reached cost no memory.
     tagged = np.empty(2 * samples, np.uint16)
@@ -147,14 +152,13 @@ def _code(
     earlier, weights, count = scheme.earlier(kept), np.array(scheme.weights), 0
     for terms, level in zip(planes[::-1], levels[::-1], strict=True):
         layers = diagonal_layers(level.block, level is not levels[0])
-        count += symbolise(
-            terms, level.block, kept, earlier, weights, layers, tagged[count:], raw, cursors, S.TUNE
-        )
+        count += symbolise(terms, level.block, kept, earlier, weights, layers, tagged[count:], raw, cursors)
     histogram = np.zeros((LAYERS, TABLES, 128), np.int64)
     symbols = sort_by_stream(tagged[:count], histogram.reshape(-1, 128))
     counts = histogram.sum(axis=2)
-    coded = []
+    coded, raw_bytes = [], len(header)
     for layer, part in enumerate(np.split(symbols, np.cumsum(counts.sum(axis=1))[:-1])):
         bits = as_bytes(raw[layer * room :], cursors[layer] - 32 * layer * room)
         coded.append(encode_layer(part, counts[layer], bits, scheme.tables, scheme.block))
-    return coded, histogram.sum(axis=0)
+        raw_bytes += len(bits) + (len(pack(counts[layer])) + 4 if len(part) else 0)
+    return Layers([header + coded[0], *coded[1:]], len(header), raw_bytes, histogram.sum(axis=0))

@@ -49,16 +49,11 @@ def learn_components(pixels: Matrix, details: Matrix, count: int) -> tuple[Numbe
     spread = dct(size) @ (pixels.T @ pixels) @ dct(size).T
     detail = dct(size) @ (details.T @ details) @ dct(size).T
     # The last term settles on the DCT wherever the sample shows nothing.
-    gram = detail + TUNE[0] * spread + np.diag(np.linspace(2e-3, 1e-3, size) * len(pixels))
+    gram = detail + 0.03 * spread + np.diag(np.linspace(2e-3, 1e-3, size) * len(pixels))
     vectors = leading_eigenvectors(gram, size)[1].T
     energies = np.maximum(((vectors @ spread) * vectors).sum(axis=1), 0) * count / len(pixels)
-    bits = (
-        np.ceil(0.5 * np.log2(np.maximum(TUNE[1] * energies, TUNE[2] * size))).clip(max=40).astype(np.int64)
-    )
+    bits = np.ceil(0.5 * np.log2(np.maximum(0.2 * energies, 12 * size))).clip(max=40).astype(np.int64)
     return np.rint(np.ldexp(vectors, bits[:, None])).astype(np.int64), bits
-
-
-TUNE = [0.01, 0.1, 20, 2]
 
 
 def learn_block(lines: Matrix) -> Numbers:

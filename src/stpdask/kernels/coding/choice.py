@@ -16,7 +16,7 @@ from stpdask.kernels.coding.tiles import SourceTile
 
 BLOCKS = (4, 8, 16, 32)
 GROUPS = (8, 16, 32, 64, 512)
-WEIGHTS = (4, 2, 2, 1)
+WEIGHTS = (3, 1, 3, 2)
 
 
 @dataclass(frozen=True)
@@ -54,11 +54,17 @@ class _Sample:
 
     def code(self, scheme: Scheme, notch: int, try_exact: bool = False) -> _Trial:
         coded = [tile.code(scheme, notch, try_exact) for tile in self.tiles]
-        tallies, histogram = np.stack([one.tally for one in coded]), np.sum([c.histogram for c in coded], 0)
+        tallies, histogram = (
+            np.stack([one.tally for one in coded]),
+            np.sum([c.layers.histogram for c in coded], 0),
+        )
         fitted = replace(scheme, tables=fit_tables(histogram, scheme.block))
-        saved = [coded_bits(histogram, one.tables, one.block) / 8 for one in (scheme, fitted)]
         shared = len(fitted.to_bytes()) * self.samples / self.total
-        size = tallies["lengths"].sum() - saved[0] + saved[1] + shared
+        size = (
+            sum(one.layers.raw_bytes for one in coded)
+            + coded_bits(histogram, fitted.tables, fitted.block) / 8
+            + shared
+        )
         return _Trial(fitted, notch, max(size, 1), log_sum(tallies, "error"))
 
     def miss(self, trial: _Trial, aim: Aim) -> float:
@@ -91,16 +97,19 @@ def choose(tiles: Sequence[SourceTile], total: float, aim: Aim) -> Choice:
     else:
         octave = aim.value / 2 + 2.4
     notch = round(max(NOTCHES * min(octave, 1000), LOSSLESS))
-    if max(spreads) <= 0 or not all(tile.can_code(notch) for tile in tiles):
-        return Choice(scheme, notch, 1.0, False)
+    codable = all(tile.can_code(notch) for tile in tiles)
+    if max(spreads) <= 0 or not codable:
+        return Choice(scheme, notch, 1.0, not codable)
 
     richest = _Sample([tiles[int(np.argmax([_roughness(tile) for tile in tiles]))]], total)
     sample = _Sample(tiles, total)
     trial, notch, _ = sample.solve(sample.code(scheme, notch), aim, 0.7, False)
     best = _best_scheme(richest, trial if len(tiles) == 1 else richest.code(trial.scheme, trial.notch))
-    try_exact = _exact_size(richest.tiles[0]) < 2 * best.size
-    trial = best if len(tiles) == 1 and not try_exact else sample.code(best.scheme, notch, try_exact)
-    trial, notch, slope = sample.solve(trial, aim, 0.01 if sample.samples == total else 0.06, try_exact)
+    try_exact = richest.tiles[0].exact.layers.raw_bytes < 2 * best.size
+    # Exact tiles cap a size. An error is better aimed at without them: they only leave some of it unused.
+    capped = try_exact and aim.is_size
+    trial = best if len(tiles) == 1 and not capped else sample.code(best.scheme, notch, capped)
+    trial, notch, slope = sample.solve(trial, aim, 0.01 if sample.samples == total else 0.06, capped)
     return Choice(trial.scheme, notch, min(max(slope, 0.3), 4), try_exact)
 
 
@@ -109,10 +118,6 @@ def _roughness(tile: SourceTile) -> int:
     pixels = tile.pixels[::7]
     differs = pixels[:, 1:] != pixels[:, :-1]
     return int(np.count_nonzero(differs if tile.codes is None else differs & (tile.codes[::7, 1:] == 0)))
-
-
-def _exact_size(tile: SourceTile) -> int:
-    return len(tile.exact().layers[0])
 
 
 def _best_scheme(sample: _Sample, best: _Trial) -> _Trial:

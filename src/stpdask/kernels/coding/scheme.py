@@ -67,7 +67,7 @@ class Scheme:
         down, across = (None, None) if self.learnt is None else self.learnt
         levels = [Level(block_basis(self.block, down), block_basis(self.block, across), rows, columns)]
         while (side := max(levels[-1].blocks)) > 1:
-            basis = dct(LEAD[0] if side > 4 else 4 if side > 2 else 2)
+            basis = dct(8 if side > 4 else 4 if side > 2 else 2)
             levels.append(Level(basis, basis, *levels[-1].blocks))
         return levels
 
@@ -77,9 +77,6 @@ class Scheme:
         earlier = np.arange(len(kept)) - 1
         earlier[firsts[1:]] = firsts[:-1]
         return earlier
-
-
-LEAD = [8]
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,12 @@ from stpdask.kernels.coding.contexts import (
     quad_table,
 )
 
-TUNE = np.array([0.75, 0.56, 12.0, 0.44, 0.45, 0.12, 0.1])
-FLOOR = 0.55
-"""No term below this, in steps, is ever coded."""
+# These are the encoder's alone. Sizes are in steps, and prices in squared steps.
+QUIET, BUSY = 0.78, 0.56
+"""The least term that is kept, where its neighbours are all zero and where they are large."""
+ROUNDING = 0.44
+TERM_PRICE, QUAD_PRICE, BLOCK_PRICE = 0.4, 0.1, 0.2
+"""What the bits of a small term, of any coded quad, and of a block that is not empty are worth."""
 
 
 @kernel
@@ -40,12 +43,11 @@ def gains(terms: NDArray[Any]) -> NDArray[np.float64]:
 
 
 @kernel
-def _weigh_diagonals(strip: NDArray[Any], block: int, worth: NDArray[np.float64], tune: Any) -> None:
+def _weigh_diagonals(strip: NDArray[Any], block: int, worth: NDArray[np.float64]) -> None:
     """What coding each diagonal of each block of one strip would gain."""
     worth[:] = 0
     width = len(strip) // block
-    floor = strip.dtype.type(FLOOR)
-    price = tune[4]
+    floor = strip.dtype.type(TERM_PRICE**0.5)
     for u in range(block):
         line = strip[u * width : (u + 1) * width]
         for start in range(0, width, 32):
@@ -59,7 +61,7 @@ def _weigh_diagonals(strip: NDArray[Any], block: int, worth: NDArray[np.float64]
                     for v in range(0, block, 2):
                         first = line[np.uint64(column * block + v)]
                         second = line[np.uint64(column * block + v + 1)]
-                        gain = max(first * first - price, 0.0) + max(second * second - price, 0.0)
+                        gain = max(first * first - TERM_PRICE, 0.0) + max(second * second - TERM_PRICE, 0.0)
                         worth[np.uint64(column), np.uint64((u >> 1) + (v >> 1))] += gain
 
 
@@ -74,7 +76,6 @@ def symbolise(
     out: NDArray[np.uint16],
     raw: Words,
     cursors: Numbers,
-    tune: Any,
 ) -> int:
     """Quantise to whole steps, giving up small terms that are not worth their bits.
 
@@ -101,11 +102,11 @@ def symbolise(
     for row in range(terms.shape[0]):
         for k in range(len(kept)):
             strip = terms[row, kept[k]]
-            _weigh_diagonals(strip, block, worth, tune)
+            _weigh_diagonals(strip, block, worth)
             for column in range(columns):
-                extent, best, gain = 0, 0.0, -tune[6]
+                extent, best, gain = 0, 0.0, -BLOCK_PRICE
                 for d in range(block - 1):
-                    gain += worth[column, d] - tune[5] * min(d + 1, block - 1 - d)
+                    gain += worth[column, d] - QUAD_PRICE * min(d + 1, block - 1 - d)
                     if gain > best:
                         extent, best = d + 1, gain
                 table = extent_table(
@@ -124,13 +125,13 @@ def symbolise(
                         j = d - i
                         q = (i + 1) * side + j + 1
                         busy = activity(sums, here + q, left + q, above + q, before + q, i, j, side, weights)
-                        least = tune[1] + (tune[0] - tune[1]) * tune[2] / (tune[2] + busy)
+                        least = BUSY + (QUIET - BUSY) * 12 / (12 + busy)
                         symbol = signs = nonzero = large = total = np.int64(0)
                         for n in range(4):
                             value = strip[
                                 np.uint64((2 * i + (n >> 1)) * width + column * block + 2 * j + (n & 1))
                             ]
-                            size = np.int64(abs(value) + tune[3]) * (abs(value) > least)
+                            size = np.int64(abs(value) + ROUNDING) * (abs(value) > least)
                             symbol = 3 * symbol + min(size, 2)
                             signs |= np.int64((value < 0) & (size > 0)) << nonzero
                             nonzero += size > 0

@@ -1,16 +1,15 @@
 """One tile of a source to bytes and back, with its error measured on the pixels that come back."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.grid import Shape
 from stpdask.base.raster import Metadata, Window
-from stpdask.kernels.coding.analysis import encode_terms
-from stpdask.kernels.coding.bits import Numbers
+from stpdask.kernels.coding.analysis import Layers, encode_terms
 from stpdask.kernels.coding.contexts import LAYERS, TABLES
 from stpdask.kernels.coding.exact import decode_exact, encode_exact
 from stpdask.kernels.coding.scheme import DOUBLE, EXACT, SINGLE, Scheme, as_real, step_of
@@ -26,10 +25,8 @@ SAFE = (1e-280, 1e280)
 """Steps and values outside this range could underflow or overflow on the way."""
 
 
-@dataclass(frozen=True)
-class Coded:
-    layers: list[bytes]
-    histogram: Numbers
+class Coded(NamedTuple):
+    layers: Layers
     tally: Tally
 
 
@@ -60,35 +57,34 @@ class SourceTile:
         step = step_of(notch)
         return SAFE[0] < step < SAFE[1] and self.peak < min(MAX_STEPS * step, SAFE[1])
 
+    @cached_property
     def exact(self) -> Coded:
         pixels = self.pixels
         if self.codes is not None:
             pixels = np.where(self.codes == 0, pixels, pixels.dtype.type(0))
-        layers = [bytes([EXACT]) + encode_exact(as_real(pixels))] + [b""] * (LAYERS - 1)
-        return self._tallied(layers, len(layers[0]), np.zeros((TABLES, 128), np.int64), 0.0)
+        data = bytes([EXACT]) + encode_exact(as_real(pixels))
+        nothing = np.zeros((TABLES, 128), np.int64)
+        return self._tallied(Layers([data] + [b""] * (LAYERS - 1), len(data), len(data), nothing), 0.0)
 
     def code(self, scheme: Scheme, notch: int, try_exact: bool = False) -> Coded:
         """At this step, or exactly where that is smaller. That is tried if asked, or if little was saved."""
         if not self.can_code(notch):
-            return self.exact()
+            return self.exact
         step = step_of(notch)
         # Near losslessness a single pixel counts, and must round alike on every machine.
         rough = self._narrow and self.peak < 2**12 * step and (step > 2 or self.pixels.dtype.kind == "f")
         mode = SINGLE if rough and 1e-20 < step < 1e20 else DOUBLE
-        header, layers, histogram = encode_terms(self.filled(), self.peak, scheme, notch, mode)
-        layers[0] = header + layers[0]
-        size = sum(map(len, layers))
-        if try_exact or size > self.pixels.nbytes / 4:
-            exact = self.exact()
-            if len(exact.layers[0]) <= size:
-                return exact
-        return self._tallied(layers, len(header), histogram, self._measure(layers, scheme))
+        layers = encode_terms(self.filled(), self.peak, scheme, notch, mode)
+        size = sum(map(len, layers.data))
+        if (try_exact or size > self.pixels.nbytes / 4) and self.exact.layers.raw_bytes <= size:
+            return self.exact
+        return self._tallied(layers, self._measure(layers.data, scheme))
 
-    def _tallied(self, layers: list[bytes], header: int, histogram: Numbers, error: float) -> Coded:
+    def _tallied(self, layers: Layers, error: float) -> Coded:
         tally = self.tally.copy()
-        tally["error"], tally["symbols"], tally["lengths"] = error, histogram.sum(), list(map(len, layers))
-        tally["header"] = header
-        return Coded(layers, histogram, tally)
+        tally["error"], tally["symbols"] = error, layers.histogram.sum()
+        tally["header"], tally["lengths"] = layers.header, list(map(len, layers.data))
+        return Coded(layers, tally)
 
     def _measure(self, layers: list[bytes], scheme: Scheme) -> float:
         """Decode the very bytes, and treat the values as a reader does."""

@@ -60,10 +60,10 @@ class _Coding:
                 tile = SourceTile(pixels, self.source.metadata)
                 coded = tile.code(self.choice.scheme, notch, self.choice.try_exact)
                 layers |= {
-                    f"{index}.{n}": np.frombuffer(data, np.uint8) for n, data in enumerate(coded.layers)
+                    f"{index}.{n}": np.frombuffer(data, np.uint8) for n, data in enumerate(coded.layers.data)
                 }
                 tallies.append(coded.tally)
-                histogram += coded.histogram
+                histogram += coded.layers.histogram
                 if tile.codes is not None and self.number == 0:
                     codes = np.zeros(window.shape, np.uint8) if codes is None else codes
                     codes[within(box, window)] = tile.codes

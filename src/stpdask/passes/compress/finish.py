@@ -19,7 +19,7 @@ from stpdask.store.manifest import Manifest, group_json
 from stpdask.store.model import HOLES
 from stpdask.store.parts import ZarrParts
 
-ARRAY_BYTES, SHARDING_BYTES = 350, 220
+ARRAY_BYTES, SHARDING_BYTES = 322, 220
 """The zarr.json of the stream."""
 
 

@@ -61,7 +61,7 @@ class Steering:
             best = min(best, state, key=self._rank)
             if abs(miss) <= (SIZE_TOLERANCE if self._target.size else OVERSHOOT / 2) and self._keeps(state):
                 return state
-            if self._is_stuck(state, miss):
+            if self._is_stuck(state, miss, best, choice.try_exact):
                 break
             shift = finder.next(shift, miss)
             notches = choice.notch + jump * np.floor(shift * NOTCHES / jump + points).astype(np.int64)
@@ -117,16 +117,15 @@ class Steering:
             return False, abs(self._miss(state))
         return not self._keeps(state), state.tallies["lengths"].sum()
 
-    def _is_stuck(self, state: State, miss: float) -> bool:
-        """Whether no step in the direction that is called for could change the store."""
+    def _is_stuck(self, state: State, miss: float, best: State, try_exact: bool) -> bool:
+        """Whether there is nothing to gain from a step in the direction that is called for."""
         tallies = state.tallies
-        plain, perfect = not tallies["symbols"].any(), not tallies["error"].any()
-        if not self._target.size:
-            return plain and miss < 0
-        if miss > 0:
-            return (
-                plain
-                and perfect
-                and state.notches.max() < NOTCHES * (math.log2(tallies["peak"].max() or 1) - 12)
-            )
-        return plain and state.notches.min() > NOTCHES * (math.log2(tallies["peak"].max() or 1) + 7)
+        plain, size = not tallies["symbols"].any(), tallies["lengths"].sum()
+        octaves = state.notches / NOTCHES - math.log2(tallies["peak"].max() or 1)
+        if self._target.size and miss > 0:
+            return plain and not tallies["error"].any() and octaves.max() < -12
+        if self._target.size:
+            return plain and octaves.min() > 7
+        if not self._keeps(state):
+            return self._keeps(best) and size > 0.995 * best.tallies["lengths"].sum()
+        return plain and (try_exact or size < 1000 + 64 * len(tallies) or octaves.min() > 7)
