@@ -3,9 +3,18 @@
 import difflib
 import os
 from collections.abc import Mapping
+from functools import cache
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationError,
+    model_validator,
+)
 
 from stpdask.base import spelling
 from stpdask.base.errors import InputError
@@ -18,6 +27,7 @@ Rank = Annotated[int | tuple[int, ...] | Literal["full"], BeforeValidator(spelli
 Size = Annotated[int, BeforeValidator(spelling.parse_size)]
 Span = Annotated[tuple[int | None, int | None], BeforeValidator(spelling.parse_span)]
 Region = Annotated[tuple[Span, Span], BeforeValidator(spelling.parse_region)]
+_ANY_CASE = BeforeValidator(lambda word: word.lower() if isinstance(word, str) else word)
 
 
 def setting(default: Any, metavar: str | None, description: str, **limits: Any) -> Any:
@@ -89,8 +99,10 @@ class DecomposeSettings(Settings):
     terms: Whole | None = setting(
         None, "K", "Kronecker terms per slice. Default: 1 with --rank, any number with --max-error.", ge=1
     )
-    transform: Literal["dft", "dct", "pca"] = setting("dft", "dft|dct|pca", "Transform along mode 3.")
-    solver: Literal["auto", "exact", "randomized"] = setting(
+    transform: Annotated[Literal["dft", "dct", "pca"], _ANY_CASE] = setting(
+        "dft", "dft|dct|pca", "Transform along mode 3."
+    )
+    solver: Annotated[Literal["auto", "exact", "randomized"], _ANY_CASE] = setting(
         "auto", "auto|exact|randomized", "How the SVDs are computed."
     )
     seed: Whole = setting(0, "N", "Seed of the sample and of the randomized solver.", ge=0, lt=2**63)
@@ -154,9 +166,26 @@ def parse(values: Mapping[str, Any], *groups: type[Settings]) -> tuple[Any, ...]
             group(**{name: given[name] for name in group.model_fields if name in given}) for group in groups
         )
     except ValidationError as error:
-        first = error.errors()[0]
-        reason = first["msg"].removeprefix("Value error, ").replace("Input should", "must")
-        if first["loc"]:
-            name = str(first["loc"][0])
+        reason = _reason(error)
+        if place := error.errors()[0]["loc"]:
+            name = str(place[0])
             reason = f"--{name.replace('_', '-')} {str(given[name])[:60]}: {reason}"
         raise InputError(reason) from None
+
+
+def parse_one(group: type[Settings], name: str, value: Any) -> Any:
+    """One setting, without the rules that tie it to others. Raises ValueError with the reason."""
+    try:
+        return None if value is None else _adapter(group, name).validate_python(value)
+    except ValidationError as error:
+        raise ValueError(_reason(error)) from None
+
+
+@cache
+def _adapter(group: type[Settings], name: str) -> TypeAdapter[Any]:
+    field: Any = group.model_fields[name]
+    return TypeAdapter(Annotated[field.annotation, *field.metadata] if field.metadata else field.annotation)
+
+
+def _reason(error: ValidationError) -> str:
+    return error.errors()[0]["msg"].removeprefix("Value error, ").replace("Input should", "must")

@@ -15,6 +15,7 @@ from typing import Any
 import yaml
 
 from stpdask.base.errors import InputError, cause_of
+from stpdask.base.settings import Settings, parse_one
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 20
@@ -30,6 +31,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 
 
@@ -73,6 +75,19 @@ class Document:
             if (*place, key) in self.lines:
                 self.lines[(*place, name)] = self.lines[(*place, key)]
         return found
+
+    def truth(self, place: Place, value: Any) -> bool:
+        if str(value).lower() not in _TRUTH:
+            raise self.error(place, f"'{place[-1]}' must be true or false")
+        return _TRUTH[str(value).lower()]
+
+    def setting(self, place: Place, value: Any, group: type[Settings], name: str | None = None) -> Any:
+        """One value of a group of settings, checked alone so that an error can point at its line."""
+        key = next(step for step in reversed(place) if isinstance(step, str))
+        try:
+            return parse_one(group, name or key, value)
+        except ValueError as error:
+            raise self.error(place, f"{key}: {str(value)[:60]}: {error}") from None
 
 
 def read_yaml(path: Path) -> Document:

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
+import psutil
+
 from stpdask.base.errors import RunError
 from stpdask.base.locations import redact
 from stpdask.base.progress import Progress
@@ -57,6 +59,7 @@ class RemoteWorkers(Workers):
 
     def client(self) -> Any:
         with self._starting:
+            self.require_open()
             if self._failure:  # the runs of a sweep must not each submit jobs again
                 raise self._failure
             if self._client is None:
@@ -78,5 +81,15 @@ class RemoteWorkers(Workers):
         if not self.trusted:
             require_access(self.client(), read, write)
 
+    def memory_in_use(self) -> int:
+        """Other machines' workers report theirs twice a second."""
+        if self.trusted or self._client is None:
+            return super().memory_in_use()
+        workers = self._client.scheduler_info(n_workers=-1).get("workers", {}).values()
+        return int(
+            psutil.Process().memory_info().rss + sum(worker["metrics"]["memory"] for worker in workers)
+        )
+
     def close(self) -> None:
+        super().close()
         self._cleanup.close()

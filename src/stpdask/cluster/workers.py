@@ -1,8 +1,13 @@
 """What every kind of cluster offers the passes."""
 
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
+import psutil
+
+from stpdask.base.errors import RunError
 from stpdask.plan.capacity import Capacity
 
 
@@ -18,6 +23,7 @@ class Workers:
     def __init__(self, capacity: Capacity) -> None:
         self.capacity = capacity
         self._slots = threading.Semaphore(capacity.slots)
+        self._closed = False
 
     def describe(self) -> str:
         return f"{self.capacity.slots} thread(s) in this process"
@@ -26,12 +32,29 @@ class Workers:
         """The distributed client, started on first use. None for threads."""
         return None
 
-    def slot(self) -> threading.Semaphore:
+    @contextmanager
+    def slot(self) -> Iterator[None]:
         """Held by a thread while it runs a task."""
-        return self._slots
+        with self._slots:
+            self.require_open()
+            yield
+
+    def require_open(self) -> None:
+        """How runs on other threads learn that their shared workers were closed."""
+        if self._closed:
+            raise RunError("the workers were stopped")
+
+    def memory_in_use(self) -> int:
+        """Resident bytes, summed over every process of the run."""
+        total, process = 0, psutil.Process()
+        for member in (process, *process.children(recursive=True)):
+            with suppress(psutil.Error):
+                total += member.memory_info().rss
+        return total
 
     def require_access(self, read: dict[str, str], write: dict[str, str]) -> None:
         """Check that every worker can read files and write into folders. Keys are locations, values roles."""
 
     def close(self) -> None:
         """Stop whatever was started."""
+        self._closed = True

@@ -24,7 +24,7 @@ Advance = Callable[[int], None]
 def scheduler_for(workers: Workers) -> "Threads | Distributed":
     """Starts the workers, if this is their first use."""
     client = workers.client()
-    return Threads(workers) if client is None else Distributed(client, workers.patience)
+    return Threads(workers) if client is None else Distributed(client, workers)
 
 
 def _in_order(submit: Callable[[int], Any], wait: Callable[[Any], T], tasks: int, ahead: int) -> Iterator[T]:
@@ -96,9 +96,9 @@ class _Shipped:
 
 
 class Distributed:
-    def __init__(self, client: Any, patience: float) -> None:
-        self._client = client
-        self._patience = patience
+    def __init__(self, client: Any, workers: Workers) -> None:
+        self._client, self._workers = client, workers
+        self._patience = workers.patience
         self._last_seen = time.monotonic()
 
     def ship(self, function: Callable[..., T]) -> Callable[..., T]:
@@ -150,6 +150,7 @@ class Distributed:
             raise RunError(f"the scheduler dropped the work: {cause_of(error)}") from None
 
     def _require_workers(self) -> None:
+        self._workers.require_open()
         try:
             present = self._client.nthreads()
         except (OSError, RuntimeError, AttributeError) as error:

@@ -31,12 +31,16 @@ def _process_space() -> str:
     return socket.gethostname()
 
 
-class Lease:
-    """Held from `acquire` to `release`."""
+class BusyError(InputError):
+    """A living run holds the lease."""
 
-    def __init__(self, folder: Folder) -> None:
-        self.folder = folder
-        self.key = f"{PREFIX}{time.time_ns():016x}{secrets.token_hex(4)}"
+
+class Lease:
+    """Held from `acquire` to `release`. Leases with different prefixes do not exclude each other."""
+
+    def __init__(self, folder: Folder, prefix: str = PREFIX) -> None:
+        self.folder, self._prefix = folder, prefix
+        self.key = f"{prefix}{time.time_ns():016x}{secrets.token_hex(4)}"
         self._stop = threading.Event()
         self._renewer = threading.Thread(target=self._renew, daemon=True, name="stpdask-lease")
 
@@ -45,7 +49,7 @@ class Lease:
         self._renewer.start()
         try:
             for key in self.folder.children():
-                if key.startswith(PREFIX) and key != self.key and "." not in key:
+                if key.startswith(self._prefix) and key != self.key and "." not in key:
                     self._outlast(key)
         except BaseException:
             self.release()
@@ -95,7 +99,7 @@ class Lease:
                 break
             # The later of two simultaneous starters gives way, so the earlier waits for it to.
             if (here or holder != first) and (key < self.key or waited > GIVE_WAY_SECONDS):
-                raise InputError(
+                raise BusyError(
                     f"{self.folder.name} is being written by another run (process {holder['pid']} on "
                     f"{holder['host'].split()[0]}); wait for it, or choose another output"
                 )

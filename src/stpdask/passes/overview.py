@@ -1,0 +1,49 @@
+"""A small picture of a few slices of a source: the means of square cells."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.grid import Grid, Shape, ceil_div, share
+from stpdask.base.raster import Raster, Window
+from stpdask.kernels.holes import find_holes
+from stpdask.kernels.means import CellMeans
+from stpdask.passes.runner import Pass, Run
+from stpdask.plan.tiles import choose_tile
+from stpdask.store.workspace import Arrays
+
+READ_SAMPLES = 2**21
+TASKS = 256
+
+
+def overview(run: Run, source: Raster, slices: slice, size: int) -> NDArray[Any]:
+    """Only for a `size` that leaves a result small enough to travel to the client."""
+    rows, columns, _ = source.layout.tensor_shape
+    area = (rows, columns, slices.stop - slices.start)
+    tile = choose_tile(area, (size, size, area[2]), source.chunks, 8 * READ_SAMPLES, lambda tile: True)
+    grid = Grid(Window(slice(0, rows), slice(0, columns), slices), (*tile[:2], slices.stop))
+    pieces = run.execute(Pass("overview", min(len(grid), TASKS), partial(_shrink, source, grid, size)))
+    out = np.empty((ceil_div(rows, size), ceil_div(columns, size), area[2]), source.layout.dtype)
+    for number, window in enumerate(grid):
+        piece, top, left = pieces[str(number)], window.rows.start // size, window.columns.start // size
+        out[top : top + piece.shape[0], left : left + piece.shape[1]] = piece
+    return out
+
+
+def _shrink(source: Raster, grid: Grid, size: int, index: int) -> Arrays:
+    pieces, metadata = {}, source.metadata
+    unit: Shape = (*source.chunks[:2], grid.tile[2])
+    reads = choose_tile(
+        (*source.layout.tensor_shape[:2], unit[2]), unit, unit, READ_SAMPLES, lambda tile: True
+    )
+    for number in share(len(grid), min(len(grid), TASKS), index):
+        window = grid[number]
+        means = CellMeans(window.shape, size, source.layout.dtype)
+        for part in Grid(window, reads):
+            pixels = source.read(part)
+            corner = (part.rows.start - window.rows.start, part.columns.start - window.columns.start, 0)
+            means.add(corner, pixels, codes=find_holes(pixels, metadata.nodata))
+        pieces[str(number)] = means.pixels(metadata.nodata, metadata.bits)
+    return pieces

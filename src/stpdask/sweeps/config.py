@@ -1,0 +1,157 @@
+"""A sweep's file, validated. See docs/sweeps.md."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from stpdask.base.errors import InputError
+from stpdask.base.locations import is_url, redact
+from stpdask.base.report import to_json_value
+from stpdask.base.settings import RunSettings, parse
+from stpdask.base.spelling import parse_whole
+from stpdask.base.yaml_files import Document, Place, parse_yaml, read_yaml
+from stpdask.sweeps.grid import Point, expand_grid
+from stpdask.sweeps.inputs import Input, expand_inputs, locate
+
+RUN_KEYS = ("workers", "memory", "scratch", "scheduler", "cluster", "wait")
+KEYS = ("inputs", "grid", "output", "metrics", "repeats", "share", "keep_stores", *RUN_KEYS)
+METRICS = ("model_error", "relative_error", "psnr", "ssim")
+MAX_REPEATS = 100
+
+
+@dataclass(frozen=True)
+class Config:
+    name: str
+    output: Path
+    inputs: tuple[Input, ...]
+    points: tuple[Point, ...]
+    metrics: tuple[str, ...]
+    repeats: int
+    share: bool
+    keep_stores: bool
+    running: RunSettings
+
+    @property
+    def measures(self) -> bool:
+        """Whether any metric needs the pixels to be reconstructed."""
+        return bool(set(self.metrics) - {"model_error"})
+
+    def resolved(self) -> dict[str, Any]:
+        """The same sweep with nothing left to expand, as a file's contents."""
+        running = self.running.model_dump(include=set(RUN_KEYS), exclude_none=True)
+        contents: dict[str, Any] = to_json_value(
+            {
+                "output": str(self.output),
+                "inputs": [source.resolved() for source in self.inputs],
+                "grid": [point.resolved() for point in self.points],
+                **{key: getattr(self, key) for key in ("metrics", "repeats", "share", "keep_stores")},
+                **{key: redact(value) if isinstance(value, str) else value for key, value in running.items()},
+            }
+        )
+        return contents
+
+
+def load_config(config: Any, overrides: tuple[str, ...], flags: RunSettings) -> Config:
+    """From a path or a mapping. Flags win over the file's run settings."""
+    if isinstance(config, Mapping):
+        document, base, stem = Document("the sweep", _plain(config)), Path.cwd(), "sweep"
+    elif isinstance(config, str | os.PathLike):
+        path = Path(config).expanduser()
+        document, base, stem = read_yaml(path), path.absolute().parent, path.stem
+    else:
+        raise InputError(f"a sweep is a path or a mapping, not a {type(config).__name__}")
+    document.data = document.mapping((), document.data, KEYS)
+    for override in overrides:
+        _override(document, override)
+    top = {
+        key: value for key, value in document.mapping((), document.data, KEYS).items() if value is not None
+    }
+    for key in ("inputs", "grid"):
+        if not top.get(key):
+            raise document.error((key,), f"'{key}' is missing or empty")
+    output = locate(document, ("output",), top.get("output", f"runs/{stem}"), base)
+    if is_url(output):
+        raise document.error(("output",), "'output' must be a folder on a file system, not a URL")
+    inputs = expand_inputs(document, top["inputs"], base, output)
+    return Config(
+        document.name,
+        Path(output),
+        inputs,
+        expand_grid(document, top["grid"], inputs),
+        _metrics(document, top.get("metrics", list(METRICS))),
+        _repeats(document, top.get("repeats", 1)),
+        document.truth(("share",), top.get("share", True)),
+        document.truth(("keep_stores",), top.get("keep_stores", True)),
+        _running(document, top, base, flags),
+    )
+
+
+def _plain(value: Any, depth: int = 0) -> Any:
+    if depth > 20:
+        raise InputError("the sweep is nested deeper than the limit of 20 levels")
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | range):
+        return [_plain(item, depth + 1) for item in value[:100_000]]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _override(document: Document, text: str) -> None:
+    key, equals, written = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {text}: expected KEY=VALUE, as in repeats=3 or grid.0.rank=[10,20]")
+    words = key.strip().replace("[", ".").replace("]", "").replace("-", "_").split(".")
+    holder: Any = document.data
+    place: Place = ()
+    for depth, word in enumerate(words, start=1):
+        step: Any = word
+        if isinstance(holder, list) and word.isdecimal() and int(word) < len(holder):
+            step = int(word)
+        elif isinstance(holder, dict):
+            step = next((name for name in holder if name.replace("-", "_") == word), word)
+        else:
+            inside = (
+                f"a list of {len(holder)}, counted from 0" if isinstance(holder, list) else "not a mapping"
+            )
+            raise InputError(f"--set {text}: '{'.'.join(words[: depth - 1])}' is {inside}")
+        place = (*place, step)
+        if depth < len(words):
+            holder = holder[step] if isinstance(holder, list) else holder.get(step)
+    holder[step] = parse_yaml(written, f"--set {text}").data
+    document.lines = {at: line for at, line in document.lines.items() if at[: len(place)] != place}
+    document.lines[place] = f"--set {text}"
+
+
+def _metrics(document: Document, value: Any) -> tuple[str, ...]:
+    names = [str(name).lower().replace("-", "_") for name in (value if isinstance(value, list) else [value])]
+    for index, name in enumerate(names):
+        if name not in METRICS:
+            raise document.error(("metrics", index), f"unknown metric '{name}'; known: {', '.join(METRICS)}")
+    return tuple(name for name in METRICS if name in names)
+
+
+def _repeats(document: Document, value: Any) -> int:
+    try:
+        if 1 <= (repeats := parse_whole(value)) <= MAX_REPEATS:
+            return repeats
+    except ValueError:
+        pass
+    raise document.error(("repeats",), f"'repeats' must be a whole number from 1 to {MAX_REPEATS}")
+
+
+def _running(document: Document, top: dict[str, Any], base: Path, flags: RunSettings) -> RunSettings:
+    given = flags.model_dump(exclude_none=True)
+    values = {key: top[key] for key in RUN_KEYS if key in top}
+    if flags.cluster or flags.scheduler:
+        values = {key: value for key, value in values.items() if key not in ("cluster", "scheduler")}
+    for key, value in values.items():
+        if key in ("scratch", "cluster") or (key == "scheduler" and ":" not in str(value)):
+            values[key] = locate(document, (key,), value, base)
+        document.setting((key,), values[key], RunSettings)
+    try:
+        settings: RunSettings = parse(values | given, RunSettings)[0]
+    except InputError as error:
+        raise document.error(("cluster",), str(error)) from None
+    return settings

@@ -1,0 +1,188 @@
+"""Running what is due, an input at a time, with small runs side by side on the same workers."""
+
+import math
+import threading
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+
+from stpdask.api.session import Host, Session, host
+from stpdask.base.errors import StpdaskError
+from stpdask.base.progress import Progress
+from stpdask.base.settings import RunSettings
+from stpdask.io.source import Source
+from stpdask.passes.stage import stage
+from stpdask.plan.decompose import cell_shape
+from stpdask.plan.staging import plan_staging
+from stpdask.sweeps.grid import Point
+from stpdask.sweeps.groups import Bench, failure, group_key
+from stpdask.sweeps.inputs import Input
+from stpdask.sweeps.pictures import Gallery
+from stpdask.sweeps.records import Record, Records
+
+SMALL_SAMPLES = 2**26
+"""A larger input keeps a small cluster busy by itself."""
+MAX_SIDE_BY_SIDE = 8
+
+
+@dataclass
+class Opened:
+    """An input, as it is now."""
+
+    source: Source | None = None
+    fingerprint: str | None = None
+    error: Exception | None = None
+
+    @classmethod
+    def of(cls, source: Input) -> "Opened":
+        try:
+            opened = source.open()
+            return cls(opened, opened.fingerprint())
+        except (StpdaskError, OSError) as error:
+            return cls(error=error)
+
+
+@dataclass
+class _Staged:
+    """An input's bench, made by the first group that needs it, and cleared away by the last."""
+
+    groups: int
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    cleanup: ExitStack = field(default_factory=ExitStack)
+    bench: Bench | Exception | None = None
+
+
+class Execution:
+    def __init__(self, session: Session, records: Records, fail_fast: bool) -> None:
+        self.session, self.records, self.fail_fast = session, records, fail_fast
+        self.fingerprints: dict[Input, str | None] = {}
+        self.ran: dict[str, str] = {}
+        """The status of each run that this call did."""
+        self._halt = threading.Event()
+        config = records.config
+        # Several runs at once must not each keep their work files in memory.
+        scratch = config.running.scratch or (
+            None if config.repeats > 1 or not config.share else records.state.location
+        )
+        self._running = RunSettings(scratch=scratch, quiet=True)
+        self._inner = Session(self._running, session.workers, Progress())
+
+    def run(self) -> None:
+        config, workers = self.records.config, self.session.workers
+        width = min(workers.capacity.slots, MAX_SIDE_BY_SIDE) if config.share and config.repeats == 1 else 1
+        by_input: dict[Input, list[Point]] = {}
+        for point in config.points:
+            by_input.setdefault(point.input, []).append(point)
+        running: deque[Future[None]] = deque()
+        with ExitStack() as cleanup, ThreadPoolExecutor(width, "stpdask-sweep") as pool:
+            try:
+                for source, points in by_input.items():
+                    opened, groups = self._due(source, points)
+                    if not groups or opened.source is None:
+                        continue
+                    workers.client()
+                    small = math.prod(opened.source.layout.shape) <= SMALL_SAMPLES * max(
+                        1, workers.capacity.slots // 8
+                    )
+                    alone = not small or width == 1 or len(by_input) == len(groups) == 1
+                    staged = _Staged(len(groups))
+                    cleanup.enter_context(staged.cleanup)
+                    for key, group in groups.items():
+                        _wait(running, 0 if alone else width - 1)
+                        running.append(pool.submit(self._run_group, key, group, opened, staged, not alone))
+                    _wait(running, 0 if alone else width)
+                _wait(running, 0)
+            except BaseException:
+                self._halt.set()
+                workers.close()
+                raise
+
+    def _due(self, source: Input, points: list[Point]) -> tuple[Opened, dict[str, list[Point]]]:
+        opened = Opened.of(source)
+        self.fingerprints[source] = opened.fingerprint
+        groups: dict[str, list[Point]] = {}
+        for point in points:
+            if opened.error:
+                self._report(None, point, failure(opened.error))
+            elif not self._halt.is_set() and self.records.status(point, opened.fingerprint) != "done":
+                groups.setdefault(group_key(point, self.records.config.share), []).append(point)
+        return opened, groups
+
+    def _run_group(
+        self, key: str, points: list[Point], opened: Opened, staged: _Staged, beside: bool
+    ) -> None:
+        host.set(Host(workers=self.session.workers))
+        with self.records.claim(key) as mine, self._using(staged):
+            # Another process may have finished them since they were found due.
+            points = [point for point in points if self.records.status(point, opened.fingerprint) != "done"]
+            if not (mine and points) or self._halt.is_set():
+                return
+            with staged.lock:
+                if staged.bench is None:
+                    staged.bench = self._prepare(points[0].input, opened, staged, beside)
+            if isinstance(staged.bench, Bench):
+                staged.bench.run(points)
+            else:
+                for point in points:
+                    self._report(opened.fingerprint, point, failure(staged.bench))
+
+    @contextmanager
+    def _using(self, staged: _Staged) -> Iterator[None]:
+        try:
+            yield
+        finally:
+            with staged.lock:
+                staged.groups -= 1
+                if not staged.groups:
+                    staged.cleanup.close()
+                    staged.bench = None
+
+    def _prepare(self, named: Input, opened: Opened, staged: _Staged, beside: bool) -> Bench | Exception:
+        source, workers = opened.source, self.session.workers
+        assert source is not None
+        try:
+            tile = cell_shape(source.layout.tensor_shape, (8, 8))
+            staging = plan_staging(source, tile, workers.capacity, workers.separate)
+            copy = source
+            if staging:
+                near = self.records.state.location
+                run = staged.cleanup.enter_context(
+                    self._inner.run(source, scratch_bytes=staging.scratch_bytes, near=near)
+                )
+                copy = stage(run, source, staging)
+            with self._inner.run(copy) as run:
+                gallery = Gallery(self.records.state.child("pictures"), named, copy, run)
+        except (StpdaskError, OSError) as error:
+            return error
+        share = self.records.config.share
+        report = partial(self._report, opened.fingerprint)
+        shared = beside or (share and staging is not None)
+        return Bench(self.records, workers, self._running, copy if share else source, gallery, shared, report)
+
+    def _report(self, fingerprint: str | None, point: Point, record: Record) -> None:
+        failed = record["status"] != "ok"
+        if failed and self._halt.is_set():  # stopped, not failed: it stays due
+            return
+        self.records.write(point, fingerprint, record)
+        self.ran[point.id] = record["status"]
+        outcome = (
+            f"FAILED: {record['message']}"
+            if failed
+            else f"error {record['relative_error']:.4g}, {record['seconds']:.2f} s"
+        )
+        self.session.progress.note(f"{point.id}  {point.input.name}  {point.label}: {outcome}")
+        if failed and self.fail_fast:
+            self._halt.set()
+            self.session.workers.close()
+
+
+def _wait(running: "deque[Future[None]]", most: int) -> None:
+    """Until no more than `most` are unfinished."""
+    while len(running) > most:
+        done, _ = wait(running, return_when=FIRST_COMPLETED)
+        for future in done:
+            running.remove(future)
+            future.result()

@@ -1,0 +1,125 @@
+"""A sweep's inputs: paths, globs and URLs, each with a name."""
+
+import glob
+import os
+from collections import Counter
+from dataclasses import dataclass, replace
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from stpdask.base.errors import InputError, cause_of
+from stpdask.base.locations import is_url, open_filesystem, overlaps, redact
+from stpdask.base.settings import ReadSettings, ViewSettings
+from stpdask.base.yaml_files import Document, Place
+from stpdask.io.opening import crop, open_source
+from stpdask.io.readers.frames import natural_key
+from stpdask.io.source import Source
+
+KEYS = ("path", "name", "crop", "slices", "stack", *ReadSettings.model_fields)
+MAX_INPUTS = 10_000
+
+
+@dataclass(frozen=True)
+class Input:
+    name: str
+    location: str
+    reading: ReadSettings
+    part: ViewSettings
+    stack: bool = False
+
+    def open(self) -> Source:
+        return crop(open_source(self.location, self.reading), self.part.region, self.part.slices)
+
+    def options(self) -> dict[str, Any]:
+        """What decides its pixels, beside the file."""
+        part = {"crop": self.part.region, "slices": self.part.slices, "stack": self.stack or None}
+        return {key: value for key, value in (self.reading.model_dump() | part).items() if value is not None}
+
+    def resolved(self) -> dict[str, Any]:
+        return {"name": self.name, "path": redact(self.location), **self.options()}
+
+
+def locate(document: Document, place: Place, value: Any, base: Path) -> str:
+    """A URL, or a path made absolute from the file's folder."""
+    if not isinstance(value, str | int) or not str(value).strip() or "\0" in str(value):
+        raise document.error(place, f"expected a path or a URL, not {str(value)[:60]!r}")
+    text = str(value)
+    if is_url(text):
+        return text.rstrip("/")
+    if os.sep == "/" and "\\" in text and not (base / text).exists():  # as typed on Windows
+        text = text.replace("\\", "/")
+    return os.path.normpath(base / os.path.expanduser(text))  # noqa: PTH111
+
+
+def expand_inputs(document: Document, entries: Any, base: Path, output: str) -> tuple[Input, ...]:
+    """A glob gives an input for each match. A path that is not there is left for its runs to report."""
+    found: list[tuple[Input, Place, bool]] = []
+    for index, entry in enumerate(entries if isinstance(entries, list) else [entries]):
+        place: Place = ("inputs", index) if isinstance(entries, list) else ("inputs",)
+        keys = document.mapping(place, entry, KEYS) if isinstance(entry, dict) else {"path": entry}
+        if "path" not in keys:
+            raise document.error(place, "an input needs a 'path'")
+        location = locate(document, (*place, "path"), keys["path"], base)
+        reading = {
+            k: document.setting((*place, k), keys.get(k), ReadSettings) for k in ReadSettings.model_fields
+        }
+        region = document.setting((*place, "crop"), keys.get("crop"), ViewSettings, "region")
+        slices = document.setting((*place, "slices"), keys.get("slices"), ViewSettings)
+        stack = document.truth((*place, "stack"), keys.get("stack", False))
+        matches = [location] if stack else _matches(location, output) or [location]
+        if keys.get("name") is not None and len(matches) > 1:
+            raise document.error(
+                (*place, "name"),
+                f"one name for {len(matches)} files; drop it, or read them as frames with 'stack: true'",
+            )
+        for match in matches:
+            name = str(keys["name"]) if keys.get("name") is not None else redact(match).rpartition("/")[2]
+            source = Input(
+                name, match, ReadSettings(**reading), ViewSettings(region=region, slices=slices), stack
+            )
+            found.append((source, place, keys.get("name") is not None))
+        if len(found) > MAX_INPUTS:
+            raise document.error(place, f"more than the limit of {MAX_INPUTS:,} inputs")
+    return _named_apart(document, found, base)
+
+
+def _matches(pattern: str, output: str) -> list[str]:
+    if not glob.has_magic(pattern) or pattern.startswith("http") or os.path.lexists(pattern):
+        return []
+    if is_url(pattern):
+        filesystem, path = open_filesystem(pattern)
+        try:
+            matches = [pattern[: len(pattern) - len(path)] + name for name in filesystem.glob(path)]
+        except OSError as error:
+            raise InputError(redact(f"{pattern}: cannot be listed: {cause_of(error)}")) from None
+    else:
+        # Brackets in the name of a folder that exists are not a pattern.
+        root = next(parent for parent in Path(pattern).parents if parent.is_dir())
+        names = glob.iglob(os.path.relpath(pattern, root), root_dir=root, recursive=True)  # noqa: PTH207
+        paths = (str(root / name) for name in names)
+        matches = list(
+            islice((path for path in paths if not _is_result(path, output, str(root))), MAX_INPUTS + 1)
+        )
+    return sorted(matches, key=natural_key)
+
+
+def _is_result(path: str, output: str, root: str) -> bool:
+    return overlaps(path, output) and not f"{root}/".startswith(f"{output}/")
+
+
+def _named_apart(document: Document, found: list[tuple[Input, Place, bool]], base: Path) -> tuple[Input, ...]:
+    """Files of one name are told apart by their paths, and one file listed twice counts once."""
+    unique = {source: (place, named) for source, place, named in found}
+    counts = Counter(source.name for source in unique)
+    inputs: dict[str, Input] = {}
+    for source, (place, named) in unique.items():
+        if counts[source.name] > 1 and not named:
+            url = is_url(source.location)
+            source = replace(
+                source, name=redact(source.location) if url else os.path.relpath(source.location, base)
+            )
+        if source.name in inputs:
+            raise document.error(place, f"two inputs are named '{source.name}'; give each its own 'name'")
+        inputs[source.name] = source
+    return tuple(inputs.values())

@@ -1,0 +1,102 @@
+"""The report's pictures: for an input and for each of its runs, an overview and a crop; and error maps."""
+
+import hashlib
+import io
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.folders import Folder
+from stpdask.base.grid import ceil_div
+from stpdask.base.raster import Window
+from stpdask.base.settings import ViewSettings
+from stpdask.io.source import Source
+from stpdask.kernels.holes import find_holes
+from stpdask.passes.overview import overview
+from stpdask.passes.runner import Run
+from stpdask.store.model import Model
+from stpdask.store.view import view
+from stpdask.sweeps.grid import Point
+from stpdask.sweeps.inputs import Input
+
+OVERVIEW_SIDE = 400
+CROP_SIDE = 256
+ERROR_SCALE = 0.2
+"""The error map is white at this share of the displayed range, for every run."""
+
+
+def input_key(source: Input) -> str:
+    return f"input-{hashlib.sha256(repr((source.name, source.options())).encode()).hexdigest()[:12]}"
+
+
+class Gallery:
+    """Shows a colour picture as it is, and of anything else the middle slice, all on the original's scale."""
+
+    def __init__(self, folder: Folder, named: Input, source: Source, run: Run) -> None:
+        self._folder, self._nodata = folder, source.metadata.nodata
+        layout = source.layout
+        rows, columns, slices = layout.tensor_shape
+        colour = source.metadata.colour == "rgb" or (slices in (3, 4) and layout.axes[-1] not in "YX")
+        samples = layout.slice_shape[-1] if colour and layout.slice_shape else 1
+        first = slices // 2 // samples * samples
+        self._slices = slice(first, first + (3 if samples >= 3 else 1))
+        self._size = ceil_div(max(rows, columns), OVERVIEW_SIDE)
+        small = self._numbers(overview(run, source, self._slices, self._size))
+        top, left = _busiest(small, self._size, rows, columns)
+        self._crop = Window(
+            slice(top, min(top + CROP_SIDE, rows)), slice(left, min(left + CROP_SIDE, columns)), self._slices
+        )
+        self._original = self._numbers(source.read(self._crop))
+        seen = np.concatenate([array[np.isfinite(array)] for array in (small, self._original)])
+        if layout.dtype == np.uint8 and not source.metadata.bits:
+            self._low, self._span = 0.0, 255.0
+        else:
+            self._low, high = np.percentile(seen, (0.1, 99.9)) if seen.size else (0.0, 1.0)
+            self._span = float(high - self._low) or 1.0
+        self._save(input_key(named), small, self._original)
+
+    def add(self, point: Point, model: Model) -> None:
+        # A multiple of the block, where one is near, lets the overview come from B alone.
+        unit = math.lcm(*model.block)
+        size = max(1, round(self._size / unit)) * unit if self._size >= 0.7 * unit else self._size
+        shrunk = view(model, ViewSettings(slices=(self._slices.start, self._slices.stop), downsample=size))
+        crop = self._numbers(model.read(self._crop))
+        self._save(point.id, self._numbers(shrunk.read(Window.whole(shrunk.layout.tensor_shape))), crop)
+        error = np.nan_to_num(np.abs(crop - self._original)).max(axis=2, keepdims=True) / (
+            ERROR_SCALE * self._span
+        )
+        self._write(f"{point.id}-error.png", 3 * error - np.arange(3))  # black, red, yellow, white
+
+    def _numbers(self, pixels: NDArray[Any]) -> NDArray[np.float64]:
+        """Real, with NaN for holes."""
+        codes = find_holes(pixels, self._nodata)
+        values = (np.abs(pixels) if pixels.dtype.kind == "c" else pixels).astype(float)
+        return values if codes is None else np.where(codes == 0, values, np.nan)
+
+    def _save(self, key: str, small: NDArray[Any], crop: NDArray[Any]) -> None:
+        self._write(f"{key}-overview.jpg", (small - self._low) / self._span)
+        self._write(f"{key}-crop.png", (crop - self._low) / self._span)
+
+    def _write(self, name: str, shades: NDArray[Any]) -> None:
+        from PIL import Image
+
+        levels = np.rint(255 * np.clip(np.nan_to_num(shades), 0, 1)).astype(np.uint8)
+        picture, file = Image.fromarray(levels if levels.shape[2] == 3 else levels[..., 0]), io.BytesIO()
+        picture.save(file, "JPEG" if name.endswith("jpg") else "PNG", quality=90, compress_level=1)
+        self._folder.write(name, [file.getvalue()])
+
+
+def _busiest(small: NDArray[Any], size: int, rows: int, columns: int) -> tuple[int, int]:
+    """The corner of the crop with the most contrast, among a few that are spread over the picture."""
+    side = max(2, CROP_SIDE // size)
+
+    def contrast(corner: tuple[int, int]) -> float:
+        patch = small[corner[0] // size :, corner[1] // size :][:side, :side]
+        return sum(float(np.nansum(np.abs(np.diff(patch, axis=axis)))) for axis in (0, 1))
+
+    tops, lefts = (
+        np.linspace(0, max(0, extent - CROP_SIDE), 9).astype(int).tolist() for extent in (rows, columns)
+    )
+    return max(((top, left) for top in tops for left in lefts), key=contrast)
