@@ -160,7 +160,7 @@ def test_a_single_strip_is_streamed_once_within_the_budget(tmp_path, segment_rea
 def test_a_picture_over_the_budget_streams_or_is_refused(tmp_path, monkeypatch, suffix):
     monkeypatch.setattr(picture, "_VIPS_MEMORY", 0)
     Image.fromarray(np.tile(noise((4000, 4, 3)), (1, 100, 1))).save(path := tmp_path / f"a.{suffix}")
-    source, capacity = opened(path), Capacity(1, 4_000_000)
+    source, capacity = opened(path), Capacity(1, 4_500_000)
     staging = plan_staging(source, (64, 64, 3), capacity, False)
     assert staging.tasks == 1 and staging.batch[0] < 4000
     assert np.array_equal(pixels(stage(new_run(tmp_path / "work"), source, staging)), pixels(source))

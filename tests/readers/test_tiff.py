@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from stpdask import InputError
+from stpdask import InputError, RunError
 from stpdask.base.raster import Window
 from stpdask.io.readers.tiff import segments, strips
 from tests.readers.helpers import assert_reads, cut, noise, opened, pixels, refusal, smooth
@@ -35,7 +35,9 @@ def test_layouts(path, layout, compression, planar, byteorder):
     assert_reads(source, data)
 
 
-@pytest.mark.parametrize("dtype", ["bool", "int8", "int32", "uint64", "float16", "float64", "complex64", "complex128"])
+@pytest.mark.parametrize(
+    "dtype", ["bool", "int8", "int32", "uint64", "float16", "float64", "complex64", "complex128"]
+)
 @pytest.mark.parametrize("layout", LAYOUTS[::2])
 def test_sample_types(path, dtype, layout):
     data = noise((37, 53), dtype)
@@ -43,7 +45,9 @@ def test_sample_types(path, dtype, layout):
     assert_reads(opened(path), data)
 
 
-@pytest.mark.parametrize("compression", ["lzw", "packbits", "zstd", "lzma", "png", "jpeg2000", "jpegxl", "lerc", "webp"])
+@pytest.mark.parametrize(
+    "compression", ["lzw", "packbits", "zstd", "lzma", "png", "jpeg2000", "jpegxl", "lerc", "webp"]
+)
 def test_compressions(path, compression):
     data = smooth(45, 70)
     tifffile.imwrite(path, data, compression=compression, tile=(32, 32))
@@ -147,15 +151,18 @@ def test_ome_levels_and_series(path):
 
 def test_ome_in_several_files(tmp_path):
     data = noise((3, 20, 30))
+    schema = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
     planes = "".join(
-        f'<TiffData FirstZ="{z}" IFD="0" PlaneCount="1"><UUID FileName="z{z}.ome.tif">urn:uuid:{z}</UUID></TiffData>'
+        f'<TiffData FirstZ="{z}" IFD="0" PlaneCount="1">'
+        f'<UUID FileName="z{z}.ome.tif">urn:uuid:{z}</UUID></TiffData>'
         for z in range(3)
     )
     for z, plane in enumerate(data):
         xml = (
-            f'<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{z}">'
-            '<Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYZCT" Type="uint8" SizeX="30" SizeY="20" '
-            f'SizeZ="3" SizeC="1" SizeT="1"><Channel ID="Channel:0" SamplesPerPixel="1"/>{planes}</Pixels></Image></OME>'
+            f'<?xml version="1.0"?><OME xmlns="{schema}" UUID="urn:uuid:{z}"><Image ID="Image:0">'
+            '<Pixels ID="Pixels:0" DimensionOrder="XYZCT" Type="uint8" SizeX="30" SizeY="20" '
+            f'SizeZ="3" SizeC="1" SizeT="1"><Channel ID="Channel:0" SamplesPerPixel="1"/>'
+            f"{planes}</Pixels></Image></OME>"
         )
         tifffile.imwrite(tmp_path / f"z{z}.ome.tif", plane, description=xml, metadata=None)
     source = opened(tmp_path / "z1.ome.tif")
@@ -196,8 +203,17 @@ def test_an_array_keeps_the_shape_it_was_saved_with(path, shape):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"compression": "zlib"}, {"tile": (16, 16)}, {"imagej": True}, {"imagej": True, "truncate": True}]
-    + [{"ome": True}, {"metadata": None}, {"truncate": True}, {"bigtiff": True, "compression": "lzw"}],
+    [
+        {},
+        {"compression": "zlib"},
+        {"tile": (16, 16)},
+        {"imagej": True},
+        {"imagej": True, "truncate": True},
+        {"ome": True},
+        {"metadata": None},
+        {"truncate": True},
+        {"bigtiff": True, "compression": "lzw"},
+    ],
 )
 def test_a_cut_file_is_refused_when_opened(path, options, caplog):
     data = noise((6, 40, 50))
@@ -232,3 +248,36 @@ def test_an_absurd_header_is_refused(path, options, side):
             struct.pack_into("<HII", data, tiff.pages[0].tags[code].offset + 2, 4, 1, side)
     path.write_bytes(data)
     assert f"{side} x {side}" in refusal(path)
+
+
+@pytest.mark.parametrize("pages", [1, 150])
+def test_pages_that_link_in_a_loop_are_refused(path, pages):
+    tifffile.imwrite(path, noise((pages, 5, 5)), metadata=None, photometric="minisblack")
+    data = bytearray(path.read_bytes())
+    with tifffile.TiffFile(path) as tiff:
+        struct.pack_into("<I", data, tiff.pages.next_page_offset, tiff.pages[0].offset)
+    path.write_bytes(data)
+    assert path.name in refusal(path)
+
+
+def test_a_hyperstack_with_too_few_pages_is_refused(path):
+    description = "ImageJ=1.53\nimages=6\nslices=6\n"
+    tifffile.imwrite(path, noise((5, 9, 9)), description=description, metadata=None, compression="zlib")
+    assert "promises 6" in refusal(path)
+
+
+def test_a_file_that_vanishes_fails_the_run_and_is_not_called_bad_input(path):
+    tifffile.imwrite(path, noise((64, 64)), tile=(32, 32), compression="zlib")
+    source = opened(path)
+    path.unlink()
+    with pytest.raises(RunError, match="TIF: cannot be read"):
+        pixels(source)
+
+
+def test_big_endian_integers_of_24_bits(path):
+    triples = noise((20, 30, 3))
+    tifffile.imwrite(path, triples.reshape(20, 90), byteorder=">", compression="zlib", metadata=None)
+    with tifffile.TiffFile(path, mode="r+") as tiff:
+        tiff.pages[0].tags["ImageWidth"].overwrite(30)
+        tiff.pages[0].tags["BitsPerSample"].overwrite(24)
+    assert_reads(opened(path), triples @ np.array([1 << 16, 1 << 8, 1], "uint32"))

@@ -141,3 +141,26 @@ def test_an_overview_has_its_own_georeferencing(path, point):
     (across, down, _), (column, row, _, x, y, _) = geo["ModelPixelScaleTag"], geo["ModelTiepointTag"]
     corner = (x - (column + point / 2) * across, y + (row + point / 2) * down)
     assert (across, down, *corner) == (20, 40, 5000, 9000)
+
+
+@pytest.mark.parametrize("interleave", ["pixel", "band"])
+@pytest.mark.parametrize(
+    "case", ["jpeg", "12 bits", "lerc nan", "lerc nans", "lerc bands", "lerc alpha", "lerc opaque"]
+)
+def test_what_gdal_writes_is_read_as_gdal_reads_it(path, interleave, case):
+    data, options = np.moveaxis(smooth(37, 53, 4), 2, 0).copy(), {"compress": case.split()[0]}
+    if case == "jpeg":
+        data = data[:3]
+    elif case == "12 bits":
+        data, options = data.astype("uint16") * 16, {"nbits": 12, "endianness": "big"}
+    elif "nan" in case:
+        data = data[:3].astype("float32")
+        data[slice(None) if case == "lerc nan" else 1, 5:9] = np.nan
+    elif case != "lerc bands":
+        data[3] = noise((37, 53), bool) * 255 if case == "lerc alpha" else 255
+        options |= {"photometric": "rgb", "alpha": "yes"}
+    write_geotiff(path, data, interleave=interleave, **options)
+    with rasterio.open(path) as file:
+        assert_reads(
+            opened(path), file.read() if interleave == "band" else np.moveaxis(file.read(), 0, -1), 3
+        )

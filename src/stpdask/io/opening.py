@@ -57,14 +57,11 @@ def _open_array(array: Any, settings: ReadSettings) -> Stored:
         return open_zarr_node(array, settings)
     if is_a("dask.array", "Array"):
         return single_image(Computed(array), settings)
-    if not (hasattr(array, "__array__") or isinstance(array, list | tuple)):
+    # Converting an xarray or HDF5 array here would load all of it, unasked.
+    if not isinstance(array, np.ndarray | np.generic):
         kind = type(array).__name__
-        raise InputError(f"a source is a path, a URL, or a NumPy, Dask or Zarr array, not a {kind}")
-    try:
-        array = np.asanyarray(array)
-    except (TypeError, ValueError) as error:
-        raise unreadable("the array", error) from None
-    return single_image(InMemory(array), settings)
+        raise InputError(f"a source is a path, a URL, a glob, or a NumPy, Dask or Zarr array, not a {kind}")
+    return single_image(InMemory(np.asanyarray(array)), settings)
 
 
 def crop(source: Source, region: tuple[Span, Span] | None, slices: Span | None) -> Source:

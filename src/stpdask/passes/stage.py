@@ -1,6 +1,7 @@
 """Staging: decode a source once, into scratch files from which any tile is cheap to read."""
 
 import math
+import secrets
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -75,10 +76,14 @@ class _Copy(Source):
     def __init__(self, source: Source) -> None:
         self.name, self.format, self.notes = source.name, source.format, source.notes
         self.layout, self.metadata = source.layout, source.metadata
-        self._made = time.time_ns()
+        self._token = secrets.token_hex(16)
 
     def fingerprint(self) -> str:
-        return f"{self.name} staged at {self._made}"
+        return self._token
+
+    def __dask_tokenize__(self) -> str:
+        """Dask would otherwise hash the pixels."""
+        return self._token
 
 
 class _InMemory(_Copy):
@@ -86,9 +91,6 @@ class _InMemory(_Copy):
         super().__init__(source)
         self.chunks = (1, 1, 1)
         self._tensor = np.empty(self.layout.tensor_shape, self.layout.dtype)
-
-    def __dask_tokenize__(self) -> str:
-        return self.fingerprint()
 
     def has(self, batch: Window) -> bool:
         return False
@@ -183,8 +185,14 @@ def _around(part: Window, tile: Shape, bounds: Window) -> Window:
 
 
 def _packed(cell: NDArray[Any]) -> NDArray[Any]:
-    """In C order. Gathering in the source's own order first keeps the transposition within the cache."""
-    return np.ascontiguousarray(cell.copy(order="K"))
+    """In C order."""
+    rows, columns, slices = cell.shape
+    if slices <= 8 or cell.strides[2] == cell.itemsize:
+        return np.ascontiguousarray(cell)
+    # Frames lie a power of two apart and would evict each other from the cache; padded, they do not.
+    frames = np.empty((slices, rows * columns + 32), cell.dtype)[:, : rows * columns]
+    frames.reshape(slices, rows, columns, copy=False)[...] = cell.transpose(2, 0, 1)
+    return np.ascontiguousarray(frames.T)
 
 
 def _seal(body: NDArray[np.uint8], cell: Window) -> bytes:

@@ -12,6 +12,8 @@ from stpdask.plan.tiles import MAX_TASKS, count_tiles
 MAX_DECODES = 2.5
 """Staging pays once a pass would decode the source more often than this."""
 BATCH_BYTES = 64 << 20
+WHOLE_BYTES = 256 << 20
+"""Past this, streaming a chunk is about as quick as decoding it whole."""
 CELL_BYTES = 1 << 20
 _SMALL_CELL = 128 << 10
 
@@ -73,7 +75,7 @@ def plan_staging(
     def fits(batch: Shape) -> bool:
         return memory(batch) <= capacity.task_memory
 
-    if source.stream and not fits(chunk):
+    if source.stream and (math.prod(chunk) * itemsize > WHOLE_BYTES or not fits(chunk)):
         unit, limit = _least(source.stream, shape), chunk
         what = f"{source.name}: streaming it"
     else:

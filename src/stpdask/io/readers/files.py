@@ -34,11 +34,15 @@ class File:
             raise InputError(f"{self.name}: the server does not tell its size; download it first")
         return int(size)
 
-    def open(self) -> IO[bytes]:
+    def open(self, in_order: bool = False) -> IO[bytes]:
+        """For headers, which are small, scattered and read more than once, unless it is read `in_order`."""
         if not self.remote:
             return Path(self.location).open("rb")
         filesystem, path = open_filesystem(self.location)
-        file: IO[bytes] = filesystem.open(path, "rb", block_size=_GAP)
+        caching = {"block_size": _GAP // 2, "cache_type": "blockcache", "cache_options": {"maxblocks": 1024}}
+        file: IO[bytes] = filesystem.open(
+            path, "rb", **({"block_size": REQUEST_BYTES} if in_order else caching)
+        )
         return file
 
     def read(self, start: int = 0, count: int | None = None) -> bytes:
@@ -141,11 +145,8 @@ def _local_stamps(location: str) -> Iterator[tuple[Any, ...]]:
 
 def _remote_stamps(url: str) -> Iterator[tuple[Any, ...]]:
     filesystem, path = open_filesystem(url)
-    try:
-        entries = {path: filesystem.info(path)}
-    except FileNotFoundError:
-        entries = {path: {"type": "directory"}}
-    if entries[path]["type"] == "directory" and not url.startswith("http"):
+    entries = {path: filesystem.info(path)}
+    if entries[path]["type"] == "directory":
         entries = filesystem.find(path, detail=True)
     for name, entry in sorted(entries.items()):
         keys = ("ETag", "etag", "generation", "mtime", "LastModified", "Last-Modified", "created")

@@ -16,7 +16,7 @@ from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.axes import distinct, unlabelled
 from stpdask.io.readers.files import File, stamp
 from stpdask.io.readers.formats import open_file, reader_for
-from stpdask.io.readers.stored import Box, PerThread, Stored, extent, unreadable
+from stpdask.io.readers.stored import Box, PerThread, Stored, extent, failed_read
 
 _SUFFIXES = re.compile(r"\.(tiff?|btf|tf[28]|svs|npy|a?png|jpe?g|jpe|jfif|bmp|gif|webp)$", re.IGNORECASE)
 
@@ -73,7 +73,7 @@ class Frames(Stored):
         try:
             return self._frame(index).read(box)
         except Exception as error:
-            raise unreadable(redact(self._files[index]), error) from None
+            raise failed_read(redact(self._files[index]), error) from None
 
     def work_memory(self, shape: tuple[int, ...]) -> int:
         return self._first.work_memory(shape[1:]) + (self.bytes_of(shape[1:]) if shape[0] > 1 else 0)
@@ -142,6 +142,8 @@ def _is_frame(location: str) -> bool:
 
 def _stack(name: str, candidates: list[str], settings: ReadSettings) -> Stored:
     files = sorted(filter(_is_frame, candidates), key=natural_key)
+    if not files and len(candidates) == 1 and reader_for(File(candidates[0])):  # a video
+        files = candidates
     if not files:
         raise InputError(f"{name} is not a Zarr and holds no frames: TIFF, PNG, JPEG, BMP, WebP, GIF or .npy")
     strays = sorted(redact(place).rpartition("/")[2] for place in set(candidates) - set(files))

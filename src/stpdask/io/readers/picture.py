@@ -1,8 +1,9 @@
 """What PNG, JPEG and the other picture formats share: one header, one stream of pixels."""
 
-import warnings
+import struct
 from abc import abstractmethod
 from collections.abc import Iterator
+from contextlib import suppress
 from importlib.util import find_spec
 from typing import Any
 
@@ -15,23 +16,21 @@ from stpdask.io.readers.stored import Box, Cursor, Stored, extent, whole
 
 _BAND_BYTES = 1 << 20
 _VIPS_MEMORY = 48 << 20
-_VIPS_ROWS = 256
+_VIPS_ROWS = 768
 """A generous bound on the rows that libvips keeps while it streams."""
 
 
-def exif_orientation(exif: bytes | None) -> Any:
+def exif_orientation(exif: bytes | None) -> int | None:
     """Viewers show a picture whose EXIF block is damaged as it is stored."""
-    if not exif:
-        return None
-    from PIL import Image
-
-    tags = Image.Exif()
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            tags.load(exif)
-            return tags.get(274)
-    except Exception:
-        return None
+    data = (exif or b"").removeprefix(b"Exif\0\0")
+    order = "<" if data.startswith(b"II") else ">"
+    with suppress(struct.error):
+        (start,) = struct.unpack_from(f"{order}I", data, 4)
+        for index in range(struct.unpack_from(f"{order}H", data, start)[0]):
+            code, kind = struct.unpack_from(f"{order}HH", data, entry := start + 2 + 12 * index)
+            if code == 274:
+                return int(struct.unpack_from(order + ("I" if kind == 4 else "H"), data, entry + 8)[0])
+    return None
 
 
 class Picture(Stored):
@@ -84,7 +83,7 @@ class Picture(Stored):
             raise InputError(f"streaming {self.name} needs libvips: {cause_of(error)}") from None
         rows, columns = self.shape[:2]
         step = max(1, _BAND_BYTES // self.bytes_of(self.shape[1:]))
-        with self._file.open() as handle:
+        with self._file.open(in_order=True) as handle:
             source = pyvips.SourceCustom()
             source.on_read(handle.read)
             source.on_seek(handle.seek)

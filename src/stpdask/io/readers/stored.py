@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.errors import InputError, StpdaskError, cause_of
+from stpdask.base.errors import InputError, RunError, StpdaskError, cause_of
 from stpdask.base.locations import redact
 from stpdask.base.raster import Metadata
 from stpdask.base.settings import ReadSettings
@@ -148,6 +148,16 @@ def unreadable(name: str, error: Exception) -> Exception:
     if isinstance(error, StpdaskError | MemoryError):
         return error
     return InputError(f"{name}: cannot be read: {redact(cause_of(error))[:300]}")
+
+
+def failed_read(name: str, error: Exception) -> Exception:
+    """Like `unreadable`, but a fault of the disk or the network is a failed run, which keeps its work."""
+    library = type(error).__module__.partition(".")[0]
+    # Pillow reports bad data as a bare OSError, and PyAV as one with a number.
+    system = isinstance(error, OSError) and (error.errno or type(error) is not OSError) and library != "av"
+    if system or library in ("aiohttp", "botocore", "fsspec"):
+        return RunError(f"{unreadable(name, error)}; run again once it can")
+    return unreadable(name, error)
 
 
 def truncated(name: str, how: str) -> InputError:

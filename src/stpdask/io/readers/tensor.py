@@ -14,7 +14,7 @@ from stpdask.base.raster import Layout, Window
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.axes import label
 from stpdask.io.readers.nodata import final_nodata
-from stpdask.io.readers.stored import Box, Stored, absurd, unreadable
+from stpdask.io.readers.stored import Box, Stored, absurd, failed_read, unreadable
 from stpdask.io.source import Source
 
 MAX_AXES = 16
@@ -98,7 +98,7 @@ class TensorSource(Source):
                 piece = piece.transpose(self._order)
                 pieces.append(piece.reshape(*piece.shape[:2], -1))
         except Exception as error:
-            raise unreadable(self.name, error) from None
+            raise failed_read(self.name, error) from None
         tensor = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=2)
         return tensor[:, :, slices.start - start : slices.stop - start]
 

@@ -17,6 +17,7 @@ from stpdask.io.readers.stored import Box, Cursor, Stored, choice_note, choose, 
 from stpdask.io.readers.views import upright
 
 _INDEXED = ("mov", "matroska")
+_BOXES = (b"ftyp", b"moov", b"moof", b"mdat", b"free", b"skip", b"wide", b"sidx", b"uuid", b"meta")
 _FRAMES_HELD = 20
 """A decoder's reference frames, with the conversion to RGB."""
 
@@ -24,7 +25,7 @@ _FRAMES_HELD = 20
 @contextmanager
 def _opened(file: File) -> Iterator[Any]:
     av = import_extra("av", "video", f"reading the video {file.name}")
-    with file.open() as handle, av.open(handle, "r") as container:
+    with file.open(in_order=True) as handle, av.open(handle, "r") as container:
         yield container
 
 
@@ -38,7 +39,8 @@ class Video(Stored):
                 raise InputError(f"{file.name} has no video stream")
             self._series = choose(file.name, "series", settings.series, len(streams))
             choose(file.name, "level", settings.level, 1)
-            self.notes = choice_note("series", self._series, [f"{s.height} x {s.width}" for s in streams])
+            sizes = [f"{one.codec_context.height} x {one.codec_context.width}" for one in streams]
+            self.notes = choice_note("series", self._series, sizes)
             first = next(container.decode(streams[self._series]), None)
             if first is None:
                 raise truncated(file.name, "it has no frame")
@@ -71,29 +73,14 @@ class Video(Stored):
         """Count the frames, from the packets where those are known to be frames, else by decoding."""
         with _opened(self._file) as container:
             stream = container.streams.video[self._series]
-            times, keys, packets, end = [], [], 0, 0.0
-            for packet in container.demux():
-                if packet.size and packet.pts is not None:
-                    end = max(end, float((packet.pts + (packet.duration or 0)) * packet.time_base))
-                if packet.size and packet.stream.index == stream.index:
-                    if packet.is_corrupt:
-                        raise truncated(self.name, f"frame {packets} is incomplete")
-                    packets += 1
-                    if not packet.is_discard:
-                        times.append(packet.pts)
-                        keys += [packet.pts] * packet.is_keyframe
+            times, keys = [], []
+            for packet in container.demux(stream):
+                if packet.is_corrupt:
+                    raise truncated(self.name, f"frame {len(times)} is incomplete")
+                if packet.size and not packet.is_discard:
+                    times.append(packet.pts)
+                    keys += [packet.pts] * packet.is_keyframe
             kind = container.format.name.split(",")[0]
-            # Matroska gives no count of frames and AVI counts dropped ones, but both give a duration.
-            promised = (container.duration or 0) / 1e6
-            if kind == "avi" and stream.average_rate:
-                promised = float(stream.frames / stream.average_rate)
-            slack = 0.1 + 2 * self.metadata.spacing.get("T", (1.0,))[0]
-            if (
-                packets < stream.frames
-                if kind == "mov"
-                else kind in ("matroska", "avi") and 0 < end < promised - slack
-            ):
-                raise truncated(self.name, f"it breaks off after {packets} frames")
         if kind in _INDEXED and first is not None and None not in times and len(set(times)) == len(times):
             self._times = sorted(time for time in times if time >= first)
             self._keys = sorted({0, *(bisect.bisect_left(self._times, time) for time in keys)})
@@ -140,6 +127,30 @@ class Video(Stored):
                 index += 1
 
 
+def _declared_size(file: File) -> int:
+    """The size that an MP4, AVI or Matroska file claims. FFmpeg plays a cut one as far as it goes."""
+    size, head, place = file.size(), file.read(0, 256), 0
+    if head.startswith(b"\x1aE\xdf\xa3"):
+        for _ in ("header", "segment"):
+            width = 9 - head[place + 4].bit_length()
+            length = int.from_bytes(head[place + 4 : place + 4 + width]) & (unknown := (1 << 7 * width) - 1)
+            place += 4 + width + (0 if length == unknown else length)
+        return place
+    with file.open() as handle:
+        while place + 16 <= size:
+            handle.seek(place)
+            box = handle.read(16)
+            if box.startswith(b"RIFF") and (length := int.from_bytes(box[4:8], "little")) < 2**32 - 1:
+                place += 8 + length
+            elif box[4:8] in _BOXES and (length := int.from_bytes(box[:4])):
+                place += max(8, int.from_bytes(box[8:]) if length == 1 else length)
+            else:
+                break
+    return place
+
+
 def open_video(file: File, settings: ReadSettings) -> Stored:
+    if (declared := _declared_size(file)) > file.size():
+        raise truncated(file.name, f"it has {file.size()} of {declared} bytes")
     video = Video(file, settings)
     return upright(video, video.orientation)

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import math
+import secrets
 import struct
 import warnings
 from contextlib import suppress
@@ -61,6 +62,8 @@ class ZarrArray(Stored):
 
     def fingerprint(self) -> str:
         """Every chunk file's version: listing them costs far less than the read that follows."""
+        if self._location and self._location.startswith(("http://", "https://")):
+            return secrets.token_hex(16)  # nothing can be listed, so earlier work is never trusted
         if self._location:
             return stamp([self._location])
         digest = hashlib.sha256()

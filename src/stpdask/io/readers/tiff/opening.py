@@ -65,6 +65,8 @@ def open_tiff(file: File, settings: ReadSettings) -> Stored:
         shape, axes, lead = _geometry(choice)
         stored = _samples(file, settings, choice, lead)
         stored.format, stored.notes = _format(choice), choice.notes
+        if stored.metadata.bits == 24:
+            stored.notes += ("24-bit integers are read with the high byte first; writers disagree on that",)
         shown = as_shown(stored, choice)
         if choice.mask is not None:
             mask = Segments(file, settings, choice, lead, mask=True)

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,7 +13,8 @@ from stpdask.base.grid import ceil_div
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.files import REQUEST_BYTES, File, stamp
 from stpdask.io.readers.raw import Raw
-from stpdask.io.readers.stored import Box, Cursor, Once, Stored, absurd, extent, truncated, unreadable
+from stpdask.io.readers.stored import Box, Cursor, Once, Stored, absurd, extent, failed_read, truncated
+from stpdask.io.readers.tiff.decoders import Decoder, decoder_for
 from stpdask.io.readers.tiff.series import Choice, chosen
 from stpdask.io.readers.tiff.strips import STREAM_MEMORY, StripFormat, strip_format
 
@@ -29,7 +29,7 @@ class Page(NamedTuple):
     file: File
     offsets: NDArray[np.int64]
     counts: NDArray[np.int64]
-    decode: Callable[..., Any]
+    decode: Decoder
 
 
 def _tabulate(file: File, pages: list[Any]) -> list[Page]:
@@ -46,11 +46,8 @@ def _tabulate(file: File, pages: list[Any]) -> list[Page]:
         path = file.location if file.remote else page.parent.filehandle.path
         if path not in files:
             files[path] = File(path)
-        decode = partial(
-            page.keyframe.decode, jpegtables=page.jpegtables, jpegheader=page.keyframe.jpegheader
-        )
         offsets, counts = np.array(page.dataoffsets, np.int64), np.array(page.databytecounts, np.int64)
-        table.append(Page(files[path], offsets, counts, decode))
+        table.append(Page(files[path], offsets, counts, decoder_for(page)))
     return table
 
 
@@ -91,6 +88,8 @@ class Segments(Stored):
     def _check(self, table: list[Page], key: Any) -> None:
         if self.bytes_of(self._segment) > MAX_SEGMENT:
             raise absurd(self.name, self._segment[2:], "in one strip or tile, past the limit of 1 TiB")
+        if len(table) != (pages := math.prod(self.shape[:-5])):
+            raise truncated(self.name, f"it has {len(table)} pages, and its description promises {pages}")
         sizes = {file: file.size() for file in {page.file for page in table}}
         for page in table:
             if min(len(page.offsets), len(page.counts)) < math.prod(self._counts):
@@ -105,7 +104,6 @@ class Segments(Stored):
         largest, ratio = max(int(page.counts.max()) for page in table), _BEST_RATIO.get(key.compression)
         if ratio and 0 < largest * ratio < least // 2:
             raise absurd(self.name, key.shape, f"which strips or tiles of {largest} bytes cannot hold")
-        table[0].decode(None, 0)  # raises if the compression or the sample format is not supported
 
     def _reopen(self) -> list[Page]:
         with chosen(self._file, self._settings) as choice:
@@ -142,7 +140,7 @@ class Segments(Stored):
             try:
                 pixels = self._read_page(table[number], box[-5:], None if out is None else out[place])
             except Exception as error:
-                raise unreadable(table[number].file.name, error) from None
+                raise failed_read(table[number].file.name, error) from None
         return (pixels if out is None else out).reshape(shape)
 
     def _read_page(self, page: Page, box: Box, out: NDArray[Any] | None) -> NDArray[Any]:
@@ -172,7 +170,7 @@ class Segments(Stored):
         indices = [index for index, _, _ in wanted]
         bodies = page.file.ranges(page.offsets[indices].tolist(), page.counts[indices].tolist())
         for body, (index, inside, place) in zip(bodies, wanted, strict=True):
-            pixels = page.decode(body, index)[0][inside]
+            pixels = page.decode(body, index)[inside]
             if out is None and len(wanted) == 1:
                 return pixels.astype(self.dtype, copy=False).reshape(shape)
             out = np.empty(shape, self.dtype) if out is None else out

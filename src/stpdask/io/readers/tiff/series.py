@@ -4,7 +4,7 @@ import math
 import re
 import struct
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ from stpdask.io.readers.files import File
 from stpdask.io.readers.quiet import quietly
 from stpdask.io.readers.stored import choice_note, choose, truncated
 
+MAX_PAGES = 1_000_000
 _PIXEL_TAGS = {256, 257, 258, 259, 262, 274, 277, 278, 284, 317, 322, 323, 338, 339}
 _NEEDED_TAGS = _PIXEL_TAGS | {270, 273, 279, 320, 324, 325, 330, 347, 33550, 33922, 34675, 34735, 42113}
 _MASK = 4
@@ -116,6 +117,9 @@ def _alike(tiff: Any) -> bool:
 
 def _check_directories(file: File, tiff: Any) -> None:
     """tifffile stops at a broken link, and would give a cut stack as a shorter one."""
+    with suppress(IndexError):  # more pages than bytes can hold are a loop of links
+        tiff.pages.get(limit := min(tiff.filehandle.size // 32 + 1, MAX_PAGES))
+        raise InputError(f"{file.name}: its pages link in a loop, or number more than {limit}")
     if not len(tiff.pages):
         raise truncated(file.name, "it has no readable page")
     if not (tiff.is_scanimage or tiff.is_ndpi):  # their links wrap at 2 and 4 GB

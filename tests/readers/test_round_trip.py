@@ -1,0 +1,36 @@
+"""Every public sample through decompose, compress, reconstruct and evaluate."""
+
+import numpy as np
+import pytest
+
+import stpdask
+from tests.readers.helpers import opened, pixels
+from tests.readers.viewers import NAMES
+
+pytestmark = pytest.mark.slow
+
+
+def holes(array, nodata):
+    return ~np.isfinite(array) | (array == nodata if nodata is not None else False)
+
+
+@pytest.mark.parametrize("command", ["decompose", "compress"])
+@pytest.mark.parametrize("name", NAMES)
+def test_every_sample_comes_back(samples, tmp_path, name, command):
+    source, store, out = opened(samples / name), tmp_path / "store.zarr", tmp_path / "out.tif"
+    target = 0.5 if name.startswith("bilevel") else 0.08
+    options = {"block": 4} if command == "decompose" else {}
+    getattr(stpdask, command)(samples / name, store, max_error=target, **options)
+    stpdask.reconstruct(store, out)
+    copy, nodata = opened(out), source.metadata.nodata
+    assert copy.layout == source.layout
+    for field in ("alpha", "bits", "nodata", "icc", "geo"):
+        assert getattr(copy.metadata, field) == getattr(source.metadata, field), field
+    assert source.metadata.colour in (None, copy.metadata.colour)
+    before, after = pixels(source), pixels(copy)
+    missing = holes(before, nodata)
+    assert np.array_equal(holes(after, nodata), missing)
+    before, after = (array[~missing].astype("float64") for array in (before, after))
+    error = np.linalg.norm(after - before) / (np.linalg.norm(before) or 1)
+    assert error <= target
+    assert (stpdask.evaluate(samples / name, store).relative_error or 0) == pytest.approx(error, rel=1e-4)
