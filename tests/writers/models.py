@@ -10,7 +10,7 @@ from stpdask.store.parts import MemoryParts
 
 
 class KnownModel(Model):
-    """Its padding and the fill of its holes are absurd, so that a mean that takes them in is plainly wrong."""
+    """Its padding and the fill of its holes are absurd, so a mean that takes them in is plainly wrong."""
 
     def __init__(self, array, axes, block=(4, 4), chunks=(32, 32, None), settings=None, **metadata):
         layout = Layout(array.shape, axes, array.dtype)

@@ -15,7 +15,7 @@ from tests.writers.models import KnownModel, noise
 pytestmark = pytest.mark.usefixtures("small_tiles")
 
 READERS = {".tif": tifffile.imread, ".zarr": lambda path: zarr.open_array(path)[...], ".npy": np.load}
-DTYPES = ["bool", "int8", "uint16", "int32", "uint64", "float16", "float32", "float64", "complex64", "complex128"]
+DTYPES = [np.dtype(code).name for code in ("?", "i1", "u2", "i4", "u8", "f2", "f4", "f8", "c8", "c16")]
 SHAPES = {
     "YX": (70, 45),
     "YXS": (70, 45, 3),

@@ -28,6 +28,10 @@ class Failing(KnownModel):
         return super().decode(window, *rest)
 
 
+def names(folder):
+    return [path.name for path in folder.iterdir()]
+
+
 def contents(folder):
     return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
 
@@ -47,7 +51,7 @@ def test_the_old_output_stays_until_the_new_one_is_whole(write, tmp_path, name):
     write(failing, name, overwrite=True, dry_run=True)
     assert contents(tmp_path) == before
     write(KnownModel(noise((9, 9)), "YX"), name, overwrite=True)
-    assert contents(tmp_path) != before and os.listdir(tmp_path) == [name]
+    assert contents(tmp_path) != before and names(tmp_path) == [name]
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -103,10 +107,10 @@ def test_the_next_run_clears_what_a_killed_one_left(write, tmp_path):
         "    open(path, 'w').close(); os.kill(os.getpid(), 9)"
     )
     assert subprocess.run([sys.executable, "-c", script, tmp_path / "a.png"]).returncode == -signal.SIGKILL
-    (left,) = os.listdir(tmp_path)
+    (left,) = names(tmp_path)
     assert left.endswith(".partial")
     write(KnownModel(noise((9, 9)), "YX"), "a.png")
-    assert os.listdir(tmp_path) == ["a.png"]
+    assert names(tmp_path) == ["a.png"]
 
 
 def test_outputs_to_a_url(write, tmp_path):

@@ -72,6 +72,16 @@ def test_tiff_names_cmyk_and_premultiplied_alpha(write):
         assert file.pages[0].extrasamples == (1,)
 
 
+@pytest.mark.parametrize("axes", ["YXS", "SYX"])
+def test_lab_chroma_is_stored_signed(write, axes):
+    array = np.broadcast_to(np.array([255, 128 - 20, 128 + 30], "uint8"), (20, 20, 3))
+    path = write(KnownModel(np.einsum(f"YXS->{axes}", array), axes, colour="lab"), "a.tif")
+    stored = np.einsum(f"{axes}->YXS", tifffile.imread(path))
+    assert stored[3, 4].view("int8").tolist() == [-1, -20, 30]
+    if axes == "YXS":
+        assert Image.open(path).getpixel((3, 4)) == (255, 128 - 20, 128 + 30)
+
+
 def test_nodata_is_transparent_in_a_gray_png(write):
     assert Image.open(write(KnownModel(noise((9, 9)), "YX", nodata=7), "a.png")).info["transparency"] == 7
 

@@ -50,9 +50,17 @@ def test_downsampling_decodes_at_the_coarsest_step_and_in_pieces():
     model = KnownModel(noise((130, 128)), "YX", block=(8, 8))
     pixels(view(model, region=":,4:", downsample=1000))
     assert {step for window, step, _ in model.calls if window.rows.stop <= 128} == {(8, 4)}
-    assert {shrink for _, _, shrink in model.calls} == {1000}
     assert max(max(window.shape) for window, _, _ in model.calls) == 32
     assert model.decoded_samples() == 130 * 124
+
+
+def test_only_ragged_or_shifted_cells_ask_for_more_than_the_coarsest_terms():
+    model = KnownModel(noise((75, 64)), "YX", block=(16, 16))
+    pixels(view(model, downsample=32))
+    assert {(window.rows.start, shrink) for window, _, shrink in model.calls} == {(0, 32), (32, 32), (64, 8)}
+    model.calls.clear()
+    pixels(view(model, region="5:37,:", downsample=32))
+    assert {shrink for _, _, shrink in model.calls} == {8}
 
 
 def test_a_mean_that_equals_nodata_is_no_new_hole():

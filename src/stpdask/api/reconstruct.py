@@ -33,11 +33,13 @@ def reconstruct(
 ) -> Report:
     """Write a store's pixels, or a part of them, to a file. Memory use does not grow with the image.
 
+    docs/outputs.md says what each format holds and keeps.
+
     Parameters
     ----------
     store : path, URL or Result
     out : path or URL
-        Its suffix names the format: .tif, .ome.tif, .zarr, .ome.zarr, .npy, .png or .jpg. See docs/outputs.md.
+        Its suffix names the format: .tif, .ome.tif, .zarr, .ome.zarr, .npy, .png or .jpg.
     region : str or pair of slices, optional
         Rows and columns, as ``"Y0:Y1,X0:X1"``.
     slices : str, slice or int, optional

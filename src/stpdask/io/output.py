@@ -42,7 +42,7 @@ def check_output(location: str, overwrite: bool, inputs: Iterable[str], folder: 
         raise InputError(f"{name} is a {kind}, so it is never replaced by this output; choose another name")
     if folder and mark is None:
         raise InputError(
-            f"{name} exists and is not a Zarr output of stpdask, so it is never replaced; choose another output"
+            f"{name} exists and is not a Zarr output of stpdask, so it is never replaced; choose another name"
         )
     if not overwrite and mark != _MOVING:
         raise InputError(f"{name} already exists; use --overwrite to replace it")
@@ -98,7 +98,7 @@ def replacing(
             _rename(Path(draft), Path(os.path.realpath(target)))
     except OSError as error:
         if error.filename is None or str(error.filename).startswith(draft):
-            error.filename = redact(target)
+            error.strerror, error.filename = cause_of(error), redact(target)
         raise
     finally:
         with suppress(OSError):
@@ -150,7 +150,7 @@ def _upload(draft: str, target: str) -> None:
 
 
 def _move_objects(draft: str, target: str) -> None:
-    """Object stores cannot rename. While files are copied the root is a bare group; the real one comes last."""
+    """Object stores cannot rename. During the copy the root is a bare group; the real one comes last."""
     new, folder = open_folder(draft), open_folder(target)
     root = new.read("zarr.json")
     folder.create()

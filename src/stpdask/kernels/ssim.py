@@ -11,7 +11,7 @@ HALO = WINDOW - 1
 SIGMA = 1.5
 C1, C2 = 0.01**2, 0.03**2
 """For values divided by the data range."""
-_PIECE = (96, 256)
+_PIECE = (128, 128)
 _BAND = 16
 
 

@@ -12,7 +12,7 @@ from stpdask.plan.tiles import choose_tile, count_tiles
 TILE_SAMPLES = 2**24
 SMALL_TILE_SAMPLES = 2**14
 LARGE_TILE_SAMPLES = 2**25
-"""A deep stack gets file tiles down to 128 x 128 rather than tasks larger than this."""
+"""A deep stack or a strong downsampling gets file tiles down to 128 x 128 rather than larger tasks."""
 CODEC_BYTES = 2**24
 
 
@@ -51,7 +51,7 @@ def plan_export(raster: Raster, writer: Writer, capacity: Capacity, shrink: int 
         return memory(tile) <= capacity.task_memory
 
     def pays(tile: Shape) -> bool:
-        return tile[0] <= 128 or math.prod(tile) <= LARGE_TILE_SAMPLES
+        return tile[0] <= 128 or math.prod(tile) * max(1, shrink**2 // 64) <= LARGE_TILE_SAMPLES
 
     deepest = min(slices, raster.chunks[2] * max(1, samples // (rows * columns * raster.chunks[2])))
     depths = [min(writer.depth(deepest >> n), slices) for n in range(deepest.bit_length())]
@@ -59,7 +59,7 @@ def plan_export(raster: Raster, writer: Writer, capacity: Capacity, shrink: int 
     least = next((tile for tile in choices if fits(tile) and pays(tile)), choices[-1])
     capacity.require(memory(least), f"writing {raster.name} as {writer.name}")
     area = (rows, columns, least[2])
-    # First whole chunks of the raster, however large that makes a tile: each cut through one decodes it again.
+    # Whole chunks come first, however large the tile gets: each cut through one decodes it again.
     tile = least
     for axis in (1, 0):
         while tile[axis] < min(raster.chunks[axis], area[axis]):

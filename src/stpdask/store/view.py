@@ -112,9 +112,17 @@ class _Downsampled(_Crop):
             codes = self._model.holes(piece)
             for part, step in self._parts(piece) if codes is None else [(piece, (1, 1))]:
                 rows, columns, slices = within(part, area)
-                values = self._model.decode(part, step, self._size)
+                values = self._model.decode(part, step, self._shrink(piece))
                 means.add((rows.start, columns.start, slices.start), values, step, codes)
         return means.pixels(self.metadata.nodata, self.metadata.bits)
+
+    def _shrink(self, piece: Window) -> int:
+        """A model expects whole cells on its own grid. Shifted or ragged ones need some detail of a block."""
+        for part, whole, block in zip(piece, self._window, self._model.block, strict=False):
+            ragged = part.stop > whole.stop - (whole.stop - whole.start) % self._size
+            if whole.start % math.gcd(block, self._size) or (ragged and whole.stop % block):
+                return min(self._size, max(block // 2, 4))
+        return self._size
 
     def _parts(self, piece: Window) -> Iterator[tuple[Window, tuple[int, int]]]:
         """The piece at the coarsest step. A ragged end goes by single pixels, which leaves padding out."""

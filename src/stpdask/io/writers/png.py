@@ -59,7 +59,9 @@ class PngWriter(Writer):
 
     def encode(self, level: int, window: Window, pixels: NDArray[Any]) -> tuple[bytearray, int, int]:
         """IDAT chunks, and the Adler-32 and length of what they inflate to."""
-        deflater = zlib.compressobj(3, wbits=-15)
+        deflater = zlib.compressobj(
+            wbits=-15, strategy=zlib.Z_RLE
+        )  # on filtered rows, as small and far quicker
         chunks, adler, length = bytearray(), 1, 0
         step = max(1, _PIECE_BYTES // pixels[0].nbytes)
         for top in range(0, len(pixels), step):

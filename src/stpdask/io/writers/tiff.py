@@ -117,7 +117,7 @@ class TiffWriter(Writer):
             directories = Directories(file, big=self._offset == "u8")
             for page in range(slices // self.samples):
                 own = {} if page else {270: text(self._description())}
-                smaller = []
+                smaller: list[int] = []
                 for level in (*levels[1:], 0):
                     if level == 0 and smaller:
                         own[330] = numbers(self._offset, *smaller)
@@ -152,7 +152,7 @@ class TiffWriter(Writer):
                     joined += data
         return joined, sizes
 
-    def _predicted(self, pixels: NDArray[Any]) -> NDArray[Any]:
+    def _predicted(self, pixels: NDArray[Any]) -> Any:
         """One whole tile, as the bytes that Deflate takes."""
         from imagecodecs import floatpred_encode
 

@@ -62,7 +62,7 @@ class ZarrImage:
                 part, [(0, size - side) for size, side in zip(self.chunks, part.shape, strict=True)]
             )
         dtype = self.layout.dtype.newbyteorder("<")
-        raw = np.ascontiguousarray(part, dtype).reshape(-1).view(np.uint8)
+        raw: Any = np.ascontiguousarray(part, dtype).reshape(-1).view(np.uint8)
         return _checked(
             blosc_encode(raw, 5, compressor="lz4", shuffle=1, typesize=dtype.itemsize, numthreads=1)
         )
@@ -114,7 +114,7 @@ def _cut(array: NDArray[Any], extent: tuple[int, ...], unit: tuple[int, ...]) ->
         yield place, array[tuple(slice(i * n, (i + 1) * n) for i, n in zip(place, unit, strict=True))]
 
 
-def _checked(data: bytes) -> list[bytes]:
+def _checked(data: Any) -> list[bytes]:
     return [data, google_crc32c.value(data).to_bytes(4, "little")]
 
 
