@@ -115,7 +115,7 @@ class CompressedModel(Model):
         )
 
     def rounded(self, window: Window) -> NDArray[Any]:
-        """Rounded a few rows at a time, which is quicker, and keeps the values of exact tiles out of floats."""
+        """Rounding a few rows at a time is quicker, and the values of exact tiles never become floats."""
         return self._assemble(window, self.layout.dtype, None, 1)
 
     def read_memory(self, shape: Shape) -> int:
@@ -146,7 +146,10 @@ class CompressedModel(Model):
                 top, left, front = (
                     span.start // n for span, n in zip(within(part, window), cell, strict=True)
                 )
-                layers, tile = stream.layers(number, layers_for(self.block[0], shrink)), tiles[number]
+                layers, tile = (
+                    stream.layers(number, layers_for(self.block[0], cell[:2], shrink)),
+                    tiles[number],
+                )
                 decode_tile(
                     layers,
                     stream.scheme,

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from stpdask.kernels.coding.bases import Matrix, dct, from_numbers, learn_components
 from stpdask.kernels.coding.bits import Numbers, as_bytes, pack, pack_signed
 from stpdask.kernels.coding.compiled import kernel
-from stpdask.kernels.coding.contexts import LAYERS, TABLES, diagonal_layers
+from stpdask.kernels.coding.contexts import LAYERS, TABLES, scan_order
 from stpdask.kernels.coding.scheme import MEAN_PLACES, SINGLE, Level, Scheme, step_of
 from stpdask.kernels.coding.symbols import gains, sort_by_stream, symbolise
 from stpdask.kernels.coding.tables import encode_layer
@@ -151,8 +151,8 @@ def _code(
     cursors = np.arange(LAYERS) * 32 * room
     earlier, weights, count = scheme.earlier(kept), np.array(scheme.weights), 0
     for terms, level in zip(planes[::-1], levels[::-1], strict=True):
-        layers = diagonal_layers(level.block, level is not levels[0])
-        count += symbolise(terms, level.block, kept, earlier, weights, layers, tagged[count:], raw, cursors)
+        scan = scan_order(level.block, level is not levels[0])
+        count += symbolise(terms, level.block, kept, earlier, weights, scan, tagged[count:], raw, cursors)
     histogram = np.zeros((LAYERS, TABLES, 128), np.int64)
     symbols = sort_by_stream(tagged[:count], histogram.reshape(-1, 128))
     counts = histogram.sum(axis=2)

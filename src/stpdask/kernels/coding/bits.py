@@ -1,4 +1,4 @@
-"""Raw bits, and lists of whole numbers in an adaptive Exp-Golomb code. Bits fill each byte from its low end."""
+"""Raw bits, and lists of whole numbers in an adaptive Exp-Golomb code."""
 
 from typing import Any
 
@@ -64,7 +64,7 @@ def get_golomb(words: Words, at: int, order: int) -> tuple[int, int]:
 
 
 @kernel
-def _pack(numbers: Numbers, words: Words) -> int:
+def _pack(numbers: Numbers, words: Words) -> Any:
     at = recent = np.int64(0)
     for number in numbers:
         at = put_golomb(words, at, number, bit_length(recent >> 1))

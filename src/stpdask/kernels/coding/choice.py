@@ -16,7 +16,7 @@ from stpdask.kernels.coding.tiles import SourceTile
 
 BLOCKS = (4, 8, 16, 32)
 GROUPS = (8, 16, 32, 64, 512)
-WEIGHTS = (3, 1, 3, 2)
+WEIGHTS = (3, 2, 3, 2)
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class _Sample:
 
 
 def choose(tiles: Sequence[SourceTile], total: float, aim: Aim) -> Choice:
-    """What should meet the aim with the fewest bytes, on an input of `total` samples of which these are some."""
+    """What should meet the aim in the fewest bytes, for `total` samples of which these tiles are some."""
     slices = as_real(tiles[0].pixels[:1, :1]).shape[2]
     scheme = Scheme(16, min(slices, 32), "pca" if slices > 1 else "dct", WEIGHTS, flat_tables(16))
     spreads = [float(tile.tally["high"]) / 2 - float(tile.tally["low"]) / 2 for tile in tiles]

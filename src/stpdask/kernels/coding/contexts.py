@@ -38,36 +38,56 @@ def alphabets(block: int) -> list[int]:
     )
 
 
+LEFT, TOP, CORNER, DIAGONAL, LAYER, PLACE = range(6)
+
+
 @cache
-def diagonal_layers(block: int, leading: bool) -> NDArray[np.int64]:
-    """The layer of each diagonal. Extents go with diagonal 0, and all of the leading B in layer 0."""
-    diagonals = np.arange(block - 1)
-    layers = 1 + (diagonals >= max(block // 8, 1)).astype(np.int64) + (diagonals >= block // 4)
-    return layers * (not leading)
+def scan_order(block: int, leading: bool) -> NDArray[np.uint32]:
+    """A row for each quad of a block, in the order of coding.
+
+    Its columns are the rows of the quads LEFT of it, on TOP of it and at its CORNER (the row past the last
+    if there are none), its DIAGONAL and LAYER, and the PLACE 32·u + v of its first term. Everything of the
+    `leading` B is in layer 0.
+    """
+    half = block // 2
+    quads = sorted(np.ndindex(half, half), key=sum)
+    number = {quad: index for index, quad in enumerate(quads)}
+    rows = []
+    for i, j in quads:
+        left = number.get((i, j - 1), number.get((i - 1, j), len(quads)))
+        near = (left, number.get((i - 1, j), left), number.get((i - 1, j - 1), left))
+        layer = 1 + (i + j >= max(block // 8, 1)) + (i + j >= block // 4)
+        rows.append((*near, i + j, 0 if leading else layer, 64 * i + 2 * j))
+    return np.array(rows, np.uint32)
 
 
 @helper
-def extent_table(left: int, above: int, earlier: int) -> Any:
-    """From the extents of two neighbours and of the component before, each -1 where there is none."""
+def quads_in(extent: int, block: int) -> int:
+    """On the first `extent` diagonals."""
+    beyond = max(extent - block // 2, 0)
+    return extent * (extent + 1) // 2 - beyond * (beyond + 1)
+
+
+@helper
+def extent_table(extents: NDArray[np.int64], k: int, column: int, before: int) -> Any:
+    """From the latest extent in each column of each component, which is -1 before the first row."""
+    left, above = extents[k, column - 1] if column else -1, extents[k, column]
+    earlier = extents[before, column] if before >= 0 else -1
     around = max(left, above, 0) * 2 if min(left, above) < 0 else left + above
     kind = 0 if earlier < 0 else 1 if earlier == 0 else 2 if 2 * earlier <= around + 2 else 3
     return EXTENT_TABLE + 8 * kind + _NEIGHBOURS[around]
 
 
 @helper
-def activity(
-    sums: NDArray[np.int32], here: int, left: int, above: int, earlier: int, i: int, j: int, side: int, w: Any
-) -> Any:
-    """A weighted sum of the magnitudes of quads already coded. Its first arguments index quad (i, j)."""
-    at = np.uint64
-    beside = np.int64(sums[at(here - 1)]) + sums[at(here - side)]
-    corners = np.int64(sums[at(here - side - 1)]) + sums[at(here - side + 1)]
-    around = np.int64(sums[at(left)]) + sums[at(above)]
-    inner = w[0] * beside + w[1] * corners
-    total = inner + w[2] * around + w[3] * sums[at(earlier)]
-    if i == 0 or j == 0:
-        total += total if i == j else inner >> 1
-    return total
+def activity(sums: NDArray[np.int32], blocks: Any, scan: NDArray[np.uint32], quad: Any, weights: Any) -> Any:
+    """A weighted sum of the magnitudes of quads already coded: in this block, and in its `neighbours`."""
+    here, left, above, earlier = blocks
+    total = weights[0] * (np.int64(sums[here + scan[quad, LEFT]]) + sums[here + scan[quad, TOP]])
+    total += weights[1] * sums[here + scan[quad, CORNER]]
+    total += (
+        weights[2] * (np.int64(sums[left + quad]) + sums[above + quad]) + weights[3] * sums[earlier + quad]
+    )
+    return total if quad else 2 * total
 
 
 @helper
@@ -85,7 +105,7 @@ def excess_table(busy: int, large: int) -> tuple[Any, int]:
 
 
 @helper
-def neighbours(row: int, k: int, column: int, earlier: Any, columns: int, cell: int) -> tuple[int, ...]:
+def neighbours(row: int, k: int, column: int, earlier: Any, columns: int, cell: int) -> Any:
     """Where the sums of a block start, then those of the blocks to its left, above it and before it.
 
     Two rows of blocks are kept, after one cell of zeros. A missing neighbour is replaced by another.
@@ -94,4 +114,5 @@ def neighbours(row: int, k: int, column: int, earlier: Any, columns: int, cell: 
     above = (1 + ((~row & 1) * len(earlier) + k) * columns + column) * cell
     left = here - cell if column else above if row else 0
     above = above if row else left
-    return here, left, above, here - (k - earlier[k]) * columns * cell if earlier[k] >= 0 else left
+    before = here - (k - earlier[k]) * columns * cell if earlier[k] >= 0 else left
+    return np.uint64(here), np.uint64(left), np.uint64(above), np.uint64(before)

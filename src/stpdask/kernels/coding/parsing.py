@@ -8,8 +8,11 @@ from numpy.typing import NDArray
 from stpdask.kernels.coding.bits import Numbers, Words, get_golomb, peek_bits
 from stpdask.kernels.coding.compiled import helper, kernel
 from stpdask.kernels.coding.contexts import (
+    DIAGONAL,
+    LAYER,
     MAX_ACTIVITY,
     OVERFLOW,
+    PLACE,
     QUAD_SYMBOLS,
     TABLES,
     activity,
@@ -17,11 +20,18 @@ from stpdask.kernels.coding.contexts import (
     extent_table,
     neighbours,
     quad_table,
+    quads_in,
 )
 
-_DIGITS = np.arange(128)[:, None] % QUAD_SYMBOLS // 3 ** np.arange(3, -1, -1) % 3
+_DIGITS = np.arange(QUAD_SYMBOLS)[:, None] // 3 ** np.arange(3, -1, -1) % 3
 _NONZERO = (_DIGITS > 0).sum(axis=1)
 _LARGE = (_DIGITS > 1).sum(axis=1)
+# For each quad symbol: its non-zero terms first, and which of those are large.
+_ORDER = np.argsort(_DIGITS == 0, axis=1, kind="stable")
+_PLACES = np.array([0, 1, 32, 33], np.int32)[_ORDER]
+_SIZES = np.take_along_axis(_DIGITS, _ORDER, axis=1).astype(np.float64)
+_LARGE_ONES = np.argsort(_SIZES < 2, axis=1, kind="stable")
+_SIGNS = 1.0 - 2 * (np.arange(16)[:, None] >> np.arange(4) & 1)
 
 
 @helper
@@ -41,7 +51,7 @@ def parse(
     columns: int,
     earlier: Numbers,
     weights: Numbers,
-    layers: Numbers,
+    scan: NDArray[np.uint32],
     starts: Numbers,
     where: NDArray[np.int32],
     values: NDArray[np.float64],
@@ -52,64 +62,51 @@ def parse(
     ----------
     symbols, places, raw, cursors
         The streams and raw bits, and how far each has been read.
-    layers : array
-        The layer of each diagonal to decode. Later diagonals are left out.
+    scan : array
+        The leading rows of `scan_order`. Later quads are left out.
     starts : (block rows · components + 1,) array
         Gets where the terms of each component of each row of blocks start in the list.
     where, values : arrays
         Get 1024 · block column + 32·u + v, and the value in steps.
     """
-    half = block // 2
-    side = half + 1
-    cell = side * side + 1
+    cell, at = block * block // 4 + 1, np.uint64
     sums = np.zeros((2 * len(earlier) * columns + 1) * cell, np.int32)
     extents = np.full((len(earlier), columns), -1, np.int64)
-    count = 0
+    count, w = 0, (weights[0], weights[1], weights[2], weights[3])
     for strip in range(len(starts) - 1):
         row, k = strip // len(earlier), strip % len(earlier)
         for column in range(columns):
-            table = extent_table(
-                extents[k, column - 1] if column else -1,
-                extents[k, column],
-                extents[earlier[k], column] if earlier[k] >= 0 else -1,
-            )
-            extent = min(_pull(symbols, places, layers[0] * TABLES + table), block - 1)
+            table = extent_table(extents, k, column, earlier[k])
+            extent = min(_pull(symbols, places, scan[0, LAYER] * TABLES + table), block - 1)
             extents[k, column] = extent
-            if count + block * block > len(where):
+            if count + block * block + 4 > len(where):
                 return False
-            here, left, above, before = neighbours(row, k, column, earlier, columns, cell)
-            for q in range(cell):
-                sums[np.uint64(here + q)] = 0
-            for d in range(min(extent, len(layers))):
-                base, at = TABLES * layers[d], cursors[layers[d]]
-                for i in range(max(0, d - half + 1), min(d + 1, half)):
-                    j = d - i
-                    q = (i + 1) * side + j + 1
-                    busy = activity(sums, here + q, left + q, above + q, before + q, i, j, side, weights)
-                    symbol = np.uint64(_pull(symbols, places, base + quad_table(busy, d, extent)))
-                    signs = peek_bits(raw, at)
-                    at += _NONZERO[symbol]
-                    first, total = count, _NONZERO[symbol] + _LARGE[symbol]
-                    # Zeros are written too and then written over: a branch here could not be predicted.
-                    for n in range(4):
-                        size = _DIGITS[symbol, n]
-                        where[np.uint64(count)] = 1024 * column + 64 * i + 2 * j + 32 * (n >> 1) + (n & 1)
-                        values[np.uint64(count)] = size * (1 - 2 * (signs & 1))
-                        signs >>= size > 0
-                        count += size > 0
-                    if _LARGE[symbol]:
-                        table, shift = excess_table(busy, _LARGE[symbol])
-                        for n in range(first, count):
-                            if abs(values[np.uint64(n)]) > 1:
-                                excess = _pull(symbols, places, base + table)
-                                if excess == OVERFLOW:
-                                    rest, at = get_golomb(raw, at, shift + 3)
-                                else:
-                                    rest, at = peek_bits(raw, at) & ((1 << shift) - 1), at + shift
-                                excess = (excess << shift) + rest
-                                values[np.uint64(n)] *= 1 + 0.5 * excess
-                                total += min(excess, MAX_ACTIVITY)
-                    sums[np.uint64(here + q)] = max(min(total, MAX_ACTIVITY), 0)
-                cursors[layers[d]] = at
+            blocks = neighbours(row, k, column, earlier, columns, cell)
+            for quad in range(at(cell)):
+                sums[blocks[0] + quad] = 0
+            for quad in range(at(min(quads_in(extent, block), len(scan)))):
+                layer, busy = scan[quad, LAYER], activity(sums, blocks, scan, quad, w)
+                table = quad_table(busy, scan[quad, DIAGONAL], extent)
+                symbol = at(_pull(symbols, places, TABLES * layer + table))
+                signs, place = at(peek_bits(raw, cursors[layer]) & 15), 1024 * column + scan[quad, PLACE]
+                # All four are written and the zeros then written over: a branch could not be predicted.
+                for n in range(4):
+                    where[at(count + n)] = place + _PLACES[symbol, n]
+                    values[at(count + n)] = _SIZES[symbol, n] * _SIGNS[signs, n]
+                bit, total = cursors[layer] + _NONZERO[symbol], _NONZERO[symbol] + _LARGE[symbol]
+                if _LARGE[symbol]:
+                    table, shift = excess_table(busy, _LARGE[symbol])
+                    for n in range(_LARGE[symbol]):
+                        excess = _pull(symbols, places, TABLES * layer + table)
+                        if excess == OVERFLOW:
+                            rest, bit = get_golomb(raw, bit, shift + 3)
+                        else:
+                            rest, bit = peek_bits(raw, bit) & ((1 << shift) - 1), bit + shift
+                        excess = (excess << shift) + rest
+                        values[at(count + _LARGE_ONES[symbol, n])] *= 1 + 0.5 * excess
+                        total = min(total + max(excess, 0), MAX_ACTIVITY)
+                sums[blocks[0] + quad] = total
+                cursors[layer] = bit
+                count += _NONZERO[symbol]
         starts[strip + 1] = count
     return True

@@ -72,7 +72,7 @@ class Scheme:
         return levels
 
     def earlier(self, kept: NDArray[Any]) -> Numbers:
-        """For each kept component, which of them is its context: the one before, or the last group's first."""
+        """Which kept component is the context of each: the one before, or the last group's first."""
         firsts = np.flatnonzero(np.diff(kept // self.group, prepend=-1))
         earlier = np.arange(len(kept)) - 1
         earlier[firsts[1:]] = firsts[:-1]

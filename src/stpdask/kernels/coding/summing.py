@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from stpdask.kernels.coding.bits import Numbers
 from stpdask.kernels.coding.compiled import helper, kernel
 
-RUN = 192
+RUN = 384
 """Blocks are summed side by side, about this many numbers wide: long enough for vectors, and in the cache."""
 
 
@@ -44,7 +44,14 @@ def sum_terms(
     _, block, n = atoms.shape
     together, at = max(1, RUN // n), np.uint64
     run = at(together * n)
-    lines, shapes, flat = np.zeros((block + 3) * together * n, out.dtype), atoms.reshape(-1), out.reshape(-1)
+    lines, shapes, flat = (
+        np.zeros((block + 3) * together * n + 16, out.dtype),
+        atoms.reshape(-1),
+        out.reshape(-1),
+    )
+    lines = lines[
+        -np.int64(lines.ctypes.data) % 64 // lines.itemsize :
+    ]  # vectors that straddle cache lines are slow
     for row in range(rows):
         next_term = starts[row].copy()
         for plane in range(planes):
@@ -104,9 +111,9 @@ def round_into(
 
 
 @kernel
-def small_squared_error(copy: NDArray[Any], original: NDArray[Any]) -> int:
+def small_squared_error(copy: NDArray[Any], original: NDArray[Any]) -> Any:
     """Exact, for flat arrays of small integers."""
-    total = 0
+    total = np.int64(0)
     for index in range(len(copy)):
         difference = np.int64(copy[index]) - np.int64(original[index])
         total += difference * difference

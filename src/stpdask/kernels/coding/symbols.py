@@ -6,23 +6,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.kernels.coding.bits import Numbers, Words, put_bits, put_golomb
-from stpdask.kernels.coding.compiled import kernel
+from stpdask.kernels.coding.compiled import helper, kernel
 from stpdask.kernels.coding.contexts import (
+    DIAGONAL,
+    LAYER,
     MAX_ACTIVITY,
     OVERFLOW,
+    PLACE,
     TABLES,
     activity,
     excess_table,
     extent_table,
     neighbours,
     quad_table,
+    quads_in,
 )
 
 # These are the encoder's alone. Sizes are in steps, and prices in squared steps.
 QUIET, BUSY = 0.78, 0.56
 """The least term that is kept, where its neighbours are all zero and where they are large."""
 ROUNDING = 0.44
-TERM_PRICE, QUAD_PRICE, BLOCK_PRICE = 0.4, 0.1, 0.2
+TERM_PRICE, QUAD_PRICE, BLOCK_PRICE = 0.4, 0.12, 0.2
 """What the bits of a small term, of any coded quad, and of a block that is not empty are worth."""
 
 
@@ -42,27 +46,30 @@ def gains(terms: NDArray[Any]) -> NDArray[np.float64]:
     return total
 
 
-@kernel
-def _weigh_diagonals(strip: NDArray[Any], block: int, worth: NDArray[np.float64]) -> None:
-    """What coding each diagonal of each block of one strip would gain."""
-    worth[:] = 0
-    width = len(strip) // block
-    floor = strip.dtype.type(TERM_PRICE**0.5)
-    for u in range(block):
-        line = strip[u * width : (u + 1) * width]
-        for start in range(0, width, 32):
-            part = line[start : start + 32]
-            # Most runs hold nothing, and this test of one is vectorised.
-            found = np.int32(0)
-            for x in range(len(part)):
-                found |= np.int32(abs(part[x]) > floor)
-            if found:
-                for column in range(start // block, (start + len(part)) // block):
-                    for v in range(0, block, 2):
-                        first = line[np.uint64(column * block + v)]
-                        second = line[np.uint64(column * block + v + 1)]
-                        gain = max(first * first - TERM_PRICE, 0.0) + max(second * second - TERM_PRICE, 0.0)
-                        worth[np.uint64(column), np.uint64((u >> 1) + (v >> 1))] += gain
+@helper
+def _choose_extents(strip: NDArray[Any], block: int, worth: NDArray[Any], out: Numbers) -> None:
+    """For each block of one strip, the extent that gains the most error for the price of its bits."""
+    half, width, at = block // 2, len(strip) // block, np.uint64
+    columns, zero, price = width // block, strip.dtype.type(0), strip.dtype.type(TERM_PRICE)
+    for i in range(half):
+        top, bottom, to = at(2 * i * width), at((2 * i + 1) * width), at(i * width // 2)
+        for x in range(at(width // 2)):
+            total = zero
+            for place in (top + x + x, top + x + x + at(1), bottom + x + x, bottom + x + x + at(1)):
+                gain = strip[place] * strip[place] - price
+                total += gain if gain > zero else zero
+            worth[to + x] = total
+    diagonals = worth[half * width // 2 :]
+    for column in range(columns):
+        diagonals[:] = 0
+        for i in range(half):
+            for j in range(at(half)):
+                diagonals[at(i) + j] += worth[at(i * width // 2 + column * half) + j]
+        extent, best, gained = 0, 0.0, -BLOCK_PRICE
+        for d in range(block - 1):
+            gained += diagonals[d] - QUAD_PRICE * min(d + 1, block - 1 - d)
+            extent, best = (d + 1, gained) if gained > best else (extent, best)
+        out[column] = extent
 
 
 @kernel
@@ -72,7 +79,7 @@ def symbolise(
     kept: Numbers,
     earlier: Numbers,
     weights: Numbers,
-    layers: Numbers,
+    scan: NDArray[np.uint32],
     out: NDArray[np.uint16],
     raw: Words,
     cursors: Numbers,
@@ -91,68 +98,53 @@ def symbolise(
         Get the bits that are stored raw, at each layer's cursor.
     """
     width = terms.shape[2] // block
-    columns, half = width // block, block // 2
-    side = half + 1
-    cell = side * side + 1
+    columns, cell, at = width // block, block * block // 4 + 1, np.uint64
     sums = np.zeros((2 * len(kept) * columns + 1) * cell, np.int32)
-    extents = np.full((len(kept), columns), -1, np.int64)
-    worth = np.empty((columns, block - 1))
-    sizes = np.empty(4, np.int64)
-    count = 0
+    extents, chosen = np.full((len(kept), columns), -1, np.int64), np.empty(columns, np.int64)
+    worth, sizes = np.empty(terms.shape[2] // 4 + block, terms.dtype), np.empty(4, np.int64)
+    count, w = 0, (weights[0], weights[1], weights[2], weights[3])
     for row in range(terms.shape[0]):
         for k in range(len(kept)):
             strip = terms[row, kept[k]]
-            _weigh_diagonals(strip, block, worth)
+            _choose_extents(strip, block, worth, chosen)
             for column in range(columns):
-                extent, best, gain = 0, 0.0, -BLOCK_PRICE
-                for d in range(block - 1):
-                    gain += worth[column, d] - QUAD_PRICE * min(d + 1, block - 1 - d)
-                    if gain > best:
-                        extent, best = d + 1, gain
-                table = extent_table(
-                    extents[k, column - 1] if column else -1,
-                    extents[k, column],
-                    extents[earlier[k], column] if earlier[k] >= 0 else -1,
-                )
+                extent, table = chosen[column], extent_table(extents, k, column, earlier[k])
                 extents[k, column] = extent
-                out[count] = 128 * (layers[0] * TABLES + table) + extent
+                out[count] = 128 * (scan[0, LAYER] * TABLES + table) + extent
                 count += 1
-                here, left, above, before = neighbours(row, k, column, earlier, columns, cell)
-                sums[here : here + cell] = 0
-                for d in range(extent):
-                    base, at = 128 * TABLES * layers[d], cursors[layers[d]]
-                    for i in range(max(0, d - half + 1), min(d + 1, half)):
-                        j = d - i
-                        q = (i + 1) * side + j + 1
-                        busy = activity(sums, here + q, left + q, above + q, before + q, i, j, side, weights)
-                        least = BUSY + (QUIET - BUSY) * 12 / (12 + busy)
-                        symbol = signs = nonzero = large = total = np.int64(0)
-                        for n in range(4):
-                            value = strip[
-                                np.uint64((2 * i + (n >> 1)) * width + column * block + 2 * j + (n & 1))
-                            ]
-                            size = np.int64(abs(value) + ROUNDING) * (abs(value) > least)
-                            symbol = 3 * symbol + min(size, 2)
-                            signs |= np.int64((value < 0) & (size > 0)) << nonzero
-                            nonzero += size > 0
-                            sizes[large] = size - 2
-                            large += size > 1
-                            total += size
-                        sums[np.uint64(here + q)] = min(total, MAX_ACTIVITY)
-                        out[count] = base + 128 * quad_table(busy, d, extent) + symbol
-                        count += 1
-                        at = put_bits(raw, at, signs, nonzero)
-                        if large:
-                            table, shift = excess_table(busy, large)
-                            for n in range(large):
-                                symbol = min(sizes[n] >> shift, OVERFLOW)
-                                out[count] = base + 128 * table + symbol
-                                count += 1
-                                if symbol == OVERFLOW:
-                                    at = put_golomb(raw, at, sizes[n] - (OVERFLOW << shift), shift + 3)
-                                else:
-                                    at = put_bits(raw, at, sizes[n] & ((1 << shift) - 1), shift)
-                    cursors[layers[d]] = at
+                blocks = neighbours(row, k, column, earlier, columns, cell)
+                for quad in range(at(cell)):
+                    sums[blocks[0] + quad] = 0
+                for quad in range(at(quads_in(extent, block))):
+                    layer, busy = scan[quad, LAYER], activity(sums, blocks, scan, quad, w)
+                    least = BUSY + (QUIET - BUSY) * 12 / (12 + busy)
+                    first = (scan[quad, PLACE] >> 5) * width + column * block + (scan[quad, PLACE] & 31)
+                    symbol = signs = nonzero = large = total = np.int64(0)
+                    for n in range(4):
+                        value = strip[at(first + (n >> 1) * width + (n & 1))]
+                        size = np.int64(abs(value) + ROUNDING) * (abs(value) > least)
+                        symbol = 3 * symbol + min(size, np.int64(2))
+                        signs |= np.int64((value < 0) & (size > 0)) << nonzero
+                        nonzero += size > 0
+                        sizes[at(large)] = size - 2
+                        large += size > 1
+                        total += size
+                    sums[blocks[0] + quad] = min(total, MAX_ACTIVITY)
+                    table = quad_table(busy, scan[quad, DIAGONAL], extent)
+                    out[at(count)] = 128 * (layer * TABLES + table) + symbol
+                    count += 1
+                    bit = put_bits(raw, cursors[layer], signs, nonzero)
+                    if large:
+                        table, shift = excess_table(busy, large)
+                        for n in range(large):
+                            symbol = min(sizes[n] >> shift, OVERFLOW)
+                            out[at(count)] = 128 * (layer * TABLES + table) + symbol
+                            count += 1
+                            if symbol == OVERFLOW:
+                                bit = put_golomb(raw, bit, sizes[n] - (OVERFLOW << shift), shift + 3)
+                            else:
+                                bit = put_bits(raw, bit, sizes[n] & ((1 << shift) - 1), shift)
+                    cursors[layer] = bit
     return count
 
 

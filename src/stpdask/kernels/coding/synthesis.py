@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from stpdask.base.grid import Shape, ceil_div
 from stpdask.base.raster import Window
-from stpdask.kernels.coding.bases import Matrix, dct, from_numbers
+from stpdask.kernels.coding.bases import dct, from_numbers
 from stpdask.kernels.coding.bits import Numbers, Reader
-from stpdask.kernels.coding.contexts import LAYERS, TABLES, diagonal_layers
+from stpdask.kernels.coding.contexts import LAYER, LAYERS, TABLES, scan_order
 from stpdask.kernels.coding.parsing import parse
 from stpdask.kernels.coding.scheme import MEAN_PLACES, SINGLE, Level, Scheme, step_of
 from stpdask.kernels.coding.summing import sum_terms
@@ -38,11 +38,11 @@ class Mix(NamedTuple):
         return Mix(self.components, slice(start - wanted.start, stop - wanted.start), matrix)
 
 
-def layers_for(block: int, shrink: int) -> int:
-    """How many layers a picture needs that will be averaged over `shrink` pixels each way."""
-    return (
-        1 if shrink % block == 0 or shrink > 4 * block else 2 if shrink >= 8 else 3 if shrink >= 4 else LAYERS
-    )
+def layers_for(block: int, step: tuple[int, int], shrink: int) -> int:
+    """How many layers the means over `step` need, if they will be averaged over `shrink` pixels each way."""
+    if step == (block, block) or shrink >= 8 * block:
+        return 1
+    return 2 if shrink >= 8 else 3 if shrink >= 4 else LAYERS
 
 
 class CodedTile:
@@ -115,14 +115,14 @@ class CodedTile:
         return _synthesise(terms, leading, level, window, step, mixes, self._means[window.slices])
 
     def _parse(self, level: Level, rows: int, places: Numbers, cursors: Numbers) -> Terms:
-        layers = diagonal_layers(level.block, level is not self._levels[0])
-        layers = layers[layers < self._layers]
+        scan = scan_order(level.block, level is not self._levels[0])
+        scan = scan[scan[:, LAYER] < self._layers]
         count, columns = len(self._kept), level.blocks[1]
-        room = min(4 * len(self._symbols), rows * columns * count * level.block**2) + level.block**2
+        room = min(4 * len(self._symbols), rows * columns * count * level.block**2) + level.block**2 + 4
         starts, where, values = np.zeros(rows * count + 1, np.int64), np.empty(room, np.int32), np.empty(room)
         streams = (self._symbols, places, self._raw, cursors)
-        model = (self._scheme.earlier(self._kept), np.array(self._scheme.weights), layers)
-        if len(layers) and not parse(*streams, level.block, columns, *model, starts, where, values):
+        model = (self._scheme.earlier(self._kept), np.array(self._scheme.weights), scan)
+        if len(scan) and not parse(*streams, level.block, columns, *model, starts, where, values):
             raise ValueError("a layer has too few symbols")
         return starts[np.arange(rows)[:, None] * count + np.arange(count + 1)], where, values
 
@@ -134,7 +134,7 @@ def _synthesise(
     window: Window,
     step: tuple[int, int],
     mixes: list[Mix],
-    means: Matrix,
+    means: NDArray[Any],
 ) -> Iterator[tuple[slice, NDArray[Any]]]:
     """Σ B ⊗ C for each component, and the components mixed into slices."""
     starts, where, values = terms

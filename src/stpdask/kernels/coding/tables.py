@@ -18,7 +18,7 @@ def flat_tables(block: int) -> bytes:
 
 
 def fit_tables(histogram: Numbers, block: int) -> bytes:
-    """A byte per symbol of each table: the square root of its count, which is as precise as is worth storing."""
+    """A byte for each symbol of each table: the root of its count, as more precision would not pay."""
     roots = 0.7 * np.sqrt(histogram)
     roots *= 255 / np.maximum(roots.max(axis=1, keepdims=True), 255)
     return np.rint(roots[_in_use(block)]).astype(np.uint8).tobytes()
@@ -26,9 +26,8 @@ def fit_tables(histogram: Numbers, block: int) -> bytes:
 
 def coded_bits(histogram: Numbers, tables: bytes, block: int) -> float:
     """What symbols with these (TABLES, 128) counts cost."""
-    return float(
-        histogram[_in_use(block)] @ (PRECISION - np.log2(np.concatenate(_shares(tables, block)) + 1))
-    )
+    costs = PRECISION - np.log2(np.concatenate(_shares(tables, block)) + 1)
+    return float(histogram[_in_use(block)] @ costs)
 
 
 def _in_use(block: int) -> NDArray[np.bool_]:
@@ -36,7 +35,7 @@ def _in_use(block: int) -> NDArray[np.bool_]:
 
 
 def _shares(tables: bytes, block: int) -> list[Numbers]:
-    """Each symbol's frequency less one. They add up so that constriction's scaling of them is by exactly 1."""
+    """Each symbol's frequency less one. With this sum, constriction scales them by exactly 1."""
     sizes = np.array(alphabets(block))
     starts = np.cumsum(sizes) - sizes
     weights = 8 * np.frombuffer(tables, np.uint8).astype(np.int64) ** 2 + 1

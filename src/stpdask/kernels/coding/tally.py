@@ -1,4 +1,4 @@
-"""What a target needs to know of each tile. Squares are summed in units of the tile's peak, so none overflows."""
+"""What a target needs to know of each tile. Squares are in units of its peak, so none overflows."""
 
 import math
 from typing import Any
@@ -51,21 +51,19 @@ def survey_tile(tile: NDArray[Any], codes: NDArray[np.uint8] | None) -> Tally:
 def roughness(
     tile: NDArray[Any], codes: NDArray[np.uint8] | None, cell: tuple[int, int]
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """For each whole cell, a quick measure of its detail that is 0 if it is flat, and its share of valid samples."""
+    """For each whole cell: a quick measure of detail, 0 if it is flat, and the share of valid samples."""
     rows, columns = tile.shape[0] // cell[0], tile.shape[1] // cell[1]
     lines = np.arange(rows)[:, None] * cell[0] + np.arange(cell[0] // 2 % 8, cell[0], 16)
-    near = (
-        (lines + 2).clip(max=len(tile) - 1)[..., None],
-        (np.arange(columns * cell[1]) + 2).clip(max=tile.shape[1] - 1),
-    )
-    here, there = tile[lines, : columns * cell[1]], tile[near[0][..., 0]].take(near[1], axis=2)
+    below = (lines + 2).clip(max=len(tile) - 1)
+    beside = (np.arange(columns * cell[1]) + 2).clip(max=tile.shape[1] - 1)
+    here, there = tile[lines, : len(beside)], tile[below].take(beside, axis=2)
     with np.errstate(all="ignore"):
         changes = np.abs(np.subtract(here, there, dtype=np.result_type(tile, np.float32)))
     shape, valid = (rows, lines.shape[1], columns, cell[1] * tile.shape[2]), np.ones((rows, columns))
     if codes is not None:
-        holes = codes[lines, : columns * cell[1]] != 0
+        holes = codes[lines, : len(beside)] != 0
         valid -= holes.reshape(shape).mean(axis=(1, 3))
-        changes[holes | (codes[near] != 0)] = 0
+        changes[holes | (codes[below].take(beside, axis=2) != 0)] = 0
     # A root, because the error of a cell levels off as its detail grows.
     return np.sqrt(changes).reshape(shape).sum(axis=3).sum(axis=1, dtype=np.float64), valid
 

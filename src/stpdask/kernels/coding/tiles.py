@@ -48,7 +48,7 @@ class SourceTile:
         dtype = np.float32 if self._narrow else np.result_type(self.pixels, np.float64)
         out = np.zeros(self.pixels.shape, dtype)
         batch = max(1, 2**20 // self.pixels[..., 0].size)
-        for start in range(0, out.shape[2] if self.peak else 0, batch):
+        for start in range(0, self.pixels.shape[-1] if self.peak else 0, batch):
             part = np.s_[..., start : start + batch]
             out[part] = fill_holes(self.pixels[part], self.codes[part], 0, dtype)
         return as_real(out)

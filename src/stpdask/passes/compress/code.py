@@ -55,7 +55,8 @@ class _Coding:
         for number, own in _orders(self.workspace, self.number, task):
             window = self.plan.windows[number]
             boxes = [self.plan.tiles[index] for index, _ in own]
-            layers, codes = {}, None
+            layers: Arrays = {}
+            codes = None
             for (index, notch), box, pixels in zip(own, boxes, read_boxes(self.source, boxes), strict=True):
                 tile = SourceTile(pixels, self.source.metadata)
                 coded = tile.code(self.choice.scheme, notch, self.choice.try_exact)

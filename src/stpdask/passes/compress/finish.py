@@ -38,7 +38,7 @@ class Finishing:
         return self._manifest(state, len(prologue))
 
     def weigh(self, state: State, rounds: list[str]) -> int:
-        """The bytes on disk, to within a few. Real times and task counts stay out: they must not steer a result."""
+        """The bytes on disk, to within a few. Real times and task counts must not steer a result."""
         manifest = self._manifest(state, len(make_prologue(state.scheme, state.tallies["lengths"])))
         spec = stream_spec(manifest.model["size"])
         files = {STREAM: ceil_div(spec.shape[0], (spec.shards or spec.chunks)[0])}

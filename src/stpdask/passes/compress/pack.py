@@ -1,4 +1,4 @@
-"""The last pass: copy the chosen coding of each tile from scratch into the store's stream, layer after layer."""
+"""The last pass: copy the chosen coding of each tile from scratch into the store's stream."""
 
 from dataclasses import dataclass
 from typing import Any

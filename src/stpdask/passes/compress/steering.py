@@ -45,7 +45,7 @@ class Steering:
         self._usable: list[Round] = []
 
     def run(self, choice: Choice) -> State:
-        """The best state found. For a PSNR or an error it keeps the promise; a size is the caller's to check."""
+        """The best state found. It keeps a promise of quality; a size is the caller's to check."""
         state = self._reach(choice, np.full(len(self._tiles), choice.notch))
         if (scheme := self._refitted(state)) is not None:
             self._usable = [self._rounds.refit(self._usable[0], choice.scheme, scheme)]

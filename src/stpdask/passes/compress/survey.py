@@ -44,7 +44,7 @@ class _Surveying:
     @property
     def cell(self) -> tuple[int, int]:
         side = 128 if self.plan.tile[2] <= 4 else 64
-        return min(side, self.plan.shape[0]), min(side, self.plan.shape[1])
+        return min(side, self.plan.tile[0]), min(side, self.plan.tile[1])
 
     @property
     def slabs(self) -> list[slice]:
