@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+import tifffile
 
 import stpdask
-from tests.readers.helpers import opened, pixels
+from tests.readers.helpers import noise, opened, pixels
 from tests.readers.viewers import NAMES
 
 pytestmark = pytest.mark.slow
@@ -34,3 +35,15 @@ def test_every_sample_comes_back(samples, tmp_path, name, command):
     error = np.linalg.norm(after - before) / (np.linalg.norm(before) or 1)
     assert error <= target
     assert (stpdask.evaluate(samples / name, store).relative_error or 0) == pytest.approx(error, rel=1e-4)
+
+
+@pytest.mark.parametrize("suffix", ["tif", "ome.tif", "zarr", "ome.zarr"])
+def test_outputs_are_read_back_with_their_metadata(tmp_path, suffix):
+    path, out = tmp_path / "a.tif", tmp_path / f"out.{suffix}"
+    tags = {"resolution": (2, 2), "resolutionunit": "centimeter", "extratags": [(42113, "s", 0, "4095")]}
+    tifffile.imwrite(path, noise((24, 32, 3), "uint16", 4000), bitspersample=12, **tags)
+    result = stpdask.decompose(path, block=1, rank=2)
+    stpdask.reconstruct(result, out)
+    copy = opened(out)
+    assert copy.metadata == opened(path).metadata
+    np.testing.assert_array_equal(copy.layout.to_tensor(pixels(copy)), result.reconstruct())

@@ -4,9 +4,11 @@ import ngff_zarr
 import numpy as np
 import pytest
 import zarr
+from numcodecs import Blosc, Delta
+from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, TransposeCodec, ZstdCodec
 
 import stpdask
-from tests.readers.helpers import assert_reads, noise, opened, pixels, refusal
+from tests.readers.helpers import assert_reads, cut, noise, opened, pixels, refusal
 
 pytestmark = pytest.mark.usefixtures("as_if_large")
 
@@ -21,11 +23,32 @@ def test_arrays(tmp_path, options):
     assert_reads(opened(array), data, windows=3)
 
 
-def test_a_missing_chunk_is_the_fill_value_and_a_damaged_one_an_error(tmp_path):
-    zarr.create_array(tmp_path, shape=(8, 8), dtype="u1", chunks=(4, 8), fill_value=9)[:4] = 1
-    assert pixels(opened(tmp_path))[:, 0].tolist() == [1] * 4 + [9] * 4
-    (tmp_path / "c/0/0").write_bytes(b"junk")
-    with pytest.raises(stpdask.InputError, match="cannot be read"):
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"compressors": None},
+        {"compressors": GzipCodec()},
+        {"compressors": [ZstdCodec(), Crc32cCodec()], "serializer": BytesCodec(endian="big")},
+        {"compressors": [BloscCodec(), Crc32cCodec()], "shards": (16, 16)},
+        {"shards": (16, 8)},
+        {"shards": {"shape": (16, 16), "index_location": "start"}},
+        {"filters": TransposeCodec(order=(1, 0))},
+        {"zarr_format": 2, "compressors": Blosc(), "dtype": ">i2"},
+        {"zarr_format": 2, "compressors": None, "chunk_key_encoding": {"name": "v2", "separator": "/"}},
+        {"zarr_format": 2, "filters": Delta("<i2")},
+    ],
+)
+def test_missing_chunks_are_the_fill_value_and_cut_ones_an_error(tmp_path, options):
+    array = zarr.create_array(
+        tmp_path, shape=(35, 30), chunks=(8, 8), fill_value=9, **{"dtype": "i2", **options}
+    )
+    expected = np.full((35, 30), 9, "int16")
+    array[:20, 3:] = expected[:20, 3:] = noise((20, 27), "int16")
+    assert_reads(opened(tmp_path), expected, windows=4)
+    chunk = min(path for path in tmp_path.rglob("*0") if path.is_file())
+    cut(chunk, chunk.stat().st_size // 2)
+    with pytest.raises(stpdask.InputError, match=tmp_path.name):
         pixels(opened(tmp_path))
 
 

@@ -84,7 +84,9 @@ def open_image(image: OmeImage, wrap: Callable[[Any], Stored], settings: ReadSet
 
 def _with_ours(stored: Stored, written: Metadata, level: int) -> Metadata:
     """What `reconstruct` kept in an attribute because OME-Zarr has no place for it."""
-    metadata = replace(stored.metadata, nodata=written.nodata, bits=written.bits)
+    metadata = replace(
+        stored.metadata, nodata=written.nodata, bits=written.bits, channel_names=written.channel_names
+    )
     if stored.axes in ("YX", "CYX"):
         metadata = replace(metadata, colour=written.colour, alpha=written.alpha, icc=written.icc)
     return metadata if level else replace(metadata, geo=written.geo)

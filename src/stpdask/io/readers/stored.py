@@ -143,6 +143,16 @@ def extent(box: Box) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in box)
 
 
+def overlaps(part: slice, size: int) -> list[tuple[int, slice, slice]]:
+    """Each step of `size` that a range touches: its number, and the overlap in the step and in the range."""
+    found = []
+    for step in range(part.start // size, (part.stop - 1) // size + 1):
+        start, stop = max(part.start, step * size), min(part.stop, (step + 1) * size)
+        inside = slice(start - step * size, stop - step * size)
+        found.append((step, inside, slice(start - part.start, stop - part.start)))
+    return found
+
+
 def unreadable(name: str, error: Exception) -> Exception:
     """A decoder's error as one line that names the file. Ours, and a lack of memory, stay as they are."""
     if isinstance(error, StpdaskError | MemoryError):

@@ -73,7 +73,8 @@ class Video(Stored):
         """Count the frames, from the packets where those are known to be frames, else by decoding."""
         with _opened(self._file) as container:
             stream = container.streams.video[self._series]
-            times, keys = [], []
+            times: list[Any] = []
+            keys = []
             for packet in container.demux(stream):
                 if packet.is_corrupt:
                     raise truncated(self.name, f"frame {len(times)} is incomplete")

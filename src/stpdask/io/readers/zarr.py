@@ -24,6 +24,7 @@ from stpdask.io.readers.files import kind_of, stamp
 from stpdask.io.readers.nodata import parse_nodata
 from stpdask.io.readers.stored import Box, Stored, absurd, choice_note, choose, single_image, unreadable
 from stpdask.io.readers.tensor import check_array
+from stpdask.io.readers.zarr_chunks import direct_chunks
 
 MAX_CHUNK_BYTES = 2**31 - 1
 MAX_DEPTH = 4
@@ -42,6 +43,8 @@ class ZarrArray(Stored):
         if not 0 < self.bytes_of(self.chunks) <= MAX_CHUNK_BYTES:
             raise absurd(name, self.chunks, "in one chunk, and Zarr's codecs take at most 2 GiB")
         self.locations = (root,) if root else ()
+        on_disk = self._location and not is_url(self._location)
+        self._direct = direct_chunks(array, str(self._location)) if on_disk else None
         attributes = array.attrs.asdict()
         names = getattr(array.metadata, "dimension_names", None) or attributes.get("_ARRAY_DIMENSIONS")
         if isinstance(names, list | tuple) and len(names) == len(self.shape):
@@ -51,9 +54,11 @@ class ZarrArray(Stored):
             self.axes, self.metadata = mark["axes"], Metadata.from_json(mark["metadata"])
 
     def read(self, box: Box) -> NDArray[Any]:
-        return np.asarray(self._array[box], self.dtype)
+        return self._direct.read(box) if self._direct else np.asarray(self._array[box], self.dtype)
 
     def work_memory(self, shape: tuple[int, ...]) -> int:
+        if self._direct:
+            return 3 * self.bytes_of(self.chunks)
         sides = zip(shape, self.chunks, self.shape, strict=True)
         touched = math.prod(min(ceil_div(n, size) + 1, ceil_div(side, size)) for n, size, side in sides)
         if self._array.shards:

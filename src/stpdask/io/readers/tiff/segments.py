@@ -13,7 +13,17 @@ from stpdask.base.grid import ceil_div
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.files import REQUEST_BYTES, File, stamp
 from stpdask.io.readers.raw import Raw
-from stpdask.io.readers.stored import Box, Cursor, Once, Stored, absurd, extent, failed_read, truncated
+from stpdask.io.readers.stored import (
+    Box,
+    Cursor,
+    Once,
+    Stored,
+    absurd,
+    extent,
+    failed_read,
+    overlaps,
+    truncated,
+)
 from stpdask.io.readers.tiff.decoders import Decoder, decoder_for
 from stpdask.io.readers.tiff.series import Choice, chosen
 from stpdask.io.readers.tiff.strips import STREAM_MEMORY, StripFormat, strip_format
@@ -152,7 +162,7 @@ class Segments(Stored):
             return pixels
         _, deep, down, across, _ = self._counts
         wanted, shape = [], extent(box)
-        for plane, z, y, x in itertools.product(*map(_overlaps, box[:4], self._segment)):
+        for plane, z, y, x in itertools.product(*map(overlaps, box[:4], self._segment)):
             index = ((plane[0] * deep + z[0]) * down + y[0]) * across + x[0]
             inside, place = (z[1], y[1], x[1], box[4]), (plane[2].start, z[2], y[2], x[2])
             written = page.offsets[index] and page.counts[index]
@@ -177,16 +187,6 @@ class Segments(Stored):
             out[place] = pixels.reshape(out[place].shape)
         assert out is not None
         return out
-
-
-def _overlaps(part: slice, size: int) -> list[tuple[int, slice, slice]]:
-    """Each step of `size` that a range touches: its number, and the overlap in the step and in the range."""
-    found = []
-    for step in range(part.start // size, (part.stop - 1) // size + 1):
-        start, stop = max(part.start, step * size), min(part.stop, (step + 1) * size)
-        inside = slice(start - step * size, stop - step * size)
-        found.append((step, inside, slice(start - part.start, stop - part.start)))
-    return found
 
 
 def _in_one_run(page: Page) -> bool:

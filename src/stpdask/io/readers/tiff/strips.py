@@ -4,7 +4,10 @@ import lzma
 import sys
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
 from typing import Any
 
 import imagecodecs
@@ -36,14 +39,6 @@ def _drain(new_decoder: Callable[[], Any], blocks: Iterator[bytes]) -> Iterator[
         while not decoder.eof and (block or not decoder.needs_input):
             yield decoder.decompress(block, _BLOCK)
             block = b""
-
-
-def _unzstd(blocks: Iterator[bytes]) -> Iterator[bytes]:
-    if sys.version_info >= (3, 14):
-        from compression import zstd
-    else:
-        from backports import zstd
-    return _drain(zstd.ZstdDecompressor, blocks)
 
 
 def _unpack_bits(blocks: Iterator[bytes]) -> Iterator[bytes]:
@@ -96,9 +91,11 @@ _STREAMS: dict[int, Callable[[Iterator[bytes]], Iterator[bytes]]] = {
     8: _inflate,
     32773: _unpack_bits,
     32946: _inflate,
-    34925: lambda blocks: _drain(lzma.LZMADecompressor, blocks),
-    50000: _unzstd,
+    34925: partial(_drain, lzma.LZMADecompressor),
 }
+with suppress(ImportError):  # without it, such a strip is decoded whole
+    _zstd = import_module("compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd")
+    _STREAMS[50000] = partial(_drain, _zstd.ZstdDecompressor)
 
 
 @dataclass(frozen=True)
