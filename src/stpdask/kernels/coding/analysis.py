@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from stpdask.kernels.coding.bases import Matrix, dct, from_numbers, learn_components
 from stpdask.kernels.coding.bits import Numbers, as_bytes, pack, pack_signed
 from stpdask.kernels.coding.compiled import kernel
-from stpdask.kernels.coding.contexts import LAYERS, TABLES, scan_order
+from stpdask.kernels.coding.contexts import LAYER, LAYERS, TABLES, scan_order
 from stpdask.kernels.coding.scheme import MEAN_PLACES, SINGLE, Level, Scheme, step_of
 from stpdask.kernels.coding.symbols import gains, sort_by_stream, symbolise
 from stpdask.kernels.coding.tables import encode_layer
@@ -143,22 +143,25 @@ def _mix_colours(pixels: NDArray[Any], mix: NDArray[Any], out: NDArray[Any]) -> 
 def _code(
     header: bytes, planes: list[NDArray[Any]], levels: list[Level], kept: Numbers, scheme: Scheme, peak: float
 ) -> Layers:
-    samples = sum(terms[:, 0].size for terms in planes) * len(kept)
-    # Room for the worst case. Pages that are never reached cost no memory.
-    tagged = np.empty(2 * samples, np.uint16)
-    room = samples * (2 * int(peak + 1).bit_length() + 48) // 32 + 2
-    raw = np.empty(LAYERS * room, np.uint32)
-    cursors = np.arange(LAYERS) * 32 * room
-    earlier, weights, count = scheme.earlier(kept), np.array(scheme.weights), 0
-    for terms, level in zip(planes[::-1], levels[::-1], strict=True):
-        scan = scan_order(level.block, level is not levels[0])
+    scans = [scan_order(level.block, level is not levels[0]) for level in levels]
+    quads = sum(
+        np.bincount(scan[:, LAYER], minlength=LAYERS) * math.prod(level.blocks) * len(kept)
+        for scan, level in zip(scans, levels, strict=True)
+    )
+    # Room for the worst case: the terms of higher levels are larger, and a Golomb number has twice their bits.
+    tagged = np.empty(6 * np.sum(quads), np.uint16)
+    rooms = quads * (2 * int(peak + 1).bit_length() + np.array([48, 24, 24, 24])) // 8 + 2
+    raw, starts = np.empty(rooms.sum(), np.uint32), np.cumsum(rooms) - rooms
+    cursors, earlier, weights, count = 32 * starts, scheme.earlier(kept), np.array(scheme.weights), 0
+    for terms, level, scan in reversed(list(zip(planes, levels, scans, strict=True))):
         count += symbolise(terms, level.block, kept, earlier, weights, scan, tagged[count:], raw, cursors)
+    planes.clear()
     histogram = np.zeros((LAYERS, TABLES, 128), np.int64)
     symbols = sort_by_stream(tagged[:count], histogram.reshape(-1, 128))
     counts = histogram.sum(axis=2)
     coded, raw_bytes = [], len(header)
     for layer, part in enumerate(np.split(symbols, np.cumsum(counts.sum(axis=1))[:-1])):
-        bits = as_bytes(raw[layer * room :], cursors[layer] - 32 * layer * room)
+        bits = as_bytes(raw[starts[layer] :], cursors[layer] - 32 * starts[layer])
         coded.append(encode_layer(part, counts[layer], bits, scheme.tables, scheme.block))
         raw_bytes += len(bits) + (len(pack(counts[layer])) + 4 if len(part) else 0)
     return Layers([header + coded[0], *coded[1:]], len(header), raw_bytes, histogram.sum(axis=0))

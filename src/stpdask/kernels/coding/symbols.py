@@ -137,7 +137,7 @@ def symbolise(
                     if large:
                         table, shift = excess_table(busy, large)
                         for n in range(large):
-                            symbol = min(sizes[n] >> shift, OVERFLOW)
+                            symbol = min(sizes[n] >> shift, np.int64(OVERFLOW))
                             out[at(count)] = 128 * (layer * TABLES + table) + symbol
                             count += 1
                             if symbol == OVERFLOW:

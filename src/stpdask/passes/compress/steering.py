@@ -96,7 +96,7 @@ class Steering:
         tallies = state.tallies
         scales = tallies["peak"] / (tallies["peak"].max() or 1)
         shares = tallies["lengths"].sum(axis=1) if self._target.size else tallies["error"] * scales**2
-        return int(min(MAX_JUMP, 24 * shares.sum() / shares.max())) if shares.max() else 8
+        return int(min(MAX_JUMP, 24 * shares.sum() / shares.max())) if shares.max() and len(shares) > 1 else 1
 
     def _excess(self, state: State) -> float:
         """Octaves of squared error above what is allowed."""
@@ -128,4 +128,6 @@ class Steering:
             return plain and octaves.min() > 7
         if not self._keeps(state):
             return self._keeps(best) and size > 0.995 * best.tallies["lengths"].sum()
-        return plain and (try_exact or size < 1000 + 64 * len(tallies) or octaves.min() > 7)
+        if try_exact and not tallies["error"].any():
+            return True
+        return plain and (size < 1000 + 64 * len(tallies) or octaves.min() > 7)
