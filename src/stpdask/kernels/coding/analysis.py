@@ -148,7 +148,7 @@ def _code(
         np.bincount(scan[:, LAYER], minlength=LAYERS) * math.prod(level.blocks) * len(kept)
         for scan, level in zip(scans, levels, strict=True)
     )
-    # Room for the worst case: the terms of higher levels are larger, and a Golomb number has twice their bits.
+    # Room for the worst case. Higher levels have larger terms, and a Golomb number has twice their bits.
     tagged = np.empty(6 * np.sum(quads), np.uint16)
     rooms = quads * (2 * int(peak + 1).bit_length() + np.array([48, 24, 24, 24])) // 8 + 2
     raw, starts = np.empty(rooms.sum(), np.uint32), np.cumsum(rooms) - rooms
