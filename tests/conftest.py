@@ -37,3 +37,40 @@ def cli():
         return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
 
     return run
+
+
+S3_SECRET = "dummy-secret-key"
+
+
+@pytest.fixture(scope="module")
+def s3():
+    """moto's server on loopback, with a bucket named 'bucket'. Commands find it through the environment."""
+    import s3fs
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    environment = {
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+        "AWS_ACCESS_KEY_ID": "dummy",
+        "AWS_SECRET_ACCESS_KEY": S3_SECRET,
+        "AWS_DEFAULT_REGION": "eu-west-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "NO_PROXY": "127.0.0.1",
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in environment.items():
+            patch.setenv(name, value)
+        s3fs.S3FileSystem.clear_instance_cache()
+        filesystem = s3fs.S3FileSystem(use_listings_cache=False)
+        filesystem.mkdir("bucket", region_name="eu-west-1")
+        yield filesystem
+        filesystem.rm("bucket", recursive=True)
+    s3fs.S3FileSystem.clear_instance_cache()
+    server.stop()
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """Small files take the path of large ones: windows are decoded, not cut from one held copy."""
+    monkeypatch.setattr("stpdask.io.readers.views.HELD_BYTES", 0)

@@ -56,12 +56,12 @@ class Session:
         """Say how the input was read."""
         layout = source.layout
         rows, columns, slices = layout.tensor_shape
-        self.progress.note(
+        self.progress.hold(
             f"{source.name}: {source.format}, {' x '.join(map(str, layout.shape))} {layout.dtype.name}, "
             f"axes {layout.axes}: {rows} rows, {columns} columns, {slices} slice{'s' * (slices != 1)}"
         )
         for note in source.notes:
-            self.progress.note(f"  {note}")
+            self.progress.hold(f"  {note}")
 
     def dry_run(self, task_bytes: int, scratch_bytes: int, **plan: Any) -> Report:
         """The plan as `--dry-run` prints it."""
@@ -132,6 +132,7 @@ def start_session(settings: RunSettings, light: bool = False) -> Iterator[Sessio
     workers = lent.workers or connect(settings, progress, lent.processes, light and settings.workers is None)
     try:
         yield Session(settings, workers, progress)
+        progress.flush()
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         advice = "; free some space and run it again" if error.errno in (errno.ENOSPC, errno.EDQUOT) else ""

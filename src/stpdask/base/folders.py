@@ -1,14 +1,16 @@
 """Files under one folder, on disk or behind a URL. A file appears whole or not at all."""
 
+import errno
 import os
 import secrets
 import shutil
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from stpdask.base.errors import StpdaskError, cause_of
 from stpdask.base.locations import is_url, open_filesystem, redact
 
 
@@ -123,46 +125,51 @@ class LocalFolder(Folder):
 
 
 class RemoteFolder(Folder):
-    def _at(self, key: str = "") -> tuple[Any, str]:
+    @contextmanager
+    def _at(self, key: str = "") -> Iterator[tuple[Any, str]]:
+        """Clients of object stores raise errors of their own, such as for missing keys; these become OSError."""
         filesystem, root = open_filesystem(self.location)
-        return filesystem, f"{root}/{key}".rstrip("/")
+        try:
+            yield filesystem, f"{root}/{key}".rstrip("/")
+        except (OSError, MemoryError, StpdaskError):
+            raise
+        except Exception as error:
+            raise OSError(errno.EIO, redact(cause_of(error)), f"{self.name}/{key}".rstrip("/")) from None
 
     def create(self) -> None:
-        filesystem, path = self._at()
-        # Object stores have no folders, and s3fs would answer by making a mistyped bucket.
-        if not filesystem.async_impl:
-            filesystem.makedirs(path, exist_ok=True)
+        with self._at() as (filesystem, path):
+            # Object stores have no folders, and s3fs would answer by making a mistyped bucket.
+            if not filesystem.async_impl:
+                filesystem.makedirs(path, exist_ok=True)
 
     def read(self, key: str, start: int = 0, stop: int | None = None) -> bytes:
-        filesystem, path = self._at(key)
-        return bytes(filesystem.cat_file(path, start=start or None, end=stop))
+        with self._at(key) as (filesystem, path):
+            return bytes(filesystem.cat_file(path, start=start or None, end=stop))
 
     def write(self, key: str, pieces: Iterable[Any], durable: bool = False) -> None:
-        filesystem, path = self._at(key)
-        filesystem.pipe_file(path, b"".join(pieces))
+        data = b"".join(pieces)
+        with self._at(key) as (filesystem, path):
+            filesystem.pipe_file(path, data)
 
     def exists(self, key: str = "") -> bool:
-        filesystem, path = self._at(key)
-        return bool(filesystem.exists(path))
+        with self._at(key) as (filesystem, path):
+            return bool(filesystem.exists(path))
 
     def children(self) -> list[str]:
-        filesystem, path = self._at()
-        try:
+        with suppress(FileNotFoundError), self._at() as (filesystem, path):
             entries = [entry.rstrip("/") for entry in filesystem.ls(path, detail=False)]
-        except FileNotFoundError:
-            return []
-        if entries == [path] and filesystem.isfile(path):
-            raise NotADirectoryError(path)
-        return sorted(entry.rsplit("/", 1)[-1] for entry in entries if entry != path)
+            if entries == [path] and filesystem.isfile(path):
+                raise NotADirectoryError(path)
+            return sorted(entry.rsplit("/", 1)[-1] for entry in entries if entry != path)
+        return []
 
     def sizes(self) -> dict[str, int]:
-        filesystem, path = self._at()
-        found = filesystem.find(path, detail=True)
+        with self._at() as (filesystem, path):
+            found = filesystem.find(path, detail=True)
         return {name[len(path) + 1 :]: int(entry["size"]) for name, entry in found.items()}
 
     def remove(self, key: str = "") -> None:
-        filesystem, path = self._at(key)
-        with suppress(FileNotFoundError):
+        with suppress(FileNotFoundError), self._at(key) as (filesystem, path):
             filesystem.rm(path, recursive=True)
 
     def flush(self, key: str) -> None:

@@ -50,6 +50,10 @@ def open_filesystem(url: str) -> tuple[Any, str]:
     """The fsspec file system of a URL and the path within it. Credentials come from its own settings."""
     import fsspec
 
+    if re.search(r"\b(s3a?|gc?s)://[^/]*[:@]", url):
+        raise InputError(
+            f"{redact(url)}: keys do not go in the URL; give them in the environment, as in AWS_PROFILE"
+        )
     if re.search(r"\bs3a?://", url):
         import_extra("s3fs", "s3", redact(url))
     try:

@@ -11,7 +11,23 @@ logger = logging.getLogger("stpdask")
 class Progress:
     """Sends notes to the ``stpdask`` logger and draws nothing."""
 
+    def __init__(self) -> None:
+        self._held: list[str] = []
+
     def note(self, text: str) -> None:
+        self.flush()
+        self._show(text)
+
+    def hold(self, text: str) -> None:
+        """A note that waits until the work begins, so that a refusal is the only line printed."""
+        self._held.append(text)
+
+    def flush(self) -> None:
+        held, self._held = self._held, []
+        for text in held:
+            self._show(text)
+
+    def _show(self, text: str) -> None:
         logger.info("%s", text)
 
     @contextmanager
@@ -28,13 +44,15 @@ class TerminalProgress(Progress):
     def __init__(self) -> None:
         from rich.console import Console
 
+        super().__init__()
         self._console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
-    def note(self, text: str) -> None:
+    def _show(self, text: str) -> None:
         self._console.print(printable(text))
 
     @contextmanager
     def bar(self, name: str, total: int) -> Iterator[Callable[[int], None]]:
+        self.flush()
         draw = self._live_bar if self._console.is_terminal else self._logged_bar
         with draw(name, total) as advance:
             yield advance

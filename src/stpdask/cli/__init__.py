@@ -1,5 +1,6 @@
 """The command line: flags, printing and exit status. It holds no logic, and `--help` imports none."""
 
+import logging
 import os
 import signal
 import sys
@@ -30,6 +31,12 @@ def main() -> None:
     """Exit status: 0 for success, 2 for bad usage or input, 1 for a failed run, 128 + N after signal N."""
     for each in (signal.SIGINT, signal.SIGTERM):
         signal.signal(each, _stop)
+    if not os.environ.get("STPDASK_DEBUG"):
+        # Libraries log tracebacks for faults that the command survives, or reports in its own words.
+        logging.disable(logging.WARNING)
+        logging.getLogger().addHandler(logging.NullHandler())
+        os.environ.setdefault("DASK_LOGGING__DISTRIBUTED", "critical")
+        sys.unraisablehook = lambda unraisable: None
     import click
 
     from stpdask.base.errors import InputError, StpdaskError, cause_of
@@ -49,7 +56,8 @@ def main() -> None:
         )
     except _Stopped as stop:
         name = signal.Signals(stop.args[0]).name
-        _fail(f"stopped by {name}; run the same command again to continue", 128 + stop.args[0])
+        resumes = sys.argv[1:2] in (["decompose"], ["compress"], ["sweep"])
+        _fail(f"stopped by {name}{'; run the same command again to continue' * resumes}", 128 + stop.args[0])
     except StpdaskError as error:
         _fail(f"error: {error}", 2 if isinstance(error, InputError) else 1)
     except BrokenPipeError:

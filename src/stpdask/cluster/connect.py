@@ -15,7 +15,7 @@ def connect(settings: RunSettings, progress: Progress, command: bool, light: boo
     Only a `command` starts processes here, and not for a `light` job.
     """
     if settings.memory and (settings.cluster or settings.scheduler):
-        progress.note("--memory is for local runs: the plan uses the memory of the cluster's workers")
+        progress.hold("--memory is for local runs: the plan uses the memory of the cluster's workers")
     if settings.cluster:
         from stpdask.cluster.jobqueue import JobQueue
 

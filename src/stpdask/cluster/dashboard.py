@@ -1,4 +1,4 @@
-"""Dask's dashboard, loaded when somebody opens it. Bokeh costs a second and 70 MB that most runs never use."""
+"""Dask's dashboard, loaded when somebody opens it: most runs need not pay for importing Bokeh."""
 
 from typing import Any
 

@@ -65,11 +65,18 @@ def use_active_client(settings: RunSettings, progress: Progress) -> Existing | N
 
 def join_scheduler(target: str, settings: RunSettings, progress: Progress) -> Existing:
     """The client takes its TLS certificates from Dask's own configuration."""
-    from distributed import Client
+    from distributed import Client, Security
 
     timeout = settings.wait or CONNECT_SECONDS
     address = target if ":" in target and not Path(target).exists() else _address_in(Path(target), timeout)
     try:
+        if (
+            address.startswith(("tls:", "wss:"))
+            and not Security().get_connection_args("client")["ssl_context"]
+        ):
+            raise ValueError(
+                "it needs certificates; set them under distributed.comm.tls in Dask's configuration"
+            )
         client = Client(address, timeout=timeout, set_as_default=False, name="stpdask")
     except OSError as error:
         cause = cause_of(error.__cause__ or error)

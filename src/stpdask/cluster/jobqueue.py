@@ -3,6 +3,7 @@
 import logging
 import shlex
 import shutil
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -93,11 +94,12 @@ class JobQueue(RemoteWorkers):
 
 def _close(cluster: Any) -> None:
     """Jobs that the queue refused fail again on closing; the others must still be cancelled."""
-    for name, job in list(cluster.workers.items()):
-        if job.job_id is None:
-            cluster.workers.pop(name, None)
-            cluster.worker_spec.pop(name, None)
-    cluster.close()
+    for name in [name for name, job in cluster.workers.items() if job.job_id is None]:
+        cluster.workers.pop(name, None)
+        cluster.worker_spec.pop(name, None)
+    # After cancelling them, Dask asserts that jobs call themselves closed, which dask-jobqueue's never do.
+    with suppress(AssertionError):
+        cluster.close()
 
 
 class _SubmissionErrors:

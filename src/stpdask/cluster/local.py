@@ -57,10 +57,6 @@ class LocalProcesses(RemoteWorkers):
         import dask
         from distributed import Client, LocalCluster
 
-        # Dask's default makes glibc unmap every freed array, and the page faults cost more than the kernels.
-        self._cleanup.enter_context(
-            dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
-        )
         self._cleanup.enter_context(dask.config.set(_CONFIGURATION))
         folder = self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="stpdask-"))
         self._cleanup.enter_context(dask.config.set({"temporary-directory": folder}))

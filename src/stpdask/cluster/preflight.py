@@ -59,7 +59,7 @@ def require_same_stpdask(client: Any) -> None:
 
 
 def require_access(client: Any, read: dict[str, str], write: dict[str, str]) -> None:
-    """A worker must see the client's own probe file: a folder of the same name on its own disk will not do."""
+    """A worker must see the client's own probe file: a folder of that name on its own disk will not do."""
     probe = f"probe-{secrets.token_hex(8)}"
     inputs = list(read)[:: max(1, len(read) // MAX_INPUTS)]
     try:

@@ -13,9 +13,11 @@ from typing import Any, TypeVar
 
 import cloudpickle
 
-from stpdask.base.errors import RunError, cause_of
+from stpdask.base.errors import InputError, RunError, cause_of
+from stpdask.cluster.allocator import keep_small_arrays
 from stpdask.cluster.blas import one_blas_thread
 from stpdask.cluster.workers import Workers
+from stpdask.version import VERSION
 
 T = TypeVar("T")
 Advance = Callable[[int], None]
@@ -86,9 +88,16 @@ class _Shipped:
     """A function pickled once, so that each worker rebuilds it, and opens its files, once a pass."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
+        self.version = VERSION
         self.payload = cloudpickle.dumps((function, secrets.token_bytes(8)))
 
     def __call__(self, *arguments: Any) -> Any:
+        # Workers that join late have missed the check that the first ones passed.
+        if self.version != VERSION:
+            raise InputError(
+                f"a worker has stpdask {VERSION}, and the command {self.version}; install the same"
+            )
+        keep_small_arrays()
         with _unpickling:
             function, _ = _unpickle(self.payload)
         with one_blas_thread():

@@ -79,7 +79,7 @@ class Records:
 
     @contextmanager
     def claim(self, name: str) -> Iterator[bool]:
-        """Whether this process has the sole right to a piece of work. Others that run the sweep pass it by."""
+        """Whether this process has the sole right to a piece of work. Others pass it by."""
         lease = Lease(self.state.child("claims"), f"{name}-")
         try:
             lease.acquire()

@@ -1,0 +1,31 @@
+# Each target sets up what it needs in $(VENV), on a machine with only Python 3.11 or later and make.
+PYTHON ?= python3
+VENV ?= .venv
+export PATH := $(abspath $(VENV))/bin:$(PATH)
+
+.PHONY: demo test lint bench paper
+
+demo: $(VENV)/.with-all
+	bash pipelines/demo.sh
+
+test: $(VENV)/.with-test
+	"$(VENV)/bin/python" -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+
+lint: $(VENV)/.with-lint $(VENV)/.with-all
+	"$(VENV)/bin/ruff" check .
+	"$(VENV)/bin/ruff" format --check .
+	"$(VENV)/bin/mypy"
+	"$(VENV)/bin/lint-imports"
+
+bench: $(VENV)/.with-bench
+	"$(VENV)/bin/python" -m benchmarks $(BENCH)
+
+paper: $(VENV)/.with-all
+	bash pipelines/paper.sh
+
+$(VENV)/pyvenv.cfg:
+	"$(PYTHON)" -m venv "$(VENV)"
+
+$(VENV)/.with-%: pyproject.toml | $(VENV)/pyvenv.cfg
+	"$(VENV)/bin/python" -m pip install -q -e ".[$*]"
+	touch "$@"

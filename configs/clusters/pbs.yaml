@@ -1,0 +1,8 @@
+system: pbs
+jobs: 4
+wait: 2h
+options:  # passed to dask_jobqueue.PBSCluster
+  cores: 8
+  processes: 8
+  memory: 16GB
+  walltime: 02:00:00

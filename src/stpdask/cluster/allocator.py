@@ -1,0 +1,23 @@
+"""Make a worker's allocator reuse the kernels' temporaries."""
+
+import ctypes
+import sys
+from contextlib import suppress
+from functools import cache
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+MAPPED_BYTES = 8 << 20
+"""Larger arrays go back to the system when they are freed, so the budget still holds."""
+
+
+@cache
+def keep_small_arrays() -> None:
+    """Dask starts workers with glibc set to map fresh pages for every array above 128 kB.
+
+    The page faults then take as long as the arithmetic.
+    """
+    if sys.platform == "linux":
+        with suppress(AttributeError, OSError):  # another C library
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(_M_MMAP_THRESHOLD, MAPPED_BYTES)
+            mallopt(_M_TRIM_THRESHOLD, 4 * MAPPED_BYTES)

@@ -1,0 +1,76 @@
+import json
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from stpdask import RunError
+from stpdask.base.folders import LocalFolder
+from stpdask.store import lock
+from stpdask.store.lock import BusyError, Lease
+
+
+@pytest.fixture(autouse=True)
+def quick(monkeypatch):
+    monkeypatch.setattr(lock, "RENEW_SECONDS", 0.05)
+    monkeypatch.setattr(lock, "GIVE_WAY_SECONDS", 0.3)
+
+
+def test_of_runs_that_start_together_no_two_win(tmp_path):
+    barrier = threading.Barrier(4)
+
+    def contend(lease):
+        barrier.wait()
+        try:
+            lease.acquire()
+        except BusyError:
+            return False
+        return True
+
+    for _ in range(5):
+        leases = [Lease(LocalFolder(str(tmp_path))) for _ in range(4)]
+        with ThreadPoolExecutor(4) as pool:
+            assert sum(pool.map(contend, leases)) == 1
+        for lease in leases:
+            lease.release()
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_run_on_another_host_is_alive_while_it_renews(tmp_path, monkeypatch):
+    folder, stop = LocalFolder(str(tmp_path)), threading.Event()
+
+    def beat():
+        folder.write(
+            "lock-0", [json.dumps({"host": "node7 1", "pid": 5, "started": 0, "beat": time.time()}).encode()]
+        )
+
+    def renew():
+        while not stop.wait(0.05):
+            beat()
+
+    beat()
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(renew)
+        try:
+            with pytest.raises(BusyError, match="process 5 on node7"):
+                Lease(folder).acquire()
+        finally:
+            stop.set()
+    monkeypatch.setattr(lock, "DEAD_AFTER_SECONDS", 0.3)
+    lease = Lease(folder)
+    lease.acquire()
+    assert folder.children() == [lease.key]
+    lease.release()
+
+
+def test_a_run_that_was_taken_for_dead_cannot_commit(tmp_path):
+    lease = Lease(LocalFolder(str(tmp_path)))
+    lease.acquire()
+    lease.confirm()
+    lease._stop.set()
+    lease._renewer.join()
+    lease._stop.clear()
+    (tmp_path / lease.key).unlink()
+    with pytest.raises(RunError, match="taken over"):
+        lease.confirm()

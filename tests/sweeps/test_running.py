@@ -1,0 +1,200 @@
+import csv
+import json
+import os
+import shutil
+import signal
+from collections import Counter
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import stpdask
+from stpdask.passes import runner
+from tests.pictures import noise, photograph
+from tests.system import contents, need, one_line, started, until
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("a.npy", photograph(200, 301))
+    return tmp_path
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """How often each pass ran."""
+    counts, real = Counter(), runner.Run.execute
+
+    def execute(self, step):
+        counts[step.name] += 1
+        return real(self, step)
+
+    monkeypatch.setattr(runner.Run, "execute", execute)
+    return counts
+
+
+def sweep(grid, inputs="a.npy", options=None, **keys):
+    return stpdask.sweep({"output": "out", "inputs": inputs, "grid": grid, **keys}, **options or {})
+
+
+def table():
+    with open("out/results.csv", newline="", encoding="utf-8") as file:  # noqa: PTH123
+        return list(csv.DictReader(file))
+
+
+def test_ranks_share_one_staging_basis_projection_and_svd(passes, as_if_large):
+    Image.fromarray(photograph(1200, 1300)).save("a.png")
+    ranks = [1, 2, 4, 8, 16, 32, 64, [40, 0, 0]]
+    rows = sweep({"block": 3, "rank": ranks, "solver": "randomized"}, "a.png", metrics="model_error").runs
+    assert (passes["stage"], passes["project"], passes["factor"], passes["compare"]) == (1, 1, 1, 0)
+    for rank, row in zip(ranks, rows, strict=True):
+        alone = stpdask.decompose("a.png", block=3, rank=rank, solver="randomized")
+        assert row.relative_error == pytest.approx(alone.model_error, rel=0.01)
+        assert (row.cr, row.shared, row.error_kind, row.psnr) == (alone.cr, True, "model", None)
+        assert stpdask.open(f"out/{row.store}").block_rank == alone.block_rank
+
+
+def test_unshared_repeats_each_do_all_the_work(passes):
+    rows = sweep({"block": 4, "rank": [2, 3]}, share=False, repeats=3, keep_stores=False).runs
+    assert (passes["project"], passes["factor"], passes["compare"]) == (6, 6, 2)
+    assert [(row.shared, row.store, row.stored_bytes > 0) for row in rows] == [(False, None, True)] * 2
+    assert not any("zarr.json" in name for name in contents("out"))
+
+
+def test_rows_hold_what_evaluate_measures(folder):
+    source = {"path": "a.npy", "crop": "10:150,20:200"}
+    report = sweep([{"block": "4x6", "rank": 9}, {"max_error": 0.1}, {"psnr": 30}], source)
+    assert report.runs == json.loads((folder / "out" / "results.json").read_text())
+    for row, written in zip(report.runs, table(), strict=True):
+        measured = stpdask.evaluate(photograph(200, 301)[10:150, 20:200], f"out/{row.store}")
+        for name in ("relative_error", "psnr", "ssim", "stored_bytes", "compression_ratio"):
+            assert float(written[name]) == row[name] == pytest.approx(measured[name])
+        assert row.seconds > 0 and row.peak_memory_bytes > 1e7 and row.block
+    assert (report.runs[2].target_psnr, report.runs[2].cr) == (30, None)
+    again = stpdask.sweep("out/config.resolved.yaml")
+    assert (again.computed, again.runs) == (0, report.runs)
+
+
+def test_a_second_call_runs_only_what_is_new_or_stale(passes):
+    grid = {"block": 4, "rank": [2, 3]}
+    first = sweep(grid, metrics="psnr")
+    passes.clear()
+    assert sweep(grid, metrics="psnr").runs == first.runs and not passes
+    grid["rank"].append(4)
+    assert [row.status for row in sweep(grid, metrics="psnr", options={"dry_run": True}).runs] == [
+        "done",
+        "done",
+        "new",
+    ]
+    assert sweep(grid, metrics="psnr").computed == 1
+    shutil.rmtree(f"out/{first.runs[0].store}")
+    assert sweep(grid, metrics="psnr").computed == 1
+    assert sweep(grid).computed == 3
+    np.save("a.npy", photograph(200, 301)[::-1] // 2)
+    assert sweep(grid).computed == 3
+    assert sweep(grid, share=False).computed == 3
+
+
+def test_broken_runs_fail_alone_and_are_tried_again(cli, folder):
+    (folder / "broken.npy").write_bytes((folder / "a.npy").read_bytes()[:999])
+    (folder / "s.yaml").write_text(
+        "output: out\ninputs: [broken.npy, a.npy, gone/*.tif]\ngrid: {block: 4, rank: [2, 3, 99]}"
+    )
+    finished = cli("sweep", "s.yaml")
+    one_line(finished, 1, "7 of 9 runs failed")
+    assert "FAILED" in finished.stderr.splitlines()[0] and "decompose block=4x4 rank=3" in finished.stdout
+    rows = table()
+    assert [row["status"] for row in rows] == ["failed"] * 3 + ["ok", "ok"] + ["failed"] * 4
+    assert (
+        "broken.npy" in rows[0]["message"]
+        and "above 50" in rows[5]["message"]
+        and "gone" in rows[6]["message"]
+    )
+    assert all(rows[3][name] for name in ("psnr", "ssim", "cr", "seconds"))
+    np.save("broken.npy", noise((400, 400)))
+    mended = stpdask.sweep("s.yaml")
+    assert (mended.ok, mended.computed) == (5, 7)
+
+
+def test_fail_fast():
+    report = sweep({"block": 4, "rank": [2, 3]}, ["gone.npy", "a.npy"], {"fail_fast": True})
+    assert (report.ok, report.failed, report.pending) == (0, 1, 3)
+
+
+def test_somebody_elses_results_are_not_replaced(folder):
+    (folder / "out").mkdir()
+    (folder / "out" / "results.csv").write_text("mine")
+    with pytest.raises(stpdask.InputError, match="no sweep wrote"):
+        sweep({"block": 4, "rank": 2})
+    assert contents("out") == {"results.csv": b"mine"}
+
+
+@pytest.mark.parametrize(
+    "data", [noise((40, 50, 9)), noise((30, 30), 0, True), np.full((20, 20), np.nan), np.zeros((1, 40), bool)]
+)
+def test_any_data_gets_its_pictures(folder, data):
+    np.save("a.npy", data)
+    assert sweep({"block": 1, "rank": 1}).ok == 1
+    assert (folder / "out" / "report.html").read_text().count("data:image/") == 6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+def test_a_stopped_sweep_keeps_its_finished_runs(folder, number):
+    (folder / "s.yaml").write_text(
+        f"output: out\ninputs: a.npy\ngrid: {{block: {list(range(2, 10))}, rank: 2}}"
+    )
+    with started("sweep", "s.yaml") as run:
+        until(lambda: len(list(folder.glob("out/.*/runs/*.json"))) >= 3, "three runs")
+        os.killpg(run.pid, number)
+        assert "Traceback" not in run.communicate(timeout=60)[1]
+    records = [json.loads(path.read_text()) for path in folder.glob("out/.*/runs/*.json")]
+    assert {record["status"] for record in records} == {"ok"}
+    report = stpdask.sweep("s.yaml")
+    assert (report.ok, report.computed) == (8, 8 - len(records))
+
+
+@pytest.mark.slow
+def test_the_report_in_a_browser(folder):
+    from playwright.sync_api import sync_playwright
+
+    browser_path = next(
+        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+    )
+    need(browser_path, "Chromium on PATH")
+    shutil.copy("a.npy", "=1+1.npy")
+    inputs = ["=1+1.npy", {"path": "a.npy", "name": "<b>x</b>.tif"}, "<img src=x onerror=alert(1)>.tif"]
+    sweep({"block": 4, "rank": [30, 2, 9]}, inputs)
+    assert [row["input"] for row in table()[::3]] == ["'=1+1.npy", "<b>x</b>.tif", inputs[2]]
+    quiet = [
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--host-resolver-rules=MAP * ~NOTFOUND",
+    ]
+    with (
+        sync_playwright() as playwright,
+        playwright.chromium.launch(executable_path=browser_path, args=quiet) as browser,
+    ):
+        page, events = browser.new_page(offline=True), []
+        for event in ("request", "pageerror", "console", "dialog"):
+            page.on(event, lambda happened: events.append(getattr(happened, "url", happened)))
+        page.goto(url := (folder / "out" / "report.html").as_uri())
+        assert page.locator("h2").all_inner_texts() == ["=1+1.npy", "<b>x</b>.tif"]
+        assert page.locator("b, td img").count() == 0
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 2 * (
+            1 + 2 + 3 * 3
+        )
+
+        def sizes():
+            page.get_by_role("button", name="size").click()
+            return page.evaluate(
+                "[...document.querySelectorAll('tbody tr')].map(row => row.cells[7].dataset.value)"
+            )
+
+        ascending, descending = sizes(), sizes()
+        assert (
+            ascending == [*sorted(ascending[:6], key=int), "", "", ""] and descending[:6] == ascending[5::-1]
+        )
+        assert [event for event in events if not str(event).startswith("data:")] == [url]
