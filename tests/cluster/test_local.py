@@ -69,7 +69,7 @@ class Assassin(WorkerPlugin):
 def test_a_worker_killed_in_each_pass_changes_nothing(request, as_if_large, tmp_path, command, options):
     from PIL import Image
 
-    Image.fromarray(photograph(1100, 1200)).save(tmp_path / "a.png")
+    Image.fromarray(photograph(1100, 2600)).save(tmp_path / "a.png")
     run = getattr(stpdask, command)
     expected = run(tmp_path / "a.png", tmp_path / "calm", **options).reconstruct().compute()
     client = request.getfixturevalue("client")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.kernels.linalg import leading_eigenvectors
+from stpdask.kernels.linalg import leading_eigenvectors, widened
 from stpdask.kernels.transforms import Batch, Spectrum
 
 
@@ -25,7 +25,7 @@ def _packed_gram(x: NDArray[Any], parts: int) -> NDArray[Any]:
     """Re G + Im G for G = X Xᴴ. One is symmetric and the other antisymmetric, so nothing is lost."""
     if parts == 1:
         return x @ x.swapaxes(1, 2)
-    real, imag = np.split(x, 2, axis=1)
+    real, imag = x[:, : x.shape[1] // 2], x[:, x.shape[1] // 2 :]
     packed = (real + imag) @ real.swapaxes(1, 2)
     packed += (imag - real) @ imag.swapaxes(1, 2)
     return packed
@@ -97,43 +97,101 @@ class Basis:
                     chosen.real,
                 )
             self._real.append((batch.planes, real.reshape(batch.count, batch.parts * self.size, -1)))
+        self._batches: dict[int, list[tuple[Batch, NDArray[Any]]]] = {}
 
-    def _of(self, batch: Batch) -> NDArray[Any]:
-        planes, real = next(entry for entry in self._real if entry[0].stop >= batch.planes.stop)
-        return real[batch.planes.start - planes.start : batch.planes.stop - planes.start]
+    def batches(self, blocks: int) -> list[tuple[Batch, NDArray[Any]]]:
+        """Cache-sized batches for this many blocks, each with its real (planes, parts·p, parts·K)."""
+        if blocks not in self._batches:
+            self._batches[blocks] = [
+                (batch, real[batch.planes.start - run.start : batch.planes.stop - run.start])
+                for run, real in self._real
+                for batch in self.spectrum.batches(self.size * blocks, range(run.start, run.stop))
+            ]
+        return self._batches[blocks]
 
-    def project(
-        self, x: NDArray[Any], residual: NDArray[Any], drift: NDArray[Any] | None = None
-    ) -> NDArray[Any]:
-        """Returns the coefficients B = Cᴴ X, and overwrites `x` with R = X - C B.
-
-        Adds each plane's ‖R‖² to `residual`. It is measured, since ‖X‖² - ‖B‖² cancels.
-        Adds R Bᴴ to `drift`, (planes, p, K), if that is given.
-        """
-        out = np.empty((len(x) * self.terms, x.shape[2]), x.dtype)
-        for batch in self.spectrum.batches(x[0].size):
-            real, blocks = self._of(batch), _stacked(x, batch)
-            b = np.matmul(real.swapaxes(1, 2), blocks, out=_stacked(out, batch, self.terms))
-            blocks -= _product(real, b)
-            residual[batch.planes] += np.vecdot(blocks, blocks).sum(axis=1, dtype=np.float64)
-            if drift is not None:
-                drift[batch.planes] += _complex_product(blocks, b, batch.parts)
-        return out
+    def remove(self, x: NDArray[Any]) -> None:
+        """Overwrite X with what the terms leave of it, R = X - C Cᴴ X."""
+        for batch, real in self.batches(x.shape[2]):
+            blocks = _stacked(x, batch)
+            blocks -= _product(real, real.swapaxes(1, 2) @ blocks)
 
     def multiply_gram(self, x: NDArray[Any], product: NDArray[Any], energies: NDArray[Any]) -> None:
         """Add X Xᴴ C to `product` and ‖X‖² to `energies`: a step of subspace iteration."""
-        for batch in self.spectrum.batches(x[0].size, self.planes):
+        for batch, real in self.batches(x.shape[2]):
             blocks = _stacked(x, batch)
             place = slice(batch.planes.start - self.planes.start, batch.planes.stop - self.planes.start)
-            product[place] += _complex_product(blocks, self._of(batch).swapaxes(1, 2) @ blocks, batch.parts)
-            energies[place] += np.vecdot(blocks, blocks).sum(axis=1, dtype=np.float64)
+            product[place] += _complex(blocks @ (blocks.swapaxes(1, 2) @ real), batch.parts)
+            energies[place] += _energies(blocks)
 
     def expand(self, coefficients: NDArray[Any]) -> NDArray[Any]:
         """The channels Σ_j C_j B_j."""
         out = np.empty((self.spectrum.channels, self.size, coefficients.shape[1]), coefficients.dtype)
-        for batch in self.spectrum.batches():
-            _product(self._of(batch), _stacked(coefficients, batch, self.terms), _stacked(out, batch))
+        for batch, real in self.batches(0):
+            _product(real, _stacked(coefficients, batch, self.terms), _stacked(out, batch))
         return out
+
+
+class Projector:
+    """Projects blocks on a basis, and adds up what is kept and what is left.
+
+    The residual is ‖X‖² - ‖B‖² only while it is a large enough share of ‖X‖² for that to be accurate.
+    Otherwise, and always in float64, it is measured.
+    """
+
+    SUBTRACTS_ABOVE = 2e-3
+
+    def __init__(self, basis: Basis, check: bool) -> None:
+        self.basis = basis
+        planes, channels = basis.spectrum.planes, basis.spectrum.channels
+        self.energies = np.zeros(channels * basis.terms)
+        """Of each row of coefficients."""
+        self.residuals = np.zeros(planes)
+        """‖X - C B‖² of each plane."""
+        self._subtracted = np.zeros(planes)
+        self._pull = np.zeros((planes, 2 * basis.size, 2)) if check else None
+
+    def project(self, x: NDArray[Any]) -> NDArray[Any]:
+        """The coefficients B = Cᴴ X. May overwrite `x`."""
+        terms = self.basis.terms
+        out = x[:, 0] if self.basis.size == 1 else np.empty((len(x) * terms, x.shape[2]), x.dtype)
+        for batch, real in self.basis.batches(x.shape[2]):
+            blocks, b = _stacked(x, batch), _stacked(out, batch, terms)
+            if self.basis.size > 1:
+                np.matmul(real.swapaxes(1, 2), blocks, out=b)
+            wide = widened(b)
+            kept = np.vecdot(wide, wide)
+            self.energies[batch.channels.start * terms : batch.channels.stop * terms] += kept.ravel()
+            if self._pull is not None:
+                self._pull[batch.planes, : real.shape[1], : batch.parts] += blocks @ b.swapaxes(1, 2)
+            if self.basis.size > 1:
+                self._add_residual(batch.planes, blocks, real, b, kept.sum(axis=1))
+        return out
+
+    def _add_residual(
+        self, planes: slice, x: NDArray[Any], real: NDArray[Any], b: NDArray[Any], kept: Any
+    ) -> None:
+        if x.dtype == np.float32:
+            total = _energies(x)
+            residuals, subtracted = self.residuals[planes] + total - kept, self._subtracted[planes] + total
+            if (residuals >= self.SUBTRACTS_ABOVE * subtracted).all():
+                self.residuals[planes], self._subtracted[planes] = residuals, subtracted
+                return
+        x -= _product(real, b)
+        self.residuals[planes] += _energies(x)
+
+    def drift(self) -> NDArray[Any]:
+        """(X - C B) Bᴴ, (planes, p), for a single term that was projected with `check`."""
+        assert self._pull is not None
+        out = np.zeros((len(self._pull), self.basis.size), complex)
+        for batch, narrow in self.basis.batches(0):
+            real, pull = widened(narrow), self._pull[batch.planes, : narrow.shape[1], : batch.parts]
+            out[batch.planes] = _complex(pull - real @ (real.swapaxes(1, 2) @ pull), batch.parts)[..., 0]
+        return out
+
+
+def _energies(x: NDArray[Any]) -> NDArray[np.float64]:
+    """Of each matrix. Only short sums are left to float32."""
+    return np.asarray(np.vecdot(x, x).sum(axis=1, dtype=np.float64))
 
 
 def _product(left: NDArray[Any], right: NDArray[Any], out: NDArray[Any] | None = None) -> NDArray[Any]:
@@ -142,9 +200,8 @@ def _product(left: NDArray[Any], right: NDArray[Any], out: NDArray[Any] | None =
     return np.asarray(operation(left, right, out=out))
 
 
-def _complex_product(x: NDArray[Any], b: NDArray[Any], parts: int) -> NDArray[Any]:
-    """X Bᴴ from stacked real and imaginary parts."""
-    product = x @ b.swapaxes(1, 2)
+def _complex(product: NDArray[Any], parts: int) -> NDArray[Any]:
+    """X Bᴴ from the real product X Bᵀ of stacked real and imaginary parts."""
     if parts == 1:
         return product
     real, imag = np.split(product, 2, axis=1)

@@ -1,5 +1,6 @@
 """Small dense factorizations, with one sign convention. NumPy's are used because they release the GIL."""
 
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,8 @@ from numpy.typing import NDArray
 
 Triple = tuple[NDArray[Any], NDArray[np.float64], NDArray[Any]]
 """U, σ and V of a matrix U·diag(σ)·Vᴴ."""
+Spread = Callable[..., Iterable[Any]]
+"""`map`, or a thread pool's. The bands that it is given are the same either way, and so is the result."""
 
 
 def adjoint(matrices: NDArray[Any]) -> NDArray[Any]:
@@ -49,7 +52,7 @@ def svd(matrix: NDArray[Any]) -> Triple:
     return u, sigma, adjoint(vh)
 
 
-def tall_svd(matrix: NDArray[Any]) -> Triple:
+def tall_svd(matrix: NDArray[Any], spread: Spread = map) -> Triple:
     """The thin SVD of a tall matrix, in its own precision, several times faster than `svd`.
 
     Notes
@@ -60,7 +63,7 @@ def tall_svd(matrix: NDArray[Any]) -> Triple:
     """
     q, r = matrix, np.eye(matrix.shape[1])
     for _ in range(2):
-        gram = sum(adjoint(rows) @ rows for rows in map(widened, _bands(q)))
+        gram = sum(spread(_gram, _bands(q)))
         lengths = np.sqrt(np.diagonal(gram).real)
         if lengths.min() <= 1e-140:
             break
@@ -75,14 +78,31 @@ def tall_svd(matrix: NDArray[Any]) -> Triple:
         inverse, r = inverse / lengths[:, None], (upper * lengths) @ r
         if growth < 16:
             w, sigma, v = svd(r)
-            return q @ (inverse @ w).astype(q.dtype), sigma, v.astype(q.dtype)
+            return banded_product(q, (inverse @ w).astype(q.dtype), spread), sigma, v.astype(q.dtype)
         q = np.concatenate([(widened(rows) @ inverse).astype(q.dtype) for rows in _bands(q)])
     u, sigma, v = svd(matrix)
     return u.astype(matrix.dtype), sigma, v.astype(matrix.dtype)
 
 
 def _bands(matrix: NDArray[Any]) -> list[NDArray[Any]]:
-    return [matrix[start : start + 2048] for start in range(0, len(matrix), 2048)]
+    step = min(max(-(-len(matrix) // 8), 512), 2048)
+    return [matrix[start : start + step] for start in range(0, len(matrix), step)]
+
+
+def _gram(rows: NDArray[Any]) -> NDArray[Any]:
+    """In double precision. As a product of a real matrix with itself, BLAS does half the work."""
+    wide = np.ascontiguousarray(widened(rows))
+    real = wide.view(np.float64)
+    gram = real.T @ real
+    if wide.dtype.kind == "f":
+        return gram
+    return gram[::2, ::2] + gram[1::2, 1::2] + 1j * (gram[::2, 1::2] - gram[1::2, ::2])
+
+
+def banded_product(left: NDArray[Any], right: NDArray[Any], spread: Spread) -> NDArray[Any]:
+    out = np.empty((len(left), right.shape[1]), np.result_type(left, right))
+    list(spread(lambda rows, target: np.matmul(rows, right, out=target), _bands(left), _bands(out)))
+    return out
 
 
 def complement(

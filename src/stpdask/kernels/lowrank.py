@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.kernels.linalg import Triple, adjoint, energy, phases, svd, tall_svd
+from stpdask.kernels.linalg import Spread, Triple, adjoint, banded_product, energy, phases, svd, tall_svd
 
 TOLERANCE = 0.008
 """Iteration stops when a step lowers the squared error by less than this share. Later steps gain less
@@ -35,9 +35,11 @@ def start_vectors(rows: int, width: int, dtype: Any, seed: Sequence[int]) -> NDA
     return np.random.default_rng(seed).standard_normal((rows, width), np.float32).astype(dtype)
 
 
-def multiply(matrix: NDArray[Any], vectors: NDArray[Any], step: int) -> NDArray[Any]:
+def multiply(matrix: NDArray[Any], vectors: NDArray[Any], step: int, spread: Spread = map) -> NDArray[Any]:
     """B Q on even steps and Bᴴ Q on odd ones, without copying B."""
-    return adjoint(adjoint(vectors) @ matrix) if step % 2 else matrix @ vectors
+    if step % 2:
+        return np.conjugate(product := banded_product(matrix.T, vectors.conj(), spread), out=product)
+    return banded_product(matrix, vectors, spread)
 
 
 def has_converged(history: Sequence[NDArray[np.float64]], goal: Truncation, dtype: Any) -> bool:
@@ -82,14 +84,14 @@ def exact_svd(matrix: NDArray[Any], rank: int) -> tuple[Triple, float]:
     return _canonical(u, sigma, v, rank), float(sigma[rank:] @ sigma[rank:])
 
 
-def randomized_svd(matrix: NDArray[Any], goal: Truncation) -> tuple[Triple, float]:
+def randomized_svd(matrix: NDArray[Any], goal: Truncation, spread: Spread = map) -> tuple[Triple, float]:
     """The same to within `TOLERANCE`. Each step multiplies by B or Bᴴ once, and could be the last."""
     width = sketch_width(goal.rank, min(matrix.shape))
     vectors = start_vectors(matrix.shape[1], width, matrix.dtype, goal.seed)
     history: list[NDArray[np.float64]] = []
     while True:
         step = len(history)
-        image = tall_svd(multiply(matrix, vectors, step))
+        image = tall_svd(multiply(matrix, vectors, step, spread), spread)
         history.append(image[1])
         if has_converged(history, goal, matrix.dtype):
             break

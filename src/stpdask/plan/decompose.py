@@ -204,10 +204,17 @@ def plan_decompose(
         spectrum.planes * plane_bytes, max(capacity.task_memory - fixed, 0) // 2
     )
     tile = choose_tile(shape, cell, source.chunks, wanted, lambda tile: tile_bytes(tile, source) <= roomy)
-    staging = plan_staging(source, tile, capacity, separate)
+    spare = capacity.task_memory - tile_bytes(tile, source) + source.read_memory(tile)
+    staging = plan_staging(
+        source,
+        tile,
+        capacity,
+        separate,
+        max(spare, 2 * math.prod(tile) * layout.dtype.itemsize + SMALL_CHANGE),
+    )
     if staging:
         tile = choose_tile(shape, cell, cell, wanted, lambda tile: tile_bytes(tile, staging) <= roomy)
-        staging = plan_staging(source, tile, capacity, separate)
+        staging = plan_staging(source, tile, capacity, separate, spare=0)
     reader = staging or source
     capacity.require(tile_bytes(tile, reader), f"{name}: a tile of {' x '.join(map(str, tile))}")
 

@@ -1,11 +1,13 @@
 """The SVD of every B_kj. Factors stay in scratch; only singular values come back."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stpdask.kernels.linalg import Spread
 from stpdask.kernels.lowrank import Truncation, exact_svd, randomized_svd
 from stpdask.kernels.threshold import Spectra
 from stpdask.passes.decompose.blocked import blocked_svds
@@ -61,7 +63,10 @@ def factor(run: Run, known: Factors, ranks: NDArray[np.intp]) -> Factors:
     homes, keys, found = known.homes.copy(), list(known.keys), []
     if len(whole := wanted[~streamed]):
         groups, place = np.unique(whole // factoring.group, return_inverse=True)
-        work = partial(_factor_group, request, name, whole, groups)
+        # A colour picture has two matrices, and the complex one is four times the work of the real one.
+        capacity = run.workers.capacity
+        threads = min(capacity.slots, 2 * capacity.slots // len(groups), 8) if capacity.local else 1
+        work = partial(_factor_group, request, name, whole, groups, threads)
         found.append(run.execute(Pass(name, len(groups), work, merge=_concatenate)))
         homes[whole] = len(keys) + place
         keys += [f"{name}.{group}" for group in groups]
@@ -92,7 +97,7 @@ def _concatenate(first: Arrays, second: Arrays) -> Arrays:
 
 
 def _factor_group(
-    request: _Request, name: str, wanted: NDArray[np.intp], groups: NDArray[np.intp], index: int
+    request: _Request, name: str, wanted: NDArray[np.intp], groups: NDArray[np.intp], threads: int, index: int
 ) -> Arrays:
     job = request.coefficients.job
     factoring = job.plan.factoring
@@ -101,7 +106,9 @@ def _factor_group(
     for matrix, b in zip(matrices, request.coefficients.whole(matrices), strict=True):
         goal = request.goal(matrix)
         exact = factoring.method(goal.rank) == "exact"
-        (u, sigma, v), tail = exact_svd(b, goal.rank) if exact else randomized_svd(b, goal)
+        with ThreadPoolExecutor(max(threads, 1)) as pool:
+            spread: Spread = pool.map if threads > 1 and b.size > 2**20 else map
+            (u, sigma, v), tail = exact_svd(b, goal.rank) if exact else randomized_svd(b, goal, spread)
         vectors |= {f"u{matrix}": u.astype(b.dtype, copy=False), f"v{matrix}": v.astype(b.dtype, copy=False)}
         sigmas.append(sigma)
         tails.append(tail)

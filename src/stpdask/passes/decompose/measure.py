@@ -82,7 +82,7 @@ class _Measurement:
         truth = gather(cell.pixels[piece], block)
         channels = job.transform.forward(truth)
         basis = self.model.basis if self.model else job.basis
-        basis.project(channels, np.zeros(job.plan.spectrum.planes))
+        basis.remove(channels)
         kronecker = job.transform.inverse(channels)
         if self.model:
             top, left = (part.start // size for part, size in zip(cell.window, block, strict=False))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
 from stpdask.base.grid import share, within
-from stpdask.kernels.linalg import widened
+from stpdask.kernels.kronecker import Projector
 from stpdask.passes.decompose.job import LARGEST, Job
 from stpdask.passes.runner import Pass, Run
 from stpdask.store.workspace import Arrays
@@ -98,19 +98,15 @@ def project(run: Run, job: Job, name: str, check: bool) -> Projection:
     spectrum = job.plan.spectrum
     starts = np.concatenate([[0], np.cumsum(np.repeat(spectrum.parts, job.plan.terms))[:-1]])
     energies = np.add.reduceat(total["energies"], starts).reshape(spectrum.planes, -1)
-    drifts = np.hypot.reduce(np.abs(total["drift"][..., 0]), axis=1) if check else np.zeros(spectrum.planes)
+    drifts = np.hypot.reduce(np.abs(total["drift"]), axis=1) if check else np.zeros(spectrum.planes)
     return Projection(job, name, energies, total["residuals"], drifts, bool(total["max_holes"]))
 
 
 def _project_tiles(job: Job, name: str, check: bool, index: int) -> Arrays:
-    plan = job.plan
-    rows, (m2, n2) = plan.spectrum.channels * plan.terms, plan.block
-    energies, residuals = np.zeros(rows), np.zeros(plan.spectrum.planes)
-    drift = np.zeros((plan.spectrum.planes, plan.block_size, 1), complex) if check else None
+    plan, projector = job.plan, Projector(job.basis, check)
+    rows, (m2, n2), factoring = len(projector.energies), plan.block, plan.factoring
+    edges = [*(_first_row(job, group * factoring.group) for group in range(factoring.groups)), rows]
     holes, peak = False, 0.0
-    edges = [
-        _first_row(job, plan.factoring.members(group).start) for group in range(plan.factoring.groups)
-    ] + [rows]
     for number in share(len(plan.tiles), plan.tile_tasks, index):
         tile = plan.tiles[number]
         out = np.empty((rows, *(part.stop - part.start for part in job.in_blocks(tile))), plan.dtype)
@@ -118,21 +114,17 @@ def _project_tiles(job: Job, name: str, check: bool, index: int) -> Arrays:
             holes, peak = holes or cell.codes is not None, max(peak, cell.peak)
             target = out[:, *job.in_blocks(within(cell.window, tile))]
             for band in job.bands(cell):
-                b = job.channels(cell.pixels[band])
-                b = b[:, 0] if plan.block_size == 1 else job.basis.project(b, residuals, drift)
+                b = projector.project(job.channels(cell.pixels[band]))
                 target[:, band.start // m2 : band.stop // m2] = b.reshape(
                     rows, -1, cell.pixels.shape[1] // n2
                 )
-                for start in range(0, rows, 256):
-                    wide = widened(b[start : start + 256])
-                    energies[start : start + 256] += np.vecdot(wide, wide)
         job.workspace.put(
-            f"{name}.{number}", {str(g): out[edges[g] : edges[g + 1]] for g in range(len(edges) - 1)}
+            f"{name}.{number}", {str(g): out[edges[g] : edges[g + 1]] for g in range(factoring.groups)}
         )
-    result = {
-        "energies": energies,
-        "residuals": residuals,
+    sums = {"energies": projector.energies, "residuals": projector.residuals}
+    return {
+        **sums,
         "max_holes": np.array(holes),
         "max_peak": np.array(peak),
+        **({"drift": projector.drift()} if check else {}),
     }
-    return result if drift is None else {**result, "drift": drift}
