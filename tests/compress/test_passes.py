@@ -1,6 +1,7 @@
 """How the work is shared out, repeated and resumed changes no result."""
 
 import tracemalloc
+from dataclasses import replace
 
 import dask.array as da
 import numpy as np
@@ -63,7 +64,7 @@ def test_a_misleading_sample_is_corrected(notches, most, tmp_path, small_tiles, 
     array = photograph(512, 512)
     good = stpdask.compress(array, tmp_path / "a", psnr=36)
     notch, choose = round(1024 * np.log2(good.step)) + notches, sample.choose
-    monkeypatch.setattr(sample, "choose", lambda *given: sample.replace(choose(*given), notch=notch))
+    monkeypatch.setattr(sample, "choose", lambda *given: replace(choose(*given), notch=notch))
     coded.clear()
     result = stpdask.compress(array, tmp_path / "b", psnr=36)
     assert 36 <= errors(array, result.reconstruct().compute())[0] <= 36.3
@@ -95,7 +96,7 @@ def test_a_stopped_run_is_taken_up(job, name, after, target, tmp_path, small_til
     resumed = stpdask.compress(tmp_path / "a.npy", tmp_path / "b", **settings)
     assert len(coded) == 2 * total
     assert stream_of(tmp_path / "a") == stream_of(tmp_path / "b")
-    assert np.array_equal(unbroken.reconstruct(), resumed.reconstruct())
+    assert np.array_equal(unbroken.reconstruct().compute(), resumed.reconstruct().compute())
 
 
 @pytest.mark.parametrize("shape", [(1_000_000, 1_000_000, 3), (4096, 4096, 20_000)])
@@ -107,6 +108,14 @@ def test_huge_inputs_have_bounded_plans(shape, tmp_path):
     assert plan.tasks["code"] == MAX_TASKS
     assert plan.peak_memory_bytes <= 1_500_000_000
     assert not (tmp_path / "a").exists()
+
+
+@pytest.mark.parametrize(
+    "shape", [(1, 10**5, 300), (10**6, 2, 3), (3, 3, 10**5), (700, 700, 16), (300, 300, 79)]
+)
+def test_every_shape_fits_a_modest_budget(shape, tmp_path):
+    array = np.broadcast_to(np.float32(0), shape)
+    assert stpdask.compress(array, tmp_path / "a", dry_run=True).task_memory_bytes < 350_000_000
 
 
 def test_a_budget_that_is_too_small_is_refused(tmp_path):

@@ -1,10 +1,12 @@
 """The target holds on the pixels that reconstruct gives, whatever the input."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import stpdask
-from stpdask.passes.compress import steering
+from stpdask.passes.compress import sample, steering
 from tests.compress.pictures import disk_bytes, errors, landscape, photograph, valid_in
 
 RANDOM = np.random.default_rng(1)
@@ -110,10 +112,9 @@ def test_a_target_that_only_lossless_storage_meets(name, target, tmp_path):
 
 def test_the_promise_holds_when_the_search_for_a_step_gives_up(tmp_path, monkeypatch):
     monkeypatch.setattr(steering, "MAX_TRIES", 0)
-    array = np.zeros((1100, 1100), "uint8")
-    array[1030:] = RANDOM.integers(0, 256, (70, 1100))
-    array[:128, :128] = photograph(128, 128, 1)[..., 0]
-    assert errors(array, round_trip(array, tmp_path, psnr=45)[1])[0] >= 45
+    choose = sample.choose
+    monkeypatch.setattr(sample, "choose", lambda *given: replace(choose(*given), notch=8000))
+    assert np.array_equal(round_trip(AWKWARD["saturated"], tmp_path)[1], AWKWARD["saturated"])
 
 
 def test_a_drawing_is_stored_exactly_where_that_is_smaller(tmp_path):

@@ -74,7 +74,7 @@ def test_a_small_picture_needs_only_the_first_files(tmp_path, monkeypatch):
     files = sorted(tmp_path.glob("a/*/stream/c.*"), key=lambda path: int(path.suffix[1:]))
     for path in files[len(files) // 4 :]:
         path.unlink()
-    assert np.array_equal(stpdask.open(tmp_path / "a").reconstruct(downsample=8), expected)
+    assert np.array_equal(stpdask.open(tmp_path / "a").reconstruct(downsample=8).compute(), expected)
     with pytest.raises(stpdask.InputError, match=r"stream/c\.\d+ is missing"):
         stpdask.open(tmp_path / "a").reconstruct().compute()
 

@@ -15,7 +15,7 @@ from stpdask.plan.capacity import Capacity
 from stpdask.plan.staging import Staging, plan_staging
 from stpdask.plan.tiles import MAX_TASKS, choose_tile, count_tiles
 
-TILE_SAMPLES = 4_400_000
+TILE_SAMPLES = 5_200_000
 LARGEST_BLOCK = 32
 WINDOW_SAMPLES = 2**24
 COMPILER_BYTES = 60_000_000
@@ -68,7 +68,7 @@ def coded_tile(shape: Shape) -> Shape:
     # A thin image gets long tiles.
     while 2 * _padded(rows, columns) <= side * side and (rows, columns) != shape[:2]:
         rows, columns = min(2 * rows, shape[0]), min(2 * columns, shape[1])
-    deepest = min(TILE_SAMPLES // (round_up(rows, 4) * round_up(columns, 4)), 256)
+    deepest = min(TILE_SAMPLES // _padded(rows, columns), 256)
     if shape[2] <= deepest:
         return rows, columns, shape[2]
     return rows, columns, round_up(ceil_div(shape[2], ceil_div(shape[2], deepest // 32 * 32)), 32)
