@@ -1,0 +1,37 @@
+"""python -m benchmarks [SECTION...]: run these sections, or all, and write their tables into the docs."""
+
+import os
+import sys
+import tempfile
+from importlib import import_module
+from pathlib import Path
+
+SECTIONS = {
+    "relief": "performance.md",
+    "gigapixel": "performance.md",
+    "scaling": "performance.md",
+    "sizes": "performance.md",
+    "accuracy": "performance.md",
+    "paper": "experiments.md",
+    "projection": "clusters.md",
+}
+
+
+def main() -> None:
+    if unknown := set(sys.argv[1:]) - set(SECTIONS):
+        sys.exit(f"no section named {unknown.pop()}; there are {', '.join(SECTIONS)}")
+    if hasattr(os, "sched_setaffinity"):  # before BLAS counts the cores: everybody gets the same two
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+    from benchmarks.data import FOLDER
+    from benchmarks.page import machine, write_section
+
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    for name in sys.argv[1:] or SECTIONS:
+        print(f"{name}:", file=sys.stderr)
+        with tempfile.TemporaryDirectory(dir=FOLDER) as folder:
+            text = import_module(f"benchmarks.{name}").run(Path(folder))
+        write_section(SECTIONS[name], name, f"{text}\n\nMeasured on {machine()}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,54 @@
+"""What a user would run in place of `decompose`. Each returns its factors, and a way to rebuild from them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+from scipy.sparse.linalg import svds
+
+Rebuild = Callable[[], NDArray[Any]]
+
+
+def algorithm_4(a: NDArray[Any], block: tuple[int, int], rank: int) -> Rebuild:
+    """As typed in SciPy, with the missing conjugate put in. S is left as σ and C, which spares it work."""
+    (m, n, slices), (m2, n2) = a.shape, block
+    m1, n1 = m // m2, n // n2
+    spectrum, factors = scipy.fft.fft(a.astype(float), axis=2), []
+    for k in range(slices):
+        rearranged = spectrum[:, :, k].reshape(m1, m2, n1, n2).transpose(2, 0, 3, 1).reshape(m1 * n1, m2 * n2)
+        u, sigma, vh = svds(rearranged, k=1)
+        factors.append((svds(sigma * u.reshape(n1, m1).T, k=rank), vh.reshape(n2, m2).T))
+    return lambda: _inverse([np.kron(u * s @ vh, c) for (u, s, vh), c in factors])
+
+
+def t_svd(a: NDArray[Any], rank: int) -> Rebuild:
+    spectrum = scipy.fft.fft(a.astype(float), axis=2)
+    factors = [svds(np.ascontiguousarray(spectrum[:, :, k]), k=rank) for k in range(a.shape[2])]
+    return lambda: _inverse([u * s @ vh for u, s, vh in factors])
+
+
+def _inverse(planes: list[NDArray[Any]]) -> NDArray[Any]:
+    return scipy.fft.ifft(np.stack(planes, axis=2), axis=2).real
+
+
+def dask_channels(a: NDArray[Any], rank: int) -> Rebuild:
+    """`svd_compressed` on each channel, in float32 with two power iterations."""
+    channels = [
+        da.from_array(a[:, :, k].astype("float32"), (1000, -1), name=False) for k in range(a.shape[2])
+    ]
+    factors = dask.compute(*(da.linalg.svd_compressed(x, rank, n_power_iter=2, seed=0) for x in channels))
+    return lambda: np.stack([u * s @ vh for u, s, vh in factors], axis=2)
+
+
+def tucker(a: NDArray[Any], rank: int) -> Rebuild:
+    """TensorLy's `partial_tucker` over rows and columns: float32, randomized, two iterations."""
+    from tensorly.decomposition import partial_tucker
+    from tensorly.tenalg import multi_mode_dot
+
+    options = {"modes": [0, 1], "n_iter_max": 2, "svd": "randomized_svd", "random_state": 0}
+    (core, factors), _ = partial_tucker(a.astype("float32"), [rank, rank], **options)
+    return lambda: multi_mode_dot(core, factors, modes=[0, 1])

@@ -1,0 +1,73 @@
+"""Library calls on relief, 4000 x 6000 x 3, in memory."""
+
+from functools import partial
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+
+import stpdask
+from benchmarks import peers
+from benchmarks.data import load
+from benchmarks.page import Comparison, comparisons
+from benchmarks.timing import race
+
+
+def run(folder: Path) -> str:
+    a = np.ascontiguousarray(load("relief")[:4000, :6000])
+    settings = {"10x10": (10, 50), "4x4": (4, 100), "T-SVD": (1, 50), "T-SVD 100": (1, 100)}
+    ours = {
+        name: partial(stpdask.decompose, a, block=block, rank=rank)
+        for name, (block, rank) in settings.items()
+    }
+    ours["compress"] = partial(stpdask.compress, a, folder / "s", psnr=38, overwrite=True)
+    ours["decode"] = lambda: stpdask.open(folder / "s").reconstruct().compute()
+    encode = partial(imagecodecs.jpeg2k_encode, a, level=38, reversible=False, numthreads=2)
+    theirs = {
+        "JPEG 2000": encode,
+        "JPEG 2000 decode": partial(imagecodecs.jpeg2k_decode, encode(), numthreads=2),
+        "Dask": partial(peers.dask_channels, a, 50),
+        "TensorLy": partial(peers.tucker, a, 50),
+    }
+    for warm_up in (ours | theirs).values():
+        warm_up()
+    typed = {
+        "typed 10x10": partial(peers.algorithm_4, a, (10, 10), 50),
+        "typed 4x4": partial(peers.algorithm_4, a, (4, 4), 100),
+        "typed T-SVD": partial(peers.t_svd, a, 50),
+    }
+    found = race(ours | theirs | typed)
+
+    def error(name: str) -> float:
+        result = found.results[name][-1]
+        return result.model_error if name in ours else float(np.linalg.norm(result() - a) / np.linalg.norm(a))
+
+    def row(
+        work: str, mine: str, against: str, other: str, target: float | None, note: str = ""
+    ) -> Comparison:
+        note = note or f"error {error(mine):.5f} against {error(other):.5f}"
+        return Comparison(
+            work, against, found.time(mine), found.time(other), found.ratio(other, mine), target, note=note
+        )
+
+    def psnr(name: str) -> float:
+        return float(
+            10 * np.log10(255**2 / np.square(found.results[name][-1] - a.astype("f4")).mean(dtype=float))
+        )
+
+    quality = f"{psnr('decode'):.2f} dB against {psnr('JPEG 2000 decode'):.2f}"
+    ten, four, scipy = "block 10x10, rank 50", "block 4x4, rank 100", "Algorithm 4 as typed in SciPy"
+    return comparisons(
+        "relief",
+        [
+            row(ten, "10x10", scipy, "typed 10x10", 60),
+            row(four, "4x4", scipy, "typed 4x4", 30),
+            row(ten, "10x10", "Dask `svd_compressed`", "Dask", 5),
+            row(ten, "10x10", "TensorLy `partial_tucker`", "TensorLy", 15),
+            row("T-SVD, rank 50", "T-SVD", "the same as typed in SciPy", "typed T-SVD", 15),
+            row(ten, "10x10", "our T-SVD at that rank", "T-SVD", None),
+            row(four, "4x4", "our T-SVD at that rank", "T-SVD 100", None),
+            row("`compress --psnr 38`", "compress", "JPEG 2000", "JPEG 2000", 1, quality),
+            row("decoding that", "decode", "JPEG 2000", "JPEG 2000 decode", 1, quality),
+        ],
+    )
