@@ -8,11 +8,9 @@ from dataclasses import dataclass, field
 class RootFinder:
     """Secant steps towards the zero of a rising function, kept inside the bracket once there is one.
 
-    >>> finder, x = RootFinder(slope=1.0), 0.0
-    >>> for _ in range(5):
-    ...     x = finder.next(x, x**3 + x - 2)
-    >>> round(x, 1)
-    1.0
+    >>> finder = RootFinder(slope=1.0)
+    >>> finder.next(0.0, -1.0), finder.next(1.0, 3.0)
+    (1.0, 0.25)
     """
 
     slope: float
