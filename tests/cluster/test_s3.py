@@ -9,7 +9,7 @@ from tests.cluster.conftest import FLAGS
 from tests.conftest import S3_SECRET
 from tests.system import one_line
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.every_python]
 
 
 def test_from_and_to_s3(cli, s3, picture, check_store, tmp_path):

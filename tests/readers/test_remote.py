@@ -16,46 +16,20 @@ import stpdask
 from stpdask.base.raster import Window
 from tests.readers.helpers import assert_reads, noise, opened, pixels, refusal
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("as_if_large")]
+pytestmark = [pytest.mark.slow, pytest.mark.every_python, pytest.mark.usefixtures("as_if_large")]
 
 DATA = noise((100, 120, 3))
 
 
-@pytest.fixture(scope="module")
-def bucket():
-    from moto.server import ThreadedMotoServer
-
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    environment = {
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-        "AWS_ACCESS_KEY_ID": "testing",
-        "AWS_SECRET_ACCESS_KEY": "testing",
-        "AWS_DEFAULT_REGION": "eu-west-1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "NO_PROXY": "127.0.0.1",
-    }
-    with pytest.MonkeyPatch.context() as patch:
-        for name, value in environment.items():
-            patch.setenv(name, value)
-        s3fs.S3FileSystem.clear_instance_cache()
-        filesystem = fsspec.filesystem("s3", use_listings_cache=False)
-        filesystem.mkdir("sources", region_name="eu-west-1")
-        yield filesystem
-        filesystem.rm("sources", recursive=True)
-    s3fs.S3FileSystem.clear_instance_cache()
-    server.stop()
+def upload(s3, path):
+    s3.put(str(path), f"bucket/{path.name}", recursive=path.is_dir())
+    return f"s3://bucket/{path.name}"
 
 
-def upload(bucket, path):
-    bucket.put(str(path), f"sources/{path.name}", recursive=path.is_dir())
-    return f"s3://sources/{path.name}"
-
-
-def test_a_window_of_a_tiff_fetches_only_its_tiles(bucket, tmp_path, monkeypatch):
+def test_a_window_of_a_tiff_fetches_only_its_tiles(s3, tmp_path, monkeypatch):
     data = noise((2048, 2048))
     tifffile.imwrite(tmp_path / "big.tif", data, tile=(128, 128), compression="zlib")
-    url, fetched, call = upload(bucket, tmp_path / "big.tif"), [], s3fs.S3FileSystem._call_s3
+    url, fetched, call = upload(s3, tmp_path / "big.tif"), [], s3fs.S3FileSystem._call_s3
 
     async def counted(self, method, *arguments, **options):
         response = await call(self, method, *arguments, **options)
@@ -73,15 +47,15 @@ def test_a_window_of_a_tiff_fetches_only_its_tiles(bucket, tmp_path, monkeypatch
 
 
 @pytest.mark.parametrize("name", ["raw.tif", "a.npy", "a.png", "a.zarr"])
-def test_formats_on_s3(bucket, tmp_path, name):
+def test_formats_on_s3(s3, tmp_path, name):
     def save(data):
         path = tmp_path / name
         if name.endswith("zarr"):
             zarr.create_array(path, data=data, chunks=(50, 60, 3), overwrite=True)
-            bucket.put(f"{path}/", f"sources/{name}/", recursive=True)
-            return f"s3://sources/{name}"
+            s3.put(f"{path}/", f"bucket/{name}/", recursive=True)
+            return f"s3://bucket/{name}"
         np.save(path, data) if name.endswith("npy") else Image.fromarray(data).save(path)
-        return upload(bucket, path)
+        return upload(s3, path)
 
     source = opened(save(DATA))
     assert_reads(source, DATA, windows=2)
@@ -90,22 +64,22 @@ def test_formats_on_s3(bucket, tmp_path, name):
     assert opened(save(DATA[::-1])).fingerprint() != before
 
 
-def test_frames_on_s3_are_ingested_to_s3(bucket, tmp_path):
+def test_frames_on_s3_are_ingested_to_s3(s3, tmp_path):
     (folder := tmp_path / "frames").mkdir()
     for number, frame in zip((1, 2, 10), np.moveaxis(DATA, 2, 0), strict=True):
         Image.fromarray(frame).save(folder / f"{number}.png")
     (folder / "notes.txt").write_text("stray")
-    url = upload(bucket, folder)
+    url = upload(s3, folder)
     np.testing.assert_array_equal(pixels(opened(f"{url}/*.png")), np.moveaxis(DATA, 2, 0))
-    stpdask.ingest(url, "s3://sources/out.zarr")
-    np.testing.assert_array_equal(stpdask.read("s3://sources/out.zarr").data, np.moveaxis(DATA, 2, 0))
+    stpdask.ingest(url, "s3://bucket/out.zarr")
+    np.testing.assert_array_equal(stpdask.read("s3://bucket/out.zarr").data, np.moveaxis(DATA, 2, 0))
 
 
-def test_refusals_on_s3(bucket, tmp_path):
-    assert "no such file" in refusal("s3://sources/none.tif")
+def test_refusals_on_s3(s3, tmp_path):
+    assert "no such file" in refusal("s3://bucket/none.tif")
     tifffile.imwrite(tmp_path / "a.tif", DATA, compression="zlib")
-    bucket.pipe("sources/cut.tif", (tmp_path / "a.tif").read_bytes()[:9000])
-    assert "truncated" in refusal("s3://sources/cut.tif")
+    s3.pipe("bucket/cut.tif", (tmp_path / "a.tif").read_bytes()[:9000])
+    assert "truncated" in refusal("s3://bucket/cut.tif")
 
 
 class Ranges(http.server.SimpleHTTPRequestHandler):

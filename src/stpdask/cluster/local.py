@@ -2,7 +2,11 @@
 
 import logging
 import multiprocessing
+import signal
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from multiprocessing import resource_tracker
 from typing import Any
 
 from stpdask.base.settings import RunSettings
@@ -61,18 +65,19 @@ class LocalProcesses(RemoteWorkers):
         folder = self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="stpdask-"))
         self._cleanup.enter_context(dask.config.set({"temporary-directory": folder}))
         self._cleanup.callback(_kill_children)
-        cluster = LocalCluster(
-            n_workers=self.capacity.slots,
-            threads_per_worker=1,
-            # The plan bounds memory. Dask's own limit could only pause or kill a task that it cannot spill.
-            memory_limit=0,
-            host="127.0.0.1",
-            protocol="tcp://",
-            dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            silence_logs=logging.CRITICAL,
-        )
-        self._cleanup.callback(cluster.close)
+        with _hidden_from_ctrl_c():
+            cluster = LocalCluster(
+                n_workers=self.capacity.slots,
+                threads_per_worker=1,
+                # The plan bounds memory. Dask's own limit could only pause or kill a task that it cannot spill.
+                memory_limit=0,
+                host="127.0.0.1",
+                protocol="tcp://",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=logging.CRITICAL,
+            )
+            self._cleanup.callback(cluster.close)
         self._link = serve_on_demand(cluster.scheduler)
         return self._cleanup.enter_context(Client(cluster, set_as_default=False))
 
@@ -81,3 +86,17 @@ def _kill_children() -> None:
     """Whatever an interrupted start left behind."""
     for child in multiprocessing.active_children():
         child.kill()
+
+
+@contextmanager
+def _hidden_from_ctrl_c() -> Iterator[None]:
+    """A terminal signals the whole process group. Workers inherit this mask, and leave it to the command."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it would lift the mask
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
