@@ -42,19 +42,25 @@ def test_the_examples_run(page, beginning, tmp_path):
             (tmp_path / code.split()[1]).write_text(code)
             continue
         command = ["bash", "-ec", code] if language == "sh" else [sys.executable, "-c", code]
-        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=300)
+        done = subprocess.run(
+            command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=300
+        )
         assert done.returncode == 0, f"{code}\n{done.stderr}"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for link in re.findall(r"\]\((?!http)([^)\s]+)\)", re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)):
+    for link in re.findall(
+        r"\]\((?!http)([^)\s]+)\)", re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
+    ):
         name, _, anchor = link.partition("#")
         target = page.parent / name if name else page
         assert target.exists(), link
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-            assert anchor in {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}, link
+            assert anchor in {
+                re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
+            }, link
 
 
 def test_the_reference_names_everything_public():
@@ -65,5 +71,9 @@ def test_the_reference_names_everything_public():
 
 
 def test_the_architecture_page_lists_every_layer():
-    listed = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.MULTILINE)
-    assert sorted(listed) == sorted(path.parent.name for path in (ROOT / "src" / "stpdask").glob("*/__init__.py"))
+    listed = re.findall(
+        r"^\| `(\w+)/` \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.MULTILINE
+    )
+    assert sorted(listed) == sorted(
+        path.parent.name for path in (ROOT / "src" / "stpdask").glob("*/__init__.py")
+    )

@@ -25,7 +25,13 @@ def surface(folder):
     def parameters(name, function):
         found = inspect.signature(function).parameters.values()
         named = [p for p in found if p.kind != p.VAR_KEYWORD and p.name != "self"]
-        return [name, *(f"{name}({p.name}{'=' if p.kind == p.KEYWORD_ONLY else f' at {n}'})" for n, p in enumerate(named))]
+        return [
+            name,
+            *(
+                f"{name}({p.name}{'=' if p.kind == p.KEYWORD_ONLY else f' at {n}'})"
+                for n, p in enumerate(named)
+            ),
+        ]
 
     lines = []
     for module in (stpdask, stpdask.algebra):
@@ -34,10 +40,19 @@ def surface(folder):
             lines += parameters(name, item) if inspect.isfunction(item) else [name]
             for key, member in vars(item).items() if inspect.isclass(item) else ():
                 if not key.startswith("_"):
-                    lines += parameters(f"{name}.{key}", member) if inspect.isfunction(member) else [f"{name}.{key}"]
+                    lines += (
+                        parameters(f"{name}.{key}", member)
+                        if inspect.isfunction(member)
+                        else [f"{name}.{key}"]
+                    )
     for name, command in root.commands.items():
         lines += [f"{name} {option.opts[0]}" for option in command.params if option.opts[0].startswith("--")]
-    keys = {"sweep": config.KEYS, "sweep input": inputs.KEYS, "sweep grid": grid.KEYS, "sweep row": results.COLUMNS}
+    keys = {
+        "sweep": config.KEYS,
+        "sweep input": inputs.KEYS,
+        "sweep grid": grid.KEYS,
+        "sweep row": results.COLUMNS,
+    }
     picture = photograph(64, 64)
     result = stpdask.decompose(picture, folder / "d", block=4, max_error=0.1)
     keys |= {
@@ -72,11 +87,18 @@ def test_a_version_1_decompose_store_opens_and_the_format_page_reads_it(name):
     np.testing.assert_allclose(result.reconstruct().compute() * 1.0, expected, atol=tolerance)
 
     page = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "store-format.md").read_text("utf-8"), re.DOTALL)[1], page)
+    exec(
+        re.search(r"```python\n(.*?)```", (ROOT / "docs" / "store-format.md").read_text("utf-8"), re.DOTALL)[
+            1
+        ],
+        page,
+    )
     tensor = np.moveaxis(expected, [result.axes.index(axis) for axis in "YX"], (0, 1))
     tensor, model = tensor.reshape(*tensor.shape[:2], -1), page["read_model"](store)
     valid = np.isfinite(tensor) & (tensor != result.info().metadata.get("nodata"))
-    np.testing.assert_allclose((model.clip(0, 255) if name == "dft" else model)[valid], tensor[valid], atol=tolerance)
+    np.testing.assert_allclose(
+        (model.clip(0, 255) if name == "dft" else model)[valid], tensor[valid], atol=tolerance
+    )
 
 
 @pytest.mark.slow
@@ -99,7 +121,12 @@ def test_installed_from_a_wheel_and_from_git(tmp_path):
     run(*pip, "install", "--no-deps", "--target", tmp_path / "site", wheel)
 
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}}
-    assert str(tmp_path / "site") in run(sys.executable, "-c", "import stpdask; print(stpdask.__file__)", **options)
+    assert str(tmp_path / "site") in run(
+        sys.executable, "-c", "import stpdask; print(stpdask.__file__)", **options
+    )
     np.save(tmp_path / "a.npy", photograph(100, 100))
     (tmp_path / "s.yaml").write_text("inputs: a.npy\ngrid: {block: 4, rank: 5}")
-    assert json.loads(run(tmp_path / "site" / "bin" / "stpdask", "sweep", "s.yaml", "--json", **options))["ok"] == 1
+    assert (
+        json.loads(run(tmp_path / "site" / "bin" / "stpdask", "sweep", "s.yaml", "--json", **options))["ok"]
+        == 1
+    )

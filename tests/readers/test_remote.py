@@ -4,7 +4,6 @@ import functools
 import http.server
 import threading
 
-import fsspec
 import numpy as np
 import pytest
 import s3fs

@@ -58,7 +58,7 @@ def is_dft(transform: Any) -> bool:
 
 
 def along_tubes(tensor: Any, transform: Any, inverse: bool = False, real_slices: int | None = None) -> Any:
-    """Transform mode 3. With `real_slices`, a DFT goes to or from the half spectrum of so many real slices."""
+    """Transform mode 3. With `real_slices`, a DFT is to or from the half spectrum of so many slices."""
     import scipy.fft
 
     function: Any

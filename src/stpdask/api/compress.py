@@ -69,7 +69,7 @@ def compress(
         image = as_source(source, reading)
         session.announce(image)
         root = target_for(store, image, output.overwrite)
-        plan = plan_compress(image, session.workers.capacity, session.workers.separate)
+        plan = session.plan(lambda capacity: plan_compress(image, capacity, session.workers.separate))
         if running.dry_run:
             return _describe(session, image, plan)
         with writing(

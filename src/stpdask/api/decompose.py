@@ -84,7 +84,7 @@ def decompose(
         image = as_source(source, reading)
         session.announce(image)
         root = None if store is None else target_for(store, image, output.overwrite)
-        plans = _plans(session, image, settings)
+        plans = session.plan(lambda capacity: _plans(session, image, settings))
         plan = next(iter(plans.values()))
         if running.dry_run:
             return _describe(session, image, plan, settings)

@@ -80,7 +80,9 @@ def measure(
     copy = view(model, ViewSettings())
     with decoding_session(model, settings, math.prod(model.layout.shape) <= LIGHT_SAMPLES) as session:
         session.announce(source)
-        plan = plan_compare(source, copy, session.workers.capacity, session.workers.separate, ssim)
+        plan = session.plan(
+            lambda capacity: plan_compare(source, copy, capacity, session.workers.separate, ssim)
+        )
         scratch = plan.staging.scratch_bytes if plan.staging else None
         if settings.dry_run:
             return session.dry_run(

@@ -60,9 +60,9 @@ def factors(
     light = sum(raster.layout.nbytes for raster in tensors.values()) < LIGHT_BYTES
     with decoding_session(model, running, light) as session:
         writers = {name: ZarrWriter(raster.layout, raster.metadata) for name, raster in tensors.items()}
-        plans = {
-            name: plan_export(tensors[name], writers[name], session.workers.capacity) for name in tensors
-        }
+        plans = session.plan(
+            lambda capacity: {n: plan_export(tensors[n], writers[n], capacity) for n in tensors}
+        )
         if running.dry_run:
             tiles = sum(plan.tiles for plan in plans.values())
             return session.dry_run(max(plan.task_bytes for plan in plans.values()), 0, **facts, tiles=tiles)

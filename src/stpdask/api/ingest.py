@@ -55,7 +55,7 @@ def ingest(source: Any, out: str | os.PathLike[str], **options: Any) -> Report:
     check_output(target, output.overwrite, opened.locations, folder=True)
     with start_session(running, light=layout.nbytes <= LIGHT_BYTES) as session:
         session.announce(opened)
-        plan = plan_ingest(opened, session.workers.capacity, session.workers.separate)
+        plan = session.plan(lambda capacity: plan_ingest(opened, capacity, session.workers.separate))
         facts = {
             "output": name,
             "shape": list(layout.shape),

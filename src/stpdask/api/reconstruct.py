@@ -82,10 +82,9 @@ def reconstruct(
     # Downsampling skips much of the work of the pixels that it covers, but not all.
     covered = min(math.prod(raster.layout.shape) * part.downsample**2, math.prod(model.layout.shape))
     with decoding_session(model, running, covered // min(part.downsample, 4) <= LIGHT_SAMPLES) as session:
-        capacity = session.workers.capacity
         if isinstance(writer, NpyWriter):  # workers on one machine can safely write parts of one file
-            writer.appends = not capacity.local
-        plan = plan_export(raster, writer, capacity, part.downsample)
+            writer.appends = not session.workers.capacity.local
+        plan = session.plan(lambda capacity: plan_export(raster, writer, capacity, part.downsample))
         if running.dry_run:
             return session.dry_run(
                 plan.task_bytes, plan.scratch_bytes, **facts, tile=list(plan.tile), tiles=plan.tiles

@@ -4,11 +4,11 @@ import errno
 import secrets
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 from stpdask.base.errors import InputError, RunError, cause_of
 from stpdask.base.folders import Folder, open_folder
@@ -21,7 +21,10 @@ from stpdask.cluster.connect import connect
 from stpdask.cluster.workers import Workers
 from stpdask.io.source import Source
 from stpdask.passes.runner import Run
+from stpdask.plan.capacity import BudgetError, Capacity
 from stpdask.store.workspace import FolderWorkspace, MemoryWorkspace
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,8 @@ class Session:
     settings: RunSettings
     workers: Workers
     progress: Progress
+    lent: bool = True
+    """Whether the workers are shared with other commands."""
     start: float = field(default_factory=time.perf_counter)
 
     @property
@@ -62,6 +67,15 @@ class Session:
         )
         for note in source.notes:
             self.progress.hold(f"  {note}")
+
+    def plan(self, make: Callable[[Capacity], T]) -> T:
+        """Where the number of workers is ours to choose, fewer are tried before a plan is refused."""
+        while True:
+            try:
+                return make(self.workers.capacity)
+            except BudgetError:
+                if self.lent or not self.workers.shrink():
+                    raise
 
     def dry_run(self, task_bytes: int, scratch_bytes: int, **plan: Any) -> Report:
         """The plan as `--dry-run` prints it."""
@@ -131,7 +145,7 @@ def start_session(settings: RunSettings, light: bool = False) -> Iterator[Sessio
     progress = Progress() if quiet else TerminalProgress()
     workers = lent.workers or connect(settings, progress, lent.processes, light and settings.workers is None)
     try:
-        yield Session(settings, workers, progress)
+        yield Session(settings, workers, progress, workers is lent.workers)
         progress.flush()
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""

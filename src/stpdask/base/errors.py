@@ -22,7 +22,7 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
         return import_module(module)
     except ImportError as error:
         raise InputError(
-            f"{purpose} needs {module}: install stpdask with its '{extra}' extra, as in pip install '.[{extra}]'"
+            f"{purpose} needs {module}: install stpdask's '{extra}' extra, as in pip install '.[{extra}]'"
         ) from error
 
 

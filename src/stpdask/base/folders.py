@@ -127,7 +127,7 @@ class LocalFolder(Folder):
 class RemoteFolder(Folder):
     @contextmanager
     def _at(self, key: str = "") -> Iterator[tuple[Any, str]]:
-        """Clients of object stores raise errors of their own, such as for missing keys; these become OSError."""
+        """An object store's client has errors of its own, as for missing keys. These become OSError."""
         filesystem, root = open_filesystem(self.location)
         try:
             yield filesystem, f"{root}/{key}".rstrip("/")

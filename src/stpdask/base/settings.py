@@ -184,7 +184,8 @@ def parse_one(group: type[Settings], name: str, value: Any) -> Any:
 @cache
 def _adapter(group: type[Settings], name: str) -> TypeAdapter[Any]:
     field: Any = group.model_fields[name]
-    return TypeAdapter(Annotated[field.annotation, *field.metadata] if field.metadata else field.annotation)
+    kind: Any = Annotated[field.annotation, *field.metadata] if field.metadata else field.annotation
+    return TypeAdapter(kind)
 
 
 def _reason(error: ValidationError) -> str:

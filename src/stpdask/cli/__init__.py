@@ -1,5 +1,7 @@
 """The command line: flags, printing and exit status. It holds no logic, and `--help` imports none."""
 
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -37,6 +39,8 @@ def main() -> None:
         logging.getLogger().addHandler(logging.NullHandler())
         os.environ.setdefault("DASK_LOGGING__DISTRIBUTED", "critical")
         sys.unraisablehook = lambda unraisable: None
+    # The last collection would walk every object of every library, for nothing.
+    atexit.register(gc.freeze)
     import click
 
     from stpdask.base.errors import InputError, StpdaskError, cause_of
@@ -50,8 +54,9 @@ def main() -> None:
     except click.exceptions.Exit as done:
         sys.exit(done.exit_code)
     except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "stpdask"
         _fail(
-            f"error: {error.format_message()} See '{error.ctx.command_path if error.ctx else 'stpdask'} --help'.",
+            f"error: {error.format_message()} See '{command} --help'.",
             2,
         )
     except _Stopped as stop:

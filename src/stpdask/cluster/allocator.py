@@ -1,13 +1,22 @@
-"""Make a worker's allocator reuse the kernels' temporaries."""
+"""Make the C allocator reuse the kernels' temporaries."""
 
 import ctypes
 import sys
 from contextlib import suppress
 from functools import cache
 
+import numpy as np
+
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 MAPPED_BYTES = 8 << 20
 """Larger arrays go back to the system when they are freed, so the budget still holds."""
+
+
+@cache
+def raise_mapping_threshold() -> None:
+    """For a process that is not ours to configure. glibc raises its threshold by itself once so large a
+    block has been freed, which would otherwise happen, or not, by chance."""
+    np.empty(2 * MAPPED_BYTES, np.uint8)
 
 
 @cache

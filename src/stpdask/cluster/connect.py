@@ -26,4 +26,9 @@ def connect(settings: RunSettings, progress: Progress, command: bool, light: boo
         return workers
     processes = command and not light
     capacity = local_capacity(settings, processes, command)
-    return LocalProcesses(capacity, progress) if processes else Workers(capacity)
+    local = LocalProcesses(capacity, progress) if processes else Workers(capacity)
+    if settings.workers is None:
+        local.fewer = lambda slots: local_capacity(
+            settings.model_copy(update={"workers": slots}), processes, command
+        )
+    return local

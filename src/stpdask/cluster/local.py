@@ -15,7 +15,7 @@ from stpdask.cluster.machine import available_cores, available_memory
 from stpdask.cluster.remote import WORKER_BYTES, RemoteWorkers
 from stpdask.plan.capacity import Capacity
 
-CLIENT_BYTES = 230_000_000
+CLIENT_BYTES = 240_000_000
 """The command itself, with the scheduler and the helper that multiprocessing starts."""
 THREADS_BYTES = 150_000_000
 """The command itself, where the work runs on its threads."""
@@ -69,7 +69,7 @@ class LocalProcesses(RemoteWorkers):
             cluster = LocalCluster(
                 n_workers=self.capacity.slots,
                 threads_per_worker=1,
-                # The plan bounds memory. Dask's own limit could only pause or kill a task that it cannot spill.
+                # The plan bounds memory. Dask's limit could only pause or kill what it cannot spill.
                 memory_limit=0,
                 host="127.0.0.1",
                 protocol="tcp://",
@@ -78,12 +78,19 @@ class LocalProcesses(RemoteWorkers):
                 silence_logs=logging.CRITICAL,
             )
             self._cleanup.callback(cluster.close)
+            self._cleanup.callback(_stop_at_once, cluster)
         self._link = serve_on_demand(cluster.scheduler)
         return self._cleanup.enter_context(Client(cluster, set_as_default=False))
 
 
+def _stop_at_once(cluster: Any) -> None:
+    """Workers hold nothing worth a graceful exit, which would wait for their running tasks."""
+    for nanny in cluster.workers.values():
+        nanny.close_gracefully()  # despite its name, this only tells it not to restart the worker
+    _kill_children()
+
+
 def _kill_children() -> None:
-    """Whatever an interrupted start left behind."""
     for child in multiprocessing.active_children():
         child.kill()
 

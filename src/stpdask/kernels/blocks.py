@@ -5,14 +5,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-CACHE_SAMPLES = 200_000
+CACHE_SAMPLES = 400_000
 """Floats that a chain of array operations can pass over without leaving a core's cache."""
 
 
 def gather(tile: NDArray[Any], block: tuple[int, int]) -> NDArray[Any]:
-    """(m1·m2, n1·n2, l) pixels as (l, m2·n2, m1·n1), each index pair in C order."""
+    """(m1·m2, n1·n2, l) pixels as (l, m2·n2, m1·n1), each index pair in C order.
+
+    Long tubes that lie together in memory stay so: the transform wants them that way.
+    """
     (m2, n2), (m, n, slices) = block, tile.shape
     blocks = tile.reshape(m // m2, m2, n // n2, n2, slices).transpose(4, 1, 3, 0, 2)
+    if slices >= 16 and abs(tile.strides[2]) == tile.itemsize:
+        return (
+            np.ascontiguousarray(np.moveaxis(blocks, 0, -1)).reshape(m2 * n2, -1, slices).transpose(2, 0, 1)
+        )
     return np.ascontiguousarray(blocks).reshape(slices, m2 * n2, -1)
 
 

@@ -23,7 +23,7 @@ class Truncation:
     energy: float
     """‖B‖²."""
     floor: float
-    """The squared error that remains whatever the SVD does: this term's share of the Kronecker error."""
+    """The squared error that remains whatever the SVD does: this matrix's share of the Kronecker error."""
     seed: tuple[int, ...]
 
 

@@ -6,7 +6,7 @@ conjugates. Planes are laid out as real *channels*: one for a real plane, two (r
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,9 +87,9 @@ class Spectrum:
             yield Batch(slice(start, stop), channels, int(self.parts[start]))
             start = stop
 
-    def pack(self, planes: NDArray[Any]) -> NDArray[Any]:
+    def pack(self, planes: NDArray[Any], out: NDArray[Any] | None = None) -> NDArray[Any]:
         """(planes, ...) as real (channels, ...)."""
-        out = np.empty((self.channels, *planes.shape[1:]), planes.real.dtype)
+        out = np.empty((self.channels, *planes.shape[1:]), planes.real.dtype) if out is None else out
         for batch in self.batches():
             out[batch.channels][:: batch.parts] = planes[batch.planes].real
             if batch.parts == 2:
@@ -120,33 +120,33 @@ class Transform:
         self._dense = not spectrum.complex_input and (spectrum.slices <= MATRIX_SLICES or matrix is not None)
 
     def forward(self, tubes: NDArray[Any]) -> NDArray[Any]:
-        """(l, ...) of any dtype to (channels, ...)."""
-        flat = tubes.reshape(len(tubes), -1)
-        out = np.empty((self.spectrum.channels, flat.shape[1]), self.dtype)
-        for part in self._pieces(flat):
-            if not self._dense:
-                out[:, part] = self.spectrum.pack(self._fast(flat[:, part].astype(self._tubes), False))
-            elif len(flat) == 1 and self.matrix is None:
-                out[:, part] = flat[:, part]
-            else:
-                np.matmul(self._matrices[0], flat[:, part].astype(self.dtype, copy=False), out=out[:, part])
-        return out.reshape(-1, *tubes.shape[1:])
+        """(l, p, N) of any dtype to (channels, p, N)."""
+        if self._dense and len(tubes) == 1 and self.matrix is None:
+            return tubes.astype(self.dtype)
+        out = np.empty((self.spectrum.channels, *tubes.shape[1:]), self.dtype)
+        if self._dense:
+            _mix(self._matrices[0], tubes, out)
+        else:
+            for source, target in self._pieces(tubes, out):
+                self.spectrum.pack(self._fast(source.astype(self._tubes), False), target)
+        return out
 
     def inverse(self, channels: NDArray[Any], slices: slice = slice(None)) -> NDArray[Any]:
-        """(channels, ...) to these slices of (l, ...)."""
-        flat = channels.reshape(len(channels), -1)
+        """(channels, p, N) to these slices of (l, p, N)."""
+        out = np.empty((len(range(self.spectrum.slices)[slices]), *channels.shape[1:]), self._tubes)
         if self._dense:
-            out = self._matrices[1][slices] @ flat
+            _mix(self._matrices[1][slices], channels, out)
         else:
-            out = np.empty((len(range(self.spectrum.slices)[slices]), flat.shape[1]), self._tubes)
-            for part in self._pieces(flat):
-                out[:, part] = self._fast(self.spectrum.unpack(flat[:, part]), True)[slices]
-        return out.reshape(-1, *channels.shape[1:])
+            for source, target in self._pieces(channels, out):
+                target[...] = self._fast(self.spectrum.unpack(source), True)[slices]
+        return out
 
-    def _pieces(self, flat: NDArray[Any]) -> list[slice]:
-        # An odd multiple of 16: a power of two as the stride along a tube would thrash the cache.
-        width = (max(1024 if self._dense else 48, CACHE_SAMPLES // len(flat)) // 16 | 1) * 16
-        return [slice(start, start + width) for start in range(0, flat.shape[1], width)]
+    def _pieces(self, *arrays: NDArray[Any]) -> Iterator[list[NDArray[Any]]]:
+        flat = [array.reshape(len(array), -1) for array in arrays]
+        # An odd multiple of 16: a power of two as a stride would thrash the cache.
+        width = (max(128, CACHE_SAMPLES // 2 // len(flat[0])) // 16 | 1) * 16
+        for start in range(0, flat[0].shape[1], width):
+            yield [array[:, start : start + width] for array in flat]
 
     @cached_property
     def _matrices(self) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -155,19 +155,34 @@ class Transform:
         inverse = matrix.T * np.repeat(spectrum.weights, spectrum.parts)
         return np.ascontiguousarray(matrix, self.dtype), np.ascontiguousarray(inverse, self.dtype)
 
-    def _fast(self, array: NDArray[Any], inverse: bool) -> NDArray[Any]:
+    def _fast(self, columns: NDArray[Any], inverse: bool) -> NDArray[Any]:
+        """A tube in each column."""
         if self.matrix is not None:
-            return (self.matrix.conj().T if inverse else self.matrix).astype(self._tubes, copy=False) @ array
+            return (self.matrix.conj().T if inverse else self.matrix).astype(
+                self._tubes, copy=False
+            ) @ columns
         import scipy.fft
 
-        result: NDArray[Any]
         if self.spectrum.kind == "dct":
-            result = (scipy.fft.idct if inverse else scipy.fft.dct)(array, axis=0, norm="ortho")
+            function = partial(scipy.fft.idct if inverse else scipy.fft.dct, norm="ortho")
         elif self.spectrum.halved:
-            result = (scipy.fft.irfft if inverse else scipy.fft.rfft)(array, n=self.spectrum.slices, axis=0)
+            function = partial(scipy.fft.irfft if inverse else scipy.fft.rfft, n=self.spectrum.slices)
         else:
-            result = (scipy.fft.ifft if inverse else scipy.fft.fft)(array, axis=0)
-        return result
+            function = partial(scipy.fft.ifft if inverse else scipy.fft.fft)
+        # SciPy's result is in C order, so this keeps the order that the input has in memory.
+        return np.asarray(function(columns.T).T if columns.flags.f_contiguous else function(columns, axis=0))
+
+
+def _mix(matrix: NDArray[Any], source: NDArray[Any], out: NDArray[Any]) -> None:
+    """out = matrix·source along the first axis."""
+    if matrix.size <= 64 and source.shape[2] >= 64:
+        # One call for many small products, which BLAS does without packing: twice as fast as one large one.
+        np.matmul(matrix, source.astype(matrix.dtype, copy=False).swapaxes(0, 1), out=out.swapaxes(0, 1))
+        return
+    flat, target = source.reshape(len(source), -1), out.reshape(len(out), -1)
+    width = max(1024, CACHE_SAMPLES // len(flat))
+    for part in (slice(start, start + width) for start in range(0, flat.shape[1], width)):
+        np.matmul(matrix, flat[:, part].astype(matrix.dtype, copy=False), out=target[:, part])
 
 
 def _dense_matrix(spectrum: Spectrum) -> NDArray[np.float64]:

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import cloudpickle
 
 from stpdask.base.errors import InputError, RunError, cause_of
-from stpdask.cluster.allocator import keep_small_arrays
+from stpdask.cluster.allocator import keep_small_arrays, raise_mapping_threshold
 from stpdask.cluster.blas import one_blas_thread
 from stpdask.cluster.workers import Workers
 from stpdask.version import VERSION
@@ -46,6 +46,7 @@ def _in_order(submit: Callable[[int], Any], wait: Callable[[Any], T], tasks: int
 class Threads:
     def __init__(self, workers: Workers) -> None:
         self._workers = workers
+        raise_mapping_threshold()
 
     def ship(self, function: Callable[..., T]) -> Callable[..., T]:
         """Runs that share these workers also share their slots, and so their memory."""

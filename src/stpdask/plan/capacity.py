@@ -6,6 +6,10 @@ from stpdask.base.errors import InputError
 from stpdask.base.report import format_bytes
 
 
+class BudgetError(InputError):
+    """A task does not fit its share of the memory."""
+
+
 @dataclass(frozen=True)
 class Capacity:
     """How many tasks run at once, and how much memory each may use."""
@@ -31,7 +35,7 @@ class Capacity:
             cure += ", or fewer --workers" if self.slots > 1 else ""
         else:
             cure = f"give each worker thread {format_bytes(task_bytes - self.task_memory)} more memory"
-        raise InputError(
+        raise BudgetError(
             f"{what} needs {format_bytes(task_bytes)} of memory per task, and the budget leaves "
             f"{format_bytes(max(self.task_memory, 0))}; {cure}{advice and f', or {advice}'}"
         )

@@ -28,7 +28,7 @@ GRAM_SIZE = {"auto": 256, "randomized": 256, "exact": 2048}
 """The largest block, in pixels, whose Gram matrix is formed to find a few terms."""
 ITERATED_TERMS = 128
 """The most terms that --max-error may use with a block that is too large for a Gram matrix."""
-SMALL_CHANGE = 12_000_000
+SMALL_CHANGE = 10_000_000
 """Bytes for the cache-sized temporaries of any kernel."""
 
 
@@ -125,7 +125,7 @@ def plane_ranks(name: str, rank: Any, spectrum: Spectrum, sides: tuple[int, int]
         )
     if max(rank) > most:
         raise InputError(
-            f"{name}: rank {max(rank)} is above {most}, the smaller side of B ({sides[0]} x {sides[1]} blocks); "
+            f"{name}: rank {max(rank)} is above {most}, the smaller side of B ({sides[0]} x {sides[1]}); "
             "lower the rank or the block"
         )
     for index, plane in enumerate(spectrum.plane_of_slice):
@@ -172,10 +172,13 @@ def plan_decompose(
     real, channels = np.dtype(dtype).itemsize, spectrum.channels
     cell = cell_shape(shape, block)
 
-    # A cell is held as gathered pixels and as channels; holes add their codes and a filled copy.
+    # A cell is held as gathered pixels and as channels, with a few more for the plane being worked on.
+    # Holes add their codes and a filled copy.
     holes = 3 * slices + real * channels if may_have_holes(layout.dtype, source.metadata.nodata) else 0
-    fixed = SMALL_CHANGE + cell[0] * cell[1] * (2 * slices * layout.dtype.itemsize + real * channels + holes)
-    fixed += 4 * real * channels * size + channels * size * terms * (16 + 2 * real)
+    fixed = SMALL_CHANGE + cell[0] * cell[1] * (
+        2 * slices * layout.dtype.itemsize + real * (channels + 6) + holes
+    )
+    fixed += real * channels * (4 * size + 3 * 144) + channels * size * terms * (16 + 2 * real)
     if settings.transform == "pca":
         fixed += 48 * slices * channels
 

@@ -14,7 +14,7 @@ Method = Literal["exact", "randomized", "blocked"]
 
 GROUP_BYTES = 32_000_000
 """Small matrices are factored in groups of about this size, a task for each group."""
-TRIVIAL_WORK = 2e8
+TRIVIAL_WORK = 2e7
 """Up to this many multiplications, counted as m1·n1·min(m1, n1) a matrix, 'auto' is exact."""
 FIRST_RANK = 32
 """Where the search for an error target starts."""

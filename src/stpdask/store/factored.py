@@ -209,7 +209,9 @@ class FactoredModel(Model):
                 (rows.start - top) * a : (rows.stop - top) * a,
                 (columns.start - left) * b : (columns.stop - left) * b,
             ]
-            for y, x, _ in Grid.over((*patch.shape[1:], 1), (ceil_div(blocks, patch.shape[2]), blocks, 1)):
+            for y, x, _ in Grid.over(
+                (patch.shape[1], patch.shape[2], 1), (ceil_div(blocks, patch.shape[2]), blocks, 1)
+            ):
                 values = finish(self.synthesize(patch[:, y, x], step, window.slices))
                 scatter(values, (a, b), target[y.start * a : y.stop * a, x.start * b : x.stop * b])
         y0, x0 = window.rows.start % m2 // step[0], window.columns.start % n2 // step[1]

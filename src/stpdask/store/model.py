@@ -18,7 +18,7 @@ HOLES = "holes"
 
 
 def create_holes(parts: Parts, shape: Shape, chunk: Shape, window: Shape) -> None:
-    """Make room for hole codes. A task writes one `window`, a multiple of `chunk`, if it found holes there."""
+    """Make room for hole codes. A task writes each `window`, a multiple of `chunk`, that has holes."""
     parts.create(
         HOLES, PartSpec(shape, "uint8", chunk, None if window == chunk else window, zstd=9, sparse=True)
     )

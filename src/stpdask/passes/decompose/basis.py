@@ -85,7 +85,8 @@ def _sample_gram(job: Job, cells: list[Window], index: int) -> Arrays:
 
 def basis_from_all(run: Run, job: Job, exact: bool) -> Found:
     """Reads the source once for each group of planes that fits a task, or several times if it iterates."""
-    plan, keys, results = job.plan, [], []
+    plan, results = job.plan, []
+    keys: list[str] = []
     for first in range(0, plan.spectrum.planes, plan.basis_planes):
         planes = range(first, min(first + plan.basis_planes, plan.spectrum.planes))
         name = "basis" if len(planes) == plan.spectrum.planes else f"basis-{len(keys) + 1}"
@@ -118,8 +119,7 @@ def _gram(job: Job, planes: range, index: int) -> Arrays:
     gram, counts = GramSum(job.plan.spectrum, planes, job.plan.block_size), np.zeros(2)
     for cell in job.task_cells(job.plan.basis_tasks, index):
         counts += _counts(cell)
-        for band in job.bands(cell):
-            gram.add(job.channels(cell.pixels[band]))
+        gram.add(job.channels(cell.pixels))
     return {"gram": gram.finish(), "counts": counts}
 
 
@@ -138,7 +138,7 @@ def _keep_basis(job: Job, planes: range, key: str, total: Arrays) -> Arrays:
 
 def _iterate(run: Run, job: Job, planes: range, name: str, exact: bool) -> tuple[str, Arrays]:
     """For blocks whose Gram matrix is too large: Q ← orth(X Xᴴ Q), one read of the source a step."""
-    plan, previous, before = job.plan, None, 0.0
+    plan, previous, before = job.plan, None, np.zeros(())
     weights = plan.spectrum.weights[planes.start : planes.stop]
     noise = 16 * np.finfo(plan.dtype).eps
     for step in count(1):
@@ -174,8 +174,7 @@ def _multiply(job: Job, planes: range, key: str | None, index: int) -> Arrays:
     product, energies, counts = np.zeros(vectors.shape, complex), np.zeros(len(planes)), np.zeros(2)
     for cell in job.task_cells(job.plan.basis_tasks, index):
         counts += _counts(cell)
-        for band in job.bands(cell):
-            basis.multiply_gram(job.channels(cell.pixels[band]), product, energies)
+        basis.multiply_gram(job.channels(cell.pixels), product, energies)
     return {"product": product, "energies": energies, "counts": counts}
 
 

@@ -61,7 +61,7 @@ def _choose(source: Raster, settings: DecomposeSettings, blocks: list[Block], in
         if spectrum.kind == "pca"
         else None
     )
-    planes = spectrum.unpack(Transform(spectrum, float, matrix).forward(tubes)).T.reshape(
+    planes = spectrum.unpack(Transform(spectrum, float, matrix).forward(tubes[:, None])[:, 0]).T.reshape(
         *mosaic.shape[:2], -1
     )
     share = mosaic[..., 0].size / (rows * columns)

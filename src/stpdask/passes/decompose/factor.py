@@ -41,12 +41,12 @@ class _Request:
     coefficients: Coefficients
     ranks: NDArray[np.intp]
     energies: NDArray[np.float64]
-    residuals: NDArray[np.float64]
+    floors: NDArray[np.float64]
 
     def goal(self, matrix: int) -> Truncation:
         job = self.coefficients.job
         plane, term = divmod(matrix, job.plan.terms)
-        floor = float(self.residuals[plane]) / job.plan.terms
+        floor = float(self.floors[plane])
         return Truncation(
             int(self.ranks[matrix]), float(self.energies[plane, term]), floor, (job.seed, plane, term)
         )
@@ -57,7 +57,7 @@ def factor(run: Run, known: Factors, ranks: NDArray[np.intp]) -> Factors:
     projection, spectra = known.projection, known.spectra
     job, factoring = projection.job, projection.job.plan.factoring
     name = f"factor-{known.rounds + 1}" if known.rounds else "factor"
-    request = _Request(Coefficients(job, projection.name), ranks, projection.energies, projection.residuals)
+    request = _Request(Coefficients(job, projection.name), ranks, projection.energies, _floors(projection))
     wanted = np.flatnonzero(ranks > spectra.counts)
     streamed = (ranks[wanted] > factoring.whole_until) & (ranks[wanted] < factoring.exact_from)
     homes, keys, found = known.homes.copy(), list(known.keys), []
@@ -92,6 +92,15 @@ def factor(run: Run, known: Factors, ranks: NDArray[np.intp]) -> Factors:
     return Factors(projection, spectra, homes, tuple(keys), known.rounds + 1)
 
 
+def _floors(projection: Projection) -> NDArray[np.float64]:
+    """The Kronecker error, shared among the matrices by the cost of a step, so the dearest stop soonest."""
+    plan = projection.job.plan
+    costs = plan.spectrum.parts**2
+    return np.asarray(
+        projection.kronecker_energy * costs / (costs.sum() * plan.terms * plan.spectrum.weights)
+    )
+
+
 def _concatenate(first: Arrays, second: Arrays) -> Arrays:
     return {name: np.concatenate([first[name], second[name]]) for name in first}
 
@@ -102,7 +111,8 @@ def _factor_group(
     job = request.coefficients.job
     factoring = job.plan.factoring
     matrices = wanted[wanted // factoring.group == groups[index]].tolist()
-    vectors, sigmas, tails = {}, [], []
+    vectors: Arrays = {}
+    sigmas, tails = [], []
     for matrix, b in zip(matrices, request.coefficients.whole(matrices), strict=True):
         goal = request.goal(matrix)
         exact = factoring.method(goal.rank) == "exact"

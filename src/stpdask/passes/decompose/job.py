@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from stpdask.base.errors import InputError
 from stpdask.base.grid import Grid, ceil_div, share, within
 from stpdask.base.raster import Raster, Window
-from stpdask.kernels.blocks import CACHE_SAMPLES, gather
+from stpdask.kernels.blocks import gather
 from stpdask.kernels.holes import fill_holes, find_holes
 from stpdask.kernels.kronecker import Basis
 from stpdask.kernels.pixels import pad_to_blocks
@@ -85,19 +85,13 @@ class Job:
             peak = float(np.abs(pixels).max(initial=0, where=True if codes is None else codes == 0))
             if peak > LARGEST:
                 raise InputError(
-                    f"{self.source.name} holds {peak:.3g}, and values above {LARGEST:g} are too large to square; "
+                    f"{self.source.name} holds {peak:.3g}, which is too large to square; "
                     "rescale it, or name that value with --nodata"
                 )
         if codes is not None:
             dtype = np.result_type(self.plan.dtype, np.complex64 if pixels.dtype.kind == "c" else np.float32)
             pixels = fill_holes(pixels, codes, self.fill, dtype)
         return Cell(window, pad_to_blocks(pixels, self.plan.block), codes, peak)
-
-    def bands(self, cell: Cell) -> list[slice]:
-        """Runs of a cell's pixel rows: whole blocks, few enough for the cache, enough for fast products."""
-        (rows, columns, slices), (m2, n2) = cell.pixels.shape, self.plan.block
-        step = m2 * max(CACHE_SAMPLES // (m2 * columns * slices), ceil_div(128, columns // n2))
-        return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
 
     def channels(self, pixels: NDArray[Any]) -> NDArray[Any]:
         """Whole blocks of pixels as (channels, p, blocks)."""

@@ -93,7 +93,7 @@ def project(run: Run, job: Job, name: str, check: bool) -> Projection:
     total = run.execute(Pass(name, job.plan.tile_tasks, partial(_project_tiles, job, name, check)))
     if 0 < total["max_peak"] < 1 / LARGEST:
         raise InputError(
-            f"{job.source.name}: its largest value, {total['max_peak']:.3g}, is too small to square; rescale it"
+            f"{job.source.name} peaks at {total['max_peak']:.3g}, which is too small to square; rescale it"
         )
     spectrum = job.plan.spectrum
     starts = np.concatenate([[0], np.cumsum(np.repeat(spectrum.parts, job.plan.terms))[:-1]])
@@ -104,7 +104,7 @@ def project(run: Run, job: Job, name: str, check: bool) -> Projection:
 
 def _project_tiles(job: Job, name: str, check: bool, index: int) -> Arrays:
     plan, projector = job.plan, Projector(job.basis, check)
-    rows, (m2, n2), factoring = len(projector.energies), plan.block, plan.factoring
+    rows, factoring = len(projector.energies), plan.factoring
     edges = [*(_first_row(job, group * factoring.group) for group in range(factoring.groups)), rows]
     holes, peak = False, 0.0
     for number in share(len(plan.tiles), plan.tile_tasks, index):
@@ -113,11 +113,7 @@ def _project_tiles(job: Job, name: str, check: bool, index: int) -> Arrays:
         for cell in job.cells(tile):
             holes, peak = holes or cell.codes is not None, max(peak, cell.peak)
             target = out[:, *job.in_blocks(within(cell.window, tile))]
-            for band in job.bands(cell):
-                b = projector.project(job.channels(cell.pixels[band]))
-                target[:, band.start // m2 : band.stop // m2] = b.reshape(
-                    rows, -1, cell.pixels.shape[1] // n2
-                )
+            target[...] = projector.project(job.channels(cell.pixels)).reshape(target.shape)
         job.workspace.put(
             f"{name}.{number}", {str(g): out[edges[g] : edges[g + 1]] for g in range(factoring.groups)}
         )

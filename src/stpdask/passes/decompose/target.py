@@ -107,10 +107,11 @@ def _require_reachable(run: Run, projection: Projection, error: float) -> None:
 
 def _unreachable(projection: Projection, error: float, sums: Sums) -> InputError:
     plan, best = projection.job.plan, math.sqrt(sums.rounded / sums.source)
+    rounded_up = best * 1.0006  # so that the four digits shown can be asked for
     advice = (
         "use more --terms or a smaller --block" if plan.terms < plan.block_size else "that is rounding noise"
     )
     return InputError(
-        f"{projection.job.source.name}: --max-error {error:g} is out of reach of {plan.terms} term(s) of block "
-        f"{plan.block[0]}x{plan.block[1]}; the best reachable is {best * 1.0006:.4g}: {advice}"
+        f"{projection.job.source.name}: --max-error {error:g} is out of reach of {plan.terms} term(s) of "
+        f"block {plan.block[0]}x{plan.block[1]}; the best reachable is {rounded_up:.4g}: {advice}"
     )
