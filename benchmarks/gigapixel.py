@@ -50,6 +50,10 @@ def run(folder: Path) -> str:
     def region() -> Any:
         return stpdask.open(small).reconstruct()[10_000:10_512, 20_000:20_512].compute()
 
+    def decode_ours() -> None:
+        pixels = stpdask.open(small).reconstruct()
+        pixels.map_blocks(lambda block: block[:1, :1].copy(), chunks=(1, 1, 3)).compute(num_workers=2)
+
     def write(store: Path, name: str) -> dict[str, Any]:
         return command("reconstruct", store, folder / "out" / name, *BUDGET)
 
@@ -68,6 +72,7 @@ def run(folder: Path) -> str:
             "compress on one": partial(command, "compress", source, small, *COMPRESS, "--workers", 1),
             "compress": partial(command, "compress", source, small, *COMPRESS, "--workers", 2),
             "JPEG 2000 decode": decode,
+            "decode": decode_ours,
             "region": region,
             "to Zarr": partial(write, small, "a.zarr"),
             "to TIFF": partial(write, factors, "a.tif"),
@@ -104,6 +109,7 @@ def run(folder: Path) -> str:
             row("its `reconstruct` to TIFF", "to TIFF", floor, "floor", None, peak("to TIFF"), at_most=True),
             row("`compress --psnr 38`", "compress", peer, "JPEG 2000", 2, f"{peak('compress')}; {size}"),
             row("its `reconstruct` to Zarr", "to Zarr", peer, "JPEG 2000 decode", 2, peak("to Zarr")),
+            row("decoding it from Python, nothing written", "decode", peer, "JPEG 2000 decode", None),
             row("a 512 x 512 region, from Python", "region", "that whole `reconstruct`", "to Zarr", 100),
             row("`decompose`, two workers", "decompose", "one worker", "decompose on one", 1.7, scaling),
             row("`compress`, two workers", "compress", "one worker", "compress on one", 1.7),

@@ -36,10 +36,8 @@ def _inverse(planes: list[NDArray[Any]]) -> NDArray[Any]:
 
 
 def dask_channels(a: NDArray[Any], rank: int) -> Rebuild:
-    """`svd_compressed` on each channel, in float32 with two power iterations."""
-    channels = [
-        da.from_array(a[:, :, k].astype("float32"), (1000, -1), name=False) for k in range(a.shape[2])
-    ]
+    """`svd_compressed` on each channel, with two power iterations. In float32 those lose much accuracy."""
+    channels = [da.from_array(a[:, :, k].astype(float), (1000, -1), name=False) for k in range(a.shape[2])]
     factors = dask.compute(*(da.linalg.svd_compressed(x, rank, n_power_iter=2, seed=0) for x in channels))
     return lambda: np.stack([u * s @ vh for u, s, vh in factors], axis=2)
 

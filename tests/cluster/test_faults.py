@@ -172,3 +172,15 @@ def test_a_full_or_read_only_disk_loses_nothing(cli, disk, picture, check_store,
     assert "Resuming" in cli(*arguments, "--scratch", tmp_path).stderr
     assert {"project", "factor"} <= reused(stpdask.open(store))
     check_store(store)
+
+
+def test_a_run_killed_while_tidying_up_is_finished_by_the_same_command(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr("stpdask.store.draft.Draft.tidy", lambda self: 1 / 0)
+        stpdask.decompose(photograph(), tmp_path / "s", block=4, rank=5)
+    manifest = (tmp_path / "s" / "zarr.json").read_bytes()
+    with pytest.raises(stpdask.InputError, match="already exists"):
+        stpdask.decompose(photograph(), tmp_path / "s", block=4, rank=6)
+    stpdask.decompose(photograph(), tmp_path / "s", block=4, rank=5)
+    assert (tmp_path / "s" / "zarr.json").read_bytes() == manifest
+    assert len(list((tmp_path / "s").iterdir())) == 2

@@ -1,11 +1,11 @@
 """`compress`: a small store at a promised quality or size."""
 
+from functools import partial
 from typing import Any
 
 from stpdask.api.read import as_source
-from stpdask.api.results import finished
 from stpdask.api.session import Session, start_session
-from stpdask.api.writing import Writing, provenance, target_for, writing
+from stpdask.api.writing import Writing, provenance, target_for, write_store
 from stpdask.base.errors import InputError
 from stpdask.base.report import Report, format_bytes
 from stpdask.base.settings import CompressSettings, OutputSettings, ReadSettings, RunSettings, parse
@@ -13,6 +13,7 @@ from stpdask.io.source import Source
 from stpdask.kernels.holes import may_have_holes
 from stpdask.passes.stage import stage
 from stpdask.plan.compress import CompressPlan, plan_compress
+from stpdask.store.manifest import Manifest
 from stpdask.store.model import create_holes
 
 RATIO_TOLERANCE = 0.03
@@ -72,17 +73,18 @@ def compress(
         plan = session.plan(lambda capacity: plan_compress(image, capacity, session.workers.separate))
         if running.dry_run:
             return _describe(session, image, plan)
-        with writing(
+        fill = partial(_fill, session, image, plan, settings, reading)
+        layout = (plan.tile, plan.window, plan.staging)
+        return write_store(
             session,
             root,
             image,
             (settings, reading),
+            fill,
             overwrite=output.overwrite,
-            plan=(plan.tile, plan.window, plan.staging),
+            plan=layout,
             scratch_bytes=plan.scratch_bytes,
-        ) as draft:
-            _fill(session, draft, image, plan, settings, reading)
-        return finished(root)
+        )
 
 
 def _describe(session: Session, source: Source, plan: CompressPlan) -> Report:
@@ -101,12 +103,12 @@ def _describe(session: Session, source: Source, plan: CompressPlan) -> Report:
 
 def _fill(
     session: Session,
-    draft: Writing,
     source: Source,
     plan: CompressPlan,
     settings: CompressSettings,
     reading: ReadSettings,
-) -> None:
+    draft: Writing,
+) -> Manifest:
     # These load Numba, which a dry run and a refusal can do without.
     from stpdask.passes.compress.code import Rounds
     from stpdask.passes.compress.finish import Finishing
@@ -134,7 +136,7 @@ def _fill(
         if figures["step"]
         else "Stored without loss"
     )
-    draft.commit(manifest)
+    return manifest
 
 
 def _why_not(source: Source, settings: CompressSettings, size: int, lossless: bool) -> str:

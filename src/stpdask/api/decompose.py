@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.api.read import as_source
-from stpdask.api.results import finished, result_of
+from stpdask.api.results import result_of
 from stpdask.api.session import Session, start_session
-from stpdask.api.writing import provenance, target_for, writing
+from stpdask.api.writing import Writing, provenance, target_for, write_store
 from stpdask.base.errors import InputError
 from stpdask.base.report import Report
 from stpdask.base.settings import DecomposeSettings, OutputSettings, ReadSettings, RunSettings, parse
@@ -26,6 +26,7 @@ from stpdask.passes.runner import Run
 from stpdask.passes.stage import stage
 from stpdask.plan.decompose import DecomposePlan, plan_decompose, plane_ranks
 from stpdask.store.factored import FactoredModel
+from stpdask.store.manifest import Manifest
 from stpdask.store.parts import MemoryParts, ZarrParts
 
 
@@ -91,18 +92,21 @@ def decompose(
         if root is None:
             with _temporary_run(session, image, plan) as run:
                 return _in_memory(session, run, _fit(session, run, image, plans, settings), settings, reading)
-        with writing(
+
+        def fill(draft: Writing) -> Manifest:
+            fit = _fit(session, draft.run, image, plans, settings)
+            return finish_model(draft.run, fit.factors, fit.ranks, draft.parts, fit.sums)
+
+        return write_store(
             session,
             root,
             image,
             (settings, reading),
+            fill,
             overwrite=output.overwrite,
             plan=plans,
             scratch_bytes=plan.scratch_bytes,
-        ) as draft:
-            fit = _fit(session, draft.run, image, plans, settings)
-            draft.commit(finish_model(draft.run, fit.factors, fit.ranks, draft.parts, fit.sums))
-        return finished(root)
+        )
 
 
 @dataclass(frozen=True)
@@ -182,14 +186,12 @@ def _fit(
 
 
 @contextmanager
-def _temporary_run(
-    session: Session, source: Source, plan: DecomposePlan, near: str | None = None
-) -> Iterator[Run]:
+def _temporary_run(session: Session, source: Source, plan: DecomposePlan) -> Iterator[Run]:
     """Work files stay in memory where the threads' budget has room for them."""
     capacity = session.workers.capacity
     spare = capacity.slots * (capacity.task_memory - plan.task_bytes)
     if session.workers.separate or session.scratch or 2 * plan.scratch_bytes > spare:
-        with session.run(source, scratch_bytes=plan.scratch_bytes, near=near) as run:
+        with session.run(source, scratch_bytes=plan.scratch_bytes) as run:
             yield run
     else:
         yield session.run_in_memory()
@@ -223,24 +225,21 @@ class SharedFit:
         factors, source = self._fit.factors, self._source
         ranks = _ranks(source.name, factors.projection.job.plan, settings.rank)
         root = target_for(store, source, overwrite=True)
-        # The shared work files die with this process, so no later run may take this one up.
-        with writing(
-            self._session,
-            root,
-            source,
-            (settings, self._reading),
-            overwrite=True,
-            plan=secrets.token_hex(),
-            scratch_bytes=0,
-        ) as draft:
+
+        def fill(draft: Writing) -> Manifest:
             draft.run.timings.update(self._run.timings)
-            draft.commit(finish_model(draft.run, factors, ranks, draft.parts))
-        return finished(root)
+            return finish_model(draft.run, factors, ranks, draft.parts)
+
+        # The shared work files die with this process, so no later run may take this one up.
+        once, used = secrets.token_hex(), (settings, self._reading)
+        return write_store(
+            self._session, root, source, used, fill, overwrite=True, plan=once, scratch_bytes=0
+        )
 
 
 @contextmanager
 def share_ranks(
-    source: Source, runs: list[DecomposeSettings], reading: ReadSettings, running: RunSettings, near: str
+    source: Source, runs: list[DecomposeSettings], reading: ReadSettings, running: RunSettings
 ) -> Iterator[SharedFit]:
     """Fit once, at the largest rank of each slice, for settings that give a block and differ only in rank.
 
@@ -257,5 +256,5 @@ def share_ranks(
             ranks = np.max(possible, axis=0)[plan.spectrum.plane_of_slice]
             widest = widest.model_copy(update={"rank": tuple(ranks.tolist())})
         plans = _plans(session, source, widest)
-        with _temporary_run(session, source, next(iter(plans.values())), near) as run:
+        with _temporary_run(session, source, next(iter(plans.values()))) as run:
             yield SharedFit(session, run, source, reading, _fit(session, run, source, plans, widest))

@@ -70,7 +70,7 @@ def factors(
             session.workers.require_access({}, {draft: "output"})
             for name, raster in tensors.items():
                 with session.run(model) as run:
-                    export(run, raster, writers[name], plans[name], f"{draft}/{name}")
+                    export(run, raster, writers[name], plans[name], f"{draft}/{name}", name)
             described = {"block": model.block, "transform": model.manifest.model["transform"]}
             if "mixing" in model.parts:
                 mixing = model.parts.read("mixing")

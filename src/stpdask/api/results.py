@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.folders import Folder, open_folder
+from stpdask.base.folders import open_folder
 from stpdask.base.raster import Raster
 from stpdask.base.report import Report
 from stpdask.base.settings import FactorsSettings, ViewSettings, parse
@@ -222,10 +222,6 @@ def result_of(model: Model) -> Result:
 def model_of(store: Any) -> Model:
     """What a command's STORE argument names."""
     return store._model if isinstance(store, Result) else open_model(store)
-
-
-def finished(root: Folder) -> Result:
-    return result_of(open_model(root.location))
 
 
 def open(store: Any) -> Result:

@@ -1,14 +1,14 @@
 """What `decompose` and `compress` do around their passes: lock a store, resume it, complete it."""
 
 import hashlib
-import json
 import platform
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from typing import Any
 
+from stpdask.api.results import Result, result_of
 from stpdask.api.session import Session, require_space
 from stpdask.base.errors import InputError
 from stpdask.base.folders import Folder, open_folder
@@ -18,6 +18,7 @@ from stpdask.io.source import Source
 from stpdask.passes.runner import Run
 from stpdask.store.draft import Draft, check_target
 from stpdask.store.manifest import Manifest, group_json
+from stpdask.store.opening import open_model
 from stpdask.store.parts import ZarrParts
 from stpdask.store.workspace import DamagedWorkError
 from stpdask.version import VERSION
@@ -43,7 +44,7 @@ def provenance(session: Session, run: Run, *settings: Settings) -> dict[str, Any
 
 @dataclass
 class Writing:
-    """A store being written: run passes that fill `parts`, then `commit`."""
+    """A store being written: `run` is for the passes that fill `parts`."""
 
     run: Run
     parts: ZarrParts
@@ -51,7 +52,7 @@ class Writing:
     _draft: Draft
     _settings: tuple[Settings, ...]
 
-    def _stamped(self, manifest: Manifest) -> Manifest:
+    def stamped(self, manifest: Manifest) -> Manifest:
         return replace(manifest, provenance=provenance(self._session, self.run, *self._settings))
 
     def stored_bytes(self, manifest: Manifest) -> int:
@@ -64,37 +65,28 @@ class Writing:
                 del sizes[f"{name}/zarr.json"]
             else:
                 arrays[name] = {"metadata": "0" * 8, "files": "0" * 8 * len(self.parts.chunks_by_file(name))}
-        draft = replace(self._stamped(manifest), generation=self._draft.generation, arrays=arrays)
+        draft = replace(self.stamped(manifest), generation=self._draft.generation, arrays=arrays)
         return sum(sizes.values()) + len(group_json()) + len(group_json(draft.to_json()))
 
-    def commit(self, manifest: Manifest) -> None:
-        self._draft.commit(self._stamped(manifest))
 
-
-@contextmanager
-def writing(
+def write_store(
     session: Session,
     root: Folder,
     source: Source,
     settings: tuple[Settings, ...],
+    fill: Callable[[Writing], Manifest],
     *,
     overwrite: bool,
     plan: object,
     scratch_bytes: int,
-) -> Iterator[Writing]:
-    """Open the store for a run. Work is reused only for the same input, settings and `repr(plan)`.
+) -> Result:
+    """Lock the store, have `fill` run its passes, and complete it.
 
-    A run that is stopped or fails keeps its finished work. One refused for its input leaves nothing.
+    Work is reused only for the same input, settings and `repr(plan)`. A run that is stopped or fails keeps
+    its finished work. One refused for its input leaves nothing.
     """
-    identity = [
-        VERSION,
-        source.fingerprint(),
-        repr(source.layout),
-        repr(source.metadata),
-        repr(settings),
-        repr(plan),
-    ]
-    draft = Draft(root, hashlib.sha256(json.dumps(identity).encode()).hexdigest(), session.scratch)
+    parts = [VERSION, source.fingerprint(), source.layout, source.metadata, settings, plan]
+    draft = Draft(root, hashlib.sha256(ascii(parts).encode()).hexdigest(), session.scratch)
     try:
         draft.begin(overwrite)
         if draft.resumed:
@@ -103,19 +95,35 @@ def writing(
             session.progress.note(
                 "The input, settings or memory changed since the unfinished run: starting afresh"
             )
-        try:
-            scratch = draft.workspace.folder
-            require_space(scratch, scratch_bytes - (sum(scratch.sizes().values()) if draft.resumed else 0))
-            session.workers.require_access(
-                dict.fromkeys(source.locations, "input"),
-                {scratch.location: "scratch", draft.parts.folder.location: "output"},
-            )
-            run = Run(session.workers, session.progress, draft.workspace)
-            yield Writing(run, draft.parts, session, draft, settings)
-        except (InputError, DamagedWorkError) as error:
-            if not draft.committed and (isinstance(error, DamagedWorkError) or not draft.resumed):
-                with suppress(OSError):
-                    draft.discard()
-            raise
+        if not draft.committed:
+            _fill(session, draft, source, settings, fill, scratch_bytes)
+        draft.tidy()
     finally:
         draft.release()
+    return result_of(open_model(root.location))
+
+
+def _fill(
+    session: Session,
+    draft: Draft,
+    source: Source,
+    settings: tuple[Settings, ...],
+    fill: Callable[[Writing], Manifest],
+    scratch_bytes: int,
+) -> None:
+    scratch = draft.workspace.folder
+    try:
+        require_space(scratch, scratch_bytes - (sum(scratch.sizes().values()) if draft.resumed else 0))
+        session.workers.require_access(
+            dict.fromkeys(source.locations, "input"),
+            {scratch.location: "scratch", draft.parts.folder.location: "output"},
+        )
+        writing = Writing(
+            Run(session.workers, session.progress, draft.workspace), draft.parts, session, draft, settings
+        )
+        draft.commit(writing.stamped(fill(writing)))
+    except (InputError, DamagedWorkError) as error:
+        if isinstance(error, DamagedWorkError) or not draft.resumed:
+            with suppress(OSError):
+                draft.discard()
+        raise

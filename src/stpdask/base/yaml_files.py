@@ -131,8 +131,12 @@ def parse_yaml(text: str, name: str) -> Document:
     return document
 
 
+def _line(event: Any) -> int:
+    return int(event.start_mark.line) + 1
+
+
 def _refusal(document: Document, event: Any, message: str) -> InputError:
-    return InputError(f"{document.name}, line {event.start_mark.line + 1}: {message}")
+    return InputError(f"{document.name}, line {_line(event)}: {message}")
 
 
 def _scalar(event: Any) -> Any:
@@ -157,7 +161,7 @@ class _Builder:
         self.count = self.deepest = 0
 
     def build(self, event: Any, place: Place) -> Any:
-        self.document.lines.setdefault(place, event.start_mark.line + 1)
+        self.document.lines.setdefault(place, _line(event))
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
                 raise _refusal(
@@ -195,7 +199,7 @@ class _Builder:
             if (key := event.value.strip()) in found:
                 first = self.document.lines[(*place, key)]
                 raise _refusal(self.document, event, f"duplicate key '{key}', first given on line {first}")
-            self.document.lines[(*place, key)] = event.start_mark.line + 1
+            self.document.lines[(*place, key)] = _line(event)
             found[key] = self.build(next(self.events), (*place, key))
         bases = found.pop("<<", [])
         for base in bases if isinstance(bases, list) else [bases]:

@@ -57,13 +57,15 @@ def _key(level: int, corner: Shape) -> str:
     return f"level{level}.{'.'.join(map(str, corner))}"
 
 
-def export(run: Run, raster: Raster, writer: Writer, plan: ExportPlan, location: str) -> None:
+def export(
+    run: Run, raster: Raster, writer: Writer, plan: ExportPlan, location: str, label: str = "reconstruct"
+) -> None:
     """Fill `location`. A run for a pyramid needs a workspace."""
     writer.start(location, plan.unit, plan.tile)
     workspace = run.workspace if plan.scratch_bytes else None
     for number, shape in enumerate(writer.levels):
         level = _Level(raster, writer, number, Grid.over(shape, plan.tile), workspace)
-        name = f"level-{number}" if number else "reconstruct"
+        name = f"level-{number}" if number else label
         if not writer.appends:
             run.execute(Pass(name, min(len(level.grid), MAX_TASKS), level.write_share))
             continue

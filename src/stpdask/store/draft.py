@@ -20,8 +20,11 @@ _GENERATION = r"g(\d+)-[0-9a-f]{12}"
 _LEFTOVER = rf"(zarr\.json|{lock.PREFIX}\w+)\.\w+\.partial"
 
 
-def check_target(root: Folder, inputs: Iterable[str], overwrite: bool) -> None:
-    """Refuse a place that must not be written. Changes nothing."""
+def check_target(root: Folder, inputs: Iterable[str], overwrite: bool, identity: str = "") -> None:
+    """Refuse a place that must not be written. Changes nothing.
+
+    A store whose run was killed while deleting its work files is open to the run of that `identity`.
+    """
     for place in inputs:
         if overlaps(root.location, place):
             raise InputError(f"{root.name} overlaps the input {redact(place)}; choose another output")
@@ -38,7 +41,11 @@ def check_target(root: Folder, inputs: Iterable[str], overwrite: bool) -> None:
         raise InputError(
             f"{root.name} exists and is not a stpdask store, so it is never replaced; choose another output"
         )
-    if not overwrite and (attributes.get("complete") or attributes["format_version"] != FORMAT_VERSION):
+    generation = str(attributes.get("generation"))
+    untidy = f"work-{generation}" in names and generation.endswith(identity)
+    if not (overwrite or untidy) and (
+        attributes.get("complete") or attributes["format_version"] != FORMAT_VERSION
+    ):
         raise InputError(f"{root.name} already exists; use --overwrite to replace it")
 
 
@@ -65,11 +72,14 @@ class Draft:
             self._lease.acquire()
         except OSError as error:
             raise InputError(f"{self.root.name}: cannot be written: {redact(cause_of(error))}") from None
-        check_target(self.root, (), overwrite)
+        check_target(self.root, (), overwrite, self._identity)
         attributes = read_attributes(self.root)
         if attributes is None:
             self.root.write("zarr.json", [group_json(UNFINISHED)], durable=True)
         current = re.fullmatch(_GENERATION, str((attributes or {}).get("generation")))
+        if current and current[0].endswith(self._identity) and self.root.exists(f"work-{current[0]}"):
+            self.generation, self.resumed, self.committed = current[0], True, True
+            return
         self.generation = f"g{int(current[1]) + 1 if current else 1}-{self._identity}"
         self._work = self.root.child(f"work-{self.generation}")
         self.abandoned = any(
@@ -84,12 +94,15 @@ class Draft:
         self.parts = ZarrParts(self.root.child(self.generation))
 
     def commit(self, manifest: Manifest) -> None:
-        """Make the new generation the store's, then delete every other."""
+        """Make the new generation the store's."""
         self._lease.confirm()
         sealed = replace(manifest, generation=self.generation, arrays=self.parts.seal())
         self._lease.confirm()
         self.root.write("zarr.json", [group_json(sealed.to_json())], durable=True)
         self.committed = True
+
+    def tidy(self) -> None:
+        """After the commit: delete every other generation, and then all work files."""
         for name in self.root.children():
             if re.fullmatch(f"work-{_GENERATION}", name):
                 self._remove_work(self.root.child(name))

@@ -22,6 +22,8 @@ PREFIX = "lock-"
 RENEW_SECONDS = 2.0
 DEAD_AFTER_SECONDS = 20.0
 GIVE_WAY_SECONDS = 2.0
+SURELY_DEAD_SECONDS = 3600.0
+"""By another host's clock, which may be minutes from ours."""
 
 
 def _process_space() -> str:
@@ -68,6 +70,17 @@ class Lease:
             self._renewer.join()
         with suppress(OSError):
             self.folder.remove(self.key)
+
+    def is_abandoned(self) -> bool:
+        """Without waiting: whether the only leases of this prefix are surely dead. If so they are removed."""
+        keys = [key for key in self.folder.children() if key.startswith(self._prefix)]
+        for holder in filter(None, map(self._holder, keys)):
+            here = holder["host"] == _process_space()
+            if _is_running(holder) if here else time.time() - holder["beat"] < SURELY_DEAD_SECONDS:
+                return False
+        for key in keys:
+            self.folder.remove(key)
+        return True
 
     def _write(self) -> None:
         started = psutil.Process().create_time() - psutil.boot_time()

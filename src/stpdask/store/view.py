@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
@@ -64,7 +63,6 @@ def _piece(model: Model, slices: int) -> Shape:
 class _Crop(Raster):
     def __init__(self, model: Model, window: Window, size: int) -> None:
         self._model, self._window, self._size = model, window, size
-        self._piece = _piece(model, window.shape[2])
         self.name, self.locations = model.name, model.locations
         self.layout, self.metadata = describe_view(model.layout, model.metadata, window, size)
         rows, columns, slices = (min(a, b) for a, b in zip(model.chunks, window.shape, strict=True))
@@ -80,31 +78,23 @@ class _Crop(Raster):
         )
 
     def read(self, window: Window) -> NDArray[Any]:
-        area = self._area(window)
-        pieces = Grid(area, self._piece)
-        if len(pieces) == 1:
-            return self._model.read(area)
-        out = None
-        for piece in pieces:
-            pixels = self._model.read(piece)
-            if out is None:  # in the model's own memory order, which makes each copy a plain one
-                out = np.empty_like(pixels, shape=area.shape)
-            out[within(piece, area)] = pixels
-        assert out is not None
-        return out
+        return self._model.read(self._area(window))
+
+    def read_memory(self, shape: Shape) -> int:
+        rows, columns, slices = map(min, shape, self._window.shape)
+        return self._model.read_memory((rows, columns, slices))
+
+
+class _Downsampled(_Crop):
+    @property
+    def _piece(self) -> Shape:
+        return _piece(self._model, self._window.shape[2])
 
     def _largest_piece(self, shape: Shape) -> Shape:
         area = (shape[0] * self._size, shape[1] * self._size, shape[2])
         rows, columns, slices = map(min, area, self._piece, self._window.shape)
         return rows, columns, slices
 
-    def read_memory(self, shape: Shape) -> int:
-        piece = self._largest_piece(shape)
-        held = math.prod(shape) + math.prod(piece)
-        return held * self.layout.dtype.itemsize + self._model.read_memory(piece)
-
-
-class _Downsampled(_Crop):
     def read(self, window: Window) -> NDArray[Any]:
         area = self._area(window)
         means = CellMeans(area.shape, self._size, self.layout.dtype)

@@ -54,11 +54,12 @@ def sweep(config: Any, *, set: Any = (), fail_fast: bool = False, **options: Any
         if flags.dry_run:
             return _list_runs(session, records)
         records.create()
-        execution = Execution(session, records, settings.fail_fast)
-        try:
-            execution.run()
-        finally:
-            rows = _publish(records, execution)
+        with records.scratch() as scratch:
+            execution = Execution(session, records, scratch, settings.fail_fast)
+            try:
+                execution.run()
+            finally:
+                rows = _publish(records, execution)
         counts = {status: sum(row.status == status for row in rows) for status in ("ok", "failed", "pending")}
         output = records.root.location
         return Report(

@@ -56,17 +56,12 @@ class _Staged:
 
 
 class Execution:
-    def __init__(self, session: Session, records: Records, fail_fast: bool) -> None:
+    def __init__(self, session: Session, records: Records, scratch: str, fail_fast: bool) -> None:
         self.session, self.records, self.fail_fast = session, records, fail_fast
         self.fingerprints: dict[Input, str | None] = {}
         self.ran: dict[str, str] = {}
         """The status of each run that this call did."""
         self._halt = threading.Event()
-        config = records.config
-        # Several runs at once must not each keep their work files in memory.
-        scratch = config.running.scratch or (
-            None if config.repeats > 1 or not config.share else records.state.location
-        )
         self._running = RunSettings(scratch=scratch, quiet=True)
         self._inner = Session(self._running, session.workers, Progress())
 
@@ -148,9 +143,8 @@ class Execution:
             staging = plan_staging(source, tile, workers.capacity, workers.separate)
             copy = source
             if staging:
-                near = self.records.state.location
                 run = staged.cleanup.enter_context(
-                    self._inner.run(source, scratch_bytes=staging.scratch_bytes, near=near)
+                    self._inner.run(source, scratch_bytes=staging.scratch_bytes)
                 )
                 copy = stage(run, source, staging)
             with self._inner.run(copy) as run:

@@ -81,10 +81,7 @@ class Bench:
                 result = command(self.source, self._store(point), overwrite=True, **options)
                 yield point, result, time.perf_counter() - start, meter.peak
                 return
-            near = self.records.state.location
-            with share_ranks(
-                self.source, [point.settings for point in points], reading, self.running, near
-            ) as fit:
+            with share_ranks(self.source, [point.settings for point in points], reading, self.running) as fit:
                 common, peak = time.perf_counter() - start, meter.peak
                 for point in points:
                     start = time.perf_counter()

@@ -1,12 +1,13 @@
 """A sweep's output folder. Each run's outcome is a file of its own, so a kill loses no finished run."""
 
 import json
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from stpdask.base.errors import InputError, cause_of
-from stpdask.base.folders import LocalFolder
+from stpdask.base.folders import LocalFolder, open_folder
 from stpdask.base.report import to_json_value
 from stpdask.store.lock import BusyError, Lease
 from stpdask.sweeps.config import Config
@@ -15,6 +16,7 @@ from stpdask.version import VERSION
 
 STATE = ".stpdask-sweep"
 PRODUCTS = ("results.csv", "results.json", "config.resolved.yaml", "report.html", "stores")
+_SCRATCH = "stpdask-sweep-"
 Record = dict[str, Any]
 
 
@@ -76,6 +78,21 @@ class Records:
             )
         )
         return "done" if current else "stale"
+
+    @contextmanager
+    def scratch(self) -> Iterator[str]:
+        """A folder for this process's work files. On leaving, those of killed processes go too."""
+        parent = open_folder(self.config.running.scratch or self.state.location)
+        name = f"{_SCRATCH}{secrets.token_hex(8)}"
+        try:
+            with self.claim(name):
+                yield f"{parent.location}/{name}"
+        finally:
+            parent.remove(name)
+        held = {key.rpartition("-")[0] for key in self.state.child("claims").children()}
+        for other in held.intersection(name for name in parent.children() if name.startswith(_SCRATCH)):
+            if Lease(self.state.child("claims"), f"{other}-").is_abandoned():
+                parent.remove(other)
 
     @contextmanager
     def claim(self, name: str) -> Iterator[bool]:

@@ -61,5 +61,7 @@ def print_table(rows: list[Mapping[str, Any]]) -> None:
     if not console.is_terminal:
         console.width = 400
     console.print(table)
+    for message in dict.fromkeys(row["message"] for row in rows if row["message"]):
+        console.print(printable(message), soft_wrap=True)
     if any(row["shared"] for row in rows):
         console.print("* shared with other runs; 'share: false' times each alone")
