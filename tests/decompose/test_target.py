@@ -85,3 +85,12 @@ def test_several_terms_must_be_asked_for_by_number():
     for term in (None, 3):
         with pytest.raises(stpdask.InputError, match="3 Kronecker term"):
             result.factors(term)
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+def test_a_pca_that_drops_slices_still_has_a_unitary_transform(complex_):
+    a = noise((24, 24, 2), 0, complex_) @ noise((2, 9), 1, complex_) + 1e-3 * noise((24, 24, 9), 2)
+    result = stpdask.decompose(a, block=2, max_error=0.05, transform="pca")
+    assert result.block_rank[2:] == [0] * 7
+    assert relative_error(a, unrounded(result)) == pytest.approx(result.model_error)
+    assert stpdask.algebra.is_unitary(result.factors(0, full_matrices=True)[0], result.transform)

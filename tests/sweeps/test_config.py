@@ -115,6 +115,7 @@ MANY = str(list(range(1, 1000)))
             TEXT.replace("inputs: café", "inputs: cafe"),
             "line 8: no input is named 'cafe'; did you mean 'café'",
         ),
+        (TEXT.replace("1e-3", ""), "line 9: 'max_error' has no value"),
         (TEXT.replace("[1x1, 4X6]", "[]"), "line 6: 'block' is an empty list"),
         (TEXT.replace("    inputs", "\tinputs"), "line 8: not valid YAML.*indent with spaces"),
         (TEXT + "metrics: [psnr, sim]", "line 12: unknown metric 'sim'"),

@@ -13,6 +13,7 @@ from stpdask.io.output import MARK, check_output, replacing
 from stpdask.io.writers.zarr import ZarrWriter, create_image
 from stpdask.passes.export import export
 from stpdask.plan.export import plan_export
+from stpdask.store.factored import FactoredModel
 from stpdask.store.manifest import group_json
 
 LIGHT_BYTES = 10**9
@@ -72,8 +73,7 @@ def factors(
                 with session.run(model) as run:
                     export(run, raster, writers[name], plans[name], f"{draft}/{name}", name)
             described = {"block": model.block, "transform": model.manifest.model["transform"]}
-            if "mixing" in model.parts:
-                mixing = model.parts.read("mixing")
+            if isinstance(model, FactoredModel) and (mixing := model.unitary.matrix) is not None:
                 layout = Layout(mixing.shape, "YX", mixing.dtype)
                 image = create_image(f"{draft}/transform", layout, Metadata(), layout.tensor_shape, None)
                 image.write(Window.whole(layout.tensor_shape), mixing[..., None])

@@ -186,7 +186,7 @@ class Decomposition(Result):
     @property
     def transform(self) -> str | NDArray[Any]:
         """What `stpdask.algebra` takes as ``transform=``: 'dft', 'dct', or the unitary matrix of the PCA."""
-        matrix = self._model.transform.matrix
+        matrix = self._model.unitary.matrix
         return self._model.spectrum.kind if matrix is None else matrix.copy()
 
     def singular_values(self, term: int | None = None) -> NDArray[np.float64]:

@@ -13,6 +13,7 @@ from stpdask.base.grid import Grid, Shape, ceil_div
 from stpdask.base.raster import Window
 from stpdask.kernels.blocks import CACHE_SAMPLES, scatter
 from stpdask.kernels.kronecker import Basis
+from stpdask.kernels.linalg import widened
 from stpdask.kernels.pixels import to_pixels
 from stpdask.kernels.transforms import Spectrum, Transform
 from stpdask.store.manifest import Manifest
@@ -76,7 +77,17 @@ class FactoredModel(Model):
 
     @cached_property
     def transform(self) -> Transform:
+        """Enough to decode. A PCA's rows for planes that were dropped are zero."""
         matrix = self.parts.read("mixing") if self.spectrum.kind == "pca" else None
+        return Transform(self.spectrum, self.precision, matrix)
+
+    @cached_property
+    def unitary(self) -> Transform:
+        """The same, with those rows filled in."""
+        if self.transform.matrix is None:
+            return self.transform
+        matrix, used = widened(self.transform.matrix).copy(), self.ranks.any(axis=1)
+        matrix[~used] = np.linalg.qr(matrix[used].T, mode="complete").Q[:, used.sum() :].T
         return Transform(self.spectrum, self.precision, matrix)
 
     @cached_property

@@ -41,7 +41,7 @@ class _Factor(Raster):
         self._fill(window, planes, [model.span(plane * terms + self.term) for plane in range(len(planes))])
         if not planes.any():
             return np.zeros(window.shape, self.layout.dtype)
-        return model.transform.inverse(model.spectrum.pack(planes), window.slices).transpose(1, 2, 0)
+        return model.unitary.inverse(model.spectrum.pack(planes), window.slices).transpose(1, 2, 0)
 
     def read_memory(self, shape: Shape) -> int:
         planes = 5 * shape[0] * shape[1] * self.model.spectrum.channels * self.model.precision.itemsize

@@ -10,6 +10,7 @@ from stpdask.base.grid import ceil_div, round_up
 from stpdask.passes.decompose.factor import Factors
 from stpdask.passes.decompose.job import Job
 from stpdask.passes.runner import Pass, Run
+from stpdask.plan.decompose import DecomposePlan
 from stpdask.store.factored import FEATURE
 from stpdask.store.manifest import Manifest
 from stpdask.store.parts import Parts, PartSpec
@@ -42,8 +43,9 @@ class _Publication:
         for plane, term in np.argwhere(self.ranks.reshape(-1, plan.terms)):
             rows += [vectors[plane, :, term].real, vectors[plane, :, term].imag][: plan.spectrum.parts[plane]]
         self.parts.write("c", (), np.array(rows, plan.stored_dtype).reshape(-1, *plan.block))
-        if self.job.transform.matrix is not None:
-            self.parts.write("mixing", (), self.job.transform.matrix)
+        if (mixing := self.job.transform.matrix) is not None:
+            used = self.ranks.reshape(-1, plan.terms).any(axis=1, keepdims=True)
+            self.parts.write("mixing", (), np.where(used, mixing, 0).astype(_mixing_dtype(plan)))
         return {}
 
     def _write_vectors(self, axis: int, start: int) -> None:
@@ -61,6 +63,10 @@ class _Publication:
                 real: Any = np.ascontiguousarray(vectors).view(vectors.real.dtype)
                 out[:, low - start : high - start] = real[:, low - first : high - first]
         self.parts.write(side, (slice(0, len(out)), slice(start, stop)), out)
+
+
+def _mixing_dtype(plan: DecomposePlan) -> str:
+    return np.result_type(plan.stored_dtype, np.complex64 if plan.spectrum.complex_input else np.float32).name
 
 
 def publish(
@@ -81,9 +87,7 @@ def publish(
     parts.create("c", PartSpec(blocks, plan.stored_dtype, blocks))
     if plan.spectrum.kind == "pca":
         square = (plan.spectrum.slices,) * 2
-        parts.create(
-            "mixing", PartSpec(square, "complex128" if plan.spectrum.complex_input else "float64", square)
-        )
+        parts.create("mixing", PartSpec(square, _mixing_dtype(plan), square, zstd=1))
     terms = int(np.flatnonzero(table.any(axis=0))[-1]) + 1
     parts.put("ranks", table[:, :terms].astype(np.uint32), zstd=3)
     parts.put("sigma", factors.spectra.sigma[factors.spectra.kept(ranks)])
