@@ -91,7 +91,7 @@ def _column(
     parallel = (
         reads * timings["project"]["seconds"] * samples / data.size + products + orthonormalising * matrices
     )
-    widest = min(count for name, count in plan.tasks().items() if name != "sample")
+    widest = min(count for name, count in plan.tasks().items() if name != "basis" or reads > 1)
     return {
         "Planning and building the graphs": f"{planning:.1f} s, {format_bytes(memory)}",
         "Tasks": ", ".join(f"{name} {count:,}" for name, count in tasks.items()),

@@ -18,6 +18,7 @@ def photograph(rows=512, columns=512):
 
 
 def relative_error(source, copy):
+    assert np.shape(source) == np.shape(copy)
     source = np.asarray(source).astype(np.result_type(source.dtype, float))
     return np.linalg.norm(source - np.asarray(copy)) / np.linalg.norm(source)
 

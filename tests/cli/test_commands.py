@@ -138,3 +138,13 @@ def test_every_flag_is_a_keyword(name):
 def test_a_mistyped_keyword_is_named():
     with pytest.raises(stpdask.InputError, match="unknown setting 'ranks'; did you mean 'rank'"):
         stpdask.decompose(np.ones((4, 4)), ranks=2)
+
+
+def test_a_budget_too_small_for_worker_processes_runs_in_one(cli, folder, tmp_path):
+    done = cli("compress", folder / "a.tif", tmp_path / "s", "--memory", "400MB")
+    assert done.returncode == 0 and "runs in this one" in done.stderr and "dashboard" not in done.stderr
+    one_line(
+        cli("compress", folder / "a.tif", tmp_path / "t", "--memory", "400MB", "--workers", 2),
+        2,
+        "fewer --workers",
+    )

@@ -184,3 +184,28 @@ def test_a_run_killed_while_tidying_up_is_finished_by_the_same_command(tmp_path,
     stpdask.decompose(photograph(), tmp_path / "s", block=4, rank=5)
     assert (tmp_path / "s" / "zarr.json").read_bytes() == manifest
     assert len(list((tmp_path / "s").iterdir())) == 2
+
+
+def test_a_run_that_was_taken_for_dead_leaves_its_successors_store(tmp_path, monkeypatch):
+    def execute(self, step):
+        if step.name == "factor":  # suspended here, while another run takes over and finishes
+            monkeypatch.undo()
+            next((tmp_path / "s").glob("lock-*")).unlink()
+            stpdask.decompose(photograph(), tmp_path / "s", block=4, rank=5)
+        return real(self, step)
+
+    real = runner.Run.execute
+    monkeypatch.setattr(runner.Run, "execute", execute)
+    with pytest.raises(stpdask.RunError, match="taken over"):
+        stpdask.decompose(photograph(), tmp_path / "s", block=4, rank=5)
+    assert stpdask.verify(tmp_path / "s").ok
+
+
+def test_a_failing_disk_or_network_is_not_taken_for_damage(tmp_path, monkeypatch):
+    def fail(*arguments):
+        raise ConnectionResetError(104, "Connection reset")
+
+    with monkeypatch.context() as patch, pytest.raises(stpdask.RunError, match="Connection reset"):
+        patch.setattr("zarr.Array.__getitem__", fail)
+        stpdask.decompose(photograph(), tmp_path / "s", block=5, rank=5)
+    assert "factor" in reused(stpdask.decompose(photograph(), tmp_path / "s", block=5, rank=5))

@@ -1,4 +1,5 @@
 import shlex
+import subprocess
 import sys
 
 import pytest
@@ -60,3 +61,12 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     (tmp_path / "p.yaml").write_text(GOOD)
     with pytest.raises(stpdask.InputError, match="'jobqueue' extra"):
         plan(tmp_path / "p.yaml")
+
+
+def test_a_profile_leaves_the_callers_ctrl_c_alone():
+    code = "import sys, pathlib, stpdask.cluster.profile as p; p.read_profile(pathlib.Path(sys.argv[1]));"
+    code += "assert signal.getsignal(signal.SIGINT) is before"
+    profile = ROOT / "configs" / "clusters" / "slurm.yaml"
+    subprocess.run(
+        [sys.executable, "-c", f"import signal; before = signal.getsignal(2); {code}", profile], check=True
+    )

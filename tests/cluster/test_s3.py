@@ -48,3 +48,13 @@ def test_bad_urls_are_named_without_their_credentials(cli, s3, picture):
         refused = cli(*arguments)
         one_line(refused, 2, "s3://bucket/")
         assert "hunter2" not in refused.stderr
+
+
+def test_names_that_look_like_patterns_or_other_places(s3):
+    for name in ("scan1", "scan[1]"):
+        stpdask.decompose(np.eye(8), f"s3://bucket/{name}", block=2, rank=2)
+    assert stpdask.verify("s3://bucket/scan1").ok and stpdask.verify("s3://bucket/scan[1]").ok
+    assert len(s3.find("bucket/scan[1]")) == len(s3.find("bucket/scan1"))
+    stpdask.ingest(np.eye(8), "s3://bucket/eye.zarr")
+    with pytest.raises(stpdask.InputError, match="overlaps"):
+        stpdask.compress("s3a://bucket/eye.zarr", "s3://bucket/eye.zarr/s")

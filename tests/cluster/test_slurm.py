@@ -1,6 +1,7 @@
 import csv
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -13,7 +14,7 @@ import pytest
 
 from tests.cluster.conftest import FLAGS
 from tests.pictures import photograph
-from tests.system import ROOT, free_port, need, one_line, until
+from tests.system import ROOT, free_port, need, one_line, started, until
 
 pytestmark = pytest.mark.slow
 SCRIPTS = ROOT / "pipelines" / "slurm"
@@ -129,6 +130,29 @@ def test_jobs_that_never_start(cli, slurm, picture, tmp_path, option, words):
         words,
     )
     until(lambda: not ask(slurm, "squeue", "-h"), "the queue to empty", 60)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGHUP])
+def test_a_signal_cancels_waiting_jobs_and_leaves_no_key(slurm, picture, tmp_path, number):
+    (tmp_path / "p.yaml").write_text(
+        f"{PROFILE.format(jobs=2)}  job_extra_directives: --hold\n  security: true"
+    )
+    with started("decompose", picture, "s", *FLAGS, "--cluster", "p.yaml", env=slurm, cwd=tmp_path) as run:
+        until(lambda: len(ask(slurm, "squeue", "-h").splitlines()) == 2, "the jobs")
+        os.killpg(run.pid, number)
+        assert run.wait(60) == 128 + number
+    until(lambda: not ask(slurm, "squeue", "-h"), "the queue to empty", 30)
+    assert not list(tmp_path.glob(".dask-jobqueue*"))
+
+
+def test_a_pre_empted_job_is_replaced(slurm, picture, check_store, tmp_path):
+    (tmp_path / "p.yaml").write_text(PROFILE.format(jobs=1))
+    with started("decompose", picture, "s", *FLAGS, "--cluster", "p.yaml", env=slurm, cwd=tmp_path) as run:
+        until(lambda: list(tmp_path.glob("s/work-*/done.*")), "the first task")
+        ask(slurm, "scancel", "--user=root")
+        assert run.wait(120) == 0
+    assert len(list(tmp_path.glob("slurm-*.out"))) == 2
+    check_store(tmp_path / "s")
 
 
 def test_the_one_node_script_keeps_to_its_allocation(slurm, picture, check_store, tmp_path):

@@ -123,3 +123,21 @@ def test_a_downsampled_view_is_the_mean_of_the_full_one(downsample):
         .mean(axis=(1, 3))
     )
     np.testing.assert_allclose(result.reconstruct(downsample=downsample), means, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "options", [{"block": 8}, {"block": 1}, {"block": 1, "memory": "50MB", "workers": 1}]
+)
+def test_a_flat_16_bit_background_stays_flat(options):
+    a = np.full((2048, 2048), 65535, "u2")
+    assert (stpdask.decompose(a, rank=20, **options).reconstruct() == a).all()
+
+
+@pytest.mark.parametrize(("block", "rank"), [(1, 10), (4, 3)])
+def test_a_faint_patch_on_a_bright_background(block, rank):
+    a = np.full((1200, 1200, 1), 30000, "u2")
+    a[500:520, 100:120] += np.random.default_rng(0).integers(0, 10, (20, 20, 1), dtype="u2")
+    default, exact = (
+        stpdask.decompose(a, block=block, rank=rank, solver=solver) for solver in ("auto", "exact")
+    )
+    assert relative_error(a, unrounded(default)) <= 1.01 * exact.model_error

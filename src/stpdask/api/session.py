@@ -74,8 +74,14 @@ class Session:
             try:
                 return make(self.workers.capacity)
             except BudgetError:
-                if self.lent or not self.workers.shrink():
+                smaller = None if self.lent else self.workers.smaller()
+                if smaller is None:
                     raise
+                if self.workers.separate and not smaller.separate:
+                    self.progress.hold(
+                        "The budget has no room for worker processes, so the work runs in this one"
+                    )
+                self.workers = smaller
 
     def dry_run(self, task_bytes: int, scratch_bytes: int, **plan: Any) -> Report:
         """The plan as `--dry-run` prints it."""
@@ -144,8 +150,9 @@ def start_session(settings: RunSettings, light: bool = False) -> Iterator[Sessio
     quiet = not lent.processes if settings.quiet is None else settings.quiet
     progress = Progress() if quiet else TerminalProgress()
     workers = lent.workers or connect(settings, progress, lent.processes, light and settings.workers is None)
+    session = Session(settings, workers, progress, workers is lent.workers)
     try:
-        yield Session(settings, workers, progress, workers is lent.workers)
+        yield session
         progress.flush()
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
@@ -156,3 +163,4 @@ def start_session(settings: RunSettings, light: bool = False) -> Iterator[Sessio
     finally:
         if workers is not lent.workers:
             workers.close()
+            session.workers.close()

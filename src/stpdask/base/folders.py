@@ -1,6 +1,7 @@
 """Files under one folder, on disk or behind a URL. A file appears whole or not at all."""
 
 import errno
+import glob
 import os
 import secrets
 import shutil
@@ -170,7 +171,8 @@ class RemoteFolder(Folder):
 
     def remove(self, key: str = "") -> None:
         with suppress(FileNotFoundError), self._at(key) as (filesystem, path):
-            filesystem.rm(path, recursive=True)
+            # rm takes a pattern, and "scan[1]" would match another store.
+            filesystem.rm(glob.escape(path), recursive=True)
 
     def flush(self, key: str) -> None:
         """An object is durable once it is written."""

@@ -40,7 +40,12 @@ def redact(text: str) -> str:
 def overlaps(first: str, second: str) -> bool:
     """Whether two locations are the same, or one lies inside the other."""
     a, b = (
-        (redact(place) if is_url(place) else os.path.realpath(place)).rstrip("/") + "/"
+        (
+            re.sub("^s3a:", "s3:", re.sub("^gs:", "gcs:", redact(place)))
+            if is_url(place)
+            else os.path.realpath(place)
+        ).rstrip("/")
+        + "/"
         for place in (first, second)
     )
     return a.startswith(b) or b.startswith(a)

@@ -157,7 +157,7 @@ def parse(values: Mapping[str, Any], *groups: type[Settings]) -> tuple[Any, ...]
     known = [name for group in groups for name in group.model_fields]
     for name in values:
         if name not in known:
-            nearest = difflib.get_close_matches(name, known, n=1)
+            nearest = difflib.get_close_matches(name, known, n=1, cutoff=0.7)
             hint = f"did you mean '{nearest[0]}'?" if nearest else f"known: {', '.join(known)}"
             raise InputError(f"unknown setting '{name}'; {hint}")
     given = {name: value for name, value in values.items() if value is not None}

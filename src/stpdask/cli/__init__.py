@@ -9,14 +9,16 @@ import sys
 from types import FrameType
 from typing import NoReturn
 
+_SIGNALS = [each for each in signal.Signals if each.name in ("SIGINT", "SIGTERM", "SIGHUP")]
+
 
 class _Stopped(KeyboardInterrupt):
-    """SIGINT or SIGTERM. It unwinds the command, which stops its workers and keeps its finished work."""
+    """A signal. It unwinds the command, which stops its workers and keeps its finished work."""
 
 
 def _stop(number: int, frame: FrameType | None) -> None:
     # A second signal must not cut the clean-up short; schedulers and impatient users both send several.
-    for each in (signal.SIGINT, signal.SIGTERM):
+    for each in _SIGNALS:
         signal.signal(each, signal.SIG_IGN)
     raise _Stopped(number)
 
@@ -31,8 +33,9 @@ def _fail(message: str, status: int) -> NoReturn:
 
 def main() -> None:
     """Exit status: 0 for success, 2 for bad usage or input, 1 for a failed run, 128 + N after signal N."""
-    for each in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(each, _stop)
+    for each in _SIGNALS:
+        if each.name != "SIGHUP" or signal.getsignal(each) != signal.SIG_IGN:  # nohup has its way
+            signal.signal(each, _stop)
     if not os.environ.get("STPDASK_DEBUG"):
         # Libraries log tracebacks for faults that the command survives, or reports in its own words.
         logging.disable(logging.WARNING)

@@ -1,6 +1,7 @@
 """Choose the workers that the settings ask for."""
 
 import sys
+from functools import partial
 
 from stpdask.base.progress import Progress
 from stpdask.base.settings import RunSettings
@@ -24,11 +25,16 @@ def connect(settings: RunSettings, progress: Progress, command: bool, light: boo
         return join_scheduler(settings.scheduler, settings, progress)
     if "distributed" in sys.modules and (workers := use_active_client(settings, progress)):
         return workers
-    processes = command and not light
-    capacity = local_capacity(settings, processes, command)
-    local = LocalProcesses(capacity, progress) if processes else Workers(capacity)
-    if settings.workers is None:
-        local.fewer = lambda slots: local_capacity(
-            settings.model_copy(update={"workers": slots}), processes, command
-        )
-    return local
+    return _local(settings, progress, command, command and not light, settings.workers)
+
+
+def _local(
+    settings: RunSettings, progress: Progress, command: bool, processes: bool, slots: int | None
+) -> Workers:
+    capacity = local_capacity(settings.model_copy(update={"workers": slots}), processes, command)
+    workers = LocalProcesses(capacity, progress) if processes else Workers(capacity)
+    if settings.workers is None and capacity.slots > 1:
+        workers.smaller = partial(_local, settings, progress, command, processes, 2 * capacity.slots // 3)
+    elif settings.workers is None and processes:
+        workers.smaller = partial(_local, settings, progress, command, False, None)
+    return workers

@@ -3,6 +3,7 @@
 import logging
 import shlex
 import shutil
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from stpdask.base.progress import Progress
 from stpdask.base.settings import RunSettings
 from stpdask.cluster.dashboard import serve_on_demand
 from stpdask.cluster.profile import parameters, read_profile
-from stpdask.cluster.remote import RemoteWorkers, task_memory, wait_for_worker
+from stpdask.cluster.remote import RemoteWorkers, hidden_from_ctrl_c, task_memory, wait_for_worker
 from stpdask.plan.capacity import Capacity
 
 
@@ -59,6 +60,7 @@ class JobQueue(RemoteWorkers):
         return self._link
 
     def _start(self) -> Any:
+        import dask
         from distributed import Client
 
         profile = self._profile
@@ -69,6 +71,12 @@ class JobQueue(RemoteWorkers):
         options = {"job_name": "stpdask-worker", "silence_logs": logging.CRITICAL, **profile.options}
         scheduler = {
             "dashboard_address": "127.0.0.1:0",
+            **(
+                dask.config.get(
+                    f"jobqueue.{options.get('config_name', profile.system)}.scheduler-options", None
+                )
+                or {}
+            ),
             **options.get("scheduler_options", {}),
             "dashboard": False,
         }
@@ -76,7 +84,10 @@ class JobQueue(RemoteWorkers):
         options |= {"processes": self._processes, "scheduler_options": scheduler}
         failures = self._cleanup.enter_context(_SubmissionErrors())
         try:
-            cluster = profile.cluster_class(**options)
+            # Ctrl-C must not kill a submission whose job the queue has taken, or its id would be lost.
+            with hidden_from_ctrl_c(), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Using a temporary security object")
+                cluster = profile.cluster_class(**options)
         except (ValueError, TypeError, RuntimeError) as error:
             raise InputError(f"{profile.name}: {cause_of(error)}") from None
         self._cleanup.callback(_close, cluster)
@@ -85,10 +96,8 @@ class JobQueue(RemoteWorkers):
         cluster.scale(jobs=max(self._minimum, 1))
         self._progress.note(f"Waiting up to {self.patience:g} s for the first of {self.describe()}")
         wait_for_worker(client, self.patience, f"from {profile.name}", failures.check)
-        if self._minimum < self._maximum:
-            cluster.adapt(
-                minimum_jobs=self._minimum, maximum_jobs=self._maximum, interval="2s", wait_count=15
-            )
+        # A fixed size adapts too: that is what replaces a job that is pre-empted or runs out of time.
+        cluster.adapt(minimum_jobs=self._minimum, maximum_jobs=self._maximum, interval="2s", wait_count=15)
         return client
 
 
@@ -100,6 +109,10 @@ def _close(cluster: Any) -> None:
     # After cancelling them, Dask asserts that jobs call themselves closed, which dask-jobqueue's never do.
     with suppress(AssertionError):
         cluster.close()
+    # The keys of `security: true` lie in files that only garbage collection would delete.
+    for name in ("_job_key", "_job_cert", "_job_ca_file"):
+        if file := getattr(cluster, name, None):
+            file.close()
 
 
 class _SubmissionErrors:

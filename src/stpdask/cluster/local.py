@@ -2,17 +2,14 @@
 
 import logging
 import multiprocessing
-import signal
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from multiprocessing import resource_tracker
 from typing import Any
 
 from stpdask.base.settings import RunSettings
 from stpdask.cluster.dashboard import serve_on_demand
 from stpdask.cluster.machine import available_cores, available_memory
-from stpdask.cluster.remote import WORKER_BYTES, RemoteWorkers
+from stpdask.cluster.remote import WORKER_BYTES, RemoteWorkers, hidden_from_ctrl_c
 from stpdask.plan.capacity import Capacity
 
 CLIENT_BYTES = 240_000_000
@@ -65,7 +62,8 @@ class LocalProcesses(RemoteWorkers):
         folder = self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="stpdask-"))
         self._cleanup.enter_context(dask.config.set({"temporary-directory": folder}))
         self._cleanup.callback(_kill_children)
-        with _hidden_from_ctrl_c():
+        resource_tracker.ensure_running()  # starting it would lift the mask
+        with hidden_from_ctrl_c():
             cluster = LocalCluster(
                 n_workers=self.capacity.slots,
                 threads_per_worker=1,
@@ -93,17 +91,3 @@ def _stop_at_once(cluster: Any) -> None:
 def _kill_children() -> None:
     for child in multiprocessing.active_children():
         child.kill()
-
-
-@contextmanager
-def _hidden_from_ctrl_c() -> Iterator[None]:
-    """A terminal signals the whole process group. Workers inherit this mask, and leave it to the command."""
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    resource_tracker.ensure_running()  # starting it would lift the mask
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)

@@ -3,6 +3,7 @@
 import inspect
 import re
 import shlex
+import signal
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -40,7 +41,7 @@ def read_profile(path: Path) -> Profile:
     system = str(top.get("system", "")).lower()
     if system not in SYSTEMS:
         raise document.error(("system",), f"'system' must be one of {', '.join(SYSTEMS)}")
-    jobqueue = import_extra("dask_jobqueue", "jobqueue", f"the cluster profile {path}")
+    jobqueue = _import_jobqueue(path)
     cluster_class, jobs = getattr(jobqueue, SYSTEMS[system]), top.get("jobs", 1)
     if isinstance(jobs, dict):
         jobs = document.mapping(("jobs",), jobs, ("minimum", "maximum"))
@@ -54,6 +55,15 @@ def read_profile(path: Path) -> Profile:
     return Profile(
         str(path), system, cluster_class, minimum, maximum, wait, _options(document, top, cluster_class)
     )
+
+
+def _import_jobqueue(path: Path) -> Any:
+    """Importing it sets a SIGINT handler that exits with status 0, and fails off the main thread."""
+    set_handler, signal.signal = signal.signal, lambda *arguments: None  # type: ignore[assignment]
+    try:
+        return import_extra("dask_jobqueue", "jobqueue", f"the cluster profile {path}")
+    finally:
+        signal.signal = set_handler
 
 
 def _parsed(document: Document, place: Place, parse: Callable[[Any], T], value: Any) -> T:
@@ -92,6 +102,8 @@ def _options(document: Document, top: dict[str, Any], cluster_class: Any) -> dic
             value = [str(line) for line in (value if isinstance(value, list) else [value])]
         elif name in ("walltime", "account", "project", "queue", "job_name"):
             value = str(value)
+        elif name == "security":
+            value = document.truth(place, value) or None
         elif name == "scheduler_options" and not isinstance(value, dict):
             raise document.error(place, "'scheduler_options' must be a mapping")
         # Only the prologue is meant as shell. A line break anywhere else would make a command of the rest.

@@ -1,14 +1,15 @@
 """Workers in other processes, behind a distributed client."""
 
+import signal
 import threading
 import time
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import psutil
 
-from stpdask.base.errors import RunError
+from stpdask.base.errors import RunError, cause_of
 from stpdask.base.locations import redact
 from stpdask.base.progress import Progress
 from stpdask.cluster.preflight import require_access, require_same_stpdask
@@ -26,17 +27,41 @@ def task_memory(worker_limit: int, threads: int) -> int:
     return int(max(USABLE * worker_limit - WORKER_BYTES, worker_limit / 5)) // threads
 
 
+def has_workers(client: Any, patience: float) -> bool:
+    try:
+        return bool(client.sync(client.scheduler.ncores, callback_timeout=max(patience, 10)))
+    except TimeoutError:
+        raise RunError(f"the scheduler has not answered for {max(patience, 10):g} s") from None
+    except (OSError, RuntimeError, AttributeError) as error:
+        raise RunError(f"the connection to the scheduler was lost: {cause_of(error)}") from None
+
+
 def wait_for_worker(
     client: Any, patience: float, where: str, check: Callable[[], None] = lambda: None
 ) -> None:
     deadline = time.monotonic() + patience
-    while not client.nthreads():
+    demand = None
+    while not has_workers(client, patience):
+        demand = demand or client.submit(int, pure=False)  # an adaptive cluster starts workers only for work
         check()
         if time.monotonic() > deadline:
             raise RunError(
                 f"no worker joined {where} within {patience:g} s; check their logs, or set a longer --wait"
             )
         time.sleep(0.1)
+
+
+@contextmanager
+def hidden_from_ctrl_c() -> Iterator[None]:
+    """A terminal signals the whole process group. Threads started here, and their children, ignore it."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 class RemoteWorkers(Workers):

@@ -19,21 +19,13 @@ class Workers:
     patience = 120.0
     """Seconds to go on waiting while there is no worker."""
     job_script: str | None = None
-    fewer: Callable[[int], Capacity] | None = None
-    """The capacity with another number of slots, where the user named no number."""
 
     def __init__(self, capacity: Capacity) -> None:
         self.capacity = capacity
         self._slots = threading.Semaphore(capacity.slots)
         self._closed = False
-
-    def shrink(self) -> bool:
-        """Before any work: give each task more of the budget by having fewer slots, if that is allowed."""
-        if self.fewer is None or self.capacity.slots == 1:
-            return False
-        self.capacity = self.fewer(2 * self.capacity.slots // 3)
-        self._slots = threading.Semaphore(self.capacity.slots)
-        return True
+        self.smaller: Callable[[], Workers | None] = lambda: None
+        """Other workers that leave each task more of the same budget, where the user named no number."""
 
     def describe(self) -> str:
         return f"{self.capacity.slots} thread(s) in this process"

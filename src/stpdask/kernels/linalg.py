@@ -84,8 +84,8 @@ def tall_svd(matrix: NDArray[Any], spread: Spread = map) -> Triple:
     return u.astype(matrix.dtype), sigma, v.astype(matrix.dtype)
 
 
-def _bands(matrix: NDArray[Any]) -> list[NDArray[Any]]:
-    step = min(max(-(-len(matrix) // 8), 512), 2048)
+def _bands(matrix: NDArray[Any], most: int = 2048) -> list[NDArray[Any]]:
+    step = min(max(-(-len(matrix) // 8), 512), most)
     return [matrix[start : start + step] for start in range(0, len(matrix), step)]
 
 
@@ -101,7 +101,11 @@ def _gram(rows: NDArray[Any]) -> NDArray[Any]:
 
 def banded_product(left: NDArray[Any], right: NDArray[Any], spread: Spread) -> NDArray[Any]:
     out = np.empty((len(left), right.shape[1]), np.result_type(left, right))
-    list(spread(lambda rows, target: np.matmul(rows, right, out=target), _bands(left), _bands(out)))
+    # A band of another dtype is copied, so it must be small.
+    most = 2048 if left.dtype == out.dtype else max(1, 2**18 // left.shape[1])
+    list(
+        spread(lambda rows, target: np.matmul(rows, right, out=target), _bands(left, most), _bands(out, most))
+    )
     return out
 
 

@@ -13,6 +13,9 @@ TOLERANCE = 0.008
 """Iteration stops when a step lowers the squared error by less than this share. Later steps gain less
 in all than that one, which keeps the error within about 0.4% of the exact solver's."""
 MAX_STEPS = 16
+FINE = 3e-5
+"""Float32 sums over flat data are off by up to 4e-6 of the norm. Where the squared error is under this
+share of the energy that would show, so steps from the third on are taken in float64."""
 
 
 @dataclass(frozen=True)
@@ -42,12 +45,20 @@ def multiply(matrix: NDArray[Any], vectors: NDArray[Any], step: int, spread: Spr
     return banded_product(matrix, vectors, spread)
 
 
+def precision(history: Sequence[NDArray[np.float64]], goal: Truncation, dtype: Any) -> np.dtype[Any]:
+    """Of the next step's vectors, for a B of this dtype. It changes at most once."""
+    if len(history) < 2 or goal.energy + goal.floor - energy(history[1][: goal.rank]) > FINE * goal.energy:
+        return np.dtype(dtype)
+    return np.result_type(dtype, np.float64)
+
+
 def has_converged(history: Sequence[NDArray[np.float64]], goal: Truncation, dtype: Any) -> bool:
     """Judge by the singular values after each step. Those of the first, a random one, mean nothing."""
-    if len(history) < 3:
+    used = precision(history, goal, dtype)
+    if len(history) < (3 if used == dtype else 4):
         return False
     before, now = history[-2] ** 2, history[-1] ** 2
-    noise = 16 * np.finfo(dtype).eps
+    noise = 16 * np.finfo(used).eps
     gain = np.maximum(now * (1 - noise) - before, 0)[: goal.rank].sum()
     tail = max(goal.energy * (1 - noise) - now[: goal.rank].sum(), now[goal.rank :].sum())
     return len(history) >= MAX_STEPS or gain <= TOLERANCE * (tail + goal.floor) + noise**2 * goal.energy
@@ -95,7 +106,7 @@ def randomized_svd(matrix: NDArray[Any], goal: Truncation, spread: Spread = map)
         history.append(image[1])
         if has_converged(history, goal, matrix.dtype):
             break
-        vectors = image[0]
+        vectors = image[0].astype(precision(history, goal, matrix.dtype), copy=False)
     factors = assemble(vectors, image, step, goal.rank)
-    tail = tail_by_subtraction(factors[1], goal, matrix.dtype)
+    tail = tail_by_subtraction(factors[1], goal, vectors.dtype)
     return factors, measure_tail(matrix, factors) if tail is None else tail

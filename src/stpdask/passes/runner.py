@@ -154,6 +154,16 @@ class Run:
                 advance(1)
         self._record(name, start, tasks, 0)
 
+    def collect(self, name: str, collection: Any) -> Any:
+        """Compute a Dask collection that is built on the user's own graph."""
+        scheduler = schedulers.scheduler_for(self.workers)
+        start = time.perf_counter()
+        with self.progress.bar(name, collection.npartitions) as advance:
+            result = scheduler.collect(collection)
+            advance(collection.npartitions)
+        self._record(name, start, collection.npartitions, 0)
+        return result
+
     def _record(self, name: str, start: float, tasks: int, reused: int) -> None:
         self.timings[name] = {"seconds": round(time.perf_counter() - start, 3), "tasks": tasks}
         if reused:

@@ -16,6 +16,7 @@ import cloudpickle
 from stpdask.base.errors import InputError, RunError, cause_of
 from stpdask.cluster.allocator import keep_small_arrays, raise_mapping_threshold
 from stpdask.cluster.blas import one_blas_thread
+from stpdask.cluster.remote import has_workers
 from stpdask.cluster.workers import Workers
 from stpdask.version import VERSION
 
@@ -70,6 +71,10 @@ class Threads:
         after_task = (None, None, None, lambda key, *_: advance(key in counted), None)
         with self._pool() as pool:
             return dask.threaded.get(graph, root, pool=pool, callbacks=[after_task])
+
+    def collect(self, collection: Any) -> Any:
+        with self._pool() as pool:
+            return collection.compute(scheduler="threads", pool=pool)
 
     def stream(self, name: str, tasks: int, work: Callable[[int], T], ahead: int) -> Iterator[T]:
         gated = self.ship(work)
@@ -130,6 +135,13 @@ class Distributed:
             for future in futures:
                 future.release()
 
+    def collect(self, collection: Any) -> Any:
+        future = self._client.compute(collection)
+        try:
+            return self._result(future)
+        finally:
+            future.release()
+
     def stream(self, name: str, tasks: int, work: Callable[[int], T], ahead: int) -> Iterator[T]:
         shipped, label = self.ship(work), f"{name}-{secrets.token_hex(16)}"
         return _in_order(
@@ -161,11 +173,7 @@ class Distributed:
 
     def _require_workers(self) -> None:
         self._workers.require_open()
-        try:
-            present = self._client.nthreads()
-        except (OSError, RuntimeError, AttributeError) as error:
-            raise RunError(f"the connection to the scheduler was lost: {cause_of(error)}") from None
-        if present:
+        if has_workers(self._client, self._patience):
             self._last_seen = time.monotonic()
         elif time.monotonic() - self._last_seen > self._patience:
             raise RunError(f"every worker is gone, and none came back within {self._patience:g} s")

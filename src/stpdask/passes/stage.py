@@ -2,7 +2,6 @@
 
 import math
 import secrets
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -53,15 +52,11 @@ def _copy(source: Source, staging: Staging, staged: "_InMemory | _OnDisk", task:
 
 def _compute(run: Run, graph: Any, staging: Staging, staged: "_InMemory | _OnDisk", name: str) -> None:
     """All batches in one graph, so that Dask computes each chunk once, however they share work."""
-    start = time.perf_counter()
     blocks = graph.rechunk(staging.batch)
     written = blocks.map_blocks(
         partial(_write_block, staged), chunks=(1, 1, 1), meta=np.empty((0, 0, 0), bool)
     )
-    with run.progress.bar(name, blocks.npartitions) as advance:
-        written.compute(scheduler=run.workers.client() or "threads", num_workers=run.workers.capacity.slots)
-        advance(blocks.npartitions)
-    run.timings[name] = {"seconds": round(time.perf_counter() - start, 3), "tasks": blocks.npartitions}
+    run.collect(name, written)
 
 
 def _write_block(staged: "_InMemory | _OnDisk", block: Any, block_info: Any = None) -> NDArray[Any]:

@@ -64,7 +64,12 @@ class FactorPlan:
 
 
 def _vector_bytes(sides: tuple[int, int], width: int, item: int) -> int:
-    return (2 * max(sides) + sum(sides)) * width * item + 16 * width * (8 * width + 3 * min(2048, max(sides)))
+    """The last steps may be in double precision, whatever B's is."""
+    return (
+        (2 * max(sides) + sum(sides)) * width * min(2 * item, 16)
+        + 2**22
+        + 16 * width * (8 * width + 3 * min(2048, max(sides)))
+    )
 
 
 def plan_factoring(

@@ -103,6 +103,7 @@ class Draft:
 
     def tidy(self) -> None:
         """After the commit: delete every other generation, and then all work files."""
+        self._lease.confirm()
         for name in self.root.children():
             if re.fullmatch(f"work-{_GENERATION}", name):
                 self._remove_work(self.root.child(name))
@@ -111,6 +112,7 @@ class Draft:
 
     def discard(self) -> None:
         """Delete this run's work, and the store too if there is nothing else in it."""
+        self._lease.confirm()  # the generation may now be the one that another run completed
         self._remove_work(self._work)
         self.root.remove(self.generation)
         empty = all(name.startswith((lock.PREFIX, "zarr.json")) for name in self.root.children())

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.errors import InputError, RunError, cause_of
+from stpdask.base.errors import InputError, RunError, cause_of, is_transport_fault
 from stpdask.base.folders import Folder
 from stpdask.base.grid import ceil_div
 from stpdask.base.locations import is_url, open_filesystem, redact
@@ -174,6 +174,10 @@ class ZarrParts(Parts):
             except MemoryError:
                 raise
             except Exception as error:
+                if is_transport_fault(error) and (seal is None or self._seal_of(key) == seal):
+                    raise RunError(
+                        redact(f"{self.folder.name}/{key}: {cause_of(error)}; run it again")
+                    ) from None
                 raise self._damaged(key, f"cannot be read ({redact(cause_of(error))})") from None
             # Compared after the read, so that a file deleted meanwhile is noticed too.
             if seal is not None and (found := self._seal_of(key)) != seal:

@@ -44,10 +44,11 @@ class _Steps:
         width = lowrank.sketch_width(goal.rank, min(sides))
         return lowrank.start_vectors(sides[1], width, self.coefficients.dtype(matrix), goal.seed)
 
-    def multiply(self, matrices: list[int], step: int, index: int) -> Arrays:
+    def multiply(self, matrices: dict[int, np.dtype[Any]], step: int, index: int) -> Arrays:
         job = self.coefficients.job
-        band, matrix = index // len(matrices), matrices[index % len(matrices)]
-        vectors, across = self.vectors(matrix, step), job.plan.tiles.counts[1]
+        band, matrix = index // len(matrices), list(matrices)[index % len(matrices)]
+        vectors = self.vectors(matrix, step).astype(matrices[matrix], copy=False)
+        across = job.plan.tiles.counts[1]
         product: Any = 0
         for other, span in enumerate(self.spans(step + 1)):
             tile = other * across + band if step % 2 else band * across + other
@@ -96,7 +97,8 @@ def blocked_svds(
     step = 0
     while active := [m for m in goals if not lowrank.has_converged(history[m], goals[m], dtype)]:
         tasks = len(active) * len(steps.spans(step))
-        run.execute(Pass(f"{name}-step{step + 1}", tasks, partial(steps.multiply, active, step)))
+        dtypes = {m: lowrank.precision(history[m], goals[m], coefficients.dtype(m)) for m in active}
+        run.execute(Pass(f"{name}-step{step + 1}", tasks, partial(steps.multiply, dtypes, step)))
         found = run.execute(
             Pass(f"{name}-qr{step + 1}", len(active), partial(steps.orthonormalise, active, step))
         )
