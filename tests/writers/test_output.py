@@ -124,3 +124,31 @@ def test_outputs_to_a_url(write, tmp_path):
     assert len(memory.ls(root)) == 3 and not memory.exists(f"{root}/a.ome.zarr/2")
     with pytest.raises(InputError, match="already exists"):
         write(KnownModel(array, "YX"), f"{root}/a.zarr")
+
+
+@pytest.mark.parametrize("name", ["out.zarr", "out.ome.zarr"])
+def test_a_file_added_to_a_zarr_is_not_deleted(write, tmp_path, name):
+    write(model := KnownModel(noise((9, 9)), "YX"), name)
+    (tmp_path / name / "NOTES.txt").write_text("mine")
+    with pytest.raises(InputError, match=r"holds 'NOTES\.txt'"):
+        write(model, name, overwrite=True)
+    assert (tmp_path / name / "NOTES.txt").read_text() == "mine"
+
+
+@pytest.mark.parametrize("suffix", ["tif", "zarr"])
+def test_brackets_in_a_url_are_no_pattern(write, tmp_path, suffix):
+    root, model = f"memory://{tmp_path.name}", KnownModel(noise((9, 9)), "YX")
+    for name in ("a1", "a[1]", "a[1]"):
+        write(model, f"{root}/{name}.{suffix}", overwrite=True)
+    found = {key.split("/")[2] for key in fsspec.filesystem("memory").find(root)}
+    assert found == {f"a1.{suffix}", f"a[1].{suffix}"}
+
+
+@pytest.mark.parametrize("method", ["isdir", "pipe_file", "put_file"])
+def test_a_clients_own_error_names_the_output(write, tmp_path, monkeypatch, method):
+    def fail(*arguments, **options):
+        raise RuntimeError("no connection")
+
+    monkeypatch.setattr(type(fsspec.filesystem("memory")), method, fail)
+    with pytest.raises((InputError, RunError), match=r"a\.tif: .*no connection"):
+        write(KnownModel(noise((9, 9)), "YX"), f"memory://{tmp_path.name}/a.tif")

@@ -1,5 +1,6 @@
 """An output appears under its name whole or not at all, and replaces only what it may."""
 
+import errno
 import hashlib
 import json
 import os
@@ -11,16 +12,19 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import psutil
 
-from stpdask.base.errors import InputError, cause_of
+from stpdask.base.errors import InputError, StpdaskError, cause_of
 from stpdask.base.folders import open_folder
 from stpdask.base.locations import is_url, open_filesystem, overlaps, redact, resolve
 
 MARK = "stpdask_output"
 """The root attribute of every Zarr output. A folder without it is never replaced."""
 _MOVING = {"complete": False}
+_OURS = re.compile(r"zarr\.json|c(\.[0-9]+)*|[0-9]+|[USV]|transform|.*\.partial|\.DS_Store")
+"""What the top of a Zarr output may hold without anything being lost with it."""
 
 
 def check_output(location: str, overwrite: bool, inputs: Iterable[str], folder: bool) -> None:
@@ -36,6 +40,7 @@ def check_output(location: str, overwrite: bool, inputs: Iterable[str], folder: 
         if kind is None or (folder and kind == "folder" and not open_folder(location).children()):
             return
         mark = _mark(location) if kind == "folder" else None
+        added = [key for key in open_folder(location).children() if not _OURS.fullmatch(key)] if mark else []
     except OSError as error:
         raise InputError(f"{name}: cannot be written: {redact(cause_of(error))}") from None
     if kind != ("folder" if folder else "file"):
@@ -46,14 +51,28 @@ def check_output(location: str, overwrite: bool, inputs: Iterable[str], folder: 
         )
     if not overwrite and mark != _MOVING:
         raise InputError(f"{name} already exists; use --overwrite to replace it")
+    if added:
+        raise InputError(f"{name} holds {added[0]!r}, which replacing it would delete; move that away first")
     if not is_url(location) and not os.access(location, os.W_OK):
         raise InputError(f"{name}: cannot be written: it is read-only")
 
 
+@contextmanager
+def _at(url: str) -> Iterator[tuple[Any, str]]:
+    """An object store's client has errors of its own, as for a server that is down. These become OSError."""
+    found = open_filesystem(url)
+    try:
+        yield found
+    except (OSError, MemoryError, StpdaskError):
+        raise
+    except Exception as error:
+        raise OSError(errno.EIO, redact(cause_of(error))) from None
+
+
 def _kind(location: str) -> str | None:
     if is_url(location):
-        filesystem, path = open_filesystem(location)
-        return "folder" if filesystem.isdir(path) else "file" if filesystem.exists(path) else None
+        with _at(location) as (filesystem, path):
+            return "folder" if filesystem.isdir(path) else "file" if filesystem.exists(path) else None
     place = Path(location)
     if not place.exists():
         return None
@@ -135,18 +154,24 @@ def _rename(draft: Path, target: Path) -> None:
 
 
 def _try_writing(url: str) -> None:
-    filesystem, path = open_filesystem(url)
-    filesystem.pipe_file(path, b"")
-    filesystem.rm_file(path)
+    with _at(url) as (filesystem, path):
+        filesystem.pipe_file(path, b"")
+        filesystem.rm_file(path)
 
 
 def _upload(draft: str, target: str) -> None:
-    filesystem, path = open_filesystem(target)
-    if filesystem.async_impl:  # an object appears only once it is whole
-        filesystem.put_file(draft, path)
-    else:
+    from fsspec import AbstractFileSystem
+
+    with _at(target) as (filesystem, path):
+        if filesystem.async_impl:  # an object appears only once it is whole
+            filesystem.put_file(draft, path)
+            return
         filesystem.put_file(draft, partial := f"{path}.{secrets.token_hex(8)}.partial")
-        filesystem.mv(partial, path)
+        if type(filesystem).mv is AbstractFileSystem.mv:  # which would take "scan[1]" as a pattern
+            filesystem.cp_file(partial, path)
+            filesystem.rm_file(partial)
+        else:
+            filesystem.mv(partial, path)
 
 
 def _move_objects(draft: str, target: str) -> None:
@@ -159,7 +184,6 @@ def _move_objects(draft: str, target: str) -> None:
     for name in folder.children():
         if name != "zarr.json":
             folder.remove(name)
-    filesystem, source = open_filesystem(draft)
     destination = open_filesystem(target)[1]
     # An array's own zarr.json follows its chunks, or for a moment it would read as zeros.
     keys = sorted(key for key in new.sizes() if key != "zarr.json")
@@ -167,5 +191,6 @@ def _move_objects(draft: str, target: str) -> None:
         folder.child(parent).create()
     for described in (False, True):
         if batch := [key for key in keys if key.endswith("zarr.json") == described]:
-            filesystem.copy([f"{source}/{k}" for k in batch], [f"{destination}/{k}" for k in batch])
+            with _at(draft) as (filesystem, source):  # two lists are not taken as patterns
+                filesystem.copy([f"{source}/{k}" for k in batch], [f"{destination}/{k}" for k in batch])
     folder.write("zarr.json", [root])
