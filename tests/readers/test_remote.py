@@ -117,3 +117,12 @@ def test_http_and_its_credentials(tmp_path, site):
     assert_reads(opened(f"http://{site}/a.zarr"), DATA, windows=2)
     with pytest.raises(stpdask.InputError, match="does not serve byte ranges"):
         pixels(opened(f"http://{site}/whole.tif"))
+
+
+def test_an_array_with_keys_of_its_own_stays_in_this_process(s3, tmp_path):
+    zarr.create_array(tmp_path / "a.zarr", data=DATA, chunks=(50, 60, 3))
+    url = upload(s3, tmp_path / "a.zarr")
+    assert opened(zarr.open_array(url, mode="r")).locations == (url,)
+    source = opened(zarr.open_array(url, mode="r", storage_options={"key": "mine", "secret": "hush"}))
+    assert source.locations == () and source.fingerprint() != source.fingerprint()
+    np.testing.assert_array_equal(pixels(source), DATA)

@@ -136,3 +136,11 @@ def test_refusals(tmp_path):
     assert "2 GiB" in refusal(tmp_path / "chunky")
     (tmp_path / "huge/zarr.json").write_text('{"zarr_format": 3, "sha')
     assert "huge: cannot be read" in refusal(tmp_path / "huge")
+
+
+@pytest.mark.skipif("rectilinear_chunks" not in zarr.config.get("array"), reason="needs a newer zarr")
+def test_rectilinear_chunks_are_refused(tmp_path):
+    with zarr.config.set({"array.rectilinear_chunks": True}):
+        array = zarr.create_array(tmp_path / "a", shape=(9, 9), dtype="u1", chunks=[[4, 5], [2, 7]])
+        assert "rechunk it" in refusal(array)
+    assert "rechunk it" in refusal(tmp_path / "a")

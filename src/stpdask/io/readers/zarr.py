@@ -28,6 +28,7 @@ from stpdask.io.readers.zarr_chunks import direct_chunks
 
 MAX_CHUNK_BYTES = 2**31 - 1
 MAX_DEPTH = 4
+_UNEVEN = "has rectilinear chunks, which differ in size; rechunk it into chunks of one size"
 _AT_ONCE = 10
 """Chunks that zarr-python decodes at the same time."""
 
@@ -36,9 +37,13 @@ class ZarrArray(Stored):
     advice = "rechunk it into smaller chunks"
 
     def __init__(self, array: Any, root: str | None, name: str) -> None:
-        self._array, self._location = array, _location_of(array)
+        self._array, self._location = array, _location_of(array) if root else None
         self.name, self.format = name, f"Zarr v{array.metadata.zarr_format}"
         check_array(name, array.shape, np.dtype(array.dtype))
+        try:
+            _ = array.chunks, array.shards
+        except NotImplementedError:
+            raise InputError(f"{name} {_UNEVEN}") from None
         self.shape, self.dtype, self.chunks = array.shape, array.dtype.newbyteorder("="), array.chunks
         if not 0 < self.bytes_of(self.chunks) <= MAX_CHUNK_BYTES:
             raise absurd(name, self.chunks, "in one chunk, and Zarr's codecs take at most 2 GiB")
@@ -67,7 +72,9 @@ class ZarrArray(Stored):
 
     def fingerprint(self) -> str:
         """Every chunk file's version: listing them costs far less than the read that follows."""
-        if self._location and self._location.startswith(("http://", "https://")):
+        if (self._location or "").startswith(("http://", "https://")) or (
+            not self._location and _has_own_options(self._array.store)
+        ):
             return secrets.token_hex(16)  # nothing can be listed, so earlier work is never trusted
         if self._location:
             return stamp([self._location])
@@ -105,6 +112,22 @@ def _location_of(node: Any) -> str | None:
     return None
 
 
+def _has_own_options(store: Any) -> bool:
+    """Whether the caller gave a remote store settings, such as keys, that its URL alone would not."""
+    from fsspec.config import apply_config
+    from zarr.storage import FsspecStore
+
+    if not isinstance(store, FsspecStore):
+        return False
+    filesystem = getattr(store.fs, "sync_fs", store.fs)
+    usual = apply_config(type(filesystem), {})
+    return bool(filesystem.storage_args) or any(
+        value != usual.get(key)
+        for key, value in filesystem.storage_options.items()
+        if key not in ("asynchronous", "use_listings_cache", "auto_mkdir")
+    )
+
+
 def is_zarr(location: str) -> bool:
     return any(kind_of(f"{location}/{key}") == "file" for key in ("zarr.json", ".zarray", ".zgroup"))
 
@@ -114,7 +137,12 @@ def open_zarr(location: str, settings: ReadSettings) -> Stored:
     from zarr.storage import FsspecStore, LocalStore
 
     store = FsspecStore.from_url(location, read_only=True) if is_url(location) else LocalStore(location)
-    return _open(zarr.open(store, mode="r"), location, redact(location), settings)
+    try:
+        return _open(zarr.open(store, mode="r"), location, redact(location), settings)
+    except ValueError as error:
+        if "rectilinear chunk" not in str(error).lower():
+            raise
+        raise InputError(f"{redact(location)} {_UNEVEN}") from None
 
 
 def open_zarr_node(node: Any, settings: ReadSettings) -> Stored:
@@ -126,7 +154,8 @@ def open_zarr_node(node: Any, settings: ReadSettings) -> Stored:
     try:
         if isinstance(node.store, LocalStore) and not node.store.root.is_absolute():
             return open_zarr(str(location), settings)  # workers may have another working directory
-        return _open(node, location, name, settings)
+        # Without a location it is read by this process alone, so its keys never reach a worker.
+        return _open(node, None if _has_own_options(node.store) else location, name, settings)
     except Exception as error:
         raise unreadable(name, error) from None
 
