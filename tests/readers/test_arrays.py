@@ -88,7 +88,7 @@ def test_other_refusals(tmp_path):
     assert "is not a TIFF" in refusal(path)
     os.mkfifo(tmp_path / "pipe")
     assert "pipe or a device" in refusal(tmp_path / "pipe")
-    assert "not a dict" in refusal({})
+    assert "not an object of type dict" in refusal({})
     assert "masked" in refusal(np.ma.masked_equal(np.eye(3), 0))
     assert "compute_chunk_sizes" in refusal((eye := da.eye(4))[eye[0] > 0])
     assert "1 PB" in refusal(np.broadcast_to(np.uint8(0), (10**8, 10**8)))

@@ -66,3 +66,20 @@ def test_stacks_as_frames_and_files_without_a_suffix(tmp_path):
 
 def test_a_folder_without_frames(tmp_path):
     assert "holds no frames" in refusal(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("names", "note"),
+    [
+        ("z0.5 z0.75 z1.0 z1.25 z1.5", "are read as decimals"),
+        ("a1_z1.5 a1_z1.25 a2_z1.5", "not read as decimals"),
+        ("z0 z1 z-1 z-2", "minus sign"),
+        ("z-1 z-2 z-10", None),
+    ],
+)
+def test_names_that_allow_two_orders(tmp_path, names, note):
+    for name, frame in zip(names.split(), DATA, strict=False):
+        Image.fromarray(frame).save(tmp_path / f"{name}.png")
+    source = opened(tmp_path)
+    assert_reads(source, DATA[: len(names.split())], windows=1)
+    assert [note in text for text in source.notes if "in the names" in text] == ([True] if note else [])

@@ -281,3 +281,13 @@ def test_big_endian_integers_of_24_bits(path):
         tiff.pages[0].tags["ImageWidth"].overwrite(30)
         tiff.pages[0].tags["BitsPerSample"].overwrite(24)
     assert_reads(opened(path), triples @ np.array([1 << 16, 1 << 8, 1], "uint32"))
+
+
+@pytest.mark.parametrize("metadata", [None, {}])
+@pytest.mark.parametrize("compressions", [(None, "zlib"), ("lzw", None)])
+def test_pages_that_alternate_in_compression_are_one_stack(path, metadata, compressions):
+    data = noise((5, 20, 30))
+    with tifffile.TiffWriter(path) as file:
+        for index, page in enumerate(data):
+            file.write(page, compression=compressions[index % 2], metadata=metadata)
+    assert_reads(opened(path), data)

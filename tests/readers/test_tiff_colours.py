@@ -164,3 +164,13 @@ def test_what_gdal_writes_is_read_as_gdal_reads_it(path, interleave, case):
         assert_reads(
             opened(path), file.read() if interleave == "band" else np.moveaxis(file.read(), 0, -1), 3
         )
+
+
+def test_a_mask_is_ignored_only_if_it_hides_nothing(tmp_path):
+    data, mask = noise((3, 70, 90)), np.ones((70, 90), bool)
+    write_geotiff(tmp_path / "1.tif", data, mask=mask, interleave="band")
+    assert_reads(opened(tmp_path / "1.tif"), data)
+    mask[-1, -1] = False
+    write_geotiff(tmp_path / "2.tif", data, mask=mask, interleave="band")
+    assert any("approximated" in note for note in opened(tmp_path / "2.tif").notes)
+    assert opened(tmp_path).layout.shape == (2, 4, 70, 90)

@@ -50,7 +50,7 @@ def as_a_viewer_shows(path):
     # GDAL would turn CMYK into RGB.
     location = f"GTIFF_RAW:{path}" if name.startswith("cmyk") else path
     with warnings.catch_warnings(action="ignore"), rasterio.open(location) as file:
-        bands = np.concatenate([file.read(), file.read_masks([1])]) if "mask" in name else file.read()
+        bands = file.read()
         planar = file.interleaving is not None and file.interleaving.name == "band"
     bands = bands.astype("float16") if "float16" in name else bands
     return bands[0] if len(bands) == 1 else bands if planar else np.moveaxis(bands, 0, -1)

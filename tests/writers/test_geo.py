@@ -5,6 +5,7 @@ import pytest
 import rasterio
 from rasterio import Affine
 
+import stpdask
 from tests.writers.models import KnownModel, noise
 
 pytestmark = pytest.mark.usefixtures("small_tiles")
@@ -47,3 +48,25 @@ def test_control_points_follow_too(write):
     with rasterio.open(write(model, "out.tif", region="10:,5:", downsample=2)) as file:
         last = file.gcps[0][-1]
     assert (last.col, last.row, last.x, last.y) == (20, 30, 11, 19)
+
+
+@pytest.mark.parametrize("interleave", ["pixel", "band"])
+@pytest.mark.parametrize("run", [slice(0, 3), slice(1, 3), slice(2, 3)])
+def test_what_the_bands_mean_follows_the_slices(tmp_path, interleave, run):
+    facts = {
+        "scales": (0.01, 2.0, 1e-4),
+        "offsets": (-273.15, 0.0, 5.0),
+        "units": ("°C", "m", "W/m²"),
+        "descriptions": ("a <b> & c", None, "é"),
+    }
+    place = {"crs": "EPSG:32618", "transform": Affine(30, 0, 5e5, 0, -30, 4e6), "interleave": interleave}
+    with rasterio.open(tmp_path / "in.tif", "w", "GTiff", 32, 32, 3, dtype="int16", **place) as file:
+        file.write(noise((3, 32, 32), "int16"))
+        file.update_tags(3, STATISTICS_MEAN="7")
+        for name, values in facts.items():
+            setattr(file, name, values)
+    stpdask.compress(tmp_path / "in.tif", tmp_path / "store", psnr=40)
+    stpdask.reconstruct(tmp_path / "store", tmp_path / "out.tif", slices=f"{run.start}:{run.stop}")
+    with rasterio.open(tmp_path / "out.tif") as file:
+        assert {name: getattr(file, name) for name in facts} == {name: v[run] for name, v in facts.items()}
+        assert not file.tags(file.count)

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+BANDS = "GDAL_METADATA"
+
 
 class Window(NamedTuple):
     """A box of the rows x columns x slices tensor. Every slice has a start and a stop inside it."""
@@ -83,7 +85,18 @@ class Metadata:
     """Per axis, the size of one step and its unit as OME-Zarr spells it ('micrometer', 'second')."""
     channel_names: tuple[str, ...] = ()
     geo: dict[str, Any] = field(default_factory=dict)
-    """GeoTIFF tags by tifffile's names ('ModelPixelScaleTag'), as lists of numbers or text."""
+    """GeoTIFF tags by tifffile's names ('ModelPixelScaleTag'), as lists of numbers or text.
+
+    Under BANDS, each band's scale, offset, unit and description. That list repeats along the slices.
+    """
+
+    def geo_of(self, run: slice) -> dict[str, Any]:
+        """`geo` for a run of the slices."""
+        if not (bands := self.geo.get(BANDS)):
+            return self.geo
+        count = run.stop - run.start
+        count = count if count % len(bands) else len(bands)
+        return {**self.geo, BANDS: [bands[(run.start + index) % len(bands)] for index in range(count)]}
 
     def to_json(self) -> dict[str, Any]:
         fields = asdict(self)

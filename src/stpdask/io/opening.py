@@ -59,8 +59,8 @@ def _open_array(array: Any, settings: ReadSettings) -> Stored:
         return single_image(Computed(array), settings)
     # Converting an xarray or HDF5 array here would load all of it, unasked.
     if not isinstance(array, np.ndarray | np.generic):
-        kind = type(array).__name__
-        raise InputError(f"a source is a path, a URL, a glob, or a NumPy, Dask or Zarr array, not a {kind}")
+        kind = f"an object of type {type(array).__name__}"
+        raise InputError(f"a source is a path, a URL, a glob, or a NumPy, Dask or Zarr array, not {kind}")
     return single_image(InMemory(np.asanyarray(array)), settings)
 
 

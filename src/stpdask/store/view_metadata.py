@@ -31,7 +31,7 @@ def describe_view(layout: Layout, metadata: Metadata, window: Window, size: int)
         metadata,
         spacing=spacing,
         channel_names=metadata.channel_names[names] if names else metadata.channel_names * (not kept),
-        geo=_moved(metadata.geo, window.rows.start, window.columns.start, size),
+        geo=_moved(metadata.geo_of(window.slices), window.rows.start, window.columns.start, size),
     )
     if "S" in layout.axes and sides.get("S") != layout.size_of("S"):
         metadata = _with_samples(metadata, kept.get("S", slice(0, 0)))

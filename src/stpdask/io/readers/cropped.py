@@ -6,7 +6,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from stpdask.base.grid import Shape
-from stpdask.base.raster import Layout, Window
+from stpdask.base.raster import BANDS, Layout, Window
 from stpdask.io.source import Source
 
 
@@ -22,8 +22,10 @@ class Cropped(Source):
         self.notes = (*inner.notes, f"cropped to rows {rows}, columns {columns}, slices {slices}")
         if window.shape[2] < inner.layout.tensor_shape[2]:
             self.metadata = replace(self.metadata, colour=None, alpha=None, icc=None, channel_names=())
+        geo = inner.metadata.geo_of(window.slices)
         if window.rows.start or window.columns.start:
-            self.metadata = replace(self.metadata, geo={})
+            geo = {BANDS: geo[BANDS]} if BANDS in geo else {}
+        self.metadata = replace(self.metadata, geo=geo)
 
     def _clipped(self, shape: Shape) -> Shape:
         rows, columns, slices = map(min, shape, self._window.shape)

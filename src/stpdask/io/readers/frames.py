@@ -4,6 +4,8 @@ import glob
 import re
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from decimal import Decimal
+from itertools import zip_longest
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -31,6 +33,41 @@ def natural_key(name: str) -> tuple[list[Any], str]:
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
 
 
+def _by_value(files: list[str], number: str) -> list[str]:
+    """In natural order, with what matches `number` read as one."""
+
+    def key(file: str) -> list[Any]:
+        parts = re.split(f"({number})", file.casefold())
+        return [Decimal(part) if index % 2 else part for index, part in enumerate(parts)]
+
+    return sorted(files, key=key)
+
+
+def _ordered(files: list[str]) -> tuple[list[str], tuple[str, ...]]:
+    """The order of the frames, and a note where their names allow another."""
+    files = sorted(files, key=natural_key)
+    decimal = r"[0-9]+(?:\.[0-9]+)?"
+    notes: tuple[str, ...] = ()
+    if (by_value := _by_value(files, decimal)) != files:
+        numbers = zip_longest(*(re.findall(decimal, file) for file in files))
+        if sum(len(set(column)) > 1 for column in numbers) == 1:
+            files = by_value
+            notes = ("numbers in the names are read as decimals: 1.25 comes before 1.5",)
+        else:
+            notes = ("numbers in the names are not read as decimals: 1.5 comes before 1.25; rename if wrong",)
+    # A dash that every name has is a separator.
+    dashes = {len(re.findall("-[0-9]", file)) for file in files}
+    if len(dashes) > 1 and _by_value(files, f"-?{decimal}") != _by_value(files, decimal):
+        notes += ("a dash in the names is not read as a minus sign: -1 comes before -2; rename if wrong",)
+    return files, notes
+
+
+def _open_frame(location: str, settings: ReadSettings) -> Stored:
+    """With its mask even if that hides nothing, since another frame's may."""
+    frame = open_file(location, settings)
+    return frame.masked or frame
+
+
 class Frames(Stored):
     """A new first axis. Each thread keeps only the file that it read last."""
 
@@ -53,7 +90,7 @@ class Frames(Stored):
         return frame
 
     def open_matching(self, location: str) -> Stored:
-        frame = open_file(location, self._settings)
+        frame = _open_frame(location, self._settings)
         if _kind(frame) != _kind(self._first):
             raise InputError(
                 f"{frame.name} is {_kind(frame)}, unlike {self._first.name}, which is {_kind(self._first)}; "
@@ -141,7 +178,7 @@ def _is_frame(location: str) -> bool:
 
 
 def _stack(name: str, candidates: list[str], settings: ReadSettings) -> Stored:
-    files = sorted(filter(_is_frame, candidates), key=natural_key)
+    files, order = _ordered(list(filter(_is_frame, candidates)))
     if not files and len(candidates) == 1 and reader_for(File(candidates[0])):  # a video
         files = candidates
     if not files:
@@ -153,6 +190,7 @@ def _stack(name: str, candidates: list[str], settings: ReadSettings) -> Stored:
     if set(files) <= set(first.locations):  # one file, or the members of one OME-TIFF
         first.notes += notes
         return first
+    first = first.masked or first
     frames = Frames(name, files, first, settings)
     with ThreadPoolExecutor(16 if is_url(files[0]) else 1) as pool:
         alike = all(
@@ -160,7 +198,9 @@ def _stack(name: str, candidates: list[str], settings: ReadSettings) -> Stored:
         )
     if not alike:
         frames.metadata = replace(first.metadata, geo={})
-        notes += ("the frames' metadata differ: the first one's is kept, without georeferencing",)
+        notes += (
+            "the frames' metadata differ: the first one's is kept, without georeferencing or band scales",
+        )
     ends = [redact(file).rpartition("/")[2] for file in (files[0], files[-1])]
-    frames.notes = (f"frames in natural order, from {ends[0]} to {ends[1]}", *notes, *first.notes)
+    frames.notes = (f"frames in natural order, from {ends[0]} to {ends[1]}", *order, *notes, *first.notes)
     return frames

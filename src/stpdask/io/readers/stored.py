@@ -38,6 +38,8 @@ class Stored(ABC):
     backwards: bool = False
     advice: str = ""
     graph: Any = None
+    masked: "Stored | None" = None
+    """The same with its mask, where that was ignored because it hides nothing."""
 
     @abstractmethod
     def read(self, box: Box) -> NDArray[Any]:

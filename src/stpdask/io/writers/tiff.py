@@ -12,7 +12,7 @@ from stpdask.base.grid import Grid, Shape, ceil_div, round_up
 from stpdask.base.raster import Layout, Metadata, Window
 from stpdask.io.output import MARK
 from stpdask.io.writers.tiff_directory import Directories, Field, numbers, text
-from stpdask.io.writers.tiff_tags import PHOTOMETRIC, colour_tags, geo_tags, resolution_tags
+from stpdask.io.writers.tiff_tags import PHOTOMETRIC, band_tags, colour_tags, geo_tags, resolution_tags
 from stpdask.io.writers.writer import UnsuitableError, Writer
 
 CLASSIC_BYTES = 2**32
@@ -102,6 +102,8 @@ class TiffWriter(Writer):
         if self.layout.dtype.kind == "u" and (bits := self.metadata.bits or self.bits) < min(self.bits, 17):
             tags[281] = numbers("u2", *[2**bits - 1] * self.samples)
         tags |= colour_tags(self.metadata, self.colour, self.samples)
+        if not level:
+            tags |= band_tags(self.metadata, self.samples)
         return tags | resolution_tags(self.metadata, 2**level) | ({} if level else geo_tags(self.metadata))
 
     def start(self, location: str, unit: tuple[int, int], tile: Shape) -> None:

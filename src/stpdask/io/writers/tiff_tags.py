@@ -1,8 +1,9 @@
 """The tags that say what a TIFF's samples mean."""
 
 from fractions import Fraction
+from xml.etree import ElementTree
 
-from stpdask.base.raster import Metadata
+from stpdask.base.raster import BANDS, Metadata
 from stpdask.io.writers.tiff_directory import Field, numbers, text
 from stpdask.io.writers.units import pixels_per
 from stpdask.io.writers.writer import profile_for
@@ -48,6 +49,20 @@ def resolution_tags(metadata: Metadata, shrink: int) -> dict[int, Field]:
         283: numbers("rational", y.as_integer_ratio()),
         296: numbers("u2", code),
     }
+
+
+def band_tags(metadata: Metadata, samples: int) -> dict[int, Field]:
+    """Scale, offset, unit and description as GDAL keeps them, where every page has the same bands."""
+    bands = metadata.geo.get(BANDS)
+    if not bands or samples % len(bands):
+        return {}
+    root = ElementTree.Element("GDALMetadata")
+    for sample in range(samples):
+        for role, value in bands[sample % len(bands)].items():
+            ElementTree.SubElement(
+                root, "Item", name=role.upper(), sample=str(sample), role=role
+            ).text = value
+    return {42112: text(ElementTree.tostring(root, "unicode"))}
 
 
 def geo_tags(metadata: Metadata) -> dict[int, Field]:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
+from stpdask.base.raster import BANDS
 from stpdask.io.readers.nodata import representable
 from stpdask.io.readers.stored import Box, Stored, Wrapper
 from stpdask.io.readers.tiff.series import Choice
@@ -167,10 +168,16 @@ class Masked(Converted):
     def __init__(self, inner: Stored, mask: Stored, colours: int) -> None:
         floats, samples = inner.dtype.kind in "fc", inner.shape[-5] * inner.shape[-1]
         note = f"its mask page is read as {'NaN' if floats else 'an alpha sample'}"
+        if not floats:
+            note += (
+                ", which is approximated like every sample; only nodata, NaN and infinities come back exactly"
+            )
         super().__init__(inner, partial(_mask, mask, inner.metadata.bits), note, samples + (not floats))
         self._mask = mask
         if not floats and samples == colours:
             self.metadata = replace(inner.metadata, alpha="straight")
+        if not floats and (bands := self.metadata.geo.get(BANDS)):
+            self.metadata = replace(self.metadata, geo={**self.metadata.geo, BANDS: [*bands, {}]})
 
     def work_memory(self, shape: tuple[int, ...]) -> int:
         plane = self._with(shape, 1)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
+from stpdask.base.raster import BANDS
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.axes import distinct
 from stpdask.io.readers.files import File
@@ -62,28 +63,62 @@ def open_tiff(file: File, settings: ReadSettings) -> Stored:
         if page.dtype is None:
             raise InputError(f"{file.name}: {page.bitspersample}-bit samples of this format cannot be read")
         check_array(file.name, page.shape, np.dtype(page.dtype))
-        shape, axes, lead = _geometry(choice)
+        lead = _geometry(choice)[2]
         stored = _samples(file, settings, choice, lead)
         stored.format, stored.notes = _format(choice), choice.notes
         if stored.metadata.bits == 24:
             stored.notes += ("24-bit integers are read with the high byte first; writers disagree on that",)
         shown = as_shown(stored, choice)
-        if choice.mask is not None:
-            mask = Segments(file, settings, choice, lead, mask=True)
-            shown = Masked(shown, mask, COLOUR_SAMPLES.get(shown.metadata.colour or "", 0))
-        if shown.shape != stored.shape:
-            shape, axes = _with_samples(shape, axes, page, shown.shape[-5] * shown.shape[-1])
-        image = Reshaped(shown, shape, f"{settings.series} {settings.level or 0}")
-        image.axes = distinct(axes)
-        spacing = {axis: step for axis, step in image.metadata.spacing.items() if axis in image.axes}
-        image.metadata = replace(image.metadata, spacing=spacing)
-        if any(axis in "IQ" and side > 1 for axis, side in zip(axes, shape, strict=True)):
-            image.guess = "its pages have no labels, and are taken as slices"
-        return upright(image, _orientation(file, choice))
+        if shown is not stored:  # a band's scale is for the numbers as stored
+            geo = {name: value for name, value in shown.metadata.geo.items() if name != BANDS}
+            shown.metadata = replace(shown.metadata, geo=geo)
+        plain = _shaped(file, settings, choice, shown, stored.shape)
+        if choice.mask is None:
+            return plain
+        mask = Segments(file, settings, choice, lead, mask=True)
+        shown = Masked(shown, mask, COLOUR_SAMPLES.get(shown.metadata.colour or "", 0))
+        masked = _shaped(file, settings, choice, shown, stored.shape)
+        if shown.dtype.kind in "fc" or not _hides_nothing(mask):
+            return masked
+        plain.masked = masked
+        plain.notes += ("its mask page hides nothing, and is ignored",)
+        return plain
+
+
+def _hides_nothing(mask: Stored) -> bool:
+    """False also where finding out would take long, or much memory."""
+    rows, columns, _ = mask.shape[-3:]
+    step = max(mask.chunks[-3], (1 << 22) // columns // mask.chunks[-3] * mask.chunks[-3])
+    if math.prod(mask.shape) > 1 << 28 or min(step, rows) * columns > 1 << 25:
+        return False
+    for page in np.ndindex(mask.shape[:-3]):
+        for top in range(0, rows, step):
+            band = slice(top, min(top + step, rows)), slice(0, columns), slice(0, 1)
+            if not mask.read((*(slice(index, index + 1) for index in page), *band)).all():
+                return False
+    return True
+
+
+def _shaped(
+    file: File, settings: ReadSettings, choice: Choice, shown: Stored, stored: tuple[int, ...]
+) -> Stored:
+    """From the axes of `Segments` to the file's own."""
+    shape, axes, _ = _geometry(choice)
+    if shown.shape != stored:
+        shape, axes = _with_samples(shape, axes, choice.parts[0].keyframe, shown.shape[-5] * shown.shape[-1])
+    image = Reshaped(shown, shape, f"{settings.series} {settings.level or 0}")
+    image.axes = distinct(axes)
+    spacing = {axis: step for axis, step in image.metadata.spacing.items() if axis in image.axes}
+    image.metadata = replace(image.metadata, spacing=spacing)
+    if any(axis in "IQ" and side > 1 for axis, side in zip(axes, shape, strict=True)):
+        image.guess = "its pages have no labels, and are taken as slices"
+    return upright(image, _orientation(file, choice))
 
 
 def _orientation(file: File, choice: Choice) -> int:
-    pages = choice.base if choice.base.kind == "generic" else [choice.base.keyframe]
+    pages = [choice.base.keyframe]
+    if choice.base.kind == "generic":
+        pages = choice.pages if len(choice.parts) > 1 else choice.base
     found = {int(page.keyframe.tags.valueof(274, 1)) for page in pages}
     if len(found) > 1:
         raise InputError(f"{file.name}: its pages are turned in different ways; save them upright first")
@@ -94,7 +129,9 @@ def _geometry(choice: Choice) -> tuple[tuple[int, ...], str, tuple[int, ...]]:
     """The image's shape and axes, and the lengths of those axes that number its pages."""
     series, page = choice.parts[0], choice.parts[0].keyframe
     shape, axes = series.shape, series.axes.upper()
-    if len(choice.parts) > 1:
+    if len(choice.parts) > 1 and series.kind == "generic":
+        shape, axes = (len(choice.pages), *page.shape), f"I{page.axes}"
+    elif len(choice.parts) > 1:
         shape, axes = (len(choice.parts), *shape), f"I{axes}"
     long, in_page = [side for side in shape if side > 1], [side for side in page.shaped if side > 1]
     lead = tuple(long[: len(long) - len(in_page)])

@@ -84,18 +84,19 @@ class Segments(Stored):
         self._counts = tuple(map(ceil_div, key.shaped, self._segment))
         self.fill: Any = 0
         """What a segment that was never written holds."""
-        self._check(table, key)
+        alike = all(page.keyframe.hash == key.hash for page in pages)
+        self._check(table, key, alike)
         self.chunks = (*(1 for _ in lead), *self._segment)
         self._strips: StripFormat | None = None
         self._raw_dtype = None
-        if key.is_final and all(map(_in_one_run, table)):
+        if alike and key.is_final and all(map(_in_one_run, table)):
             self._raw_dtype = self.dtype.newbyteorder(key.parent.byteorder)
             self.chunks = (*(1 for _ in lead), *self._raw(table[0]).chunks)
-        elif self.bytes_of(self._segment) > LARGE_STRIP:
+        elif alike and self.bytes_of(self._segment) > LARGE_STRIP:
             self._strips = strip_format(key, table[0].file)
             self.stream = (*self.chunks[:-3], 1, columns, samples) if self._strips else None
 
-    def _check(self, table: list[Page], key: Any) -> None:
+    def _check(self, table: list[Page], key: Any, alike: bool) -> None:
         if self.bytes_of(self._segment) > MAX_SEGMENT:
             raise absurd(self.name, self._segment[2:], "in one strip or tile, past the limit of 1 TiB")
         if len(table) != (pages := math.prod(self.shape[:-5])):
@@ -112,7 +113,7 @@ class Segments(Stored):
                 )
         least = math.prod(map(min, self._segment, key.shaped)) * int(np.min(key.bitspersample)) // 8
         largest, ratio = max(int(page.counts.max()) for page in table), _BEST_RATIO.get(key.compression)
-        if ratio and 0 < largest * ratio < least // 2:
+        if alike and ratio and 0 < largest * ratio < least // 2:
             raise absurd(self.name, key.shape, f"which strips or tiles of {largest} bytes cannot hold")
 
     def _reopen(self) -> list[Page]:

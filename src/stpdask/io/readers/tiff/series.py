@@ -36,7 +36,10 @@ class Choice:
 
     @property
     def pages(self) -> list[Any]:
-        return [page for part in self.parts for page in part]
+        pages = [page for part in self.parts for page in part]
+        if len(self.parts) > 1 and self.base.kind == "generic":  # tifffile has grouped them by compression
+            pages.sort(key=lambda page: page.treeindex)
+        return pages
 
 
 @contextmanager
@@ -64,11 +67,12 @@ def _choose(file: File, tiff: Any, settings: ReadSettings) -> Choice:
         images.sort(key=lambda series: series.keyframe.is_reduced)
     first = images[0]
     _check_promises(file, tiff, first)
-    kinds = {(series.kind, series.shape, series.keyframe.hash, len(series.levels)) for series in images}
+    stackable = first.kind == "shaped" or (first.kind == "generic" and not masks)
     if (
         settings.series is None
         and len(images) > 1
-        and kinds == {("shaped", first.shape, first.keyframe.hash, 1)}
+        and stackable
+        and all(len(series.levels) == 1 and _form(series) == _form(first) for series in images)
     ):
         choose(file.name, "level", settings.level, 1)
         note = f"its {len(images)} series are alike and were stacked; --series takes one alone"
@@ -88,6 +92,16 @@ def _choose(file: File, tiff: Any, settings: ReadSettings) -> Choice:
         and len(mask) == len(part)
     )
     return Choice(tiff, base, [part], next(fitting, None), notes)
+
+
+def _form(series: Any) -> tuple[Any, ...]:
+    """What series must share to be one stack: all but their compression."""
+    page = series.keyframe
+    segment = page.tiledepth, page.tilelength, page.tilewidth, min(page.rowsperstrip, page.imagelength)
+    samples = page.dtype, page.bitspersample, page.photometric, page.extrasamples
+    shape = series.shape if series.kind == "shaped" else page.is_reduced
+    # Whether YCbCr comes out as RGB depends on the decoder.
+    return series.kind, shape, page.shaped, segment, samples, page.photometric == 6 and page.compression
 
 
 def _sides(series: Any) -> str:

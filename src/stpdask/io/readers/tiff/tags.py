@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from stpdask.base.raster import Metadata
+from stpdask.base.raster import BANDS, Metadata
 from stpdask.io.output import MARK
 from stpdask.io.readers.nodata import parse_nodata
 from stpdask.io.readers.tiff.series import Choice
@@ -75,7 +75,7 @@ def read_metadata(choice: Choice) -> Metadata:
         icc=icc if isinstance(icc, bytes) and icc else None,
         spacing={axis: step for axis, step in spacing.items() if 0 < step[0] < math.inf},
         channel_names=channels if any(channels) else (),
-        geo=_geo(tags, down, across),
+        geo=_geo(tags, down, across) | _bands(choice),
     )
     return _with_ours(metadata, base.description) if page is base else metadata
 
@@ -130,6 +130,26 @@ def _from_ome(choice: Choice) -> tuple[Spacing, tuple[str, ...]]:
         if size := parse_nodata(pixels.get(key)):
             spacing[axis] = (float(size), _unit(pixels.get(f"{key}Unit", default)))
     return spacing, tuple(channel.get("Name", "") for channel in pixels.findall("{*}Channel"))
+
+
+def _bands(choice: Choice) -> dict[str, Any]:
+    """GDAL's items that say what each band's numbers mean. Statistics would be stale, so they are left."""
+    key = choice.base.keyframe
+    if not (xml := key.tags.valueof(42112)):
+        return {}
+    pages = [*choice.base, *(choice.pages if len(choice.parts) > 1 else ())]
+    if any(page is not None and page.offset and page.aspage().tags.valueof(42112) != xml for page in pages):
+        return {}
+    try:
+        items = ElementTree.fromstring(xml).findall("Item")
+    except (ElementTree.ParseError, TypeError):  # GDAL ignores it too
+        return {}
+    bands: dict[str, dict[str, str]] = {str(sample): {} for sample in range(key.samplesperpixel)}
+    for item in items:
+        role, sample = item.get("role", "").lower(), item.get("sample", "")
+        if role in ("scale", "offset", "unittype", "description") and sample in bands and item.text:
+            bands[sample][role] = item.text
+    return {BANDS: list(bands.values())} if any(bands.values()) else {}
 
 
 def _geo(tags: Any, down: float, across: float) -> dict[str, Any]:
