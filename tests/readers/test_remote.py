@@ -120,8 +120,8 @@ def test_http_and_its_credentials(tmp_path, site):
 
 
 def test_an_array_with_keys_of_its_own_stays_in_this_process(s3, tmp_path):
-    zarr.create_array(tmp_path / "a.zarr", data=DATA, chunks=(50, 60, 3))
-    url = upload(s3, tmp_path / "a.zarr")
+    zarr.create_array(tmp_path / "own.zarr", data=DATA, chunks=(50, 60, 3))
+    url = upload(s3, tmp_path / "own.zarr")
     assert opened(zarr.open_array(url, mode="r")).locations == (url,)
     source = opened(zarr.open_array(url, mode="r", storage_options={"key": "mine", "secret": "hush"}))
     assert source.locations == () and source.fingerprint() != source.fingerprint()
