@@ -76,7 +76,8 @@ def test_a_worker_killed_in_each_pass_changes_nothing(request, as_if_large, tmp_
     (killed := tmp_path / "killed").mkdir()
     client.register_plugin(Assassin(killed))
     result = run(tmp_path / "a.png", tmp_path / "s", **options)
-    assert {path.name for path in killed.iterdir()} >= set(result.info().passes) >= {"stage"}
+    assert {path.name for path in killed.iterdir()} >= set(result.info().passes)
+    assert ("stage" if command == "decompose" else "code") in result.info().passes
     np.testing.assert_array_equal(result.reconstruct().compute(scheduler="threads"), expected)
 
 
