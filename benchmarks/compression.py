@@ -1,10 +1,6 @@
-"""Sizes at equal measured PSNR: `compress` against JPEG, JPEG 2000, JPEG XL and SZ3.
-
-python -m benchmarks.compression [NAME...]    print the rows, and the geometric means
-"""
+"""Sizes at equal measured PSNR: `compress` against JPEG, JPEG 2000, JPEG XL and SZ3."""
 
 import math
-import sys
 import tempfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -148,13 +144,3 @@ def geometric_means(rows: list[dict[str, Any]]) -> dict[str, float]:
     """For each peer, its bytes over ours."""
     logs = {peer: [math.log(row["times_ours"]) for row in rows if row["codec"] == peer] for peer in PEERS}
     return {peer: math.exp(sum(found) / len(found)) for peer, found in logs.items() if found}
-
-
-if __name__ == "__main__":
-    table = sizes(sys.argv[1:] or (*PHOTOGRAPHS, *STACKS))
-    for row in table:
-        print(
-            "{input:10} {psnr:.2f} dB {codec:10} {bytes:10,} B {ratio:.1f}  x{times_ours:.2f}".format(**row)
-        )
-    for peer, mean in geometric_means(table).items():
-        print(f"{peer} needs {mean:.2f} times our bytes")

@@ -2,19 +2,19 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from stpdask.base.errors import InputError
-from stpdask.base.grid import Grid, Shape, ceil_div, round_up
-from stpdask.base.raster import Layout
+from stpdask.base.grid import Grid, Shape, ceil_div
 from stpdask.base.settings import DecomposeSettings
 from stpdask.io.source import Source
 from stpdask.kernels.holes import may_have_holes
 from stpdask.kernels.transforms import Spectrum
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.factoring import FactorPlan, plan_factoring
+from stpdask.plan.request import GRAM_SIZE, plane_ranks, precisions, term_count
 from stpdask.plan.staging import Staging, plan_staging
 from stpdask.plan.tiles import MAX_TASKS, choose_tile
 
@@ -24,10 +24,6 @@ TILE_SAMPLES = 3 * 2**24
 SAMPLE_CELLS = 48
 SAMPLE_BLOCKS = 192
 """Blocks taken from each sampled cell."""
-GRAM_SIZE = {"auto": 256, "randomized": 256, "exact": 2048}
-"""The largest block, in pixels, whose Gram matrix is formed to find a few terms."""
-ITERATED_TERMS = 128
-"""The most terms that --max-error may use with a block that is too large for a Gram matrix."""
 SMALL_CHANGE = 10_000_000
 """Bytes for the cache-sized temporaries of any kernel."""
 
@@ -114,46 +110,67 @@ def cell_shape(shape: Shape, block: tuple[int, int]) -> Shape:
     return counts[0] * block[0], counts[1] * block[1], shape[2]
 
 
-def plane_ranks(name: str, rank: Any, spectrum: Spectrum, sides: tuple[int, int]) -> list[int]:
-    """The rank of each plane."""
-    most = min(sides)
-    if not isinstance(rank, tuple):
-        rank = (most if rank == "full" else rank,) * spectrum.slices
-    if len(rank) != spectrum.slices:
-        raise InputError(
-            f"{name} has {spectrum.slices} slice(s), but --rank lists {len(rank)}; give one for each"
+@dataclass(frozen=True)
+class _Needs:
+    """The bytes that a task over tiles takes, beside those of reading one."""
+
+    cell: int
+    """Working on a cell, and the basis."""
+    coefficient: float
+    """For each pixel of a tile, its share of the B_kj."""
+    plane: int
+    """The sums from which one plane's basis is found."""
+    eigen: int
+    """Finding it from them."""
+
+    def of_tile(self, tile: Shape) -> int:
+        return self.cell + max(int(tile[0] * tile[1] * self.coefficient), self.eigen + self.plane)
+
+
+def _cell_bytes(source: Source, spectrum: Spectrum, cell: Shape, size: int, terms: int, real: int) -> int:
+    """A cell is held as padded and as gathered pixels, and as channels, with a few more for the plane in
+    hand. Holes add their codes and a filled copy."""
+    slices, channels, dtype = spectrum.slices, spectrum.channels, source.layout.dtype
+    holes = 3 * slices + real * channels if may_have_holes(dtype, source.metadata.nodata) else 0
+    pixel = 2 * slices * dtype.itemsize + real * (channels + 6) + holes
+    transforming = real * channels * (4 * size + 3 * 144) + (
+        48 * slices * channels if spectrum.kind == "pca" else 0
+    )
+    return SMALL_CHANGE + cell[0] * cell[1] * pixel + transforming + channels * size * terms * (16 + 2 * real)
+
+
+def _basis_method(solver: str, size: int, terms: int, spare: int) -> tuple[BasisMethod, int, int, int]:
+    """The method, the columns that it keeps for a plane, their bytes, and the bytes of its last step."""
+    # A complex Hermitian matrix, its eigenvectors, and LAPACK's copies and workspace.
+    eigen = 6 * 16 * size * size
+    if 4 * terms < size and size > GRAM_SIZE["auto" if eigen > spare else solver]:
+        width = min(size, terms + (48 if solver == "exact" else 8))
+        return "iterate", width, 96 * size * width, 0
+    return ("gram", size, 24 * size * size, eigen) if size > 1 else ("none", 1, 24, 0)
+
+
+def _tiling(
+    source: Source, cell: Shape, needs: _Needs, planes: int, capacity: Capacity, separate: bool
+) -> tuple[Shape, Staging | None]:
+    shape, samples = source.layout.tensor_shape, math.prod(source.layout.shape)
+    wanted = min(max(samples // 16, 2**18), max(TILE_SAMPLES, min(samples // MAX_TASKS, 2**29)))
+    # Tiles leave room for the sums of many planes, since each group of planes costs a read of the source.
+    room = capacity.task_memory - min(planes * needs.plane, max(capacity.task_memory - needs.cell, 0) // 2)
+
+    def largest(reader: Source | Staging, chunks: Shape) -> Shape:
+        return choose_tile(
+            shape, cell, chunks, wanted, lambda t: needs.of_tile(t) + reader.read_memory(t) <= room
         )
-    if max(rank) > most:
-        raise InputError(
-            f"{name}: rank {max(rank)} is above {most}, the smaller side of B ({sides[0]} x {sides[1]}); "
-            "lower the rank or the block"
-        )
-    for index, plane in enumerate(spectrum.plane_of_slice):
-        if rank[index] != rank[plane]:
-            raise InputError(
-                f"{name} is real, so Fourier slices {plane} and {index} are conjugates and need one rank, "
-                f"not {rank[plane]} and {rank[index]}"
-            )
-    return list(rank[: spectrum.planes])
 
-
-def _precision(layout: Layout, settings: DecomposeSettings) -> tuple[str, str]:
-    """Of the kernels, and of the stored factors. float32 input is widened, as its squares may not fit."""
-    width = layout.dtype.itemsize // (2 if layout.dtype.kind == "c" else 1)
-    if settings.solver == "exact" or (settings.max_error or 1) < 1e-4:
-        return "float64", "float64"
-    narrow = width <= 2 or (width == 4 and layout.dtype.kind in "fc")
-    return "float32" if width <= 2 else "float64", "float32" if narrow else "float64"
-
-
-def _terms(name: str, settings: DecomposeSettings, block: tuple[int, int], blocks: int) -> int:
-    size = block[0] * block[1]
-    if settings.terms and settings.terms > size:
-        raise InputError(
-            f"{name}: a {block[0]}x{block[1]} block has at most {size} term(s), not {settings.terms}"
-        )
-    any_number = min(size, blocks, size if size <= GRAM_SIZE["exact"] else ITERATED_TERMS)
-    return settings.terms or (any_number if settings.max_error else 1)
+    tile = largest(source, source.chunks)
+    least = 2 * math.prod(tile) * source.layout.dtype.itemsize + SMALL_CHANGE
+    staging = plan_staging(
+        source, tile, capacity, separate, max(capacity.task_memory - needs.of_tile(tile), least)
+    )
+    if staging is None:
+        return tile, None
+    tile = largest(staging, cell)
+    return tile, plan_staging(source, tile, capacity, separate, spare=0)
 
 
 def plan_decompose(
@@ -166,94 +183,53 @@ def plan_decompose(
         raise InputError(f"{name}: block {block[0]}x{block[1]} is larger than the image, {rows} x {columns}")
     sides, size = (ceil_div(rows, block[0]), ceil_div(columns, block[1])), block[0] * block[1]
     spectrum = Spectrum(settings.transform, slices, layout.dtype.kind == "c")
-    terms = _terms(name, settings, block, sides[0] * sides[1])
+    terms = term_count(name, settings, block, math.prod(sides))
     rank = None if settings.rank is None else max(plane_ranks(name, settings.rank, spectrum, sides))
-    dtype, stored_dtype = _precision(layout, settings)
-    real, channels = np.dtype(dtype).itemsize, spectrum.channels
-    cell = cell_shape(shape, block)
+    dtype, stored_dtype = precisions(layout, settings)
+    real, cell = np.dtype(dtype).itemsize, cell_shape(shape, block)
 
-    # A cell is held as gathered pixels and as channels, with a few more for the plane being worked on.
-    # Holes add their codes and a filled copy.
-    holes = 3 * slices + real * channels if may_have_holes(layout.dtype, source.metadata.nodata) else 0
-    fixed = SMALL_CHANGE + cell[0] * cell[1] * (
-        2 * slices * layout.dtype.itemsize + real * (channels + 6) + holes
-    )
-    fixed += real * channels * (4 * size + 3 * 144) + channels * size * terms * (16 + 2 * real)
-    if settings.transform == "pca":
-        fixed += 48 * slices * channels
+    working = _cell_bytes(source, spectrum, cell, size, terms, real)
+    basis, width, *sizes = _basis_method(settings.solver, size, terms, capacity.task_memory - working)
+    needs = _Needs(working, spectrum.channels * terms * real / size, *sizes)
+    tile, staging = _tiling(source, cell, needs, spectrum.planes, capacity, separate)
+    reading = (staging or source).read_memory(tile)
+    capacity.require(needs.of_tile(tile) + reading, f"{name}: a tile of {' x '.join(map(str, tile))}")
 
-    def coefficients(tile: Shape) -> int:
-        return tile[0] * tile[1] // size * channels * terms * real
-
-    wide = size > GRAM_SIZE[settings.solver] and 4 * terms < size
-    basis: BasisMethod = "none" if size == 1 else "iterate" if wide else "gram"
-    if (
-        basis == "gram"
-        and size > 256
-        and 4 * terms < size
-        and fixed + _eigen_bytes(size) > capacity.task_memory
-    ):
-        basis = "iterate"
-    width = min(size, terms + (48 if settings.solver == "exact" else 8)) if basis == "iterate" else size
-    plane_bytes = size * width * (96 if basis == "iterate" else 24)
-    basis_fixed = _eigen_bytes(size) if basis == "gram" else 0
-
-    def tile_bytes(tile: Shape, reader: Any) -> int:
-        return int(fixed + reader.read_memory(tile) + max(coefficients(tile), basis_fixed + plane_bytes))
-
-    samples = math.prod(shape)
-    wanted = min(max(samples // 16, 2**18), max(TILE_SAMPLES, min(samples // MAX_TASKS, 2**29)))
-    roomy = capacity.task_memory - min(
-        spectrum.planes * plane_bytes, max(capacity.task_memory - fixed, 0) // 2
-    )
-    tile = choose_tile(shape, cell, source.chunks, wanted, lambda tile: tile_bytes(tile, source) <= roomy)
-    spare = capacity.task_memory - tile_bytes(tile, source) + source.read_memory(tile)
-    staging = plan_staging(
-        source,
-        tile,
-        capacity,
-        separate,
-        max(spare, 2 * math.prod(tile) * layout.dtype.itemsize + SMALL_CHANGE),
-    )
-    if staging:
-        tile = choose_tile(shape, cell, cell, wanted, lambda tile: tile_bytes(tile, staging) <= roomy)
-        staging = plan_staging(source, tile, capacity, separate, spare=0)
-    reader = staging or source
-    capacity.require(tile_bytes(tile, reader), f"{name}: a tile of {' x '.join(map(str, tile))}")
-
-    spare = capacity.task_memory - fixed - reader.read_memory(tile) - basis_fixed
-    basis_planes = ceil_div(spectrum.planes, ceil_div(spectrum.planes, max(1, spare // plane_bytes)))
-    tiles = len(Grid.over(shape, tile))
+    summing = working + reading + needs.eigen
+    groups = ceil_div(spectrum.planes, max(1, (capacity.task_memory - summing) // needs.plane))
+    basis_planes = ceil_div(spectrum.planes, groups)
     # Every task leaves its sums in scratch, so there are no more tasks than keep those well under the input.
-    sums = spectrum.planes * size * width * 8 + (8 * slices * channels if settings.transform == "pca" else 0)
-    basis_tasks = min(tiles, MAX_TASKS, max(4, layout.nbytes // (16 * sums)))
-    sampled = settings.solver != "exact" and terms == 1 and spectrum.planes <= min(8, basis_planes)
-    if basis == "gram" and sampled and sides[0] * sides[1] > 8 * SAMPLE_CELLS * SAMPLE_BLOCKS:
+    sums = 8 * (
+        spectrum.planes * size * width + (slices * spectrum.channels if spectrum.kind == "pca" else 0)
+    )
+    basis_tasks = min(len(Grid.over(shape, tile)), MAX_TASKS, max(4, layout.nbytes // (16 * sums)))
+    sampled = settings.solver != "exact" and terms == 1 and groups == 1 and spectrum.planes <= 8
+    if basis == "gram" and sampled and math.prod(sides) > 8 * SAMPLE_CELLS * SAMPLE_BLOCKS:
         basis = "sample"
 
     factoring = plan_factoring(
         name, sides, spectrum, terms, rank, real, settings.solver, tile[0] * tile[1] // size, capacity
     )
-    task_bytes = max(
-        tile_bytes(tile, reader),
-        fixed + reader.read_memory(tile) + basis_fixed + basis_planes * plane_bytes,
-        factoring.task_bytes,
-        staging.task_bytes if staging else 0,
-    )
-    whole = (round_up(rows, block[0]), round_up(columns, block[1]), slices)
-    scratch = coefficients(whole) + channels * terms * real * factoring.scratch_numbers
-    scratch += 0 if basis == "none" else sums * (basis_tasks + 2) * (4 if basis == "iterate" else 1)
-    scratch += staging.scratch_bytes if staging else 0
-    on_grid = all(
-        side % chunk == 0 or side >= extent
-        for side, chunk, extent in zip(cell, source.chunks, shape, strict=True)
-    )
+    tasks = [needs.of_tile(tile) + reading, summing + basis_planes * needs.plane, factoring.task_bytes]
+    scratch = spectrum.channels * terms * real * (math.prod(sides) + factoring.scratch_numbers)
+    scratch += sums * (basis_tasks + 2) * {"none": 0, "iterate": 4}.get(basis, 1)
+    on_grid = all(a % b == 0 or a >= extent for a, b, extent in zip(cell, source.chunks, shape, strict=True))
     return DecomposePlan(
-        shape, spectrum, block, terms, dtype, stored_dtype, cell, tile, on_grid and not staging,
-        basis, width, basis_planes, basis_tasks, factoring, staging, task_bytes, scratch,
-    )  # fmt: skip
-
-
-def _eigen_bytes(size: int) -> int:
-    """A complex Hermitian matrix, its eigenvectors, and LAPACK's copies and workspace."""
-    return 6 * 16 * size * size
+        shape=shape,
+        spectrum=spectrum,
+        block=block,
+        terms=terms,
+        dtype=dtype,
+        stored_dtype=stored_dtype,
+        cell=cell,
+        tile=tile,
+        read_by_cell=on_grid and not staging,
+        basis=basis,
+        basis_width=width,
+        basis_planes=basis_planes,
+        basis_tasks=basis_tasks,
+        factoring=factoring,
+        staging=staging,
+        task_bytes=max(*tasks, staging.task_bytes if staging else 0),
+        scratch_bytes=scratch + (staging.scratch_bytes if staging else 0),
+    )

@@ -2,14 +2,15 @@
 
 import statistics
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from stpdask.api.compress import compress
-from stpdask.api.decompose import decompose, share_ranks
+from stpdask.api.decompose import decompose
 from stpdask.api.evaluate import measure
 from stpdask.api.results import Result, model_of
+from stpdask.api.shared_fit import share_ranks
 from stpdask.base.errors import StpdaskError, cause_of
 from stpdask.base.locations import redact
 from stpdask.base.settings import RunSettings
@@ -119,6 +120,6 @@ class Bench:
         }
 
 
-_FROM_INFO: Iterable[str] = (
+_FROM_INFO = (
     "block", "terms", "transform", "model_error", "psnr", "cr", "stored_bytes", "compression_ratio",
 )  # fmt: skip

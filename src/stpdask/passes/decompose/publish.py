@@ -77,7 +77,9 @@ def publish(
     plan, item = job.plan, np.dtype(job.plan.stored_dtype).itemsize
     table = ranks.reshape(-1, plan.terms)
     columns = int(plan.spectrum.parts @ table.sum(axis=1))
-    files = ceil_div(columns, max(1, FILE_BYTES // (max(plan.factoring.sides) * item)))
+    # Zarr holds a file several times over while it encodes it.
+    file_bytes = min(FILE_BYTES, plan.task_bytes // 4)
+    files = ceil_div(columns, max(1, file_bytes // (max(plan.factoring.sides) * item)))
     width = ceil_div(columns, files)
     for side, rows in zip("uv", plan.factoring.sides, strict=True):
         band = ceil_div(rows, ceil_div(rows * width * item, CHUNK_BYTES))

@@ -1,0 +1,55 @@
+"""What the settings of `decompose` ask for on one input: ranks, terms and precision."""
+
+from typing import Any
+
+from stpdask.base.errors import InputError
+from stpdask.base.raster import Layout
+from stpdask.base.settings import DecomposeSettings
+from stpdask.kernels.transforms import Spectrum
+
+GRAM_SIZE = {"auto": 256, "randomized": 256, "exact": 2048}
+"""The largest block, in pixels, whose Gram matrix is formed to find a few terms."""
+ITERATED_TERMS = 128
+"""The most terms that --max-error may use with a block that is too large for a Gram matrix."""
+
+
+def plane_ranks(name: str, rank: Any, spectrum: Spectrum, sides: tuple[int, int]) -> list[int]:
+    """The rank of each plane."""
+    most = min(sides)
+    if not isinstance(rank, tuple):
+        rank = (most if rank == "full" else rank,) * spectrum.slices
+    if len(rank) != spectrum.slices:
+        raise InputError(
+            f"{name} has {spectrum.slices} slice(s), but --rank lists {len(rank)}; give one for each"
+        )
+    if max(rank) > most:
+        raise InputError(
+            f"{name}: rank {max(rank)} is above {most}, the smaller side of B ({sides[0]} x {sides[1]}); "
+            "lower the rank or the block"
+        )
+    for index, plane in enumerate(spectrum.plane_of_slice):
+        if rank[index] != rank[plane]:
+            raise InputError(
+                f"{name} is real, so Fourier slices {plane} and {index} are conjugates and need one rank, "
+                f"not {rank[plane]} and {rank[index]}"
+            )
+    return list(rank[: spectrum.planes])
+
+
+def precisions(layout: Layout, settings: DecomposeSettings) -> tuple[str, str]:
+    """Of the kernels, and of the stored factors. float32 input is widened, as its squares may not fit."""
+    width = layout.dtype.itemsize // (2 if layout.dtype.kind == "c" else 1)
+    if settings.solver == "exact" or (settings.max_error or 1) < 1e-4:
+        return "float64", "float64"
+    narrow = width <= 2 or (width == 4 and layout.dtype.kind in "fc")
+    return "float32" if width <= 2 else "float64", "float32" if narrow else "float64"
+
+
+def term_count(name: str, settings: DecomposeSettings, block: tuple[int, int], blocks: int) -> int:
+    size = block[0] * block[1]
+    if settings.terms and settings.terms > size:
+        raise InputError(
+            f"{name}: a {block[0]}x{block[1]} block has at most {size} term(s), not {settings.terms}"
+        )
+    any_number = min(size, blocks, size if size <= GRAM_SIZE["exact"] else ITERATED_TERMS)
+    return settings.terms or (any_number if settings.max_error else 1)
