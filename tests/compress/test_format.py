@@ -16,9 +16,12 @@ from stpdask.kernels.coding.bits import Reader, pack, pack_signed
 from stpdask.kernels.coding.scheme import Scheme
 from stpdask.kernels.coding.tables import flat_tables
 from stpdask.kernels.coding.tiles import SourceTile, decode_tile
-from tests.compress.make_fixtures import FOLDER, forcing
+from tests.compress.forcing import forcing
 from tests.compress.pictures import landscape, photograph
 from tests.compress.plain_reader import Bits, read_store
+from tests.system import ROOT
+
+FIXTURES = ROOT / "tests" / "fixtures"
 
 
 @pytest.mark.parametrize(
@@ -44,11 +47,11 @@ def test_a_reader_written_from_the_page_gets_the_same_values(array, scheme, psnr
 
 @pytest.mark.parametrize("name", ["compress-picture", "compress-stack"])
 def test_the_stores_of_the_first_release_open(name):
-    expected = np.load(FOLDER / f"{name}.npz")["pixels"]
-    differences = stpdask.open(FOLDER / f"{name}.stp.zarr").reconstruct().compute().astype(int) - expected
+    expected = np.load(FIXTURES / f"{name}.npz")["pixels"]
+    differences = stpdask.open(FIXTURES / f"{name}.stp.zarr").reconstruct().compute().astype(int) - expected
     assert np.abs(differences).max() <= 1
     assert np.count_nonzero(differences) <= 3
-    plain = read_store(FOLDER / f"{name}.stp.zarr").clip(0, np.iinfo(expected.dtype).max)
+    plain = read_store(FIXTURES / f"{name}.stp.zarr").clip(0, np.iinfo(expected.dtype).max)
     assert np.abs(plain - expected)[expected > 1].max() < 0.51
 
 

@@ -9,7 +9,7 @@ import stpdask
 from stpdask.api.results import model_of
 from stpdask.base.raster import Window
 from stpdask.store import compressed
-from tests.compress.make_fixtures import forcing
+from tests.compress.forcing import forcing
 from tests.compress.pictures import disk_bytes, errors, photograph
 
 
