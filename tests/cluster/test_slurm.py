@@ -149,7 +149,10 @@ def test_a_pre_empted_job_is_replaced(slurm, picture, check_store, tmp_path):
     (tmp_path / "p.yaml").write_text(PROFILE.format(jobs=1))
     with started("decompose", picture, "s", *FLAGS, "--cluster", "p.yaml", env=slurm, cwd=tmp_path) as run:
         until(lambda: list(tmp_path.glob("s/work-*/done.*")), "the first task")
-        ask(slurm, "scancel", "--user=root")
+        run.send_signal(signal.SIGSTOP)  # or it might finish first
+        ask(slurm, "scancel", "--user=root", "--full", "--signal=KILL")
+        until(lambda: not ask(slurm, "squeue", "-h"), "the job to end", 60)
+        run.send_signal(signal.SIGCONT)
         assert run.wait(120) == 0
     assert len(list(tmp_path.glob("slurm-*.out"))) == 2
     check_store(tmp_path / "s")

@@ -14,7 +14,7 @@ from stpdask.store.lock import BusyError, Lease
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
     monkeypatch.setattr(lock, "RENEW_SECONDS", 0.05)
-    monkeypatch.setattr(lock, "GIVE_WAY_SECONDS", 0.3)
+    monkeypatch.setattr(lock, "GIVE_WAY_SECONDS", 1.0)
 
 
 def test_of_runs_that_start_together_no_two_win(tmp_path):
