@@ -16,7 +16,7 @@ import stpdask
 from stpdask.cli.commands import root
 from stpdask.sweeps import config, grid, inputs, results
 from tests.pictures import photograph
-from tests.system import ROOT
+from tests.system import ROOT, need
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
@@ -108,6 +108,7 @@ def test_installed_from_a_wheel_and_from_git(tmp_path):
         assert done.returncode == 0, done.stderr
         return done.stdout
 
+    need(shutil.which("git"), "git")
     clone = tmp_path / "clone"
     shutil.copytree(ROOT / "src", clone / "src", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
