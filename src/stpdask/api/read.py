@@ -91,9 +91,7 @@ def as_source(source: Any, settings: ReadSettings) -> Source:
 
 def describe_source(source: Source) -> dict[str, Any]:
     """The fields that `info` gives for a source."""
-    layout, metadata = source.layout, source.metadata.to_json()
-    if source.metadata.icc:
-        metadata["icc"] = f"{len(source.metadata.icc)} bytes"
+    layout = source.layout
     return {
         "kind": "source",
         "source": source.name,
@@ -104,6 +102,6 @@ def describe_source(source: Source) -> dict[str, Any]:
         "tensor_shape": list(layout.tensor_shape),
         "chunks": list(source.chunks),
         "raw_bytes": layout.nbytes,
-        "metadata": metadata,
+        "metadata": source.metadata.summary(),
         "notes": list(source.notes),
     }

@@ -125,9 +125,6 @@ class Result:
     def info(self) -> Report:
         """The fields that ``stpdask info --json`` prints."""
         manifest = self._model.manifest
-        metadata = manifest.metadata.to_json()
-        if manifest.metadata.icc:
-            metadata["icc"] = f"{len(manifest.metadata.icc)} bytes"
         return Report(
             {
                 "kind": manifest.kind,
@@ -141,7 +138,7 @@ class Result:
                 "raw_bytes": manifest.layout.nbytes,
                 "stored_bytes": self.stored_bytes,
                 "compression_ratio": self.compression_ratio,
-                "metadata": metadata,
+                "metadata": manifest.metadata.summary(),
                 "format_version": FORMAT_VERSION,
                 **manifest.provenance,
             }

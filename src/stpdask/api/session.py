@@ -161,6 +161,5 @@ def start_session(settings: RunSettings, light: bool = False) -> Iterator[Sessio
     except MemoryError as error:
         raise RunError(f"out of memory ({cause_of(error)}); set --memory to what is really free") from error
     finally:
-        if workers is not lent.workers:
-            workers.close()
+        if not session.lent:
             session.workers.close()

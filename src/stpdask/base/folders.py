@@ -125,39 +125,43 @@ class LocalFolder(Folder):
         return shutil.disk_usage(nearest).free
 
 
-class RemoteFolder(Folder):
-    @contextmanager
-    def _at(self, key: str = "") -> Iterator[tuple[Any, str]]:
-        """An object store's client has errors of its own, as for missing keys. These become OSError."""
-        filesystem, root = open_filesystem(self.location)
-        try:
-            yield filesystem, f"{root}/{key}".rstrip("/")
-        except (OSError, MemoryError, StpdaskError):
-            raise
-        except Exception as error:
-            raise OSError(errno.EIO, redact(cause_of(error)), f"{self.name}/{key}".rstrip("/")) from None
+@contextmanager
+def reach(url: str, key: str = "") -> Iterator[tuple[Any, str]]:
+    """A URL's file system, and the path of a key under it.
 
+    An object store's client has errors of its own, as for a server that is down. These become OSError.
+    """
+    filesystem, root = open_filesystem(url)
+    try:
+        yield filesystem, f"{root}/{key}".rstrip("/")
+    except (OSError, MemoryError, StpdaskError):
+        raise
+    except Exception as error:
+        raise OSError(errno.EIO, redact(cause_of(error)), f"{redact(url)}/{key}".rstrip("/")) from None
+
+
+class RemoteFolder(Folder):
     def create(self) -> None:
-        with self._at() as (filesystem, path):
+        with reach(self.location) as (filesystem, path):
             # Object stores have no folders, and s3fs would answer by making a mistyped bucket.
             if not filesystem.async_impl:
                 filesystem.makedirs(path, exist_ok=True)
 
     def read(self, key: str, start: int = 0, stop: int | None = None) -> bytes:
-        with self._at(key) as (filesystem, path):
+        with reach(self.location, key) as (filesystem, path):
             return bytes(filesystem.cat_file(path, start=start or None, end=stop))
 
     def write(self, key: str, pieces: Iterable[Any], durable: bool = False) -> None:
         data = b"".join(pieces)
-        with self._at(key) as (filesystem, path):
+        with reach(self.location, key) as (filesystem, path):
             filesystem.pipe_file(path, data)
 
     def exists(self, key: str = "") -> bool:
-        with self._at(key) as (filesystem, path):
+        with reach(self.location, key) as (filesystem, path):
             return bool(filesystem.exists(path))
 
     def children(self) -> list[str]:
-        with suppress(FileNotFoundError), self._at() as (filesystem, path):
+        with suppress(FileNotFoundError), reach(self.location) as (filesystem, path):
             entries = [entry.rstrip("/") for entry in filesystem.ls(path, detail=False)]
             if entries == [path] and filesystem.isfile(path):
                 raise NotADirectoryError(path)
@@ -165,12 +169,12 @@ class RemoteFolder(Folder):
         return []
 
     def sizes(self) -> dict[str, int]:
-        with self._at() as (filesystem, path):
+        with reach(self.location) as (filesystem, path):
             found = filesystem.find(path, detail=True)
         return {name[len(path) + 1 :]: int(entry["size"]) for name, entry in found.items()}
 
     def remove(self, key: str = "") -> None:
-        with suppress(FileNotFoundError), self._at(key) as (filesystem, path):
+        with suppress(FileNotFoundError), reach(self.location, key) as (filesystem, path):
             # rm takes a pattern, and "scan[1]" would match another store.
             filesystem.rm(glob.escape(path), recursive=True)
 

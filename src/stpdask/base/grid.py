@@ -17,6 +17,11 @@ def round_up(count: int, unit: int) -> int:
     return ceil_div(count, unit) * unit
 
 
+def clipped(shape: Shape, limit: Shape) -> Shape:
+    rows, columns, slices = map(min, shape, limit)
+    return rows, columns, slices
+
+
 def share(count: int, parts: int, index: int) -> range:
     """One of `parts` nearly equal runs of range(count)."""
     return range(index * count // parts, (index + 1) * count // parts)

@@ -106,6 +106,10 @@ class Metadata:
             fields["nodata"] = str(self.nodata)
         return {name: value for name, value in fields.items() if value not in (None, {}, (), b"")}
 
+    def summary(self) -> dict[str, Any]:
+        """As `info` shows it: an ICC profile by its size."""
+        return self.to_json() | ({"icc": f"{len(self.icc)} bytes"} if self.icc else {})
+
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Self:
         known = {name: value for name, value in fields.items() if name in cls.__dataclass_fields__}

@@ -1,23 +1,21 @@
 """An output appears under its name whole or not at all, and replaces only what it may."""
 
-import errno
 import hashlib
 import json
 import os
 import re
 import secrets
 import shutil
-import socket
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import psutil
 
-from stpdask.base.errors import InputError, StpdaskError, cause_of
-from stpdask.base.folders import open_folder
+from stpdask.base.errors import InputError, cause_of
+from stpdask.base.folders import open_folder, reach
+from stpdask.base.host import process_space
 from stpdask.base.locations import is_url, open_filesystem, overlaps, redact, resolve
 
 MARK = "stpdask_output"
@@ -57,21 +55,9 @@ def check_output(location: str, overwrite: bool, inputs: Iterable[str], folder: 
         raise InputError(f"{name}: cannot be written: it is read-only")
 
 
-@contextmanager
-def _at(url: str) -> Iterator[tuple[Any, str]]:
-    """An object store's client has errors of its own, as for a server that is down. These become OSError."""
-    found = open_filesystem(url)
-    try:
-        yield found
-    except (OSError, MemoryError, StpdaskError):
-        raise
-    except Exception as error:
-        raise OSError(errno.EIO, redact(cause_of(error))) from None
-
-
 def _kind(location: str) -> str | None:
     if is_url(location):
-        with _at(location) as (filesystem, path):
+        with reach(location) as (filesystem, path):
             return "folder" if filesystem.isdir(path) else "file" if filesystem.exists(path) else None
     place = Path(location)
     if not place.exists():
@@ -127,10 +113,7 @@ def replacing(
 def _work_folder(target: str | None) -> str:
     """A name beside the output, or in the temporary folder. Deletes what killed runs left there."""
     parent = Path(target).parent if target else Path(tempfile.gettempdir())
-    space = socket.gethostname()
-    with suppress(OSError):  # containers share a host name, but not process ids
-        space += str(Path("/proc/self/ns/pid").stat().st_ino)
-    prefix = f".stpdask-{hashlib.sha256(space.encode()).hexdigest()[:8]}"
+    prefix = f".stpdask-{hashlib.sha256(process_space().encode()).hexdigest()[:8]}"
     with suppress(OSError):
         for entry in parent.glob(f"{prefix}-*.partial"):
             found = re.fullmatch(rf"{re.escape(prefix)}-(\d{{1,9}})-[0-9a-f]{{8}}\.partial", entry.name)
@@ -154,7 +137,7 @@ def _rename(draft: Path, target: Path) -> None:
 
 
 def _try_writing(url: str) -> None:
-    with _at(url) as (filesystem, path):
+    with reach(url) as (filesystem, path):
         filesystem.pipe_file(path, b"")
         filesystem.rm_file(path)
 
@@ -162,7 +145,7 @@ def _try_writing(url: str) -> None:
 def _upload(draft: str, target: str) -> None:
     from fsspec import AbstractFileSystem
 
-    with _at(target) as (filesystem, path):
+    with reach(target) as (filesystem, path):
         if filesystem.async_impl:  # an object appears only once it is whole
             filesystem.put_file(draft, path)
             return
@@ -191,6 +174,6 @@ def _move_objects(draft: str, target: str) -> None:
         folder.child(parent).create()
     for described in (False, True):
         if batch := [key for key in keys if key.endswith("zarr.json") == described]:
-            with _at(draft) as (filesystem, source):  # two lists are not taken as patterns
+            with reach(draft) as (filesystem, source):  # two lists are not taken as patterns
                 filesystem.copy([f"{source}/{k}" for k in batch], [f"{destination}/{k}" for k in batch])
     folder.write("zarr.json", [root])

@@ -113,7 +113,6 @@ class _Shipped:
 class Distributed:
     def __init__(self, client: Any, workers: Workers) -> None:
         self._client, self._workers = client, workers
-        self._patience = workers.patience
         self._last_seen = time.monotonic()
 
     def ship(self, function: Callable[..., T]) -> Callable[..., T]:
@@ -173,7 +172,8 @@ class Distributed:
 
     def _require_workers(self) -> None:
         self._workers.require_open()
-        if has_workers(self._client, self._patience):
+        patience = self._workers.patience
+        if has_workers(self._client, patience):
             self._last_seen = time.monotonic()
-        elif time.monotonic() - self._last_seen > self._patience:
-            raise RunError(f"every worker is gone, and none came back within {self._patience:g} s")
+        elif time.monotonic() - self._last_seen > patience:
+            raise RunError(f"every worker is gone, and none came back within {patience:g} s")

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.grid import Grid, Shape, ceil_div, round_up
+from stpdask.base.grid import Grid, Shape, ceil_div, clipped, round_up
 from stpdask.base.raster import Window
 from stpdask.io.source import Source
 from stpdask.kernels.holes import may_have_holes
@@ -101,7 +101,7 @@ def plan_compress(source: Source, capacity: Capacity, separate: bool) -> Compres
         return max(reading + coding + math.prod(window) * (size + holes), choosing)
 
     def fits(window: Shape) -> bool:
-        return memory(source.read_memory(_clipped(window, shape)), window) <= capacity.task_memory
+        return memory(source.read_memory(clipped(window, shape)), window) <= capacity.task_memory
 
     samples = max(math.prod(tile), min(math.prod(shape) // 256, WINDOW_SAMPLES))
     window = choose_tile(shape, tile, source.chunks, samples, fits)
@@ -110,15 +110,10 @@ def plan_compress(source: Source, capacity: Capacity, separate: bool) -> Compres
         staging = plan_staging(source, tile, capacity, separate) or staging
         read = staging.read_memory
         window = choose_tile(shape, tile, tile, samples, lambda w: memory(read(w), w) <= capacity.task_memory)
-    task_bytes = memory((staging or source).read_memory(_clipped(window, shape)), window)
+    task_bytes = memory((staging or source).read_memory(clipped(window, shape)), window)
     capacity.require(task_bytes, f"{source.name}: coding a tile of {' x '.join(map(str, tile))}")
     # Coded tiles wait in scratch until they are packed. Their size is not known yet, so this is a guess.
     scratch_bytes = layout.nbytes // 20 + (staging.scratch_bytes if staging else 0)
     return CompressPlan(
         shape, tile, window, staging, max(task_bytes, staging.task_bytes if staging else 0), scratch_bytes
     )
-
-
-def _clipped(window: Shape, shape: Shape) -> Shape:
-    rows, columns, slices = map(min, window, shape)
-    return rows, columns, slices

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from stpdask.base.grid import Shape, ceil_div, round_up
+from stpdask.base.grid import Shape, ceil_div, clipped, round_up
 from stpdask.io.source import Source
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.tiles import MAX_TASKS, count_tiles
@@ -58,7 +58,7 @@ def plan_staging(
     to reading it, if the caller knows; otherwise decoding may take half of a task's.
     """
     shape, itemsize = source.layout.tensor_shape, source.layout.dtype.itemsize
-    tile, chunk = _least(tile, shape), _least(source.chunks, shape)
+    tile, chunk = clipped(tile, shape), clipped(source.chunks, shape)
     if spare is None:
         spare = 2 * math.prod(tile) * itemsize + max(capacity.task_memory // 2, 4 * CELL_BYTES)
     if (
@@ -76,7 +76,7 @@ def plan_staging(
         return memory(batch) <= capacity.task_memory
 
     if source.stream and (math.prod(chunk) * itemsize > WHOLE_BYTES or not fits(chunk)):
-        unit, limit = _least(source.stream, shape), chunk
+        unit, limit = clipped(source.stream, shape), chunk
         what = f"{source.name}: streaming it"
     else:
         unit, limit = chunk, shape
@@ -91,19 +91,14 @@ def plan_staging(
     return Staging(batch, parcel, cell, itemsize, tasks, memory(batch), source.layout.nbytes + 4 * cells)
 
 
-def _least(first: Shape, second: Shape) -> Shape:
-    rows, columns, slices = map(min, first, second)
-    return rows, columns, slices
-
-
 def _grow(unit: Shape, limit: Shape, tile: Shape, itemsize: int, fits: Callable[[Shape], bool]) -> Shape:
     """Double along the axis where a tile spans the most batches, since each costs that tile a read."""
     batch = unit
     while growing := [axis for axis in range(3) if batch[axis] < limit[axis]]:
         axis = max(growing, key=lambda axis: (tile[axis] / batch[axis], axis))
-        crumbs = batch[axis] < tile[axis] and math.prod(_least(batch, tile)) * itemsize < _SMALL_CELL
+        crumbs = batch[axis] < tile[axis] and math.prod(clipped(batch, tile)) * itemsize < _SMALL_CELL
         rows, columns, slices = (size * (1 + (index == axis)) for index, size in enumerate(batch))
-        larger = _least((rows, columns, slices), limit)
+        larger = clipped((rows, columns, slices), limit)
         if not fits(larger) or (math.prod(larger) * itemsize > BATCH_BYTES and not crumbs):
             break
         batch = larger

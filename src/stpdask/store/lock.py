@@ -7,7 +7,6 @@ A lease is dead if its process on this host is gone, or if it stops being renewe
 import json
 import os
 import secrets
-import socket
 import threading
 import time
 from contextlib import suppress
@@ -17,6 +16,7 @@ import psutil
 
 from stpdask.base.errors import InputError, RunError
 from stpdask.base.folders import Folder
+from stpdask.base.host import process_space
 
 PREFIX = "lock-"
 RENEW_SECONDS = 2.0
@@ -24,13 +24,6 @@ DEAD_AFTER_SECONDS = 20.0
 GIVE_WAY_SECONDS = 2.0
 SURELY_DEAD_SECONDS = 3600.0
 """By another host's clock, which may be minutes from ours."""
-
-
-def _process_space() -> str:
-    """Equal for two runs only where a process id means the same to both."""
-    with suppress(OSError):
-        return f"{socket.gethostname()} {os.stat('/proc/self/ns/pid').st_ino}"  # noqa: PTH116
-    return socket.gethostname()
 
 
 class BusyError(InputError):
@@ -75,7 +68,7 @@ class Lease:
         """Without waiting: whether the only leases of this prefix are surely dead. If so they are removed."""
         keys = [key for key in self.folder.children() if key.startswith(self._prefix)]
         for holder in filter(None, map(self._holder, keys)):
-            here = holder["host"] == _process_space()
+            here = holder["host"] == process_space()
             if _is_running(holder) if here else time.time() - holder["beat"] < SURELY_DEAD_SECONDS:
                 return False
         for key in keys:
@@ -84,7 +77,7 @@ class Lease:
 
     def _write(self) -> None:
         started = psutil.Process().create_time() - psutil.boot_time()
-        holder = {"host": _process_space(), "pid": os.getpid(), "started": started, "beat": time.time()}
+        holder = {"host": process_space(), "pid": os.getpid(), "started": started, "beat": time.time()}
         self.folder.write(self.key, [json.dumps(holder).encode()])
 
     def _renew(self) -> None:
@@ -107,7 +100,7 @@ class Lease:
         start = time.monotonic()
         while first and holder:
             waited = time.monotonic() - start
-            here = holder["host"] == _process_space()
+            here = holder["host"] == process_space()
             if not _is_running(holder) if here else holder == first and waited > DEAD_AFTER_SECONDS:
                 break
             # The later of two simultaneous starters gives way, so the earlier waits for it to.
