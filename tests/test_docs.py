@@ -75,5 +75,5 @@ def test_the_architecture_page_lists_every_layer():
         r"^\| `(\w+)/` \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.MULTILINE
     )
     assert sorted(listed) == sorted(
-        path.parent.name for path in (ROOT / "src" / "stpdask").glob("*/__init__.py")
+        path.parent.name for path in (ROOT / "stpdask").glob("*/__init__.py")
     )

@@ -110,7 +110,7 @@ def test_installed_from_a_wheel_and_from_git(tmp_path):
 
     need(shutil.which("git"), "git")
     clone = tmp_path / "clone"
-    shutil.copytree(ROOT / "src", clone / "src", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(ROOT / "stpdask", clone / "stpdask", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, clone)
     git = ["git", "-C", clone, "-c", "user.name=test", "-c", "user.email=test@localhost"]
