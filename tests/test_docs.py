@@ -74,6 +74,4 @@ def test_the_architecture_page_lists_every_layer():
     listed = re.findall(
         r"^\| `(\w+)/` \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.MULTILINE
     )
-    assert sorted(listed) == sorted(
-        path.parent.name for path in (ROOT / "stpdask").glob("*/__init__.py")
-    )
+    assert sorted(listed) == sorted(path.parent.name for path in (ROOT / "stpdask").glob("*/__init__.py"))

@@ -5,7 +5,7 @@ from typing import Any
 
 from stpdask.api.read import as_source
 from stpdask.api.session import Session, start_session
-from stpdask.api.writing import Writing, provenance, target_for, write_store
+from stpdask.api.writing import Writing, provenance, store_folder, write_store
 from stpdask.base.errors import InputError
 from stpdask.base.report import Report, format_bytes
 from stpdask.base.settings import CompressSettings, OutputSettings, ReadSettings, RunSettings, parse
@@ -69,7 +69,7 @@ def compress(
     with start_session(running) as session:
         image = as_source(source, reading)
         session.announce(image)
-        root = target_for(store, image, output.overwrite)
+        root = store_folder(store, image, output.overwrite)
         plan = session.plan(lambda capacity: plan_compress(image, capacity, session.workers.separate))
         if running.dry_run:
             return _describe(session, image, plan)
@@ -107,7 +107,7 @@ def _fill(
     plan: CompressPlan,
     settings: CompressSettings,
     reading: ReadSettings,
-    draft: Writing,
+    writing: Writing,
 ) -> Manifest:
     # These load Numba, which a dry run and a refusal can do without.
     from stpdask.passes.compress.code import Rounds
@@ -116,18 +116,18 @@ def _fill(
     from stpdask.passes.compress.steering import Steering
     from stpdask.passes.compress.target import Target
 
-    run, target = draft.run, Target(settings, source.layout, source.metadata.bits)
+    run, target = writing.run, Target(settings, source.layout, source.metadata.bits)
     finishing = Finishing(
-        run, draft.parts, plan, target, source.metadata, provenance(session, run, settings, reading)
+        run, writing.arrays, plan, target, source.metadata, provenance(session, run, settings, reading)
     )
     staged = stage(run, source, plan.staging)
     choice = choose_coding(run, staged, plan, target)
-    if may_have_holes(source.layout.dtype, source.metadata.nodata):
-        create_holes(draft.parts, plan.shape, plan.tile, plan.window)
-    rounds = Rounds(run, staged, plan, draft.parts)
+    if may_have_holes(source.layout.dtype, source.metadata):
+        create_holes(writing.arrays, plan.shape, plan.tile, plan.window)
+    rounds = Rounds(run, staged, plan, writing.arrays)
     state = Steering(target, len(plan.tiles), rounds, finishing.weigh).run(choice)
     manifest = finishing.pack(state)
-    if target.size and abs(target.size / (size := draft.stored_bytes(manifest)) - 1) > RATIO_TOLERANCE:
+    if target.size and abs(target.size / (size := writing.stored_bytes(manifest)) - 1) > RATIO_TOLERANCE:
         raise InputError(_why_not(source, settings, size, manifest.figures["relative_error"] == 0))
     figures = manifest.figures
     session.progress.note(

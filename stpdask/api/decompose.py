@@ -7,16 +7,16 @@ from stpdask.api.fitting import Fit, candidate_plans, fit_factors, temporary_run
 from stpdask.api.read import as_source
 from stpdask.api.results import result_of
 from stpdask.api.session import Session, start_session
-from stpdask.api.writing import Writing, provenance, target_for, write_store
+from stpdask.api.writing import Writing, provenance, store_folder, write_store
 from stpdask.base.report import Report
 from stpdask.base.settings import DecomposeSettings, OutputSettings, ReadSettings, RunSettings, parse
 from stpdask.io.source import Source
 from stpdask.passes.decompose.fit import finish_model
 from stpdask.passes.runner import Run
 from stpdask.plan.decompose import DecomposePlan
+from stpdask.store.arrays import MemoryArrays, ZarrArrays
 from stpdask.store.factored import FactoredModel
 from stpdask.store.manifest import Manifest
-from stpdask.store.parts import MemoryParts, ZarrParts
 
 
 def decompose(
@@ -73,7 +73,7 @@ def decompose(
     with start_session(running) as session:
         image = as_source(source, reading)
         session.announce(image)
-        root = None if store is None else target_for(store, image, output.overwrite)
+        root = None if store is None else store_folder(store, image, output.overwrite)
         plans = session.plan(lambda capacity: candidate_plans(session, image, settings))
         plan = next(iter(plans.values()))
         if running.dry_run:
@@ -84,9 +84,9 @@ def decompose(
                     session, run, fit_factors(session, run, image, plans, settings), settings, reading
                 )
 
-        def fill(draft: Writing) -> Manifest:
-            fit = fit_factors(session, draft.run, image, plans, settings)
-            return finish_model(draft.run, fit.factors, fit.ranks, draft.parts, fit.sums)
+        def fill(writing: Writing) -> Manifest:
+            fit = fit_factors(session, writing.run, image, plans, settings)
+            return finish_model(writing.run, fit.factors, fit.ranks, writing.arrays, fit.sums)
 
         return write_store(
             session,
@@ -122,15 +122,15 @@ def _describe(session: Session, source: Source, plan: DecomposePlan, settings: D
 def _in_memory(
     session: Session, run: Run, fit: Fit, settings: DecomposeSettings, reading: ReadSettings
 ) -> Any:
-    parts = MemoryParts()
+    arrays = MemoryArrays()
     if session.workers.separate and run.workspace.folder:
-        written = ZarrParts(run.workspace.folder.child("factors"))
+        written = ZarrArrays(run.workspace.folder.child("factors"))
         manifest = finish_model(run, fit.factors, fit.ranks, written, fit.sums)
         for name in written.specs:
-            parts.put(name, written.read(name))
+            arrays.put(name, written.read(name))
     else:
-        manifest = finish_model(run, fit.factors, fit.ranks, parts, fit.sums)
+        manifest = finish_model(run, fit.factors, fit.ranks, arrays, fit.sums)
     manifest = replace(manifest, provenance=provenance(session, run, settings, reading))
     return result_of(
-        FactoredModel(f"the factors of {fit.factors.projection.job.source.name}", manifest, parts)
+        FactoredModel(f"the factors of {fit.factors.projection.job.source.name}", manifest, arrays)
     )

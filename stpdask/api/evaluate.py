@@ -1,6 +1,7 @@
 """`evaluate`: how close a store's pixels are to their source."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from stpdask.api.decoding import decoding_session
@@ -90,7 +91,15 @@ def measure(
             )
         with session.run(source, copy, scratch_bytes=scratch) as run:
             staged = stage(run, source, plan.staging)
-            figures = compare(run, staged, copy, plan, nodata=nodata, data_range=data_range, ssim=ssim)
+            figures = compare(
+                run,
+                staged,
+                copy,
+                plan,
+                metadata=replace(source.metadata, nodata=nodata),
+                data_range=data_range,
+                ssim=ssim,
+            )
         result = result_of(model)
         size = {"stored_bytes": result.stored_bytes, "compression_ratio": result.compression_ratio}
         return Report(**figures, **size, seconds=session.seconds)

@@ -51,11 +51,11 @@ def factors(
         OutputSettings,
         RunSettings,
     )
-    model, target = model_of(store), resolve(out)
+    model, destination = model_of(store), resolve(out)
     tensors = dict(zip("USV", factor_rasters(model, settings), strict=True))
-    check_output(target, output.overwrite, model.locations, folder=True)
+    check_output(destination, output.overwrite, model.locations, folder=True)
     facts = {
-        "output": redact(target),
+        "output": redact(destination),
         "shapes": {name: list(raster.layout.shape) for name, raster in tensors.items()},
     }
     light = sum(raster.layout.nbytes for raster in tensors.values()) < LIGHT_BYTES
@@ -67,16 +67,16 @@ def factors(
         if running.dry_run:
             tiles = sum(plan.tiles for plan in plans.values())
             return session.dry_run(max(plan.task_bytes for plan in plans.values()), 0, **facts, tiles=tiles)
-        with replacing(target, output.overwrite, model.locations, folder=True) as draft:
-            session.workers.require_access({}, {draft: "output"})
+        with replacing(destination, output.overwrite, model.locations, folder=True) as pending:
+            session.workers.require_access({}, {pending: "output"})
             for name, raster in tensors.items():
                 with session.run(model) as run:
-                    export(run, raster, writers[name], plans[name], f"{draft}/{name}", name)
+                    export(run, raster, writers[name], plans[name], f"{pending}/{name}", name)
             described = {"block": model.block, "transform": model.manifest.model["transform"]}
             if isinstance(model, FactoredModel) and (mixing := model.unitary.matrix) is not None:
                 layout = Layout(mixing.shape, "YX", mixing.dtype)
-                image = create_image(f"{draft}/transform", layout, Metadata(), layout.tensor_shape, None)
+                image = create_image(f"{pending}/transform", layout, Metadata(), layout.tensor_shape, None)
                 image.write(Window.whole(layout.tensor_shape), mixing[..., None])
-            open_folder(draft).write("zarr.json", [group_json(described, MARK)])
-            written = sum(open_folder(draft).sizes().values())
+            open_folder(pending).write("zarr.json", [group_json(described, MARK)])
+            written = sum(open_folder(pending).sizes().values())
         return Report(**facts, written_bytes=written, seconds=session.seconds)

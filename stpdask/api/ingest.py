@@ -48,11 +48,11 @@ def ingest(source: Any, out: str | os.PathLike[str], **options: Any) -> Report:
     'ZYX'
     """
     reading, output, running = parse(options, ReadSettings, OutputSettings, RunSettings)
-    opened, target = as_source(source, reading), resolve(out)
-    name, layout = redact(target), opened.layout
+    opened, destination = as_source(source, reading), resolve(out)
+    name, layout = redact(destination), opened.layout
     if name.lower().endswith((".ome.zarr", ".tif", ".tiff", ".npy", ".png", ".jpg", ".jpeg")):
         raise InputError(f"{name}: ingest writes a plain Zarr array; give it a name like image.zarr")
-    check_output(target, output.overwrite, opened.locations, folder=True)
+    check_output(destination, output.overwrite, opened.locations, folder=True)
     with start_session(running, light=layout.nbytes <= LIGHT_BYTES) as session:
         session.announce(opened)
         plan = session.plan(lambda capacity: plan_ingest(opened, capacity, session.workers.separate))
@@ -66,13 +66,13 @@ def ingest(source: Any, out: str | os.PathLike[str], **options: Any) -> Report:
         }
         if running.dry_run:
             return session.dry_run(plan.task_bytes, plan.scratch_bytes, **facts, tile=list(plan.shard))
-        with replacing(target, output.overwrite, opened.locations, folder=True) as draft:
+        with replacing(destination, output.overwrite, opened.locations, folder=True) as pending:
             # Workers on other machines can see an output on an object store, but not this one's disk.
-            near = str(Path(draft).parent) if not is_url(draft) else None
-            if is_url(draft) and not session.workers.capacity.local:
-                near = draft
+            near = str(Path(pending).parent) if not is_url(pending) else None
+            if is_url(pending) and not session.workers.capacity.local:
+                near = pending
             with session.run(opened, scratch_bytes=plan.scratch_bytes or None, near=near) as run:
-                session.workers.require_access({}, {draft: "output"})
-                copy_to_zarr(run, opened, plan, draft)
-            written = sum(open_folder(draft).sizes().values())
+                session.workers.require_access({}, {pending: "output"})
+                copy_to_zarr(run, opened, plan, pending)
+            written = sum(open_folder(pending).sizes().values())
         return Report(**facts, written_bytes=written, seconds=session.seconds)

@@ -12,8 +12,8 @@ from stpdask.base.locations import resolve
 from stpdask.base.report import Report
 from stpdask.base.settings import ReadSettings, RunSettings, parse
 from stpdask.passes.verify import list_files, verify_files
+from stpdask.store.arrays import ZarrArrays
 from stpdask.store.manifest import is_store
-from stpdask.store.parts import ZarrParts
 
 LIGHT_BYTES = 10**9
 
@@ -59,15 +59,15 @@ def verify(store: Any, **options: Any) -> Report:
     """
     (running,) = parse(options, RunSettings)
     model = model_of(store)
-    if not isinstance(model.parts, ZarrParts):
+    if not isinstance(model.arrays, ZarrArrays):
         raise InputError(f"{model.name} are in memory, so there is no store to verify")
     stored = Result(model).stored_bytes or 0
     with start_session(running, light=stored < LIGHT_BYTES) as session:
-        files = list_files(model.parts)
+        files = list_files(model.arrays)
         if running.dry_run:
             return session.dry_run(0, 0, files=len(files))
         with session.run(model) as run:
-            faults = verify_files(run, model.parts, files)
+            faults = verify_files(run, model.arrays, files)
         if faults:
             more = f"; and {len(faults) - 5} more" if len(faults) > 5 else ""
             raise InputError(f"{len(faults)} damaged file(s): {'; '.join(faults[:5])}{more}")

@@ -66,13 +66,13 @@ def reconstruct(
     part, output, running = parse(given, ViewSettings, OutputSettings, RunSettings)
     model = model_of(store)
     raster = view(model, part)
-    target = resolve(out)
-    writer = writer_for(target, raster.layout, raster.metadata)
-    check_output(target, output.overwrite, model.locations, writer.folder)
+    destination = resolve(out)
+    writer = writer_for(destination, raster.layout, raster.metadata)
+    check_output(destination, output.overwrite, model.locations, writer.folder)
     if isinstance(writer, NpyWriter):
-        _require_room(target, raster.layout.nbytes)
+        _require_room(destination, raster.layout.nbytes)
     facts = {
-        "output": redact(target),
+        "output": redact(destination),
         "format": writer.name,
         "shape": [writer.layout.size_of(axis) for axis in writer.axes],
         "axes": writer.axes,
@@ -89,20 +89,20 @@ def reconstruct(
             return session.dry_run(
                 plan.task_bytes, plan.scratch_bytes, **facts, tile=list(plan.tile), tiles=plan.tiles
             )
-        with replacing(target, output.overwrite, model.locations, writer.folder) as draft:
-            near = None if is_url(draft) else str(Path(draft).parent)
+        with replacing(destination, output.overwrite, model.locations, writer.folder) as pending:
+            near = None if is_url(pending) else str(Path(pending).parent)
             with session.run(raster, scratch_bytes=plan.scratch_bytes or None, near=near) as run:
                 if writer.folder:
-                    session.workers.require_access({}, {draft: "output"})
-                export(run, raster, writer, plan, draft)
-            sizes = open_folder(draft).sizes().values() if writer.folder else [Path(draft).stat().st_size]
+                    session.workers.require_access({}, {pending: "output"})
+                export(run, raster, writer, plan, pending)
+            sizes = open_folder(pending).sizes().values() if writer.folder else [Path(pending).stat().st_size]
         return Report(**facts, written_bytes=sum(sizes), seconds=session.seconds)
 
 
-def _require_room(target: str, needed: int) -> None:
-    free = open_folder(target).free_bytes()
+def _require_room(destination: str, needed: int) -> None:
+    free = open_folder(destination).free_bytes()
     if free is not None and free < needed:
         raise InputError(
-            f"{target} needs {format_bytes(needed)} of disk space and has {format_bytes(free)}; "
+            f"{destination} needs {format_bytes(needed)} of disk space and has {format_bytes(free)}; "
             "free some, or choose a compressed format"
         )

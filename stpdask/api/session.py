@@ -28,7 +28,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Host:
+class Caller:
     """What the caller of a command's function lends it."""
 
     processes: bool = False
@@ -37,7 +37,7 @@ class Host:
     """Workers to share, which the command leaves running."""
 
 
-host: ContextVar[Host] = ContextVar("host")
+caller: ContextVar[Caller] = ContextVar("caller")
 
 
 @dataclass
@@ -146,7 +146,7 @@ def start_session(settings: RunSettings, light: bool = False) -> Iterator[Sessio
     A `light` job is over before worker processes would have started, so it runs on threads unless
     ``--workers`` or a cluster is given.
     """
-    lent = host.get(Host())
+    lent = caller.get(Caller())
     quiet = not lent.processes if settings.quiet is None else settings.quiet
     progress = Progress() if quiet else TerminalProgress()
     workers = lent.workers or connect(settings, progress, lent.processes, light and settings.workers is None)

@@ -9,7 +9,7 @@ import numpy as np
 
 from stpdask.api.fitting import Fit, candidate_plans, fit_factors, matrix_ranks, temporary_run
 from stpdask.api.session import Session, start_session
-from stpdask.api.writing import Writing, target_for, write_store
+from stpdask.api.writing import Writing, store_folder, write_store
 from stpdask.base.errors import InputError
 from stpdask.base.settings import DecomposeSettings, ReadSettings, RunSettings
 from stpdask.io.source import Source
@@ -28,11 +28,11 @@ class SharedFit:
         """Write, or replace, the store of one of the settings that `share_ranks` was given."""
         factors, source = self._fit.factors, self._source
         ranks = matrix_ranks(source.name, factors.projection.job.plan, settings.rank)
-        root = target_for(store, source, overwrite=True)
+        root = store_folder(store, source, overwrite=True)
 
-        def fill(draft: Writing) -> Manifest:
-            draft.run.timings.update(self._run.timings)
-            return finish_model(draft.run, factors, ranks, draft.parts)
+        def fill(writing: Writing) -> Manifest:
+            writing.run.timings.update(self._run.timings)
+            return finish_model(writing.run, factors, ranks, writing.arrays)
 
         # The shared work files die with this process, so no later run may take this one up.
         once, used = secrets.token_hex(), (settings, self._reading)

@@ -16,18 +16,19 @@ from stpdask.base.locations import resolve
 from stpdask.base.settings import Settings
 from stpdask.io.source import Source
 from stpdask.passes.runner import Run
-from stpdask.store.draft import Draft, check_target
+from stpdask.store.arrays import ZarrArrays
+from stpdask.store.draft import Draft, check_store
 from stpdask.store.manifest import Manifest, group_json
+from stpdask.store.model import MASKS
 from stpdask.store.opening import open_model
-from stpdask.store.parts import ZarrParts
 from stpdask.store.workspace import DamagedWorkError
 from stpdask.version import VERSION
 
 
-def target_for(store: Any, source: Source, overwrite: bool) -> Folder:
+def store_folder(store: Any, source: Source, overwrite: bool) -> Folder:
     """The store's folder, once it is known that it may be written."""
     root = open_folder(resolve(store))
-    check_target(root, source.locations, overwrite)
+    check_store(root, source.locations, overwrite)
     return root
 
 
@@ -44,29 +45,31 @@ def provenance(session: Session, run: Run, *settings: Settings) -> dict[str, Any
 
 @dataclass
 class Writing:
-    """A store being written: `run` is for the passes that fill `parts`."""
+    """A store being written: `run` is for the passes that fill `arrays`."""
 
     run: Run
-    parts: ZarrParts
+    arrays: ZarrArrays
     _session: Session
     _draft: Draft
     _settings: tuple[Settings, ...]
 
     def stamped(self, manifest: Manifest) -> Manifest:
+        if manifest.metadata.masked or manifest.metadata.other_nodata:
+            manifest = replace(manifest, features=(*manifest.features, MASKS))
         return replace(manifest, provenance=provenance(self._session, self.run, *self._settings))
 
     def stored_bytes(self, manifest: Manifest) -> int:
         """The size that the store would have if it were committed now, to within a few digits of text."""
-        sizes = {key: size for key, size in self.parts.folder.sizes().items() if "/" in key}
+        sizes = {key: size for key, size in self.arrays.folder.sizes().items() if "/" in key}
         sizes = {key: size for key, size in sizes.items() if not key.endswith(".partial")}
-        arrays = {}
-        for name, spec in self.parts.specs.items():
+        seals = {}
+        for name, spec in self.arrays.specs.items():
             if spec.sparse and not any(key.startswith(f"{name}/c") for key in sizes):
                 del sizes[f"{name}/zarr.json"]
             else:
-                arrays[name] = {"metadata": "0" * 8, "files": "0" * 8 * len(self.parts.chunks_by_file(name))}
-        draft = replace(self.stamped(manifest), generation=self._draft.generation, arrays=arrays)
-        return sum(sizes.values()) + len(group_json()) + len(group_json(draft.to_json()))
+                seals[name] = {"metadata": "0" * 8, "files": "0" * 8 * len(self.arrays.chunks_by_file(name))}
+        sealed = replace(self.stamped(manifest), generation=self._draft.generation, arrays=seals)
+        return sum(sizes.values()) + len(group_json()) + len(group_json(sealed.to_json()))
 
 
 def write_store(
@@ -85,8 +88,8 @@ def write_store(
     Work is reused only for the same input, settings and `repr(plan)`. A run that is stopped or fails keeps
     its finished work. One refused for its input leaves nothing.
     """
-    parts = [VERSION, source.fingerprint(), source.layout, source.metadata, settings, plan]
-    draft = Draft(root, hashlib.sha256(ascii(parts).encode()).hexdigest(), session.scratch)
+    identity = [VERSION, source.fingerprint(), source.layout, source.metadata, settings, plan]
+    draft = Draft(root, hashlib.sha256(ascii(identity).encode()).hexdigest(), session.scratch)
     try:
         draft.begin(overwrite)
         if draft.resumed:
@@ -116,10 +119,10 @@ def _fill(
         require_space(scratch, scratch_bytes - (sum(scratch.sizes().values()) if draft.resumed else 0))
         session.workers.require_access(
             dict.fromkeys(source.locations, "input"),
-            {scratch.location: "scratch", draft.parts.folder.location: "output"},
+            {scratch.location: "scratch", draft.arrays.folder.location: "output"},
         )
         writing = Writing(
-            Run(session.workers, session.progress, draft.workspace), draft.parts, session, draft, settings
+            Run(session.workers, session.progress, draft.workspace), draft.arrays, session, draft, settings
         )
         draft.commit(writing.stamped(fill(writing)))
     except (InputError, DamagedWorkError) as error:

@@ -80,6 +80,10 @@ class Metadata:
     bits: int | None = None
     """Bits in use, where fewer than the dtype has. Output is clipped to them."""
     nodata: int | float | None = None
+    other_nodata: tuple[int | float, ...] = ()
+    """Up to three more finite values that mark a hole, such as a `missing_value` beside a `_FillValue`."""
+    masked: bool = False
+    """Whether `Raster.mask` may hide samples, whatever their values."""
     icc: bytes | None = None
     spacing: dict[str, tuple[float, str | None]] = field(default_factory=dict)
     """Per axis, the size of one step and its unit as OME-Zarr spells it ('micrometer', 'second')."""
@@ -104,7 +108,8 @@ class Metadata:
             fields["icc"] = base64.b64encode(self.icc).decode()
         if isinstance(self.nodata, float) and not math.isfinite(self.nodata):
             fields["nodata"] = str(self.nodata)
-        return {name: value for name, value in fields.items() if value not in (None, {}, (), b"")}
+        empty: tuple[Any, ...] = (None, {}, (), b"")
+        return {name: value for name, value in fields.items() if value is not False and value not in empty}
 
     def summary(self) -> dict[str, Any]:
         """As `info` shows it: an ICC profile by its size."""
@@ -119,6 +124,7 @@ class Metadata:
             known["nodata"] = float(known["nodata"])
         known["spacing"] = {axis: tuple(step) for axis, step in known.get("spacing", {}).items()}
         known["channel_names"] = tuple(known.get("channel_names", ()))
+        known["other_nodata"] = tuple(known.get("other_nodata", ()))
         return cls(**known)
 
 
@@ -137,6 +143,10 @@ class Raster(ABC):
     @abstractmethod
     def read(self, window: Window) -> NDArray[Any]:
         """The window as rows x columns x slices in the layout's dtype: any strides, perhaps read-only."""
+
+    def mask(self, window: Window) -> NDArray[np.bool_] | None:
+        """True where a sample is hidden, in the window's shape. None if nothing is, as without `masked`."""
+        return None
 
     def read_memory(self, shape: tuple[int, int, int]) -> int:
         """Peak bytes of one `read` of this shape, its result included."""

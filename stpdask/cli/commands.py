@@ -27,10 +27,10 @@ COMMANDS: dict[str, tuple[str, tuple[type[groups.Settings], ...], str]] = {
     ),
     "reconstruct": (
         "STORE OUT",
-        (groups.ViewSettings, _OUTPUT, _RUN),
+        (groups.ViewSettings, groups.FormatSettings, _OUTPUT, _RUN),
         "Write a store's pixels, in the format of OUT's suffix.",
     ),
-    "evaluate": ("SRC STORE", (groups.RangeSettings, _READ, _RUN), "Measure a store against its source."),
+    "evaluate": ("SRC STORE", (groups.EvaluateSettings, _READ, _RUN), "Measure a store against its source."),
     "factors": (
         "STORE OUT.zarr",
         (groups.FactorsSettings, _OUTPUT, _RUN),
@@ -57,9 +57,9 @@ def _option(name: str, field: Any) -> click.Option:
 
 
 def _call(name: str, places: list[str], /, as_json: bool, **values: Any) -> None:
-    from stpdask.api.session import Host, host
+    from stpdask.api.session import Caller, caller
 
-    host.set(Host(processes=True))
+    caller.set(Caller(processes=True))
     paths = [values.pop(place) for place in places]
     if name == "info":
         values.pop("quiet")

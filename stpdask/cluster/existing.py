@@ -63,12 +63,16 @@ def use_active_client(settings: RunSettings, progress: Progress) -> Existing | N
     return Existing(client, settings, progress, settings.memory)
 
 
-def join_scheduler(target: str, settings: RunSettings, progress: Progress) -> Existing:
+def join_scheduler(scheduler: str, settings: RunSettings, progress: Progress) -> Existing:
     """The client takes its TLS certificates from Dask's own configuration."""
     from distributed import Client, Security
 
     timeout = settings.wait or CONNECT_SECONDS
-    address = target if ":" in target and not Path(target).exists() else _address_in(Path(target), timeout)
+    address = (
+        scheduler
+        if ":" in scheduler and not Path(scheduler).exists()
+        else _address_in(Path(scheduler), timeout)
+    )
     try:
         if (
             address.startswith(("tls:", "wss:"))

@@ -79,40 +79,42 @@ def replacing(
 
     A folder is yielded empty, and is a URL if the output is. A file is always a local path.
     """
-    target, inputs = resolve(location), tuple(inputs)
-    check_output(target, overwrite, inputs, folder)
-    remote = is_url(target)
+    destination, inputs = resolve(location), tuple(inputs)
+    check_output(destination, overwrite, inputs, folder)
+    remote = is_url(destination)
     if remote and folder:
-        work = open_folder(f"{target}.{secrets.token_hex(8)}.partial")
-        draft = work.location
+        work = open_folder(f"{destination}.{secrets.token_hex(8)}.partial")
+        pending = work.location
     else:
-        work = open_folder(_work_folder(None if remote else os.path.realpath(target)))
-        draft = f"{work.location}/new"
+        work = open_folder(_work_folder(None if remote else os.path.realpath(destination)))
+        pending = f"{work.location}/new"
     try:
         try:
-            (open_folder(draft) if folder else work).create()
+            (open_folder(pending) if folder else work).create()
             if remote:
-                _try_writing(f"{draft}/probe" if folder else f"{target}.{secrets.token_hex(8)}.partial")
+                _try_writing(
+                    f"{pending}/probe" if folder else f"{destination}.{secrets.token_hex(8)}.partial"
+                )
         except OSError as error:
-            raise InputError(f"{redact(target)}: cannot be written: {redact(cause_of(error))}") from None
-        yield draft
-        check_output(target, overwrite, inputs, folder)  # another run may have finished first
+            raise InputError(f"{redact(destination)}: cannot be written: {redact(cause_of(error))}") from None
+        yield pending
+        check_output(destination, overwrite, inputs, folder)  # another run may have finished first
         if remote:
-            (_move_objects if folder else _upload)(draft, target)
+            (_move_objects if folder else _upload)(pending, destination)
         else:
-            _rename(Path(draft), Path(os.path.realpath(target)))
+            _rename(Path(pending), Path(os.path.realpath(destination)))
     except OSError as error:
-        if error.filename is None or str(error.filename).startswith(draft):
-            error.strerror, error.filename = cause_of(error), redact(target)
+        if error.filename is None or str(error.filename).startswith(pending):
+            error.strerror, error.filename = cause_of(error), redact(destination)
         raise
     finally:
         with suppress(OSError):
             work.remove()
 
 
-def _work_folder(target: str | None) -> str:
+def _work_folder(destination: str | None) -> str:
     """A name beside the output, or in the temporary folder. Deletes what killed runs left there."""
-    parent = Path(target).parent if target else Path(tempfile.gettempdir())
+    parent = Path(destination).parent if destination else Path(tempfile.gettempdir())
     prefix = f".stpdask-{hashlib.sha256(process_space().encode()).hexdigest()[:8]}"
     with suppress(OSError):
         for entry in parent.glob(f"{prefix}-*.partial"):
@@ -122,18 +124,18 @@ def _work_folder(target: str | None) -> str:
     return str(parent / f"{prefix}-{os.getpid()}-{secrets.token_hex(4)}.partial")
 
 
-def _rename(draft: Path, target: Path) -> None:
-    if draft.is_file() and target.exists():
-        with draft.open("rb+") as file:  # or a power cut could lose the old file and the new
+def _rename(pending: Path, destination: Path) -> None:
+    if pending.is_file() and destination.exists():
+        with pending.open("rb+") as file:  # or a power cut could lose the old file and the new
             os.fsync(file.fileno())
-    old = draft.with_name("old")
+    old = pending.with_name("old")
     try:
-        if target.is_dir():
-            target.rename(old)
-        draft.replace(target)
+        if destination.is_dir():
+            destination.rename(old)
+        pending.replace(destination)
     finally:
-        if old.exists() and not target.exists():
-            old.rename(target)
+        if old.exists() and not destination.exists():
+            old.rename(destination)
 
 
 def _try_writing(url: str) -> None:
@@ -142,14 +144,14 @@ def _try_writing(url: str) -> None:
         filesystem.rm_file(path)
 
 
-def _upload(draft: str, target: str) -> None:
+def _upload(pending: str, destination: str) -> None:
     from fsspec import AbstractFileSystem
 
-    with reach(target) as (filesystem, path):
+    with reach(destination) as (filesystem, path):
         if filesystem.async_impl:  # an object appears only once it is whole
-            filesystem.put_file(draft, path)
+            filesystem.put_file(pending, path)
             return
-        filesystem.put_file(draft, partial := f"{path}.{secrets.token_hex(8)}.partial")
+        filesystem.put_file(pending, partial := f"{path}.{secrets.token_hex(8)}.partial")
         if type(filesystem).mv is AbstractFileSystem.mv:  # which would take "scan[1]" as a pattern
             filesystem.cp_file(partial, path)
             filesystem.rm_file(partial)
@@ -157,9 +159,9 @@ def _upload(draft: str, target: str) -> None:
             filesystem.mv(partial, path)
 
 
-def _move_objects(draft: str, target: str) -> None:
+def _move_objects(pending: str, destination: str) -> None:
     """Object stores cannot rename. During the copy the root is a bare group; the real one comes last."""
-    new, folder = open_folder(draft), open_folder(target)
+    new, folder = open_folder(pending), open_folder(destination)
     root = new.read("zarr.json")
     folder.create()
     moving = {"zarr_format": 3, "node_type": "group", "attributes": {MARK: _MOVING}}
@@ -167,13 +169,13 @@ def _move_objects(draft: str, target: str) -> None:
     for name in folder.children():
         if name != "zarr.json":
             folder.remove(name)
-    destination = open_filesystem(target)[1]
+    prefix = open_filesystem(destination)[1]
     # An array's own zarr.json follows its chunks, or for a moment it would read as zeros.
     keys = sorted(key for key in new.sizes() if key != "zarr.json")
     for parent in {key.rpartition("/")[0] for key in keys} - {""}:
         folder.child(parent).create()
     for described in (False, True):
         if batch := [key for key in keys if key.endswith("zarr.json") == described]:
-            with reach(draft) as (filesystem, source):  # two lists are not taken as patterns
-                filesystem.copy([f"{source}/{k}" for k in batch], [f"{destination}/{k}" for k in batch])
+            with reach(pending) as (filesystem, source):  # two lists are not taken as patterns
+                filesystem.copy([f"{source}/{k}" for k in batch], [f"{prefix}/{k}" for k in batch])
     folder.write("zarr.json", [root])

@@ -27,9 +27,9 @@ def scatter(columns: NDArray[Any], block: tuple[int, int], out: NDArray[Any]) ->
     """The inverse of `gather`, into `out`."""
     (m2, n2), (m, n, slices) = block, out.shape
     blocks = columns.reshape(slices, m2, n2, m // m2, n // n2).transpose(3, 1, 4, 2, 0)
-    target = out.reshape(m // m2, m2, n // n2, n2, slices, copy=False)
-    # NumPy loops along the target's shortest stride, which is slow where that axis is short.
+    into = out.reshape(m // m2, m2, n // n2, n2, slices, copy=False)
+    # NumPy loops along the output's shortest stride, which is slow where that axis is short.
     interleaved = slices <= 4 and out.strides[2] < out.strides[1]
     for column in range(n2) if n2 < min(16, n // n2) else [slice(None)]:
         for part in range(slices) if interleaved else [slice(None)]:
-            target[:, :, :, column, part] = blocks[:, :, :, column, part]
+            into[:, :, :, column, part] = blocks[:, :, :, column, part]

@@ -1,29 +1,45 @@
-"""Holes are samples without a value: nodata, NaN and the infinities."""
+"""Holes are samples without a value: nodata, NaN, the infinities, and what a mask hides."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stpdask.base.raster import Metadata
 from stpdask.kernels.pixels import limits
 
 NODATA, NAN, PLUS_INFINITY, MINUS_INFINITY = 1, 2, 3, 4
-_VALUES = (None, None, np.nan, np.inf, -np.inf)
+OTHER_NODATA = (5, 6, 7)
+MASKED = 8
+"""Added to a sample's code where a mask hides it. Alone, it leaves the sample's value as it was decoded."""
 
 
-def may_have_holes(dtype: np.dtype[Any], nodata: float | None) -> bool:
-    return nodata is not None or dtype.kind in "fc"
+def may_have_holes(dtype: np.dtype[Any], metadata: Metadata) -> bool:
+    return bool(_markers(metadata)) or metadata.masked or dtype.kind in "fc"
 
 
-def find_holes(tile: NDArray[Any], nodata: float | None) -> NDArray[np.uint8] | None:
-    """A code for each sample, 0 where it is valid. None if all are."""
+def _markers(metadata: Metadata) -> dict[int, float]:
+    """The finite values that mark a hole, by code."""
+    values = zip((NODATA, *OTHER_NODATA), (metadata.nodata, *metadata.other_nodata), strict=False)
+    return {code: value for code, value in values if value is not None and np.isfinite(value)}
+
+
+def find_holes(
+    tile: NDArray[Any], metadata: Metadata, mask: NDArray[np.bool_] | None = None
+) -> NDArray[np.uint8] | None:
+    """A code for each sample, 0 where it is valid. None if all are. `mask` is as `Raster.mask` gives it."""
     codes = None
     if tile.dtype.kind in "fc" and not (finite := np.isfinite(tile)).all():
         codes = (~finite).astype(np.uint8) * np.uint8(NAN)
         codes[tile == np.inf] = PLUS_INFINITY
         codes[tile == -np.inf] = MINUS_INFINITY
-    if nodata is not None and np.isfinite(nodata) and (missing := tile == tile.dtype.type(nodata)).any():
-        codes = missing.astype(np.uint8) if codes is None else codes + missing
+    for code, value in _markers(metadata).items():
+        if (missing := tile == tile.dtype.type(value)).any():
+            codes = np.zeros_like(tile, np.uint8) if codes is None else codes
+            codes[missing] = code
+    if mask is not None and mask.any():
+        codes = np.zeros_like(tile, np.uint8) if codes is None else codes
+        codes |= mask * np.uint8(MASKED)
     return codes
 
 
@@ -85,21 +101,26 @@ def _double(coarse: NDArray[Any], axis: int, size: int) -> NDArray[Any]:
     return 0.75 * coarse.take(fine // 2, axis) + 0.25 * coarse.take(neighbour, axis)
 
 
-def restore_holes(
-    pixels: NDArray[Any], codes: NDArray[np.uint8] | None, nodata: float | None, bits: int | None = None
-) -> None:
-    """Put the holes back, in place. A valid pixel that came out as `nodata` moves one step off it."""
-    if nodata is not None and np.isfinite(nodata):
-        marker = pixels.dtype.type(nodata)
-        pixels[pixels == marker] = _beside(marker, bits)
+def restore_holes(pixels: NDArray[Any], codes: NDArray[np.uint8] | None, metadata: Metadata) -> None:
+    """Put the holes back, in place. A valid pixel that came out as a hole's value moves off it."""
+    markers = _markers(metadata)
+    taken = [pixels.dtype.type(value) for value in markers.values()]
+    for marker in taken:
+        pixels[pixels == marker] = _beside(marker, taken, metadata.bits)
     if codes is not None:
-        for code in range(1, int(codes.max(initial=0)) + 1):
-            if (where := codes == code).any():
-                pixels[where] = nodata if code == NODATA else _VALUES[code]
+        kinds = codes & np.uint8(MASKED - 1)
+        for code, value in {**markers, NAN: np.nan, PLUS_INFINITY: np.inf, MINUS_INFINITY: -np.inf}.items():
+            if (code in markers or pixels.dtype.kind in "fc") and (where := kinds == code).any():
+                pixels[where] = value
 
 
-def _beside(marker: Any, bits: int | None) -> Any:
+def _beside(marker: Any, taken: list[Any], bits: int | None) -> Any:
+    """The nearest value that marks no hole: for an integer upwards, for a float towards zero."""
     if marker.dtype.kind in "fc":
-        real = marker.real
-        return np.nextafter(real, real.dtype.type(0)) if real else np.finfo(real.dtype).tiny
-    return int(marker) - 1 if int(marker) >= limits(marker.dtype, bits)[1] else int(marker) + 1
+        value = marker.real
+        while value in taken:
+            value = np.nextafter(value, value.dtype.type(0)) if value else np.finfo(value.dtype).tiny
+        return value
+    start, top, numbers = int(marker), limits(marker.dtype, bits)[1], set(map(int, taken))
+    near = (*range(start + 1, start + 5), *range(start - 1, start - 5, -1))
+    return next(value for value in near if value <= max(top, start) and value not in numbers)

@@ -103,9 +103,7 @@ def banded_product(left: NDArray[Any], right: NDArray[Any], spread: Spread) -> N
     out = np.empty((len(left), right.shape[1]), np.result_type(left, right))
     # A band of another dtype is copied, so it must be small.
     most = 2048 if left.dtype == out.dtype else max(1, 2**18 // left.shape[1])
-    list(
-        spread(lambda rows, target: np.matmul(rows, right, out=target), _bands(left, most), _bands(out, most))
-    )
+    list(spread(lambda rows, into: np.matmul(rows, right, out=into), _bands(left, most), _bands(out, most)))
     return out
 
 

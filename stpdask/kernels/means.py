@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stpdask.base.raster import Metadata
 from stpdask.kernels.holes import find_holes, restore_holes
 from stpdask.kernels.pixels import to_pixels
 
@@ -78,20 +79,20 @@ class CellMeans:
             values = _run_sums(values, axis, self._size // step[axis], corner[axis] // step[axis])
         return values
 
-    def pixels(self, nodata: float | None, bits: int | None) -> NDArray[Any]:
+    def pixels(self, metadata: Metadata) -> NDArray[Any]:
         """The means in the dtype, with holes where a cell had no valid sample and nowhere else."""
         if self._codes is not None:
             self._codes[self._counts > 0] = 0
         self._sums /= np.maximum(self._counts, 1, out=self._counts)
-        pixels = to_pixels(self._sums, self._dtype, bits)
-        restore_holes(pixels, self._codes, nodata, bits)
+        pixels = to_pixels(self._sums, self._dtype, metadata.bits)
+        restore_holes(pixels, self._codes, metadata)
         return pixels
 
 
-def halve(pixels: NDArray[Any], nodata: float | None, bits: int | None) -> NDArray[Any]:
+def halve(pixels: NDArray[Any], metadata: Metadata) -> NDArray[Any]:
     """The next level of a pyramid.
 
-    >>> halve(np.array([[2, 4, 9], [6, 0, 9]], "uint8")[..., None], nodata=0, bits=None).ravel()
+    >>> halve(np.array([[2, 4, 9], [6, 0, 9]], "uint8")[..., None], Metadata(nodata=0)).ravel()
     array([4, 9], dtype=uint8)
     """
     rows, columns, slices = pixels.shape
@@ -100,6 +101,6 @@ def halve(pixels: NDArray[Any], nodata: float | None, bits: int | None) -> NDArr
     for top in range(0, rows, band):
         piece = pixels[top : top + band]
         means = CellMeans((len(piece), columns, slices), 2, pixels.dtype)
-        means.add((0, 0, 0), piece, codes=find_holes(piece, nodata))
-        out[top // 2 : (top + band) // 2] = means.pixels(nodata, bits)
+        means.add((0, 0, 0), piece, codes=find_holes(piece, metadata))
+        out[top // 2 : (top + band) // 2] = means.pixels(metadata)
     return out

@@ -127,8 +127,8 @@ class Transform:
         if self._dense:
             _mix(self._matrices[0], tubes, out)
         else:
-            for source, target in self._pieces(tubes, out):
-                self.spectrum.pack(self._fast(source.astype(self._tubes), False), target)
+            for source, into in self._pieces(tubes, out):
+                self.spectrum.pack(self._fast(source.astype(self._tubes), False), into)
         return out
 
     def inverse(self, channels: NDArray[Any], slices: slice = slice(None)) -> NDArray[Any]:
@@ -137,8 +137,8 @@ class Transform:
         if self._dense:
             _mix(self._matrices[1][slices], channels, out)
         else:
-            for source, target in self._pieces(channels, out):
-                target[...] = self._fast(self.spectrum.unpack(source), True)[slices]
+            for source, into in self._pieces(channels, out):
+                into[...] = self._fast(self.spectrum.unpack(source), True)[slices]
         return out
 
     def _pieces(self, *arrays: NDArray[Any]) -> Iterator[list[NDArray[Any]]]:
@@ -179,10 +179,10 @@ def _mix(matrix: NDArray[Any], source: NDArray[Any], out: NDArray[Any]) -> None:
         # One call for many small products, which BLAS does without packing: twice as fast as one large one.
         np.matmul(matrix, source.astype(matrix.dtype, copy=False).swapaxes(0, 1), out=out.swapaxes(0, 1))
         return
-    flat, target = source.reshape(len(source), -1), out.reshape(len(out), -1)
+    flat, into = source.reshape(len(source), -1), out.reshape(len(out), -1)
     width = max(1024, CACHE_SAMPLES // len(flat))
     for part in (slice(start, start + width) for start in range(0, flat.shape[1], width)):
-        np.matmul(matrix, flat[:, part].astype(matrix.dtype, copy=False), out=target[:, part])
+        np.matmul(matrix, flat[:, part].astype(matrix.dtype, copy=False), out=into[:, part])
 
 
 def _dense_matrix(spectrum: Spectrum) -> NDArray[np.float64]:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
 from stpdask.base.grid import Grid, share, within
-from stpdask.base.raster import Raster, Window
+from stpdask.base.raster import Metadata, Raster, Window
 from stpdask.kernels import metrics
 from stpdask.kernels.holes import find_holes
 from stpdask.kernels.ssim import HALO, WINDOW, ssim_sum
@@ -24,11 +24,11 @@ from stpdask.store.workspace import Arrays
 class _Pair:
     source: Raster
     copy: Raster
-    nodata: float | None
+    metadata: Metadata
 
     def _read(self, window: Window) -> tuple[NDArray[Any], NDArray[Any] | None]:
         pixels = self.source.read(window)
-        codes = find_holes(pixels, self.nodata)
+        codes = find_holes(pixels, self.metadata)
         return pixels, None if codes is None else codes == 0
 
     def extremes(self, window: Window) -> dict[str, Any]:
@@ -84,12 +84,12 @@ def compare(
     copy: Raster,
     plan: ComparePlan,
     *,
-    nodata: float | None,
+    metadata: Metadata,
     data_range: float | None,
     ssim: bool,
 ) -> dict[str, float]:
     """`relative_error`, `psnr`, `ssim`, `max_abs_error` and `data_range`, over the source's valid samples."""
-    pair = _Pair(source, copy, nodata)
+    pair = _Pair(source, copy, metadata)
     grid = Grid.over(source.layout.tensor_shape, plan.tile)
 
     def execute(name: str, work: Callable[[Window], Arrays]) -> Arrays:

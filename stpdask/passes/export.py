@@ -33,7 +33,7 @@ class _Level:
         window = self.grid[index]
         pixels = self._gather(window) if self.number else self.raster.read(window)
         if self.workspace is not None and self.number + 1 < len(self.writer.levels):
-            half = halve(pixels, self.raster.metadata.nodata, self.raster.metadata.bits)
+            half = halve(pixels, self.raster.metadata)
             corner = (window.rows.start // 2, window.columns.start // 2, window.slices.start)
             self.workspace.put(_key(self.number + 1, corner), {"pixels": half})
         return self.writer.encode(self.number, window, pixels)

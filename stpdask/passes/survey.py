@@ -24,7 +24,7 @@ def sample_cells(grid: Grid, count: int, seed: int) -> list[Window]:
 
 def slice_means(run: Run, source: Raster, grid: Grid, seed: int) -> NDArray[Any]:
     """Roughly the mean of each slice's valid samples: the fill of cells that hold only holes."""
-    if len(grid) == 1 or not may_have_holes(source.layout.dtype, source.metadata.nodata):
+    if len(grid) == 1 or not may_have_holes(source.layout.dtype, source.metadata):
         return np.zeros(source.layout.tensor_shape[2])
     cells = sample_cells(grid, MEAN_CELLS, seed)
     tasks = min(len(cells), 4)
@@ -38,7 +38,7 @@ def _sum_valid(source: Raster, cells: list[Window], tasks: int, index: int) -> d
     for cell in cells[index::tasks]:
         # Every fourth row is plenty for a mean.
         pixels = source.read(cell)[::4]
-        codes = find_holes(pixels, source.metadata.nodata)
+        codes = find_holes(pixels, source.metadata)
         valid: Any = True if codes is None else codes == 0
         with np.errstate(over="ignore", invalid="ignore"):
             total[cell.slices] += pixels.sum(axis=(0, 1), where=valid, dtype=total.dtype)

@@ -92,7 +92,7 @@ def plan_compress(source: Source, capacity: Capacity, separate: bool) -> Compres
             f"{source.name}: compress cannot store {layout.dtype.name}; convert it to 64-bit floats"
         )
     tile = coded_tile(shape)
-    holes = may_have_holes(layout.dtype, source.metadata.nodata)
+    holes = may_have_holes(layout.dtype, source.metadata)
     # At its worst, on noise: the terms, their symbols on the way in and out, and the bytes of two codings.
     coding = _padded(*tile[:2]) * tile[2] * (22 * parts + 3 * size + 9 * parts * holes) + COMPILER_BYTES
     choosing = coding + sample_count(shape, tile) * math.prod(tile) * (size + holes)

@@ -131,7 +131,7 @@ def _cell_bytes(source: Source, spectrum: Spectrum, cell: Shape, size: int, term
     """A cell is held as padded and as gathered pixels, and as channels, with a few more for the plane in
     hand. Holes add their codes and a filled copy."""
     slices, channels, dtype = spectrum.slices, spectrum.channels, source.layout.dtype
-    holes = 3 * slices + real * channels if may_have_holes(dtype, source.metadata.nodata) else 0
+    holes = 3 * slices + real * channels if may_have_holes(dtype, source.metadata) else 0
     pixel = 2 * slices * dtype.itemsize + real * (channels + 6) + holes
     transforming = real * channels * (4 * size + 3 * 144) + (
         48 * slices * channels if spectrum.kind == "pca" else 0

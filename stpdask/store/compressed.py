@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from stpdask.base.errors import InputError
 from stpdask.base.grid import Grid, Shape, ceil_div, within
 from stpdask.base.raster import Window
+from stpdask.store.arrays import ArraySpec, ModelArrays
 from stpdask.store.manifest import Manifest
 from stpdask.store.model import Model
-from stpdask.store.parts import Parts, PartSpec
 
 if TYPE_CHECKING:
     from stpdask.kernels.coding.scheme import Scheme
@@ -27,15 +27,15 @@ MAX_FILES = 200
 SHARD_BYTES = 2**25
 
 
-def stream_spec(size: int) -> PartSpec:
+def stream_spec(size: int) -> ArraySpec:
     """Chunks small enough that a region costs little to read, in few files. Equal ones need no padding."""
     count = max(min(ceil_div(size, CHUNK_BYTES[0]), 32), ceil_div(size, CHUNK_BYTES[1]))
     chunk = ceil_div(size, count)
     shard = chunk * min(ceil_div(count, MAX_FILES), SHARD_BYTES // chunk)
-    return PartSpec((size,), "uint8", (chunk,), (shard,) if shard > chunk else None)
+    return ArraySpec((size,), "uint8", (chunk,), (shard,) if shard > chunk else None)
 
 
-def stream_bytes(spec: PartSpec) -> int:
+def stream_bytes(spec: ArraySpec) -> int:
     """The size of the stream's files: chunks with their checksums, and the index of each shard."""
     files = ceil_div(spec.shape[0], (spec.shards or spec.chunks)[0])
     index = 16 * (spec.shards[0] // spec.chunks[0]) + 4 if spec.shards else 0
@@ -64,13 +64,13 @@ def describe_model(scheme: "Scheme", tile: Shape, prologue: int, size: int) -> d
 class _Stream:
     """Ranges of the stream. Neighbouring tiles share chunks, so the last few are kept."""
 
-    def __init__(self, parts: Parts, model: dict[str, Any], tiles: int) -> None:
+    def __init__(self, arrays: ModelArrays, model: dict[str, Any], tiles: int) -> None:
         from stpdask.kernels.coding.bits import Reader
         from stpdask.kernels.coding.contexts import LAYERS
         from stpdask.kernels.coding.scheme import Scheme
 
         self._size = model["chunk"]
-        self._chunk = lru_cache(24)(partial(_read_chunk, parts, self._size, model["size"]))
+        self._chunk = lru_cache(24)(partial(_read_chunk, arrays, self._size, model["size"]))
         reader = Reader(self._read(0, model["prologue"]))
         self.scheme = Scheme.read(model, reader)
         self._tiles = tiles
@@ -91,16 +91,16 @@ class _Stream:
         )
 
 
-def _read_chunk(parts: Parts, chunk: int, size: int, index: int) -> bytes:
-    return parts.read(STREAM, (slice(index * chunk, min((index + 1) * chunk, size)),)).tobytes()
+def _read_chunk(arrays: ModelArrays, chunk: int, size: int, index: int) -> bytes:
+    return arrays.read(STREAM, (slice(index * chunk, min((index + 1) * chunk, size)),)).tobytes()
 
 
 _opening = threading.Lock()
 
 
 class CompressedModel(Model):
-    def __init__(self, name: str, manifest: Manifest, parts: Parts) -> None:
-        super().__init__(name, manifest, parts)
+    def __init__(self, name: str, manifest: Manifest, arrays: ModelArrays) -> None:
+        super().__init__(name, manifest, arrays)
         self.chunks = tuple(manifest.model["tile"])
         self.block = (manifest.model["block"],) * 2
         self._stream: _Stream | None = None
@@ -139,7 +139,7 @@ class CompressedModel(Model):
         tiles = Grid.over(self.layout.tensor_shape, self.chunks)
         try:
             with _opening:
-                stream = self._stream = self._stream or _Stream(self.parts, self.manifest.model, len(tiles))
+                stream = self._stream = self._stream or _Stream(self.arrays, self.manifest.model, len(tiles))
             for part in Grid(window, self.chunks):
                 place = [span.start // size for span, size in zip(part, self.chunks, strict=True)]
                 number = int(np.ravel_multi_index(place, tiles.counts))

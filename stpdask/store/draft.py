@@ -12,15 +12,15 @@ from stpdask.base.errors import InputError, cause_of
 from stpdask.base.folders import Folder, LocalFolder, open_folder
 from stpdask.base.locations import overlaps, redact
 from stpdask.store import lock
+from stpdask.store.arrays import ZarrArrays
 from stpdask.store.manifest import FORMAT_VERSION, UNFINISHED, Manifest, group_json, read_attributes
-from stpdask.store.parts import ZarrParts
 from stpdask.store.workspace import FolderWorkspace
 
 _GENERATION = r"g(\d+)-[0-9a-f]{12}"
 _LEFTOVER = rf"(zarr\.json|{lock.PREFIX}\w+)\.\w+\.partial"
 
 
-def check_target(root: Folder, inputs: Iterable[str], overwrite: bool, identity: str = "") -> None:
+def check_store(root: Folder, inputs: Iterable[str], overwrite: bool, identity: str = "") -> None:
     """Refuse a place that must not be written. Changes nothing.
 
     A store whose run was killed while deleting its work files is open to the run of that `identity`.
@@ -52,7 +52,7 @@ def check_target(root: Folder, inputs: Iterable[str], overwrite: bool, identity:
 class Draft:
     """The same `identity` finds the same generation again, and with it the work that was finished."""
 
-    parts: ZarrParts
+    arrays: ZarrArrays
     workspace: FolderWorkspace
 
     def __init__(self, root: Folder, identity: str, scratch: str | None) -> None:
@@ -72,7 +72,7 @@ class Draft:
             self._lease.acquire()
         except OSError as error:
             raise InputError(f"{self.root.name}: cannot be written: {redact(cause_of(error))}") from None
-        check_target(self.root, (), overwrite, self._identity)
+        check_store(self.root, (), overwrite, self._identity)
         attributes = read_attributes(self.root)
         if attributes is None:
             self.root.write("zarr.json", [group_json(UNFINISHED)], durable=True)
@@ -91,12 +91,12 @@ class Draft:
         if folder is None or not self.resumed:
             folder = self._start_afresh()
         self.workspace = FolderWorkspace(folder)
-        self.parts = ZarrParts(self.root.child(self.generation))
+        self.arrays = ZarrArrays(self.root.child(self.generation))
 
     def commit(self, manifest: Manifest) -> None:
         """Make the new generation the store's."""
         self._lease.confirm()
-        sealed = replace(manifest, generation=self.generation, arrays=self.parts.seal())
+        sealed = replace(manifest, generation=self.generation, arrays=self.arrays.seal())
         self._lease.confirm()
         self.root.write("zarr.json", [group_json(sealed.to_json())], durable=True)
         self.committed = True

@@ -16,9 +16,9 @@ from stpdask.kernels.kronecker import Basis
 from stpdask.kernels.linalg import widened
 from stpdask.kernels.pixels import to_pixels
 from stpdask.kernels.transforms import Spectrum, Transform
+from stpdask.store.arrays import ModelArrays
 from stpdask.store.manifest import Manifest
 from stpdask.store.model import Model
-from stpdask.store.parts import Parts
 
 FEATURE = "stp-svd/1"
 BAND_BYTES = 1_000_000
@@ -52,8 +52,8 @@ class Span(NamedTuple):
 class FactoredModel(Model):
     """Matrices are numbered by plane, then term."""
 
-    def __init__(self, name: str, manifest: Manifest, parts: Parts) -> None:
-        super().__init__(name, manifest, parts)
+    def __init__(self, name: str, manifest: Manifest, arrays: ModelArrays) -> None:
+        super().__init__(name, manifest, arrays)
         rows, columns, slices = self.layout.tensor_shape
         self.block = m2, n2 = tuple(manifest.model["block"])
         self.sides = ceil_div(rows, m2), ceil_div(columns, n2)
@@ -64,21 +64,21 @@ class FactoredModel(Model):
         self.chunks = (m2 * ceil_div(side, m2), n2 * ceil_div(side, n2), slices)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.name, self.manifest, self.parts), {"locations": self.locations}
+        return type(self), (self.name, self.manifest, self.arrays), {"locations": self.locations}
 
     @cached_property
     def ranks(self) -> NDArray[np.intp]:
         """(planes, terms)."""
-        return self.parts.read("ranks").astype(np.intp)
+        return self.arrays.read("ranks").astype(np.intp)
 
     @cached_property
     def sigma(self) -> NDArray[np.float64]:
-        return self.parts.read("sigma")
+        return self.arrays.read("sigma")
 
     @cached_property
     def transform(self) -> Transform:
         """Enough to decode. A PCA's rows for planes that were dropped are zero."""
-        matrix = self.parts.read("mixing") if self.spectrum.kind == "pca" else None
+        matrix = self.arrays.read("mixing") if self.spectrum.kind == "pca" else None
         return Transform(self.spectrum, self.precision, matrix)
 
     @cached_property
@@ -124,7 +124,7 @@ class FactoredModel(Model):
 
     def blocks(self) -> NDArray[Any]:
         """The C_kj as (planes, terms, m2, n2), zero where the rank is."""
-        stored, kept = self.parts.read("c"), np.flatnonzero(self.ranks)
+        stored, kept = self.arrays.read("c"), np.flatnonzero(self.ranks)
         parts = self._parts[kept]
         first = np.cumsum(parts) - parts
         out = np.zeros((self.ranks.size, *self.block), np.result_type(stored, np.complex64))
@@ -159,7 +159,7 @@ class FactoredModel(Model):
 
         def read(axis: int, band: int) -> NDArray[Any]:
             rows = slice(band * size, min((band + 1) * size, self.sides[axis]))
-            return self.parts.read("uv"[axis], (rows,)).astype(self.precision, copy=False)
+            return self.arrays.read("uv"[axis], (rows,)).astype(self.precision, copy=False)
 
         return size, lru_cache(maxsize=max(2, CACHED_BYTES // (size * self.row_bytes)))(read)
 
@@ -179,10 +179,10 @@ class FactoredModel(Model):
         for span in self._spans:
             scaled = span.vectors(v).conj() * span.values(self.sigma).astype(self.precision)[:, None]
             product = span.vectors(u) @ scaled.swapaxes(1, 2)
-            target = out[self._starts[0][span.first] : self._starts[0][span.first + span.matrices]]
-            target[:: span.parts] = product.real
+            into = out[self._starts[0][span.first] : self._starts[0][span.first + span.matrices]]
+            into[:: span.parts] = product.real
             if span.parts == 2:
-                target[1::2] = product.imag
+                into[1::2] = product.imag
         return out
 
     def synthesize(
@@ -216,7 +216,7 @@ class FactoredModel(Model):
             Window(slice(top, top + height), slice(left, left + width), slice(0, 1)), (side, side, 1)
         ):
             patch = self.coefficients(rows, columns)
-            target = out[
+            into = out[
                 (rows.start - top) * a : (rows.stop - top) * a,
                 (columns.start - left) * b : (columns.stop - left) * b,
             ]
@@ -224,7 +224,7 @@ class FactoredModel(Model):
                 (patch.shape[1], patch.shape[2], 1), (ceil_div(blocks, patch.shape[2]), blocks, 1)
             ):
                 values = finish(self.synthesize(patch[:, y, x], step, window.slices))
-                scatter(values, (a, b), target[y.start * a : y.stop * a, x.start * b : x.stop * b])
+                scatter(values, (a, b), into[y.start * a : y.stop * a, x.start * b : x.stop * b])
         y0, x0 = window.rows.start % m2 // step[0], window.columns.start % n2 // step[1]
         return out[y0 : y0 + ceil_div(window.shape[0], step[0]), x0 : x0 + ceil_div(window.shape[1], step[1])]
 

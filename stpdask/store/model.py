@@ -8,19 +8,21 @@ from numpy.typing import NDArray
 
 from stpdask.base.grid import Shape
 from stpdask.base.raster import Raster, Window
-from stpdask.kernels.holes import restore_holes
+from stpdask.kernels.holes import MASKED, restore_holes
 from stpdask.kernels.pixels import to_pixels
+from stpdask.store.arrays import ArraySpec, ModelArrays
 from stpdask.store.manifest import Manifest
-from stpdask.store.parts import Parts, PartSpec
 
+MASKS = "holes/2"
+"""The feature of a store whose hole codes may say that a sample is masked, or has another nodata value."""
 HOLES = "holes"
 """The array of hole codes. It is absent if there are none."""
 
 
-def create_holes(parts: Parts, shape: Shape, chunk: Shape, window: Shape) -> None:
+def create_holes(arrays: ModelArrays, shape: Shape, chunk: Shape, window: Shape) -> None:
     """Make room for hole codes. A task writes each `window`, a multiple of `chunk`, that has holes."""
-    parts.create(
-        HOLES, PartSpec(shape, "uint8", chunk, None if window == chunk else window, zstd=9, sparse=True)
+    arrays.create(
+        HOLES, ArraySpec(shape, "uint8", chunk, None if window == chunk else window, zstd=9, sparse=True)
     )
 
 
@@ -29,13 +31,13 @@ class Model(Raster):
 
     block: tuple[int, int]
 
-    def __init__(self, name: str, manifest: Manifest, parts: Parts) -> None:
+    def __init__(self, name: str, manifest: Manifest, arrays: ModelArrays) -> None:
         self.name = name
         self.manifest = manifest
-        self.parts = parts
+        self.arrays = arrays
         self.layout = manifest.layout
         self.metadata = manifest.metadata
-        self.locations = parts.locations
+        self.locations = arrays.locations
 
     @abstractmethod
     def decode(self, window: Window, step: tuple[int, int] = (1, 1), shrink: int = 1) -> NDArray[Any]:
@@ -51,7 +53,7 @@ class Model(Raster):
         """
 
     def holes(self, window: Window) -> NDArray[np.uint8] | None:
-        codes = self.parts.read(HOLES, window) if HOLES in self.parts else None
+        codes = self.arrays.read(HOLES, window) if HOLES in self.arrays else None
         return codes if codes is not None and codes.any() else None
 
     def rounded(self, window: Window) -> NDArray[Any]:
@@ -60,5 +62,9 @@ class Model(Raster):
 
     def read(self, window: Window) -> NDArray[Any]:
         pixels = self.rounded(window)
-        restore_holes(pixels, self.holes(window), self.metadata.nodata, self.metadata.bits)
+        restore_holes(pixels, self.holes(window), self.metadata)
         return pixels
+
+    def mask(self, window: Window) -> NDArray[np.bool_] | None:
+        codes = self.holes(window) if self.metadata.masked else None
+        return None if codes is None else codes >= MASKED

@@ -85,9 +85,9 @@ class _Diagonal(_Factor):
         blocks, sigma = self.model.blocks()[:, self.term], self.model.singular_values(self.term)
         for index in range(first, stop):
             y, x = index * m2 - rows.start, index * n2 - columns.start
-            target = planes[:, max(y, 0) : y + m2, max(x, 0) : x + n2]
-            part = blocks[:, max(-y, 0) :, max(-x, 0) :][:, : target.shape[1], : target.shape[2]]
-            target[...] = sigma[:, index, None, None] * part
+            into = planes[:, max(y, 0) : y + m2, max(x, 0) : x + n2]
+            part = blocks[:, max(-y, 0) :, max(-x, 0) :][:, : into.shape[1], : into.shape[2]]
+            into[...] = sigma[:, index, None, None] * part
 
 
 def factor_tensors(model: FactoredModel, term: int, full_matrices: bool) -> tuple[Raster, Raster, Raster]:

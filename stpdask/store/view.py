@@ -104,7 +104,7 @@ class _Downsampled(_Crop):
                 rows, columns, slices = within(part, area)
                 values = self._model.decode(part, step, self._shrink(piece))
                 means.add((rows.start, columns.start, slices.start), values, step, codes)
-        return means.pixels(self.metadata.nodata, self.metadata.bits)
+        return means.pixels(self.metadata)
 
     def _shrink(self, piece: Window) -> int:
         """A model expects whole cells on its own grid. Shifted or ragged ones need some detail of a block."""

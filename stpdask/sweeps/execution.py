@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 
-from stpdask.api.session import Host, Session, host
+from stpdask.api.session import Caller, Session, caller
 from stpdask.base.errors import StpdaskError
 from stpdask.base.progress import Progress
 from stpdask.base.settings import RunSettings
@@ -109,7 +109,7 @@ class Execution:
     def _run_group(
         self, key: str, points: list[Point], opened: Opened, staged: _Staged, beside: bool
     ) -> None:
-        host.set(Host(workers=self.session.workers))
+        caller.set(Caller(workers=self.session.workers))
         with self.records.claim(key) as mine, self._using(staged):
             # Another process may have finished them since they were found due.
             points = [point for point in points if self.records.status(point, opened.fingerprint) != "done"]

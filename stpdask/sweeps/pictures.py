@@ -35,7 +35,7 @@ class Gallery:
     """Shows a colour picture as it is, and of anything else the middle slice, all on the original's scale."""
 
     def __init__(self, folder: Folder, named: Input, source: Source, run: Run) -> None:
-        self._folder, self._nodata = folder, source.metadata.nodata
+        self._folder, self._metadata = folder, source.metadata
         layout = source.layout
         rows, columns, slices = layout.tensor_shape
         colour = source.metadata.colour == "rgb" or (slices in (3, 4) and layout.axes[-1] not in "YX")
@@ -71,7 +71,7 @@ class Gallery:
 
     def _numbers(self, pixels: NDArray[Any]) -> NDArray[np.float64]:
         """Real, with NaN for holes."""
-        codes = find_holes(pixels, self._nodata)
+        codes = find_holes(pixels, self._metadata)
         values = (np.abs(pixels) if pixels.dtype.kind == "c" else pixels).astype(float)
         return values if codes is None else np.where(codes == 0, values, np.nan)
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from stpdask.base.raster import Layout, Metadata
 from stpdask.kernels.holes import find_holes
+from stpdask.store.arrays import MemoryArrays
 from stpdask.store.manifest import Manifest
 from stpdask.store.model import HOLES, Model
-from stpdask.store.parts import MemoryParts
 
 
 class KnownModel(Model):
@@ -18,14 +18,14 @@ class KnownModel(Model):
         manifest = Manifest(
             "known", (), layout, Metadata(**metadata), {}, figures, {"settings": settings or {}}
         )
-        super().__init__("known.stp.zarr", manifest, MemoryParts())
+        super().__init__("known.stp.zarr", manifest, MemoryArrays())
         self.block = block
         self.chunks = (*chunks[:2], chunks[2] or layout.tensor_shape[2])
         self.calls = []
         tensor = layout.to_tensor(array)
         values = tensor.astype(np.result_type(tensor, np.float64))
-        if (codes := find_holes(tensor, self.metadata.nodata)) is not None:
-            self.parts.put(HOLES, codes)
+        if (codes := find_holes(tensor, self.metadata)) is not None:
+            self.arrays.put(HOLES, codes)
             values[codes != 0] = 1e4
         self._values = np.pad(values, ((0, block[0]), (0, block[1]), (0, 0)), constant_values=-1e4)
 

@@ -73,8 +73,8 @@ class Raw(Stored):
         together = max(1, room // (step * stride))
         for first in range(0, len(rows), together):
             for low in range(0, rows.shape[1], step):
-                target = rows[first : first + together, low : low + step]
-                buffer = np.empty((len(target), target.shape[1] * math.prod(full)), self.dtype)
+                into = rows[first : first + together, low : low + step]
+                buffer = np.empty((len(into), into.shape[1] * math.prod(full)), self.dtype)
                 places = starts[first : first + together] + low * stride
                 self._file.read_into(places.tolist(), buffer.view(np.uint8))
-                target[...] = buffer.reshape(*target.shape[:2], *full)[(slice(None), slice(None), *inner)]
+                into[...] = buffer.reshape(*into.shape[:2], *full)[(slice(None), slice(None), *inner)]

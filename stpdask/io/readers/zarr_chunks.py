@@ -54,15 +54,15 @@ class DirectChunks:
     def read(self, box: Box) -> NDArray[Any]:
         out = np.empty(extent(box), self.dtype.newbyteorder("="))
         for place, in_file, in_box in _cut(box, self.shard or self.chunk):
-            file, target = File(f"{self.folder}/{self.key(place)}"), out[in_box]
+            file, into = File(f"{self.folder}/{self.key(place)}"), out[in_box]
             try:
                 if self.shard:
-                    self._read_shard(file, in_file, target)
+                    self._read_shard(file, in_file, into)
                 else:
-                    target[...] = self._decode(file.read())[in_file]
+                    into[...] = self._decode(file.read())[in_file]
             except FileNotFoundError:
                 File(self.folder).size()  # raises if the whole array is gone
-                target[...] = self.fill
+                into[...] = self.fill
             except InputError:
                 raise
             except (ValueError, RuntimeError) as error:

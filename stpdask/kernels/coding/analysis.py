@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from stpdask.kernels.coding.bases import Matrix, dct, from_numbers, learn_components
 from stpdask.kernels.coding.bits import Numbers, as_bytes, pack, pack_signed
-from stpdask.kernels.coding.compiled import kernel
 from stpdask.kernels.coding.contexts import LAYER, LAYERS, TABLES, scan_order
 from stpdask.kernels.coding.scheme import MEAN_PLACES, SINGLE, Level, Scheme, step_of
 from stpdask.kernels.coding.symbols import gains, sort_by_stream, symbolise
 from stpdask.kernels.coding.tables import encode_layer
+from stpdask.kernels.compiled import kernel
 from stpdask.kernels.pixels import pad_to_blocks
 
 STRIP_SAMPLES = 2**16

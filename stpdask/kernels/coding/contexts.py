@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.kernels.coding.bits import bit_length
-from stpdask.kernels.coding.compiled import helper
+from stpdask.kernels.compiled import helper
 
 LAYERS = 4
 LEVELS = 10

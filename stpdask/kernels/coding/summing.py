@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.kernels.coding.bits import Numbers
-from stpdask.kernels.coding.compiled import helper, kernel
+from stpdask.kernels.compiled import helper, kernel
 
 RUN = 384
 """Blocks are summed side by side, about this many numbers wide: long enough for vectors, and in the cache."""

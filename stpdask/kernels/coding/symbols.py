@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.kernels.coding.bits import Numbers, Words, put_bits, put_golomb
-from stpdask.kernels.coding.compiled import helper, kernel
 from stpdask.kernels.coding.contexts import (
     DIAGONAL,
     LAYER,
@@ -21,6 +20,7 @@ from stpdask.kernels.coding.contexts import (
     quad_table,
     quads_in,
 )
+from stpdask.kernels.compiled import helper, kernel
 
 # These are the encoder's alone. Sizes are in steps, and prices in squared steps.
 QUIET, BUSY = 0.78, 0.56

@@ -36,7 +36,7 @@ class SourceTile:
     def __init__(self, pixels: NDArray[Any], metadata: Metadata) -> None:
         self._metadata = metadata
         self.pixels = pixels = np.require(pixels, requirements="C")
-        self.codes = find_holes(pixels, metadata.nodata)
+        self.codes = find_holes(pixels, metadata)
         self.tally = survey_tile(pixels, self.codes)
         self.peak = float(self.tally["peak"])
         self._narrow = pixels.itemsize <= 2
@@ -89,12 +89,12 @@ class SourceTile:
     def _measure(self, layers: list[bytes], scheme: Scheme) -> float:
         """Decode the very bytes, and treat the values as a reader does."""
         shape = _real_shape(self.pixels.shape, self.pixels.dtype)
-        nodata, bits, error = self._metadata.nodata, self._metadata.bits, 0.0
+        bits, error = self._metadata.bits, 0.0
         for rows, values in CodedTile(layers, scheme, shape).strips(Window.whole(shape)):
             original = self.pixels[rows]
             copy = np.empty_like(original)
             _round(values, bits, copy, (0, 0, 0))
-            restore_holes(copy, None, nodata, bits)
+            restore_holes(copy, None, self._metadata)
             if self.codes is not None:
                 valid = self.codes[rows] == 0
                 copy, original = copy[valid], original[valid]

@@ -20,8 +20,8 @@ from stpdask.passes.compress.reading import read_boxes
 from stpdask.passes.runner import Pass, Run
 from stpdask.plan.compress import CompressPlan
 from stpdask.plan.tiles import MAX_TASKS
+from stpdask.store.arrays import ModelArrays
 from stpdask.store.model import HOLES
-from stpdask.store.parts import Parts
 from stpdask.store.workspace import Arrays, Workspace
 
 
@@ -48,7 +48,7 @@ class _Coding:
     choice: Choice
     number: int
     workspace: Workspace
-    parts: Parts
+    arrays: ModelArrays
 
     def work(self, task: int) -> dict[str, Any]:
         tallies, histogram = [], np.zeros((TABLES, 128), np.int64)
@@ -70,7 +70,7 @@ class _Coding:
                     codes[within(box, window)] = tile.codes
             self.workspace.put(layers_key(self.number, number), layers)
             if codes is not None:
-                self.parts.write(HOLES, window, codes)
+                self.arrays.write(HOLES, window, codes)
         return {f"found.{task}": np.stack(tallies)[:, None].view(np.uint8), "histogram": histogram}
 
 
@@ -106,13 +106,13 @@ def _orders(workspace: Workspace, round_number: int, task: int) -> Iterator[tupl
 class Rounds:
     """Runs one round after another. The first must have every tile, and also writes the holes."""
 
-    def __init__(self, run: Run, source: Raster, plan: CompressPlan, parts: Parts) -> None:
-        self._run, self._source, self._plan, self._parts = run, source, plan, parts
+    def __init__(self, run: Run, source: Raster, plan: CompressPlan, arrays: ModelArrays) -> None:
+        self._run, self._source, self._plan, self._arrays = run, source, plan, arrays
         self.names: list[str] = []
 
     def code(self, choice: Choice, tiles: Numbers, notches: Numbers) -> Round:
         number = len(self.names)
-        coding = _Coding(self._source, self._plan, choice, number, self._run.workspace, self._parts)
+        coding = _Coding(self._source, self._plan, choice, number, self._run.workspace, self._arrays)
         rows, found = self._execute(f"adjust{number}" if number else "code", coding.work, tiles, notches)
         return Round(number, tiles, notches, rows.view(TALLY).ravel(), found["histogram"])
 

@@ -14,10 +14,10 @@ from stpdask.passes.compress.steering import State
 from stpdask.passes.compress.target import Target
 from stpdask.passes.runner import Run
 from stpdask.plan.compress import CompressPlan
+from stpdask.store.arrays import ZarrArrays
 from stpdask.store.compressed import CODER, STREAM, describe_model, make_prologue, stream_bytes, stream_spec
 from stpdask.store.manifest import Manifest, group_json
 from stpdask.store.model import HOLES
-from stpdask.store.parts import ZarrParts
 
 ARRAY_BYTES, SHARDING_BYTES = 322, 220
 """The zarr.json of the stream."""
@@ -26,7 +26,7 @@ ARRAY_BYTES, SHARDING_BYTES = 322, 220
 @dataclass(frozen=True)
 class Finishing:
     run: Run
-    parts: ZarrParts
+    arrays: ZarrArrays
     plan: CompressPlan
     target: Target
     metadata: Metadata
@@ -34,7 +34,7 @@ class Finishing:
 
     def pack(self, state: State) -> Manifest:
         prologue = make_prologue(state.scheme, state.tallies["lengths"])
-        pack_stream(self.run, self.plan, self.parts, state, prologue)
+        pack_stream(self.run, self.plan, self.arrays, state, prologue)
         return self._manifest(state, len(prologue))
 
     def weigh(self, state: State, rounds: list[str]) -> int:
@@ -45,7 +45,7 @@ class Finishing:
         size = stream_bytes(spec) + ARRAY_BYTES + SHARDING_BYTES * bool(spec.shards) + len(group_json())
         if self._has_holes(state):
             files[HOLES] = len(self.plan.windows)
-            sizes = self.parts.folder.child(HOLES).sizes()
+            sizes = self.arrays.folder.child(HOLES).sizes()
             size += sum(count for key, count in sizes.items() if not key.endswith(".partial"))
         passes = {name: {"seconds": 0.123, "tasks": 1} for name in (*self._passes_before(), *rounds, "pack")}
         draft = replace(

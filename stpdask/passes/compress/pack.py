@@ -11,8 +11,8 @@ from stpdask.passes.compress.steering import State
 from stpdask.passes.runner import Pass, Run
 from stpdask.plan.compress import CompressPlan
 from stpdask.plan.tiles import MAX_TASKS
+from stpdask.store.arrays import ModelArrays
 from stpdask.store.compressed import SHARD_BYTES, STREAM, stream_spec
-from stpdask.store.parts import Parts
 from stpdask.store.workspace import Workspace
 
 
@@ -20,7 +20,7 @@ from stpdask.store.workspace import Workspace
 class _Packing:
     plan: CompressPlan
     workspace: Workspace
-    parts: Parts
+    arrays: ModelArrays
     batch: int
     """Bytes written at once: whole files."""
     batches: int
@@ -44,19 +44,19 @@ class _Packing:
                 for name, data in self.workspace.get(key, places).items():
                     inside = data[max(start - places[name], 0) : stop - places[name]]
                     out[max(places[name] - start, 0) :][: len(inside)] = inside
-            self.parts.write(STREAM, (slice(start, stop),), out)
+            self.arrays.write(STREAM, (slice(start, stop),), out)
         return {}
 
 
-def pack_stream(run: Run, plan: CompressPlan, parts: Parts, state: State, prologue: bytes) -> None:
+def pack_stream(run: Run, plan: CompressPlan, arrays: ModelArrays, state: State, prologue: bytes) -> None:
     offsets = np.cumsum(np.r_[len(prologue), state.tallies["lengths"].T.ravel()])
     spec = stream_spec(int(offsets[-1]))
-    parts.create(STREAM, spec)
+    arrays.create(STREAM, spec)
     run.workspace.put(
         "packing", {"offsets": offsets, "rounds": state.rounds, "prologue": np.frombuffer(prologue, np.uint8)}
     )
     file = (spec.shards or spec.chunks)[0]
     batch = file * max(1, SHARD_BYTES // 4 // file)
     batches = ceil_div(spec.shape[0], batch)
-    packing = _Packing(plan, run.workspace, parts, batch, batches, min(batches, MAX_TASKS))
+    packing = _Packing(plan, run.workspace, arrays, batch, batches, min(batches, MAX_TASKS))
     run.execute(Pass("pack", packing.tasks, packing.work))

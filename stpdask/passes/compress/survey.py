@@ -79,7 +79,7 @@ class _Surveying:
             boxes = Grid(self.plan.windows[number], self.plan.tile)
             tiles = [tile for tile in boxes if self.scan or _corner(tile) in chosen]
             for tile, pixels in zip(tiles, read_boxes(self.source, tiles), strict=True):
-                codes = find_holes(pixels, self.source.metadata.nodata)
+                codes = find_holes(pixels, self.source.metadata)
                 if self.scan:
                     tallies.append(survey_tile(pixels, codes))
                 if _corner(tile) in chosen:

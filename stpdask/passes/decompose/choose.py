@@ -51,7 +51,7 @@ def _choose(source: Raster, settings: DecomposeSettings, blocks: list[Block], in
         [[source.read(Window(y, x, depth))] for x in _spans(columns, side)] for y in _spans(rows, side)
     ]
     mosaic: Any = np.block(patches)
-    codes = find_holes(mosaic, source.metadata.nodata)
+    codes = find_holes(mosaic, source.metadata)
     mosaic = widened(mosaic) if codes is None else fill_holes(mosaic, codes, 0, widened(mosaic[:0]).dtype)
     mosaic = mosaic / (np.abs(mosaic).max() or 1)
     tubes = mosaic.reshape(-1, depth.stop).T

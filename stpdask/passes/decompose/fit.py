@@ -19,10 +19,10 @@ from stpdask.passes.decompose.publish import publish
 from stpdask.passes.runner import Run
 from stpdask.passes.survey import slice_means
 from stpdask.plan.decompose import DecomposePlan
+from stpdask.store.arrays import ModelArrays
 from stpdask.store.factored import FactoredModel
 from stpdask.store.manifest import Manifest
 from stpdask.store.model import HOLES
-from stpdask.store.parts import Parts
 
 SAMPLE_LOSS = 0.005
 """A sampled basis stands if it provably adds less than this share to the squared Kronecker error."""
@@ -74,13 +74,13 @@ def _useful_terms(plan: DecomposePlan, found: Found, error: float) -> int:
 
 
 def finish_model(
-    run: Run, factors: Factors, ranks: NDArray[np.intp], parts: Parts, sums: Sums | None = None
+    run: Run, factors: Factors, ranks: NDArray[np.intp], arrays: ModelArrays, sums: Sums | None = None
 ) -> Manifest:
     """Publish the factors at these ranks, with their figures. `sums` are theirs, if already measured."""
     projection = factors.projection
     job, plan = projection.job, projection.job.plan
-    manifest = publish(run, factors, ranks, parts)
-    model = FactoredModel(job.source.name, manifest, parts)
+    manifest = publish(run, factors, ranks, arrays)
+    model = FactoredModel(job.source.name, manifest, arrays)
     table = ranks.reshape(-1, plan.terms)
     dropped = factors.spectra.dropped(ranks).reshape(table.shape)
     # A term with no singular value kept is not in the model at all.

@@ -79,7 +79,7 @@ class Job:
             )
 
     def _prepare(self, window: Window, pixels: NDArray[Any]) -> Cell:
-        codes = find_holes(pixels, self.source.metadata.nodata)
+        codes = find_holes(pixels, self.source.metadata)
         peak = 0.0
         if pixels.dtype.kind in "fc" and pixels.real.itemsize >= 8:
             peak = float(np.abs(pixels).max(initial=0, where=True if codes is None else codes == 0))

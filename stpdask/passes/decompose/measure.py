@@ -67,7 +67,7 @@ class _Measurement:
                     holes = np.zeros(window.shape, np.uint8) if holes is None else holes
                     holes[within(cell.window, window)] = cell.codes
             if holes is not None and self.model:
-                self.model.parts.write(HOLES, window, holes)
+                self.model.arrays.write(HOLES, window, holes)
         return {key: np.array(value) for key, value in sums.items()}
 
     def _pieces(self, cell: Cell) -> Iterator[Window]:
@@ -100,7 +100,7 @@ class _Measurement:
             sums[f"{name}_padding"] += 0 if valid is None else energy(array[~valid])
         metadata = job.source.metadata
         pixels = to_pixels(values, job.source.layout.dtype, metadata.bits)
-        restore_holes(pixels, None, metadata.nodata, metadata.bits)
+        restore_holes(pixels, None, metadata)
         rounded = widened(pixels) - truth
         sums["rounded"] += energy(rounded if valid is None else rounded[valid])
 
@@ -121,7 +121,7 @@ def measure_all(
 ) -> Sums:
     """Read the whole source again. It may also write the hole codes into the model's arrays."""
     if store_holes and model:
-        create_holes(model.parts, job.plan.shape, job.plan.cell, job.plan.tile)
+        create_holes(model.arrays, job.plan.shape, job.plan.cell, job.plan.tile)
     total = _Measurement(job, model, (job.plan.tiles,), store_holes).execute(run, name)
     return Sums(total["source"], total["model"], total["kronecker"], total["rounded"])
 

@@ -71,8 +71,8 @@ class Coefficients:
         out = [np.empty(plan.factoring.sides, self.dtype(matrix)) for matrix in matrices]
         for number, window in enumerate(plan.tiles):
             place = self.job.in_blocks(window)
-            for target, parts in zip(out, self.pieces(number, matrices), strict=True):
-                _join(parts, target[place])
+            for into, parts in zip(out, self.pieces(number, matrices), strict=True):
+                _join(parts, into[place])
         return out
 
 
@@ -112,8 +112,8 @@ def _project_tiles(job: Job, name: str, check: bool, index: int) -> Arrays:
         out = np.empty((rows, *(part.stop - part.start for part in job.in_blocks(tile))), plan.dtype)
         for cell in job.cells(tile):
             holes, peak = holes or cell.codes is not None, max(peak, cell.peak)
-            target = out[:, *job.in_blocks(within(cell.window, tile))]
-            target[...] = projector.project(job.channels(cell.pixels)).reshape(target.shape)
+            into = out[:, *job.in_blocks(within(cell.window, tile))]
+            into[...] = projector.project(job.channels(cell.pixels)).reshape(into.shape)
         job.workspace.put(
             f"{name}.{number}", {str(g): out[edges[g] : edges[g + 1]] for g in range(factoring.groups)}
         )

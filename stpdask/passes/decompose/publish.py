@@ -11,9 +11,9 @@ from stpdask.passes.decompose.factor import Factors
 from stpdask.passes.decompose.job import Job
 from stpdask.passes.runner import Pass, Run
 from stpdask.plan.decompose import DecomposePlan
+from stpdask.store.arrays import ArraySpec, ModelArrays
 from stpdask.store.factored import FEATURE
 from stpdask.store.manifest import Manifest
-from stpdask.store.parts import Parts, PartSpec
 from stpdask.store.workspace import Arrays
 
 FILE_BYTES = 32_000_000
@@ -23,7 +23,7 @@ CHUNK_BYTES = 500_000
 @dataclass(frozen=True)
 class _Publication:
     job: Job
-    parts: Parts
+    arrays: ModelArrays
     ranks: NDArray[np.intp]
     homes: NDArray[np.intp]
     keys: tuple[str, ...]
@@ -42,10 +42,10 @@ class _Publication:
         plan, vectors, rows = self.job.plan, self.job.vectors(), []
         for plane, term in np.argwhere(self.ranks.reshape(-1, plan.terms)):
             rows += [vectors[plane, :, term].real, vectors[plane, :, term].imag][: plan.spectrum.parts[plane]]
-        self.parts.write("c", (), np.array(rows, plan.stored_dtype).reshape(-1, *plan.block))
+        self.arrays.write("c", (), np.array(rows, plan.stored_dtype).reshape(-1, *plan.block))
         if (mixing := self.job.transform.matrix) is not None:
             used = self.ranks.reshape(-1, plan.terms).any(axis=1, keepdims=True)
-            self.parts.write("mixing", (), np.where(used, mixing, 0).astype(_mixing_dtype(plan)))
+            self.arrays.write("mixing", (), np.where(used, mixing, 0).astype(_mixing_dtype(plan)))
         return {}
 
     def _write_vectors(self, axis: int, start: int) -> None:
@@ -62,7 +62,7 @@ class _Publication:
                 low, high = max(first, start), min(ends[matrix], stop)
                 real: Any = np.ascontiguousarray(vectors).view(vectors.real.dtype)
                 out[:, low - start : high - start] = real[:, low - first : high - first]
-        self.parts.write(side, (slice(0, len(out)), slice(start, stop)), out)
+        self.arrays.write(side, (slice(0, len(out)), slice(start, stop)), out)
 
 
 def _mixing_dtype(plan: DecomposePlan) -> str:
@@ -70,7 +70,7 @@ def _mixing_dtype(plan: DecomposePlan) -> str:
 
 
 def publish(
-    run: Run, factors: Factors, ranks: NDArray[np.intp], parts: Parts, name: str = "publish"
+    run: Run, factors: Factors, ranks: NDArray[np.intp], arrays: ModelArrays, name: str = "publish"
 ) -> Manifest:
     """Keep the first `ranks` triples of each matrix. The manifest has no figures yet."""
     job = factors.projection.job
@@ -84,16 +84,16 @@ def publish(
     for side, rows in zip("uv", plan.factoring.sides, strict=True):
         band = ceil_div(rows, ceil_div(rows * width * item, CHUNK_BYTES))
         shards = (round_up(rows, band), width) if band < rows else None
-        parts.create(side, PartSpec((rows, columns), plan.stored_dtype, (band, width), shards))
+        arrays.create(side, ArraySpec((rows, columns), plan.stored_dtype, (band, width), shards))
     blocks = (int(plan.spectrum.parts @ (table > 0).sum(axis=1)), *plan.block)
-    parts.create("c", PartSpec(blocks, plan.stored_dtype, blocks))
+    arrays.create("c", ArraySpec(blocks, plan.stored_dtype, blocks))
     if plan.spectrum.kind == "pca":
         square = (plan.spectrum.slices,) * 2
-        parts.create("mixing", PartSpec(square, _mixing_dtype(plan), square, zstd=1))
+        arrays.create("mixing", ArraySpec(square, _mixing_dtype(plan), square, zstd=1))
     terms = int(np.flatnonzero(table.any(axis=0))[-1]) + 1
-    parts.put("ranks", table[:, :terms].astype(np.uint32), zstd=3)
-    parts.put("sigma", factors.spectra.sigma[factors.spectra.kept(ranks)])
-    publication = _Publication(job, parts, ranks, factors.homes, factors.keys, width)
+    arrays.put("ranks", table[:, :terms].astype(np.uint32), zstd=3)
+    arrays.put("sigma", factors.spectra.sigma[factors.spectra.kept(ranks)])
+    publication = _Publication(job, arrays, ranks, factors.homes, factors.keys, width)
     run.execute(Pass(name, 1 + 2 * ceil_div(columns, width), publication.write))
     model = {"block": plan.block, "transform": plan.spectrum.kind, "precision": plan.dtype}
     return Manifest("decompose", (FEATURE,), job.source.layout, job.source.metadata, model, {})

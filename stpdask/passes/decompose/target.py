@@ -13,8 +13,8 @@ from stpdask.passes.decompose.project import Projection
 from stpdask.passes.decompose.publish import publish
 from stpdask.passes.runner import Run
 from stpdask.plan.factoring import FIRST_RANK
+from stpdask.store.arrays import MemoryArrays, ModelArrays, ZarrArrays
 from stpdask.store.factored import FactoredModel
-from stpdask.store.parts import MemoryParts, Parts, ZarrParts
 
 MARGIN = 1 - 1e-5
 """Of the squared error: room for another processor's rounding."""
@@ -94,8 +94,8 @@ def _deepen(run: Run, known: Factors, allowance: float) -> Factors:
 
 def _try(run: Run, known: Factors, ranks: NDArray[np.intp], trial: int) -> Sums:
     job, folder = known.projection.job, known.projection.job.workspace.folder
-    parts: Parts = MemoryParts() if folder is None else ZarrParts(folder.child(f"trial{trial}"))
-    model = FactoredModel(job.source.name, publish(run, known, ranks, parts, f"trial-{trial}"), parts)
+    arrays: ModelArrays = MemoryArrays() if folder is None else ZarrArrays(folder.child(f"trial{trial}"))
+    model = FactoredModel(job.source.name, publish(run, known, ranks, arrays, f"trial-{trial}"), arrays)
     return measure_all(run, job, model, f"check-{trial}")
 
 

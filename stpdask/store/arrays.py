@@ -38,7 +38,7 @@ class DamagedFileError(InputError):
 
 
 @dataclass(frozen=True)
-class PartSpec:
+class ArraySpec:
     """A Zarr array to make. One file holds a shard, or a chunk if there are no shards."""
 
     shape: tuple[int, ...]
@@ -51,18 +51,18 @@ class PartSpec:
     """Chunks of zeros are left out, and files may stay unwritten. Otherwise every file must be written."""
 
     @classmethod
-    def like(cls, array: NDArray[Any], zstd: int | None = None) -> "PartSpec":
+    def like(cls, array: NDArray[Any], zstd: int | None = None) -> "ArraySpec":
         """One chunk that holds this array."""
         return cls(array.shape, array.dtype.name, tuple(max(side, 1) for side in array.shape), zstd=zstd)
 
 
-class Parts(ABC):
+class ModelArrays(ABC):
     """Exactly one task may write each file, and it writes that file in one call."""
 
     locations: tuple[str, ...] = ()
 
     @abstractmethod
-    def create(self, name: str, spec: PartSpec) -> None:
+    def create(self, name: str, spec: ArraySpec) -> None:
         """Make an array. One with the same spec is kept, so that a resumed run keeps its files."""
 
     @abstractmethod
@@ -76,18 +76,18 @@ class Parts(ABC):
 
     def put(self, name: str, array: NDArray[Any], zstd: int | None = None) -> None:
         """Create and write a small array."""
-        self.create(name, PartSpec.like(array, zstd))
+        self.create(name, ArraySpec.like(array, zstd))
         self.write(name, (), array)
 
 
-class MemoryParts(Parts):
+class MemoryArrays(ModelArrays):
     """For results without a store."""
 
     def __init__(self) -> None:
         self._arrays: dict[str, NDArray[Any]] = {}
         self._unwritten: set[str] = set()
 
-    def create(self, name: str, spec: PartSpec) -> None:
+    def create(self, name: str, spec: ArraySpec) -> None:
         # Untouched pages of np.zeros cost no memory, which keeps a sparse array small.
         self._arrays[name] = np.zeros(spec.shape, spec.dtype)
         if spec.sparse:
@@ -104,7 +104,7 @@ class MemoryParts(Parts):
         return name in self._arrays and name not in self._unwritten
 
 
-class ZarrParts(Parts):
+class ZarrArrays(ModelArrays):
     """The arrays of one generation.
 
     Zarr reads a missing file as zeros, and a checksum cannot tell that a file is in the wrong place.
@@ -115,7 +115,7 @@ class ZarrParts(Parts):
         self.folder = folder
         self.seals = seals
         self.locations = (folder.location,)
-        self.specs: dict[str, PartSpec] = {}
+        self.specs: dict[str, ArraySpec] = {}
         self._open: dict[str, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -124,7 +124,7 @@ class ZarrParts(Parts):
     def __contains__(self, name: str) -> bool:
         return name in (self.specs if self.seals is None else self.seals)
 
-    def create(self, name: str, spec: PartSpec) -> None:
+    def create(self, name: str, spec: ArraySpec) -> None:
         import zarr
         from zarr.codecs import Crc32cCodec, ZstdCodec
 

@@ -1,0 +1,28 @@
+"""Settings in groups. One definition gives a flag, and checks a keyword argument and a key of a sweep."""
+
+from stpdask.base.settings.compress import CompressSettings
+from stpdask.base.settings.decompose import DecomposeSettings, FactorsSettings
+from stpdask.base.settings.evaluate import EvaluateSettings, RangeSettings
+from stpdask.base.settings.group import Settings, parse, parse_one
+from stpdask.base.settings.reading import ReadSettings
+from stpdask.base.settings.reconstruct import FormatSettings, ViewSettings
+from stpdask.base.settings.running import OutputSettings, RunSettings
+from stpdask.base.settings.sweep import BatchSettings, SweepSettings
+
+__all__ = [
+    "BatchSettings",
+    "CompressSettings",
+    "DecomposeSettings",
+    "EvaluateSettings",
+    "FactorsSettings",
+    "FormatSettings",
+    "OutputSettings",
+    "RangeSettings",
+    "ReadSettings",
+    "RunSettings",
+    "Settings",
+    "SweepSettings",
+    "ViewSettings",
+    "parse",
+    "parse_one",
+]

@@ -1,0 +1,42 @@
+"""Settings of `decompose` and `factors`."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    model_validator,
+)
+
+from stpdask.base.settings.group import ANY_CASE, Block, Number, Rank, Settings, Whole, setting
+
+
+class DecomposeSettings(Settings):
+    """The model that `decompose` fits."""
+
+    block: Block | None = setting(None, "4x6", "Size of C. 1x1 is the T-SVD. Default: chosen from a sample.")
+    rank: Rank | None = setting(None, "R", "Rank of each B: a number, one per slice (80,20,20), or 'full'.")
+    max_error: Number | None = setting(
+        None, "E", "Relative Frobenius error to meet, in place of --rank.", gt=0, lt=1
+    )
+    terms: Whole | None = setting(
+        None, "K", "Kronecker terms per slice. Default: 1 with --rank, any number with --max-error.", ge=1
+    )
+    transform: Annotated[Literal["dft", "dct", "pca"], ANY_CASE] = setting(
+        "dft", "dft|dct|pca", "Transform along mode 3."
+    )
+    solver: Annotated[Literal["auto", "exact", "randomized"], ANY_CASE] = setting(
+        "auto", "auto|exact|randomized", "How the SVDs are computed."
+    )
+    seed: Whole = setting(0, "N", "Seed of the sample and of the randomized solver.", ge=0, lt=2**63)
+
+    @model_validator(mode="after")
+    def _one_target(self) -> Self:
+        if (self.rank is None) == (self.max_error is None):
+            raise ValueError("give exactly one of --rank and --max-error")
+        return self
+
+
+class FactorsSettings(Settings):
+    """Which factors to write."""
+
+    term: Whole | None = setting(None, "J", "Which term of a store that has several, from 0.", ge=0)
+    full_matrices: bool = setting(False, None, "Square U and V, as in Theorem 4.2.")

@@ -1,0 +1,79 @@
+"""What a group of settings is made of, and how values are checked against it."""
+
+import difflib
+import os
+from collections.abc import Mapping
+from functools import cache
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationError,
+)
+
+from stpdask.base import spelling
+from stpdask.base.errors import InputError
+
+Whole = Annotated[int, BeforeValidator(spelling.parse_whole)]
+Number = Annotated[float, BeforeValidator(spelling.parse_number)]
+Location = Annotated[str, BeforeValidator(lambda v: os.fspath(v) if isinstance(v, os.PathLike) else v)]
+Block = Annotated[tuple[int, int], BeforeValidator(spelling.parse_block)]
+Rank = Annotated[int | tuple[int, ...] | Literal["full"], BeforeValidator(spelling.parse_rank)]
+Size = Annotated[int, BeforeValidator(spelling.parse_size)]
+Span = Annotated[tuple[int | None, int | None], BeforeValidator(spelling.parse_span)]
+Region = Annotated[tuple[Span, Span], BeforeValidator(spelling.parse_region)]
+ANY_CASE = BeforeValidator(lambda word: word.lower() if isinstance(word, str) else word)
+
+
+def setting(default: Any, metavar: str | None, description: str, **limits: Any) -> Any:
+    return Field(default, description=description, json_schema_extra={"metavar": metavar}, **limits)
+
+
+class Settings(BaseModel):
+    """A frozen group of settings."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+
+def parse(values: Mapping[str, Any], *groups: type[Settings]) -> tuple[Any, ...]:
+    """Share keyword arguments out among the groups and validate them. None means the default."""
+    known = [name for group in groups for name in group.model_fields]
+    for name in values:
+        if name not in known:
+            nearest = difflib.get_close_matches(name, known, n=1, cutoff=0.7)
+            hint = f"did you mean '{nearest[0]}'?" if nearest else f"known: {', '.join(known)}"
+            raise InputError(f"unknown setting '{name}'; {hint}")
+    given = {name: value for name, value in values.items() if value is not None}
+    try:
+        return tuple(
+            group(**{name: given[name] for name in group.model_fields if name in given}) for group in groups
+        )
+    except ValidationError as error:
+        reason = _reason(error)
+        if place := error.errors()[0]["loc"]:
+            name = str(place[0])
+            reason = f"--{name.replace('_', '-')} {str(given[name])[:60]}: {reason}"
+        raise InputError(reason) from None
+
+
+def parse_one(group: type[Settings], name: str, value: Any) -> Any:
+    """One setting, without the rules that tie it to others. Raises ValueError with the reason."""
+    try:
+        return None if value is None else _adapter(group, name).validate_python(value)
+    except ValidationError as error:
+        raise ValueError(_reason(error)) from None
+
+
+@cache
+def _adapter(group: type[Settings], name: str) -> TypeAdapter[Any]:
+    field: Any = group.model_fields[name]
+    kind: Any = Annotated[field.annotation, *field.metadata] if field.metadata else field.annotation
+    return TypeAdapter(kind)
+
+
+def _reason(error: ValidationError) -> str:
+    return error.errors()[0]["msg"].removeprefix("Value error, ").replace("Input should", "must")

@@ -1,0 +1,16 @@
+"""Settings of sweeps and batches."""
+
+from stpdask.base.settings.group import Settings, setting
+
+
+class SweepSettings(Settings):
+    """How to run a sweep's file."""
+
+    set: tuple[str, ...] = setting(
+        (), "KEY=VALUE", "Override a key of the file, as in grid.0.rank=[10,20]. Repeatable."
+    )
+    fail_fast: bool = setting(False, None, "Stop at the first run that fails.")
+
+
+class BatchSettings(Settings):
+    """Whether a source names many inputs."""
