@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 
 class Report(dict[str, Any]):
@@ -20,6 +20,16 @@ class Report(dict[str, Any]):
             return self[name]
         except KeyError:
             raise AttributeError(name) from None
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self]
+
+
+class TypedReport(Report):
+    """A report whose class annotates its fields, so that editors complete them and checkers refuse others."""
+
+    if TYPE_CHECKING:
+        __getattr__: ClassVar[None]  # type: ignore[assignment]
 
 
 def to_json_value(value: Any) -> Any:
