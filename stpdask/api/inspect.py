@@ -18,12 +18,14 @@ from stpdask.store.manifest import is_store
 LIGHT_BYTES = 10**9
 
 
-def info(path: Any, **options: Any) -> Report:
+def info(path: Any, *, quiet: bool = False, **options: Any) -> Report:
     """Describe a store, or a source as every command would read it.
 
     Parameters
     ----------
     path : a store, a `Result`, or any source
+    quiet : bool
+        Accepted as by every command; `info` shows no progress.
     **options
         For a source: ``axes``, ``series``, ``level`` and ``nodata``.
 

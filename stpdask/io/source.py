@@ -26,5 +26,8 @@ class Source(Raster):
         """Text that changes when the pixels may have, so that finished work is never mixed with new."""
 
     def graph(self) -> Any:
-        """The Dask array that computes the pixels, as rows x columns x slices. None if they are stored."""
+        """The Dask array that computes the pixels, as rows x columns x slices. None if they are stored.
+
+        With `metadata.masked`, its blocks are masked arrays.
+        """
         return None

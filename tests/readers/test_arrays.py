@@ -89,7 +89,6 @@ def test_other_refusals(tmp_path):
     os.mkfifo(tmp_path / "pipe")
     assert "pipe or a device" in refusal(tmp_path / "pipe")
     assert "not an object of type dict" in refusal({})
-    assert "masked" in refusal(np.ma.masked_equal(np.eye(3), 0))
     assert "compute_chunk_sizes" in refusal((eye := da.eye(4))[eye[0] > 0])
     assert "1 PB" in refusal(np.broadcast_to(np.uint8(0), (10**8, 10**8)))
 
@@ -114,3 +113,23 @@ def test_crop():
     assert crop(source, None, (0, 3)).fingerprint() != crop(source, None, (3, 6)).fingerprint()
     with pytest.raises(stpdask.InputError, match="rows 5:21"):
         crop(source, ((5, 21), (0, 1)), None)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_masked_array_keeps_its_numbers_and_its_mask(lazy):
+    array = np.ma.masked_greater(noise((2, 3, 20, 30), "int16"), 20000)
+    array.mask[0, 0] = False
+    source = opened(da.from_array(array, (1, 2, 9, 30), asarray=False) if lazy else array, axes="TCYX")
+    assert source.metadata.masked
+    assert_reads(source, array.data, windows=2)
+    window = Window(slice(3, 17), slice(5, 30), slice(1, 5))
+    np.testing.assert_array_equal(source.mask(window), source.layout.to_tensor(array.mask)[window])
+    assert source.mask(window._replace(slices=slice(0, 1))) is None
+    assert (
+        source.fingerprint() != opened(np.ma.array(array.data, mask=~array.mask), axes="TCYX").fingerprint()
+    )
+    assert not opened(np.ma.array(array.data)).metadata.masked
+
+
+def test_info_takes_quiet():
+    assert stpdask.info(np.eye(3), quiet=True).shape == [3, 3]

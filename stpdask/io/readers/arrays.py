@@ -9,8 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
+from stpdask.base.raster import Metadata
 from stpdask.io.readers.stored import Box, Stored
 from stpdask.io.readers.tensor import check_array
+
+_MASKED = "the samples that its mask hides are holes"
 
 
 class InMemory(Stored):
@@ -20,10 +23,9 @@ class InMemory(Stored):
 
     def __init__(self, array: NDArray[Any]) -> None:
         check_array(self.name, array.shape, array.dtype)
-        if np.ma.is_masked(array):
-            raise InputError(
-                "the array is masked; pass array.filled(value) with nodata=value, or fill with NaN"
-            )
+        self._hidden = np.ma.getmaskarray(array) if np.ma.is_masked(array) else None
+        if self._hidden is not None:
+            self.metadata, self.notes = Metadata(masked=True), (_MASKED,)
         self._array = np.asarray(array).view()
         self._array.flags.writeable = False
         self.shape, self.dtype, self.chunks = array.shape, array.dtype.newbyteorder("="), (1,) * array.ndim
@@ -31,11 +33,15 @@ class InMemory(Stored):
     def read(self, box: Box) -> NDArray[Any]:
         return self._array[box].astype(self.dtype, copy=False)
 
+    def mask(self, box: Box) -> NDArray[np.bool_] | None:
+        return None if self._hidden is None else self._hidden[box]
+
     def fingerprint(self) -> str:
         digest = hashlib.sha256(f"{self.shape}{self._array.dtype.str}".encode())
         flags: Any = ["external_loop", "buffered"]
-        for piece in np.nditer(self._array, flags, order="C", buffersize=1 << 18):
-            digest.update(np.ascontiguousarray(piece).view(np.uint8).data)
+        for array in (self._array,) if self._hidden is None else (self._array, self._hidden):
+            for piece in np.nditer(array, flags, order="C", buffersize=1 << 18):
+                digest.update(np.ascontiguousarray(piece).view(np.uint8).data)
         return digest.hexdigest()
 
 
@@ -50,13 +56,16 @@ class Computed(Stored):
             raise InputError("the Dask array's shape is unknown; call compute_chunk_sizes() on it first")
         check_array(self.name, array.shape, array.dtype)
         if isinstance(array._meta, np.ma.MaskedArray):
-            raise InputError("the array is masked; pass dask.array.ma.filled(array, value) with nodata=value")
+            self.metadata, self.notes = Metadata(masked=True), (_MASKED,)
         self.shape, self.dtype, self.chunks = array.shape, array.dtype.newbyteorder("="), array.chunksize
         self.graph = array.astype(self.dtype)
         self._token = secrets.token_hex(16)
 
     def read(self, box: Box) -> NDArray[Any]:
         return np.asarray(self.graph[box].compute(), self.dtype)
+
+    def mask(self, box: Box) -> NDArray[np.bool_] | None:
+        return np.ma.getmaskarray(self.graph[box].compute())
 
     def fingerprint(self) -> str:
         """New at each opening: a graph keeps its name when the files it reads change."""

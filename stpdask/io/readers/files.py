@@ -56,7 +56,7 @@ class File:
 
     def ranges(self, starts: Sequence[int], counts: Sequence[int]) -> Iterator[bytes]:
         """Each range in full, in the order given."""
-        pieces = self._fetch(starts, counts) if self.remote else self._pread(starts, counts)
+        pieces = self._fetch(starts, counts) if self.remote else self._from_disk(starts, counts)
         for start, count, data in zip(starts, counts, pieces, strict=True):
             if len(data) < count:
                 raise truncated(self.name, f"it ends before byte {start + count}")
@@ -68,24 +68,21 @@ class File:
             for row, data in zip(rows, self.ranges(starts, [rows.shape[1]] * len(rows)), strict=True):
                 row.data[:] = data
             return
-        descriptor = os.open(self.location, os.O_RDONLY)
-        try:
+        with Path(self.location).open("rb", buffering=0) as file:
             for start, row in zip(starts, rows, strict=True):
-                done = os.preadv(descriptor, [row], start)
+                file.seek(start)
+                done = file.readinto(row)
                 while done < len(row):  # one call moves at most 2 GB
-                    if not (more := os.preadv(descriptor, [row[done:]], start + done)):
+                    if not (more := file.readinto(row[done:])):
                         raise truncated(self.name, f"it ends before byte {start + len(row)}")
                     done += more
-        finally:
-            os.close(descriptor)
 
-    def _pread(self, starts: Sequence[int], counts: Sequence[int]) -> Iterator[bytes]:
-        descriptor = os.open(self.location, os.O_RDONLY)
-        try:
+    def _from_disk(self, starts: Sequence[int], counts: Sequence[int]) -> Iterator[bytes]:
+        with Path(self.location).open("rb", buffering=0) as file:
             for start, count in zip(starts, counts, strict=True):
-                yield os.pread(descriptor, count, start) if count < 1 << 30 else self.read(start, count)
-        finally:
-            os.close(descriptor)
+                file.seek(start)
+                data = file.read(count)
+                yield data if len(data) == count else self.read(start, count)
 
     def _fetch(self, starts: Sequence[int], counts: Sequence[int]) -> Iterator[bytes]:
         """Neighbouring ranges share a request, and several requests run at once."""

@@ -112,6 +112,14 @@ class Frames(Stored):
         except Exception as error:
             raise failed_read(redact(self._files[index]), error) from None
 
+    def mask(self, box: Box) -> NDArray[np.bool_] | None:
+        out = np.zeros(extent(box), bool)
+        for place, index in enumerate(range(box[0].start, box[0].stop)):
+            frame = self._frame(index)
+            if frame.metadata.masked and (hidden := frame.mask(box[1:])) is not None:
+                out[place] = hidden
+        return out
+
     def work_memory(self, shape: tuple[int, ...]) -> int:
         return self._first.work_memory(shape[1:]) + (self.bytes_of(shape[1:]) if shape[0] > 1 else 0)
 
@@ -187,17 +195,21 @@ def _stack(name: str, candidates: list[str], settings: ReadSettings) -> Stored:
     listed = ", ".join(strays[:3]) + (f" and {len(strays) - 3} more" if len(strays) > 3 else "")
     notes: tuple[str, ...] = (f"passed over {listed}: not frames",) if strays else ()
     first = open_file(files[0], settings)
-    if set(files) <= set(first.locations):  # one file, or the members of one OME-TIFF
+    if len(files) == 1 or set(files) <= set(first.locations):  # one file, or the members of one OME-TIFF
         first.notes += notes
         return first
     first = first.masked or first
     frames = Frames(name, files, first, settings)
+
+    def compare(file: str) -> tuple[bool, bool]:
+        metadata = frames.open_matching(file).metadata
+        return replace(metadata, masked=first.metadata.masked) == first.metadata, metadata.masked
+
     with ThreadPoolExecutor(16 if is_url(files[0]) else 1) as pool:
-        alike = all(
-            list(pool.map(lambda file: frames.open_matching(file).metadata == first.metadata, files[1:]))
-        )
-    if not alike:
-        frames.metadata = replace(first.metadata, geo={})
+        alike, masked = zip(*pool.map(compare, files[1:]), strict=True)
+    frames.metadata = replace(first.metadata, masked=first.metadata.masked or any(masked))
+    if not all(alike):
+        frames.metadata = replace(frames.metadata, geo={})
         notes += (
             "the frames' metadata differ: the first one's is kept, without georeferencing or band scales",
         )

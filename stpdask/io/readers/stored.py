@@ -45,6 +45,10 @@ class Stored(ABC):
     def read(self, box: Box) -> NDArray[Any]:
         """The box, in `dtype`: any strides, perhaps read-only."""
 
+    def mask(self, box: Box) -> NDArray[np.bool_] | None:
+        """True where a sample is hidden, broadcastable to the box. Asked for only if `metadata.masked`."""
+        return None
+
     @abstractmethod
     def fingerprint(self) -> str: ...
 
@@ -63,6 +67,10 @@ class Wrapper(Stored):
         self.inner = inner
         for name in Stored.__annotations__:
             setattr(self, name, getattr(inner, name))
+
+    def mask(self, box: Box) -> NDArray[np.bool_] | None:
+        """A wrapper that moves samples must move these too."""
+        return self.inner.mask(box)
 
     def fingerprint(self) -> str:
         return self.inner.fingerprint()

@@ -1,7 +1,7 @@
 """A stored array of any order as a source of rows x columns x slices."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from stpdask.base.raster import Layout, Window
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.axes import label
 from stpdask.io.readers.nodata import final_nodata
-from stpdask.io.readers.stored import Box, Stored, absurd, failed_read, unreadable
+from stpdask.io.readers.stored import Box, Stored, absurd, extent, failed_read, unreadable
 from stpdask.io.source import Source
 
 MAX_AXES = 16
@@ -88,13 +88,26 @@ class TensorSource(Source):
         )
 
     def read(self, window: Window) -> NDArray[Any]:
+        return self._gather(window, self._stored.read)
+
+    def mask(self, window: Window) -> NDArray[np.bool_] | None:
+        if not self.metadata.masked:
+            return None
+        hidden = self._gather(window, self._mask_of)
+        return hidden if hidden.any() else None
+
+    def _mask_of(self, box: Box) -> NDArray[np.bool_]:
+        hidden = self._stored.mask(box)
+        return np.broadcast_to(False if hidden is None else hidden, extent(box))
+
+    def _gather(self, window: Window, read: Callable[[Box], NDArray[Any]]) -> NDArray[Any]:
         rows, columns, slices = window
         start, stop = slices.start - slices.start % self._together, round_up(slices.stop, self._together)
         pieces = []
         try:
             for box in boxes_of(start, stop, self._slice_shape):
                 parts = (rows, columns, *box)
-                piece = self._stored.read(tuple([parts[axis] for axis in self._inverse]))
+                piece = read(tuple([parts[axis] for axis in self._inverse]))
                 piece = piece.transpose(self._order)
                 pieces.append(piece.reshape(*piece.shape[:2], -1))
         except Exception as error:
@@ -110,7 +123,8 @@ class TensorSource(Source):
         # Joining several slice axes into one copies.
         copies = 2 if sum(side > 1 for side in self._slice_shape) > 1 else 1
         work = self._stored.work_memory(tuple(sides[axis] for axis in self._inverse))
-        return copies * self._stored.bytes_of((shape[0], shape[1], slices)) + work
+        itemsize = self.layout.dtype.itemsize + self.metadata.masked
+        return copies * shape[0] * shape[1] * slices * itemsize + work
 
     def fingerprint(self) -> str:
         try:

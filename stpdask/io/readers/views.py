@@ -1,12 +1,13 @@
-"""One stored array seen another way: turned, with an alpha plane, or kept in memory."""
+"""One stored array seen another way: turned, or kept in memory."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.io.readers.stored import Box, Once, Stored, Wrapper, whole
+from stpdask.io.readers.stored import Box, Once, Stored, Wrapper, extent, whole
 
 HELD_BYTES = 16 << 20
 
@@ -37,12 +38,20 @@ class Permuted(Wrapper):
     def _unordered(self, values: tuple[Any, ...]) -> list[Any]:
         return [values[self._order.index(axis)] for axis in range(len(values))]
 
-    def read(self, box: Box) -> NDArray[Any]:
+    def _inner_box(self, box: Box) -> Box:
         parts = self._unordered(box)
         for axis in self._flipped:
             side = self.inner.shape[axis]
             parts[axis] = slice(side - parts[axis].stop, side - parts[axis].start)
-        return np.flip(self.inner.read(tuple(parts)), self._flipped).transpose(self._order)
+        return tuple(parts)
+
+    def read(self, box: Box) -> NDArray[Any]:
+        return np.flip(self.inner.read(self._inner_box(box)), self._flipped).transpose(self._order)
+
+    def mask(self, box: Box) -> NDArray[np.bool_] | None:
+        if (hidden := self.inner.mask(inner := self._inner_box(box))) is None:
+            return None
+        return np.flip(np.broadcast_to(hidden, extent(inner)), self._flipped).transpose(self._order)
 
     def work_memory(self, shape: tuple[int, ...]) -> int:
         return self.inner.work_memory(tuple(self._unordered(shape)))
@@ -71,6 +80,7 @@ class Held(Wrapper):
         super().__init__(inner)
         self.chunks, self.stream, self.backwards = (1,) * len(inner.shape), None, False
         self._pixels: Once[NDArray[Any]] = Once()
+        self._hidden: Once[NDArray[np.bool_]] = Once()
 
     def _decode(self) -> NDArray[Any]:
         pixels = self.inner.read(whole(self.shape))
@@ -80,8 +90,16 @@ class Held(Wrapper):
     def read(self, box: Box) -> NDArray[Any]:
         return self._pixels.get(self._decode)[box]
 
+    def _decode_mask(self) -> NDArray[np.bool_]:
+        hidden = self.inner.mask(whole(self.shape))
+        return np.broadcast_to(False if hidden is None else hidden, self.shape)
+
+    def mask(self, box: Box) -> NDArray[np.bool_] | None:
+        return self._hidden.get(self._decode_mask)[box]
+
     def work_memory(self, shape: tuple[int, ...]) -> int:
-        return self.bytes_of(self.shape) + self.inner.work_memory(self.shape)
+        hidden = self.metadata.masked * math.prod(self.shape)
+        return self.bytes_of(self.shape) + hidden + self.inner.work_memory(self.shape)
 
 
 def hold_if_small(stored: Stored) -> Stored:
