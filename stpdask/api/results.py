@@ -1,15 +1,17 @@
 """What `decompose`, `compress` and `open` return."""
 
+import math
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stpdask.api.options import RegionLike, SpanLike, StoreLike, WholeLike
 from stpdask.base.errors import InputError
 from stpdask.base.folders import open_folder
 from stpdask.base.raster import Raster
-from stpdask.base.report import Report
+from stpdask.base.report import TypedReport
 from stpdask.base.settings import FactorsSettings, ViewSettings, parse
 from stpdask.passes.lazy import lazy_array
 from stpdask.store.factored import FactoredModel
@@ -18,6 +20,69 @@ from stpdask.store.model import Model
 from stpdask.store.opening import open_model
 from stpdask.store.tensors import factor_tensors
 from stpdask.store.view import view
+
+if TYPE_CHECKING:
+    from dask.array import Array
+
+
+class Info(TypedReport):
+    """What `info` says. Its `kind` decides which of the groups after the first are there."""
+
+    kind: str
+    shape: list[int]
+    axes: str
+    dtype: str
+    raw_bytes: int
+    metadata: dict[str, Any]
+    # A source
+    source: str
+    format: str
+    tensor_shape: list[int]
+    chunks: list[int]
+    notes: list[str]
+    # Either store
+    store: str | None
+    block: list[int]
+    transform: str
+    model_error: float
+    relative_error: float
+    cr: float | None
+    stored_bytes: int | None
+    compression_ratio: float | None
+    format_version: int
+    versions: dict[str, str]
+    settings: dict[str, Any]
+    passes: dict[str, dict[str, float]]
+    seconds: float
+    # compress
+    psnr: float
+    data_range: float
+    step: float
+    max_abs_error: float | None
+    worst_slice: int | None
+    worst_slice_psnr: float | None
+    warnings: list[str]
+    # decompose
+    terms: int
+    block_rank: list[int]
+    kronecker_error: float
+    truncation_error: float
+    error_bound: float
+    storage: int
+
+
+def _figures(model: Model) -> dict[str, Any]:
+    """The manifest's figures, with a number again where JSON could hold only null."""
+    figures = dict(model.manifest.figures)
+    if model.manifest.kind == "compress":
+        psnr = math.inf if figures["relative_error"] == 0 else math.nan
+        numbers = {"psnr": psnr, "worst_slice_psnr": psnr, "data_range": math.inf}
+        figures |= {name: numbers[name] for name in numbers if figures.get(name, 0) is None}
+        # Older stores do not record these.
+        for name, value in ("max_abs_error", None), ("worst_slice", None), ("worst_slice_psnr", None):
+            figures.setdefault(name, value)
+        figures.setdefault("warnings", [])
+    return figures
 
 
 class Result:
@@ -34,6 +99,14 @@ class Result:
         Relative Frobenius error before rounding to `dtype`, known without reconstructing.
     cr : float or None
         The paper's Cr: numbers kept over numbers in the source. None for `compress`.
+    relative_error : float
+        Measured on the pixels that `reconstruct` gives. `decompose` has it only with ``max_error``.
+    psnr, data_range, step : float
+        Only `compress` has these and the following. The PSNR of an exact copy is ``inf``.
+    max_abs_error, worst_slice, worst_slice_psnr
+        None for a store that was made before they were recorded.
+    warnings : list of str
+        The harm that the run did.
 
     Examples
     --------
@@ -43,8 +116,17 @@ class Result:
     ((40, 60, 3), (4, 6), True)
     """
 
+    relative_error: float
+    psnr: float
+    data_range: float
+    step: float
+    max_abs_error: float | None
+    worst_slice: int | None
+    worst_slice_psnr: float | None
+    warnings: list[str]
+
     def __init__(self, model: Model) -> None:
-        self._model = model
+        self._model, self._figures = model, _figures(model)
         self.shape: tuple[int, ...] = model.layout.shape
         self.axes: str = model.layout.axes
         self.dtype: np.dtype[Any] = model.layout.dtype
@@ -53,10 +135,15 @@ class Result:
         self.model_error: float = model.manifest.figures["model_error"]
         self.cr: float | None = model.manifest.figures["cr"]
 
-    def __getattr__(self, name: str) -> Any:
-        if not name.startswith("_") and name in self._model.manifest.figures:
-            return self._model.manifest.figures[name]
-        raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
+    if not TYPE_CHECKING:  # a checker that saw it would accept any misspelling
+
+        def __getattr__(self, name: str) -> Any:
+            if not name.startswith("_") and name in self._figures:
+                return self._figures[name]
+            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *self._figures})
 
     def __repr__(self) -> str:
         sides = " x ".join(map(str, self.shape))
@@ -78,7 +165,14 @@ class Result:
         """Raw bytes over `stored_bytes`."""
         return self._model.layout.nbytes / self.stored_bytes if self.stored_bytes else None
 
-    def reconstruct(self, region: Any = None, slices: Any = None, downsample: int = 1) -> Any:
+    @property
+    def transform(self) -> str | NDArray[Any]:
+        """The name of the transform along mode 3."""
+        return str(self._figures["transform"])
+
+    def reconstruct(
+        self, region: RegionLike | None = None, slices: SpanLike | None = None, downsample: WholeLike = 1
+    ) -> "Array":
         """The pixels as a lazy Dask array with the source's axis order and dtype.
 
         Slicing it reads only what the slice covers. The arguments are those of `stpdask.reconstruct`.
@@ -95,7 +189,9 @@ class Result:
         (settings,) = parse({"region": region, "slices": slices, "downsample": downsample}, ViewSettings)
         return lazy_array(view(self._model, settings))
 
-    def factors(self, term: int | None = None, full_matrices: bool = False) -> tuple[Any, Any, Any]:
+    def factors(
+        self, term: WholeLike | None = None, full_matrices: bool = False
+    ) -> tuple["Array", "Array", "Array"]:
         """The paper's U, S and V as lazy Dask arrays, with A ≈ U ⋉ S ⋉ Vᴴ. Only `decompose` has them.
 
         Parameters
@@ -122,10 +218,10 @@ class Result:
         u, s, v = map(lazy_array, factor_rasters(self._model, settings))
         return u, s, v
 
-    def info(self) -> Report:
+    def info(self) -> Info:
         """The fields that ``stpdask info --json`` prints."""
         manifest = self._model.manifest
-        return Report(
+        return Info(
             {
                 "kind": manifest.kind,
                 "store": self.store,
@@ -134,7 +230,7 @@ class Result:
                 "dtype": self.dtype.name,
                 "block": list(self.block),
                 **self._model_fields(),
-                **manifest.figures,
+                **self._figures,
                 "raw_bytes": manifest.layout.nbytes,
                 "stored_bytes": self.stored_bytes,
                 "compression_ratio": self.compression_ratio,
@@ -168,6 +264,10 @@ class Decomposition(Result):
     ([8, 2, 2], 1, (3, 8))
     """
 
+    kronecker_error: float
+    truncation_error: float
+    error_bound: float
+    storage: int
     _model: FactoredModel
 
     @property
@@ -186,7 +286,7 @@ class Decomposition(Result):
         matrix = self._model.unitary.matrix
         return self._model.spectrum.kind if matrix is None else matrix.copy()
 
-    def singular_values(self, term: int | None = None) -> NDArray[np.float64]:
+    def singular_values(self, term: WholeLike | None = None) -> NDArray[np.float64]:
         """Those of each transformed slice's B, with ‖C‖ = 1, as (l, largest rank) padded with zeros."""
         (settings,) = parse({"term": term}, FactorsSettings)
         return self._model.singular_values(_term(self._model, settings))[self._model.spectrum.plane_of_slice]
@@ -216,12 +316,12 @@ def result_of(model: Model) -> Result:
     return Decomposition(model) if isinstance(model, FactoredModel) else Result(model)
 
 
-def model_of(store: Any) -> Model:
+def model_of(store: StoreLike) -> Model:
     """What a command's STORE argument names."""
     return store._model if isinstance(store, Result) else open_model(store)
 
 
-def open(store: Any) -> Result:
+def open(store: StoreLike) -> Result:
     """Open a store of either kind. Only its manifest is read.
 
     Examples

@@ -29,7 +29,7 @@ class TypedReport(Report):
     """A report whose class annotates its fields, so that editors complete them and checkers refuse others."""
 
     if TYPE_CHECKING:
-        __getattr__: ClassVar[None]  # type: ignore[assignment]
+        __getattr__: ClassVar[None]  # type: ignore[assignment, misc]
 
 
 def to_json_value(value: Any) -> Any:
