@@ -10,6 +10,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from stpdask.base import compiling
 from stpdask.base.errors import InputError, RunError, cause_of
 from stpdask.base.folders import Folder, open_folder
 from stpdask.base.locations import redact, resolve
@@ -56,6 +57,14 @@ class Session:
     @property
     def seconds(self) -> float:
         return round(time.perf_counter() - self.start, 3)
+
+    def expect(self, core_seconds: float) -> None:
+        """Say, before planning, about how long the work would take on one core.
+
+        A short job is spared the start of worker processes. For a long one they begin to start now.
+        """
+        if not self.lent:
+            self.workers = self.workers.suited_to(core_seconds)
 
     def announce(self, source: Source) -> None:
         """Say how the input was read."""
@@ -148,11 +157,13 @@ def start_session(settings: RunSettings, light: bool = False) -> Iterator[Sessio
     """
     lent = caller.get(Caller())
     quiet = not lent.processes if settings.quiet is None else settings.quiet
-    progress = Progress() if quiet else TerminalProgress()
+    progress = (Progress if quiet else TerminalProgress)(command=lent.processes)
     workers = lent.workers or connect(settings, progress, lent.processes, light and settings.workers is None)
     session = Session(settings, workers, progress, workers is lent.workers)
+    unsaid = ["Compiling kernels for this machine; later runs will find them ready"]
     try:
-        yield session
+        with compiling.listening(lambda seconds: progress.note(unsaid.pop()) if unsaid else None):
+            yield session
         progress.flush()
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""

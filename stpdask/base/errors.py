@@ -16,6 +16,10 @@ class RunError(StpdaskError, RuntimeError):
     """The work began and could not finish: a full disk, a lost cluster. Commands exit with status 1."""
 
 
+class StpdaskWarning(UserWarning):
+    """The call succeeds, but its result may harm the data or lacks something that the input had."""
+
+
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or name the extra that brings it."""
     try:

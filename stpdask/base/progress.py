@@ -1,9 +1,14 @@
 """Where notes and progress go. The library is silent unless asked; commands draw on standard error."""
 
 import logging
+import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
+
+from stpdask.base.errors import StpdaskWarning
 
 logger = logging.getLogger("stpdask")
 
@@ -11,8 +16,20 @@ logger = logging.getLogger("stpdask")
 class Progress:
     """Sends notes to the ``stpdask`` logger and draws nothing."""
 
-    def __init__(self) -> None:
+    def __init__(self, command: bool = False) -> None:
+        self._command = command
         self._held: list[str] = []
+
+    def warn(self, text: str) -> None:
+        """Of harm to the data. A `command` prints it even if it is quiet; Python gets a `StpdaskWarning`."""
+        self.flush()
+        if self._command:
+            self._print(f"stpdask: warning: {text}")
+            return
+        level, frame = 1, sys._getframe()
+        while frame.f_back and frame.f_globals.get("__name__", "").startswith(("stpdask.", "contextlib")):
+            level, frame = level + 1, frame.f_back
+        warnings.warn(text, StpdaskWarning, stacklevel=level)
 
     def note(self, text: str) -> None:
         self.flush()
@@ -30,6 +47,9 @@ class Progress:
     def _show(self, text: str) -> None:
         logger.info("%s", text)
 
+    def _print(self, text: str) -> None:
+        print(printable(text), file=sys.stderr, flush=True)
+
     @contextmanager
     def bar(self, name: str, total: int) -> Iterator[Callable[[int], None]]:
         """Show one pass. Call what this yields with each number of steps finished."""
@@ -41,26 +61,32 @@ class TerminalProgress(Progress):
 
     LOG_INTERVAL = 10.0
 
-    def __init__(self) -> None:
-        from rich.console import Console
-
-        super().__init__()
-        self._console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    _console: Any = None
+    """Made with the first live bar, since a log file needs none of rich."""
 
     def _show(self, text: str) -> None:
-        self._console.print(printable(text))
+        self._print(text)
+
+    def _print(self, text: str) -> None:
+        if self._console:
+            self._console.print(printable(text))
+        else:
+            super()._print(text)
 
     @contextmanager
     def bar(self, name: str, total: int) -> Iterator[Callable[[int], None]]:
         self.flush()
-        draw = self._live_bar if self._console.is_terminal else self._logged_bar
+        draw = self._live_bar if sys.stderr.isatty() else self._logged_bar
         with draw(name, total) as advance:
             yield advance
 
     @contextmanager
     def _live_bar(self, name: str, total: int) -> Iterator[Callable[[int], None]]:
-        from rich import progress
+        from rich import console, progress
 
+        self._console = self._console or console.Console(
+            stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True
+        )
         columns = (
             progress.TextColumn("{task.description:<12}", markup=False),
             progress.BarColumn(),

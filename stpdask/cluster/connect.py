@@ -33,6 +33,8 @@ def _local(
 ) -> Workers:
     capacity = local_capacity(settings.model_copy(update={"workers": slots}), processes, command)
     workers = LocalProcesses(capacity, progress) if processes else Workers(capacity)
+    if settings.workers is None and isinstance(workers, LocalProcesses):
+        workers.threads = partial(_local, settings, progress, command, False, None)
     if settings.workers is None and capacity.slots > 1:
         workers.smaller = partial(_local, settings, progress, command, processes, 2 * capacity.slots // 3)
     elif settings.workers is None and processes:

@@ -3,6 +3,7 @@
 import logging
 import multiprocessing
 import tempfile
+from collections.abc import Callable
 from multiprocessing import resource_tracker
 from typing import Any
 
@@ -10,6 +11,7 @@ from stpdask.base.settings import RunSettings
 from stpdask.cluster.dashboard import serve_on_demand
 from stpdask.cluster.machine import available_cores, available_memory
 from stpdask.cluster.remote import WORKER_BYTES, RemoteWorkers, hidden_from_ctrl_c
+from stpdask.cluster.workers import Workers
 from stpdask.plan.capacity import Capacity
 
 CLIENT_BYTES = 240_000_000
@@ -20,6 +22,8 @@ LIBRARY_BYTES = 20_000_000
 """In a library call, the budget is for what the call adds to the caller's process."""
 WORTHWHILE_TASK_BYTES = 120_000_000
 """Unless --workers says otherwise, there are no more workers than can have this much each."""
+START_SECONDS = 1.5
+"""About how long worker processes take to start and load their libraries."""
 _CONFIGURATION = {
     "distributed.scheduler.http.routes": [
         f"distributed.http.{name}" for name in ("scheduler.info", "statics")
@@ -47,6 +51,12 @@ class LocalProcesses(RemoteWorkers):
     """A LocalCluster of single-threaded workers that listens on loopback only."""
 
     trusted = True
+    threads: Callable[[], Workers] | None = None
+    """Makes what a short job runs on, where the user named no number of workers."""
+
+    def suited_to(self, core_seconds: float) -> Workers:
+        short = core_seconds < START_SECONDS * self.capacity.slots
+        return self.threads() if short and self.threads else self
 
     def describe(self) -> str:
         return f"{self.capacity.slots} local worker process(es)"

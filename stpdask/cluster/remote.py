@@ -5,10 +5,12 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Any
 
 import psutil
 
+from stpdask.base import compiling
 from stpdask.base.errors import RunError, cause_of
 from stpdask.base.locations import redact
 from stpdask.base.progress import Progress
@@ -20,6 +22,17 @@ WORKER_BYTES = 220_000_000
 """A worker process with its libraries, before any task."""
 USABLE = 0.75
 """Of a worker's memory limit. Dask pauses a worker at 80%."""
+_COMPILING = "stpdask-compiling"
+"""The topic of the workers' events."""
+
+
+@cache
+def forward_compiling() -> None:
+    """In a worker: let the client know of each compilation."""
+    from distributed import get_worker
+
+    worker = get_worker()
+    compiling.forwarders.append(lambda seconds: worker.log_event(_COMPILING, seconds))
 
 
 def task_memory(worker_limit: int, threads: int) -> int:
@@ -95,6 +108,7 @@ class RemoteWorkers(Workers):
                 except Exception as error:
                     self._failure = error
                     raise
+                client.subscribe_topic(_COMPILING, lambda event: compiling.record(event[1]))
                 self._client = client
                 self._progress.note(f"{self.describe()}; dashboard: {redact(self._dashboard())}")
         return self._client

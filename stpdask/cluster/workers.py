@@ -30,6 +30,10 @@ class Workers:
     def describe(self) -> str:
         return f"{self.capacity.slots} thread(s) in this process"
 
+    def suited_to(self, core_seconds: float) -> "Workers":
+        """These workers, or cheaper ones for a job that is this short."""
+        return self
+
     def client(self) -> Any:
         """The distributed client, started on first use. None for threads."""
         return None

@@ -16,7 +16,7 @@ import cloudpickle
 from stpdask.base.errors import InputError, RunError, cause_of
 from stpdask.cluster.allocator import keep_small_arrays, raise_mapping_threshold
 from stpdask.cluster.blas import one_blas_thread
-from stpdask.cluster.remote import has_workers
+from stpdask.cluster.remote import forward_compiling, has_workers
 from stpdask.cluster.workers import Workers
 from stpdask.version import VERSION
 
@@ -106,6 +106,7 @@ class _Shipped:
         keep_small_arrays()
         with _unpickling:
             function, _ = _unpickle(self.payload)
+        forward_compiling()
         with one_blas_thread():
             return function(*arguments)
 
