@@ -47,7 +47,9 @@ def main() -> None:
     import click
 
     from stpdask.base.errors import InputError, StpdaskError, cause_of
+    from stpdask.base.keywords import name_flags
 
+    name_flags()
     try:
         from stpdask.cli.commands import root
 

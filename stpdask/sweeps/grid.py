@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 from stpdask.base.errors import InputError
+from stpdask.base.keywords import with_keywords
 from stpdask.base.settings import CompressSettings, DecomposeSettings, Settings, parse
 from stpdask.base.yaml_files import Document, Place
 from stpdask.sweeps.inputs import Input
@@ -113,4 +114,4 @@ def _settings(document: Document, place: Place, command: str, lists: dict[str, l
             for values in itertools.product(*checked.values())
         ]
     except InputError as error:
-        raise document.error(place, str(error).replace("--", "").replace("max-error", "max_error")) from None
+        raise document.error(place, with_keywords(str(error)).replace("`", "")) from None

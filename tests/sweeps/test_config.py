@@ -84,9 +84,9 @@ def test_overrides(load):
 @pytest.mark.parametrize(
     ("override", "words"),
     [
-        ("repeat=3", "--set repeat=3: unknown key 'repeat'; did you mean 'repeats'"),
+        ("repeat=3", "repeat=3.?: unknown key 'repeat'; did you mean 'repeats'"),
         ("grid.7.rank=1", "'grid' is a list of 3"),
-        ("grid.0.rank=x", "--set grid.0.rank=x: rank"),
+        ("grid.0.rank=x", "grid.0.rank=x.?: rank"),
         ("repeats", "expected KEY=VALUE"),
     ],
 )
