@@ -1,15 +1,16 @@
 """Pixels that can be read a window at a time: a source, a store's model, or a view of either."""
 
-import base64
 import math
 from abc import ABC, abstractmethod
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-BANDS = "GDAL_METADATA"
+from stpdask.base.metadata import BANDS, Metadata
+
+__all__ = ["BANDS", "Layout", "Metadata", "Raster", "Window"]
 
 
 class Window(NamedTuple):
@@ -67,65 +68,6 @@ class Layout:
         """Rows x columns x all slices, back in this axis order."""
         split = tensor.reshape(*tensor.shape[:2], *self.slice_shape)
         return np.moveaxis(split, (0, 1), (self.axes.index("Y"), self.axes.index("X")))
-
-
-@dataclass(frozen=True)
-class Metadata:
-    """What makes the pixels usable. It travels from the source through the store to every output."""
-
-    colour: str | None = None
-    """'gray', 'rgb', 'cmyk' or 'lab': the meaning of the leading samples of axis S."""
-    alpha: str | None = None
-    """'straight' or 'premultiplied', where the sample after the colours is alpha."""
-    bits: int | None = None
-    """Bits in use, where fewer than the dtype has. Output is clipped to them."""
-    nodata: int | float | None = None
-    other_nodata: tuple[int | float, ...] = ()
-    """Up to three more finite values that mark a hole, such as a `missing_value` beside a `_FillValue`."""
-    masked: bool = False
-    """Whether `Raster.mask` may hide samples, whatever their values."""
-    icc: bytes | None = None
-    spacing: dict[str, tuple[float, str | None]] = field(default_factory=dict)
-    """Per axis, the size of one step and its unit as OME-Zarr spells it ('micrometer', 'second')."""
-    channel_names: tuple[str, ...] = ()
-    geo: dict[str, Any] = field(default_factory=dict)
-    """GeoTIFF tags by tifffile's names ('ModelPixelScaleTag'), as lists of numbers or text.
-
-    Under BANDS, each band's scale, offset, unit and description. That list repeats along the slices.
-    """
-
-    def geo_of(self, run: slice) -> dict[str, Any]:
-        """`geo` for a run of the slices."""
-        if not (bands := self.geo.get(BANDS)):
-            return self.geo
-        count = run.stop - run.start
-        count = count if count % len(bands) else len(bands)
-        return {**self.geo, BANDS: [bands[(run.start + index) % len(bands)] for index in range(count)]}
-
-    def to_json(self) -> dict[str, Any]:
-        fields = asdict(self)
-        if self.icc:
-            fields["icc"] = base64.b64encode(self.icc).decode()
-        if isinstance(self.nodata, float) and not math.isfinite(self.nodata):
-            fields["nodata"] = str(self.nodata)
-        empty: tuple[Any, ...] = (None, {}, (), b"")
-        return {name: value for name, value in fields.items() if value is not False and value not in empty}
-
-    def summary(self) -> dict[str, Any]:
-        """As `info` shows it: an ICC profile by its size."""
-        return self.to_json() | ({"icc": f"{len(self.icc)} bytes"} if self.icc else {})
-
-    @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> Self:
-        known = {name: value for name, value in fields.items() if name in cls.__dataclass_fields__}
-        if "icc" in known:
-            known["icc"] = base64.b64decode(known["icc"])
-        if isinstance(known.get("nodata"), str):
-            known["nodata"] = float(known["nodata"])
-        known["spacing"] = {axis: tuple(step) for axis, step in known.get("spacing", {}).items()}
-        known["channel_names"] = tuple(known.get("channel_names", ()))
-        known["other_nodata"] = tuple(known.get("other_nodata", ()))
-        return cls(**known)
 
 
 class Raster(ABC):

@@ -9,9 +9,9 @@ from stpdask.base.folders import open_folder
 from stpdask.base.grid import Shape
 from stpdask.base.progress import printable
 from stpdask.base.raster import Layout, Metadata
+from stpdask.base.units import LENGTHS, TIMES
 from stpdask.io.output import MARK
 from stpdask.io.writers.tiff import TiffWriter
-from stpdask.io.writers.units import LENGTHS, TIMES
 from stpdask.io.writers.writer import UnsuitableError
 from stpdask.io.writers.zarr import ZarrWriter, zarr_image
 from stpdask.kernels.pixels import limits

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from stpdask.base.grid import Shape
 from stpdask.base.raster import Layout, Metadata, Window
-from stpdask.io.writers.units import pixels_per
+from stpdask.base.units import pixels_per
 from stpdask.io.writers.writer import UnsuitableError, Writer, picture_colour, profile_for
 
 _ADLER_MODULUS = 65521

@@ -4,8 +4,8 @@ from fractions import Fraction
 from xml.etree import ElementTree
 
 from stpdask.base.raster import BANDS, Metadata
+from stpdask.base.units import pixels_per
 from stpdask.io.writers.tiff_directory import Field, numbers, text
-from stpdask.io.writers.units import pixels_per
 from stpdask.io.writers.writer import profile_for
 
 # Colour model: PhotometricInterpretation, and its number of samples.

@@ -1,0 +1,93 @@
+"""The values that label a raster's axes, packed so that a store and a task carry few bytes."""
+
+import json
+import math
+import zlib
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+MAX_VALUES = 2**22
+"""Of one coordinate: a curvilinear grid of 2048 x 2048."""
+MAX_INFLATED = 8 * MAX_VALUES
+"""Bytes that anything packed may unpack to, so that a damaged store cannot exhaust memory."""
+
+
+def inflate(data: bytes) -> bytes:
+    inflater = zlib.decompressobj()
+    try:
+        plain = inflater.decompress(data, MAX_INFLATED + 1)
+    except zlib.error as error:
+        raise ValueError(f"packed metadata are damaged: {error}") from None
+    if len(plain) > MAX_INFLATED or not inflater.eof:
+        raise ValueError(f"packed metadata are cut short, or larger than {MAX_INFLATED} bytes")
+    return plain
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    """Values along some of a raster's axes, or a single one, as a CF file stores them.
+
+    >>> Coordinate.of("Y", np.arange(90, -91, -0.75)).steps
+    (90.0, -0.75)
+    >>> Coordinate.of("Z", np.array([200, 500, 850], "int32")).values()
+    array([200, 500, 850], dtype=int32)
+    """
+
+    axes: str
+    shape: tuple[int, ...]
+    dtype: str
+    """NumPy's name for a type of number, or 'str'."""
+    steps: tuple[int | float, int | float] | None = None
+    """The first value and the step, where those give every value exactly."""
+    data: bytes = b""
+    """Otherwise the values, as docs/store-format.md says."""
+    attributes: dict[str, Any] = field(default_factory=dict)
+    vertices: str | None = None
+    """For the bounds of cells, the name of a last dimension, which is no axis of the raster."""
+
+    @classmethod
+    def of(
+        cls, axes: str, values: Any, attributes: dict[str, Any] | None = None, vertices: str | None = None
+    ) -> Self:
+        values = np.asarray(values)
+        flat, rest = values.ravel(), (attributes or {}, vertices)
+        if values.dtype.kind not in "uif":
+            words = [word.decode(errors="replace") if isinstance(word, bytes) else str(word) for word in flat]
+            return cls(axes, values.shape, "str", None, zlib.compress(json.dumps(words).encode(), 9), *rest)
+        if np.isfinite(flat).all():
+            first, second, last = (flat[index].item() for index in (0, 1 % len(flat), -1))
+            for step in (second - first, float(f"{(last - first) / max(len(flat) - 1, 1):.12g}")):
+                regular = cls(axes, values.shape, values.dtype.name, (first, step), b"", *rest)
+                if abs(step) < 2**63 and abs(first) < 2**63 and np.array_equal(regular.values(), values):
+                    return regular
+        bits = flat.astype(flat.dtype.newbyteorder("<")).view(f"<u{flat.itemsize}")
+        planes = np.diff(bits, prepend=bits.dtype.type(0)).view(np.uint8).reshape(len(flat), -1).T
+        return cls(axes, values.shape, values.dtype.name, None, zlib.compress(planes.tobytes()), *rest)
+
+    def values(self) -> NDArray[Any]:
+        if self.dtype == "str":
+            return np.array(json.loads(inflate(self.data)), str).reshape(self.shape)
+        dtype = np.dtype(self.dtype)
+        if self.steps:
+            first, step = self.steps
+            with np.errstate(all="ignore"):
+                return (first + step * np.arange(math.prod(self.shape))).astype(dtype).reshape(self.shape)
+        planes = np.frombuffer(inflate(self.data), np.uint8).reshape(dtype.itemsize, -1)
+        changes = planes.T.copy().view(f"<u{dtype.itemsize}")
+        return changes.cumsum(dtype=changes.dtype).view(dtype).reshape(self.shape)
+
+    def check(self) -> None:
+        """Raise ValueError unless `values` can be made."""
+        if len(self.shape) != len(self.axes) + bool(self.vertices) or min(self.shape, default=1) < 1:
+            raise ValueError(f"the shape {self.shape} does not suit the axes {self.axes!r}")
+        if math.prod(self.shape) > MAX_VALUES:
+            raise ValueError(f"it has more than {MAX_VALUES} values")
+        try:
+            if self.dtype != "str" and np.dtype(self.dtype).kind not in "uif":
+                raise ValueError(f"its dtype is {self.dtype}")
+            self.values()
+        except (TypeError, OverflowError, RecursionError) as error:
+            raise ValueError(str(error)) from None
