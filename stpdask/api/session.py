@@ -36,6 +36,10 @@ class Caller:
     """Whether it may start worker processes. The command line says yes; library calls use threads."""
     workers: Workers | None = None
     """Workers to share, which the command leaves running."""
+    progress: Progress | None = None
+    """Where its notes and warnings go, in place of the terminal or the logger."""
+    stamp: str | None = None
+    """Kept in the store's provenance, so that a batch knows its own finished work."""
 
 
 caller: ContextVar[Caller] = ContextVar("caller")
@@ -157,7 +161,7 @@ def start_session(settings: RunSettings, light: bool = False) -> Iterator[Sessio
     """
     lent = caller.get(Caller())
     quiet = not lent.processes if settings.quiet is None else settings.quiet
-    progress = (Progress if quiet else TerminalProgress)(command=lent.processes)
+    progress = lent.progress or (Progress if quiet else TerminalProgress)(command=lent.processes)
     workers = lent.workers or connect(settings, progress, lent.processes, light and settings.workers is None)
     session = Session(settings, workers, progress, workers is lent.workers)
     unsaid = ["Compiling kernels for this machine; later runs will find them ready"]

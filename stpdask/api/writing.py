@@ -9,7 +9,7 @@ from importlib.metadata import version
 from typing import Any
 
 from stpdask.api.results import Result, result_of
-from stpdask.api.session import Session, require_space
+from stpdask.api.session import Caller, Session, caller, require_space
 from stpdask.base.errors import InputError
 from stpdask.base.folders import Folder, open_folder
 from stpdask.base.locations import resolve
@@ -40,6 +40,7 @@ def provenance(session: Session, run: Run, *settings: Settings) -> dict[str, Any
         "settings": {k: v for group in settings for k, v in group.model_dump(exclude_none=True).items()},
         "passes": run.timings,
         "seconds": session.seconds,
+        **({"batch": stamp} if (stamp := caller.get(Caller()).stamp) else {}),
     }
 
 

@@ -3,9 +3,14 @@
 from importlib import import_module
 from types import ModuleType
 
+from stpdask.base.keywords import for_caller
+
 
 class StpdaskError(Exception):
     """Base of every error that stpdask raises on purpose."""
+
+    def __str__(self) -> str:
+        return for_caller(super().__str__())
 
 
 class InputError(StpdaskError, ValueError):
@@ -18,6 +23,9 @@ class RunError(StpdaskError, RuntimeError):
 
 class StpdaskWarning(UserWarning):
     """The call succeeds, but its result may harm the data or lacks something that the input had."""
+
+    def __str__(self) -> str:
+        return for_caller(super().__str__())
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -109,7 +109,7 @@ def test_what_exists_is_not_touched(make, tmp_path):
     (tmp_path / "file").write_text("x")
     zarr.create_array(tmp_path / "other.zarr", data=np.ones(3))
     before = contents(tmp_path)
-    with pytest.raises(InputError, match="use --overwrite"):
+    with pytest.raises(InputError, match="use overwrite=True"):
         make(tmp_path / "store")
     for name, words in {
         "mine": "never replaced",
