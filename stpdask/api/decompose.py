@@ -1,35 +1,78 @@
 """`decompose`: the paper's STP-SVD, to a rank or to an error."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
-from stpdask.api.fitting import Fit, candidate_plans, fit_factors, temporary_run
+from stpdask.api.fitting import candidate_plans, temporary_run
+from stpdask.api.options import (
+    NumberLike,
+    PathLike,
+    ReadOptions,
+    SourceLike,
+    WholeLike,
+    WholesLike,
+    WriteOptions,
+)
 from stpdask.api.read import as_source
-from stpdask.api.results import result_of
+from stpdask.api.results import Decomposition, result_of
 from stpdask.api.session import Session, start_session
 from stpdask.api.writing import Writing, provenance, store_folder, write_store
 from stpdask.base.report import Report
 from stpdask.base.settings import DecomposeSettings, OutputSettings, ReadSettings, RunSettings, parse
 from stpdask.io.source import Source
-from stpdask.passes.decompose.fit import finish_model
+from stpdask.passes.decompose.fit import Fit, fit_factors, write_model
 from stpdask.passes.runner import Run
 from stpdask.plan.decompose import DecomposePlan
+from stpdask.plan.request import core_seconds
 from stpdask.store.arrays import MemoryArrays, ZarrArrays
 from stpdask.store.factored import FactoredModel
 from stpdask.store.manifest import Manifest
 
+Transform = Literal["dft", "dct", "pca"]
+Solver = Literal["auto", "exact", "randomized"]
 
+
+class DecomposeOptions(ReadOptions, WriteOptions, total=False):
+    block: WholesLike | None
+    rank: WholesLike | None
+    max_error: NumberLike | None
+    terms: WholeLike | None
+    transform: Transform
+    solver: Solver
+    seed: WholeLike
+
+
+@overload
 def decompose(
-    source: Any,
-    store: Any = None,
+    source: SourceLike,
+    store: PathLike | None = None,
     *,
-    block: Any = None,
-    rank: Any = None,
-    max_error: float | None = None,
-    terms: int | None = None,
-    transform: str = "dft",
-    solver: str = "auto",
-    seed: int = 0,
+    dry_run: Literal[False] = ...,
+    **options: Unpack[DecomposeOptions],
+) -> Decomposition: ...
+@overload
+def decompose(
+    source: SourceLike,
+    store: PathLike | None = None,
+    *,
+    dry_run: Literal[True],
+    **options: Unpack[DecomposeOptions],
+) -> Report: ...
+@overload
+def decompose(
+    source: SourceLike, store: PathLike | None = None, *, dry_run: bool, **options: Unpack[DecomposeOptions]
+) -> Decomposition | Report: ...
+def decompose(
+    source: SourceLike,
+    store: PathLike | None = None,
+    *,
+    block: WholesLike | None = None,
+    rank: WholesLike | None = None,
+    max_error: NumberLike | None = None,
+    terms: WholeLike | None = None,
+    transform: Transform = "dft",
+    solver: Solver = "auto",
+    seed: WholeLike = 0,
     **options: Any,
 ) -> Any:
     """Factor an m x n x l tensor as U ⋉ S ⋉ Vᴴ: a transform along mode 3, then B ⊗ C and the SVD of B.
@@ -65,7 +108,7 @@ def decompose(
     >>> stpdask.decompose(matrix, block=(4, 6), rank="full").model_error < 1e-12
     True
     """
-    own = {"block": block, "rank": rank, "max_error": max_error, "terms": terms}
+    own: dict[str, Any] = {"block": block, "rank": rank, "max_error": max_error, "terms": terms}
     own |= {"transform": transform, "solver": solver, "seed": seed}
     settings, reading, output, running = parse(
         own | options, DecomposeSettings, ReadSettings, OutputSettings, RunSettings
@@ -73,6 +116,7 @@ def decompose(
     with start_session(running) as session:
         image = as_source(source, reading)
         session.announce(image)
+        session.expect(core_seconds(image.layout, settings))
         root = None if store is None else store_folder(store, image, output.overwrite)
         plans = session.plan(lambda capacity: candidate_plans(session, image, settings))
         plan = next(iter(plans.values()))
@@ -80,13 +124,11 @@ def decompose(
             return _describe(session, image, plan, settings)
         if root is None:
             with temporary_run(session, image, plan) as run:
-                return _in_memory(
-                    session, run, fit_factors(session, run, image, plans, settings), settings, reading
-                )
+                return _in_memory(session, run, fit_factors(run, image, plans, settings), settings, reading)
 
         def fill(writing: Writing) -> Manifest:
-            fit = fit_factors(session, writing.run, image, plans, settings)
-            return finish_model(writing.run, fit.factors, fit.ranks, writing.arrays, fit.sums)
+            fit = fit_factors(writing.run, image, plans, settings)
+            return write_model(writing.run, fit, settings, writing.arrays)
 
         return write_store(
             session,
@@ -125,11 +167,11 @@ def _in_memory(
     arrays = MemoryArrays()
     if session.workers.separate and run.workspace.folder:
         written = ZarrArrays(run.workspace.folder.child("factors"))
-        manifest = finish_model(run, fit.factors, fit.ranks, written, fit.sums)
+        manifest = write_model(run, fit, settings, written)
         for name in written.specs:
             arrays.put(name, written.read(name))
     else:
-        manifest = finish_model(run, fit.factors, fit.ranks, arrays, fit.sums)
+        manifest = write_model(run, fit, settings, arrays)
     manifest = replace(manifest, provenance=provenance(session, run, settings, reading))
     return result_of(
         FactoredModel(f"the factors of {fit.factors.projection.job.source.name}", manifest, arrays)

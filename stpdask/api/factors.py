@@ -1,13 +1,14 @@
 """`factors`: the paper's U, S and V, streamed to plain Zarr arrays."""
 
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
 from stpdask.api.decoding import decoding_session
+from stpdask.api.options import PathLike, StoreLike, WholeLike, WriteOptions
 from stpdask.api.results import factor_rasters, model_of
 from stpdask.base.folders import open_folder
 from stpdask.base.locations import redact, resolve
 from stpdask.base.raster import Layout, Metadata, Window
-from stpdask.base.report import Report
+from stpdask.base.report import Report, TypedReport
 from stpdask.base.settings import FactorsSettings, OutputSettings, RunSettings, parse
 from stpdask.io.output import MARK, check_output, replacing
 from stpdask.io.writers.zarr import ZarrWriter, create_image
@@ -19,8 +20,35 @@ from stpdask.store.manifest import group_json
 LIGHT_BYTES = 10**9
 
 
+class FactorsOptions(WriteOptions, total=False):
+    term: WholeLike | None
+    full_matrices: bool
+
+
+class WrittenFactors(TypedReport):
+    """What `factors` wrote."""
+
+    output: str
+    shapes: dict[str, list[int]]
+    written_bytes: int
+    seconds: float
+
+
+@overload
 def factors(
-    store: Any, out: Any, *, term: int | None = None, full_matrices: bool = False, **options: Any
+    store: StoreLike, out: PathLike, *, dry_run: Literal[False] = ..., **options: Unpack[FactorsOptions]
+) -> WrittenFactors: ...
+@overload
+def factors(
+    store: StoreLike, out: PathLike, *, dry_run: bool, **options: Unpack[FactorsOptions]
+) -> Report: ...
+def factors(
+    store: StoreLike,
+    out: PathLike,
+    *,
+    term: WholeLike | None = None,
+    full_matrices: bool = False,
+    **options: Any,
 ) -> Report:
     """Write the tensors of `Result.factors` as the arrays U, S and V of a Zarr group.
 
@@ -79,4 +107,4 @@ def factors(
                 image.write(Window.whole(layout.tensor_shape), mixing[..., None])
             open_folder(pending).write("zarr.json", [group_json(described, MARK)])
             written = sum(open_folder(pending).sizes().values())
-        return Report(**facts, written_bytes=written, seconds=session.seconds)
+        return WrittenFactors(**facts, written_bytes=written, seconds=session.seconds)

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from stpdask.api.fitting import Fit, candidate_plans, fit_factors, matrix_ranks, temporary_run
+from stpdask.api.fitting import candidate_plans, temporary_run
 from stpdask.api.session import Session, start_session
 from stpdask.api.writing import Writing, store_folder, write_store
 from stpdask.base.errors import InputError
 from stpdask.base.settings import DecomposeSettings, ReadSettings, RunSettings
 from stpdask.io.source import Source
-from stpdask.passes.decompose.fit import finish_model
+from stpdask.passes.decompose.fit import Fit, fit_factors, write_model
 from stpdask.passes.runner import Run
 from stpdask.store.manifest import Manifest
 
@@ -26,13 +26,12 @@ class SharedFit:
 
     def write(self, settings: DecomposeSettings, store: Any) -> Any:
         """Write, or replace, the store of one of the settings that `share_ranks` was given."""
-        factors, source = self._fit.factors, self._source
-        ranks = matrix_ranks(source.name, factors.projection.job.plan, settings.rank)
+        fit, source = self._fit.cut_to(settings), self._source
         root = store_folder(store, source, overwrite=True)
 
         def fill(writing: Writing) -> Manifest:
             writing.run.timings.update(self._run.timings)
-            return finish_model(writing.run, factors, ranks, writing.arrays)
+            return write_model(writing.run, fit, settings, writing.arrays)
 
         # The shared work files die with this process, so no later run may take this one up.
         once, used = secrets.token_hex(), (settings, self._reading)
@@ -54,11 +53,11 @@ def share_ranks(
         for settings in runs:
             with suppress(InputError):
                 (plan,) = candidate_plans(session, source, settings).values()
-                possible.append(matrix_ranks(source.name, plan, settings.rank)[:: plan.terms])
+                possible.append(plan.matrix_ranks(source.name, settings.rank)[:: plan.terms])
         widest = runs[0]
         if possible:
             ranks = np.max(possible, axis=0)[plan.spectrum.plane_of_slice]
             widest = widest.model_copy(update={"rank": tuple(ranks.tolist())})
         plans = candidate_plans(session, source, widest)
         with temporary_run(session, source, next(iter(plans.values()))) as run:
-            yield SharedFit(session, run, source, reading, fit_factors(session, run, source, plans, widest))
+            yield SharedFit(session, run, source, reading, fit_factors(run, source, plans, widest))

@@ -2,6 +2,7 @@
 
 import math
 import secrets
+from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 
 from stpdask.base.folders import Folder
 from stpdask.base.grid import Grid, Shape, share, within
-from stpdask.base.raster import Window
+from stpdask.base.raster import Layout, Window
 from stpdask.cluster.workers import Workers
 from stpdask.io.source import Source
 from stpdask.passes.runner import Pass, Run
@@ -25,7 +26,15 @@ def stage(run: Run, source: Source, staging: Staging | None, name: str = "stage"
     if staging is None:
         return source
     folder = run.workspace.folder
-    staged = _InMemory(source) if folder is None else _OnDisk(source, staging, folder, name)
+
+    def room(layout: Layout, prefix: str) -> _Copy:
+        return (
+            _InMemory(source, layout) if folder is None else _OnDisk(source, layout, staging, folder, prefix)
+        )
+
+    staged = room(source.layout, name)
+    if source.metadata.masked:
+        staged.hidden = room(replace(source.layout, dtype=np.dtype(bool)), f"{name}-mask")
     if (graph := source.graph()) is not None:
         _compute(run, graph, staging, staged, name)
         return staged
@@ -40,17 +49,21 @@ def stage(run: Run, source: Source, staging: Staging | None, name: str = "stage"
     return staged
 
 
-def _copy(source: Source, staging: Staging, staged: "_InMemory | _OnDisk", task: int) -> dict[str, Any]:
+def _copy(source: Source, staging: Staging, staged: "_Copy", task: int) -> dict[str, Any]:
     parcels = Grid.over(source.layout.tensor_shape, staging.parcel)
     for parcel in share(len(parcels), staging.tasks, task):
         batches = list(Grid(parcels[parcel], staging.batch))
         for batch in reversed(batches) if source.backwards else batches:
-            if not staged.has(batch):
-                staged.write(batch, source.read(batch))
+            if staged.has(batch):
+                continue
+            if staged.hidden:  # first, since the pixels' file marks the batch as done
+                mask = source.mask(batch)
+                staged.hidden.write(batch, np.broadcast_to(False if mask is None else mask, batch.shape))
+            staged.write(batch, source.read(batch))
     return {}
 
 
-def _compute(run: Run, graph: Any, staging: Staging, staged: "_InMemory | _OnDisk", name: str) -> None:
+def _compute(run: Run, graph: Any, staging: Staging, staged: "_Copy", name: str) -> None:
     """All batches in one graph, so that Dask computes each chunk once, however they share work."""
     blocks = graph.rechunk(staging.batch)
     written = blocks.map_blocks(
@@ -59,8 +72,10 @@ def _compute(run: Run, graph: Any, staging: Staging, staged: "_InMemory | _OnDis
     run.collect(name, written)
 
 
-def _write_block(staged: "_InMemory | _OnDisk", block: Any, block_info: Any = None) -> NDArray[Any]:
+def _write_block(staged: "_Copy", block: Any, block_info: Any = None) -> NDArray[Any]:
     batch = Window(*(slice(*ends) for ends in block_info[0]["array-location"]))
+    if staged.hidden:
+        staged.hidden.write(batch, np.ma.getmaskarray(block))
     staged.write(batch, np.asarray(block, staged.layout.dtype))
     return np.ones((1, 1, 1), bool)
 
@@ -68,10 +83,32 @@ def _write_block(staged: "_InMemory | _OnDisk", block: Any, block_info: Any = No
 class _Copy(Source):
     """Holds no reference to the original, which may be a large array."""
 
-    def __init__(self, source: Source) -> None:
+    hidden: "_Copy | None" = None
+    """The copy of the mask."""
+
+    def __init__(self, source: Source, layout: Layout) -> None:
         self.name, self.format, self.notes = source.name, source.format, source.notes
-        self.layout, self.metadata = source.layout, source.metadata
+        self.layout, self.metadata = layout, source.metadata
         self._token = secrets.token_hex(16)
+        # Frames stay frames: interleaving them would cost more than decoding them did.
+        self._order = (2, 0, 1) if layout.axes[-1] in "YX" else (0, 1, 2)
+
+    def has(self, batch: Window) -> bool:
+        return False
+
+    @abstractmethod
+    def write(self, batch: Window, pixels: NDArray[Any]) -> None: ...
+
+    def mask(self, window: Window) -> NDArray[np.bool_] | None:
+        mask = self.hidden.read(window) if self.hidden else None
+        return mask if mask is not None and mask.any() else None
+
+    def _shaped(self, samples: NDArray[Any], shape: Shape) -> NDArray[Any]:
+        """Samples in the order that they are kept in, as rows x columns x slices."""
+        return samples.reshape([shape[axis] for axis in self._order]).transpose(np.argsort(self._order))
+
+    def _empty(self, shape: Shape) -> NDArray[Any]:
+        return self._shaped(np.empty(math.prod(shape), self.layout.dtype), shape)
 
     def fingerprint(self) -> str:
         return self._token
@@ -82,13 +119,10 @@ class _Copy(Source):
 
 
 class _InMemory(_Copy):
-    def __init__(self, source: Source) -> None:
-        super().__init__(source)
+    def __init__(self, source: Source, layout: Layout) -> None:
+        super().__init__(source, layout)
         self.chunks = (1, 1, 1)
-        self._tensor = np.empty(self.layout.tensor_shape, self.layout.dtype)
-
-    def has(self, batch: Window) -> bool:
-        return False
+        self._tensor = self._empty(layout.tensor_shape)
 
     def write(self, batch: Window, pixels: NDArray[Any]) -> None:
         self._tensor[batch] = pixels
@@ -100,16 +134,16 @@ class _InMemory(_Copy):
 
 
 class _OnDisk(_Copy):
-    """A file for each batch: its cells in C order, each followed by a checksum of its bytes and its place.
+    """A file for each batch: its bricks in C order, each followed by a checksum of its bytes and its place.
 
-    A cell's offset is computed, so a read costs the same however many cells the file has.
+    A brick's offset is computed, so a read costs the same however many bricks the file has.
     """
 
-    def __init__(self, source: Source, staging: Staging, folder: Folder, prefix: str) -> None:
-        super().__init__(source)
+    def __init__(self, source: Source, layout: Layout, staging: Staging, folder: Folder, prefix: str) -> None:
+        super().__init__(source, layout)
         self._staging, self._folder, self._prefix = staging, folder, prefix
         self.locations = (folder.location,)
-        rows, columns, slices = map(min, staging.cell, staging.batch)
+        rows, columns, slices = map(min, staging.brick, staging.batch)
         self.chunks = (rows, columns, slices)
 
     def _key(self, batch: Window) -> str:
@@ -120,10 +154,10 @@ class _OnDisk(_Copy):
 
     def write(self, batch: Window, pixels: NDArray[Any]) -> None:
         def pieces() -> Iterator[Any]:
-            for cell in Grid(batch, self._staging.cell):
-                body = _packed(pixels[within(cell, batch)]).reshape(-1).view(np.uint8)
+            for brick in Grid(batch, self._staging.brick):
+                body = np.ravel(pixels[within(brick, batch)].transpose(self._order)).view(np.uint8)
                 yield body.data
-                yield _seal(body, cell)
+                yield _seal(body, brick)
 
         self._folder.write(self._key(batch), pieces())
 
@@ -131,12 +165,12 @@ class _OnDisk(_Copy):
         out = None
         for part in Grid(window, self._staging.batch):
             batch = _around(part, self._staging.batch, Window.whole(self.layout.tensor_shape))
-            for piece in Grid(part, self._staging.cell):
-                cell = _around(piece, self._staging.cell, batch)
-                pixels = self._read_cell(batch, cell)[within(piece, cell)]
+            for piece in Grid(part, self._staging.brick):
+                brick = _around(piece, self._staging.brick, batch)
+                pixels = self._read_brick(batch, brick)[within(piece, brick)]
                 if piece == window:
                     return pixels
-                out = np.empty(window.shape, pixels.dtype) if out is None else out
+                out = self._empty(window.shape) if out is None else out
                 out[within(piece, window)] = pixels
         assert out is not None
         return out
@@ -144,28 +178,28 @@ class _OnDisk(_Copy):
     def read_memory(self, shape: Shape) -> int:
         return self._staging.read_memory(shape)
 
-    def _read_cell(self, batch: Window, cell: Window) -> NDArray[Any]:
-        (_, width, depth), (rows, columns, _) = batch.shape, cell.shape
-        top, left, front = (part.start for part in within(cell, batch))
+    def _read_brick(self, batch: Window, brick: Window) -> NDArray[Any]:
+        (_, width, depth), (rows, columns, _) = batch.shape, brick.shape
+        top, left, front = (part.start for part in within(brick, batch))
         down, across, back = (
             a.start // size - b.start // size
-            for a, b, size in zip(cell, batch, self._staging.cell, strict=True)
+            for a, b, size in zip(brick, batch, self._staging.brick, strict=True)
         )
-        _, wide, deep = Grid(batch, self._staging.cell).counts
+        _, wide, deep = Grid(batch, self._staging.brick).counts
         samples = top * width * depth + rows * left * depth + rows * columns * front
-        start = samples * self._staging.itemsize + 4 * ((down * wide + across) * deep + back)
-        size = math.prod(cell.shape) * self._staging.itemsize
+        start = samples * self.layout.dtype.itemsize + 4 * ((down * wide + across) * deep + back)
+        size = math.prod(brick.shape) * self.layout.dtype.itemsize
         try:
             data = self._folder.read(self._key(batch), start, start + size + 4)
         except FileNotFoundError:
             data = b""
         body = np.frombuffer(data, np.uint8)[:size]
-        if data[size:] != _seal(body, cell):
+        if data[size:] != _seal(body, brick):
             raise DamagedWorkError(
                 f"the work file {self._folder.name}/{self._key(batch)} is missing or damaged; "
                 "run again to start afresh"
             )
-        return body.view(self.layout.dtype).reshape(cell.shape)
+        return self._shaped(body.view(self.layout.dtype), brick.shape)
 
 
 def _around(part: Window, tile: Shape, bounds: Window) -> Window:
@@ -179,17 +213,6 @@ def _around(part: Window, tile: Shape, bounds: Window) -> Window:
     )
 
 
-def _packed(cell: NDArray[Any]) -> NDArray[Any]:
-    """In C order."""
-    rows, columns, slices = cell.shape
-    if slices <= 8 or cell.strides[2] == cell.itemsize:
-        return np.ascontiguousarray(cell)
-    # Frames lie a power of two apart and would evict each other from the cache; padded, they do not.
-    frames = np.empty((slices, rows * columns + 32), cell.dtype)[:, : rows * columns]
-    frames.reshape(slices, rows, columns, copy=False)[...] = cell.transpose(2, 0, 1)
-    return np.ascontiguousarray(frames.T)
-
-
-def _seal(body: NDArray[np.uint8], cell: Window) -> bytes:
-    place = ",".join(str(part.start) for part in cell).encode()
+def _seal(body: NDArray[np.uint8], brick: Window) -> bytes:
+    place = ",".join(str(part.start) for part in brick).encode()
     return (checksum(body) ^ checksum(place)).to_bytes(4, "little")

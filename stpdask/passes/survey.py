@@ -11,36 +11,39 @@ from stpdask.base.raster import Raster, Window
 from stpdask.kernels.holes import find_holes, may_have_holes
 from stpdask.passes.runner import Pass, Run
 
-MEAN_CELLS = 16
+MEAN_PANELS = 16
 
 
-def sample_cells(grid: Grid, count: int, seed: int) -> list[Window]:
-    """One cell from each of `count` equal runs of the grid, so that the sample covers the whole input."""
+def sample_windows(grid: Grid, count: int, seed: int) -> list[Window]:
+    """One window from each of `count` equal runs of the grid, so that the sample covers the whole input."""
     count = min(count, len(grid))
     random = np.random.default_rng(seed)
     runs = (share(len(grid), count, index) for index in range(count))
     return [grid[int(random.integers(run.start, run.stop))] for run in runs]
 
 
+sample_cells = sample_windows
+
+
 def slice_means(run: Run, source: Raster, grid: Grid, seed: int) -> NDArray[Any]:
-    """Roughly the mean of each slice's valid samples: the fill of cells that hold only holes."""
+    """Roughly the mean of each slice's valid samples: the fill of panels that hold only holes."""
     if len(grid) == 1 or not may_have_holes(source.layout.dtype, source.metadata):
         return np.zeros(source.layout.tensor_shape[2])
-    cells = sample_cells(grid, MEAN_CELLS, seed)
-    tasks = min(len(cells), 4)
-    found = run.execute(Pass("survey", tasks, partial(_sum_valid, source, cells, tasks)))
+    panels = sample_windows(grid, MEAN_PANELS, seed)
+    tasks = min(len(panels), 4)
+    found = run.execute(Pass("survey", tasks, partial(_sum_valid, source, panels, tasks)))
     return np.asarray(found["sum"] / np.maximum(found["count"], 1))
 
 
-def _sum_valid(source: Raster, cells: list[Window], tasks: int, index: int) -> dict[str, Any]:
+def _sum_valid(source: Raster, panels: list[Window], tasks: int, index: int) -> dict[str, Any]:
     slices = source.layout.tensor_shape[2]
     total, count = np.zeros(slices, np.result_type(source.layout.dtype, np.float64)), np.zeros(slices)
-    for cell in cells[index::tasks]:
+    for panel in panels[index::tasks]:
         # Every fourth row is plenty for a mean.
-        pixels = source.read(cell)[::4]
-        codes = find_holes(pixels, source.metadata)
+        pixels, mask = source.read(panel)[::4], source.mask(panel)
+        codes = find_holes(pixels, source.metadata, None if mask is None else mask[::4])
         valid: Any = True if codes is None else codes == 0
         with np.errstate(over="ignore", invalid="ignore"):
-            total[cell.slices] += pixels.sum(axis=(0, 1), where=valid, dtype=total.dtype)
-        count[cell.slices] += pixels[..., 0].size if codes is None else valid.sum(axis=(0, 1))
+            total[panel.slices] += pixels.sum(axis=(0, 1), where=valid, dtype=total.dtype)
+        count[panel.slices] += pixels[..., 0].size if codes is None else valid.sum(axis=(0, 1))
     return {"sum": total, "count": count}

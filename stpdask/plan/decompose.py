@@ -1,10 +1,11 @@
-"""The plan of `decompose`: cells, tiles, solvers, and the memory and scratch space that they take."""
+"""The plan of `decompose`: panels, tiles, solvers, and the memory and scratch space that they take."""
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
 from stpdask.base.grid import Grid, Shape, ceil_div
@@ -21,17 +22,57 @@ from stpdask.plan.tiles import MAX_TASKS, choose_tile
 BasisMethod = Literal["none", "sample", "gram", "iterate"]
 
 TILE_SAMPLES = 3 * 2**24
-SAMPLE_CELLS = 48
+"""A task of this size works about a hundred times as long as the scheduler spends on it."""
+TILE_RANGE = (2**18, 2**29)
+"""Samples. A smaller tile costs more to schedule than to project; a larger one is dear to redo."""
+LEAST_TILES = 16
+"""Of a small input, so that a few cores finish together."""
+PANEL_SAMPLES = 2**20
+"""As floats, a panel of this size stays in the last cache."""
+PANEL_BLOCKS = 128
+"""Products over fewer blocks are slow, so a panel of many slices grows until it has this many."""
+DEEP_PANEL_SAMPLES = 2**24
+"""But no further than this, which bounds a task's memory."""
+PANEL_SIDE = 720
+"""Pixels. A side that doubles up to this ends near 512, the usual size of a source's chunks."""
+SAMPLE_PANELS = 48
+"""Enough places to see every large part of a picture."""
 SAMPLE_BLOCKS = 192
-"""Blocks taken from each sampled cell."""
-SMALL_CHANGE = 10_000_000
-"""Bytes for the cache-sized temporaries of any kernel."""
+"""Blocks taken from each sampled panel."""
+SAMPLE_SAVING = 8
+"""A sample may have to be redone, so it is taken only of an input that is this many times larger."""
+SAMPLE_TASKS = 4
+"""Each leaves its sums in scratch, and the sample is little work."""
+PROVED_PLANES = 8
+"""With more planes some hold mostly noise, where `kernels.kronecker.shortfall` can prove nothing."""
+SPARE_COLUMNS = {"auto": 8, "randomized": 8, "exact": 48}
+"""Subspace iteration carries these beside the wanted terms. More converge in fewer reads."""
+SUMS_SHARE = 16
+"""Every task of `basis` leaves its sums in scratch. Together they stay this many times under the input."""
+
+# Memory, in bytes unless a name says otherwise.
+TEMPORARY_BYTES = 10_000_000
+"""The cache-sized temporaries of any kernel."""
+SPARE_CHANNELS = 6
+"""Real copies of one slice of a panel, for the complex plane in hand, its shifted copy and a product."""
+HOLE_BYTES = 3
+"""For each sample: its code, and two masks while the codes are found."""
+TRANSFORM_TUBES = 3 * 144
+"""A fast transform takes at least 144 tubes at once, and holds them, its work and its result."""
+COMPLEX = 16
+"""A complex number in double precision."""
+MIXING_BYTES = 3 * COMPLEX
+"""For each entry of a transform's matrix: as it is stored, and as applied forwards and backwards."""
+GRAM_BYTES = 3 * 8
+"""For each entry of a packed Gram matrix: a task's sum, and the two sides of a merge."""
+SOLVER_BYTES = 6 * COMPLEX
+"""For each entry of a matrix that LAPACK factors: itself, its vectors, their copies and the workspace."""
 
 
 @dataclass(frozen=True)
 class DecomposePlan:
-    """A *cell* is transformed and has its holes filled at once; its size follows from the shape alone,
-    so results do not depend on the budget. A *tile* is the cells whose coefficients share a work file."""
+    """A *panel* is transformed and has its holes filled at once; its size follows from the shape alone,
+    so results do not depend on the budget. A *tile* is the panels whose coefficients share a work file."""
 
     shape: Shape
     spectrum: Spectrum
@@ -40,9 +81,9 @@ class DecomposePlan:
     dtype: str
     """The kernels' precision."""
     stored_dtype: str
-    cell: Shape
+    panel: Shape
     tile: Shape
-    read_by_cell: bool
+    read_by_panel: bool
     basis: BasisMethod
     basis_width: int
     """Columns kept for each plane while the basis is found."""
@@ -59,8 +100,8 @@ class DecomposePlan:
         return Grid.over(self.shape, self.tile)
 
     @property
-    def cells(self) -> Grid:
-        return Grid.over(self.shape, self.cell)
+    def panels(self) -> Grid:
+        return Grid.over(self.shape, self.panel)
 
     @property
     def tile_tasks(self) -> int:
@@ -73,6 +114,10 @@ class DecomposePlan:
     @property
     def padded(self) -> bool:
         return bool(self.shape[0] % self.block[0] or self.shape[1] % self.block[1])
+
+    def matrix_ranks(self, name: str, rank: Any) -> NDArray[np.intp]:
+        """The rank that a setting gives each B, by plane and then term."""
+        return np.repeat(plane_ranks(name, rank, self.spectrum, self.factoring.sides), self.terms)
 
     def with_terms(self, terms: int) -> "DecomposePlan":
         """The same plan for fewer terms."""
@@ -94,28 +139,31 @@ class DecomposePlan:
 
     @property
     def sample_tasks(self) -> int:
-        return min(4, len(self.cells))
+        return min(SAMPLE_TASKS, len(self.panels))
 
 
-def cell_shape(shape: Shape, block: tuple[int, int]) -> Shape:
+def panel_shape(shape: Shape, block: tuple[int, int]) -> Shape:
     """About 512 x 512 pixels, and fewer for many slices, but enough blocks for efficient products."""
     counts, limits = [1, 1], [ceil_div(side, size) for side, size in zip(shape, block, strict=False)]
     samples = block[0] * block[1] * shape[2]
-    while axes := [a for a in (1, 0) if counts[a] < limits[a] and counts[a] * block[a] <= 360]:
+    while axes := [a for a in (1, 0) if counts[a] < limits[a] and 2 * counts[a] * block[a] <= PANEL_SIDE]:
         blocks = counts[0] * counts[1]
-        if 2 * blocks * samples > (2**20 if blocks >= 128 else 2**24):
+        if 2 * blocks * samples > (PANEL_SAMPLES if blocks >= PANEL_BLOCKS else DEEP_PANEL_SAMPLES):
             break
         axis = min(axes, key=lambda a: counts[a] * block[a])
         counts[axis] = min(2 * counts[axis], limits[axis])
     return counts[0] * block[0], counts[1] * block[1], shape[2]
 
 
+cell_shape = panel_shape
+
+
 @dataclass(frozen=True)
 class _Needs:
     """The bytes that a task over tiles takes, beside those of reading one."""
 
-    cell: int
-    """Working on a cell, and the basis."""
+    panel: int
+    """Working on a panel, and the basis."""
     coefficient: float
     """For each pixel of a tile, its share of the B_kj."""
     plane: int
@@ -124,52 +172,53 @@ class _Needs:
     """Finding it from them."""
 
     def of_tile(self, tile: Shape) -> int:
-        return self.cell + max(int(tile[0] * tile[1] * self.coefficient), self.eigen + self.plane)
+        return self.panel + max(int(tile[0] * tile[1] * self.coefficient), self.eigen + self.plane)
 
 
-def _cell_bytes(source: Source, spectrum: Spectrum, cell: Shape, size: int, terms: int, real: int) -> int:
-    """A cell is held as padded and as gathered pixels, and as channels, with a few more for the plane in
+def _panel_bytes(source: Source, spectrum: Spectrum, panel: Shape, size: int, terms: int, real: int) -> int:
+    """A panel is held as padded and as gathered pixels, and as channels, with a few more for the plane in
     hand. Holes add their codes and a filled copy."""
     slices, channels, dtype = spectrum.slices, spectrum.channels, source.layout.dtype
-    holes = 3 * slices + real * channels if may_have_holes(dtype, source.metadata) else 0
-    pixel = 2 * slices * dtype.itemsize + real * (channels + 6) + holes
-    transforming = real * channels * (4 * size + 3 * 144) + (
-        48 * slices * channels if spectrum.kind == "pca" else 0
-    )
-    return SMALL_CHANGE + cell[0] * cell[1] * pixel + transforming + channels * size * terms * (16 + 2 * real)
+    holes = HOLE_BYTES * slices + real * channels if may_have_holes(dtype, source.metadata) else 0
+    pixel = 2 * slices * dtype.itemsize + real * (channels + SPARE_CHANNELS) + holes
+    transforming = real * channels * (4 * size + TRANSFORM_TUBES)  # with the shift, sums and drift of a block
+    mixing = MIXING_BYTES * slices * channels if spectrum.kind == "pca" else 0
+    basis = channels * size * terms * (COMPLEX + 2 * real)
+    return TEMPORARY_BYTES + panel[0] * panel[1] * pixel + transforming + mixing + basis
 
 
 def _basis_method(solver: str, size: int, terms: int, spare: int) -> tuple[BasisMethod, int, int, int]:
     """The method, the columns that it keeps for a plane, their bytes, and the bytes of its last step."""
-    # A complex Hermitian matrix, its eigenvectors, and LAPACK's copies and workspace.
-    eigen = 6 * 16 * size * size
+    eigen = SOLVER_BYTES * size * size
+    # Iterating for a quarter of the terms costs as much as forming the Gram matrix.
     if 4 * terms < size and size > GRAM_SIZE["auto" if eigen > spare else solver]:
-        width = min(size, terms + (48 if solver == "exact" else 8))
-        return "iterate", width, 96 * size * width, 0
-    return ("gram", size, 24 * size * size, eigen) if size > 1 else ("none", 1, 24, 0)
+        width = min(size, terms + SPARE_COLUMNS[solver])
+        return "iterate", width, SOLVER_BYTES * size * width, 0
+    return ("gram", size, GRAM_BYTES * size * size, eigen) if size > 1 else ("none", 1, GRAM_BYTES, 0)
 
 
 def _tiling(
-    source: Source, cell: Shape, needs: _Needs, planes: int, capacity: Capacity, separate: bool
+    source: Source, panel: Shape, needs: _Needs, planes: int, capacity: Capacity, separate: bool
 ) -> tuple[Shape, Staging | None]:
     shape, samples = source.layout.tensor_shape, math.prod(source.layout.shape)
-    wanted = min(max(samples // 16, 2**18), max(TILE_SAMPLES, min(samples // MAX_TASKS, 2**29)))
+    usual = max(TILE_SAMPLES, min(samples // MAX_TASKS, TILE_RANGE[1]))
+    wanted = min(max(samples // LEAST_TILES, TILE_RANGE[0]), usual)
     # Tiles leave room for the sums of many planes, since each group of planes costs a read of the source.
-    room = capacity.task_memory - min(planes * needs.plane, max(capacity.task_memory - needs.cell, 0) // 2)
+    room = capacity.task_memory - min(planes * needs.plane, max(capacity.task_memory - needs.panel, 0) // 2)
 
     def largest(reader: Source | Staging, chunks: Shape) -> Shape:
         return choose_tile(
-            shape, cell, chunks, wanted, lambda t: needs.of_tile(t) + reader.read_memory(t) <= room
+            shape, panel, chunks, wanted, lambda t: needs.of_tile(t) + reader.read_memory(t) <= room
         )
 
     tile = largest(source, source.chunks)
-    least = 2 * math.prod(tile) * source.layout.dtype.itemsize + SMALL_CHANGE
+    least = 2 * math.prod(tile) * source.layout.dtype.itemsize + TEMPORARY_BYTES
     staging = plan_staging(
         source, tile, capacity, separate, max(capacity.task_memory - needs.of_tile(tile), least)
     )
     if staging is None:
         return tile, None
-    tile = largest(staging, cell)
+    tile = largest(staging, panel)
     return tile, plan_staging(source, tile, capacity, separate, spare=0)
 
 
@@ -186,25 +235,26 @@ def plan_decompose(
     terms = term_count(name, settings, block, math.prod(sides))
     rank = None if settings.rank is None else max(plane_ranks(name, settings.rank, spectrum, sides))
     dtype, stored_dtype = precisions(layout, settings)
-    real, cell = np.dtype(dtype).itemsize, cell_shape(shape, block)
+    real, panel = np.dtype(dtype).itemsize, panel_shape(shape, block)
 
-    working = _cell_bytes(source, spectrum, cell, size, terms, real)
+    working = _panel_bytes(source, spectrum, panel, size, terms, real)
     basis, width, *sizes = _basis_method(settings.solver, size, terms, capacity.task_memory - working)
     needs = _Needs(working, spectrum.channels * terms * real / size, *sizes)
-    tile, staging = _tiling(source, cell, needs, spectrum.planes, capacity, separate)
+    tile, staging = _tiling(source, panel, needs, spectrum.planes, capacity, separate)
     reading = (staging or source).read_memory(tile)
     capacity.require(needs.of_tile(tile) + reading, f"{name}: a tile of {' x '.join(map(str, tile))}")
 
     summing = working + reading + needs.eigen
     groups = ceil_div(spectrum.planes, max(1, (capacity.task_memory - summing) // needs.plane))
     basis_planes = ceil_div(spectrum.planes, groups)
-    # Every task leaves its sums in scratch, so there are no more tasks than keep those well under the input.
     sums = 8 * (
         spectrum.planes * size * width + (slices * spectrum.channels if spectrum.kind == "pca" else 0)
     )
-    basis_tasks = min(len(Grid.over(shape, tile)), MAX_TASKS, max(4, layout.nbytes // (16 * sums)))
-    sampled = settings.solver != "exact" and terms == 1 and groups == 1 and spectrum.planes <= 8
-    if basis == "gram" and sampled and math.prod(sides) > 8 * SAMPLE_CELLS * SAMPLE_BLOCKS:
+    basis_tasks = min(
+        len(Grid.over(shape, tile)), MAX_TASKS, max(SAMPLE_TASKS, layout.nbytes // (SUMS_SHARE * sums))
+    )
+    sampled = settings.solver != "exact" and terms == 1 and groups == 1 and spectrum.planes <= PROVED_PLANES
+    if basis == "gram" and sampled and math.prod(sides) > SAMPLE_SAVING * SAMPLE_PANELS * SAMPLE_BLOCKS:
         basis = "sample"
 
     factoring = plan_factoring(
@@ -213,7 +263,7 @@ def plan_decompose(
     tasks = [needs.of_tile(tile) + reading, summing + basis_planes * needs.plane, factoring.task_bytes]
     scratch = spectrum.channels * terms * real * (math.prod(sides) + factoring.scratch_numbers)
     scratch += sums * (basis_tasks + 2) * {"none": 0, "iterate": 4}.get(basis, 1)
-    on_grid = all(a % b == 0 or a >= extent for a, b, extent in zip(cell, source.chunks, shape, strict=True))
+    on_grid = all(a % b == 0 or a >= extent for a, b, extent in zip(panel, source.chunks, shape, strict=True))
     return DecomposePlan(
         shape=shape,
         spectrum=spectrum,
@@ -221,9 +271,9 @@ def plan_decompose(
         terms=terms,
         dtype=dtype,
         stored_dtype=stored_dtype,
-        cell=cell,
+        panel=panel,
         tile=tile,
-        read_by_cell=on_grid and not staging,
+        read_by_panel=on_grid and not staging,
         basis=basis,
         basis_width=width,
         basis_planes=basis_planes,

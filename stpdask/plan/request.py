@@ -1,5 +1,6 @@
 """What the settings of `decompose` ask for on one input: ranks, terms and precision."""
 
+import math
 from typing import Any
 
 from stpdask.base.errors import InputError
@@ -11,6 +12,17 @@ GRAM_SIZE = {"auto": 256, "randomized": 256, "exact": 2048}
 """The largest block, in pixels, whose Gram matrix is formed to find a few terms."""
 ITERATED_TERMS = 128
 """The most terms that --max-error may use with a block that is too large for a Gram matrix."""
+SAMPLES_A_SECOND = 10**8
+"""About what one core reads and factors with one term of a block of 16 pixels or more."""
+SEARCH_COST = 20
+"""An error target projects on every term, and measures several tries."""
+
+
+def core_seconds(layout: Layout, settings: DecomposeSettings) -> float:
+    """Roughly how long the work takes. The SVDs of a small block's large B cost more than reading does."""
+    size = math.prod(settings.block or (2, 2))
+    cost = SEARCH_COST if settings.max_error else (settings.terms or 1) * max(1, 4 / math.sqrt(size))
+    return math.prod(layout.shape) * cost / SAMPLES_A_SECOND
 
 
 def plane_ranks(name: str, rank: Any, spectrum: Spectrum, sides: tuple[int, int]) -> list[int]:

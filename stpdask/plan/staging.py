@@ -14,26 +14,27 @@ MAX_DECODES = 2.5
 BATCH_BYTES = 64 << 20
 WHOLE_BYTES = 256 << 20
 """Past this, streaming a chunk is about as quick as decoding it whole."""
-CELL_BYTES = 1 << 20
-_SMALL_CELL = 128 << 10
+BRICK_BYTES = 1 << 20
+_SMALL_BRICK = 128 << 10
 
 
 @dataclass(frozen=True)
 class Staging:
-    """The source is read a batch at a time. Each batch becomes a file of cells that can be read alone."""
+    """The source is read a batch at a time. Each batch becomes a file of bricks that can be read alone."""
 
     batch: Shape
     parcel: Shape
     """Whole batches that one task must read in order."""
-    cell: Shape
+    brick: Shape
     itemsize: int
+    """Of a sample, with a byte for its mask if the source has one."""
     tasks: int
     task_bytes: int
     scratch_bytes: int
 
     def read_memory(self, shape: Shape) -> int:
         """Peak bytes of one read of the staged source."""
-        return (math.prod(shape) + 2 * math.prod(map(min, self.cell, self.batch))) * self.itemsize
+        return (math.prod(shape) + 2 * math.prod(map(min, self.brick, self.batch))) * self.itemsize
 
 
 def decodes_per_pass(shape: Shape, chunks: Shape, tile: Shape) -> float:
@@ -60,7 +61,7 @@ def plan_staging(
     shape, itemsize = source.layout.tensor_shape, source.layout.dtype.itemsize
     tile, chunk = clipped(tile, shape), clipped(source.chunks, shape)
     if spare is None:
-        spare = 2 * math.prod(tile) * itemsize + max(capacity.task_memory // 2, 4 * CELL_BYTES)
+        spare = 2 * math.prod(tile) * itemsize + max(capacity.task_memory // 2, 4 * BRICK_BYTES)
     if (
         (source.locations or not separate)
         and source.graph() is None
@@ -70,7 +71,7 @@ def plan_staging(
         return None
 
     def memory(batch: Shape) -> int:
-        return source.read_memory(batch) + 3 * min(CELL_BYTES, math.prod(batch) * itemsize)
+        return source.read_memory(batch) + 3 * min(BRICK_BYTES, math.prod(batch) * itemsize)
 
     def fits(batch: Shape) -> bool:
         return memory(batch) <= capacity.task_memory
@@ -85,10 +86,11 @@ def plan_staging(
     capacity.require(memory(unit), what, source.advice)
     batch = _grow(unit, limit, tile, itemsize, fits)
     rows, columns, slices = map(round_up, chunk, batch)
-    parcel, cell = (rows, columns, slices), _cell(shape, tile, batch, itemsize)
-    cells = math.prod(ceil_div(n, a) + ceil_div(n, b) for n, a, b in zip(shape, cell, batch, strict=True))
-    tasks = min(count_tiles(shape, parcel), MAX_TASKS)
-    return Staging(batch, parcel, cell, itemsize, tasks, memory(batch), source.layout.nbytes + 4 * cells)
+    parcel, brick = (rows, columns, slices), _brick(shape, tile, batch, itemsize)
+    bricks = math.prod(ceil_div(n, a) + ceil_div(n, b) for n, a, b in zip(shape, brick, batch, strict=True))
+    tasks, masked = min(count_tiles(shape, parcel), MAX_TASKS), source.metadata.masked
+    scratch = math.prod(shape) * (itemsize + masked) + 4 * bricks * (1 + masked)
+    return Staging(batch, parcel, brick, itemsize + masked, tasks, memory(batch), scratch)
 
 
 def _grow(unit: Shape, limit: Shape, tile: Shape, itemsize: int, fits: Callable[[Shape], bool]) -> Shape:
@@ -96,7 +98,7 @@ def _grow(unit: Shape, limit: Shape, tile: Shape, itemsize: int, fits: Callable[
     batch = unit
     while growing := [axis for axis in range(3) if batch[axis] < limit[axis]]:
         axis = max(growing, key=lambda axis: (tile[axis] / batch[axis], axis))
-        crumbs = batch[axis] < tile[axis] and math.prod(clipped(batch, tile)) * itemsize < _SMALL_CELL
+        crumbs = batch[axis] < tile[axis] and math.prod(clipped(batch, tile)) * itemsize < _SMALL_BRICK
         rows, columns, slices = (size * (1 + (index == axis)) for index, size in enumerate(batch))
         larger = clipped((rows, columns, slices), limit)
         if not fits(larger) or (math.prod(larger) * itemsize > BATCH_BYTES and not crumbs):
@@ -105,15 +107,15 @@ def _grow(unit: Shape, limit: Shape, tile: Shape, itemsize: int, fits: Callable[
     return batch
 
 
-def _cell(shape: Shape, tile: Shape, batch: Shape, itemsize: int) -> Shape:
+def _brick(shape: Shape, tile: Shape, batch: Shape, itemsize: int) -> Shape:
     """A part of a tile that stays in cache, dividing the tile where its sides allow."""
-    cell = list(tile)
+    brick = list(tile)
     for axis in (0, 1):
         if tile[axis] == shape[axis]:
-            cell[axis] = 512
+            brick[axis] = 512
         elif (common := math.gcd(tile[axis], 512)) >= 128:
-            cell[axis] = common
-    while math.prod(sides := list(map(min, cell, batch))) * itemsize > CELL_BYTES:
+            brick[axis] = common
+    while math.prod(sides := list(map(min, brick, batch))) * itemsize > BRICK_BYTES:
         axis = max((0, 1), key=lambda axis: sides[axis]) if max(sides[:2]) > 16 else 2
-        cell[axis] = ceil_div(cell[axis], 2)
-    return cell[0], cell[1], cell[2]
+        brick[axis] = ceil_div(brick[axis], 2)
+    return brick[0], brick[1], brick[2]

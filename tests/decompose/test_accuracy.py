@@ -1,7 +1,9 @@
+import dask.array as da
 import numpy as np
 import pytest
 
 import stpdask
+from stpdask.base.raster import Window
 from tests import paper
 from tests.pictures import noise, photograph, relative_error, unrounded
 
@@ -96,6 +98,22 @@ def test_holes_come_back_cost_little_and_do_not_count():
     assert result.model_error == pytest.approx(relative_error(a[valid], copy[valid]), rel=1e-4)
     whole = stpdask.decompose(clean, block=4, rank=30).reconstruct().compute()
     assert result.model_error < 1.02 * relative_error(a[valid], whole[valid])
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("block", [4, None])
+def test_what_a_mask_hides_changes_nothing(tmp_path, lazy, block):
+    a = photograph(200, 230).astype(np.uint16)
+    mask = noise(a.shape) > 1
+    copies = []
+    for hidden in (0, 60000):
+        masked = np.ma.array(np.where(mask, np.uint16(hidden), a), mask=mask)
+        source = da.from_array(masked, 70, asarray=False) if lazy else masked
+        result = stpdask.decompose(source, tmp_path / str(hidden), block=block, rank=10)
+        np.testing.assert_array_equal(result._model.mask(Window.whole(a.shape)), mask)
+        copies.append(np.ma.getdata(result.reconstruct().compute())[~mask])
+    np.testing.assert_array_equal(*copies)
+    assert result.relative_error == pytest.approx(relative_error(a[~mask], copies[0]), rel=1e-4)
 
 
 def test_rounding_makes_no_new_hole(tmp_path):

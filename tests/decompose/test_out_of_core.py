@@ -150,9 +150,9 @@ def test_slices_in_groups_give_the_same_basis():
 
 
 def test_a_refusal_names_a_budget_that_does():
-    with pytest.raises(stpdask.InputError, match=r"use --memory \d+MB") as refusal:
+    with pytest.raises(stpdask.InputError, match=r"memory\W+\d+MB") as refusal:
         stpdask.decompose(photograph(), block=4, rank=5, memory="25MB")
-    enough = str(refusal.value).split("--memory ")[1].split()[0]
+    enough = refusal.value.args[0].split("--memory ")[1].split()[0]
     assert stpdask.decompose(photograph(), block=4, rank=5, memory=enough).block_rank == [5, 5, 5]
 
 

@@ -14,10 +14,10 @@ from stpdask.base.raster import Window
 from stpdask.kernels.kronecker import Basis, GramSum, basis_of_gram
 from stpdask.kernels.linalg import adjoint, leading_eigenvectors, phases
 from stpdask.kernels.lowrank import start_vectors
-from stpdask.passes.decompose.job import MIXING, Cell, Job
+from stpdask.passes.decompose.job import MIXING, Job, Panel
 from stpdask.passes.runner import Pass, Run
-from stpdask.passes.survey import sample_cells
-from stpdask.plan.decompose import SAMPLE_BLOCKS, SAMPLE_CELLS
+from stpdask.passes.survey import sample_windows
+from stpdask.plan.decompose import SAMPLE_BLOCKS, SAMPLE_PANELS
 from stpdask.store.workspace import Arrays
 
 ITERATION_GAIN = 0.001
@@ -46,11 +46,11 @@ def find_mixing(run: Run, job: Job) -> None:
 def _tube_gram(job: Job, tasks: int, index: int) -> Arrays:
     slices, dtype = job.plan.shape[2], np.result_type(job.source.layout.dtype, np.float64)
     gram = np.zeros((slices, slices), dtype)
-    for cell in job.task_cells(tasks, index):
-        rows, columns, _ = cell.window.shape
+    for panel in job.task_panels(tasks, index):
+        rows, columns, _ = panel.window.shape
         step = ceil_div(max(2**18 // slices, 512), columns)
         for start in range(0, rows, step):
-            pixels = cell.pixels[start : min(start + step, rows), :columns]
+            pixels = panel.pixels[start : min(start + step, rows), :columns]
             tubes = pixels.transpose(2, 0, 1).astype(dtype, order="C").reshape(slices, -1)
             gram += tubes @ adjoint(tubes)
     return {"gram": gram}
@@ -63,22 +63,22 @@ def _keep_mixing(job: Job, total: Arrays) -> Arrays:
 
 def basis_from_sample(run: Run, job: Job) -> Found:
     plan = job.plan
-    cells, planes = sample_cells(plan.cells, SAMPLE_CELLS, job.seed), range(plan.spectrum.planes)
-    work = partial(_sample_gram, job, cells)
+    panels, planes = sample_windows(plan.panels, SAMPLE_PANELS, job.seed), range(plan.spectrum.planes)
+    work = partial(_sample_gram, job, panels)
     finish = partial(_keep_basis, job, planes, "basis.sample")
     return _collect(["basis.sample"], [run.execute(Pass("sample", plan.sample_tasks, work, finish=finish))])
 
 
-def _sample_gram(job: Job, cells: list[Window], index: int) -> Arrays:
+def _sample_gram(job: Job, panels: list[Window], index: int) -> Arrays:
     plan = job.plan
     gram = GramSum(plan.spectrum, range(plan.spectrum.planes), plan.block_size)
-    for number in range(index, len(cells), plan.sample_tasks):
-        (cell,) = job.cells(cells[number])
-        (rows, columns, slices), (m2, n2) = cell.pixels.shape, plan.block
-        wanted = ceil_div(SAMPLE_BLOCKS * SAMPLE_CELLS * n2, len(cells) * columns)
+    for number in range(index, len(panels), plan.sample_tasks):
+        (panel,) = job.panels(panels[number])
+        (rows, columns, slices), (m2, n2) = panel.pixels.shape, plan.block
+        wanted = ceil_div(SAMPLE_BLOCKS * SAMPLE_PANELS * n2, len(panels) * columns)
         chosen = np.random.default_rng([job.seed, number]).permutation(rows // m2)[:wanted]
         gram.add(
-            job.channels(cell.pixels.reshape(-1, m2, columns, slices)[chosen].reshape(-1, columns, slices))
+            job.channels(panel.pixels.reshape(-1, m2, columns, slices)[chosen].reshape(-1, columns, slices))
         )
     return {"gram": gram.finish(), "counts": np.ones(2)}
 
@@ -109,17 +109,17 @@ def _collect(keys: list[str], results: list[Arrays]) -> Found:
     return Found(tuple(keys), values, energies, float(valid / samples))
 
 
-def _counts(cell: Cell) -> tuple[int, int]:
+def _counts(panel: Panel) -> tuple[int, int]:
     """Valid samples, and all."""
-    holes = 0 if cell.codes is None else int(np.count_nonzero(cell.codes))
-    return int(np.prod(cell.window.shape)) - holes, cell.pixels.size
+    holes = 0 if panel.codes is None else int(np.count_nonzero(panel.codes))
+    return int(np.prod(panel.window.shape)) - holes, panel.pixels.size
 
 
 def _gram(job: Job, planes: range, index: int) -> Arrays:
     gram, counts = GramSum(job.plan.spectrum, planes, job.plan.block_size), np.zeros(2)
-    for cell in job.task_cells(job.plan.basis_tasks, index):
-        counts += _counts(cell)
-        gram.add(job.channels(cell.pixels))
+    for panel in job.task_panels(job.plan.basis_tasks, index):
+        counts += _counts(panel)
+        gram.add(job.channels(panel.pixels))
     return {"gram": gram.finish(), "counts": counts}
 
 
@@ -172,9 +172,9 @@ def _multiply(job: Job, planes: range, key: str | None, index: int) -> Arrays:
     vectors = _subspace(job, planes, key)
     basis = Basis(job.plan.spectrum, vectors, job.plan.dtype, planes.start)
     product, energies, counts = np.zeros(vectors.shape, complex), np.zeros(len(planes)), np.zeros(2)
-    for cell in job.task_cells(job.plan.basis_tasks, index):
-        counts += _counts(cell)
-        basis.multiply_gram(job.channels(cell.pixels), product, energies)
+    for panel in job.task_panels(job.plan.basis_tasks, index):
+        counts += _counts(panel)
+        basis.multiply_gram(job.channels(panel.pixels), product, energies)
     return {"product": product, "energies": energies, "counts": counts}
 
 

@@ -1,13 +1,14 @@
 """Choose the block from a mosaic of patches spread over the input."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from stpdask.base.grid import ceil_div, round_up
-from stpdask.base.raster import Raster, Window
+from stpdask.base.raster import Layout, Raster, Window
 from stpdask.base.settings import DecomposeSettings
 from stpdask.kernels.block_choice import Block, block_for_error, block_for_rank
 from stpdask.kernels.holes import fill_holes, find_holes
@@ -22,7 +23,12 @@ MOSAIC_SAMPLES = 2**21
 MOSAIC_SIDE = 640
 PATCHES = 4
 """Each way."""
-CHOICE_BYTES = 80 * MOSAIC_SAMPLES
+SAMPLE_BYTES = 80
+"""For each sample of the mosaic: complex planes in double precision, their blocks, and LAPACK's copies."""
+
+
+def choice_bytes(layout: Layout) -> int:
+    return SAMPLE_BYTES * min(MOSAIC_SAMPLES, math.prod(layout.shape))
 
 
 def choose_block(run: Run, source: Raster, settings: DecomposeSettings, blocks: list[Block]) -> Block:
@@ -47,11 +53,16 @@ def _choose(source: Raster, settings: DecomposeSettings, blocks: list[Block], in
     rows, columns, slices = source.layout.tensor_shape
     side = min(MOSAIC_SIDE, max(64, round_up(math.isqrt(MOSAIC_SAMPLES // slices), 16)))
     depth = slice(0, min(slices, 2 * MOSAIC_SAMPLES // side**2))
-    patches = [
-        [[source.read(Window(y, x, depth))] for x in _spans(columns, side)] for y in _spans(rows, side)
-    ]
-    mosaic: Any = np.block(patches)
-    codes = find_holes(mosaic, source.metadata)
+    windows = [[Window(y, x, depth) for x in _spans(columns, side)] for y in _spans(rows, side)]
+
+    def joined(read: Callable[[Window], Any]) -> Any:
+        return np.block([[[read(window)] for window in row] for row in windows])
+
+    def hidden(window: Window) -> Any:
+        return np.zeros(window.shape, bool) if (mask := source.mask(window)) is None else mask
+
+    mosaic = joined(source.read)
+    codes = find_holes(mosaic, source.metadata, joined(hidden) if source.metadata.masked else None)
     mosaic = widened(mosaic) if codes is None else fill_holes(mosaic, codes, 0, widened(mosaic[:0]).dtype)
     mosaic = mosaic / (np.abs(mosaic).max() or 1)
     tubes = mosaic.reshape(-1, depth.stop).T

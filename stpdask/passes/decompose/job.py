@@ -25,7 +25,7 @@ LARGEST = 1e100
 """Sums of squares of values beyond this, or of data that is all below its inverse, may leave float64."""
 
 
-class Cell(NamedTuple):
+class Panel(NamedTuple):
     window: Window
     pixels: NDArray[Any]
     """Holes filled, and padded to whole blocks."""
@@ -40,7 +40,7 @@ class Job:
     plan: DecomposePlan
     workspace: Workspace
     fill: NDArray[Any]
-    """Per slice, the value of cells that hold only holes."""
+    """Per slice, the value of panels that hold only holes."""
     seed: int
     basis_keys: tuple[str, ...] = ()
     """The workspace entries with the C_kj, for consecutive ranges of planes."""
@@ -65,21 +65,22 @@ class Job:
     def basis(self) -> Basis:
         return Basis(self.plan.spectrum, self.vectors(), self.plan.dtype)
 
-    def task_cells(self, tasks: int, index: int) -> Iterator[Cell]:
-        """The cells of one of `tasks` equal shares of the tiles."""
+    def task_panels(self, tasks: int, index: int) -> Iterator[Panel]:
+        """The panels of one of `tasks` equal shares of the tiles."""
         tiles = self.plan.tiles
         for number in share(len(tiles), tasks, index):
-            yield from self.cells(tiles[number])
+            yield from self.panels(tiles[number])
 
-    def cells(self, window: Window) -> Iterator[Cell]:
-        whole = None if self.plan.read_by_cell else self.source.read(window)
-        for part in Grid(window, self.plan.cell):
-            yield self._prepare(
-                part, self.source.read(part) if whole is None else whole[within(part, window)]
-            )
+    def panels(self, window: Window) -> Iterator[Panel]:
+        grid = Grid(window, self.plan.panel)
+        for read in grid if self.plan.read_by_panel else [window]:
+            pixels, mask = self.source.read(read), self.source.mask(read)
+            for part in Grid(read, self.plan.panel):
+                place = within(part, read)
+                yield self._prepare(part, pixels[place], None if mask is None else mask[place])
 
-    def _prepare(self, window: Window, pixels: NDArray[Any]) -> Cell:
-        codes = find_holes(pixels, self.source.metadata)
+    def _prepare(self, window: Window, pixels: NDArray[Any], mask: NDArray[np.bool_] | None) -> Panel:
+        codes = find_holes(pixels, self.source.metadata, mask)
         peak = 0.0
         if pixels.dtype.kind in "fc" and pixels.real.itemsize >= 8:
             peak = float(np.abs(pixels).max(initial=0, where=True if codes is None else codes == 0))
@@ -91,7 +92,7 @@ class Job:
         if codes is not None:
             dtype = np.result_type(self.plan.dtype, np.complex64 if pixels.dtype.kind == "c" else np.float32)
             pixels = fill_holes(pixels, codes, self.fill, dtype)
-        return Cell(window, pad_to_blocks(pixels, self.plan.block), codes, peak)
+        return Panel(window, pad_to_blocks(pixels, self.plan.block), codes, peak)
 
     def channels(self, pixels: NDArray[Any]) -> NDArray[Any]:
         """Whole blocks of pixels as (channels, p, blocks)."""

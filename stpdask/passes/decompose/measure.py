@@ -15,7 +15,7 @@ from stpdask.kernels.blocks import gather
 from stpdask.kernels.holes import restore_holes
 from stpdask.kernels.linalg import energy, widened
 from stpdask.kernels.pixels import to_pixels
-from stpdask.passes.decompose.job import Cell, Job
+from stpdask.passes.decompose.job import Job, Panel
 from stpdask.passes.runner import Pass, Run
 from stpdask.plan.tiles import MAX_TASKS
 from stpdask.store.factored import FactoredModel
@@ -60,32 +60,32 @@ class _Measurement:
             while number >= len(grids[0]):
                 number -= len(grids.pop(0))
             window, holes = grids[0][number], None
-            for cell in self.job.cells(window):
-                for piece in self._pieces(cell):
-                    self._compare(cell, piece, sums)
-                if self.store_holes and cell.codes is not None:
+            for panel in self.job.panels(window):
+                for piece in self._pieces(panel):
+                    self._compare(panel, piece, sums)
+                if self.store_holes and panel.codes is not None:
                     holes = np.zeros(window.shape, np.uint8) if holes is None else holes
-                    holes[within(cell.window, window)] = cell.codes
+                    holes[within(panel.window, window)] = panel.codes
             if holes is not None and self.model:
                 self.model.arrays.write(HOLES, window, holes)
         return {key: np.array(value) for key, value in sums.items()}
 
-    def _pieces(self, cell: Cell) -> Iterator[Window]:
-        (m2, n2), (rows, columns, slices) = self.job.plan.block, cell.pixels.shape
+    def _pieces(self, panel: Panel) -> Iterator[Window]:
+        (m2, n2), (rows, columns, slices) = self.job.plan.block, panel.pixels.shape
         blocks = max(16, PIECE_SAMPLES // (m2 * n2 * slices))
         return iter(
             Grid.over((rows, columns, slices), (m2 * ceil_div(blocks * n2, columns), n2 * blocks, slices))
         )
 
-    def _compare(self, cell: Cell, piece: Window, sums: dict[str, float]) -> None:
+    def _compare(self, panel: Panel, piece: Window, sums: dict[str, float]) -> None:
         job, block = self.job, self.job.plan.block
-        truth = gather(cell.pixels[piece], block)
+        truth = gather(panel.pixels[piece], block)
         channels = job.transform.forward(truth)
         basis = self.model.basis if self.model else job.basis
         basis.remove(channels)
         kronecker = job.transform.inverse(channels)
         if self.model:
-            top, left = (part.start // size for part, size in zip(cell.window, block, strict=False))
+            top, left = (part.start // size for part, size in zip(panel.window, block, strict=False))
             rows, columns = job.in_blocks(piece)
             rows, columns = (
                 slice(rows.start + top, rows.stop + top),
@@ -94,7 +94,7 @@ class _Measurement:
             values = self.model.synthesize(self.model.coefficients(rows, columns))
         else:
             values = truth - kronecker
-        valid = _valid(cell, piece, block)
+        valid = _valid(panel, piece, block)
         for name, array in {"source": truth, "model": truth - values, "kronecker": kronecker}.items():
             sums[name] += energy(array if valid is None else array[valid])
             sums[f"{name}_padding"] += 0 if valid is None else energy(array[~valid])
@@ -105,14 +105,14 @@ class _Measurement:
         sums["rounded"] += energy(rounded if valid is None else rounded[valid])
 
 
-def _valid(cell: Cell, piece: Window, block: tuple[int, int]) -> NDArray[Any] | None:
+def _valid(panel: Panel, piece: Window, block: tuple[int, int]) -> NDArray[Any] | None:
     """Which gathered samples are neither padding nor holes. None if all are."""
-    rows, columns, _ = cell.window.shape
-    if cell.codes is None and piece.rows.stop <= rows and piece.columns.stop <= columns:
+    rows, columns, _ = panel.window.shape
+    if panel.codes is None and piece.rows.stop <= rows and piece.columns.stop <= columns:
         return None
     valid = np.zeros(piece.shape, bool)
     real = valid[: rows - piece.rows.start, : columns - piece.columns.start]
-    real[...] = True if cell.codes is None else cell.codes[piece] == 0
+    real[...] = True if panel.codes is None else panel.codes[piece] == 0
     return gather(valid, block)
 
 
@@ -121,7 +121,7 @@ def measure_all(
 ) -> Sums:
     """Read the whole source again. It may also write the hole codes into the model's arrays."""
     if store_holes and model:
-        create_holes(model.arrays, job.plan.shape, job.plan.cell, job.plan.tile)
+        create_holes(model.arrays, job.plan.shape, job.plan.panel, job.plan.tile)
     total = _Measurement(job, model, (job.plan.tiles,), store_holes).execute(run, name)
     return Sums(total["source"], total["model"], total["kronecker"], total["rounded"])
 

@@ -110,10 +110,10 @@ def _project_tiles(job: Job, name: str, check: bool, index: int) -> Arrays:
     for number in share(len(plan.tiles), plan.tile_tasks, index):
         tile = plan.tiles[number]
         out = np.empty((rows, *(part.stop - part.start for part in job.in_blocks(tile))), plan.dtype)
-        for cell in job.cells(tile):
-            holes, peak = holes or cell.codes is not None, max(peak, cell.peak)
-            into = out[:, *job.in_blocks(within(cell.window, tile))]
-            into[...] = projector.project(job.channels(cell.pixels)).reshape(into.shape)
+        for panel in job.panels(tile):
+            holes, peak = holes or panel.codes is not None, max(peak, panel.peak)
+            into = out[:, *job.in_blocks(within(panel.window, tile))]
+            into[...] = projector.project(job.channels(panel.pixels)).reshape(into.shape)
         job.workspace.put(
             f"{name}.{number}", {str(g): out[edges[g] : edges[g + 1]] for g in range(factoring.groups)}
         )

@@ -1,0 +1,67 @@
+"""From a source to its Kronecker terms: the C_kj, then the B_kj."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.raster import Raster
+from stpdask.base.settings import DecomposeSettings
+from stpdask.kernels.kronecker import shortfall
+from stpdask.passes.decompose.basis import Found, basis_from_all, basis_from_sample, find_mixing
+from stpdask.passes.decompose.job import Job
+from stpdask.passes.decompose.project import Projection, project
+from stpdask.passes.runner import Run
+from stpdask.passes.survey import slice_means
+from stpdask.plan.decompose import DecomposePlan
+
+SAMPLE_LOSS = 0.005
+"""A sampled basis stands if it provably adds less than this share to the squared Kronecker error."""
+NEGLIGIBLE_TERMS = 0.01
+"""Trailing terms that together hold less than this share of an error target's energy are never projected."""
+
+
+def fit_terms(run: Run, source: Raster, plan: DecomposePlan, settings: DecomposeSettings) -> Projection:
+    """Find the C_kj and the B_kj."""
+    job = Job(
+        source, plan, run.workspace, slice_means(run, source, plan.panels, settings.seed), settings.seed
+    )
+    if plan.spectrum.kind == "pca":
+        find_mixing(run, job)
+    if plan.basis == "none":
+        return project(run, job, "project", check=False)
+    name = "project"
+    if plan.basis == "sample":
+        found = basis_from_sample(run, job)
+        kept = found.values[:, 0]
+        if _near_best(plan, kept, found.energies - kept, np.zeros_like(kept)):
+            trial = project(run, replace(job, basis_keys=found.keys), name, check=True)
+            if _near_best(plan, trial.energies[:, 0], trial.residuals, trial.drifts):
+                return trial
+            run.progress.note(
+                "The sample did not stand for the whole input, so the basis comes from all of it"
+            )
+            name = "project-2"
+    found = basis_from_all(run, job, settings.solver == "exact")
+    if settings.max_error and not settings.terms:
+        plan = plan.with_terms(_useful_terms(plan, found, settings.max_error))
+    return project(run, replace(job, plan=plan, basis_keys=found.keys), name, check=False)
+
+
+def _near_best(
+    plan: DecomposePlan, kept: NDArray[Any], residuals: NDArray[Any], drifts: NDArray[Any]
+) -> bool:
+    weights, noise = plan.spectrum.weights, (8 * float(np.finfo(plan.dtype).eps)) ** 2
+    return bool(
+        weights @ shortfall(kept, residuals, drifts) <= weights @ (SAMPLE_LOSS * residuals + noise * kept)
+    )
+
+
+def _useful_terms(plan: DecomposePlan, found: Found, error: float) -> int:
+    if error < 1e-5:
+        return plan.terms  # eigenvalues so small are rounding noise
+    weights = plan.spectrum.weights
+    beyond = np.cumsum((weights @ found.values)[::-1])
+    negligible = NEGLIGIBLE_TERMS * error**2 * found.valid * (weights @ found.energies)
+    return max(1, int(np.count_nonzero(beyond > negligible)))
