@@ -1,30 +1,82 @@
 """`evaluate`: how close a store's pixels are to their source."""
 
 import math
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal, Unpack, overload
 
 from stpdask.api.decoding import decoding_session
+from stpdask.api.options import NumberLike, ReadOptions, RunOptions, SourceLike, StoreLike
 from stpdask.api.read import Image, as_source
 from stpdask.api.results import model_of, result_of
+from stpdask.api.session import Session
 from stpdask.base.errors import InputError
-from stpdask.base.raster import Layout
-from stpdask.base.report import Report
-from stpdask.base.settings import RangeSettings, ReadSettings, RunSettings, ViewSettings, parse
+from stpdask.base.raster import Layout, Metadata, Raster
+from stpdask.base.report import Report, TypedReport
+from stpdask.base.settings import EvaluateSettings, ReadSettings, RunSettings, parse
+from stpdask.base.settings.evaluate import METRICS
 from stpdask.io.source import Source
-from stpdask.passes.compare import compare
+from stpdask.kernels.holes import OTHER_NODATA
+from stpdask.kernels.metrics import alpha_slices
 from stpdask.passes.stage import stage
 from stpdask.plan.compare import plan_compare
 from stpdask.store.model import Model
-from stpdask.store.view import view
 
-LIGHT_SAMPLES = 2**27
+SAMPLES_A_SECOND = 10**8
+"""Roughly, on one core, with the decoding of both sides."""
+Metric = Literal["relative_error", "psnr", "ssim", "max_abs_error"]
 
 
-def evaluate(source: Any, store: Any, *, data_range: float | str | None = None, **options: Any) -> Report:
+class _Figures(TypedReport):
+    relative_error: float
+    psnr: float
+    ssim: float
+    max_abs_error: float
+    data_range: float
+
+
+class SliceFigures(_Figures):
+    """Its `psnr` is against its own `data_range`, the slice's max - min."""
+
+    slice: int
+
+
+class Evaluation(_Figures):
+    """What `evaluate` returns. A figure that ``metrics`` leaves out is absent, as is `per_slice` unasked."""
+
+    worst_slice: int | None
+    worst_slice_psnr: float
+    per_slice: list[SliceFigures]
+    stored_bytes: int | None
+    compression_ratio: float | None
+    seconds: float
+
+
+class EvaluateOptions(ReadOptions, RunOptions, total=False):
+    data_range: NumberLike | None
+    metrics: str | Sequence[Metric] | None
+    per_slice: bool
+
+
+@overload
+def evaluate(
+    source: SourceLike, store: StoreLike, *, dry_run: Literal[False] = ..., **options: Unpack[EvaluateOptions]
+) -> Evaluation: ...
+@overload
+def evaluate(
+    source: SourceLike, store: StoreLike, *, dry_run: bool, **options: Unpack[EvaluateOptions]
+) -> Report: ...
+def evaluate(
+    source: SourceLike,
+    store: StoreLike,
+    *,
+    data_range: NumberLike | None = None,
+    metrics: str | Sequence[Metric] | None = None,
+    per_slice: bool = False,
+    **options: Any,
+) -> Report:
     """Compare a source with the pixels that `reconstruct` would write, a tile at a time.
 
-    Only valid pixels count. docs/outputs.md defines each figure.
+    Only valid pixels count. docs/evaluate.md defines each figure.
 
     Parameters
     ----------
@@ -34,14 +86,17 @@ def evaluate(source: Any, store: Any, *, data_range: float | str | None = None, 
     data_range : float, optional
         The peak of PSNR and SSIM. Default: the one given to `compress`, else 255 for 8-bit data,
         else the source's max - min.
+    metrics : list of names, or text such as 'psnr,ssim', optional
+        Which of ``relative_error``, ``psnr``, ``ssim`` and ``max_abs_error`` to give. Default: all.
+    per_slice : bool
+        Also give them for each slice, with its PSNR against its own max - min.
     **options
-        ``axes``, ``series``, ``level``, ``nodata``, ``workers``, ``memory``, ``scratch``, ``scheduler``,
-        ``cluster``, ``dry_run`` and ``quiet``, as the flags of those names.
+        The flags that say how to read and run, such as ``axes``, ``memory`` and ``dry_run``.
 
     Returns
     -------
     Report
-        ``relative_error``, ``psnr``, ``ssim``, ``max_abs_error``, ``data_range``, ``stored_bytes``,
+        Those figures, ``data_range``, ``worst_slice`` and ``worst_slice_psnr``, ``stored_bytes``,
         ``compression_ratio`` and ``seconds``. An undefined figure is NaN.
 
     Examples
@@ -52,57 +107,68 @@ def evaluate(source: Any, store: Any, *, data_range: float | str | None = None, 
     >>> report.relative_error, report.psnr, report.ssim
     (0.0, inf, 1.0)
     """
-    peak, reading, running = parse(
-        {"data_range": data_range, **options}, RangeSettings, ReadSettings, RunSettings
-    )
+    own = {"data_range": data_range, "metrics": metrics, "per_slice": per_slice}
+    settings, reading, running = parse(own | options, EvaluateSettings, ReadSettings, RunSettings)
     model = model_of(store)
-    original = _as_recorded(source, reading, model)
-    return measure(original, model, running, peak.data_range, keep_nodata=reading.nodata == "none")
+    return measure(_as_recorded(source, reading, model), model, running, settings, reading.nodata is not None)
 
 
 def measure(
-    source: Source,
-    model: Model,
-    settings: RunSettings,
-    data_range: float | None = None,
-    *,
-    ssim: bool = True,
-    keep_nodata: bool = False,
+    source: Source, model: Model, running: RunSettings, settings: EvaluateSettings, own_nodata: bool = False
 ) -> Report:
-    """`evaluate` of an open source and model. Without `ssim` that figure is NaN, and the rest come sooner.
-
-    The store's nodata value serves for a source that has none, such as an array, unless `keep_nodata`.
-    """
+    """`evaluate` of an open source and model. With `own_nodata`, the store's nodata values mark no hole."""
     _require_match(source, model)
-    nodata = source.metadata.nodata
-    if nodata is None and not keep_nodata and source.layout.dtype == model.layout.dtype:
-        nodata = model.metadata.nodata
-    data_range = data_range or _recorded(model).get("data_range")
-    copy = view(model, ViewSettings())
-    with decoding_session(model, settings, math.prod(model.layout.shape) <= LIGHT_SAMPLES) as session:
+    settings = settings.model_copy(
+        update={"data_range": settings.data_range or _recorded(model).get("data_range")}
+    )
+    with decoding_session(model, running, False) as session:
         session.announce(source)
-        plan = session.plan(
-            lambda capacity: plan_compare(source, copy, capacity, session.workers.separate, ssim)
-        )
-        scratch = plan.staging.scratch_bytes if plan.staging else None
-        if settings.dry_run:
-            return session.dry_run(
-                plan.task_bytes, scratch or 0, tile=list(plan.tile), tasks=plan.tasks, staged=bool(scratch)
-            )
-        with session.run(source, copy, scratch_bytes=scratch) as run:
-            staged = stage(run, source, plan.staging)
-            figures = compare(
-                run,
-                staged,
-                copy,
-                plan,
-                metadata=replace(source.metadata, nodata=nodata),
-                data_range=data_range,
-                ssim=ssim,
-            )
+        figures = score(session, source, model, settings, _holes(source, model, own_nodata))
+        if running.dry_run:
+            return figures
         result = result_of(model)
         size = {"stored_bytes": result.stored_bytes, "compression_ratio": result.compression_ratio}
-        return Report(**figures, **size, seconds=session.seconds)
+        return Evaluation(**figures, **size, seconds=session.seconds)
+
+
+def score(
+    session: Session, source: Source, copy: Raster, settings: EvaluateSettings, holes: Metadata
+) -> Report:
+    """The figures of any copy of a source, or the plan of a dry run. `holes` says which samples are none."""
+    wanted = settings.metrics or METRICS
+    ssim = "ssim" in wanted
+    session.expect(math.prod(source.layout.shape) / SAMPLES_A_SECOND)
+    plan = session.plan(lambda capacity: plan_compare(source, copy, capacity, session.workers.separate, ssim))
+    scratch = plan.staging.scratch_bytes if plan.staging else None
+    if session.settings.dry_run:
+        return session.dry_run(
+            plan.task_bytes, scratch or 0, tile=list(plan.tile), tasks=plan.tasks, staged=bool(scratch)
+        )
+    from stpdask.passes.compare import Pair, compare  # loads Numba
+
+    alpha = alpha_slices(source.layout, source.metadata) | alpha_slices(copy.layout, copy.metadata)
+    with session.run(source, copy, scratch_bytes=scratch) as run:
+        pair = Pair(stage(run, source, plan.staging), copy, holes, alpha)
+        figures = Report(compare(run, pair, plan, settings.data_range, ssim, settings.per_slice))
+    unwanted = {*METRICS, *(() if "psnr" in wanted else ("worst_slice", "worst_slice_psnr"))} - set(wanted)
+    for report in (figures, *figures.get("per_slice", ())):
+        for name in unwanted:
+            report.pop(name, None)
+    return figures
+
+
+def _holes(source: Source, model: Model, own_nodata: bool) -> Metadata:
+    """The source's holes and the store's: a bare array has lost its own, and a fill may be undeclared."""
+    theirs, ours = source.metadata, model.metadata
+    values = [theirs.nodata, *theirs.other_nodata]
+    if not own_nodata and source.layout.dtype == model.layout.dtype:
+        values += [ours.nodata, *ours.other_nodata]
+    finite = list(dict.fromkeys(value for value in values if value is not None and math.isfinite(value)))
+    return Metadata(
+        nodata=finite[0] if finite else None,
+        other_nodata=tuple(finite[1 : 1 + len(OTHER_NODATA)]),
+        masked=theirs.masked or (ours.masked and not own_nodata),
+    )
 
 
 def _recorded(model: Model) -> dict[str, Any]:

@@ -150,3 +150,18 @@ def parse_nodata(value: Any) -> int | float | str:
         return float(value)
     except (TypeError, ValueError):
         raise ValueError("expected a number or 'none'") from None
+
+
+def parse_metrics(value: Any, known: tuple[str, ...]) -> tuple[str, ...]:
+    """Some of the known names, in their order.
+
+    >>> parse_metrics("SSIM, max-abs-error", ("psnr", "max_abs_error", "ssim"))
+    ('max_abs_error', 'ssim')
+    """
+    items = value.split(",") if isinstance(value, str) else _items(value)
+    items = list(value) if isinstance(value, set | frozenset) else items or [value]
+    names = [str(item).strip().lower().replace("-", "_") for item in items]
+    for name in names:
+        if name not in known:
+            raise ValueError(f"unknown metric '{name[:60]}'; known: {', '.join(known)}")
+    return tuple(name for name in known if name in names)

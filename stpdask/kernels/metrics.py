@@ -6,7 +6,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stpdask.base.raster import Layout, Metadata
+
+WINDOW = 11
+"""The side of SSIM's window."""
+HALO = WINDOW - 1
 _PIECE_SAMPLES = 2**16
+
+
+def alpha_slices(layout: Layout, metadata: Metadata) -> NDArray[np.bool_]:
+    """For each slice, whether it is alpha, which says nothing of a picture's range or quality."""
+    alpha = np.zeros(layout.slice_shape, bool)
+    if metadata.alpha and metadata.colour and "S" in layout.axes:
+        colours = {"gray": 1, "rgb": 3, "lab": 3, "cmyk": 4}[metadata.colour]
+        np.moveaxis(alpha, layout.slice_axes.index("S"), 0)[colours : colours + 1] = True
+    return alpha.ravel()
 
 
 def default_range(dtype: np.dtype[Any], bits: int | None, low: float, high: float) -> float:
@@ -76,3 +90,16 @@ def psnr(error_norm: float, count: int, peak: float) -> float:
     if not (count and peak):
         return math.nan
     return 20 * (math.log10(peak) - math.log10(error_norm)) + 10 * math.log10(count)
+
+
+def worst_slice(error_norms: Any, counts: Any, ranges: Any) -> tuple[int | None, float]:
+    """The slice with the lowest PSNR against its own range, and that PSNR. (None, NaN) if none has one.
+
+    >>> worst_slice([10.0, 10.0, 0.0, 1.0], [100, 100, 100, 100], [1000.0, 100.0, 0.0, 0.0])
+    (1, 40.0)
+    """
+    figures = np.array([psnr(*each) for each in zip(error_norms, counts, ranges, strict=True)])
+    if not len(defined := np.flatnonzero(~np.isnan(figures))):
+        return None, math.nan
+    worst = int(defined[figures[defined].argmin()])
+    return worst, float(figures[worst])

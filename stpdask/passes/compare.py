@@ -1,4 +1,4 @@
-"""Stream a source and its reconstruction through the metrics."""
+"""Stream a source and its copy through the metrics."""
 
 import math
 from collections.abc import Callable
@@ -10,35 +10,59 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.grid import Grid, share, within
+from stpdask.base.grid import Grid, share
 from stpdask.base.raster import Metadata, Raster, Window
+from stpdask.base.report import Report
 from stpdask.kernels import metrics
+from stpdask.kernels.comparison import (
+    COUNT,
+    ERROR,
+    HIGH,
+    LOW,
+    MAX_ERROR,
+    NORM,
+    SIMILARITY,
+    WINDOWS,
+    Sums,
+    compare_tile,
+    merge_sums,
+    no_sums,
+    total_of,
+)
 from stpdask.kernels.holes import find_holes
-from stpdask.kernels.ssim import HALO, WINDOW, ssim_sum
 from stpdask.passes.runner import Pass, Run, add
 from stpdask.plan.compare import ComparePlan
 from stpdask.store.workspace import Arrays
 
 
 @dataclass(frozen=True)
-class _Pair:
+class Pair:
+    """A source and its copy."""
+
     source: Raster
     copy: Raster
     metadata: Metadata
+    """Says which values are holes, and whether the copy's mask serves for a source that has none."""
+    alpha: NDArray[np.bool_]
+    """For each slice."""
 
-    def _read(self, window: Window) -> tuple[NDArray[Any], NDArray[Any] | None]:
+    def _read(self, window: Window) -> tuple[NDArray[Any], NDArray[np.bool_] | None]:
         pixels = self.source.read(window)
-        codes = find_holes(pixels, self.metadata)
+        masking = self.source if self.source.metadata.masked else self.copy
+        codes = find_holes(pixels, self.metadata, masking.mask(window) if self.metadata.masked else None)
         return pixels, None if codes is None else codes == 0
 
     def extremes(self, window: Window) -> dict[str, Any]:
-        low, high = metrics.extremes(*self._read(window))
+        pixels, valid = self._read(window)
+        if (alpha := self.alpha[window.slices]).any():
+            valid = np.broadcast_to(~alpha, pixels.shape) if valid is None else valid & ~alpha
+        low, high = metrics.extremes(pixels, valid)
         return {"min_value": low, "max_value": high}
 
     def errors(self, ssim_range: float, window: Window) -> dict[str, Any]:
         """A tile counts the SSIM windows whose first pixel it holds. A range of 0 skips them."""
         height, width, _ = self.source.layout.tensor_shape
-        halo = HALO if ssim_range else 0
+        halo = metrics.HALO if ssim_range else 0
         rows, columns, slices = window
         wider = Window(
             slice(rows.start, min(rows.stop + halo, height)),
@@ -46,70 +70,67 @@ class _Pair:
             slices,
         )
         x, valid = self._read(wider)
-        core = within(window, wider)
-        counted = None if valid is None else valid[core]
-        low, high = metrics.extremes(x[core], counted)
         y = self.copy.read(wider)
-        norm, error, largest = metrics.error_norms(x[core], y[core], counted)
-        if not math.isfinite(largest) and y.dtype.kind in "fc" and not np.isfinite(y[core]).all():
+        sums = compare_tile(x, y, valid, window.shape[:2], ssim_range)
+        if not np.isfinite(sums[:, MAX_ERROR]).all() and not np.isfinite(y).all():
             raise InputError(
                 f"{self.copy.name} has holes where {self.source.name} has values; "
                 "give the source that the store was made from"
             )
-        similarity, windows = ssim_sum(x, y, valid, ssim_range) if ssim_range else (0.0, 0)
-        return {
-            "count": math.prod(window.shape) if counted is None else np.count_nonzero(counted),
-            "norms": np.array([norm, error]),
-            "max_error": largest,
-            "min_value": low,
-            "max_value": high,
-            "similarity": similarity,
-            "windows": windows,
-        }
+        return {"first": slices.start, "sums": sums}
 
 
-def _merge(first: Arrays, second: Arrays) -> Arrays:
-    """Norms rather than sums of squares, which could leave the range of float64."""
-    norms = {"norms": np.hypot(first["norms"], second["norms"])} if "norms" in first else {}
-    return add(first, second) | norms
+def _merge(*parts: Arrays) -> dict[str, Any]:
+    """Each part has the sums of a run of slices, so that a long stack's tasks return little."""
+    first = min(int(part["first"]) for part in parts)
+    sums = no_sums(max(int(part["first"]) + len(part["sums"]) for part in parts) - first)
+    for part in parts:
+        merge_sums(sums[int(part["first"]) - first :][: len(part["sums"])], part["sums"])
+    return {"first": first, "sums": sums}
 
 
-def _over_tiles(work: Callable[[Window], Arrays], grid: Grid, tasks: int, task: int) -> Arrays:
-    return reduce(_merge, (work(grid[index]) for index in share(len(grid), tasks, task)))
+def _over_tiles(work: Callable[[Window], Arrays], merge: Any, grid: Grid, tasks: int, task: int) -> Arrays:
+    return reduce(merge, (work(grid[index]) for index in share(len(grid), tasks, task)))
 
 
 def compare(
-    run: Run,
-    source: Raster,
-    copy: Raster,
-    plan: ComparePlan,
-    *,
-    metadata: Metadata,
-    data_range: float | None,
-    ssim: bool,
-) -> dict[str, float]:
-    """`relative_error`, `psnr`, `ssim`, `max_abs_error` and `data_range`, over the source's valid samples."""
-    pair = _Pair(source, copy, metadata)
-    grid = Grid.over(source.layout.tensor_shape, plan.tile)
+    run: Run, pair: Pair, plan: ComparePlan, data_range: float | None, ssim: bool, per_slice: bool
+) -> dict[str, Any]:
+    """The figures of docs/evaluate.md, over the source's valid samples. Without `ssim` that one is NaN."""
+    layout = pair.source.layout
+    grid = Grid.over(layout.tensor_shape, plan.tile)
 
-    def execute(name: str, work: Callable[[Window], Arrays]) -> Arrays:
-        return run.execute(Pass(name, plan.tasks, partial(_over_tiles, work, grid, plan.tasks), _merge))
+    def execute(name: str, work: Callable[[Window], Arrays], merge: Any) -> Arrays:
+        return run.execute(Pass(name, plan.tasks, partial(_over_tiles, work, merge, grid, plan.tasks), merge))
 
-    def peak_of(found: Any) -> float:
-        dtype, bits = source.layout.dtype, source.metadata.bits
-        return data_range or metrics.default_range(dtype, bits, found["min_value"], found["max_value"])
+    def peak_of(low: Any, high: Any) -> float:
+        return data_range or metrics.default_range(layout.dtype, pair.source.metadata.bits, low, high)
 
-    ssim = ssim and min(source.layout.tensor_shape[:2]) >= WINDOW
-    known = peak_of({"min_value": 0, "max_value": 0})
-    # SSIM needs the range beforehand; PSNR only afterwards.
-    ssim_range = (known or peak_of(execute("range", pair.extremes))) if ssim else 0.0
-    total = execute("compare", partial(pair.errors, ssim_range))
-    (norm, error), count, peak = map(float, total["norms"]), int(total["count"]), peak_of(total)
-    similarity = float(total["similarity"] / total["windows"]) if total["windows"] else math.nan
+    ssim = ssim and min(layout.tensor_shape[:2]) >= metrics.WINDOW
+    ssim_range = peak_of(0, 0) if ssim else 0.0
+    if ssim and not ssim_range:  # SSIM needs the range beforehand; PSNR only afterwards
+        found = execute("range", pair.extremes, add)
+        ssim_range = peak_of(found["min_value"], found["max_value"])
+    sums: Sums = execute("compare", partial(pair.errors, float(ssim_range)), _merge)["sums"]
+    total, ranges = total_of(sums[~pair.alpha]), np.maximum(sums[:, HIGH] - sums[:, LOW], 0)
+    figures = _figures(total, peak_of(total[LOW], total[HIGH]), ssim)
+    figures["max_abs_error"] = float(sums[:, MAX_ERROR].max())
+    figures["worst_slice"], figures["worst_slice_psnr"] = metrics.worst_slice(
+        sums[:, ERROR], sums[:, COUNT] * ~pair.alpha, ranges
+    )
+    if per_slice:
+        rows = enumerate(zip(sums.tolist(), ranges.tolist(), strict=True))
+        figures["per_slice"] = [Report(slice=index, **_figures(*row, ssim)) for index, row in rows]
+    return figures
+
+
+def _figures(sums: list[float], peak: float, ssim: bool) -> dict[str, Any]:
+    count, error = int(sums[COUNT]), sums[ERROR]
+    similarity = sums[SIMILARITY] / sums[WINDOWS] if sums[WINDOWS] else math.nan
     return {
-        "relative_error": error and (error / norm if norm else math.inf),
+        "relative_error": error and (error / sums[NORM] if sums[NORM] else math.inf),
         "psnr": metrics.psnr(error, count, peak),
         "ssim": 1.0 if ssim and count and not error else similarity,
-        "max_abs_error": float(total["max_error"]),
+        "max_abs_error": sums[MAX_ERROR],
         "data_range": peak,
     }

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from stpdask.base.grid import Shape, ceil_div
 from stpdask.base.raster import Raster
 from stpdask.io.source import Source
-from stpdask.kernels.ssim import HALO
+from stpdask.kernels.metrics import HALO
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.staging import Staging, plan_staging
 from stpdask.plan.tiles import MAX_TASKS, choose_tile, count_tiles
@@ -14,6 +14,9 @@ from stpdask.plan.tiles import MAX_TASKS, choose_tile, count_tiles
 TILE_SAMPLES = 2**25
 """Large, because the halo reaches into a further row and column of chunks."""
 KERNEL_BYTES = 2**24
+"""A piece of both sides as floats, and what is made from them."""
+SUMS_BYTES = 256
+"""For each slice: its sums, four times over while they are merged."""
 SMALLEST_SIDE = 16
 
 
@@ -37,7 +40,8 @@ def plan_compare(source: Source, copy: Raster, capacity: Capacity, separate: boo
     def own_memory(read: Shape) -> int:
         """The copy, or before it the source's valid values; and the holes."""
         samples = math.prod(read)
-        return max(copy.read_memory(read), samples * itemsize) + 4 * samples + KERNEL_BYTES
+        fixed = KERNEL_BYTES + SUMS_BYTES * shape[2]
+        return max(copy.read_memory(read), samples * itemsize) + 4 * samples + fixed
 
     def fits(tile: Shape) -> bool:
         read = with_halo(tile)

@@ -15,7 +15,7 @@ from stpdask.base.progress import Progress
 from stpdask.base.settings import RunSettings
 from stpdask.io.source import Source
 from stpdask.passes.stage import stage
-from stpdask.plan.decompose import cell_shape
+from stpdask.plan.decompose import panel_shape
 from stpdask.plan.staging import plan_staging
 from stpdask.sweeps.grid import Point
 from stpdask.sweeps.groups import Bench, failure, group_key
@@ -139,7 +139,7 @@ class Execution:
         source, workers = opened.source, self.session.workers
         assert source is not None
         try:
-            tile = cell_shape(source.layout.tensor_shape, (8, 8))
+            tile = panel_shape(source.layout.tensor_shape, (8, 8))
             staging = plan_staging(source, tile, workers.capacity, workers.separate)
             copy = source
             if staging:

@@ -13,7 +13,7 @@ from stpdask.api.results import Result, model_of
 from stpdask.api.shared_fit import share_ranks
 from stpdask.base.errors import StpdaskError, cause_of
 from stpdask.base.locations import redact
-from stpdask.base.settings import RunSettings
+from stpdask.base.settings import EvaluateSettings, RunSettings
 from stpdask.cluster.meter import MemoryMeter
 from stpdask.cluster.workers import Workers
 from stpdask.io.source import Source
@@ -104,8 +104,11 @@ class Bench:
         figures["relative_error"] = info.get("relative_error", result.model_error)
         try:
             if config.measures:
-                measured = measure(self.source, model, self.running, ssim="ssim" in config.metrics)
-                figures |= {name: measured[name] for name in ("relative_error", "psnr", "ssim")}
+                wanted = EvaluateSettings(
+                    metrics=None if "ssim" in config.metrics else ("relative_error", "psnr")
+                )
+                measured = measure(self.source, model, self.running, wanted)
+                figures |= {name: measured.get(name) for name in ("relative_error", "psnr", "ssim")}
             self.gallery.add(point, model)
         except StpdaskError as error:
             return failure(error)

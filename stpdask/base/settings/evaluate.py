@@ -1,6 +1,15 @@
 """Settings of measuring quality."""
 
+from functools import partial
+from typing import Annotated
+
+from pydantic import BeforeValidator
+
+from stpdask.base import spelling
 from stpdask.base.settings.group import Number, Settings, setting
+
+METRICS = ("relative_error", "psnr", "ssim", "max_abs_error")
+Metrics = Annotated[tuple[str, ...], BeforeValidator(partial(spelling.parse_metrics, known=METRICS))]
 
 
 class RangeSettings(Settings):
@@ -13,3 +22,8 @@ class RangeSettings(Settings):
 
 class EvaluateSettings(RangeSettings):
     """What `evaluate` measures."""
+
+    metrics: Metrics | None = setting(
+        None, "psnr,ssim", f"Which of {', '.join(METRICS)} to give. Default: all. It is quicker without SSIM."
+    )
+    per_slice: bool = setting(False, None, "Also give the figures of every slice.")

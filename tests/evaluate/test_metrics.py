@@ -4,11 +4,8 @@ import numpy as np
 import pytest
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from stpdask.api.evaluate import measure
-from stpdask.api.read import as_source
-from stpdask.base.errors import InputError
-from stpdask.base.settings import ReadSettings, RunSettings
-from stpdask.kernels.ssim import ssim_sum
+import stpdask
+from stpdask import InputError
 from stpdask.plan import compare as planning
 from tests.writers.models import KnownModel, noise, smooth
 
@@ -20,9 +17,9 @@ def reference_ssim(x, y, peak):
     return structural_similarity(x.astype(float), y.astype(float), data_range=peak, **options)
 
 
-def figures(x, y, data_range=None, ssim=True, **model):
-    source = as_source(x, ReadSettings(axes="YXS"))
-    return measure(source, KnownModel(y, "YXS", **model), RunSettings(), data_range, ssim=ssim)
+def figures(x, y, data_range=None, options=None, **model):
+    store = stpdask.Result(KnownModel(y, "YXS", **model))
+    return stpdask.evaluate(x, store, axes="YXS", data_range=data_range, **options or {})
 
 
 def pair(dtype, scale, offset=0, shape=SHAPE):
@@ -133,12 +130,77 @@ def test_constant_and_empty_images(source, copy, nodata, expected):
     np.testing.assert_equal(tuple(found[name] for name in names), expected)
 
 
-def test_ssim_is_undefined_without_a_whole_window_or_when_skipped():
+def test_ssim_needs_one_whole_window():
     x, y = pair("uint8", 255)
     assert math.isnan(figures(x[:10], y[:10]).ssim) and math.isnan(figures(x[:10], x[:10]).ssim)
-    assert ssim_sum(x[:11, :11], y[:11, :11], None, 255)[1] == 3
-    skipped = figures(x, y, ssim=False)
-    assert math.isnan(skipped.ssim) and skipped.psnr == pytest.approx(figures(x, y).psnr)
+    x, y = x[:11, :11], y[:11, :11]
+    assert figures(x, y).ssim == pytest.approx(reference_ssim(x, y, 255), abs=1e-5)
+
+
+def test_metrics_pick_the_figures_and_spare_a_read(monkeypatch):
+    x, y = pair("uint16", 4000)
+    whole = figures(x, y)
+    monkeypatch.setattr("stpdask.passes.compare.Pair.extremes", None)
+    found = figures(x, y, options={"metrics": "PSNR, max-abs-error", "per_slice": True})
+    assert (found.psnr, found.worst_slice) == (pytest.approx(whole.psnr), whole.worst_slice)
+    assert not {"ssim", "relative_error"} & set(found)
+    assert set(found.per_slice[0]) == {"slice", "psnr", "max_abs_error", "data_range"}
+    with pytest.raises(InputError, match="unknown metric 'sim'; known: relative_error"):
+        figures(x, y, options={"metrics": ["psnr", "sim"]})
+
+
+@pytest.mark.parametrize("tile", [(64, 64, 7), (16, 32, 2)])
+def test_each_slice_has_its_own_figures(tile, monkeypatch):
+    monkeypatch.setattr(planning, "choose_tile", lambda *_: tile)
+    x, y = pair("float64", 1000, shape=(40, 50, 7))
+    x[..., 4] = 500 + (x[..., 4] - 500) / 100  # a dim slice, whose error is small only beside the others
+    y[..., 4] = x[..., 4] + 2 * noise((40, 50), "float64")
+    x[..., 5] = y[..., 5] = np.nan
+    y[..., 6] = x[..., 6]
+    found = figures(x, y, options={"per_slice": True})
+    for k in range(5):
+        a, b, row = x[..., k : k + 1], y[..., k : k + 1], found.per_slice[k]
+        assert (row.slice, row.data_range, row.max_abs_error) == (k, np.ptp(a), np.abs(a - b).max())
+        assert row.psnr == pytest.approx(peak_signal_noise_ratio(a, b, data_range=np.ptp(a)))
+        assert row.relative_error == pytest.approx(np.linalg.norm(a - b) / np.linalg.norm(a))
+        assert row.ssim == pytest.approx(reference_ssim(a, b, found.data_range), abs=1e-5)
+    assert math.isnan(found.per_slice[5].psnr) and found.per_slice[6].psnr == math.inf
+    assert (found.worst_slice, found.worst_slice_psnr) == (4, pytest.approx(found.per_slice[4].psnr))
+    assert found.worst_slice_psnr < found.psnr - 10
+
+
+def test_64_bit_integers_differ_exactly():
+    x = np.full((12, 12, 1), 2**62, "int64")
+    y = x.copy()
+    x[0, 0] -= 3
+    assert figures(x, y).max_abs_error == 3
+
+
+def test_alpha_counts_only_in_the_largest_error():
+    x, y = pair("uint16", 900, shape=(40, 50, 4))
+    x[..., 3] = y[..., 3] = 65535
+    x[0, 0, 3] = 0
+    found, colours = figures(x, y, colour="rgb", alpha="straight"), figures(x[..., :3], y[..., :3])
+    for name in ("relative_error", "psnr", "ssim", "data_range", "worst_slice", "worst_slice_psnr"):
+        assert found[name] == pytest.approx(colours[name], rel=1e-6)
+    assert found.max_abs_error == 65535
+
+
+@pytest.mark.parametrize("kind", ["mask", "other_nodata", "the store's nodata"])
+def test_every_kind_of_hole_is_left_out(kind):
+    x, y = pair("float32", 1, shape=(30, 40, 2))
+    hidden = noise(x.shape, "float64", 3) > 1
+    expected = figures(*(np.where(hidden, np.float32(np.nan), a) for a in (x, y)))
+    x[hidden] = 1e20
+    if kind == "mask":
+        found = figures(np.ma.array(x, mask=hidden), y)
+    elif kind == "other_nodata":
+        found = figures(x, y, nodata=-1.0, other_nodata=(float(x.max()),))
+    else:
+        found = figures(x, y, nodata=float(x.max()))
+        assert figures(x, y, options={"nodata": "none"}, nodata=float(x.max())).data_range > 1e19
+    for name in ("relative_error", "psnr", "ssim", "max_abs_error", "data_range", "worst_slice_psnr"):
+        assert found[name] == pytest.approx(expected[name])
 
 
 def test_a_recorded_range_is_the_default():
