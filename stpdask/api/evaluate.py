@@ -110,20 +110,27 @@ def evaluate(
     own = {"data_range": data_range, "metrics": metrics, "per_slice": per_slice}
     settings, reading, running = parse(own | options, EvaluateSettings, ReadSettings, RunSettings)
     model = model_of(store)
-    return measure(_as_recorded(source, reading, model), model, running, settings, reading.nodata is not None)
+    original, holes = source_of(model, source, reading)
+    return measure(original, model, running, settings, holes)
+
+
+def source_of(model: Model, source: Any, reading: ReadSettings) -> tuple[Source, Metadata]:
+    """The source that a store was made from, and the metadata by which its holes are found."""
+    opened = _as_recorded(source, reading, model)
+    _require_match(opened, model)
+    return opened, _holes(opened, model, reading.nodata is not None)
 
 
 def measure(
-    source: Source, model: Model, running: RunSettings, settings: EvaluateSettings, own_nodata: bool = False
+    source: Source, model: Model, running: RunSettings, settings: EvaluateSettings, holes: Metadata
 ) -> Report:
-    """`evaluate` of an open source and model. With `own_nodata`, the store's nodata values mark no hole."""
-    _require_match(source, model)
+    """`evaluate` of what `source_of` gives."""
     settings = settings.model_copy(
         update={"data_range": settings.data_range or _recorded(model).get("data_range")}
     )
     with decoding_session(model, running, False) as session:
         session.announce(source)
-        figures = score(session, source, model, settings, _holes(source, model, own_nodata))
+        figures = score(session, source, model, settings, holes)
         if running.dry_run:
             return figures
         result = result_of(model)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import click
@@ -22,7 +23,7 @@ _BACKGROUND = {
 }
 """What the closing summary of `decompose` and `compress` leaves to `info`."""
 _SIDES = {"shape", "tensor_shape", "block", "tile", "chunks"}
-_UNITS = {"seconds": " s", "psnr": " dB"}
+_UNITS = {"seconds": " s", "psnr": " dB", "worst_slice_psnr": " dB", "held_out_psnr": " dB"}
 
 
 def format_value(name: str, value: Any) -> str:
@@ -47,15 +48,50 @@ def format_value(name: str, value: Any) -> str:
     return (f"{value:.5g}" if isinstance(value, float) else str(value)) + _UNITS.get(name, "")
 
 
+def print_table(columns: dict[str, list[str]], text_columns: int) -> None:
+    """The first columns hold text, and the others figures. An empty column is left out."""
+    shown = []
+    for index, (heading, cells) in enumerate(columns.items()):
+        if any(cells):
+            cells = [printable(cell) for cell in (heading, *cells)]
+            width, pad = max(map(len, cells)), str.ljust if index < text_columns else str.rjust
+            shown.append([pad(cell, width) for cell in cells])
+    click.echo("\n".join("  ".join(line).rstrip() for line in zip(*shown, strict=True)))
+
+
+def _columns(rows: list[Report], names: Iterable[str]) -> dict[str, list[str]]:
+    return {
+        name.replace("_", " "): ["" if row[name] is None else format_value(name, row[name]) for row in rows]
+        for name in names
+    }
+
+
+def _print_runs(command: str, rows: list[Report]) -> None:
+    if command == "sweep":
+        from stpdask.sweeps.table import columns
+
+        print_table(columns(rows), 4)
+    else:
+        unsaid = {"store", "warnings", "message", "model_error" * (command == "compress")}
+        print_table(_columns(rows, (name for name in rows[0] if name not in unsaid)), 2)
+    for message in dict.fromkeys(row["message"] for row in rows if row["message"]):
+        click.echo(printable(message))
+    if any(row.get("shared") for row in rows):
+        click.echo("* shared with other runs; 'share: false' times each alone")
+
+
 def print_report(command: str, report: Report) -> None:
     fields = dict(report)
     if not fields.pop("dry_run", False) and command in ("decompose", "compress"):
         fields = {name: value for name, value in fields.items() if name not in _BACKGROUND}
     script = fields.pop("job_script", None)
-    if command == "sweep":
-        from stpdask.sweeps.table import print_table
-
-        print_table(fields.pop("runs"))
+    if command != "info":
+        fields.pop("warnings", None)  # the run has just printed them
+    if runs := fields.pop("runs", None):
+        _print_runs(command, runs)
+    if slices := fields.pop("per_slice", None):
+        print_table(_columns(slices, slices[0]), 0)
+        click.echo()
     width = max(map(len, fields), default=0)
     for name, value in fields.items():
         click.echo(f"{name.replace('_', ' '):<{width}}  {printable(format_value(name, value))}")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stpdask.base.metadata import COLOUR_SAMPLES
 from stpdask.base.raster import Layout, Metadata
 
 WINDOW = 11
@@ -18,7 +19,7 @@ def alpha_slices(layout: Layout, metadata: Metadata) -> NDArray[np.bool_]:
     """For each slice, whether it is alpha, which says nothing of a picture's range or quality."""
     alpha = np.zeros(layout.slice_shape, bool)
     if metadata.alpha and metadata.colour and "S" in layout.axes:
-        colours = {"gray": 1, "rgb": 3, "lab": 3, "cmyk": 4}[metadata.colour]
+        colours = COLOUR_SAMPLES[metadata.colour]
         np.moveaxis(alpha, layout.slice_axes.index("S"), 0)[colours : colours + 1] = True
     return alpha.ravel()
 

@@ -1,14 +1,12 @@
 """Running what is due, an input at a time, with small runs side by side on the same workers."""
 
-import math
 import threading
-from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 
+from stpdask.api.many import failure, is_small, side_by_side
 from stpdask.api.session import Caller, Session, caller
 from stpdask.base.errors import StpdaskError
 from stpdask.base.progress import Progress
@@ -18,13 +16,11 @@ from stpdask.passes.stage import stage
 from stpdask.plan.decompose import panel_shape
 from stpdask.plan.staging import plan_staging
 from stpdask.sweeps.grid import Point
-from stpdask.sweeps.groups import Bench, failure, group_key
+from stpdask.sweeps.groups import Bench, group_key
 from stpdask.sweeps.inputs import Input
 from stpdask.sweeps.pictures import Gallery
 from stpdask.sweeps.records import Record, Records
 
-SMALL_SAMPLES = 2**26
-"""A larger input keeps a small cluster busy by itself."""
 MAX_SIDE_BY_SIDE = 8
 
 
@@ -71,29 +67,19 @@ class Execution:
         by_input: dict[Input, list[Point]] = {}
         for point in config.points:
             by_input.setdefault(point.input, []).append(point)
-        running: deque[Future[None]] = deque()
-        with ExitStack() as cleanup, ThreadPoolExecutor(width, "stpdask-sweep") as pool:
-            try:
-                for source, points in by_input.items():
-                    opened, groups = self._due(source, points)
-                    if not groups or opened.source is None:
-                        continue
-                    workers.client()
-                    small = math.prod(opened.source.layout.shape) <= SMALL_SAMPLES * max(
-                        1, workers.capacity.slots // 8
-                    )
-                    alone = not small or width == 1 or len(by_input) == len(groups) == 1
-                    staged = _Staged(len(groups))
-                    cleanup.enter_context(staged.cleanup)
-                    for key, group in groups.items():
-                        _wait(running, 0 if alone else width - 1)
-                        running.append(pool.submit(self._run_group, key, group, opened, staged, not alone))
-                    _wait(running, 0 if alone else width)
-                _wait(running, 0)
-            except BaseException:
-                self._halt.set()
-                workers.close()
-                raise
+        with ExitStack() as cleanup, side_by_side(workers, width, self._halt) as start:
+            for source, points in by_input.items():
+                opened, groups = self._due(source, points)
+                if not groups or opened.source is None:
+                    continue
+                workers.client()
+                alone = (
+                    not is_small(opened.source, workers) or width == 1 or len(by_input) == len(groups) == 1
+                )
+                staged = _Staged(len(groups))
+                cleanup.enter_context(staged.cleanup)
+                for key, group in groups.items():
+                    start(partial(self._run_group, key, group, opened, staged, not alone), alone)
 
     def _due(self, source: Input, points: list[Point]) -> tuple[Opened, dict[str, list[Point]]]:
         opened = Opened.of(source)
@@ -171,12 +157,3 @@ class Execution:
         if failed and self.fail_fast:
             self._halt.set()
             self.session.workers.close()
-
-
-def _wait(running: "deque[Future[None]]", most: int) -> None:
-    """Until no more than `most` are unfinished."""
-    while len(running) > most:
-        done, _ = wait(running, return_when=FIRST_COMPLETED)
-        for future in done:
-            running.remove(future)
-            future.result()

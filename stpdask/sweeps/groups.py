@@ -8,12 +8,12 @@ from typing import Any
 
 from stpdask.api.compress import compress
 from stpdask.api.decompose import decompose
-from stpdask.api.evaluate import measure
+from stpdask.api.evaluate import measure, source_of
+from stpdask.api.many import failure
 from stpdask.api.results import Result, model_of
 from stpdask.api.shared_fit import share_ranks
-from stpdask.base.errors import StpdaskError, cause_of
-from stpdask.base.locations import redact
-from stpdask.base.settings import EvaluateSettings, RunSettings
+from stpdask.base.errors import StpdaskError
+from stpdask.base.settings import EvaluateSettings, ReadSettings, RunSettings
 from stpdask.cluster.meter import MemoryMeter
 from stpdask.cluster.workers import Workers
 from stpdask.io.source import Source
@@ -27,11 +27,6 @@ def group_key(point: Point, share: bool) -> str:
     if not (share and point.command == "decompose" and point.settings.block and point.settings.rank):
         return point.id
     return Point(point.input, point.command, point.settings.model_copy(update={"rank": None})).id
-
-
-def failure(error: BaseException) -> Record:
-    reason = str(error) if isinstance(error, StpdaskError) else f"{type(error).__name__}: {cause_of(error)}"
-    return {"status": "failed", "message": redact(reason)}
 
 
 @dataclass(frozen=True)
@@ -107,7 +102,8 @@ class Bench:
                 wanted = EvaluateSettings(
                     metrics=None if "ssim" in config.metrics else ("relative_error", "psnr")
                 )
-                measured = measure(self.source, model, self.running, wanted)
+                source, holes = source_of(model, self.source, ReadSettings())
+                measured = measure(source, model, self.running, wanted, holes)
                 figures |= {name: measured.get(name) for name in ("relative_error", "psnr", "ssim")}
             self.gallery.add(point, model)
         except StpdaskError as error:

@@ -1,19 +1,16 @@
 """A sweep's inputs: paths, globs and URLs, each with a name."""
 
-import glob
 import os
 from collections import Counter
 from dataclasses import dataclass, replace
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from stpdask.base.errors import InputError, cause_of
-from stpdask.base.locations import is_url, open_filesystem, overlaps, redact
+from stpdask.api.many import is_pattern, matches
+from stpdask.base.locations import is_url, redact
 from stpdask.base.settings import ReadSettings, ViewSettings
 from stpdask.base.yaml_files import Document, Place
 from stpdask.io.opening import crop, open_source
-from stpdask.io.readers.frames import natural_key
 from stpdask.io.source import Source
 
 KEYS = ("path", "name", "crop", "slices", "stack", *ReadSettings.model_fields)
@@ -67,13 +64,13 @@ def expand_inputs(document: Document, entries: Any, base: Path, output: str) -> 
         region = document.setting((*place, "crop"), keys.get("crop"), ViewSettings, "region")
         slices = document.setting((*place, "slices"), keys.get("slices"), ViewSettings)
         stack = document.truth((*place, "stack"), keys.get("stack", False))
-        matches = [location] if stack else _matches(location, output) or [location]
-        if keys.get("name") is not None and len(matches) > 1:
+        files = (not stack and is_pattern(location) and matches(location, output, MAX_INPUTS)) or [location]
+        if keys.get("name") is not None and len(files) > 1:
             raise document.error(
                 (*place, "name"),
-                f"one name for {len(matches)} files; drop it, or read them as frames with 'stack: true'",
+                f"one name for {len(files)} files; drop it, or read them as frames with 'stack: true'",
             )
-        for match in matches:
+        for match in files:
             name = str(keys["name"]) if keys.get("name") is not None else redact(match).rpartition("/")[2]
             source = Input(
                 name, match, ReadSettings(**reading), ViewSettings(region=region, slices=slices), stack
@@ -82,30 +79,6 @@ def expand_inputs(document: Document, entries: Any, base: Path, output: str) -> 
         if len(found) > MAX_INPUTS:
             raise document.error(place, f"more than the limit of {MAX_INPUTS:,} inputs")
     return _named_apart(document, found, base)
-
-
-def _matches(pattern: str, output: str) -> list[str]:
-    if not glob.has_magic(pattern) or pattern.startswith("http") or os.path.lexists(pattern):
-        return []
-    if is_url(pattern):
-        filesystem, path = open_filesystem(pattern)
-        try:
-            matches = [pattern[: len(pattern) - len(path)] + name for name in filesystem.glob(path)]
-        except OSError as error:
-            raise InputError(redact(f"{pattern}: cannot be listed: {cause_of(error)}")) from None
-    else:
-        # Brackets in the name of a folder that exists are not a pattern.
-        root = next(parent for parent in Path(pattern).parents if parent.is_dir())
-        names = glob.iglob(os.path.relpath(pattern, root), root_dir=root, recursive=True)  # noqa: PTH207
-        paths = (str(root / name) for name in names)
-        matches = list(
-            islice((path for path in paths if not _is_result(path, output, str(root))), MAX_INPUTS + 1)
-        )
-    return sorted(matches, key=natural_key)
-
-
-def _is_result(path: str, output: str, root: str) -> bool:
-    return overlaps(path, output) and not f"{root}/".startswith(f"{output}/")
 
 
 def _named_apart(document: Document, found: list[tuple[Input, Place, bool]], base: Path) -> tuple[Input, ...]:

@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from stpdask.base.progress import printable
-from stpdask.base.report import format_bytes
+from stpdask.base.report import Report, format_bytes
 from stpdask.sweeps.grid import spell
 from stpdask.sweeps.results import SETTINGS
 
@@ -41,27 +40,11 @@ def figure(row: Mapping[str, Any], key: str) -> str:
     return f"{value:.2f}" if key in ("psnr", "compression_ratio") else f"{value:.4g}"
 
 
-def print_table(rows: list[Mapping[str, Any]]) -> None:
-    from rich.console import Console
-    from rich.table import Table
-
-    keys = [key for key in HEADINGS if any(row[key] is not None for row in rows)]
-    table = Table("id", "input", "run", "status", box=None, pad_edge=False)
-    for key in keys:
-        table.add_column(HEADINGS[key], justify="right", no_wrap=True)
-    for row in rows:
-        table.add_row(
-            row["id"],
-            printable(row["input"]),
-            describe(row),
-            row["status"],
-            *(figure(row, key) for key in keys),
-        )
-    console = Console(markup=False, highlight=False, emoji=False)
-    if not console.is_terminal:
-        console.width = 400
-    console.print(table)
-    for message in dict.fromkeys(row["message"] for row in rows if row["message"]):
-        console.print(printable(message), soft_wrap=True)
-    if any(row["shared"] for row in rows):
-        console.print("* shared with other runs; 'share: false' times each alone")
+def columns(rows: list[Report]) -> dict[str, list[str]]:
+    """For the terminal."""
+    return {
+        **{key: [row[key] for row in rows] for key in ("id", "input")},
+        "run": [describe(row) for row in rows],
+        "status": [row["status"] for row in rows],
+        **{heading: [figure(row, key) for row in rows] for key, heading in HEADINGS.items()},
+    }

@@ -14,3 +14,7 @@ class SweepSettings(Settings):
 
 class BatchSettings(Settings):
     """Whether a source names many inputs."""
+
+    each: bool = setting(
+        False, None, "Make a store for each match of SRC, in the folder STORE. Finished ones are skipped."
+    )
