@@ -3,6 +3,7 @@
 import os
 import re
 from collections import Counter
+from itertools import takewhile
 from typing import Any
 
 from stpdask.api.many import fixed_part, is_pattern, matches
@@ -36,7 +37,8 @@ def name_stores(sources: Any, output: str) -> dict[str, str]:
         found += inputs
     if not 0 < len(found) <= MAX_INPUTS:
         raise InputError(f"--each takes from 1 to {MAX_INPUTS:,} inputs")
-    shared = len(os.path.commonprefix([root.rstrip("/").split("/") for root in roots]))
+    steps = zip(*(root.rstrip("/").split("/") for root in roots), strict=False)
+    shared = len(list(takewhile(lambda names: len(set(names)) == 1, steps)))
     paths = {place: "/".join(filter(None, redact(place).split("/")[shared:])) for place in found}
     return dict(zip(paths, _without_suffixes(list(paths.values())), strict=True))
 
