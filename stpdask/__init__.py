@@ -19,9 +19,10 @@ if TYPE_CHECKING:
     from stpdask.api.read import Image, read
     from stpdask.api.reconstruct import reconstruct
     from stpdask.api.results import Decomposition, Result, open
-    from stpdask.base.errors import InputError, RunError, StpdaskError
+    from stpdask.base.errors import InputError, RunError, StpdaskError, StpdaskWarning
     from stpdask.base.report import Report
     from stpdask.sweeps import sweep
+    from stpdask.viewer import Viewer, view
 
 __version__ = VERSION
 
@@ -33,6 +34,8 @@ __all__ = [
     "Result",
     "RunError",
     "StpdaskError",
+    "StpdaskWarning",
+    "Viewer",
     "algebra",
     "compress",
     "decompose",
@@ -45,6 +48,7 @@ __all__ = [
     "reconstruct",
     "sweep",
     "verify",
+    "view",
 ]
 
 # Imported on first use, so that `stpdask --help` and every worker start quickly.
@@ -56,6 +60,8 @@ _HOMES = {
     "Result": "api.results",
     "RunError": "base.errors",
     "StpdaskError": "base.errors",
+    "StpdaskWarning": "base.errors",
+    "Viewer": "viewer",
     "compress": "api.compress",
     "decompose": "api.decompose",
     "evaluate": "api.evaluate",
@@ -67,6 +73,7 @@ _HOMES = {
     "reconstruct": "api.reconstruct",
     "sweep": "sweeps",
     "verify": "api.inspect",
+    "view": "viewer",
 }
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stpdask.api.display import levels_of, notebook_html
 from stpdask.api.options import RegionLike, SpanLike, StoreLike, WholeLike
 from stpdask.base.errors import InputError
 from stpdask.base.folders import open_folder
@@ -23,6 +24,9 @@ from stpdask.store.view import view
 
 if TYPE_CHECKING:
     from dask.array import Array
+
+LEVEL_CHUNK_SAMPLES = 2**20
+"""A viewer computes whole chunks, so those of a pyramid are about a screenful."""
 
 
 class Info(TypedReport):
@@ -152,6 +156,9 @@ class Result:
             f"block {self.block[0]}x{self.block[1]}, error {self.model_error:.4g}>"
         )
 
+    def _repr_html_(self) -> str:
+        return notebook_html(self._model, self.info())
+
     @cached_property
     def stored_bytes(self) -> int | None:
         """Every byte of the store's files. None for factors in memory."""
@@ -188,6 +195,18 @@ class Result:
         """
         (settings,) = parse({"region": region, "slices": slices, "downsample": downsample}, ViewSettings)
         return lazy_array(view(self._model, settings))
+
+    def pyramid(self) -> list["Array"]:
+        """`reconstruct` downsampled by 1, 2, 4 and so on, until no side is longer than 512. All are lazy.
+
+        Examples
+        --------
+        >>> import numpy as np, stpdask
+        >>> result = stpdask.decompose(np.ones((600, 1200), "uint8"), block=4, rank=1)
+        >>> [level.shape for level in result.pyramid()]
+        [(600, 1200), (300, 600), (150, 300)]
+        """
+        return [lazy_array(level, LEVEL_CHUNK_SAMPLES) for level in levels_of(self._model)]
 
     def factors(
         self, term: WholeLike | None = None, full_matrices: bool = False

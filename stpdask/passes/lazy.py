@@ -2,7 +2,7 @@
 
 import math
 import secrets
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,13 +12,16 @@ from stpdask.base.raster import Layout, Raster, Window
 from stpdask.cluster.blas import one_blas_thread
 from stpdask.plan.tiles import choose_tile
 
+if TYPE_CHECKING:
+    from dask.array import Array
+
 CHUNK_SAMPLES = 2**23
 LARGE_CHUNK_BYTES = 2**27
 """Chunks grow up to this in a huge image, where the number of tasks matters more than their size."""
 MANY_CHUNKS = 1024
 
 
-class _Indexable:
+class Indexable:
     """NumPy's indexing over a raster. Dask fuses a slice of a chunk into the index that it reads with."""
 
     def __init__(self, raster: Raster) -> None:
@@ -65,17 +68,23 @@ def _bounds(index: Any, side: int) -> tuple[slice, Any]:
     return slice(low, high + 1), places - low
 
 
-def lazy_array(raster: Raster) -> Any:
+def lazy_chunks(raster: Raster, samples: int = CHUNK_SAMPLES) -> tuple[int, ...]:
+    """In the raster's own axis order."""
+    layout = raster.layout
+    shape = layout.tensor_shape
+    large = min(math.prod(shape) // MANY_CHUNKS, LARGE_CHUNK_BYTES // layout.dtype.itemsize)
+    tile = choose_tile(shape, raster.chunks, raster.chunks, max(samples, large), lambda tile: True)
+    return array_shape(layout, tile)
+
+
+def lazy_array(raster: Raster, samples: int = CHUNK_SAMPLES) -> "Array":
     """The raster in its own shape and axis order. A slice of it reads only the samples it covers."""
     import dask.array as da
 
     layout = raster.layout
-    shape = layout.tensor_shape
-    large = min(math.prod(shape) // MANY_CHUNKS, LARGE_CHUNK_BYTES // layout.dtype.itemsize)
-    tile = choose_tile(shape, raster.chunks, raster.chunks, max(CHUNK_SAMPLES, large), lambda tile: True)
     return da.from_array(
-        _Indexable(raster),
-        chunks=array_shape(layout, tile),
+        Indexable(raster),
+        chunks=lazy_chunks(raster, samples),
         name=f"stpdask-{secrets.token_hex(16)}",
         meta=np.empty((0,) * len(layout.shape), layout.dtype),
     )

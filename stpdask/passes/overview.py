@@ -44,6 +44,6 @@ def _shrink(source: Raster, grid: Grid, size: int, index: int) -> Arrays:
         for part in Grid(window, reads):
             pixels = source.read(part)
             corner = (part.rows.start - window.rows.start, part.columns.start - window.columns.start, 0)
-            means.add(corner, pixels, codes=find_holes(pixels, metadata))
+            means.add(corner, pixels, codes=find_holes(pixels, metadata, source.mask(part)))
         pieces[str(number)] = means.pixels(metadata)
     return pieces

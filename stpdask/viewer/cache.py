@@ -1,0 +1,69 @@
+"""Tiles on demand: each decoded once for all who ask, given up when nobody waits, and kept for a while."""
+
+import asyncio
+from collections import OrderedDict
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+
+from stpdask.cluster.machine import available_cores
+from stpdask.viewer.scene import Patch, Scene, Tile
+
+KEPT_BYTES = 128_000_000
+MAX_THREADS = 4
+"""Each adds the memory of one decoding, and the machine may be a login node that others share."""
+
+
+class _UnwantedError(Exception):
+    pass
+
+
+@dataclass
+class _Job:
+    waiting: int = 1
+    done: "asyncio.Future[Patch]" = field(init=False)
+
+    def proceed(self) -> None:
+        if not self.waiting:
+            raise _UnwantedError
+
+
+class TileCache:
+    """Only the thread of the event loop may use it."""
+
+    def __init__(self, scene: Scene) -> None:
+        self._scene = scene
+        self.threads = min(available_cores(), MAX_THREADS)
+        self._pool = ThreadPoolExecutor(self.threads, "stpdask-tiles")
+        self._jobs: dict[Tile, _Job] = {}
+        self._kept: OrderedDict[Tile, Patch] = OrderedDict()
+        self._bytes = 0
+
+    async def get(self, tile: Tile) -> Patch:
+        if tile in self._kept:
+            self._kept.move_to_end(tile)
+            return self._kept[tile]
+        if job := self._jobs.get(tile):
+            job.waiting += 1
+        else:
+            job = self._jobs[tile] = _Job()
+            job.done = asyncio.wrap_future(self._pool.submit(self._scene.decode, tile, job.proceed))
+        try:
+            patch = await asyncio.shield(job.done)
+        finally:
+            job.waiting -= 1
+            if not job.waiting:
+                del self._jobs[tile]
+                job.done.cancel()
+        self._keep(tile, patch)
+        return patch
+
+    def _keep(self, tile: Tile, patch: Patch) -> None:
+        if tile not in self._kept:
+            self._kept[tile] = patch
+            self._bytes += patch.nbytes
+        while self._bytes > KEPT_BYTES:
+            self._bytes -= self._kept.popitem(last=False)[1].nbytes
+
+    def close(self) -> None:
+        """Once nobody waits. Returns when no thread reads the source any more."""
+        self._pool.shutdown(cancel_futures=True)

@@ -1,0 +1,178 @@
+"""`view`: serve a store to a browser, and to viewers of OME-Zarr."""
+
+import atexit
+import os
+import socket
+import sys
+import threading
+import time
+import webbrowser
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any, Self, Unpack
+
+from stpdask.api.evaluate import _as_recorded, _require_match
+from stpdask.api.options import PathLike, ReadOptions, SourceLike, StoreLike, WholeLike
+from stpdask.api.results import model_of
+from stpdask.api.session import Session, start_session
+from stpdask.base.errors import InputError, cause_of
+from stpdask.base.raster import Window
+from stpdask.base.report import Report
+from stpdask.base.settings import ReadSettings, RunSettings, parse
+from stpdask.base.settings.viewer import ViewerSettings
+from stpdask.cluster.local import local_capacity
+from stpdask.cluster.workers import Workers
+from stpdask.io.source import Source
+from stpdask.io.writers.writer import UnsuitableError
+from stpdask.passes.stage import stage
+from stpdask.plan.staging import plan_staging
+from stpdask.viewer.ome_zarr import ServedZarr
+from stpdask.viewer.scene import Scene
+from stpdask.viewer.server import ADDRESS, ZARR_FOLDERS, Server
+
+SCREENFUL = (2048, 2048, 64)
+"""A source whose chunks are much larger than this is too slow to pan in, so it is staged."""
+
+
+class Viewer:
+    """A running server. It stops with `close`, at the end of a ``with`` block, or with the process.
+
+    Attributes
+    ----------
+    page : str
+        The link for a browser.
+    ome_zarr, ome_zarr_v2 : str or None
+        Links to the pixels as OME-Zarr 0.5, and as 0.4 for readers of Zarr 2 only. None where OME-Zarr
+        cannot hold them.
+    """
+
+    def __init__(self, server: Server, cleanup: ExitStack) -> None:
+        self._server, self._cleanup = server, cleanup
+        self.page: str = server.url
+        self.ome_zarr: str | None = server.url + ZARR_FOLDERS[3] if server.zarr else None
+        self.ome_zarr_v2: str | None = server.url + ZARR_FOLDERS[2] if server.zarr else None
+        atexit.register(self.close)
+
+    def __repr__(self) -> str:
+        return f"<Viewer of {self._server.scene.model.name} at {self.page}>"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def info(self) -> Report:
+        """The fields that ``stpdask view --json`` prints."""
+        return Report(page=self.page, ome_zarr=self.ome_zarr, ome_zarr_v2=self.ome_zarr_v2)
+
+    def wait(self) -> None:
+        """Block until it is closed or interrupted."""
+        while self._server.thread.is_alive():
+            time.sleep(0.2)  # unlike a join, this can be interrupted on every system
+
+    def close(self) -> None:
+        """Stop serving, and delete any copy of the source."""
+        atexit.unregister(self.close)
+        self._cleanup.close()
+
+
+def view(
+    store: StoreLike,
+    *,
+    source: SourceLike | None = None,
+    port: WholeLike | None = None,
+    no_browser: bool = False,
+    allow_origin: str | Sequence[str] = (),
+    scratch: PathLike | None = None,
+    quiet: bool | None = None,
+    **options: Unpack[ReadOptions],
+) -> Viewer:
+    """Serve a page to pan and zoom in a store, and the store as OME-Zarr, on 127.0.0.1. Returns at once.
+
+    See docs/viewing.md.
+
+    Parameters
+    ----------
+    store : path, URL or Result
+    source : path, URL, glob, Image or array, optional
+        The original, for a wipe and an error map. It is read as when the store was made.
+    port : int, optional
+        By default any that is free.
+    no_browser : bool
+    allow_origin : str or list of str
+        Sites whose pages may read the OME-Zarr, such as Neuroglancer's.
+    scratch : path, optional
+        Where a source that has no tiles, such as a PNG, is copied. By default the temporary folder.
+    **options
+        How to read the source, such as ``axes`` and ``series``.
+
+    Examples
+    --------
+    >>> import numpy as np, stpdask
+    >>> result = stpdask.decompose(np.eye(16), block=2, rank=3)
+    >>> with stpdask.view(result, no_browser=True) as viewer:
+    ...     viewer.page.startswith("http://127.0.0.1:")
+    True
+    """
+    given: dict[str, Any] = {"port": port, "no_browser": no_browser, "allow_origin": allow_origin}
+    settings, reading = parse({**given, "scratch": scratch, **options}, ViewerSettings, ReadSettings)
+    if source is None and (unused := reading.model_dump(exclude_none=True)):
+        raise InputError(f"--{next(iter(unused))} says how to read the original; give that as --source")
+    running = RunSettings(scratch=settings.scratch, quiet=quiet)
+    with ExitStack() as cleanup:
+        with start_session(running, light=True) as session:
+            # Tiles are decoded in this process, whatever cluster it may be connected to.
+            session.workers = Workers(local_capacity(running, processes=False))
+            model = model_of(store)
+            original = None if source is None else _as_recorded(source, reading, model)
+            if original:
+                _require_match(original, model)
+            listener = cleanup.enter_context(_listen(settings.port or 0))
+            scene = Scene(model, original and _with_tiles(session, original, cleanup))
+            # Load the decoder now: the first tile comes sooner, and an unreadable store is refused.
+            for level in scene.levels[:2]:
+                level.read(Window.whole((1, 1, 1)))
+            server = Server([listener], scene, _as_zarr(session, scene), settings.allow_origin)
+            cleanup.callback(server.stop)
+        viewer = Viewer(server, cleanup.pop_all())
+    if not settings.no_browser and _has_screen():
+        threading.Thread(target=webbrowser.open, args=(viewer.page,), daemon=True).start()
+    return viewer
+
+
+def _listen(port: int) -> socket.socket:
+    try:
+        listener = socket.create_server((ADDRESS, port))
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else cause_of(error)
+        raise InputError(f"cannot listen on {ADDRESS}:{port}: {cause}; choose another --port") from None
+    listener.setblocking(False)
+    return listener
+
+
+def _with_tiles(session: Session, source: Source, cleanup: ExitStack) -> Source:
+    session.announce(source)
+    tile = (*SCREENFUL[:2], min(source.chunks[2], SCREENFUL[2]))
+    if staging := plan_staging(source, tile, session.workers.capacity, separate=False):
+        run = cleanup.enter_context(session.run(source, scratch_bytes=staging.scratch_bytes))
+        return stage(run, source, staging)
+    return source
+
+
+def _as_zarr(session: Session, scene: Scene) -> ServedZarr | None:
+    try:
+        zarr = ServedZarr(scene)
+    except UnsuitableError as error:
+        session.progress.note(f"OME-Zarr cannot hold {error}, so only the page is served")
+        return None
+    if scene.model.metadata.masked:
+        session.progress.note("OME-Zarr cannot hold the mask; the page shows it")
+    return zarr
+
+
+def _has_screen() -> bool:
+    """Without one, Python would start a text browser in this terminal."""
+    return sys.platform in ("win32", "darwin") or any(
+        map(os.getenv, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER"))
+    )

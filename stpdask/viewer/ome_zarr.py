@@ -1,0 +1,96 @@
+"""A store as the keys of a multiscale OME-Zarr: version 0.5 in Zarr 3, and 0.4 in Zarr 2."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from stpdask.io.writers.ome import OmeZarrWriter
+from stpdask.io.writers.zarr import _fill_value as fill_value
+from stpdask.viewer.scene import Patch, Scene, Tile
+
+
+class ServedZarr:
+    """A chunk is one plane of a tile, uncompressed. Making one raises UnsuitableError as the writer does."""
+
+    def __init__(self, scene: Scene) -> None:
+        self._scene = scene
+        writer = OmeZarrWriter(scene.model.layout, scene.model.metadata)
+        self._layout, self._axes = writer.layout, writer.axes
+        self._dtype = writer.layout.dtype.newbyteorder("<")
+        ome = {"version": "0.5", "multiscales": [writer._multiscale()], **writer._rendering()}
+        levels = range(len(scene.levels))
+        arrays = {str(level): self._array_3(level) for level in levels}
+        # Consolidated, since a client cannot list a folder over HTTP.
+        members = {"kind": "inline", "must_understand": False, "metadata": arrays}
+        group = {"zarr_format": 3, "node_type": "group", "attributes": {"ome": ome}}
+        older = {key: value for key, value in ome.items() if key != "version"}
+        older["multiscales"] = [one | {"version": "0.4"} for one in ome["multiscales"]]
+        files: dict[str, Any] = {".zgroup": {"zarr_format": 2}, ".zattrs": older}
+        for level in levels:
+            files[f"{level}/.zarray"] = self._array_2(level)
+            files[f"{level}/.zattrs"] = {"_ARRAY_DIMENSIONS": list(self._axes.lower())}
+        self.documents: dict[int, dict[str, Any]] = {
+            2: files | {".zmetadata": {"zarr_consolidated_format": 1, "metadata": files}},
+            3: {"zarr.json": group | {"consolidated_metadata": members}}
+            | {f"{level}/zarr.json": array for level, array in arrays.items()},
+        }
+        """By version of Zarr, then by key."""
+
+    def locate(self, version: int, key: str) -> tuple[Tile, int] | None:
+        """The tile and the slice of a chunk's key."""
+        found = re.fullmatch(
+            rf"(\d{{1,2}}){'/c' * (version == 3)}((?:/\d{{1,12}}){{{len(self._axes)}}})", key
+        )
+        if not found:
+            return None
+        place, index = dict(zip(self._axes, map(int, found[2][1:].split("/")), strict=True)), 0
+        for axis, size in zip(self._layout.slice_axes, self._layout.slice_shape, strict=True):
+            if place[axis] >= size:
+                return None
+            index = index * size + place[axis]
+        tile = self._scene.tile("result", int(found[1]), place["Y"], place["X"], index)
+        return tile and (tile, index)
+
+    def chunk(self, tile: Tile, index: int, patch: Patch) -> bytes:
+        plane = patch.pixels[..., index - tile.first]
+        padded = np.zeros(self._chunks(tile.level)[-2:], self._dtype)
+        padded[: len(plane), : plane.shape[1]] = plane
+        return padded.tobytes()
+
+    def _shape(self, level: int) -> list[int]:
+        return [
+            *map(self._layout.size_of, self._axes[:-2]),
+            *self._scene.levels[level].layout.tensor_shape[:2],
+        ]
+
+    def _chunks(self, level: int) -> list[int]:
+        *others, rows, columns = self._shape(level)
+        return [1] * len(others) + [min(side, self._scene.sides[level]) for side in (rows, columns)]
+
+    def _array_3(self, level: int) -> dict[str, Any]:
+        return {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": self._shape(level),
+            "data_type": self._dtype.name,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": self._chunks(level)}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+            "fill_value": fill_value(self._dtype, self._scene.model.metadata.nodata),
+            "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}],
+            "dimension_names": list(self._axes.lower()),
+            "attributes": {},
+        }
+
+    def _array_2(self, level: int) -> dict[str, Any]:
+        return {
+            "zarr_format": 2,
+            "shape": self._shape(level),
+            "chunks": self._chunks(level),
+            "dtype": self._dtype.str,
+            "order": "C",
+            "dimension_separator": "/",
+            "fill_value": fill_value(self._dtype, self._scene.model.metadata.nodata),
+            "compressor": None,
+            "filters": None,
+        }

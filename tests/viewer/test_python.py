@@ -1,0 +1,79 @@
+"""A store in napari, xarray and a notebook."""
+
+import base64
+import io
+import re
+import tomllib
+
+import numpy as np
+import pytest
+import tifffile
+from npe2 import PluginManager, PluginManifest
+from PIL import Image
+
+import stpdask
+from tests.pictures import photograph
+from tests.system import ROOT
+
+
+def napari_layers(path):
+    points = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["entry-points"]
+    package, name = points["napari.manifest"]["stpdask"].split(":")
+    manifest = PluginManifest.from_file(ROOT.joinpath(*package.split("."), name))
+    manifest.validate_imports()
+    manager = PluginManager()
+    manager.register(manifest)
+    manager.activate("stpdask")
+    (contribution,) = manager.iter_compatible_readers([str(path)])
+    reader = manager.commands.execute(contribution.command, (str(path),))
+    return reader and reader(str(path))
+
+
+def thumbnail(result):
+    data = re.search(r'base64,([^"]*)"', result._repr_html_())[1]
+    return np.array(Image.open(io.BytesIO(base64.b64decode(data))))
+
+
+def test_napari_gets_the_levels_of_a_picture(tmp_path):
+    planar = np.moveaxis(photograph(300, 1100), 2, 0)
+    result = stpdask.decompose(planar, tmp_path / "a.stp.zarr", axes="SYX", block=4, rank=9)
+    ((levels, options, kind),) = napari_layers(result.store)
+    assert (kind, options["rgb"], options["multiscale"], len(levels)) == ("image", True, True, 3)
+    for level, (theirs, ours) in enumerate(zip(levels, result.pyramid(), strict=True)):
+        expected = result.reconstruct(downsample=2**level).compute()
+        np.testing.assert_array_equal(ours, expected)
+        np.testing.assert_array_equal(theirs, np.moveaxis(expected, 0, 2))
+    assert napari_layers(tmp_path) is None
+
+
+def test_napari_gets_a_layer_for_each_channel(tmp_path):
+    stack = np.random.default_rng(0).integers(100, 200, (3, 2, 20, 30), "uint16") * np.uint16([[[1]], [[50]]])
+    stack[..., :5] = 65535
+    described = {"axes": "ZCYX", "Channel": {"Name": ["a", "b"]}, "PhysicalSizeZ": 2, "PhysicalSizeX": 0.5}
+    tifffile.imwrite(tmp_path / "a.ome.tif", stack, metadata=described | {"PhysicalSizeY": 0.5})
+    result = stpdask.decompose(tmp_path / "a.ome.tif", tmp_path / "a", block=1, rank="full", nodata=65535)
+    layers = napari_layers(result.store)
+    assert [options["name"] for _, options, _ in layers] == ["a", "b"]
+    for channel, (data, options, _) in enumerate(layers):
+        np.testing.assert_array_equal(data, stack[:, channel])
+        assert options["scale"] == [2, 0.5, 0.5] and options["units"] == ["micrometer"] * 3
+        assert options["contrast_limits"] == pytest.approx(np.array([100, 200]) * 50**channel, rel=0.02)
+
+
+def test_a_notebook_shows_a_thumbnail_and_figures_as_text(tmp_path, monkeypatch):
+    result = stpdask.decompose(photograph(400, 512), tmp_path / "<b>&", block=4, rank=9)
+    np.testing.assert_array_equal(thumbnail(result)[..., :3], result.reconstruct(downsample=2))
+    page = result._repr_html_()
+    assert "&lt;b&gt;&amp;" in page and "<b>" not in page and f"{result.model_error:.4g}" in page
+
+    monkeypatch.setattr("stpdask.api.display.PREVIEW_SAMPLES", 3 * 128**2)
+    np.testing.assert_array_equal(thumbnail(result)[..., :3], result.reconstruct()[136:264, 192:320])
+    assert "the middle 128 x 128" in result._repr_html_()
+
+
+def test_a_thumbnail_leaves_out_holes():
+    stack = np.broadcast_to(np.arange(40.0), (5, 30, 40)).copy()
+    stack[2, :10] = 1e20
+    small = thumbnail(stpdask.decompose(stack, axes="ZYX", nodata=1e20, block=1, rank="full"))
+    assert (small[:10, :, 1] == 0).all() and (small[10:, :, 1] == 255).all()
+    np.testing.assert_allclose(small[20, :, 0], np.linspace(0, 255, 40), atol=1)
