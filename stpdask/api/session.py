@@ -5,7 +5,7 @@ import secrets
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -13,7 +13,8 @@ from typing import Any, TypeVar
 from stpdask.base import compiling
 from stpdask.base.errors import InputError, RunError, cause_of
 from stpdask.base.folders import Folder, open_folder
-from stpdask.base.locations import redact, resolve
+from stpdask.base.host import temporary_name
+from stpdask.base.locations import is_url, redact, resolve
 from stpdask.base.progress import Progress, TerminalProgress
 from stpdask.base.raster import Raster
 from stpdask.base.report import Report, format_bytes
@@ -122,8 +123,9 @@ class Session:
             self.workers.require_access(read, {})
             yield Run(self.workers, self.progress)
             return
+        parent = self.scratch or near or tempfile.gettempdir()
         folder = open_folder(
-            f"{self.scratch or near or tempfile.gettempdir()}/stpdask-{secrets.token_hex(8)}"
+            f"{parent}/stpdask-{secrets.token_hex(8)}" if is_url(parent) else temporary_name(parent)
         )
         require_space(folder, scratch_bytes)
         try:
@@ -136,7 +138,8 @@ class Session:
             self.workers.require_access(read, {folder.location: "scratch"})
             yield Run(self.workers, self.progress, FolderWorkspace(folder))
         finally:
-            folder.remove()
+            with suppress(OSError):
+                folder.remove()
 
     def run_in_memory(self) -> Run:
         """A run on threads whose work files stay in memory."""

@@ -2,6 +2,7 @@
 
 import hashlib
 import platform
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -10,15 +11,15 @@ from typing import Any
 
 from stpdask.api.results import Result, result_of
 from stpdask.api.session import Caller, Session, caller, require_space
-from stpdask.base.errors import InputError
+from stpdask.base.errors import InputError, cause_of
 from stpdask.base.folders import Folder, open_folder
-from stpdask.base.locations import resolve
+from stpdask.base.locations import redact, resolve
 from stpdask.base.settings import Settings
 from stpdask.io.source import Source
 from stpdask.passes.runner import Run
 from stpdask.store.arrays import ZarrArrays
 from stpdask.store.draft import Draft, check_store
-from stpdask.store.manifest import Manifest, group_json
+from stpdask.store.manifest import Manifest, envelope_bytes
 from stpdask.store.model import MASKS
 from stpdask.store.opening import open_model
 from stpdask.store.workspace import DamagedWorkError
@@ -61,16 +62,12 @@ class Writing:
 
     def stored_bytes(self, manifest: Manifest) -> int:
         """The size that the store would have if it were committed now, to within a few digits of text."""
-        sizes = {key: size for key, size in self.arrays.folder.sizes().items() if "/" in key}
-        sizes = {key: size for key, size in sizes.items() if not key.endswith(".partial")}
-        seals = {}
-        for name, spec in self.arrays.specs.items():
-            if spec.sparse and not any(key.startswith(f"{name}/c") for key in sizes):
-                del sizes[f"{name}/zarr.json"]
-            else:
-                seals[name] = {"metadata": "0" * 8, "files": "0" * 8 * len(self.arrays.chunks_by_file(name))}
-        sealed = replace(self.stamped(manifest), generation=self._draft.generation, arrays=seals)
-        return sum(sizes.values()) + len(group_json()) + len(group_json(sealed.to_json()))
+        sizes = self.arrays.folder.sizes()
+        chunks = {key: size for key, size in sizes.items() if re.fullmatch(r"\w+/c[.0-9]+", key)}
+        written = {key.partition("/")[0] for key in chunks}
+        specs = {name: spec for name, spec in self.arrays.specs.items() if name in written or not spec.sparse}
+        stamped = replace(self.stamped(manifest), generation=self._draft.generation)
+        return sum(chunks.values()) + envelope_bytes(stamped, specs)
 
 
 def write_store(
@@ -101,7 +98,13 @@ def write_store(
             )
         if not draft.committed:
             _fill(session, draft, source, settings, fill, scratch_bytes)
-        draft.tidy()
+        try:
+            draft.tidy()
+        except OSError as error:
+            session.progress.warn(
+                f"{root.name} is complete, but its work files or its earlier arrays could not all be "
+                f"deleted: {redact(cause_of(error))}"
+            )
     finally:
         draft.release()
     return result_of(open_model(root.location))

@@ -42,10 +42,3 @@ def cause_of(error: BaseException) -> str:
     """Another library's error as a few words on one line."""
     text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
     return " ".join(text.split()) or type(error).__name__
-
-
-def is_transport_fault(error: BaseException) -> bool:
-    """Whether the disk or the network failed, rather than the data."""
-    return isinstance(error, OSError) or type(error).__module__.startswith(
-        ("botocore", "aiobotocore", "aiohttp")
-    )

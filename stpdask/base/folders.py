@@ -5,14 +5,21 @@ import glob
 import os
 import secrets
 import shutil
+import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from stpdask.base.errors import StpdaskError, cause_of
-from stpdask.base.locations import is_url, open_filesystem, redact
+from stpdask.base.locations import is_url, is_web, join, open_filesystem, redact
+from stpdask.base.retries import PAUSES, retrying_stale
+
+T = TypeVar("T")
+
+_AT_ONCE = 16
 
 
 class Folder(ABC):
@@ -26,7 +33,7 @@ class Folder(ABC):
         return redact(self.location)
 
     def child(self, key: str) -> "Folder":
-        return type(self)(f"{self.location}/{key}")
+        return type(self)(join(self.location, key))
 
     @abstractmethod
     def create(self) -> None:
@@ -55,13 +62,34 @@ class Folder(ABC):
     def remove(self, key: str = "") -> None:
         """Delete a file or a tree, if it is there."""
 
-    @abstractmethod
-    def flush(self, key: str) -> None:
-        """Make a file that was written by other means durable."""
+    def flush(self, keys: Iterable[str]) -> None:  # noqa: B027  (an object is durable once it is written)
+        """Make files that were written without `durable` survive a power cut."""
 
-    @abstractmethod
     def free_bytes(self) -> int | None:
         """Space left, where that is known."""
+        return None
+
+
+def sync(path: str | Path) -> None:
+    """Put a file's bytes, or a folder's names, on the disk. Some systems cannot do it for a folder."""
+    folder = os.path.isdir(path)  # noqa: PTH112
+    try:
+        descriptor = os.open(path, os.O_RDONLY if folder else os.O_RDWR)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if not folder or error.errno not in (errno.EACCES, errno.EINVAL, errno.ENOTSUP, errno.EBADF):
+            raise
+
+
+def each_of(function: Callable[[Any], T], items: list[Any]) -> list[T]:
+    """Many waits for a disk or a server overlap. A few are not worth the threads."""
+    if len(items) <= _AT_ONCE:
+        return [function(item) for item in items]
+    with ThreadPoolExecutor(_AT_ONCE) as pool:
+        return list(pool.map(function, items))
 
 
 class LocalFolder(Folder):
@@ -71,12 +99,18 @@ class LocalFolder(Folder):
     def create(self) -> None:
         self._path().mkdir(parents=True, exist_ok=True)
 
+    @retrying_stale
     def read(self, key: str, start: int = 0, stop: int | None = None) -> bytes:
         with self._path(key).open("rb") as file:
-            file.seek(max(0, os.fstat(file.fileno()).st_size + start) if start < 0 else start)
-            return file.read(-1 if stop is None else stop - start)
+            start, stop, _ = slice(start, stop).indices(os.fstat(file.fileno()).st_size)
+            file.seek(start)
+            return file.read(max(stop - start, 0))
 
     def write(self, key: str, pieces: Iterable[Any], durable: bool = False) -> None:
+        self._write(key, list(pieces), durable)
+
+    @retrying_stale
+    def _write(self, key: str, pieces: list[Any], durable: bool) -> None:
         partial = self._path(f"{key}.{secrets.token_hex(4)}.partial")
         try:
             with partial.open("wb") as file:
@@ -85,6 +119,8 @@ class LocalFolder(Folder):
                     file.flush()
                     os.fsync(file.fileno())
             partial.replace(self._path(key))
+            if durable:
+                sync(partial.parent)
         except BaseException as error:
             with suppress(OSError):
                 partial.unlink()
@@ -92,9 +128,17 @@ class LocalFolder(Folder):
                 error.filename = str(self._path(key))
             raise
 
+    @retrying_stale
     def exists(self, key: str = "") -> bool:
-        return os.path.lexists(self._path(key))
+        try:
+            self._path(key).lstat()
+        except OSError as error:
+            if error.errno in (errno.ESTALE, errno.EIO):
+                raise
+            return False
+        return True
 
+    @retrying_stale
     def children(self) -> list[str]:
         try:
             return sorted(entry.name for entry in self._path().iterdir())
@@ -116,9 +160,10 @@ class LocalFolder(Folder):
         else:
             path.unlink(missing_ok=True)
 
-    def flush(self, key: str) -> None:
-        with self._path(key).open("rb+") as file:
-            os.fsync(file.fileno())
+    def flush(self, keys: Iterable[str]) -> None:
+        files = [self._path(key) for key in keys]
+        for paths in (files, {*(file.parent for file in files), self._path(), self._path().parent}):
+            each_of(retrying_stale(sync), list(paths))
 
     def free_bytes(self) -> int:
         nearest = next(path for path in (self._path(), *self._path().parents) if path.exists())
@@ -133,11 +178,15 @@ def reach(url: str, key: str = "") -> Iterator[tuple[Any, str]]:
     """
     filesystem, root = open_filesystem(url)
     try:
-        yield filesystem, f"{root}/{key}".rstrip("/")
-    except (OSError, MemoryError, StpdaskError):
+        yield filesystem, join(root, key)
+    except (MemoryError, StpdaskError):
         raise
     except Exception as error:
-        raise OSError(errno.EIO, redact(cause_of(error)), f"{redact(url)}/{key}".rstrip("/")) from None
+        # fsspec calls a file missing whatever kept a web server from telling its size.
+        hidden = error.__cause__ if isinstance(error, FileNotFoundError) and is_web(url) else None
+        if isinstance(error, OSError) and (hidden is None or getattr(hidden, "status", None) == 404):
+            raise
+        raise OSError(errno.EIO, redact(cause_of(hidden or error)), redact(join(url, key))) from None
 
 
 class RemoteFolder(Folder):
@@ -149,6 +198,8 @@ class RemoteFolder(Folder):
 
     def read(self, key: str, start: int = 0, stop: int | None = None) -> bytes:
         with reach(self.location, key) as (filesystem, path):
+            if start < 0 and "s3" not in filesystem.protocol:  # Azure has no ranges from the end
+                start, stop, _ = slice(start, stop).indices(filesystem.size(path))
             return bytes(filesystem.cat_file(path, start=start or None, end=stop))
 
     def write(self, key: str, pieces: Iterable[Any], durable: bool = False) -> None:
@@ -177,13 +228,58 @@ class RemoteFolder(Folder):
         with suppress(FileNotFoundError), reach(self.location, key) as (filesystem, path):
             # rm takes a pattern, and "scan[1]" would match another store.
             filesystem.rm(glob.escape(path), recursive=True)
+            # S3 answers a bulk delete key by key, and s3fs passes over the keys that failed.
+            for left in filesystem.find(path):
+                filesystem.rm_file(left)
 
-    def flush(self, key: str) -> None:
-        """An object is durable once it is written."""
 
-    def free_bytes(self) -> None:
-        return None
+class WebFolder(RemoteFolder):
+    """For reading. A web server need not list folders, and may answer a range with the whole file."""
+
+    _whole: tuple[str, bytes] = ("", b"")
+    """The last file that came whole, since its other ranges are wanted next."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.location,)
+
+    def read(self, key: str, start: int = 0, stop: int | None = None) -> bytes:
+        if start == 0 and stop is None:
+            return self._fetch(key)
+        held, data = self._whole
+        if held != key:
+            size = self._size(key) if start < 0 or stop is None else stop
+            first, last, _ = slice(start, stop).indices(size or 0)
+            data = self._fetch(key, first, last) if size else self._fetch(key)
+            if size and len(data) <= last - first:
+                return data
+            self._whole = key, data
+        return data[start:stop]
+
+    def _fetch(self, key: str, start: int | None = None, stop: int | None = None) -> bytes:
+        for pause in PAUSES:
+            with reach(self.location, key) as (filesystem, path):
+                from aiohttp import ClientPayloadError
+
+                with suppress(ClientPayloadError):  # the answer broke off
+                    return bytes(filesystem.cat_file(path, start=start, end=stop))
+            time.sleep(pause)
+        raise OSError(errno.EIO, "the server's answer breaks off", f"{self.name}/{key}")
+
+    def _size(self, key: str) -> int | None:
+        with reach(self.location, key) as (filesystem, path):
+            size: int | None = filesystem.size(path)
+        return size
+
+    def total_size(self, keys: Iterable[str]) -> int:
+        """Of those of these files that are there."""
+
+        def size(key: str) -> int:
+            with suppress(FileNotFoundError):
+                return self._size(key) or len(self._fetch(key))
+            return 0
+
+        return sum(each_of(size, list(keys)))
 
 
 def open_folder(location: str) -> Folder:
-    return RemoteFolder(location) if is_url(location) else LocalFolder(location)
+    return (WebFolder if is_web(location) else RemoteFolder if is_url(location) else LocalFolder)(location)

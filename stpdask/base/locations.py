@@ -7,6 +7,7 @@ from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from stpdask.base.errors import InputError, cause_of, import_extra
+from stpdask.base.retries import retry_request
 
 _SCHEME = r"[A-Za-z][A-Za-z0-9+.-]+://"
 
@@ -24,7 +25,23 @@ def resolve(location: str | os.PathLike[str]) -> str:
         raise InputError(f"{text!r} is not a path")
     if text.startswith("file://"):
         text = unquote(urlsplit(text).path)
+    if is_web(text) and "?" in text:
+        return text
     return text.rstrip("/") if is_url(text) else str(Path(os.path.expanduser(text)).absolute())  # noqa: PTH111
+
+
+def is_web(location: str) -> bool:
+    return re.match("https?://", location) is not None
+
+
+def join(location: str, key: str) -> str:
+    """The place of a key under a folder. A web address keeps its query, which may hold a token.
+
+    >>> join("https://example.org/a.zarr?token=1", "zarr.json")
+    'https://example.org/a.zarr/zarr.json?token=1'
+    """
+    base, mark, query = location.partition("?") if is_web(location) else (location, "", "")
+    return f"{base.rstrip('/')}/{key}{mark}{query}" if key else location
 
 
 def redact(text: str) -> str:
@@ -51,6 +68,11 @@ def overlaps(first: str, second: str) -> bool:
     return a.startswith(b) or b.startswith(a)
 
 
+def storage_options(url: str) -> dict[str, Any]:
+    """For fsspec. Object stores retry by themselves; other processes write there, so listings go stale."""
+    return {"middlewares": (retry_request,)} if is_web(url) else {"use_listings_cache": False}
+
+
 def open_filesystem(url: str) -> tuple[Any, str]:
     """The fsspec file system of a URL and the path within it. Credentials come from its own settings."""
     import fsspec
@@ -62,9 +84,7 @@ def open_filesystem(url: str) -> tuple[Any, str]:
     if re.search(r"\bs3a?://", url):
         import_extra("s3fs", "s3", redact(url))
     try:
-        # Other processes write here too, so a cached listing would be stale.
-        options = {} if url.startswith("http") else {"use_listings_cache": False}
-        filesystem, path = fsspec.core.url_to_fs(url, **options)
+        filesystem, path = fsspec.core.url_to_fs(url, **storage_options(url))
     except (ImportError, ValueError) as error:
         raise InputError(f"{redact(url)}: cannot open this kind of URL: {redact(cause_of(error))}") from None
     return filesystem, path

@@ -1,26 +1,25 @@
 """An output appears under its name whole or not at all, and replaces only what it may."""
 
-import hashlib
 import json
 import os
 import re
 import secrets
-import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
-import psutil
-
-from stpdask.base.errors import InputError, cause_of
-from stpdask.base.folders import open_folder, reach
-from stpdask.base.host import process_space
-from stpdask.base.locations import is_url, open_filesystem, overlaps, redact, resolve
+from stpdask.base.errors import InputError, RunError, cause_of
+from stpdask.base.folders import LocalFolder, open_folder, reach, sync
+from stpdask.base.host import temporary_name
+from stpdask.base.locations import is_url, is_web, open_filesystem, overlaps, redact, resolve
 
 MARK = "stpdask_output"
 """The root attribute of every Zarr output. A folder without it is never replaced."""
 _MOVING = {"complete": False}
+_WHOLE = "stpdask_whole_copy"
+"""Beside that mark: how the name of the folder that is being copied goes on after the output's own."""
 _OURS = re.compile(r"zarr\.json|c(\.[0-9]+)*|[0-9]+|[USV]|transform|.*\.partial|\.DS_Store")
 """What the top of a Zarr output may hold without anything being lost with it."""
 
@@ -31,7 +30,7 @@ def check_output(location: str, overwrite: bool, inputs: Iterable[str], folder: 
     for place in inputs:
         if overlaps(location, place):
             raise InputError(f"{name} overlaps the input {redact(place)}; choose another output")
-    if re.match("https?://", location):
+    if is_web(location):
         raise InputError(f"{name}: cannot be written: HTTP is for reading only")
     try:
         kind = _kind(location)
@@ -65,9 +64,9 @@ def _kind(location: str) -> str | None:
     return "folder" if place.is_dir() else "file" if place.is_file() else "device or pipe"
 
 
-def _mark(location: str) -> object:
+def _mark(location: str, key: str = MARK) -> object:
     with suppress(FileNotFoundError, IsADirectoryError, ValueError, KeyError, TypeError, RecursionError):
-        return json.loads(open_folder(location).read("zarr.json"))["attributes"][MARK]
+        return json.loads(open_folder(location).read("zarr.json"))["attributes"][key]
     return None
 
 
@@ -86,8 +85,10 @@ def replacing(
         work = open_folder(f"{destination}.{secrets.token_hex(8)}.partial")
         pending = work.location
     else:
-        work = open_folder(_work_folder(None if remote else os.path.realpath(destination)))
+        parent = tempfile.gettempdir() if remote else str(Path(os.path.realpath(destination)).parent)
+        work = open_folder(temporary_name(parent, ".stpdask-", ".partial", spare=_holds_both))
         pending = f"{work.location}/new"
+    copying = False
     try:
         try:
             (open_folder(pending) if folder else work).create()
@@ -99,43 +100,56 @@ def replacing(
             raise InputError(f"{redact(destination)}: cannot be written: {redact(cause_of(error))}") from None
         yield pending
         check_output(destination, overwrite, inputs, folder)  # another run may have finished first
+        copying = remote and folder
         if remote:
             (_move_objects if folder else _upload)(pending, destination)
         else:
             _rename(Path(pending), Path(os.path.realpath(destination)))
+        copying = False
     except OSError as error:
+        if copying:
+            raise _stranded(destination, error, pending) from None
         if error.filename is None or str(error.filename).startswith(pending):
             error.strerror, error.filename = cause_of(error), redact(destination)
         raise
+    except BaseException as error:
+        if copying:
+            error.add_note(f"the whole new output is at {redact(pending)}")
+        raise
     finally:
-        with suppress(OSError):
-            work.remove()
+        if not copying and not _holds_both(Path(work.location)):
+            with suppress(OSError):
+                work.remove()
 
 
-def _work_folder(destination: str | None) -> str:
-    """A name beside the output, or in the temporary folder. Deletes what killed runs left there."""
-    parent = Path(destination).parent if destination else Path(tempfile.gettempdir())
-    prefix = f".stpdask-{hashlib.sha256(process_space().encode()).hexdigest()[:8]}"
-    with suppress(OSError):
-        for entry in parent.glob(f"{prefix}-*.partial"):
-            found = re.fullmatch(rf"{re.escape(prefix)}-(\d{{1,9}})-[0-9a-f]{{8}}\.partial", entry.name)
-            if found and not psutil.pid_exists(int(found[1])):
-                shutil.rmtree(entry, ignore_errors=True)
-    return str(parent / f"{prefix}-{os.getpid()}-{secrets.token_hex(4)}.partial")
+def _stranded(destination: str, error: OSError, whole: str, old: str | None = None) -> RunError:
+    return RunError(
+        f"{redact(destination)}: {redact(cause_of(error))}; the whole new output is at {redact(whole)}"
+        f"{f' and the old one at {old}' if old else ''}: move it into place, or run the command again"
+    )
+
+
+def _holds_both(work: Path) -> bool:
+    """Whether a run ended between its two renames, so that the only copies are here."""
+    return (work / "old").exists() and (work / "new").exists()
 
 
 def _rename(pending: Path, destination: Path) -> None:
-    if pending.is_file() and destination.exists():
-        with pending.open("rb+") as file:  # or a power cut could lose the old file and the new
-            os.fsync(file.fileno())
+    if destination.exists():  # or a power cut could lose the old output and the new
+        folder = LocalFolder(str(pending if pending.is_dir() else pending.parent))
+        folder.flush(folder.sizes() if pending.is_dir() else [pending.name])
     old = pending.with_name("old")
     try:
         if destination.is_dir():
             destination.rename(old)
         pending.replace(destination)
     finally:
-        if old.exists() and not destination.exists():
-            old.rename(destination)
+        if _holds_both(pending.parent):
+            try:
+                old.rename(destination)
+            except OSError as error:
+                raise _stranded(str(destination), error, str(pending), str(old)) from None
+    sync(destination.parent)
 
 
 def _try_writing(url: str) -> None:
@@ -151,20 +165,31 @@ def _upload(pending: str, destination: str) -> None:
         if filesystem.async_impl:  # an object appears only once it is whole
             filesystem.put_file(pending, path)
             return
-        filesystem.put_file(pending, partial := f"{path}.{secrets.token_hex(8)}.partial")
-        if type(filesystem).mv is AbstractFileSystem.mv:  # which would take "scan[1]" as a pattern
-            filesystem.cp_file(partial, path)
-            filesystem.rm_file(partial)
-        else:
-            filesystem.mv(partial, path)
+    suffix = f".{secrets.token_hex(8)}.partial"
+    with reach(destination) as (filesystem, path):
+        filesystem.put_file(pending, path + suffix)
+    try:
+        with reach(destination) as (filesystem, path):
+            if type(filesystem).mv is AbstractFileSystem.mv:  # which would take "scan[1]" as a pattern
+                filesystem.cp_file(path + suffix, path)
+                filesystem.rm_file(path + suffix)
+            else:
+                filesystem.mv(path + suffix, path)
+    except OSError as error:
+        raise _stranded(destination, error, destination + suffix) from None
 
 
 def _move_objects(pending: str, destination: str) -> None:
-    """Object stores cannot rename. During the copy the root is a bare group; the real one comes last."""
+    """Object stores cannot rename. During the copy the root is a bare group; the real one comes last.
+
+    The old output is lost from the first write on, so `pending` must stay until this has returned.
+    """
     new, folder = open_folder(pending), open_folder(destination)
     root = new.read("zarr.json")
     folder.create()
-    moving = {"zarr_format": 3, "node_type": "group", "attributes": {MARK: _MOVING}}
+    stranded = str(_mark(destination, _WHOLE))
+    attributes: dict[str, Any] = {MARK: _MOVING, _WHOLE: pending.removeprefix(destination)}
+    moving = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
     folder.write("zarr.json", [json.dumps(moving).encode()])
     for name in folder.children():
         if name != "zarr.json":
@@ -179,3 +204,6 @@ def _move_objects(pending: str, destination: str) -> None:
             with reach(pending) as (filesystem, source):  # two lists are not taken as patterns
                 filesystem.copy([f"{source}/{k}" for k in batch], [f"{prefix}/{k}" for k in batch])
     folder.write("zarr.json", [root])
+    if re.fullmatch(r"\.[0-9a-f]{16}\.partial", stranded):  # of an earlier run, whose copy failed
+        with suppress(OSError):
+            open_folder(destination + stranded).remove()

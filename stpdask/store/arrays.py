@@ -1,26 +1,36 @@
 """The named arrays of a model: in a store, where every file read is checked, or in memory."""
 
 import itertools
-import json
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, dataclass
-from typing import Any
+from contextlib import contextmanager
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.errors import InputError, RunError, cause_of, is_transport_fault
-from stpdask.base.folders import Folder
+from stpdask.base.errors import InputError, RunError, cause_of
+from stpdask.base.folders import Folder, WebFolder, each_of
 from stpdask.base.grid import ceil_div
-from stpdask.base.locations import is_url, open_filesystem, redact
+from stpdask.base.locations import redact
+from stpdask.store.array_format import (
+    CRC_BYTES,
+    ArraySpec,
+    Selection,
+    cells,
+    decode_file,
+    encode_file,
+    shifted,
+)
 from stpdask.store.manifest import group_json
 from stpdask.store.workspace import checksum
 
-Selection = tuple[slice, ...]
-"""Slices with a start and a stop, for the leading axes. The empty selection is the whole array."""
+if TYPE_CHECKING:
+    from stpdask.store.checks import ArrayRules
+
+__all__ = ["ArraySpec", "DamagedFileError", "MemoryArrays", "ModelArrays", "Selection", "ZarrArrays"]
 
 ABSENT = "-" * 8
 PIECE_BYTES = 16_000_000
@@ -35,25 +45,6 @@ class DamagedFileError(InputError):
 
     def __str__(self) -> str:
         return f"{self.fault}; restore it from a copy, or make the store again"
-
-
-@dataclass(frozen=True)
-class ArraySpec:
-    """A Zarr array to make. One file holds a shard, or a chunk if there are no shards."""
-
-    shape: tuple[int, ...]
-    dtype: str
-    chunks: tuple[int, ...]
-    shards: tuple[int, ...] | None = None
-    zstd: int | None = None
-    """The compression level, if the bytes are worth compressing."""
-    sparse: bool = False
-    """Chunks of zeros are left out, and files may stay unwritten. Otherwise every file must be written."""
-
-    @classmethod
-    def like(cls, array: NDArray[Any], zstd: int | None = None) -> "ArraySpec":
-        """One chunk that holds this array."""
-        return cls(array.shape, array.dtype.name, tuple(max(side, 1) for side in array.shape), zstd=zstd)
 
 
 class ModelArrays(ABC):
@@ -111,171 +102,182 @@ class ZarrArrays(ModelArrays):
     So a finished store lists each file's last four bytes, its own CRC, as a seal that reads compare.
     """
 
-    def __init__(self, folder: Folder, seals: dict[str, dict[str, str]] | None = None) -> None:
+    def __init__(
+        self,
+        folder: Folder,
+        seals: dict[str, dict[str, str]] | None = None,
+        rules: "ArrayRules | None" = None,
+    ) -> None:
         self.folder = folder
         self.seals = seals
         self.locations = (folder.location,)
         self.specs: dict[str, ArraySpec] = {}
-        self._open: dict[str, Any] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_open": {}}
+        """Of the arrays that were created, or that have been read."""
+        self._rules = rules
+        self._passed: set[str] = set()
 
     def __contains__(self, name: str) -> bool:
         return name in (self.specs if self.seals is None else self.seals)
 
-    def create(self, name: str, spec: ArraySpec) -> None:
-        import zarr
-        from zarr.codecs import Crc32cCodec, ZstdCodec
+    def spec(self, name: str) -> ArraySpec:
+        if name not in self.specs:
+            key = f"{name}/zarr.json"
+            with self._reading(key):
+                if self.seals is not None and name not in self.seals:
+                    raise FileNotFoundError
+                text = self.folder.read(key)
+                if self.seals is not None and f"{checksum(text):08x}" != self.seals[name]["metadata"]:
+                    raise self._damaged(key, "was truncated or altered")
+                spec = ArraySpec.from_json(text)
+                if self.seals is not None and len(self.seals[name]["files"]) != 8 * math.prod(
+                    spec.file_counts
+                ):
+                    raise ValueError("the manifest lists another number of files")
+            self.specs[name] = spec
+        return self.specs[name]
 
+    def create(self, name: str, spec: ArraySpec) -> None:
         self.specs[name] = spec
-        self._open.pop(name, None)
-        marker = json.dumps(asdict(spec)).encode()
-        if self.folder.exists(f"{name}.spec") and self.folder.read(f"{name}.spec") == marker:
-            return
-        self.folder.remove(name)
-        zarr.create_array(
-            self._store(name),
-            shape=spec.shape,
-            dtype=spec.dtype,
-            chunks=spec.chunks,
-            shards=spec.shards,
-            compressors=[*([] if spec.zstd is None else [ZstdCodec(level=spec.zstd)]), Crc32cCodec()],
-            fill_value=0,
-            chunk_key_encoding={"name": "default", "separator": "."},
-        )
-        # Small stores are judged by their bytes, and Zarr's own JSON is half indentation.
-        described = json.loads(self.folder.read(f"{name}/zarr.json"))
-        self.folder.write(f"{name}/zarr.json", [json.dumps(described, separators=(",", ":")).encode()])
-        self.folder.write(f"{name}.spec", [marker])
+        key, text = f"{name}/zarr.json", spec.to_json()
+        if not (self.folder.exists(key) and self.folder.read(key) == text):
+            self.folder.remove(name)
+            self.folder.child(name).create()
+            self.folder.write(key, [text])
 
     def write(self, name: str, selection: Selection, data: NDArray[Any]) -> None:
-        if data.size:
-            array = self._array(name).with_config({"write_empty_chunks": not self.specs[name].sparse})
-            try:
-                array[selection or ...] = data
-            except OSError as error:
-                error.filename = f"{self.folder.name}/{name}"
-                raise
+        spec, box = self.specs[name], self._box(name, selection)
+        data = np.broadcast_to(data, [part.stop - part.start for part in box])
+        for part, size, side in zip(box, spec.file_shape, spec.shape, strict=True):
+            assert part.start % size == 0 and (part.stop % size == 0 or part.stop == side), "part of a file"
+        for _, key, overlap in self._files(name, box):
+            if pieces := encode_file(spec, data[shifted(overlap, [part.start for part in box])]):
+                self.folder.write(key, pieces)
+            elif self.folder.exists(key):
+                self.folder.remove(key)
 
     def read(self, name: str, selection: Selection = ()) -> NDArray[Any]:
-        array = self._array(name)
-        box = (*selection, *(slice(0, side) for side in array.shape[len(selection) :]))
-        out = np.zeros([part.stop - part.start for part in box], array.dtype)
+        try:
+            self._check_shape(name)
+        except DamagedFileError:
+            # The fault may be another array's, which must not hide one of this array's own.
+            for box in itertools.islice(self.pieces_of(name, self._box(name, selection)), 1):
+                self._read(name, box)
+            raise
+        out = self._read(name, self._box(name, selection))
+        if self._rules:
+            with self._reading(name):
+                self._rules.check_values(name, out)
+        return out
+
+    def _check_shape(self, name: str) -> None:
+        if self._rules and name not in self._passed:
+            with self._reading(f"{name}/zarr.json"):
+                self._rules.check_shape(name, self.spec(name), self.read)
+            self._passed.add(name)
+
+    def _read(self, name: str, box: Selection) -> NDArray[Any]:
+        spec, out = self.spec(name), None
+        shape = [part.stop - part.start for part in box]
         for number, key, overlap in self._files(name, box):
             seal = None if self.seals is None else self.seals[name]["files"][8 * number : 8 * number + 8]
-            if seal == ABSENT:
+            if seal == ABSENT or (spec.sparse and not self.folder.exists(key)):
                 continue
-            place = tuple(
-                slice(a.start - b.start, a.stop - b.start) for a, b in zip(overlap, box, strict=True)
-            )
-            try:
-                out[place] = array[overlap]
-            except MemoryError:
-                raise
-            except Exception as error:
-                if is_transport_fault(error) and (seal is None or self._seal_of(key) == seal):
-                    raise RunError(
-                        redact(f"{self.folder.name}/{key}: {cause_of(error)}; run it again")
-                    ) from None
-                raise self._damaged(key, f"cannot be read ({redact(cause_of(error))})") from None
-            # Compared after the read, so that a file deleted meanwhile is noticed too.
-            if seal is not None and (found := self._seal_of(key)) != seal:
-                raise self._damaged(key, "is missing" if found == ABSENT else "was truncated or altered")
-        return out
+            corner = [part.start // size * size for part, size in zip(overlap, spec.file_shape, strict=True)]
+            origin = [part.start - start for part, start in zip(box, corner, strict=True)]
+            with self._reading(key):
+                tail = self.folder.read(key, -spec.index_bytes if spec.shards else 0)
+                if seal not in (None, tail[-CRC_BYTES:].hex()):
+                    raise self._damaged(key, "was truncated or altered")
+                inside = shifted(overlap, corner)
+                for part, values in decode_file(spec, tail, partial(self.folder.read, key), inside):
+                    # Only now, when real bytes have borne out the description.
+                    out = np.zeros(shape, spec.dtype) if out is None else out
+                    out[shifted(part, origin)] = values
+        return np.zeros(shape, spec.dtype) if out is None else out
 
     def chunks_by_file(self, name: str) -> list[Selection]:
         """What each file of an array holds."""
-        return [box for _, _, box in self._files(name, tuple(slice(0, n) for n in self._array(name).shape))]
+        return [box for _, _, box in self._files(name, self._box(name))]
 
     def pieces_of(self, name: str, box: Selection) -> Iterator[Selection]:
         """A file's box as runs of whole chunks, each small enough to read at once."""
-        array = self._array(name)
-        size = list(array.chunks)
+        spec = self.spec(name)
+        size = list(spec.chunks)
         for axis in reversed(range(len(size))):
-            most = max(1, PIECE_BYTES // (math.prod(size) * array.dtype.itemsize))
-            size[axis] *= min(most, ceil_div(box[axis].stop - box[axis].start, size[axis]))
+            most = max(1, PIECE_BYTES // (math.prod(size) * np.dtype(spec.dtype).itemsize))
+            size[axis] *= max(1, min(most, ceil_div(box[axis].stop - box[axis].start, size[axis])))
         starts = (range(part.start, part.stop, step) for part, step in zip(box, size, strict=True))
         for corner in itertools.product(*starts):
             yield tuple(slice(a, min(a + n, part.stop)) for a, n, part in zip(corner, size, box, strict=True))
 
     def check_group(self) -> None:
         """Only other Zarr readers need the generation's own description."""
-        if not self.folder.exists("zarr.json"):
-            raise self._damaged("zarr.json", "is missing")
-        if self.folder.read("zarr.json") != group_json():
-            raise self._damaged("zarr.json", "was truncated or altered")
+        with self._reading("zarr.json"):
+            if self.folder.read("zarr.json") != group_json():
+                raise self._damaged("zarr.json", "was truncated or altered")
+
+    def stored_bytes(self) -> int:
+        """Of a finished generation's files."""
+        if not isinstance(self.folder, WebFolder):
+            return sum(self.folder.sizes().values())
+        keys = ["zarr.json"]
+        for name in self.seals or {}:
+            keys += [f"{name}/zarr.json", *(key for _, key, _ in self._files(name, self._box(name)))]
+        return self.folder.total_size(keys)
 
     def seal(self) -> dict[str, dict[str, str]]:
-        """Check that every file was written, delete leftovers, and list the seals."""
+        """Check that every file was written, delete leftovers, make the rest durable, and list the seals."""
         present = set(self.folder.sizes())
         kept, seals = {"zarr.json"}, {}
         for name, spec in self.specs.items():
-            keys = [key for _, key, _ in self._files(name, tuple(slice(0, side) for side in spec.shape))]
-            written = present.intersection(keys)
+            keys = [key for _, key, _ in self._files(name, self._box(name))]
+            written = [key for key in keys if key in present]
             if spec.sparse and not written:
                 self.folder.remove(name)
+                present = {key for key in present if not key.startswith(f"{name}/")}
                 continue
-            if not spec.sparse and len(written) < len(keys):
-                lost = next(key for key in keys if key not in written)
+            needed = ["zarr.json", f"{name}/zarr.json", *([] if spec.sparse else keys)]
+            if lost := next((key for key in needed if key not in present), None):
                 raise RunError(f"{self.folder.name}/{lost} was never written or was deleted meanwhile")
-            with ThreadPoolExecutor(16) as pool:
-                files = "".join(pool.map(lambda key: self._seal_of(key) if key in present else ABSENT, keys))
-                list(pool.map(self.folder.flush, [*written, f"{name}/zarr.json"]))
+            tails = each_of(partial(self.folder.read, start=-CRC_BYTES), written)
+            found = {key: tail.hex() for key, tail in zip(written, tails, strict=True)}
             seals[name] = {
-                "metadata": f"{checksum(self.folder.read(f'{name}/zarr.json')):08x}",
-                "files": files,
+                "metadata": f"{checksum(spec.to_json()):08x}",
+                "files": "".join(found.get(key, ABSENT) for key in keys),
             }
             kept |= {*written, f"{name}/zarr.json"}
         for key in present - kept:
             self.folder.remove(key)
+        self.folder.flush(kept)
         return seals
+
+    def _box(self, name: str, selection: Selection = ()) -> Selection:
+        shape = self.spec(name).shape
+        if len(selection) > len(shape) or any(a.stop > n for a, n in zip(selection, shape, strict=False)):
+            raise self._damaged(f"{name}/zarr.json", "describes a smaller array than the manifest calls for")
+        whole = (slice(0, side) for side in shape[len(selection) :])
+        return (*(slice(int(part.start), int(part.stop)) for part in selection), *whole)
 
     def _files(self, name: str, box: Selection) -> Iterator[tuple[int, str, Selection]]:
         """Number in C order, key, and overlap with the box, of each file that the box touches."""
-        array = self._array(name)
-        unit = array.shards or array.chunks
-        counts = [ceil_div(side, size) for side, size in zip(array.shape, unit, strict=True)]
-        spans = [
-            range(part.start // size, ceil_div(part.stop, size) if part.stop > part.start else 0)
-            for part, size in zip(box, unit, strict=True)
-        ]
-        for place in itertools.product(*spans):
-            overlap = tuple(
-                slice(max(part.start, step * size), min(part.stop, (step + 1) * size))
-                for part, size, step in zip(box, unit, place, strict=True)
-            )
-            yield int(np.ravel_multi_index(place, counts)), f"{name}/c.{'.'.join(map(str, place))}", overlap
+        spec = self.spec(name)
+        for place, overlap in cells(box, spec.file_shape):
+            number = int(np.ravel_multi_index(place, spec.file_counts))
+            yield number, f"{name}/c.{'.'.join(map(str, place))}", overlap
 
-    def _seal_of(self, key: str) -> str:
+    @contextmanager
+    def _reading(self, key: str) -> Iterator[None]:
+        """Tells damage from a failing disk or network."""
         try:
-            return self.folder.read(key, -4).hex()
+            yield
+        except InputError:
+            raise
         except FileNotFoundError:
-            return ABSENT
-
-    def _store(self, name: str) -> Any:
-        from zarr.storage import FsspecStore, LocalStore
-
-        location = f"{self.folder.location}/{name}"
-        if not is_url(location):
-            return LocalStore(location)
-        open_filesystem(location)
-        return FsspecStore.from_url(location)
-
-    def _array(self, name: str) -> Any:
-        if name not in self._open:
-            import zarr
-            from zarr.storage import StorePath
-
-            key = f"{name}/zarr.json"
-            try:
-                text = self.folder.read(key)
-            except FileNotFoundError:
-                raise self._damaged(key, "is missing") from None
-            if self.seals is not None and f"{checksum(text):08x}" != self.seals[name]["metadata"]:
-                raise self._damaged(key, "was truncated or altered")
-            self._open[name] = zarr.Array.from_dict(StorePath(self._store(name)), json.loads(text))
-        return self._open[name]
+            raise self._damaged(key, "is missing") from None
+        except (ValueError, IsADirectoryError, NotADirectoryError) as error:
+            raise self._damaged(key, f"cannot be read ({redact(cause_of(error))})") from None
+        except OSError as error:
+            raise RunError(redact(f"{self.folder.name}/{key}: {cause_of(error)}; run it again")) from None
 
     def _damaged(self, key: str, how: str) -> DamagedFileError:
         return DamagedFileError(f"{self.folder.name}/{key} {how}")

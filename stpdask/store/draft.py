@@ -10,13 +10,13 @@ from pathlib import Path
 
 from stpdask.base.errors import InputError, cause_of
 from stpdask.base.folders import Folder, LocalFolder, open_folder
-from stpdask.base.locations import overlaps, redact
+from stpdask.base.locations import is_web, overlaps, redact
 from stpdask.store import lock
 from stpdask.store.arrays import ZarrArrays
+from stpdask.store.checks import GENERATION
 from stpdask.store.manifest import FORMAT_VERSION, UNFINISHED, Manifest, group_json, read_attributes
 from stpdask.store.workspace import FolderWorkspace
 
-_GENERATION = r"g(\d+)-[0-9a-f]{12}"
 _LEFTOVER = rf"(zarr\.json|{lock.PREFIX}\w+)\.\w+\.partial"
 
 
@@ -28,6 +28,8 @@ def check_store(root: Folder, inputs: Iterable[str], overwrite: bool, identity: 
     for place in inputs:
         if overlaps(root.location, place):
             raise InputError(f"{root.name} overlaps the input {redact(place)}; choose another output")
+    if is_web(root.location):
+        raise InputError(f"{root.name}: cannot be written: HTTP is for reading only")
     try:
         names = [name for name in root.children() if not re.fullmatch(_LEFTOVER, name)]
     except NotADirectoryError:
@@ -76,14 +78,14 @@ class Draft:
         attributes = read_attributes(self.root)
         if attributes is None:
             self.root.write("zarr.json", [group_json(UNFINISHED)], durable=True)
-        current = re.fullmatch(_GENERATION, str((attributes or {}).get("generation")))
+        current = re.fullmatch(GENERATION, str((attributes or {}).get("generation")))
         if current and current[0].endswith(self._identity) and self.root.exists(f"work-{current[0]}"):
             self.generation, self.resumed, self.committed = current[0], True, True
             return
         self.generation = f"g{int(current[1]) + 1 if current else 1}-{self._identity}"
         self._work = self.root.child(f"work-{self.generation}")
         self.abandoned = any(
-            re.fullmatch(f"work-{_GENERATION}", name) and name != f"work-{self.generation}"
+            re.fullmatch(f"work-{GENERATION}", name) and name != f"work-{self.generation}"
             for name in self.root.children()
         )
         folder = self._scratch_of(self._work)
@@ -99,15 +101,17 @@ class Draft:
         sealed = replace(manifest, generation=self.generation, arrays=self.arrays.seal())
         self._lease.confirm()
         self.root.write("zarr.json", [group_json(sealed.to_json())], durable=True)
+        if not self._existed:
+            self.root.flush([])  # the store's own name
         self.committed = True
 
     def tidy(self) -> None:
         """After the commit: delete every other generation, and then all work files."""
         self._lease.confirm()
         for name in self.root.children():
-            if re.fullmatch(f"work-{_GENERATION}", name):
+            if re.fullmatch(f"work-{GENERATION}", name):
                 self._remove_work(self.root.child(name))
-            elif re.fullmatch(f"{_GENERATION}|{_LEFTOVER}", name) and name != self.generation:
+            elif re.fullmatch(f"{GENERATION}|{_LEFTOVER}", name) and name != self.generation:
                 self.root.remove(name)
 
     def discard(self) -> None:
@@ -130,7 +134,7 @@ class Draft:
         self.root.remove(self.generation)
         generation = self.root.child(self.generation)
         generation.create()
-        generation.write("zarr.json", [group_json()], durable=True)
+        generation.write("zarr.json", [group_json()])
         self._work.create()
         folder = self._work
         if self._scratch:

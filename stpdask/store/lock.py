@@ -24,6 +24,8 @@ DEAD_AFTER_SECONDS = 20.0
 GIVE_WAY_SECONDS = 2.0
 SURELY_DEAD_SECONDS = 3600.0
 """By another host's clock, which may be minutes from ours."""
+_held: set[str] = set()
+"""The keys of this process's leases. Any other that bears its id is one that it failed to delete."""
 
 
 class BusyError(InputError):
@@ -40,9 +42,10 @@ class Lease:
         self._renewer = threading.Thread(target=self._renew, daemon=True, name="stpdask-lease")
 
     def acquire(self) -> None:
-        self._write()
-        self._renewer.start()
+        _held.add(self.key)
         try:
+            self._write()
+            self._renewer.start()
             for key in self.folder.children():
                 if key.startswith(self._prefix) and key != self.key and "." not in key:
                     self._outlast(key)
@@ -61,8 +64,12 @@ class Lease:
         self._stop.set()
         if self._renewer.is_alive():
             self._renewer.join()
-        with suppress(OSError):
+        _held.discard(self.key)
+        try:
             self.folder.remove(self.key)
+        except OSError:
+            with suppress(OSError):  # an empty lease holds nothing
+                self.folder.write(self.key, [])
 
     def is_abandoned(self) -> bool:
         """Without waiting: whether the only leases of this prefix are surely dead. If so they are removed."""
@@ -90,9 +97,11 @@ class Lease:
 
     def _holder(self, key: str) -> dict[str, Any] | None:
         try:
-            return dict(json.loads(self.folder.read(key)))
+            holder = dict(json.loads(self.folder.read(key)))
         except (FileNotFoundError, ValueError):
             return None
+        ours = holder["pid"] == os.getpid() and holder["host"] == process_space()
+        return None if ours and key not in _held else holder
 
     def _outlast(self, key: str) -> None:
         """Return once the lease is gone or dead. Raise if its run is alive."""
@@ -111,7 +120,11 @@ class Lease:
                 )
             time.sleep(0.1)
             holder = self._holder(key)
-        self.folder.remove(key)
+        try:
+            self.folder.remove(key)
+        except OSError:
+            if holder:  # its run may wake, and must then find it gone
+                raise
 
 
 def _is_running(holder: dict[str, Any]) -> bool:

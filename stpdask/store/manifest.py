@@ -1,8 +1,11 @@
 """The root's attributes: what a store holds. Writing them is what completes it."""
 
 import json
-from collections.abc import Callable
-from dataclasses import dataclass, field
+import math
+import os
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,8 @@ from stpdask.base.folders import Folder
 from stpdask.base.locations import redact
 from stpdask.base.raster import Layout, Metadata
 from stpdask.base.report import to_json_value
+from stpdask.store.array_format import ArraySpec
+from stpdask.store.checks import check_envelope, check_metadata, is_shallow, malformed
 from stpdask.store.workspace import checksum
 
 FORMAT_VERSION = 1
@@ -68,6 +73,26 @@ def group_json(attributes: dict[str, Any] | None = None, key: str = "stpdask") -
     return json.dumps(group, separators=(",", ":"), allow_nan=False).encode()
 
 
+def envelope_bytes(manifest: Manifest, specs: Mapping[str, ArraySpec]) -> int:
+    """Every byte of a store with these arrays, but for the arrays' chunks and shards."""
+    seals = {
+        name: {"metadata": "0" * 8, "files": "0" * 8 * math.prod(spec.file_counts)}
+        for name, spec in specs.items()
+    }
+    sealed = replace(manifest, generation=manifest.generation or f"g1-{'0' * 12}", arrays=seals)
+    described = sum(len(spec.to_json()) for spec in specs.values())
+    return len(group_json(sealed.to_json())) + len(group_json()) + described
+
+
+def readable(root: Folder) -> Folder:
+    """The folder itself, or the one inside it if it is a zip file."""
+    if not re.search(r"\.zip$", root.name, re.IGNORECASE) or os.path.isdir(root.location):  # noqa: PTH112
+        return root
+    from stpdask.base.zipped import ZipFolder
+
+    return ZipFolder(root.location)
+
+
 def read_attributes(root: Folder) -> dict[str, Any] | None:
     """The 'stpdask' attribute of a folder's root group. None if the folder is not one of our stores."""
     try:
@@ -92,8 +117,8 @@ def read_attributes(root: Folder) -> dict[str, Any] | None:
 def is_store(root: Folder) -> bool:
     """Finished or not. What cannot be read at all is left for the readers of sources to explain."""
     try:
-        return b'"stpdask"' in root.read("zarr.json", 0, 4096)
-    except OSError:
+        return b'"stpdask"' in readable(root).read("zarr.json", 0, 4096)
+    except (OSError, InputError):
         return False
 
 
@@ -117,16 +142,25 @@ def read_manifest(root: Folder, known_features: Callable[[object], frozenset[str
         raise InputError(
             f"{root.name} needs features of a newer release ({', '.join(unknown)}); upgrade stpdask"
         )
+    if not is_shallow(body):
+        raise malformed(f"{root.name}/zarr.json", "it is nested too deeply")
     if body.pop("checksum", None) != _digest(body):
         raise InputError(
             f"{root.name}/zarr.json was altered: its checksum does not match; restore it from a copy"
         )
-    source = body["source"]
+    try:
+        check_envelope(body)
+        source = body["source"]
+        layout = Layout(tuple(source["shape"]), source["axes"], np.dtype(source["dtype"]))
+        metadata = Metadata.from_json(source["metadata"])
+        check_metadata(layout, metadata)
+    except ValueError as error:
+        raise malformed(f"{root.name}/zarr.json", str(error)) from None
     return Manifest(
         kind=body["kind"],
         features=tuple(body["features"]),
-        layout=Layout(tuple(source["shape"]), source["axes"], np.dtype(source["dtype"])),
-        metadata=Metadata.from_json(source["metadata"]),
+        layout=layout,
+        metadata=metadata,
         model=body["model"],
         figures=body["figures"],
         provenance=body["provenance"],

@@ -5,7 +5,8 @@ import os
 from stpdask.base.folders import open_folder
 from stpdask.base.locations import resolve
 from stpdask.store.arrays import ZarrArrays
-from stpdask.store.manifest import read_manifest
+from stpdask.store.checks import ArrayRules, check_factored, malformed
+from stpdask.store.manifest import read_manifest, readable
 from stpdask.store.model import HOLES, MASKS, Model
 
 
@@ -21,9 +22,25 @@ def _reader(kind: object) -> tuple[type[Model], frozenset[str]]:
 
 
 def open_model(location: str | os.PathLike[str]) -> Model:
-    root = open_folder(resolve(location))
+    root = readable(open_folder(resolve(location)))
     manifest = read_manifest(root, lambda kind: _reader(kind)[1])
-    arrays = ZarrArrays(root.child(manifest.generation), manifest.arrays)
+    factored = manifest.model if manifest.kind == "decompose" else None
+    if factored is not None:
+        try:
+            check_factored(manifest.layout, factored, manifest.arrays)
+        except ValueError as error:
+            raise malformed(f"{root.name}/zarr.json", str(error)) from None
+    arrays = ZarrArrays(
+        root.child(manifest.generation), manifest.arrays, ArrayRules(manifest.layout, factored)
+    )
     model = _reader(manifest.kind)[0](root.name, manifest, arrays)
     model.locations = (root.location,)
     return model
+
+
+def stored_bytes(model: Model) -> int | None:
+    """Every byte of a store's files, unpacked if it is zipped. None for a model in memory."""
+    if not model.locations or not isinstance(model.arrays, ZarrArrays):
+        return None
+    root = readable(open_folder(model.locations[0]))
+    return len(root.read("zarr.json")) + model.arrays.stored_bytes()

@@ -206,6 +206,6 @@ def test_a_failing_disk_or_network_is_not_taken_for_damage(tmp_path, monkeypatch
         raise ConnectionResetError(104, "Connection reset")
 
     with monkeypatch.context() as patch, pytest.raises(stpdask.RunError, match="Connection reset"):
-        patch.setattr("zarr.Array.__getitem__", fail)
+        patch.setattr("stpdask.store.arrays.decode_file", fail)
         stpdask.decompose(photograph(), tmp_path / "s", block=5, rank=5)
     assert "factor" in reused(stpdask.decompose(photograph(), tmp_path / "s", block=5, rank=5))

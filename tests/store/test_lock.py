@@ -2,11 +2,13 @@ import json
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
 from stpdask import RunError
 from stpdask.base.folders import LocalFolder
+from stpdask.base.host import process_space
 from stpdask.store import lock
 from stpdask.store.lock import BusyError, Lease
 
@@ -74,3 +76,32 @@ def test_a_run_that_was_taken_for_dead_cannot_commit(tmp_path):
     (tmp_path / lease.key).unlink()
     with pytest.raises(RunError, match="taken over"):
         lease.confirm()
+
+
+def test_a_host_of_the_same_name_is_another_host(tmp_path, monkeypatch):
+    def read_text(path):
+        return "another boot" if path.name == "boot_id" else real(path)
+
+    real, folder = Path.read_text, LocalFolder(str(tmp_path))
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "read_text", read_text), patch.setattr("uuid.getnode", lambda: 1)
+        there = {"host": process_space(), "pid": 2**22 + 1, "started": 0, "beat": time.time()}
+    for holder, dead in (there, False), (there | {"host": process_space()}, True):
+        folder.write("lock-0", [json.dumps(holder).encode()])
+        assert Lease(folder).is_abandoned() == dead
+
+
+@pytest.mark.parametrize("failing", [["remove"], ["remove", "write"]])
+def test_a_lease_that_could_not_be_deleted_holds_nothing(tmp_path, monkeypatch, failing):
+    def fail(*arguments):
+        raise OSError("no network")
+
+    (first := Lease(LocalFolder(str(tmp_path)))).acquire()
+    with monkeypatch.context() as patch:
+        for name in failing:
+            patch.setattr(LocalFolder, name, fail)
+        first.release()
+    assert bool((tmp_path / first.key).read_bytes()) == ("write" in failing)
+    (second := Lease(first.folder)).acquire()
+    second.release()
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,55 @@
+"""Faults that pass by themselves: a busy web server, a stale handle on a network file system."""
+
+import errno
+import time
+from collections.abc import Awaitable, Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+PAUSES = (0.25, 0.5, 1.0, 2.0)
+"""Seconds before each further attempt."""
+LONGEST_PAUSE = 30
+"""However long a server asks us to wait."""
+_BUSY = (408, 429, 500, 502, 503, 504)
+
+
+def retrying_stale(function: Callable[P, T]) -> Callable[P, T]:
+    """For a function that opens a path. NFS answers ESTALE when another host has just replaced the file."""
+
+    @wraps(function)
+    def patient(*arguments: P.args, **options: P.kwargs) -> T:
+        for pause in PAUSES:
+            try:
+                return function(*arguments, **options)
+            except OSError as error:
+                if error.errno != errno.ESTALE:
+                    raise
+            time.sleep(pause)
+        return function(*arguments, **options)
+
+    return patient
+
+
+async def retry_request(request: Any, send: Callable[[Any], Awaitable[Any]]) -> Any:
+    """An aiohttp middleware. A server that cannot be reached at all is reported at once."""
+    import asyncio
+
+    import aiohttp
+
+    for pause in PAUSES:
+        try:
+            response = await send(request)
+            if response.status not in _BUSY:
+                return response
+            asked = response.headers.get("Retry-After", "")
+            pause = max(pause, min(int(asked), LONGEST_PAUSE) if asked.isdecimal() else 0)
+            response.release()
+        except aiohttp.ClientConnectorError:
+            raise
+        except aiohttp.ClientConnectionError:
+            pass
+        await asyncio.sleep(pause)
+    return await send(request)
