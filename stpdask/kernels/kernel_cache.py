@@ -19,7 +19,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import config, serialize
+from numba.core import serialize
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
@@ -125,6 +125,7 @@ class KernelCache(NullCache):
 
     def _paths(self, sig: Any, context: Any) -> list[Path]:
         """Under NUMBA_CACHE_DIR if that is set; else beside the source, or in the user's cache folder."""
+        config: Any = numba.config
         source = Path(self._function.__code__.co_filename)
         machine = (context.codegen().magic_tuple(), sys.implementation.cache_tag, numba.__version__)
         variant = _digest(self._function.__qualname__, str(sig), machine, config.BOUNDSCHECK, int(config.OPT))

@@ -137,7 +137,7 @@ def cells(box: Selection, unit: tuple[int, ...]) -> Iterator[tuple[tuple[int, ..
         yield place, tuple(slice(max(a.start, n * size), min(a.stop, (n + 1) * size)) for a, size, n in sides)
 
 
-def shifted(box: Selection, origin: Iterator[int] | list[int]) -> Selection:
+def shifted(box: Selection, origin: list[int]) -> Selection:
     return tuple(slice(part.start - by, part.stop - by) for part, by in zip(box, origin, strict=True))
 
 
@@ -171,8 +171,8 @@ def decode_file(
         yield box, _decode_chunk(spec, tail)[box]
         return
     index = _verified(tail).view("<u8").reshape(*map(ceil_div, spec.shards, spec.chunks), 2)
-    wanted = sorted((*index[place].tolist(), place, part) for place, part in cells(box, spec.chunks))
-    wanted = [entry for entry in wanted if entry[0] != _NO_CHUNK]
+    entries: list[Any] = [(*index[place].tolist(), place, part) for place, part in cells(box, spec.chunks)]
+    wanted = sorted(entry for entry in entries if entry[0] != _NO_CHUNK)
     if any(offset + size > MAX_CHUNK_BYTES for offset, size, _, _ in wanted):
         raise ValueError("its index points outside it")
     while wanted:  # neighbours share a request

@@ -223,7 +223,8 @@ class ZarrArrays(ModelArrays):
         keys = ["zarr.json"]
         for name in self.seals or {}:
             keys += [f"{name}/zarr.json", *(key for _, key, _ in self._files(name, self._box(name)))]
-        return self.folder.total_size(keys)
+        with self._reading(""):
+            return self.folder.total_size(keys)
 
     def seal(self) -> dict[str, dict[str, str]]:
         """Check that every file was written, delete leftovers, make the rest durable, and list the seals."""

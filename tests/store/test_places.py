@@ -74,11 +74,11 @@ class Guarded(Plain):
 
 
 class Flaky(Guarded):
-    """Of each three like requests the first is refused and the second breaks off."""
+    """Of like requests the first is refused and the second breaks off."""
 
     def do_GET(self):
         request = (self.command, self.path, self.headers.get("Range"))
-        self.turn = self.server.seen[request] = (self.server.seen.get(request, 0) + 1) % 3
+        self.turn = self.server.seen[request] = self.server.seen.get(request, 0) + 1
         return self.send_error(503) if self.turn == 1 else super().do_GET()
 
     do_HEAD = do_GET
