@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from stpdask.api.display import levels_of, notebook_html
 from stpdask.api.options import RegionLike, SpanLike, StoreLike, WholeLike
 from stpdask.base.errors import InputError
-from stpdask.base.folders import open_folder
 from stpdask.base.raster import Raster
 from stpdask.base.report import TypedReport
 from stpdask.base.settings import FactorsSettings, ViewSettings, parse
@@ -18,7 +17,7 @@ from stpdask.passes.lazy import lazy_array
 from stpdask.store.factored import FactoredModel
 from stpdask.store.manifest import FORMAT_VERSION
 from stpdask.store.model import Model
-from stpdask.store.opening import open_model
+from stpdask.store.opening import open_model, stored_bytes
 from stpdask.store.tensors import factor_tensors
 from stpdask.store.view import view
 
@@ -44,6 +43,7 @@ class Info(TypedReport):
     tensor_shape: list[int]
     chunks: list[int]
     notes: list[str]
+    variables: dict[str, dict[str, Any]]
     # Either store
     store: str | None
     block: list[int]
@@ -58,6 +58,7 @@ class Info(TypedReport):
     settings: dict[str, Any]
     passes: dict[str, dict[str, float]]
     seconds: float
+    batch: str
     # compress
     psnr: float
     data_range: float
@@ -162,10 +163,7 @@ class Result:
     @cached_property
     def stored_bytes(self) -> int | None:
         """Every byte of the store's files. None for factors in memory."""
-        if not self._model.locations:
-            return None
-        root = open_folder(self._model.locations[0])
-        return len(root.read("zarr.json")) + sum(root.child(self._model.manifest.generation).sizes().values())
+        return stored_bytes(self._model)
 
     @property
     def compression_ratio(self) -> float | None:

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any, Self, Unpack
 
-from stpdask.api.evaluate import _as_recorded, _require_match
+from stpdask.api.evaluate import source_of
 from stpdask.api.options import PathLike, ReadOptions, SourceLike, StoreLike, WholeLike
 from stpdask.api.results import model_of
 from stpdask.api.session import Session, start_session
@@ -125,11 +125,9 @@ def view(
             # Tiles are decoded in this process, whatever cluster it may be connected to.
             session.workers = Workers(local_capacity(running, processes=False))
             model = model_of(store)
-            original = None if source is None else _as_recorded(source, reading, model)
-            if original:
-                _require_match(original, model)
+            original, holes = (None, None) if source is None else source_of(model, source, reading)
             listener = cleanup.enter_context(_listen(settings.port or 0))
-            scene = Scene(model, original and _with_tiles(session, original, cleanup))
+            scene = Scene(model, original and _with_tiles(session, original, cleanup), holes)
             # Load the decoder now: the first tile comes sooner, and an unreadable store is refused.
             for level in scene.levels[:2]:
                 level.read(Window.whole((1, 1, 1)))

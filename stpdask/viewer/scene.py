@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 
 from stpdask.api.display import holes_in, levels_of, samples_of, shades_of
 from stpdask.base.grid import Grid, ceil_div, round_up, within
-from stpdask.base.raster import Raster, Window
+from stpdask.base.raster import Metadata, Raster, Window
 from stpdask.cluster.blas import one_blas_thread
 from stpdask.kernels.holes import find_holes
 from stpdask.kernels.means import CellMeans
@@ -52,8 +51,10 @@ class Patch(NamedTuple):
 
 
 class Scene:
-    def __init__(self, model: Model, source: Raster | None) -> None:
+    def __init__(self, model: Model, source: Raster | None = None, holes: Metadata | None = None) -> None:
+        """`holes` says which samples of the source have no value, where it does not say so itself."""
         self.model, self.source = model, source
+        self._holes = holes or Metadata()
         self.levels, self.samples = levels_of(model), samples_of(model)
         self.pictures = ("result", "source", "error") if source else ("result",)
         side = 2 ** (max(model.chunks[:2]) - 1).bit_length()
@@ -112,7 +113,7 @@ class Scene:
                 valid[tuple(slice(a.start // size, ceil_div(a.stop, size)) for a in part[:2])] = True
             else:
                 _raise_cells(valid, ~holes, part, size)
-        return Patch(means.pixels(self.source.metadata) if means else pixels, None if valid.all() else ~valid)
+        return Patch(means.pixels(self._holes) if means else pixels, None if valid.all() else ~valid)
 
     def _error(self, window: Window, level: int, proceed: Callable[[], None]) -> Patch:
         """The largest in each cell. The difference of two means would hide nearly all of it."""
@@ -141,11 +142,7 @@ class Scene:
     ) -> Iterator[tuple[Window, Patch]]:
         """The source, in pieces that are whole chunks of the `dearer` raster unless those are huge."""
         assert self.source
-        metadata, depth = self.source.metadata, area.shape[2]
-        if self.source.layout.dtype == self.model.layout.dtype:  # a bare array declares no holes
-            marks = self.model.metadata
-            if marks.nodata is not None:
-                metadata = replace(metadata, nodata=marks.nodata, other_nodata=marks.other_nodata)
+        depth, masking = area.shape[2], self.source if self.source.metadata.masked else self.model
         rows, columns = (min(side, PIECE_SIDE) for side in dearer.chunks[:2])
         unit = (rows, columns, depth)
         whole = (*self.model.layout.tensor_shape[:2], depth)
@@ -153,7 +150,7 @@ class Scene:
         for piece in Grid(area, (rows, columns, area.slices.stop)):
             proceed()
             pixels = self.source.read(piece)
-            codes = find_holes(pixels, metadata, self.source.mask(piece))
+            codes = find_holes(pixels, self._holes, masking.mask(piece) if self._holes.masked else None)
             yield piece, Patch(pixels, None if codes is None else codes != 0)
 
 
