@@ -1,0 +1,181 @@
+"""`restore`: any input with its holes filled, and on request without outliers and noise."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any, Literal, Unpack, overload
+
+from stpdask.api.options import NumberLike, PathLike, ReadOptions, SourceLike, WholeLike, WriteOptions
+from stpdask.api.read import Image, as_source
+from stpdask.api.session import start_session
+from stpdask.base.errors import InputError
+from stpdask.base.folders import open_folder
+from stpdask.base.locations import is_url, redact, resolve
+from stpdask.base.report import Report, TypedReport
+from stpdask.base.settings import FormatSettings, OutputSettings, ReadSettings, RunSettings, parse
+from stpdask.base.settings.restore import RestoreSettings
+from stpdask.io.output import check_output, replacing
+from stpdask.io.source import Source
+from stpdask.io.writers.formats import writer_for
+from stpdask.passes.export import export
+from stpdask.passes.restore import Restored, restore_tiles
+from stpdask.plan.export import plan_export
+from stpdask.plan.restore import HALO, plan_restore
+
+SAMPLES_PER_SECOND = 4e6
+"""Of one core, where every tile has work."""
+
+
+class Restoration(TypedReport):
+    """What `restore` did. docs/restore.md defines each figure."""
+
+    output: str
+    format: str
+    shape: list[int]
+    axes: str
+    dtype: str
+    levels: int
+    filled: int
+    unfilled: int
+    replaced: int
+    noise: list[float]
+    held_out: int
+    held_out_rmse: float
+    held_out_psnr: float
+    warnings: list[str]
+    written_bytes: int
+    seconds: float
+
+
+class RestoreOptions(ReadOptions, WriteOptions, total=False):
+    mask: SourceLike | None
+    outliers: bool | None
+    noise: NumberLike | None
+    seed: WholeLike | None
+
+
+@overload
+def restore(
+    source: SourceLike, out: PathLike, *, dry_run: Literal[False] = ..., **options: Unpack[RestoreOptions]
+) -> Restoration: ...
+@overload
+def restore(
+    source: SourceLike, out: PathLike, *, dry_run: bool, **options: Unpack[RestoreOptions]
+) -> Report: ...
+def restore(
+    source: SourceLike,
+    out: PathLike,
+    *,
+    mask: SourceLike | None = None,
+    outliers: bool | None = False,
+    noise: NumberLike | None = None,
+    seed: WholeLike | None = None,
+    **options: Any,
+) -> Report:
+    """Fill the holes of an image or a stack of any size, and on request replace outliers and remove noise.
+
+    Filled values are estimates. Known samples come back exactly, unless `outliers` or `noise` is given.
+    A hole too large to fill from its surroundings stays a hole, with a warning.
+
+    Parameters
+    ----------
+    source : path, URL, glob, Image, or NumPy, Dask or Zarr array
+        Its holes are NaN, the infinities, its nodata value and what its own mask hides.
+    out : path or URL
+        Any format of `reconstruct`. It gets the source's metadata.
+    mask : the same kinds as `source`, optional
+        More holes, where it is not zero. It has the source's shape, or just its rows and columns.
+    outliers : bool
+        Replace samples that are far from what their surroundings suggest.
+    noise : float or 'auto', optional
+        The standard deviation of white noise to remove, in stored numbers. 'auto' measures each slice's.
+    seed : int
+        Of the grids' shifts and of the samples held out.
+    **options
+        The flags that say how to read, write and run, such as ``nodata``, ``overwrite`` and ``memory``.
+
+    Returns
+    -------
+    Report
+        How many samples were ``filled``, left ``unfilled`` and ``replaced``; the ``noise`` of each slice; the
+        error on ``held_out`` known samples, as ``held_out_rmse`` and ``held_out_psnr``; ``warnings``; and the
+        fields of `reconstruct`.
+
+    Examples
+    --------
+    >>> import numpy as np, stpdask
+    >>> ramp = np.add.outer(np.arange(40.0), np.arange(60.0))
+    >>> ramp[20, 30] = np.nan
+    >>> stpdask.restore(ramp, "whole.npy").filled, round(np.load("whole.npy")[20, 30])
+    (1, 50)
+    """
+    given = {"outliers": outliers, "noise": noise, "seed": seed, **options}
+    settings, _, reading, output, running = parse(
+        given, RestoreSettings, FormatSettings, ReadSettings, OutputSettings, RunSettings
+    )
+    opened, destination = as_source(source, reading), resolve(out)
+    holes = None if mask is None else _open_mask(mask, opened)
+    inputs = [opened] if holes is None else [opened, holes]
+    places = [place for one in inputs for place in one.locations]
+    writer = writer_for(destination, opened.layout, opened.metadata)
+    check_output(destination, output.overwrite, places, writer.folder)
+    facts = {
+        "output": redact(destination),
+        "format": writer.name,
+        "shape": [writer.layout.size_of(axis) for axis in writer.axes],
+        "axes": writer.axes,
+        "dtype": opened.layout.dtype.name,
+        "levels": len(writer.levels),
+    }
+    with start_session(running) as session:
+        session.announce(opened)
+        session.expect(math.prod(opened.layout.shape) / SAMPLES_PER_SECOND)
+        plan = session.plan(lambda capacity: plan_restore(opened, holes, capacity, session.workers.separate))
+        writing = session.plan(lambda capacity: plan_export(Restored(opened, plan.tile), writer, capacity))
+        scratch = plan.scratch_bytes + writing.scratch_bytes
+        if running.dry_run:
+            memory = max(plan.task_bytes, writing.task_bytes)
+            return session.dry_run(memory, scratch, **facts, tile=list(plan.tile), tasks=plan.tasks)
+        with replacing(destination, output.overwrite, places, writer.folder) as pending:
+            near = None if is_url(pending) else str(Path(pending).parent)
+            with session.run(*inputs, scratch_bytes=scratch, near=near) as run:
+                restored, figures = restore_tiles(run, opened, holes, plan, settings)
+                writer = writer_for(destination, restored.layout, restored.metadata)
+                export(run, restored, writer, writing, pending, "write")
+            sizes = open_folder(pending).sizes().values() if writer.folder else [Path(pending).stat().st_size]
+        warnings = _warnings(opened.name, settings, figures)
+        for text in warnings:
+            session.progress.warn(text)
+        return Restoration(
+            **facts, **figures, warnings=warnings, written_bytes=sum(sizes), seconds=session.seconds
+        )
+
+
+def _open_mask(mask: SourceLike, source: Source) -> Source:
+    """One of the source's shape is read with its axes. A nodata value of its own means nothing here."""
+    ready = isinstance(mask, Image | Source)
+    opened, layout = as_source(mask, ReadSettings() if ready else ReadSettings(nodata="none")), source.layout
+    if not ready and opened.layout.shape == layout.shape and opened.layout.axes != layout.axes:
+        opened = as_source(mask, ReadSettings(nodata="none", axes=layout.axes))
+    rows, columns, _ = layout.tensor_shape
+    if opened.layout.tensor_shape not in (layout.tensor_shape, (rows, columns, 1)):
+        name = opened.name if isinstance(mask, str | os.PathLike) else "array"
+        raise InputError(
+            f"the mask {name} is {' x '.join(map(str, opened.layout.shape))}; for {source.name} it must be "
+            f"{rows} x {columns}, or have all its {' x '.join(map(str, layout.shape))} samples"
+        )
+    return opened
+
+
+def _warnings(name: str, settings: RestoreSettings, figures: dict[str, Any]) -> list[str]:
+    said = {
+        f"{figures['unfilled']:,} samples of {name} stay missing: holes of {HALO + 1} x {HALO + 1} pixels or "
+        "more in a slice are too large to fill": figures["unfilled"],
+        f"{name} has no holes, so it was only copied; --nodata or --mask marks some": not (
+            figures["filled"] or figures["unfilled"] or settings.outliers or settings.noise
+        ),
+        f"no noise could be measured in {name}, so none was removed; give --noise a number": (
+            settings.noise == "auto" and not any(figures["noise"])
+        ),
+    }
+    return [text for text, holds in said.items() if holds]

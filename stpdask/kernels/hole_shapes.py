@@ -1,0 +1,50 @@
+"""Which holes are too large to fill, and holes like them for testing a fill."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+SCATTERED_SHARE = 0.02
+"""Of the known samples: enough for a mean, and too few to make the fill harder."""
+SHAPED_SHARE = 0.1
+"""More, since the samples of one hole tell much the same."""
+CLUSTERED = 0.3
+"""A correlation of neighbours that holes drawn one by one do not reach."""
+_TRIES = 8
+
+Mask = NDArray[np.bool_]
+
+
+def too_large(holes: Mask, side: int) -> Mask:
+    """The parts of holes that an empty square of this odd side covers, in each slice.
+
+    The square's centre is inside the tile; what lies outside counts as empty.
+
+    >>> too_large(np.array([0, 1, 1, 0, 1, 1, 1, 0], bool).reshape(1, 8, 1), 3).ravel().astype(int)
+    array([0, 0, 0, 0, 1, 1, 1, 0])
+    """
+    centres = ndimage.minimum_filter(holes, (side, side, 1), mode="constant", cval=True)
+    return ndimage.maximum_filter(centres, (side, side, 1), mode="constant") if centres.any() else centres
+
+
+def hold_out(gaps: Mask, known: Mask, random: np.random.Generator) -> Mask:
+    """Known samples that are about as hard to estimate as the gaps, and at most half of them.
+
+    Lone samples are far easier than stripes, and than whole pixels, so the gaps' own shapes are moved onto
+    known samples. Scattered gaps are imitated instead: moved, they would double in number.
+    """
+    if gaps.mean() > SCATTERED_SHARE and not (_clustered(gaps, 0) or _clustered(gaps, 1)):
+        depth = 1 if _clustered(gaps, 2) else gaps.shape[2]
+        return known & (random.random((*gaps.shape[:2], depth), np.float32) < SCATTERED_SHARE)
+    for _ in range(_TRIES):
+        moved = known & np.roll(gaps, random.integers(gaps.shape[:2]), (0, 1))
+        labels, count = ndimage.label(moved)
+        chosen = moved & (random.random(count + 1) * moved.sum() < SHAPED_SHARE * known.sum())[labels]
+        if 0 < chosen.sum() <= known.sum() / 2:
+            return chosen
+    return np.zeros_like(known)
+
+
+def _clustered(gaps: Mask, axis: int) -> bool:
+    along, share = np.moveaxis(gaps, axis, 0), gaps.mean()
+    return len(along) > 1 and (along[1:] & along[:-1]).mean() - share**2 > CLUSTERED * share * (1 - share)

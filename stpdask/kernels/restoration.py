@@ -1,0 +1,150 @@
+"""Fill holes, replace outliers and remove noise, all by repeating `shrink`."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from stpdask.kernels.holes import fill_holes
+from stpdask.kernels.noise import noise_levels
+from stpdask.kernels.pixels import to_pixels
+from stpdask.kernels.shrinkage import Planes, shrink, sum_neighbours
+
+# Tuned on photographs and a hyperspectral cube.
+LEVELS = np.geomspace(0.15, 0.005, 40).tolist()
+"""The noise that each step of a fill assumes, as a share of the range: coarse structure settles first."""
+BLOCKS = (4, 6, 5)
+"""Taken in turn, so that no step repeats the last one's artefacts."""
+MOMENTUM = 0.6
+AVERAGED_STEPS = 10
+DENOISING_STEPS = 18
+OUTLIER_LEVELS = 3.5
+"""An outlier is further from the estimate than so many of the step's level."""
+OUTLIER_SHARES, OUTLIER_NOISES, OUTLIER_CONTRASTS = (0.002, 0.03), (5, 1.5), (2, 0)
+"""Where outliers are rare, an odd sample is more likely a true peak or edge. As their share falls, one must
+also be further than so many of the slice's noise, and by so much of the contrast about it."""
+FARTHEST = 1e6
+"""In ranges. Samples beyond are clipped for the arithmetic, whose squares must fit float32."""
+
+Mask = NDArray[np.bool_]
+
+
+def restore_tile(
+    pixels: NDArray[Any],
+    holes: Mask,
+    suspect: Mask,
+    noise: NDArray[np.float64],
+    seed: int,
+    corner: tuple[int, int],
+) -> tuple[NDArray[Any], Mask]:
+    """The restored pixels, and where outliers were replaced.
+
+    Parameters
+    ----------
+    pixels, holes : (h, w, l) arrays
+        No estimate leaves the range of its slice's known samples.
+    suspect : (l,) array
+        The slices that may hold outliers.
+    noise : (l,) array
+        The standard deviation of the noise to remove from each slice.
+    seed, corner
+        The shifts, and where the tile lies. Neighbouring tiles then use the same grids.
+    """
+    if pixels.dtype.kind == "c":
+        parts = np.ascontiguousarray(pixels).view(pixels.real.dtype)
+        out, replaced = restore_tile(
+            parts, holes.repeat(2, 2), suspect.repeat(2), noise.repeat(2), seed, corner
+        )
+        return out.view(pixels.dtype), replaced[..., ::2] | replaced[..., 1::2]
+    missing = np.ascontiguousarray(holes.transpose(2, 0, 1))
+    data, x = np.zeros((2, *missing.shape), np.float32)
+    offsets, scales = np.zeros(len(x)), np.ones(len(x))
+    for k in np.flatnonzero(~missing.all(axis=(1, 2))):
+        data[k], x[k], offsets[k], scales[k] = _start(pixels[..., k], missing[k], suspect[k])
+    grids, estimated = _grids(seed, corner), missing
+    if missing.any() or suspect.any():
+        x, estimated = _fill(data, x, missing, suspect, grids)
+    if (noisy := noise > 0).any():
+        sigmas = np.clip(noise / scales, 1 / FARTHEST, FARTHEST)[noisy, None, None].astype(np.float32)
+        white = x[noisy] / sigmas
+        x[noisy] = (
+            sum(shrink(white, 1, *next(grids)) for _ in range(DENOISING_STEPS)) * sigmas / DENOISING_STEPS
+        )
+    out = pixels.copy()
+    for k in np.flatnonzero(~estimated.all(axis=(1, 2))):
+        changed = estimated[k] | (np.abs(data[k]) < FARTHEST) if noisy[k] else estimated[k]
+        known = pixels[..., k][~estimated[k]]
+        values = to_pixels(x[k][changed] * scales[k] + offsets[k], pixels.dtype)
+        out[..., k][changed] = np.clip(values, known.min(), known.max())
+    return out, (estimated & ~missing).transpose(1, 2, 0)
+
+
+def _grids(seed: int, corner: tuple[int, int]) -> Iterator[tuple[int, tuple[int, int]]]:
+    random = np.random.default_rng(seed)
+    for block in cycle(BLOCKS):
+        top, left = (random.integers(block, size=2) + corner) % block
+        yield block, (top, left)
+
+
+def _start(plane: NDArray[Any], missing: Mask, suspect: bool) -> tuple[Any, Any, float, float]:
+    """A slice and a first estimate of it, with the offset and scale that brought both to about 0..1."""
+    values = np.where(missing, 0, plane).astype(np.float64)
+    first = _medians(values, missing) if suspect else values
+    if missing.any():
+        first = fill_holes(first[..., None], missing[..., None].view(np.uint8), 0, np.float64)[..., 0]
+    low, high = np.percentile(first[::2, ::2], (0.5, 99.5))
+    scale = high - low or np.ptp(values[~missing]) or abs(low) or 1.0
+    with np.errstate(over="ignore"):
+        values, first = (np.clip((a - low) / scale, -FARTHEST, FARTHEST) for a in (values, first))
+    return values, first, low, scale
+
+
+def _medians(values: NDArray[Any], missing: Mask) -> NDArray[Any]:
+    """Of the known among the 3 x 3 samples about each."""
+    padded = np.pad(np.where(missing, np.inf, values), 1, "reflect")
+    near = np.sort(sliding_window_view(padded, (3, 3)).reshape(*values.shape, 9))
+    counts = sum_neighbours(np.isfinite(padded)[None].astype(np.float32))[0, 1:-1, 1:-1].astype(int)
+    return np.take_along_axis(near, counts[..., None] // 2, 2)[..., 0]
+
+
+def _fill(data: Planes, x: Planes, missing: Mask, suspect: Mask, grids: Iterator[Any]) -> tuple[Planes, Mask]:
+    """Shrink, and put back the samples that are trusted, as the level falls. Also returns the others."""
+    untrusted = _outlier_test(data, x, missing, suspect) if suspect.any() else lambda estimate, level: missing
+    estimated = untrusted(x, LEVELS[0] / 2)
+    last = x = np.where(estimated, x, data)
+    total = np.zeros_like(x)
+    for step, level in enumerate(LEVELS):
+        y = shrink(x + MOMENTUM * (x - last), level, *next(grids))
+        if step >= len(LEVELS) - AVERAGED_STEPS:
+            total += y
+        estimated = untrusted(y, level)
+        # Arithmetic, since choosing by a random mask is several times slower.
+        y -= data
+        y *= estimated
+        y += data
+        last, x = x, y
+    return np.where(estimated, total / AVERAGED_STEPS, data), estimated
+
+
+def _outlier_test(
+    data: Planes, first: Planes, missing: Mask, suspect: Mask
+) -> Callable[[Planes, float], Mask]:
+    """What says, of an estimate at a level, which samples are missing or too far from it."""
+    noise = noise_levels(data, missing)
+
+    def test(share: float, estimate: Planes, level: float) -> Mask:
+        noises, contrasts = (
+            float(np.interp(share, OUTLIER_SHARES, n)) for n in (OUTLIER_NOISES, OUTLIER_CONTRASTS)
+        )
+        limit = np.where(suspect, np.maximum(noises * noise, OUTLIER_LEVELS * level), np.inf)
+        distance = np.abs(data - estimate)
+        if contrasts:
+            distance -= sum_neighbours(np.abs(estimate - sum_neighbours(estimate) / 9)) * (contrasts / 9)
+        return missing | (distance > limit.astype(np.float32)[:, None, None])
+
+    plain = test(0, first, LEVELS[0] / 2) & ~missing
+    return partial(test, plain.sum() / max(1, (~missing).sum()))
