@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 from stpdask.kernels.holes import fill_holes
 from stpdask.kernels.noise import noise_levels
 from stpdask.kernels.pixels import to_pixels
-from stpdask.kernels.shrinkage import Planes, shrink, sum_neighbours
+from stpdask.kernels.shrinkage import Planes, put_back, shrink
 
 # Tuned on photographs and a hyperspectral cube.
 LEVELS = np.geomspace(0.15, 0.005, 40).tolist()
 """The noise that each step of a fill assumes, as a share of the range: coarse structure settles first."""
 BLOCKS = (4, 6, 5)
 """Taken in turn, so that no step repeats the last one's artefacts."""
-MOMENTUM = 0.6
+MOMENTUM = np.float32(0.6)
 AVERAGED_STEPS = 10
 DENOISING_STEPS = 18
 OUTLIER_LEVELS = 3.5
@@ -72,7 +72,9 @@ def restore_tile(
         sigmas = np.clip(noise / scales, 1 / FARTHEST, FARTHEST)[noisy, None, None].astype(np.float32)
         white = x[noisy] / sigmas
         x[noisy] = (
-            sum(shrink(white, 1, *next(grids)) for _ in range(DENOISING_STEPS)) * sigmas / DENOISING_STEPS
+            sum(shrink(white.copy(), 1, *next(grids)) for _ in range(DENOISING_STEPS))
+            * sigmas
+            / DENOISING_STEPS
         )
     out = pixels.copy()
     for k in np.flatnonzero(~estimated.all(axis=(1, 2))):
@@ -87,27 +89,28 @@ def _grids(seed: int, corner: tuple[int, int]) -> Iterator[tuple[int, tuple[int,
     random = np.random.default_rng(seed)
     for block in cycle(BLOCKS):
         top, left = (random.integers(block, size=2) + corner) % block
-        yield block, (top, left)
+        yield block, (int(top), int(left))
 
 
 def _start(plane: NDArray[Any], missing: Mask, suspect: bool) -> tuple[Any, Any, float, float]:
-    """A slice and a first estimate of it, with the offset and scale that brought both to about 0..1."""
+    """A slice and a first estimate of it, with the offset and scale that gave them mean 0 and range 1."""
     values = np.where(missing, 0, plane).astype(np.float64)
     first = _medians(values, missing) if suspect else values
     if missing.any():
         first = fill_holes(first[..., None], missing[..., None].view(np.uint8), 0, np.float64)[..., 0]
     low, high = np.percentile(first[::2, ::2], (0.5, 99.5))
+    mean = first[::2, ::2].clip(low, high).mean()
     scale = high - low or np.ptp(values[~missing]) or abs(low) or 1.0
     with np.errstate(over="ignore"):
-        values, first = (np.clip((a - low) / scale, -FARTHEST, FARTHEST) for a in (values, first))
-    return values, first, low, scale
+        values, first = (np.clip((a - mean) / scale, -FARTHEST, FARTHEST) for a in (values, first))
+    return values, first, mean, scale
 
 
 def _medians(values: NDArray[Any], missing: Mask) -> NDArray[Any]:
     """Of the known among the 3 x 3 samples about each."""
     padded = np.pad(np.where(missing, np.inf, values), 1, "reflect")
     near = np.sort(sliding_window_view(padded, (3, 3)).reshape(*values.shape, 9))
-    counts = sum_neighbours(np.isfinite(padded)[None].astype(np.float32))[0, 1:-1, 1:-1].astype(int)
+    counts = _sum_neighbours(np.isfinite(padded)[None].astype(np.float32))[0, 1:-1, 1:-1].astype(int)
     return np.take_along_axis(near, counts[..., None] // 2, 2)[..., 0]
 
 
@@ -115,18 +118,14 @@ def _fill(data: Planes, x: Planes, missing: Mask, suspect: Mask, grids: Iterator
     """Shrink, and put back the samples that are trusted, as the level falls. Also returns the others."""
     untrusted = _outlier_test(data, x, missing, suspect) if suspect.any() else lambda estimate, level: missing
     estimated = untrusted(x, LEVELS[0] / 2)
-    last = x = np.where(estimated, x, data)
-    total = np.zeros_like(x)
+    np.copyto(x, data, where=~estimated)
+    y, total = x.copy(), np.zeros_like(x)
     for step, level in enumerate(LEVELS):
-        y = shrink(x + MOMENTUM * (x - last), level, *next(grids))
+        shrink(y, level, *next(grids), drop_weak=True)
         if step >= len(LEVELS) - AVERAGED_STEPS:
             total += y
         estimated = untrusted(y, level)
-        # Arithmetic, since choosing by a random mask is several times slower.
-        y -= data
-        y *= estimated
-        y += data
-        last, x = x, y
+        put_back(y, data, estimated, x, MOMENTUM)
     return np.where(estimated, total / AVERAGED_STEPS, data), estimated
 
 
@@ -143,8 +142,15 @@ def _outlier_test(
         limit = np.where(suspect, np.maximum(noises * noise, OUTLIER_LEVELS * level), np.inf)
         distance = np.abs(data - estimate)
         if contrasts:
-            distance -= sum_neighbours(np.abs(estimate - sum_neighbours(estimate) / 9)) * (contrasts / 9)
+            distance -= _sum_neighbours(np.abs(estimate - _sum_neighbours(estimate) / 9)) * (contrasts / 9)
         return missing | (distance > limit.astype(np.float32)[:, None, None])
 
     plain = test(0, first, LEVELS[0] / 2) & ~missing
     return partial(test, plain.sum() / max(1, (~missing).sum()))
+
+
+def _sum_neighbours(x: Planes) -> Planes:
+    """The sum of the 3 x 3 samples about each."""
+    x = np.pad(x, ((0, 0), (1, 1), (1, 1)), "edge")
+    x = x[:, :-2] + x[:, 1:-1] + x[:, 2:]
+    return x[..., :-2] + x[..., 1:-1] + x[..., 2:]

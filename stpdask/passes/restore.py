@@ -24,8 +24,8 @@ from stpdask.passes.stage import stage
 from stpdask.plan.restore import HALO, RestorePlan
 from stpdask.store.workspace import Arrays, Workspace
 
-WHOLE_TRIALS = 4
-"""With more tiles than this, each tests its fill on a patch of a quarter its side."""
+WHOLE_TRIAL_SAMPLES = 2**21
+"""Of a larger input, each tile tests its fill only on a patch of a quarter its side."""
 LEAST_TRIAL_SIDE = 64
 
 
@@ -96,7 +96,8 @@ class _Job:
 
     def restore(self, tile: Window) -> dict[str, Any]:
         pixels, holes, hidden = self._read(tile)
-        left, found = np.zeros_like(holes), {}
+        left = np.zeros_like(holes)
+        found: dict[str, Any] = {}
         if holes.any() or self.suspect[tile.slices].any() or self.noise[tile.slices].any():
             pixels, left, found = self._estimate(tile)
         hidden = hidden & left
@@ -141,7 +142,7 @@ class _Job:
         if not (count := np.count_nonzero(gaps)):
             return {}
         random = np.random.default_rng([self.seed, *(span.start for span in tile)])
-        if len(Grid.over(self.out.layout.tensor_shape, self.out.chunks)) > WHOLE_TRIALS:
+        if math.prod(self.out.layout.shape) > WHOLE_TRIAL_SAMPLES:
             side = max(max(self.out.chunks[:2]) // 4, LEAST_TRIAL_SIDE)
             centre = np.unravel_index(random.choice(np.flatnonzero(gaps)), gaps.shape)
             starts = (max(min(centre[a] - side // 2, gaps.shape[a] - side), 0) for a in (0, 1))
