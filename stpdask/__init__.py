@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from stpdask.api.inspect import info, verify
     from stpdask.api.read import Image, read
     from stpdask.api.reconstruct import reconstruct
+    from stpdask.api.restore import restore
     from stpdask.api.results import Decomposition, Result, open
     from stpdask.base.errors import InputError, RunError, StpdaskError, StpdaskWarning
     from stpdask.base.report import Report
@@ -46,6 +47,7 @@ __all__ = [
     "open",
     "read",
     "reconstruct",
+    "restore",
     "sweep",
     "verify",
     "view",
@@ -71,6 +73,7 @@ _HOMES = {
     "open": "api.results",
     "read": "api.read",
     "reconstruct": "api.reconstruct",
+    "restore": "api.restore",
     "sweep": "sweeps",
     "verify": "api.inspect",
     "view": "viewer",
