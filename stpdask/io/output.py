@@ -20,7 +20,7 @@ MARK = "stpdask_output"
 _MOVING = {"complete": False}
 _WHOLE = "stpdask_whole_copy"
 """Beside that mark: how the name of the folder that is being copied goes on after the output's own."""
-_OURS = re.compile(r"zarr\.json|c(\.[0-9]+)*|[0-9]+|[USV]|transform|.*\.partial|\.DS_Store")
+_OURS = re.compile(r"zarr\.json|c(\.[0-9]+)*|[0-9]+|[USV]|transform|mask|.*\.partial|\.DS_Store")
 """What the top of a Zarr output may hold without anything being lost with it."""
 
 
@@ -37,7 +37,9 @@ def check_output(location: str, overwrite: bool, inputs: Iterable[str], folder: 
         if kind is None or (folder and kind == "folder" and not open_folder(location).children()):
             return
         mark = _mark(location) if kind == "folder" else None
-        added = [key for key in open_folder(location).children() if not _OURS.fullmatch(key)] if mark else []
+        members = mark.get("members") if isinstance(mark, dict) else None
+        others = [key for key in open_folder(location).children() if not _OURS.fullmatch(key)] if mark else []
+        added = [key for key in others if not (isinstance(members, list) and key in members)]
     except OSError as error:
         raise InputError(f"{name}: cannot be written: {redact(cause_of(error))}") from None
     if kind != ("folder" if folder else "file"):

@@ -11,6 +11,7 @@ import numpy as np
 
 from stpdask.base.grid import ceil_div
 from stpdask.base.progress import Progress
+from stpdask.cluster.blas import one_blas_thread
 from stpdask.cluster.workers import Workers
 from stpdask.passes import schedulers
 from stpdask.store.workspace import Arrays, Workspace
@@ -134,7 +135,12 @@ class Run:
                 advance(step.tasks)
             else:
                 node = scheduler.ship(partial(_run_node, step, self._workspace))
-                outcome = scheduler.compute(*build_graph(step, node), advance)
+                if isinstance(scheduler, schedulers.Threads) and step.tasks <= FAN_IN:
+                    outcomes = scheduler.each(step.tasks, partial(node, 0), advance)
+                    with one_blas_thread():
+                        outcome = node(-1, 0, *outcomes)
+                else:
+                    outcome = scheduler.compute(*build_graph(step, node), advance)
         self._record(step.name, start, step.tasks, outcome.reused)
         return outcome.load(self._workspace)
 

@@ -1,17 +1,16 @@
 """The two ways that a graph runs: on threads of this process, or through a distributed client."""
 
+import pickle
 import queue
 import secrets
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any, TypeVar
-
-import cloudpickle
 
 from stpdask.base.errors import InputError, RunError, cause_of
 from stpdask.cluster.allocator import keep_small_arrays, raise_mapping_threshold
@@ -72,6 +71,18 @@ class Threads:
         with self._pool() as pool:
             return dask.threaded.get(graph, root, pool=pool, callbacks=[after_task])
 
+    def each(self, tasks: int, work: Callable[[int], T], advance: Advance) -> list[T]:
+        """A few tasks that need no graph. Importing Dask would take longer than most such passes do."""
+        with self._pool() as pool:
+            futures = [pool.submit(work, index) for index in range(tasks)]
+            try:
+                for future in as_completed(futures):
+                    future.result()
+                    advance(1)
+            finally:
+                pool.shutdown(wait=False, cancel_futures=True)
+        return [future.result() for future in futures]
+
     def collect(self, collection: Any) -> Any:
         with self._pool() as pool:
             return collection.compute(scheduler="threads", pool=pool)
@@ -87,13 +98,15 @@ _unpickling = threading.Lock()
 
 @lru_cache(maxsize=2)
 def _unpickle(payload: bytes) -> Any:
-    return cloudpickle.loads(payload)
+    return pickle.loads(payload)
 
 
 class _Shipped:
     """A function pickled once, so that each worker rebuilds it, and opens its files, once a pass."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
+        import cloudpickle
+
         self.version = VERSION
         self.payload = cloudpickle.dumps((function, secrets.token_bytes(8)))
 
