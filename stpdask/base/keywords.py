@@ -5,7 +5,7 @@ from functools import cache
 from typing import Any
 
 _FLAG = re.compile(
-    r"(?<![^\s(])--([a-z]+(?:-[a-z]+)*)(?=$|[\s,;:)])(?: (?!--)([^\s(]\S*?)(?=[,;:)]?(?:\s|$)))?"
+    r"(?<![^\s(])--([a-z]+(?:-[a-z]+)*)(?=[,;:.)]*(?:\s|$))(?: (?!--)([^\s(]\S*?)(?=[,;:.)]*(?:\s|$)))?"
 )
 _NUMBER = re.compile(r"-?\d+\.?\d*(e[-+]?\d+)?")
 _naming_flags = False

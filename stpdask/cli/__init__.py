@@ -67,7 +67,8 @@ def main() -> None:
     except _Stopped as stop:
         name = signal.Signals(stop.args[0]).name
         resumes = sys.argv[1:2] in (["decompose"], ["compress"], ["sweep"])
-        _fail(f"stopped by {name}{'; run the same command again to continue' * resumes}", 128 + stop.args[0])
+        notes = [*getattr(stop, "__notes__", ()), *["run the same command again to continue"] * resumes]
+        _fail("; ".join([f"stopped by {name}", *notes]), 128 + stop.args[0])
     except StpdaskError as error:
         _fail(f"error: {error}", 2 if isinstance(error, InputError) else 1)
     except BrokenPipeError:

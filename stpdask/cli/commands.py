@@ -1,6 +1,7 @@
 """Each command calls the function of its name. Its flags are made from that function's settings."""
 
 import json
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,7 @@ import click
 import stpdask
 from stpdask.base import settings as groups
 from stpdask.base.report import Report, to_json_value
+from stpdask.base.settings.viewer import ViewerSettings
 from stpdask.cli.printing import print_report
 from stpdask.version import VERSION
 
@@ -37,6 +39,7 @@ COMMANDS: dict[str, tuple[str, tuple[type[groups.Settings], ...], str]] = {
         "Write the paper's U, S and V as plain Zarr arrays.",
     ),
     "ingest": ("SRC OUT.zarr", (_READ, _OUTPUT, _RUN), "Copy any input into chunked Zarr."),
+    "view": ("STORE", (ViewerSettings, _READ), "Look at a store in the browser, and serve it as OME-Zarr."),
     "info": ("PATH", (_READ,), "Describe a source or a store."),
     "verify": ("STORE", (_RUN,), "Check every file of a store."),
     "sweep": ("CONFIG.yaml", (groups.SweepSettings, _RUN), "Run a grid of experiments, and write a report."),
@@ -61,25 +64,44 @@ def _call(name: str, places: list[str], /, as_json: bool, **values: Any) -> None
 
     caller.set(Caller(processes=True))
     paths = [values.pop(place) for place in places]
-    if name == "info":
-        values.pop("quiet")
+    if isinstance(paths[0], tuple):
+        if len(paths[0]) > 1 and not values["each"]:
+            raise click.UsageError(
+                f"Got {len(paths[0])} sources. Add --each for a store each, or quote a glob to stack them.",
+                click.get_current_context(),
+            )
+        paths[0] = paths[0] if len(paths[0]) > 1 else paths[0][0]
     result = getattr(stpdask, name)(
         *paths, **{key: value for key, value in values.items() if value or value == ""}
     )
+    if name == "view":
+        with suppress(KeyboardInterrupt), result:  # a signal is how a server ends
+            _print(name, result.info(), as_json)
+            result.wait()
+        return
     report = result if isinstance(result, Report) else result.info()
+    if as_json or not values["quiet"] or name in ("evaluate", "info") or report.get("dry_run"):
+        _print(name, report, as_json)
+    if report.get("failed"):
+        first = next(row["message"] for row in report["runs"] if row["status"] == "failed")
+        raise stpdask.RunError(f"{report['failed']} of {len(report['runs'])} runs failed; the first: {first}")
+
+
+def _print(name: str, report: Report, as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(to_json_value(report), allow_nan=False))
-    elif not values.get("quiet") or name in ("evaluate", "info") or report.get("dry_run"):
+    else:
         print_report(name, report)
-    if name == "sweep" and report.get("failed"):
-        raise stpdask.RunError(f"{report['failed']} of {len(report['runs'])} runs failed")
 
 
 def _command(name: str) -> click.Command:
     arguments, settings, summary = COMMANDS[name]
     places = [word.split(".")[0].lower() for word in arguments.split()]
+    # With --each, the shell may have expanded a glob.
+    counts = [-1 if groups.BatchSettings in settings else 1, 1]
     parameters: list[click.Parameter] = [
-        click.Argument([place], metavar=word) for place, word in zip(places, arguments.split(), strict=True)
+        click.Argument([place], metavar=word, nargs=count, required=True)
+        for place, word, count in zip(places, arguments.split(), counts, strict=False)
     ]
     fields = {key: field for group in settings for key, field in group.model_fields.items()}
     fields.setdefault("quiet", _RUN.model_fields["quiet"])

@@ -22,6 +22,8 @@ _BACKGROUND = {
     "passes",
 }
 """What the closing summary of `decompose` and `compress` leaves to `info`."""
+_SAID = {"notes", "warnings"}
+"""What a run has printed already."""
 _SIDES = {"shape", "tensor_shape", "block", "tile", "chunks"}
 _UNITS = {"seconds": " s", "psnr": " dB", "worst_slice_psnr": " dB", "held_out_psnr": " dB"}
 
@@ -86,7 +88,7 @@ def print_report(command: str, report: Report) -> None:
         fields = {name: value for name, value in fields.items() if name not in _BACKGROUND}
     script = fields.pop("job_script", None)
     if command != "info":
-        fields.pop("warnings", None)  # the run has just printed them
+        fields = {name: value for name, value in fields.items() if name not in _SAID}
     if runs := fields.pop("runs", None):
         _print_runs(command, runs)
     if slices := fields.pop("per_slice", None):

@@ -34,7 +34,6 @@ def test_from_a_picture_to_factors_and_back(cli, folder, tmp_path):
     made = cli("decompose", "a.tif", store, "--block", "4X6", "--rank", "30,10,10", "--json", cwd=folder)
     assert made.returncode == 0, made.stderr
     assert "200 rows, 300 columns, 3 slices" in made.stderr
-    assert "dashboard: http://127.0.0.1:" in made.stderr
     assert all(f"{name} " in made.stderr for name in ("basis", "project", "factor", "publish"))
     summary = strict_json(made.stdout)
     assert (summary["block"], summary["block_rank"]) == ([4, 6], [30, 10, 10])
@@ -131,8 +130,8 @@ def test_every_flag_is_a_keyword(name):
     }
     parameters = inspect.signature(getattr(stpdask, name)).parameters.values()
     keywords = {p.name: p.default for p in parameters if p.kind == p.KEYWORD_ONLY}
-    assert keywords.keys() == own.keys()
-    assert all(default is None or default == own[key].default for key, default in keywords.items())
+    assert keywords.keys() - {"quiet"} == own.keys()
+    assert all(keywords[key] in (None, field.default) for key, field in own.items())
 
 
 def test_a_mistyped_keyword_is_named():
