@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+from stpdask.api.batch import run_each
 from stpdask.api.read import as_source
 from stpdask.api.session import Session, start_session
 from stpdask.api.writing import Writing, provenance, store_folder, write_store
@@ -27,6 +28,7 @@ def compress(
     max_error: float | None = None,
     ratio: float | None = None,
     data_range: float | None = None,
+    each: bool = False,
     **options: Any,
 ) -> Any:
     """Store an image or a stack in few bytes, as a quantised and entropy-coded sum of Kronecker terms.
@@ -66,6 +68,8 @@ def compress(
     settings, reading, output, running = parse(
         own | options, CompressSettings, ReadSettings, OutputSettings, RunSettings
     )
+    if each:
+        return run_each(compress, source, store, settings, reading, output, running)
     with start_session(running) as session:
         image = as_source(source, reading)
         session.announce(image)

@@ -8,6 +8,7 @@ from stpdask.base.settings.reading import ReadSettings
 from stpdask.base.settings.reconstruct import FormatSettings, ViewSettings
 from stpdask.base.settings.running import OutputSettings, RunSettings
 from stpdask.base.settings.sweep import BatchSettings, SweepSettings
+from stpdask.base.settings.viewer import ViewerSettings
 
 __all__ = [
     "BatchSettings",
@@ -23,6 +24,7 @@ __all__ = [
     "Settings",
     "SweepSettings",
     "ViewSettings",
+    "ViewerSettings",
     "parse",
     "parse_one",
 ]
