@@ -3,8 +3,8 @@
 A tensor is rows x columns x slices. With a Dask array among its arguments, a function returns a lazy one;
 the checks (`is_unitary`, `is_f_diagonal`) compute their answer.
 
-Products and transposes take ``transform``: 'dft' as in the paper, 'dct', or a unitary l x l matrix.
-Pass a decomposition's `transform` to work with its factors.
+Products and transposes take ``transform``: 'dft' as in the paper, 'dct', 'identity' (slice by slice), or a
+unitary l x l matrix. Pass a decomposition's `transform` to work with its factors.
 """
 
 from stpdask.algebra.checks import is_f_diagonal, is_unitary, norm

@@ -40,9 +40,10 @@ def inexact(array: Any) -> Any:
 
 def check_transform(transform: Any, slices: int) -> Any:
     if isinstance(transform, str):
-        if transform not in ("dft", "dct"):
+        if transform not in ("dft", "dct", "identity"):
             raise InputError(
-                f"transform must be 'dft', 'dct' or a matrix such as result.transform, not {transform!r}"
+                "transform must be 'dft', 'dct', 'identity' or a matrix such as result.transform, "
+                f"not {transform!r}"
             )
         return transform
     matrix = np.asarray(transform)
@@ -64,6 +65,8 @@ def along_tubes(tensor: Any, transform: Any, inverse: bool = False, real_slices:
     function: Any
     if not isinstance(transform, str):
         function = partial(_multiply, matrix=transform.conj() if inverse else transform.T)
+    elif transform == "identity":
+        return inexact(tensor)
     elif transform == "dct":
         function = partial(scipy.fft.idct if inverse else scipy.fft.dct, norm="ortho")
     elif real_slices:

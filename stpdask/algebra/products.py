@@ -1,5 +1,6 @@
 """The semi-tensor product, the t-product, and the transposes and identity that go with them."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -16,21 +17,25 @@ def stp(a: Any, b: Any, transform: Any = "dft") -> Any:
     a : (n,), (m, n) or (m, n, l) array
         A vector is a row.
     b : (p,), (p, q) or (p, q, l) array
-        A vector is a column. One of n and p must divide the other.
+        A vector is a column.
+    transform : 'dft', 'dct', 'identity' or a unitary (l, l) array
 
     Returns
     -------
-    (m, k·q, l) array if n = k·p, or (k·m, q, l) if p = k·n
-        Matrices give a matrix, and two vectors a vector of k entries.
+    (m·t/n, q·t/p, l) array, where t is the least common multiple of n and p
+        Matrices give a matrix, and two vectors a vector if one's length divides the other's.
 
     Notes
     -----
-    It equals a * (b ⊗ I_k) or (a ⊗ I_k) * b, which is worked out without forming the Kronecker product.
+    It is Cheng's (a ⊗ I_{t/n}) * (b ⊗ I_{t/p}), worked out without forming the Kronecker products.
+    The paper defines the cases in which one of n and p divides the other.
 
     Examples
     --------
     >>> stp([1, 2, 3, 4], [10, 100]).tolist()
     [310, 420]
+    >>> stp(np.ones((2, 6)), np.ones((4, 3))).shape
+    (4, 9)
     """
     a, b = operands(a, b, (1, 2, 3))
     if 3 not in (a.ndim, b.ndim):
@@ -51,20 +56,25 @@ def stp(a: Any, b: Any, transform: Any = "dft") -> Any:
 def _facewise(a: Any, b: Any) -> Any:
     """The product of each pair of matrices in (l, m, n) and (l, p, q)."""
     (slices, m, n), (_, p, q) = a.shape, b.shape
-    if not (n and p) or (n % p and p % n):
-        raise InputError(f"a semi-tensor product needs one of {n} columns and {p} rows to divide the other")
+    if not (n and p):
+        raise InputError(f"a semi-tensor product needs some columns and rows, not {n} and {p}")
     if n == p:
         return a @ b
-    if n > p:
-        k = n // p
-        product = a.reshape(slices, m, p, k).transpose(0, 1, 3, 2).reshape(slices, m * k, p) @ b
-        return product.reshape(slices, m, k, q).transpose(0, 1, 3, 2).reshape(slices, m, q * k)
-    k = p // n
-    return (
-        (a @ b.reshape(slices, n, k, q).reshape(slices, n, k * q))
-        .reshape(slices, m, k, q)
-        .reshape(slices, m * k, q)
-    )
+    groups = math.gcd(n, p)
+    down, across = p // groups, n // groups
+    left = a.reshape(slices, m, groups, across).transpose(0, 1, 3, 2).reshape(slices, m * across, groups)
+    right = b.reshape(slices, groups, down, q).reshape(slices, groups, down * q)
+    pairs = (left @ right).reshape(slices, m, across, down, q)
+    if 1 in (down, across):
+        blocks = pairs.transpose(0, 1, 3, 4, 2)
+    else:
+        # Inner index v of a group pairs its column v // down with its row v // across, at the place
+        # (v % down, v % across) of a block. Those sides are coprime, so each place has exactly one v.
+        v = np.arange(down * across)
+        v = v[np.lexsort((v % across, v % down))]
+        chosen = pairs.reshape(slices, m, across * down, q)[:, :, v // down * down + v // across]
+        blocks = chosen.reshape(slices, m, down, across, q).transpose(0, 1, 2, 4, 3)
+    return blocks.reshape(slices, m * down, q * across)
 
 
 def t_product(a: Any, b: Any, transform: Any = "dft") -> Any:

@@ -12,7 +12,6 @@ from tests import paper
 from tests.pictures import noise
 
 sides = st.integers(1, 4)
-powers = st.sampled_from([1, 2, 4])
 slices = st.integers(1, 5)
 seeds = st.integers(0, 1000)
 
@@ -37,13 +36,23 @@ def test_stp_is_the_papers_in_both_cases(m, p, k, q, depth, wide, complex_a, com
     close(product, fold(stp(circ(unfold(a), depth), unfold(b)), depth))  # Lemma 3.2
 
 
+@given(sides, st.integers(1, 12), st.integers(1, 12), sides, slices, st.booleans())
+def test_stp_of_any_sizes_is_chengs(m, n, p, q, depth, complex_):
+    a, b, t = noise((m, n, depth), 0, complex_), noise((p, q, depth), 1), np.lcm(n, p)
+    left, right = np.kron(a, np.eye(t // n)[..., None]), np.kron(b, np.eye(t // p)[..., None])
+    close(stp(a, b), fold(paper.circ(left) @ paper.unfold(right), depth))
+    close(stp(a[..., 0], b[..., 0]), left[..., 0] @ right[..., 0])
+    close(stp(a, b, "identity"), np.einsum("ijk,jlk->ilk", left, right))
+
+
 def test_vectors():
     assert stp([1, 2, 3, 4, 5, 6], [1, 10]).tolist() == [41, 52, 63]
     assert stp([1, 10], [1, 2, 3, 4, 5, 6]).tolist() == [41, 52, 63]
+    assert stp([1, 2], [1, 10, 100]).tolist() == [[1, 20], [200, 1], [10, 200]]
     assert stp(np.eye(2), [3.0, 4.0]).tolist() == [3, 4]
 
 
-@given(st.lists(powers, min_size=6, max_size=6), slices, st.booleans(), st.sampled_from(["dft", "dct"]))
+@given(st.lists(sides, min_size=6, max_size=6), slices, st.booleans(), st.sampled_from(["dft", "dct"]))
 def test_stp_is_associative(n, depth, complex_, transform):
     a, b, c = (noise((n[2 * i], n[2 * i + 1], depth), i, complex_) for i in range(3))
     close(stp(stp(a, b, transform), c, transform), stp(a, stp(b, c, transform), transform))  # Theorem 3.1
@@ -83,7 +92,7 @@ def test_folding_and_transposes(m, n, depth, complex_):
     assert algebra.norm(a) == pytest.approx(np.linalg.norm(a))
 
 
-@pytest.mark.parametrize("transform", ["dft", "dct", np.linalg.qr(noise((4, 4), 3, True)).Q])
+@pytest.mark.parametrize("transform", ["dft", "dct", "identity", np.linalg.qr(noise((4, 4), 3, True)).Q])
 def test_identity_and_adjoint_follow_the_transform(transform):
     a, b = noise((2, 3, 4), 0, True), noise((3, 5, 4), 1, True)
     close(t_product(a, algebra.identity(3, 4, transform), transform), a)
@@ -104,12 +113,13 @@ def test_lemma_4_1(m1, n1, m2, n2, complex_, seed):
     assert c.flat[np.abs(c).argmax()] == pytest.approx(np.abs(c).max())
 
 
-@given(st.tuples(sides, sides, sides), st.booleans(), st.sampled_from(["dft", "dct"]))
+@given(st.tuples(sides, sides, sides), st.booleans(), st.sampled_from(["dft", "dct", "identity"]))
 def test_everything_stays_lazy_however_it_is_chunked(chunks, complex_, transform):
     a, b = noise((4, 6, 3), 0, complex_), noise((3, 2, 3), 1)
     functions = [
         lambda x: stp(x, b, transform),
         lambda x: stp(b, x, transform),
+        lambda x: stp(x, x, transform),
         lambda x: t_product(conj_transpose(x, transform), x, transform),
         lambda x: stp(x[..., 0], b[..., 0]),
         lambda x: kron(x, b),
@@ -126,6 +136,7 @@ def test_everything_stays_lazy_however_it_is_chunked(chunks, complex_, transform
 
 def test_no_kronecker_product_with_the_identity_is_formed():
     assert stp(np.ones((1, 2 * 10**6)), np.ones((2, 1))).shape == (1, 10**6)  # b ⊗ I would take 16 TB
+    assert stp(np.ones((1, 1001)), np.ones((1000, 1))).shape == (1000, 1001)  # and these 16 GB
 
 
 def test_pixels_do_not_wrap_round():
@@ -146,7 +157,7 @@ def test_f_diagonal():
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: stp(np.ones((2, 3)), np.ones((2, 2))), "divide"),
+        (lambda: stp(np.ones((2, 0)), np.ones((2, 2))), "some columns"),
         (lambda: stp(np.ones((2, 2, 3)), np.ones((2, 2, 4))), "same number of slices"),
         (lambda: t_product(np.ones((2, 4, 3)), np.ones((2, 2, 3))), "see stp"),
         (lambda: stp(np.ones((2, 2, 3)), np.ones((2, 2, 3)), "pca"), "result.transform"),
