@@ -27,6 +27,8 @@ OUTLIER_LEVELS = 3.5
 OUTLIER_SHARES, OUTLIER_NOISES, OUTLIER_CONTRASTS = (0.002, 0.03), (5, 1.5), (2, 0)
 """Where outliers are rare, an odd sample is more likely a true peak or edge. As their share falls, one must
 also be further than so many of the slice's noise, and by so much of the contrast about it."""
+SPIKE, CROWDED = 3, 0.005
+"""A spike stands out by so many interquartile ranges. From this share of them, some will lie close."""
 FARTHEST = 1e6
 """In ranges. Samples beyond are clipped for the arithmetic, whose squares must fit float32."""
 
@@ -95,22 +97,41 @@ def _grids(seed: int, corner: tuple[int, int]) -> Iterator[tuple[int, tuple[int,
 def _start(plane: NDArray[Any], missing: Mask, suspect: bool) -> tuple[Any, Any, float, float]:
     """A slice and a first estimate of it, with the offset and scale that gave them mean 0 and range 1."""
     values = np.where(missing, 0, plane).astype(np.float64)
-    first = _medians(values, missing) if suspect else values
-    if missing.any():
-        first = fill_holes(first[..., None], missing[..., None].view(np.uint8), 0, np.float64)[..., 0]
-    low, high = np.percentile(first[::2, ::2], (0.5, 99.5))
-    mean = first[::2, ::2].clip(low, high).mean()
+    first, gaps = _without_spikes(values, missing) if suspect else (values, missing)
+    low, high = np.percentile(first[~gaps], (0.5, 99.5))
+    mean = first[~gaps].clip(low, high).mean()
+    if gaps.any():
+        first = fill_holes(first[..., None], gaps[..., None].view(np.uint8), 0, np.float64)[..., 0]
     scale = high - low or np.ptp(values[~missing]) or abs(low) or 1.0
     with np.errstate(over="ignore"):
         values, first = (np.clip((a - mean) / scale, -FARTHEST, FARTHEST) for a in (values, first))
     return values, first, mean, scale
 
 
+def _without_spikes(values: NDArray[Any], missing: Mask) -> tuple[NDArray[Any], Mask]:
+    """Medians, and where they have no value."""
+    medians = _medians(values, missing)
+    low, middle, high = np.percentile(values[~missing], (25, 50, 75))
+
+    def spikes(about: NDArray[Any]) -> Mask:
+        """A true peak lifts its surroundings too."""
+        return ~missing & (np.abs(values - about) > SPIKE * (high - low) + np.abs(about - middle))
+
+    if spikes(medians).sum() > CROWDED * (~missing).sum():
+        # Close spikes outvote the rest of a 3 x 3 square, but hardly of the 7 x 7 that two more rounds span.
+        wider = medians
+        for _ in range(2):
+            wider = _medians(wider, np.isinf(wider))
+        medians = _medians(values, missing | spikes(wider))
+    gaps = missing | np.isinf(medians)
+    return (values, missing) if gaps.all() else (medians, gaps)
+
+
 def _medians(values: NDArray[Any], missing: Mask) -> NDArray[Any]:
-    """Of the known among the 3 x 3 samples about each."""
-    padded = np.pad(np.where(missing, np.inf, values), 1, "reflect")
+    """Of the known among the 3 x 3 samples about each; infinite without any."""
+    padded = np.pad(np.where(missing, np.inf, values), 1, constant_values=np.inf)
     near = np.sort(sliding_window_view(padded, (3, 3)).reshape(*values.shape, 9))
-    counts = _sum_neighbours(np.isfinite(padded)[None].astype(np.float32))[0, 1:-1, 1:-1].astype(int)
+    counts = _sum_neighbours(np.pad(~missing, 1)[None].astype(np.float32))[0, 1:-1, 1:-1].astype(int)
     return np.take_along_axis(near, counts[..., None] // 2, 2)[..., 0]
 
 

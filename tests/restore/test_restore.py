@@ -92,6 +92,12 @@ def test_each_slice_is_filled_on_its_own_scale(restored):
     assert 0 < report.held_out_rmse < 1e199
 
 
+def test_one_huge_known_sample_spoils_only_the_holes_beside_it(restored):
+    a, holes = waves(80, 80), chance((80, 80), 0.5)
+    a[5, 5], holes[5, 5] = 1e20, False
+    assert np.abs(restored(a, mask=holes)[0] - a)[40:, 40:].max() < 0.1
+
+
 def test_complex_samples(restored):
     a = np.exp(1j * waves())
     assert rms(restored(np.where(chance(a.shape, 0.3), np.nan, a))[0], a) < 0.01
