@@ -12,6 +12,9 @@ SECTIONS = {
     "scaling": "performance.md",
     "sizes": "performance.md",
     "accuracy": "performance.md",
+    "restore": "restore.md",
+    "restore_large": "restore.md",
+    "viewer": "viewing.md",
     "paper": "experiments.md",
     "projection": "clusters.md",
 }

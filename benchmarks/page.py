@@ -22,30 +22,24 @@ class Comparison:
     """Seconds, both."""
     ratio: float
     target: float | None = None
+    """Shown on the console only: the pages give figures."""
     at_most: bool = False
     """Whether the ratio is our time over theirs, with the target as its ceiling."""
     note: str = ""
 
-    @property
-    def met(self) -> bool:
-        return self.target is None or (
-            self.ratio <= self.target if self.at_most else self.ratio >= self.target
-        )
-
     def cells(self) -> list[str]:
-        sense = "as long" if self.at_most else "faster"
-        target = "" if self.target is None else f"{'≤' if self.at_most else '≥'} {self.target:g}"
-        target += "" if self.met else ", **missed**"
-        times = [f"{seconds:.3g} s" for seconds in (self.ours, self.theirs)]
-        return [
-            self.work,
-            times[0],
-            self.against,
-            times[1],
-            f"**{self.ratio:.3g}** x {sense}",
-            target,
-            self.note,
-        ]
+        """A loss is worded as one, and not as a fraction of a gain."""
+        longer = self.at_most == (self.ratio >= 1)
+        ratio = f"**{max(self.ratio, 1 / self.ratio):.3g}** x {'as long' if longer else 'faster'}"
+        return [self.work, f"{self.ours:.3g} s", self.against, f"{self.theirs:.3g} s", ratio, self.note]
+
+
+def check(what: str, figure: float, target: float, at_most: bool = False) -> None:
+    """Say on the console whether a figure meets its target."""
+    met = figure <= target if at_most else figure >= target
+    print(
+        f"  {'met   ' if met else 'MISSED'} {what}: {figure:.3g}, target {'<=' if at_most else '>='} {target:g}"
+    )
 
 
 def table(headings: list[str], rows: list[list[str]]) -> str:
@@ -53,6 +47,9 @@ def table(headings: list[str], rows: list[list[str]]) -> str:
 
 
 def comparisons(name: str, rows: list[Comparison]) -> str:
+    for row in rows:
+        if row.target is not None:
+            check(f"{row.work} against {row.against}", row.ratio, row.target, row.at_most)
     figure = Figure(figsize=(9, 0.7 + 0.42 * len(rows)), layout="constrained")
     axes = figure.subplots()
     for place, row in enumerate(rows):
@@ -62,7 +59,7 @@ def comparisons(name: str, rows: list[Comparison]) -> str:
     axes.set_yticks(range(len(rows)), labels, fontsize=8)
     axes.set(xscale="log", xlabel="seconds", ylim=(len(rows) - 0.5, -0.5))
     figure.legend(loc="outside right upper", frameon=False, fontsize=8)
-    headings = ["Work", "Time", "Against", "Time", "Ratio", "Target", "Notes"]
+    headings = ["Work", "Time", "Against", "Time", "Ratio", "Notes"]
     return f"{table(headings, [row.cells() for row in rows])}\n\n{picture(name, figure)}"
 
 
