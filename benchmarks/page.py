@@ -37,9 +37,8 @@ class Comparison:
 def check(what: str, figure: float, target: float, at_most: bool = False) -> None:
     """Say on the console whether a figure meets its target."""
     met = figure <= target if at_most else figure >= target
-    print(
-        f"  {'met   ' if met else 'MISSED'} {what}: {figure:.3g}, target {'<=' if at_most else '>='} {target:g}"
-    )
+    verdict, sense = "met   " if met else "MISSED", "<=" if at_most else ">="
+    print(f"  {verdict} {what}: {figure:.3g}, target {sense} {target:g}")
 
 
 def table(headings: list[str], rows: list[list[str]]) -> str:

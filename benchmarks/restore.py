@@ -112,8 +112,8 @@ def _low_rank(folder: Path) -> str:
     a, missing = (a - a.min()) / np.ptp(a), random.random(a.shape) < 0.5
     ours, theirs = _restore(folder, np.where(missing, np.nan, a)), peers.nuclear_norm(a, missing)
     return (
-        f"On a random tensor of tubal rank 3 with half its samples known, `restore` gets {_psnr(a, ours):.1f} dB "
-        f"and the {NUCLEAR} {_psnr(a, theirs):.1f}."
+        "On a random tensor of tubal rank 3 with half its samples known, `restore` gets "
+        f"{_psnr(a, ours):.1f} dB and the {NUCLEAR} {_psnr(a, theirs):.1f}."
     )
 
 
@@ -124,7 +124,7 @@ def _tiling(folder: Path) -> str:
     with patch("stpdask.plan.restore.SIDES", (1024,)):
         whole = _psnr(a, _restore(folder, given))
     check("dB between tiles and the whole", abs(tiled - whole), 0.2, at_most=True)
-    return f"1024² of flower with half its pixels known gets {tiled:.2f} dB in four tiles, and {whole:.2f} as one."
+    return f"Half the pixels of 1024² of flower give {tiled:.2f} dB in four tiles, and {whole:.2f} as one."
 
 
 def _picture(folder: Path) -> None:
