@@ -1,15 +1,16 @@
 """`info` and `verify`: what a path holds, and whether a store is whole."""
 
 import os
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
+from stpdask.api.options import ReadOptions, RunOptions, SourceLike, StoreLike
 from stpdask.api.read import as_source, describe_source
-from stpdask.api.results import Result, model_of, open
+from stpdask.api.results import Info, Result, model_of, open
 from stpdask.api.session import start_session
 from stpdask.base.errors import InputError
 from stpdask.base.folders import open_folder
 from stpdask.base.locations import resolve
-from stpdask.base.report import Report
+from stpdask.base.report import Report, TypedReport
 from stpdask.base.settings import ReadSettings, RunSettings, parse
 from stpdask.passes.verify import list_files, verify_files
 from stpdask.store.arrays import ZarrArrays
@@ -18,7 +19,7 @@ from stpdask.store.manifest import is_store
 LIGHT_BYTES = 10**9
 
 
-def info(path: Any, *, quiet: bool = False, **options: Any) -> Report:
+def info(path: SourceLike | Result, *, quiet: bool | None = False, **options: Unpack[ReadOptions]) -> Info:
     """Describe a store, or a source as every command would read it.
 
     Parameters
@@ -27,7 +28,7 @@ def info(path: Any, *, quiet: bool = False, **options: Any) -> Report:
     quiet : bool
         Accepted as by every command; `info` shows no progress.
     **options
-        For a source: ``axes``, ``series``, ``level`` and ``nodata``.
+        For a source, those of `read`.
 
     Examples
     --------
@@ -41,10 +42,26 @@ def info(path: Any, *, quiet: bool = False, **options: Any) -> Report:
         isinstance(path, str | os.PathLike) and is_store(open_folder(resolve(path)))
     ):
         return open(path).info()
-    return Report(describe_source(as_source(path, reading)))
+    return Info(describe_source(as_source(path, reading)))
 
 
-def verify(store: Any, **options: Any) -> Report:
+class Verification(TypedReport):
+    """What `verify` found."""
+
+    ok: bool
+    store: str
+    files: int
+    stored_bytes: int
+    seconds: float
+
+
+@overload
+def verify(
+    store: StoreLike, *, dry_run: Literal[False] = ..., **options: Unpack[RunOptions]
+) -> Verification: ...
+@overload
+def verify(store: StoreLike, *, dry_run: bool, **options: Unpack[RunOptions]) -> Report: ...
+def verify(store: StoreLike, **options: Any) -> Report:
     """Read every file of a store against its checksums and the manifest.
 
     Raises
@@ -73,6 +90,6 @@ def verify(store: Any, **options: Any) -> Report:
         if faults:
             more = f"; and {len(faults) - 5} more" if len(faults) > 5 else ""
             raise InputError(f"{len(faults)} damaged file(s): {'; '.join(faults[:5])}{more}")
-        return Report(
+        return Verification(
             ok=True, store=model.name, files=len(files), stored_bytes=stored, seconds=session.seconds
         )

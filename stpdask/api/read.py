@@ -1,10 +1,11 @@
 """`read`: any input as a lazy array."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
+from stpdask.api.options import ReadOptions, SourceLike
 from stpdask.base.errors import InputError
 from stpdask.base.settings import ReadSettings, parse
 from stpdask.io.opening import open_source
@@ -22,7 +23,7 @@ class Image:
     dtype : numpy.dtype
     format : str
     metadata : dict
-        What the file says of colour, alpha, bits, nodata, ICC profile, spacing, channels and georeferencing.
+        What the numbers mean: units, scale, nodata, coordinates, spacing, place, channels, colour.
     notes : tuple of str
         Each choice made in reading it.
 
@@ -39,7 +40,7 @@ class Image:
         self.axes: str = source.layout.axes
         self.dtype: np.dtype[Any] = source.layout.dtype
         self.format: str = source.format
-        self.metadata: dict[str, Any] = source.metadata.to_json()
+        self.metadata: dict[str, Any] = source.metadata.unpacked()
         self.notes: tuple[str, ...] = source.notes
 
     @cached_property
@@ -54,15 +55,15 @@ class Image:
         return f"<Image {self._source.name}: {self.format}, {sides} {self.dtype.name}, axes {self.axes}>"
 
 
-def read(source: Any, **options: Any) -> Image:
+def read(source: SourceLike, **options: Unpack[ReadOptions]) -> Image:
     """Open an image or a stack, with its pixels as a viewer shows them. Only headers are read.
 
     Parameters
     ----------
-    source : path, URL, glob, or NumPy, Dask or Zarr array
+    source : path, URL, glob, or NumPy, Dask, Zarr or xarray array
         See docs/formats.md.
     **options
-        ``axes``, ``series``, ``level`` and ``nodata``, as the flags of those names.
+        ``axes``, ``variable``, ``series``, ``level``, ``nodata``, ``shape`` and ``dtype``, as the flags.
 
     Returns
     -------
@@ -103,5 +104,8 @@ def describe_source(source: Source) -> dict[str, Any]:
         "chunks": list(source.chunks),
         "raw_bytes": layout.nbytes,
         "metadata": source.metadata.summary(),
+        "variables": {
+            name: {"shape": list(shape), "dtype": dtype} for name, (shape, dtype) in source.variables.items()
+        },
         "notes": list(source.notes),
     }

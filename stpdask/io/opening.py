@@ -10,7 +10,7 @@ from stpdask.base.errors import InputError
 from stpdask.base.locations import redact, resolve
 from stpdask.base.raster import Window
 from stpdask.base.settings import ReadSettings
-from stpdask.io.readers.arrays import Computed, InMemory
+from stpdask.io.readers.arrays import Computed, InMemory, open_xarray
 from stpdask.io.readers.cropped import Cropped
 from stpdask.io.readers.files import kind_of
 from stpdask.io.readers.formats import open_file
@@ -25,16 +25,28 @@ Span = tuple[int | None, int | None]
 
 
 def open_source(source: Any, settings: ReadSettings) -> Source:
-    """A path, URL or glob, or a NumPy, Dask or Zarr array. Reads headers only."""
+    """A path, URL or glob, or a NumPy, Dask, Zarr or xarray array. Reads headers only."""
     if isinstance(source, Source):
         return source
     if not isinstance(source, str | os.PathLike):
-        return TensorSource(_open_array(source, settings), settings)
+        _refuse_shape("an array", settings)
+        return _as_tensor(_open_array(source, settings), settings)
     location = resolve(source)
     try:
-        return TensorSource(hold_if_small(_open_location(location, settings)), settings)
+        return _as_tensor(hold_if_small(_open_location(location, settings)), settings)
     except Exception as error:
         raise unreadable(redact(location), error) from None
+
+
+def _as_tensor(stored: Stored, settings: ReadSettings) -> Source:
+    if settings.variable is not None and not stored.variables:
+        raise InputError(f"{stored.name} ({stored.format}) has no named arrays; leave out --variable")
+    return TensorSource(stored, settings)
+
+
+def _refuse_shape(what: str, settings: ReadSettings) -> None:
+    if settings.shape:
+        raise InputError(f"--shape and --dtype describe a raw binary source, and {what} has its own")
 
 
 def _open_location(location: str, settings: ReadSettings) -> Stored:
@@ -42,6 +54,7 @@ def _open_location(location: str, settings: ReadSettings) -> Stored:
     # A web server shows a folder as a page, or as nothing.
     web = location.startswith(("http://", "https://")) and "?" not in location
     if (kind == "directory" or web) and is_zarr(location):
+        _refuse_shape(redact(location), settings)
         return open_zarr(location, settings)
     if kind == "file":
         return open_file(location, settings)
@@ -57,10 +70,16 @@ def _open_array(array: Any, settings: ReadSettings) -> Stored:
         return open_zarr_node(array, settings)
     if is_a("dask.array", "Array"):
         return single_image(Computed(array), settings)
-    # Converting an xarray or HDF5 array here would load all of it, unasked.
+    if is_a("xarray", "DataArray", "Dataset"):
+        return open_xarray(array, settings)
+    if is_a("h5py", "Dataset") or is_a("netCDF4", "Variable"):
+        raise InputError(f"give the path of this array's file, with --variable {array.name}")
+    # Converting any other array here would load all of it, unasked.
     if not isinstance(array, np.ndarray | np.generic):
         kind = f"an object of type {type(array).__name__}"
-        raise InputError(f"a source is a path, a URL, a glob, or a NumPy, Dask or Zarr array, not {kind}")
+        raise InputError(
+            f"a source is a path, a URL, a glob, or a NumPy, Dask, Zarr or xarray array, not {kind}"
+        )
     return single_image(InMemory(np.asanyarray(array)), settings)
 
 

@@ -1,6 +1,7 @@
 """What every reader gives to the passes."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from typing import Any
 
 from stpdask.base.grid import Shape
@@ -20,6 +21,8 @@ class Source(Raster):
     """Whether that order runs from the last part to the first."""
     advice: str = ""
     """What to do if one chunk is more than the memory budget."""
+    variables: Mapping[str, tuple[tuple[int, ...], str]] = {}
+    """The shape and type of each array of its file that --variable can name."""
 
     @abstractmethod
     def fingerprint(self) -> str:

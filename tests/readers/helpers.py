@@ -76,3 +76,15 @@ SHOWN = {
     8: lambda a: np.rot90(a),
 }
 """What each value of the Orientation tag asks of a viewer."""
+
+
+def assert_refused_when_cut(path, source=None):
+    """Wherever the file ends, opening or reading it fails with one line that names it."""
+    data = path.read_bytes()
+    for size in (len(data) - 30, len(data) * 3 // 4, len(data) // 3, 140, 12):
+        path.write_bytes(data[:size])
+        with pytest.raises(InputError) as caught:
+            pixels(opened(source or path))
+        assert path.name in str(caught.value)
+        assert "\n" not in str(caught.value)
+    path.write_bytes(data)

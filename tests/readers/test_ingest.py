@@ -69,7 +69,7 @@ def test_existing_things_are_safe(tmp_path):
     out = tmp_path / "a.zarr"
     assert stpdask.ingest(noise((8, 9)), out, dry_run=True).dry_run and not out.exists()
     stpdask.ingest(noise((8, 9)), out)
-    with pytest.raises(stpdask.InputError, match="--overwrite"):
+    with pytest.raises(stpdask.InputError, match="overwrite"):
         stpdask.ingest(noise((4, 5)), out)
     with pytest.raises(stpdask.InputError, match="overlaps the input"):
         stpdask.ingest(out, out, overwrite=True)

@@ -1,13 +1,40 @@
 """Settings of reading a source."""
 
-from typing import Annotated, Literal
+import re
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    BeforeValidator,
-)
+from pydantic import BeforeValidator, model_validator
 
 from stpdask.base import spelling
 from stpdask.base.settings.group import Settings, Whole, setting
+
+
+def _parse_shape(value: Any) -> tuple[int, ...]:
+    """
+    >>> _parse_shape("91x91X90"), _parse_shape("(4, 6)")
+    ((91, 91, 90), (4, 6))
+    """
+    try:
+        sides = re.split(r"[xX×,]", value.strip("[]() ")) if isinstance(value, str) else list(value)
+        shape = tuple(map(spelling.parse_whole, sides))
+    except (TypeError, ValueError):
+        shape = ()
+    if len(shape) < 2 or min(shape) < 1:
+        raise ValueError("expected two or more sides, each at least 1, as in 100x500x500")
+    return shape
+
+
+def _parse_dtype(value: Any) -> str:
+    """With its byte order, so that it means the same on every machine."""
+    import numpy as np
+
+    try:
+        dtype = np.dtype(value)
+    except (TypeError, ValueError, SyntaxError):
+        dtype = np.dtype(object)
+    if dtype.kind not in "buifc":
+        raise ValueError("expected a NumPy type of number, such as float32, or '>u2' for big-endian")
+    return (dtype.newbyteorder("<") if dtype.byteorder == "=" else dtype).str
 
 
 class ReadSettings(Settings):
@@ -21,3 +48,21 @@ class ReadSettings(Settings):
     nodata: Annotated[int | float | Literal["none"], BeforeValidator(spelling.parse_nodata)] | None = setting(
         None, "VALUE", "The value that marks missing pixels; 'none' ignores the file's own."
     )
+    variable: str | None = setting(None, "NAME", "Which array of a file that names several; info lists them.")
+    shape: Annotated[tuple[int, ...], BeforeValidator(_parse_shape)] | None = setting(
+        None, "AxBxC", "The sides of a raw binary file. The last varies fastest."
+    )
+    dtype: Annotated[str, BeforeValidator(_parse_dtype)] | None = setting(
+        None, "TYPE", "The numbers of a raw binary file: float32, uint16, or '>u2' for big-endian."
+    )
+
+    @model_validator(mode="after")
+    def _raw_needs_both(self) -> Self:
+        if (self.shape is None) != (self.dtype is None):
+            raise ValueError("--shape and --dtype describe a raw binary source, and go together")
+        return self
+
+    @property
+    def image_choice(self) -> str:
+        """Text that tells apart the images that one file can give."""
+        return f"{self.series or 0} {self.level or 0} {self.variable} {self.shape} {self.dtype}"

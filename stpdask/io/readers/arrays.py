@@ -1,4 +1,4 @@
-"""NumPy and Dask arrays."""
+"""NumPy, Dask and xarray arrays."""
 
 import hashlib
 import math
@@ -9,9 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.raster import Metadata
-from stpdask.io.readers.stored import Box, Stored
+from stpdask.base.metadata import GLOBALS, Metadata
+from stpdask.base.settings import ReadSettings
+from stpdask.io.readers.cf import apply_xarray
+from stpdask.io.readers.description import describe
+from stpdask.io.readers.stored import Box, Stored, choose, single_image
 from stpdask.io.readers.tensor import check_array
+from stpdask.io.readers.variables import Entry, offer, pick, ranked
 
 _MASKED = "the samples that its mask hides are holes"
 
@@ -70,3 +74,27 @@ class Computed(Stored):
     def fingerprint(self) -> str:
         """New at each opening: a graph keeps its name when the files it reads change."""
         return self._token
+
+
+def open_xarray(array: Any, settings: ReadSettings) -> Stored:
+    """A DataArray, or one of a Dataset's. Its values are taken as they are, decoded or not."""
+    if hasattr(type(array), "data_vars"):
+        entries = ranked(
+            Entry(str(name), one.shape, one.dtype.name, one.dtype.kind in "buifc")
+            for name, one in array.data_vars.items()
+        )
+        entry = pick("the Dataset", entries, settings)
+        choose("the Dataset", "level", settings.level, 1)
+        stored = open_xarray({str(name): one for name, one in array.items()}[entry.name], ReadSettings())
+        describe(stored, {GLOBALS: array.attrs})
+        return offer(stored, entries, entry)
+    check_array("the array", array.shape, array.dtype)
+    # What xarray has not loaded from its file yet stays there. It has no public way to tell.
+    lazy = array.chunks is not None or not array.variable._in_memory
+    if lazy:
+        stored = Computed((array if array.chunks else array.chunk("auto")).data)
+    else:
+        stored = InMemory(np.asarray(array))
+    stored.format = "xarray DataArray"
+    apply_xarray(stored, array)
+    return single_image(stored, settings)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from stpdask.base.errors import InputError
 from stpdask.base.raster import Metadata
-from stpdask.io.readers.stored import Stored
+from stpdask.io.readers.stored import Stored, sides_of
 
 _SPARE = "QIZTCABDEFGHJKLMNOPRUVWS"
 _NAMES = {
@@ -55,18 +55,17 @@ def label(stored: Stored, wanted: str | None) -> tuple[str, Metadata, tuple[str,
         example = f" (--axes {other} if frames come first)" if other else ""
         return axes, metadata, (f"{guess}; --axes says otherwise{example}",) if guess else ()
     if len(wanted) != dimensions:
-        sides = " x ".join(map(str, stored.shape))
+        sides = sides_of(stored.shape)
         raise InputError(
             f"--axes {wanted} names {len(wanted)} axes, and {stored.name} has {dimensions}: {sides}"
         )
     if stored.axes:
         renamed = dict(zip(stored.axes, wanted, strict=True))
-        spacing = {renamed[axis]: step for axis, step in metadata.spacing.items() if axis in renamed}
-        metadata = replace(metadata, spacing=spacing)
+        metadata = metadata.renamed(renamed)
         if renamed.get("S") != ("S" if "S" in wanted + stored.axes else None):
             metadata = replace(metadata, colour=None, alpha=None, icc=None)
         if renamed.get("C", "C") not in "CS":
-            metadata = replace(metadata, channel_names=())
+            metadata = metadata.of_channels(slice(0))
         if (renamed["Y"], renamed["X"]) != ("Y", "X"):
             metadata = replace(metadata, geo={})
     return wanted, metadata, ()

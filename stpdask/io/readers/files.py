@@ -5,11 +5,13 @@ import os
 import secrets
 import stat
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
+from functools import partial
+from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from stpdask.base.errors import InputError
 from stpdask.base.locations import is_url, open_filesystem, redact
+from stpdask.base.retries import retrying_stale
 from stpdask.io.readers.stored import truncated
 
 REQUEST_BYTES = 8 << 20
@@ -25,6 +27,17 @@ class File:
         self.remote = is_url(location)
         self.name = redact(location) if self.remote else location
 
+    @property
+    def suffix(self) -> str:
+        return PurePosixPath(self.name).suffix.lower()
+
+    def on_disk(self, what: str) -> str:
+        """The path, for a library that takes nothing else."""
+        if self.remote:
+            raise InputError(f"{self.name}: {what} is only read from disk; download it first")
+        return self.location
+
+    @retrying_stale
     def size(self) -> int:
         if not self.remote:
             return Path(self.location).stat().st_size
@@ -34,6 +47,7 @@ class File:
             raise InputError(f"{self.name}: the server does not tell its size; download it first")
         return int(size)
 
+    @retrying_stale
     def open(self, in_order: bool = False) -> IO[bytes]:
         """For headers, which are small, scattered and read more than once, unless it is read `in_order`."""
         if not self.remote:
@@ -45,6 +59,7 @@ class File:
         )
         return file
 
+    @retrying_stale
     def read(self, start: int = 0, count: int | None = None) -> bytes:
         """Up to `count` bytes, or all."""
         if self.remote:
@@ -62,6 +77,7 @@ class File:
                 raise truncated(self.name, f"it ends before byte {start + count}")
             yield data
 
+    @retrying_stale
     def read_into(self, starts: Sequence[int], rows: Any) -> None:
         """Fill each row of a two-dimensional byte array from its own place in the file."""
         if self.remote:
@@ -78,7 +94,7 @@ class File:
                     done += more
 
     def _from_disk(self, starts: Sequence[int], counts: Sequence[int]) -> Iterator[bytes]:
-        with Path(self.location).open("rb", buffering=0) as file:
+        with retrying_stale(partial(Path(self.location).open, "rb", buffering=0))() as file:
             for start, count in zip(starts, counts, strict=True):
                 file.seek(start)
                 data = file.read(count)

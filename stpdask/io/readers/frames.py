@@ -1,7 +1,9 @@
 """A folder or glob of files as one stack."""
 
 import glob
+import hashlib
 import re
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from decimal import Decimal
@@ -14,11 +16,14 @@ from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
 from stpdask.base.locations import is_url, open_filesystem, redact
+from stpdask.base.metadata import Metadata
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.axes import distinct, unlabelled
 from stpdask.io.readers.files import File, stamp
-from stpdask.io.readers.formats import open_file, reader_for
-from stpdask.io.readers.stored import Box, PerThread, Stored, extent, failed_read
+from stpdask.io.readers.formats import DICOM, PICTURES, RAW, VIDEO, Format, format_of, open_file, unpacked
+from stpdask.io.readers.frame_metadata import stacked
+from stpdask.io.readers.stored import Box, PerThread, Stored, extent, failed_read, sides_of
+from stpdask.io.readers.unpacked import Unpacked
 
 _SUFFIXES = re.compile(r"\.(tiff?|btf|tf[28]|svs|npy|a?png|jpe?g|jpe|jfif|bmp|gif|webp)$", re.IGNORECASE)
 
@@ -62,12 +67,6 @@ def _ordered(files: list[str]) -> tuple[list[str], tuple[str, ...]]:
     return files, notes
 
 
-def _open_frame(location: str, settings: ReadSettings) -> Stored:
-    """With its mask even if that hides nothing, since another frame's may."""
-    frame = open_file(location, settings)
-    return frame.masked or frame
-
-
 class Frames(Stored):
     """A new first axis. Each thread keeps only the file that it read last."""
 
@@ -81,7 +80,7 @@ class Frames(Stored):
         self.axes = distinct(["I", *inner])
         if first.guess or (first.axes is None and len(inner) > 2):
             self.guess = f"each file is taken as {inner}"
-        self.locations = tuple(files)
+        self.locations, self.variables = tuple(files), first.variables
 
     def _frame(self, index: int) -> Stored:
         if self._last.value is None or self._last.value[0] != index:
@@ -90,7 +89,7 @@ class Frames(Stored):
         return frame
 
     def open_matching(self, location: str) -> Stored:
-        frame = _open_frame(location, self._settings)
+        frame = open_file(location, self._settings)
         if _kind(frame) != _kind(self._first):
             raise InputError(
                 f"{frame.name} is {_kind(frame)}, unlike {self._first.name}, which is {_kind(self._first)}; "
@@ -124,7 +123,13 @@ class Frames(Stored):
         return self._first.work_memory(shape[1:]) + (self.bytes_of(shape[1:]) if shape[0] > 1 else 0)
 
     def fingerprint(self) -> str:
-        return f"{stamp(self._files)} {self._settings.series or 0} {self._settings.level or 0}"
+        return f"{stamp(self._files)} {self._settings.image_choice}"
+
+
+def _facts(frame: Stored) -> Metadata:
+    """Small enough to hold for every frame, and comparable."""
+    icc = frame.metadata.icc
+    return replace(frame.metadata, description=None, icc=icc and hashlib.sha256(icc).digest())
 
 
 def _kind(frame: Stored) -> str:
@@ -135,7 +140,8 @@ def _kind(frame: Stored) -> str:
         facts.bits and f"{facts.bits}-bit",
     ]
     words.append("" if facts.nodata is None else f"with nodata {facts.nodata}")
-    return " ".join([" x ".join(map(str, frame.shape)), *(word for word in words if word)])
+    words.append(f"named {facts.name}" if frame.variables and len(frame.variables) > 1 else "")
+    return " ".join([sides_of(frame.shape), *(word for word in words if word)])
 
 
 def open_folder_of_frames(folder: str, settings: ReadSettings) -> Stored:
@@ -172,47 +178,68 @@ def open_glob(pattern: str, settings: ReadSettings) -> Stored:
     return _stack(redact(pattern), files, settings)
 
 
-def _is_frame(location: str) -> bool:
-    name = location.rpartition("/")[2]
-    if name.startswith(".") or name.lower().endswith((".ovr", ".msk", ".thm")):
-        return False
-    if _SUFFIXES.search(name):  # a damaged frame must be an error, not a stray file
-        return True
+def _hidden(location: str) -> bool:
+    return location.rpartition("/")[2].startswith(".")
+
+
+def _frame_format(location: str) -> Format | None:
+    """None for a file that is no frame."""
+    if _hidden(location) or location.lower().endswith((".ovr", ".msk", ".thm", ".hdr", ".hdr.gz", ".ome")):
+        return None
+    if _SUFFIXES.search(location):  # a damaged frame must be an error, not a stray file
+        return PICTURES[0]
     try:
-        reader = reader_for(File(location))
-    except OSError:
-        return False
-    return reader is not None and reader.__name__ != "open_video"
+        found = format_of(file := unpacked(File(location)))
+    except (OSError, InputError):
+        return None
+    return found if not isinstance(file, Unpacked) or (found and found.packs) else None
+
+
+def _frames_among(candidates: list[str], settings: ReadSettings) -> tuple[list[str], Format | None]:
+    """Pictures, unless a DICOM series outnumbers them; without either, files of the commonest format."""
+    if settings.shape:
+        return [file for file in candidates if not _hidden(file)], RAW
+    with ThreadPoolExecutor(16 if candidates and is_url(candidates[0]) else 1) as pool:
+        formats = [PICTURES[0] if one in PICTURES else one for one in pool.map(_frame_format, candidates)]
+    counts = Counter(one for one in formats if one and (one != VIDEO or len(candidates) == 1))
+    if not counts:
+        return [], None
+    pictures = counts[PICTURES[0]] >= max(counts[DICOM], 1)
+    found = PICTURES[0] if pictures else DICOM if counts[DICOM] else counts.most_common(1)[0][0]
+    files = {file for file, one in zip(candidates, formats, strict=True) if one == found}
+    if not pictures:  # a file that is cut too short to be known is still named like its neighbours
+        patterns = set(map(_pattern, files))
+        files |= {file for file in candidates if _pattern(file) in patterns}
+    return list(files), found
+
+
+def _pattern(location: str) -> str:
+    return re.sub("[0-9]+", "0", location)
 
 
 def _stack(name: str, candidates: list[str], settings: ReadSettings) -> Stored:
-    files, order = _ordered(list(filter(_is_frame, candidates)))
-    if not files and len(candidates) == 1 and reader_for(File(candidates[0])):  # a video
-        files = candidates
+    files, found = _frames_among(candidates, settings)
     if not files:
-        raise InputError(f"{name} is not a Zarr and holds no frames: TIFF, PNG, JPEG, BMP, WebP, GIF or .npy")
+        raise InputError(f"{name} is not a Zarr and holds no frames in a format that stpdask knows")
+    files, order = _ordered(files)
     strays = sorted(redact(place).rpartition("/")[2] for place in set(candidates) - set(files))
     listed = ", ".join(strays[:3]) + (f" and {len(strays) - 3} more" if len(strays) > 3 else "")
     notes: tuple[str, ...] = (f"passed over {listed}: not frames",) if strays else ()
+    if found == DICOM:
+        from stpdask.io.readers.science.dicom import open_series
+
+        series = open_series(name, [File(file) for file in files], settings)
+        series.notes += notes
+        return series
     first = open_file(files[0], settings)
-    if len(files) == 1 or set(files) <= set(first.locations):  # one file, or the members of one OME-TIFF
+    if len(files) == 1 or set(files) <= set(first.locations):  # or the members of one OME-TIFF
         first.notes += notes
         return first
-    first = first.masked or first
     frames = Frames(name, files, first, settings)
-
-    def compare(file: str) -> tuple[bool, bool]:
-        metadata = frames.open_matching(file).metadata
-        return replace(metadata, masked=first.metadata.masked) == first.metadata, metadata.masked
-
     with ThreadPoolExecutor(16 if is_url(files[0]) else 1) as pool:
-        alike, masked = zip(*pool.map(compare, files[1:]), strict=True)
-    frames.metadata = replace(first.metadata, masked=first.metadata.masked or any(masked))
-    if not all(alike):
-        frames.metadata = replace(frames.metadata, geo={})
-        notes += (
-            "the frames' metadata differ: the first one's is kept, without georeferencing or band scales",
-        )
+        each = list(pool.map(lambda file: _facts(frames.open_matching(file)), files))
+    frames.metadata, differences = stacked(frames, each)
     ends = [redact(file).rpartition("/")[2] for file in (files[0], files[-1])]
-    frames.notes = (f"frames in natural order, from {ends[0]} to {ends[1]}", *order, *notes, *first.notes)
+    order = (f"frames in natural order, from {ends[0]} to {ends[1]}", *order)
+    frames.notes = (*order, *notes, *differences, *first.notes)
     return frames

@@ -44,5 +44,7 @@ def final_nodata(stored: Stored, wanted: float | str | None) -> tuple[int | floa
         return value, ()
     assert tagged is not None
     if (value := representable(tagged, dtype, bits)) is None:
+        if not math.isfinite(tagged):  # xarray gives packed integers a fill value of NaN
+            return None, ()
         return None, (f"its nodata value {tagged} is ignored: no {dtype.name} holds it; --nodata sets one",)
     return value, (f"{value:.10g} marks missing pixels, as the file says; --nodata none ignores that",)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.io.readers.files import REQUEST_BYTES, File, stamp
-from stpdask.io.readers.stored import Box, Stored, extent, truncated
+from stpdask.io.readers.stored import Box, Stored, extent, sides_of, truncated
 
 _LOCAL_RUN, _REMOTE_RUN = 2048, 1 << 20
 """Bytes that take about as long to read as one more call does."""
@@ -17,8 +17,7 @@ _CALLS = 4096
 
 def require_size(file: File, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
     if (size := file.size()) < (needed := offset + math.prod(shape) * dtype.itemsize):
-        sides = " x ".join(map(str, shape))
-        raise truncated(file.name, f"it has {size} bytes, and {sides} samples need {needed}")
+        raise truncated(file.name, f"it has {size} bytes, and {sides_of(shape)} samples need {needed}")
 
 
 class Raw(Stored):
@@ -36,7 +35,7 @@ class Raw(Stored):
         self.chunks = tuple(reversed(chunks))
 
     def fingerprint(self) -> str:
-        return f"{stamp(self.locations)}@{self._offset}"
+        return f"{stamp(self.locations)}@{self._offset} {self.shape} {self.dtype} {self._swapped}"
 
     def work_memory(self, shape: tuple[int, ...]) -> int:
         return 3 * REQUEST_BYTES if self._file.remote else 2 * _BUFFER

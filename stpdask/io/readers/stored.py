@@ -2,8 +2,10 @@
 
 import math
 import threading
+import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -23,7 +25,7 @@ class Stored(ABC):
     """Pickles small and may be read from several threads. Fields that `Source` has mean the same here."""
 
     name: str
-    format: str
+    format: str = ""
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     chunks: tuple[int, ...]
@@ -38,6 +40,7 @@ class Stored(ABC):
     backwards: bool = False
     advice: str = ""
     graph: Any = None
+    variables: Mapping[str, tuple[tuple[int, ...], str]] = {}
     masked: "Stored | None" = None
     """The same with its mask, where that was ignored because it hides nothing."""
 
@@ -106,6 +109,28 @@ class PerThread(threading.local):
         return PerThread, ()
 
 
+class _Open:
+    def __init__(self, context: AbstractContextManager[Any]) -> None:
+        stack = ExitStack()
+        self.handle = stack.enter_context(context)
+        weakref.finalize(self, stack.close)
+
+
+class Kept:
+    """A library's open file, one for each thread that asks. It is closed with the thread or with this."""
+
+    def __init__(self, opener: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._opener, self._held = opener, PerThread()
+
+    def get(self) -> Any:
+        if self._held.value is None:
+            self._held.value = _Open(self._opener())
+        return self._held.value.handle
+
+    def close(self) -> None:
+        self._held.value = None
+
+
 class Cursor:
     """A thread's place in a decoder that only runs forwards, so that the next read goes on from there."""
 
@@ -153,6 +178,10 @@ def extent(box: Box) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in box)
 
 
+def sides_of(shape: tuple[int, ...]) -> str:
+    return " x ".join(map(str, shape))
+
+
 def overlaps(part: slice, size: int) -> list[tuple[int, slice, slice]]:
     """Each step of `size` that a range touches: its number, and the overlap in the step and in the range."""
     found = []
@@ -185,7 +214,7 @@ def truncated(name: str, how: str) -> InputError:
 
 
 def absurd(name: str, shape: tuple[int, ...], why: str) -> InputError:
-    return InputError(f"{name}: its header claims {' x '.join(map(str, shape))} samples, {why}")
+    return InputError(f"{name}: its header claims {sides_of(shape)} samples, {why}")
 
 
 def choose(name: str, flag: str, wanted: int | None, count: int) -> int:

@@ -10,16 +10,13 @@ from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
 from stpdask.base.grid import Shape, ceil_div, round_up
+from stpdask.base.limits import MAX_AXES, MAX_BYTES, MAX_SIDE
 from stpdask.base.raster import Layout, Window
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.axes import label
 from stpdask.io.readers.nodata import final_nodata
 from stpdask.io.readers.stored import Box, Stored, absurd, extent, failed_read, unreadable
 from stpdask.io.source import Source
-
-MAX_AXES = 16
-MAX_SIDE = 2**31 - 1
-MAX_BYTES = 10**15
 
 
 def check_array(name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
@@ -63,7 +60,11 @@ class TensorSource(Source):
         self._stored = stored
         self.name, self.format, self.locations = stored.name, stored.format, stored.locations
         self.layout = Layout(tuple(map(int, stored.shape)), axes, stored.dtype)
-        self.metadata = replace(metadata, nodata=nodata)
+        others = metadata.other_nodata if settings.nodata in (None, metadata.nodata) else ()
+        self.metadata, self.variables = (
+            replace(metadata, nodata=nodata, other_nodata=others),
+            stored.variables,
+        )
         self.notes = (*stored.notes, *axes_notes, *nodata_notes)
         self.backwards, self.advice = stored.backwards, stored.advice
         self._order = tuple(axes.index(axis) for axis in f"YX{self.layout.slice_axes}")

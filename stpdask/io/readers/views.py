@@ -1,7 +1,6 @@
 """One stored array seen another way: turned, or kept in memory."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -57,6 +56,11 @@ class Permuted(Wrapper):
         return self.inner.work_memory(tuple(self._unordered(shape)))
 
 
+def transposed(stored: Stored) -> Stored:
+    """An array that is stored column by column."""
+    return Permuted(stored, tuple(reversed(range(len(stored.shape)))))
+
+
 def upright(stored: Stored, orientation: Any) -> Stored:
     """Apply an Orientation tag."""
     if orientation not in _ORIENTATIONS or not stored.axes:
@@ -67,8 +71,7 @@ def upright(stored: Stored, orientation: Any) -> Stored:
     view = Permuted(
         stored, tuple(axes.index(source_of.get(axis, axis)) for axis in axes), tuple(map(axes.index, flipped))
     )
-    spacing = {source_of.get(axis, axis): step for axis, step in stored.metadata.spacing.items()}
-    view.metadata = replace(stored.metadata, spacing=spacing)
+    view.metadata = stored.metadata.renamed({axis: source_of.get(axis, axis) for axis in axes})
     view.notes += (f"{words}, as its orientation tag ({int(orientation)}) asks",)
     return view
 

@@ -1,0 +1,116 @@
+"""What the readers that lean on a format's own library share."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.coordinates import Coordinate
+from stpdask.base.metadata import BANDS, Metadata
+from stpdask.base.units import unit_name
+from stpdask.io.readers.files import File, stamp
+from stpdask.io.readers.stored import Box, Stored, extent
+from stpdask.io.readers.tensor import check_array
+
+PER_SLICE = "its slices differ in scale or offset: each keeps its own, and errors are in stored numbers"
+_UNEVEN = 0.01
+"""How far, in steps, a position may lie off an even grid. Files round them to a few digits."""
+
+
+class Adapter(Stored):
+    """`choice` tells this image from the file's others."""
+
+    def __init__(self, file: File, kind: str, shape: Sequence[int], dtype: Any, choice: object = "") -> None:
+        self.file, self._choice = file, choice
+        self.name, self.locations, self.format = file.name, (file.location,), kind
+        self.shape = self.chunks = tuple(map(int, shape))
+        check_array(self.name, self.shape, np.dtype(dtype))
+        self.dtype = np.dtype(dtype).newbyteorder("=")
+
+    def fingerprint(self) -> str:
+        return f"{stamp(self.locations)} {self._choice}"
+
+
+class Whole(Adapter):
+    """For a library that gives all or nothing, and needs `copies` of it meanwhile."""
+
+    advice = "save it in a format with chunks, such as HDF5, Zarr or tiled TIFF"
+
+    def __init__(
+        self,
+        file: File,
+        kind: str,
+        shape: Sequence[int],
+        dtype: Any,
+        decode: Callable[[], NDArray[Any]],
+        copies: float,
+        choice: object = "",
+    ) -> None:
+        super().__init__(file, kind, shape, dtype, choice)
+        self._decode, self.copies = decode, copies
+
+    def work_memory(self, shape: tuple[int, ...]) -> int:
+        return int(self.copies * self.bytes_of(self.shape))
+
+    def read(self, box: Box) -> NDArray[Any]:
+        if (pixels := self._decode()).shape != self.shape:
+            raise ValueError(f"it decodes to {pixels.shape}, which its header does not say")
+        return pixels[box].astype(self.dtype, copy=extent(box) != self.shape)
+
+
+def planes_of(box: Box, lead: int) -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]]:
+    """Each index along the first `lead` axes of a box: within the box, and within the array."""
+    for place in np.ndindex(extent(box[:lead])):
+        yield place, tuple(part.start + index for part, index in zip(box, place, strict=False))
+
+
+@contextmanager
+def unwarned(library: str) -> Iterator[None]:
+    """Drop a library's warnings of what it forgives. The filter is narrow, since threads share it."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=rf"{library}\b")
+        yield
+
+
+def even_step(values: Any) -> float | None:
+    """The step between evenly spaced values.
+
+    >>> even_step([0, 0.333, 0.667, 1]), even_step([0, 1, 3]), even_step([2, 2])
+    (0.3333333333333333, None, None)
+    """
+    line, step = np.linspace(values[0], values[-1], len(values), retstep=True)
+    return float(step) if abs(step) > 0 and np.abs(values - line).max() <= _UNEVEN * abs(step) else None
+
+
+def stepped(metadata: Metadata, axis: str, step: Any, unit: str | None, first: Any = 0) -> Metadata:
+    """With the size of a step along an axis, unless the file gives none that could be true."""
+    if not 0 < (step := float(step or 0)) < np.inf:
+        return metadata
+    origin = {axis: float(first)} if first and np.isfinite(first) else {}
+    spacing = {axis: (step, unit and unit_name(unit))}
+    return replace(metadata, spacing=metadata.spacing | spacing, origin=metadata.origin | origin)
+
+
+def with_coordinate(metadata: Metadata, name: str, axes: str, values: Any, **attributes: Any) -> Metadata:
+    stated = {key: value for key, value in attributes.items() if value not in (None, "")}
+    return replace(metadata, coordinates=metadata.coordinates | {name: Coordinate.of(axes, values, stated)})
+
+
+def with_scales(metadata: Metadata, axes: str, scales: Any, offsets: Any, repeats: int = 1) -> Metadata:
+    """With a scale and an offset for each index of the leading `axes`, each over `repeats` slices."""
+    scales, offsets = np.asarray(scales, float), np.asarray(offsets, float)
+    pairs = list(zip(scales.ravel().tolist(), offsets.ravel().tolist(), strict=True))
+    if len(set(pairs)) == 1:
+        scale, offset = pairs[0] if pairs[0] != (1, 0) else (None, None)
+        return replace(metadata, scale=scale, offset=offset)
+    bands = [
+        {"scale": repr(scale), "offset": repr(offset)} for scale, offset in pairs for _ in range(repeats)
+    ]
+    metadata = replace(metadata, scale=None, offset=None, geo=metadata.geo | {BANDS: bands})
+    return with_coordinate(
+        with_coordinate(metadata, "slice_scale", axes, scales), "slice_offset", axes, offsets
+    )

@@ -1,0 +1,62 @@
+"""The meaning of a stack of files, from that of each."""
+
+import math
+from dataclasses import fields, replace
+
+import numpy as np
+
+from stpdask.base.coordinates import Coordinate
+from stpdask.base.metadata import BANDS, Metadata
+from stpdask.io.readers.adapter import PER_SLICE, with_scales
+from stpdask.io.readers.stored import Stored
+
+MAX_STACKED = 1 << 16
+"""Values of a coordinate that differs from file to file, such as time."""
+_OF_ONE_FRAME = ("geo", "affine", "crs", "origin", "units", "valid_range")
+"""What would be false of the other frames. Of anything else, the first frame's stands."""
+
+
+def stacked(frames: Stored, each: list[Metadata]) -> tuple[Metadata, tuple[str, ...]]:
+    """The metadata of `frames`, which start as the first one's, and notes on where `each` differs."""
+    assert frames.axes
+    metadata, first, notes = frames.metadata, each[0], []
+    differing = {
+        field.name
+        for field in fields(Metadata)
+        if any(repr(getattr(one, field.name)) != repr(getattr(first, field.name)) for one in each[1:])
+    }
+    lost = [name for name in _OF_ONE_FRAME if name in differing]
+    metadata = replace(metadata, **{name: getattr(Metadata(), name) for name in lost})
+    masked = any(one.masked for one in each)
+    metadata = replace(metadata, masked=masked, shared_mask=False, coordinates={})
+    for name, coordinate in first.coordinates.items():
+        if joined := _joined(frames.axes[0], [one.coordinates.get(name) for one in each], coordinate):
+            metadata.coordinates[name] = joined
+        else:
+            lost.append(f"coordinate {name}")
+    if differing & {"scale", "offset"}:
+        scales = [1 if one.scale is None else one.scale for one in each]
+        inner = math.prod(
+            side for axis, side in zip(frames.axes, frames.shape, strict=True) if axis not in "YX"
+        )
+        metadata = with_scales(
+            metadata, frames.axes[0], scales, [one.offset or 0 for one in each], inner // len(each)
+        )
+        notes += [PER_SLICE] * (BANDS in metadata.geo)
+    others = sorted(differing - {*lost, "scale", "offset", "masked", "shared_mask", "coordinates", "name"})
+    if lost or others:
+        left = f"not kept: {', '.join(lost)}".replace("geo", "georeferencing or band scales") * bool(lost)
+        kept = f"the first one's is kept: {', '.join(others)}" * bool(others)
+        notes.append(f"the frames' metadata differ; {'; '.join(filter(None, (kept, left)))}")
+    return metadata, tuple(notes)
+
+
+def _joined(axis: str, each: list[Coordinate | None], first: Coordinate) -> Coordinate | None:
+    """Along the new axis too, if the values differ and mean the same."""
+    if all(one == first for one in each):
+        return first
+    alike = [one for one in each if one and (one.shape, one.attributes) == (first.shape, first.attributes)]
+    if len(alike) < len(each) or len(each) * math.prod(first.shape) > MAX_STACKED:
+        return None
+    values = np.stack([one.values() for one in alike])
+    return Coordinate.of(axis + first.axes, values, first.attributes, first.vertices)

@@ -1,0 +1,1 @@
+"""Thin adapters over the libraries of scientific formats, each imported only for a file of its format."""

@@ -1,0 +1,171 @@
+"""Zeiss CZI, through Zeiss's own pylibCZIrw, which composes any window of a mosaic."""
+
+from collections import defaultdict
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.errors import InputError, import_extra
+from stpdask.base.metadata import Metadata
+from stpdask.base.settings import ReadSettings
+from stpdask.io.readers.adapter import Adapter, even_step, planes_of, stepped, with_coordinate
+from stpdask.io.readers.description import describe
+from stpdask.io.readers.files import File
+from stpdask.io.readers.stored import Box, Kept, Stored, choice_note, choose, extent, sides_of
+
+_ORDER = "VHIRBTCZ"
+_TYPES = {
+    "Gray8": "u1",
+    "Gray16": "u2",
+    "Gray32Float": "f4",
+    "Bgr24": "u1",
+    "Bgr48": "u2",
+    "Bgr96Float": "f4",
+}
+
+
+class _Tile(NamedTuple):
+    plane: dict[str, int]
+    area: tuple[int, int, int, int]
+    """Left, top, width and height, on the stage."""
+    kind: str
+
+
+def _opened(file: File) -> Any:
+    library = import_extra("pylibCZIrw.czi", "microscopy", f"reading {file.name}")
+    return library.open_czi(file.on_disk("CZI"))
+
+
+def _bounds(tiles: list[_Tile]) -> tuple[int, int, int, int]:
+    areas = np.array([tile.area for tile in tiles])
+    corner = areas[:, :2].min(axis=0)
+    left, top, width, height = np.r_[corner, (areas[:, :2] + areas[:, 2:]).max(axis=0) - corner].tolist()
+    return left, top, width, height
+
+
+class Czi(Adapter):
+    def __init__(self, file: File, scene: int | None, tiles: list[_Tile]) -> None:
+        self.indices = {axis: sorted({tile.plane.get(axis, 0) for tile in tiles}) for axis in _ORDER}
+        self._lead = [axis for axis in _ORDER if len(self.indices[axis]) > 1]
+        self._kinds = {tile.plane.get("C", 0): tile.kind for tile in tiles}
+        if unknown := set(self._kinds.values()) - set(_TYPES):
+            raise InputError(f"{file.name} has {unknown.pop()} pixels, which libCZI does not read")
+        colour = tiles[0].kind.startswith("Bgr")
+        self.left, self.top, width, height = _bounds(tiles)
+        shape = (*(len(self.indices[axis]) for axis in self._lead), height, width, *(3,) * colour)
+        dtype = np.result_type(*(_TYPES[kind] for kind in self._kinds.values()))
+        super().__init__(file, "CZI", shape, dtype, (scene, colour))
+        self._scene, self._czi = scene, Kept(partial(_opened, file))
+        self.axes = "".join(self._lead) + "YX" + "S" * colour
+        across, down = (max(tile.area[side] for tile in tiles) for side in (2, 3))
+        self.chunks = (*(1,) * len(self._lead), down, across, *(3,) * colour)
+        self.metadata = Metadata(colour="rgb" if colour else None)
+
+    def work_memory(self, shape: tuple[int, ...]) -> int:
+        lead = len(self._lead)
+        return super().work_memory(shape) + 2 * self.bytes_of(
+            (*shape[lead : lead + 2], *self.shape[lead + 2 :])
+        )
+
+    def read(self, box: Box) -> NDArray[Any]:
+        out, (rows, columns, *samples) = np.empty(extent(box), self.dtype), box[len(self._lead) :]
+        area = (self.left + columns.start, self.top + rows.start, *extent((columns, rows)))
+        plane = {axis: values[0] for axis, values in self.indices.items()}
+        for place, index in planes_of(box, len(self._lead)):
+            plane |= {axis: self.indices[axis][at] for axis, at in zip(self._lead, index, strict=True)}
+            pixels = self._czi.get().read(area, plane, self._scene, pixel_type=self._kinds[plane["C"]])
+            out[place] = pixels[..., ::-1][..., samples[0]] if samples else pixels[..., 0]
+        return out
+
+
+def _images(file: File, czi: Any) -> dict[tuple[int | None, bool], list[_Tile]]:
+    """The full-size tiles of each scene. Its gray and colour channels are images apart."""
+    images, finer = defaultdict(list), []
+
+    def note(_: int, block: Any) -> bool:
+        area, plane, kind = block.logicalRect, block.coordinate.to_dict(), block.pixelType.name
+        if (area.w, area.h) == (block.physicalSize.w, block.physicalSize.h):
+            tile = _Tile(plane, (area.x, area.y, area.w, area.h), kind)
+            images[plane.pop("S", None), kind.startswith("Bgr")].append(tile)
+        elif block.physicalSize.w > area.w:
+            finer.append(plane)
+        return True
+
+    czi.enumerate_subblocks(note)
+    if finer or not images:
+        raise InputError(
+            f"{file.name} has no tiles at the scale of its own grid, as PALM and some previews do not; "
+            "export it as OME-TIFF"
+        )
+    return dict(sorted(images.items(), key=lambda item: (item[0][0] or 0, item[0][1])))
+
+
+def open_czi(file: File, settings: ReadSettings) -> Stored:
+    with _opened(file) as czi:
+        images, text = _images(file, czi), czi.raw_metadata
+    root = ElementTree.fromstring(text or "<ImageDocument/>")
+    names = {one.get("Index"): one.get("Name") for one in root.iterfind(".//Dimensions/S/Scenes/Scene")}
+    labels = [
+        f"{names.get(str(scene)) or 'unnamed'}, {sides_of(_bounds(tiles)[:1:-1])}{' x 3' * colour}"
+        for (scene, colour), tiles in images.items()
+    ]
+    series = choose(file.name, "series", settings.series, len(images))
+    choose(file.name, "level", settings.level, 1)
+    (scene, _), tiles = list(images.items())[series]
+    stored = Czi(file, scene, tiles)
+    stored.notes = (*choice_note("series", series, labels), *_gaps(stored, tiles))
+    stored.notes += ("its attachments, such as a slide's label or a thumbnail, are not read",)
+    _add_sizes(stored, root)
+    _add_channels(stored, root)
+    describe(stored, {"CZI XML": text})
+    return stored
+
+
+def _gaps(stored: Czi, tiles: list[_Tile]) -> list[str]:
+    planes = len({tuple(tile.plane.items()) for tile in tiles})
+    missing = int(np.prod([len(values) for values in stored.indices.values()])) - planes
+    notes = [f"{missing} of its planes were never acquired, and are read as 0"] * (missing > 0)
+    if len(tiles) > planes:
+        notes.append("its tiles are composed: a later one hides what it overlaps, and gaps are 0")
+    return notes
+
+
+def _add_sizes(stored: Czi, root: Any) -> None:
+    assert stored.axes
+    starts = {"X": stored.left, "Y": stored.top}
+    for distance in root.iterfind("Metadata/Scaling/Items/Distance"):
+        if (axis := distance.get("Id")) in ("X", "Y", "Z") and axis in stored.axes:
+            step = float(f"{float(distance.findtext('Value') or 0) * 1e6:.15g}")
+            stored.metadata = stepped(stored.metadata, axis, step, "micrometer", starts.get(axis, 0) * step)
+    if "T" in stored.axes and (times := root.find(".//Information/Image/Dimensions/T/Positions")) is not None:
+        step = times.findtext("Interval/Increment")
+        with suppress(IndexError):
+            seconds = np.array((times.findtext("List/Offsets") or "").split(), float)[stored.indices["T"]]
+            stored.metadata = with_coordinate(stored.metadata, "time", "T", seconds, units="s")
+            step = even_step(seconds)
+        stored.metadata = stepped(stored.metadata, "T", step, "second")
+
+
+def _add_channels(stored: Czi, root: Any) -> None:
+    if stored.metadata.colour and len(stored.indices["C"]) == 1:
+        return
+    acquired = root.findall(".//Information/Image/Dimensions/Channels/Channel")
+    shown = root.findall("Metadata/DisplaySetting/Channels/Channel")
+    names, colours, windows = [], [], []
+    top = float(np.iinfo(stored.dtype).max) if stored.dtype.kind == "u" else 1.0
+    for index in stored.indices["C"]:
+        own, display = (
+            one[index] if index < len(one) else ElementTree.Element("Channel") for one in (acquired, shown)
+        )
+        names.append(own.get("Name") or display.get("Name") or "")
+        colours.append((display.findtext("Color") or own.findtext("Color") or "")[-6:].upper())
+        low, high = display.findtext("Low"), display.findtext("High")
+        windows.append((float(low or 0) * top, float(high or 1) * top, 0.0, top) if low or high else None)
+    stated = {"channel_names": names, "channel_colours": colours, "channel_windows": windows}
+    changes: dict[str, Any] = {key: tuple(values) for key, values in stated.items() if any(values)}
+    stored.metadata = replace(stored.metadata, **changes)

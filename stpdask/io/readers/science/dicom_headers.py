@@ -1,0 +1,135 @@
+"""What one DICOM file says of each of its frames."""
+
+import math
+import struct
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stpdask.base.errors import InputError, cause_of, import_extra
+from stpdask.io.readers.adapter import unwarned
+from stpdask.io.readers.files import File
+from stpdask.io.readers.stored import truncated
+
+_END_OF_FRAGMENTS = b"\xfe\xff\xdd\xe0\0\0\0\0"
+_TAIL_BYTES = 1 << 16
+"""Padding or a signature may follow the pixels."""
+_IN_TIME = ("TemporalPositionIdentifier", "EchoNumbers", "TriggerTime", "AcquisitionNumber", "InstanceNumber")
+_LONGEST_KEPT = 1024
+"""Bytes of a binary value in the description."""
+
+
+class Frame(NamedTuple):
+    file: int
+    number: int
+    position: tuple[float, ...]
+    """Of its first pixel in the patient, or empty."""
+    orientation: tuple[float, ...]
+    scale: float
+    offset: float
+    moment: tuple[float, ...]
+    """What orders frames at one position."""
+
+
+def read_header(file: File) -> Any:
+    """The tags, with `file_meta` naming the transfer syntax. None for a file that is not an image."""
+    pydicom = import_extra("pydicom", "medical", f"reading {file.name}")
+    with unwarned("pydicom"), file.open() as handle:
+        try:
+            header = pydicom.dcmread(handle, stop_before_pixels=True, force=True)
+            kind = header.file_meta.get("MediaStorageSOPClassUID") or header.get("SOPClassUID")
+        except (
+            EOFError,
+            ValueError,
+            struct.error,
+            NotImplementedError,
+            pydicom.errors.BytesLengthException,
+        ) as error:
+            raise truncated(file.name, cause_of(error)) from None
+        place = handle.tell()
+    if not header.get("Rows"):
+        if (kind and len(header) and "Image Storage" not in kind.name) or (kind and "Directory" in kind.name):
+            return None
+        raise truncated(file.name, "it has no image")
+    if not header.file_meta.get("TransferSyntaxUID"):
+        implicit, little = header.original_encoding
+        header.file_meta.TransferSyntaxUID = "1.2.840.10008.1.2" + (
+            "" if implicit else ".1" if little else ".2"
+        )
+    _require_pixels(file, header, place)
+    return header
+
+
+def _require_pixels(file: File, header: Any, place: int) -> None:
+    from pydicom.pixels import get_decoder
+    from pydicom.pixels.utils import get_expected_length
+
+    syntax, size = header.file_meta.TransferSyntaxUID, file.size()
+    try:
+        get_decoder(syntax)
+    except NotImplementedError:
+        raise InputError(
+            f"{file.name} is compressed as {syntax.name}; convert it with gdcmconv --raw"
+        ) from None
+    if syntax.is_encapsulated:
+        whole = _END_OF_FRAGMENTS in file.read(max(place, size - _TAIL_BYTES))
+    else:
+        tag = 8 if syntax.is_implicit_VR else 12
+        whole = syntax.is_deflated or (
+            "BitsAllocated" in header and size >= place + tag + get_expected_length(header)
+        )
+    if not whole:
+        raise truncated(file.name, "it ends before its last pixel")
+
+
+def value_of(header: Any, number: int, sequence: str, keyword: str) -> Any:
+    """A frame's own, or else that of all frames. Enhanced files keep it in a functional group."""
+    for name, index in (("PerFrameFunctionalGroupsSequence", number), ("SharedFunctionalGroupsSequence", 0)):
+        groups = header.get(name) or ()
+        items = groups[index].get(sequence) if index < len(groups) else None
+        if items and items[0].get(keyword) is not None:
+            return items[0].get(keyword)
+    return header.get(keyword)
+
+
+def numbers(value: Any, count: int | None = None) -> tuple[float, ...]:
+    """Empty unless it is `count` finite numbers, or any count of them."""
+    try:
+        found = tuple(map(float, [value] if isinstance(value, str | int | float) else value))
+    except (TypeError, ValueError):
+        return ()
+    return found if len(found) == (count or len(found)) and all(map(math.isfinite, found)) else ()
+
+
+def frames_of(header: Any, file: int) -> Iterator[Frame]:
+    moment = tuple((numbers(header.get(keyword)) or (0,))[0] for keyword in _IN_TIME)
+    steps = numbers(header.get("GridFrameOffsetVector"), count := int(header.get("NumberOfFrames") or 1))
+    for number in range(count):
+        position = numbers(value_of(header, number, "PlanePositionSequence", "ImagePositionPatient"), 3)
+        turn = numbers(value_of(header, number, "PlaneOrientationSequence", "ImageOrientationPatient"), 6)
+        if steps and position and turn:  # a radiotherapy dose
+            position = tuple((position + (steps[number] - steps[0]) * np.cross(turn[:3], turn[3:])).tolist())
+        scale, offset = (
+            numbers(value_of(header, number, "PixelValueTransformationSequence", keyword), 1)
+            for keyword in ("RescaleSlope", "RescaleIntercept")
+        )
+        scale = scale or numbers(header.get("DoseGridScaling"), 1)
+        yield Frame(file, number, position, turn, (scale or (1,))[0], (offset or (0,))[0], (*moment, number))
+
+
+def tags_of(header: Any, depth: int = 0) -> dict[str, Any]:
+    """By keyword, or by number if private. Long binary values are left out."""
+    tags = {}
+    for tag in header.keys():  # noqa: SIM118  (a Dataset yields elements, and fails at a malformed one)
+        try:
+            element = header[tag]
+        except Exception:
+            continue
+        value = element.value
+        if element.VR == "SQ":
+            value = [tags_of(item, depth + 1) for item in value] if depth < 6 else "..."
+        elif isinstance(value, bytes) and len(value) > _LONGEST_KEPT:
+            value = f"({len(value)} bytes)"
+        tags[element.keyword or str(tag)] = list(value) if element.VM > 1 and element.VR != "SQ" else value
+    return tags

@@ -1,0 +1,189 @@
+"""FITS images and cubes, through astropy. Rows stay in the file's order, which viewers show bottom up."""
+
+import math
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.coordinates import MAX_VALUES
+from stpdask.base.errors import import_extra
+from stpdask.base.metadata import Metadata
+from stpdask.base.settings import ReadSettings
+from stpdask.io.readers.adapter import Adapter, unwarned, with_coordinate, with_scales
+from stpdask.io.readers.axes import distinct
+from stpdask.io.readers.description import describe
+from stpdask.io.readers.files import File
+from stpdask.io.readers.stored import Box, Stored, Wrapper, choose, truncated
+from stpdask.io.readers.unpacked import Unpacked, plain_samples
+from stpdask.io.readers.variables import Entry, offer, pick
+
+_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_LETTERS = {"C": "FREQ|ENER|WAV[EN]|AWAV|V(RAD|OPT|ELO)|ZOPT|FELO|BETA|LAMBDA", "T": "TIME|UTC|TAI|TT$|MJD"}
+_SKY = r"(RA--|DEC-|.L(ON|AT)|..L[NT])"
+_BLOCK = 2880
+
+
+@contextmanager
+def _opened(file: File) -> Iterator[Any]:
+    fits = import_extra("astropy.io.fits", "fits", f"reading {file.name}")
+    with unwarned("astropy"), ExitStack() as stack:
+        handle = stack.enter_context(file.open())
+        yield stack.enter_context(fits.open(handle, do_not_scale_image_data=True, uint=False))
+
+
+class Tiled(Adapter):
+    """As fpack compresses it."""
+
+    def __init__(self, file: File, index: int, hdu: Any) -> None:
+        super().__init__(file, "tile-compressed FITS", hdu.shape, _TYPES[hdu.header["BITPIX"]], index)
+        self._index, self.chunks, self._packed = (
+            index,
+            tuple(map(int, hdu.tile_shape)),
+            hdu.fileinfo()["datSpan"],
+        )
+
+    def work_memory(self, shape: tuple[int, ...]) -> int:
+        mapped = not (self.file.remote or isinstance(self.file, Unpacked))
+        return super().work_memory(shape) + 2 * self.bytes_of(shape) + (0 if mapped else 2 * self._packed)
+
+    def read(self, box: Box) -> NDArray[Any]:
+        with _opened(self.file) as hdus:
+            return np.asarray(hdus[self._index].section[box], self.dtype)
+
+
+class OtherSign(Wrapper):
+    """FITS stores unsigned integers, and signed bytes, with an offset of half their range."""
+
+    def __init__(self, inner: Stored) -> None:
+        super().__init__(inner)
+        self.dtype = np.dtype(f"{'i' if inner.dtype.kind == 'u' else 'u'}{inner.dtype.itemsize}")
+
+    def read(self, box: Box) -> NDArray[Any]:
+        bits = self.inner.read(box).view(f"u{self.dtype.itemsize}")
+        bits ^= bits.dtype.type(1 << 8 * self.dtype.itemsize - 1)
+        return bits.view(self.dtype)
+
+
+def _shift(header: Any) -> int:
+    """The offset that only changes the type's sign, if the header has it."""
+    shift = -128 if header["BITPIX"] == 8 else 2 ** (header["BITPIX"] - 1)
+    return (
+        shift if header["BITPIX"] > 0 and (header.get("BSCALE", 1), header.get("BZERO")) == (1, shift) else 0
+    )
+
+
+def _entry(index: int, hdu: Any, names: list[str]) -> Entry:
+    name = hdu.name or str(index)
+    name += f",{hdu.ver}" if names.count(hdu.name) > 1 and hdu.name else ""
+    if not hdu.is_image or hdu.header.get("GROUPS"):
+        return Entry(name, (), "a table", numeric=False)
+    dtype = np.dtype(_TYPES[hdu.header["BITPIX"]]).name
+    return Entry(
+        name, hdu.shape, (dtype[1:] if dtype == "uint8" else f"u{dtype}") if _shift(hdu.header) else dtype
+    )
+
+
+def open_fits(file: File, settings: ReadSettings) -> Stored:
+    with _opened(file) as hdus:
+        names = [hdu.name for hdu in hdus]
+        _require_whole(file, hdus[-1])
+        every = [_entry(index, hdu, names) for index, hdu in enumerate(hdus)]
+        entries = [entry for entry in every if entry.shape or not entry.numeric]
+        entry = pick(file.name, entries, settings)
+        choose(file.name, "level", settings.level, 1)
+        hdu = hdus[index := next(index for index, one in enumerate(every) if one is entry)]
+        header, axes = hdu.header, _axes(hdu.header, len(hdu.shape))
+        stored: Stored
+        if hasattr(hdu, "tile_shape"):
+            stored = Tiled(file, index, hdu)
+        else:
+            dtype = np.dtype(_TYPES[header["BITPIX"]])
+            stored = plain_samples(file, hdu.fileinfo()["datLoc"], hdu.shape, dtype, axes)
+            stored.format = "FITS"
+        stored = OtherSign(stored) if _shift(header) else stored
+        stored.axes, stored.metadata = axes, _values(header)
+        _add_world(stored, header)
+        primary = hdus[0].header.tostring("\n", padding=False) if index else ""
+        describe(
+            stored, {"FITS header": header.tostring("\n", padding=False), "FITS primary header": primary}
+        )
+    return offer(stored, entries, entry)
+
+
+def _require_whole(file: File, last: Any) -> None:
+    """astropy only warns, and passes over an extension whose header is cut."""
+    place = last.fileinfo()
+    end = place["datLoc"] + place["datSpan"]
+    if isinstance(file, Unpacked):
+        return
+    # Some writers leave out the last padding.
+    needed = end - _BLOCK if hasattr(last, "tile_shape") else place["datLoc"] + last.size
+    if file.size() < needed or file.read(end, 8) == b"XTENSION":
+        raise truncated(file.name, f"it ends at byte {file.size()}, within an extension or its data")
+
+
+def _axes(header: Any, count: int) -> str:
+    kinds = [str(header.get(f"CTYPE{number}", "")).upper() for number in range(count, 2, -1)]
+    letters = [next((key for key, form in _LETTERS.items() if re.match(form, kind)), "") for kind in kinds]
+    return distinct([*letters, "Y", "X"])
+
+
+def _values(header: Any) -> Metadata:
+    shift, blank = _shift(header), header.get("BLANK")
+    metadata = Metadata(
+        name=header.get("EXTNAME") or None,
+        units=str(header.get("BUNIT") or "").strip() or None,
+        nodata=blank + shift if isinstance(blank, int) and header["BITPIX"] > 0 else None,
+    )
+    return metadata if shift else with_scales(metadata, "", header.get("BSCALE", 1), header.get("BZERO", 0))
+
+
+def _add_world(stored: Stored, header: Any) -> None:
+    """A coordinate for each axis that the header maps, from which a crop's reference pixel follows."""
+    assert stored.axes
+    count, offsets = len(stored.axes), []
+    matrix = "CD" if any(re.fullmatch(r"CD\d_\d", key) for key in header) else "PC"
+    for number, axis, side in zip(range(count, 0, -1), stored.axes, stored.shape, strict=True):
+        reference, value, step = (header.get(f"{key}{number}") for key in ("CRPIX", "CRVAL", "CDELT"))
+        own = header.get(f"{matrix}{number}_{number}", int(matrix == "PC"))
+        step = 1 if matrix == "CD" or step is None else step
+        numbers = (1 if reference is None else reference, value, step, own)
+        if side > MAX_VALUES or not all(
+            isinstance(one, int | float) and math.isfinite(one) for one in numbers
+        ):
+            continue
+        kind, unit = (str(header.get(f"{key}{number}") or "").strip() for key in ("CTYPE", "CUNIT"))
+        turned = header.get("CROTA2") and number < 3
+        turned = turned or any(
+            header.get(f"{matrix}{number}_{other + 1}") for other in range(count) if other + 1 != number
+        )
+        pixels, name = (
+            np.arange(1.0, side + 1) - numbers[0],
+            re.sub(r"\W.*", "", kind).lower() or f"axis{number}",
+        )
+        if turned or not own:
+            name, values, unit = f"{name}_offset", pixels, "pixel"
+        elif re.match(_SKY, kind) or re.fullmatch(r"....-(LOG|TAB|[A-Z]2[A-Z]|GR[AI])", kind):
+            name, values, unit = (
+                f"{name}_offset",
+                pixels * step * own,
+                unit or "deg" * bool(re.match(_SKY, kind)),
+            )
+        else:
+            values = value + pixels * step * own
+        name += str(number) * (name in stored.metadata.coordinates)
+        offsets += [name] * ("_offset" in name)
+        stored.metadata = with_coordinate(
+            stored.metadata, name, axis, values, units=unit, CTYPE=kind, CRVAL=value
+        )
+        names = stored.metadata.dimension_names | {axis: name}
+        stored.metadata = replace(stored.metadata, dimension_names=names)
+    if offsets:
+        stored.notes += (
+            f"{' and '.join(offsets)} count from the reference pixel; the projection is in the kept header",
+        )

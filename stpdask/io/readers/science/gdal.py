@@ -1,0 +1,199 @@
+"""ENVI, JPEG 2000 and VRT, through rasterio."""
+
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.errors import InputError, cause_of, import_extra
+from stpdask.base.metadata import BANDS, GLOBALS, Metadata, map_affine
+from stpdask.base.settings import ReadSettings
+from stpdask.io.readers.adapter import Adapter, unwarned, with_coordinate, with_scales
+from stpdask.io.readers.description import describe
+from stpdask.io.readers.files import File
+from stpdask.io.readers.formats import samples_beside, unpacked
+from stpdask.io.readers.stored import Box, Stored, Wrapper, choice_note, choose, sides_of, single_image
+from stpdask.io.readers.unpacked import plain_samples
+from stpdask.io.readers.views import Permuted
+
+CACHE_BYTES = 64 << 20
+"""GDAL would otherwise keep blocks up to a twentieth of the machine's memory, in every worker."""
+_INTERLEAVES = {"bsq": "CYX", "bil": "YCX", "bip": "YXC"}
+
+
+@contextmanager
+def _opened(file: File, driver: str, level: int = 0) -> Iterator[Any]:
+    rasterio = import_extra("rasterio", "geo", f"reading {file.name}")
+    options = {"overview_level": level - 1} if level else {}
+    try:
+        with unwarned("rasterio"), rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GDAL_NUM_THREADS="1"):
+            path = Path(file.on_disk(driver.replace("JP2OpenJPEG", "JPEG 2000")))
+            with rasterio.open(path, driver=driver, sharing=False, **options) as dataset:
+                yield dataset
+    except rasterio.errors.RasterioError as error:
+        raise ValueError(cause_of(error.__cause__ or error)) from None
+
+
+class Bands(Adapter):
+    def __init__(self, file: File, kind: str, dataset: Any, level: int) -> None:
+        self._driver, self._level, self._types = dataset.driver, level, dataset.dtypes
+        dtype = np.result_type(*(name.replace("complex_int16", "complex64") for name in dataset.dtypes))
+        super().__init__(file, kind, (dataset.count, dataset.height, dataset.width), dtype, level)
+        self.chunks = (dataset.count if self._driver != "VRT" else 1, *dataset.block_shapes[0])
+        self.locations = tuple(
+            dict.fromkeys([file.location, *(one for one in dataset.files if Path(one).is_file())])
+        )
+
+    def work_memory(self, shape: tuple[int, ...]) -> int:
+        # OpenJPEG works in 32 bits, and a VRT converts through a buffer.
+        return CACHE_BYTES + 12 * math.prod(self.chunks) + 2 * self.bytes_of(shape)
+
+    def read(self, box: Box) -> NDArray[Any]:
+        bands, window = _request(box)
+        with _opened(self.file, self._driver, self._level) as dataset:
+            if len(set(self._types)) == 1:
+                return np.asarray(dataset.read(bands, window=window))
+            return np.stack([dataset.read(band, window=window) for band in bands], dtype=self.dtype)
+
+    def mask(self, box: Box) -> NDArray[np.bool_] | None:
+        bands, window = _request(box)
+        with _opened(self.file, self._driver, self._level) as dataset:
+            return np.asarray(
+                dataset.read_masks(bands[:1] if self.metadata.shared_mask else bands, window=window) == 0
+            )
+
+
+def _request(box: Box) -> tuple[list[int], tuple[tuple[int, int], ...]]:
+    bands, *area = box
+    return list(range(bands.start + 1, bands.stop + 1)), tuple((part.start, part.stop) for part in area)
+
+
+class _OneBand(Wrapper):
+    def __init__(self, inner: Stored) -> None:
+        super().__init__(inner)
+        self.shape, self.chunks, self.axes = inner.shape[1:], inner.chunks[1:], "YX"
+        self.stream = inner.stream and inner.stream[1:]
+        self.metadata = inner.metadata.renamed({"Y": "Y", "X": "X"})
+
+    def read(self, box: Box) -> NDArray[Any]:
+        return self.inner.read((slice(0, 1), *box))[0]
+
+    def mask(self, box: Box) -> NDArray[np.bool_] | None:
+        hidden = self.inner.mask((slice(0, 1), *box))
+        return None if hidden is None else hidden[0]
+
+    def work_memory(self, shape: tuple[int, ...]) -> int:
+        return self.inner.work_memory((1, *shape))
+
+
+def open_jpeg2000(file: File, settings: ReadSettings) -> Stored:
+    return _open(file, "JPEG 2000", "JP2OpenJPEG", settings)
+
+
+def open_vrt(file: File, settings: ReadSettings) -> Stored:
+    return _open(file, "VRT", "VRT", settings)
+
+
+def _open(file: File, kind: str, driver: str, settings: ReadSettings) -> Stored:
+    choose(file.name, "series", settings.series, 1)
+    with _opened(file, driver) as dataset:
+        sizes = [
+            sides_of(tuple(-(-side // by) for side in dataset.shape)) for by in (1, *dataset.overviews(1))
+        ]
+    level = choose(file.name, "level", settings.level, len(sizes))
+    with _opened(file, driver, level) as dataset:
+        stored = Bands(file, kind, dataset, level)
+        stored.notes = choice_note("level", level, sizes)
+        # A cut file lacks its last block.
+        stored.read(tuple(slice(side - 1, side) for side in stored.shape))
+        return _with_meaning(stored, dataset)
+
+
+def open_envi(file: File, settings: ReadSettings) -> Stored:
+    """GDAL reads the header. It would read a cut file as zeros, and a pixel's bands slowly."""
+    if file.read(0, 4) == b"ENVI":
+        file = unpacked(samples_beside(file))
+    with _opened(file, "ENVI") as dataset:
+        header = {key.lower(): value for key, value in dataset.tags(ns="ENVI").items()}
+        if re.search("[1-9]", header.get("major_frame_offsets", "") + header.get("minor_frame_offsets", "")):
+            raise InputError(f"{file.name} has bytes between its frames; rewrite it with gdal_translate")
+        order = _INTERLEAVES[header.get("interleave", "bsq").lower()[:3]]
+        sides = {"C": dataset.count, "Y": dataset.height, "X": dataset.width}
+        dtype = np.dtype(dataset.dtypes[0]).newbyteorder(">" if header.get("byte_order") == "1" else "<")
+        offset = int(header.get("header_offset", 0))
+        stored = plain_samples(file, offset, [sides[axis] for axis in order], dtype, order)
+        stored = Permuted(stored, tuple(map(order.index, "CYX")))
+        stored.format, stored.locations = f"ENVI ({header.get('interleave', 'bsq')})", tuple(dataset.files)
+        if "byte_order" not in header and dtype.itemsize > 1:
+            stored.notes += ("its header gives no byte order, so it is read as little-endian",)
+        return single_image(_with_meaning(stored, dataset, masks=False), settings)
+
+
+def _with_meaning(stored: Stored, dataset: Any, masks: bool = True) -> Stored:
+    """From bands x rows x columns to the axes that a viewer would give it."""
+    roles = [role.name for role in dataset.colorinterp]
+    colour = {"red green blue": "rgb", "red green blue alpha": "rgb", "gray alpha": "gray"}.get(
+        " ".join(roles)
+    )
+    stored.axes = "SYX" if colour else "CYX"
+    metadata = Metadata(colour=colour, alpha="straight" if colour and roles[-1] == "alpha" else None)
+    one_fill = len(set(map(repr, dataset.nodatavals))) == 1
+    flags = {flag.name for flag in dataset.mask_flag_enums[0]}
+    shared = "per_dataset" in flags and not flags & {"alpha", "nodata"}
+    metadata = replace(metadata, nodata=dataset.nodata if one_fill else None)
+    if shared or not one_fill:
+        metadata = replace(metadata, masked=masks, shared_mask=masks and shared)
+        stored.notes += ("its mask file is not read",) * (not masks)
+    if not dataset.transform.is_identity:
+        crs = dataset.crs.to_wkt() if dataset.crs else None
+        metadata = replace(metadata, affine=map_affine(*dataset.transform[:6]), crs=crs)
+    stored.metadata = _per_band(metadata, dataset, stored.axes[0])
+    parts: dict[str, Any] = {
+        GLOBALS: {key: value for key, value in dataset.tags().items() if not key.startswith("Band_")}
+    }
+    parts |= {name: dataset.tags(ns=name) for name in ("ENVI", "RPC", "GEOLOCATION")}
+    parts["ground control points"] = [point.asdict() for point in dataset.gcps[0]]
+    if not metadata.affine and (parts["ground control points"] or parts["RPC"] or parts["GEOLOCATION"]):
+        stored.notes += ("its control points or RPCs are kept only in the description, and place no output",)
+    if "palette" in roles:
+        with suppress(ValueError):
+            parts["colour table"] = dataset.colormap(roles.index("palette") + 1)
+        stored.notes += ("its classes are read as numbers, and their colours are kept in the description",)
+    describe(stored, parts)
+    if colour:
+        stored = Permuted(stored, (1, 2, 0))
+        stored.axes = "YXS"
+    return _OneBand(stored) if dataset.count == 1 else stored
+
+
+def _per_band(metadata: Metadata, dataset: Any, axis: str) -> Metadata:
+    tags = [dataset.tags(band) for band in dataset.indexes]
+    bands = []
+    for own, scale, offset, unit, name in zip(
+        tags, dataset.scales, dataset.offsets, dataset.units, dataset.descriptions, strict=True
+    ):
+        band = {"scale": repr(scale), "offset": repr(offset)} if (scale, offset) != (1, 0) else {}
+        band |= {key: value for key, value in (("unittype", unit), ("description", name)) if value}
+        bands.append(
+            band | {f"tag:{key}": value for key, value in own.items() if not key.startswith("STATISTICS_")}
+        )
+    if any(bands):
+        metadata = replace(metadata, geo={BANDS: bands})
+    if len(set(zip(dataset.scales, dataset.offsets, dataset.units, strict=True))) == 1:
+        metadata = replace(
+            with_scales(metadata, "", dataset.scales[0], dataset.offsets[0]), units=dataset.units[0] or None
+        )
+    if all(dataset.descriptions):
+        metadata = replace(metadata, channel_names=dataset.descriptions)
+    with suppress(KeyError, ValueError):
+        values = [float(own["wavelength"]) for own in tags]
+        metadata = with_coordinate(
+            metadata, "wavelength", axis, values, units=tags[0].get("wavelength_units")
+        )
+    return metadata

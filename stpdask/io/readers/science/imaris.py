@@ -1,0 +1,104 @@
+"""Imaris: HDF5 with a padded volume for each level, time and channel, and text spelt letter by letter."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.settings import ReadSettings
+from stpdask.io.readers.adapter import Adapter, even_step, planes_of, stepped, with_coordinate
+from stpdask.io.readers.description import describe, plain
+from stpdask.io.readers.files import File
+from stpdask.io.readers.science.hdf5 import attributes_of, opened, require_filters
+from stpdask.io.readers.stored import Box, Stored, choice_note, choose, extent, sides_of, truncated
+from stpdask.io.readers.variables import listed
+
+_IMAGE_PARTS = ("DataSet", "DataSetInfo", "DataSetTimes", "Thumbnail")
+
+
+def _texts(node: Any) -> dict[str, str]:
+    found = {key: np.asarray(value) for key, value in attributes_of(node).items()}
+    return {
+        key: str(plain(b"".join(value.ravel()) if value.dtype.kind == "S" else value.ravel()[0]))
+        for key, value in found.items()
+        if value.size
+    }
+
+
+def _volume_shape(level: Any) -> tuple[int, ...]:
+    sizes = _texts(level["TimePoint 0/Channel 0"])
+    return tuple(int(sizes[f"ImageSize{axis}"]) for axis in "ZYX")
+
+
+class Imaris(Adapter):
+    axes = "TCZYX"
+
+    def __init__(self, file: File, level: Any) -> None:
+        first = level["TimePoint 0/Channel 0/Data"]
+        shape = (len(level), len(level["TimePoint 0"]), *_volume_shape(level))
+        super().__init__(file, "Imaris", shape, first.dtype, level.name)
+        self._level, self.chunks = level.name, (1, 1, *(first.chunks or (1, 1, shape[-1])))
+        require_filters(file, first)
+        if any(held < side for held, side in zip(first.shape, shape[2:], strict=True)):
+            raise truncated(file.name, f"its volumes are smaller than {sides_of(shape[2:])}")
+
+    def work_memory(self, shape: tuple[int, ...]) -> int:
+        return super().work_memory(shape) + self.bytes_of(shape[2:])
+
+    def read(self, box: Box) -> NDArray[Any]:
+        out = np.empty(extent(box), self.dtype)
+        with opened(self.file) as root:
+            for place, (time, channel) in planes_of(box, 2):
+                volume = root[f"{self._level}/TimePoint {time}/Channel {channel}/Data"]
+                require_filters(self.file, volume)
+                out[place] = volume[box[2:]]
+        return out
+
+
+def open_imaris(file: File, root: Any, settings: ReadSettings) -> Stored:
+    images = [name for name in root if name.rstrip("0123456789") == "DataSet"]
+    image = images[series := choose(file.name, "series", settings.series, len(images))]
+    levels = [root[f"{image}/ResolutionLevel {index}"] for index in range(len(root[image]))]
+    stored = Imaris(file, levels[level := choose(file.name, "level", settings.level, len(levels))])
+    stored.notes = (
+        *choice_note("series", series, images),
+        *choice_note("level", level, [sides_of(_volume_shape(one)) for one in levels]),
+    )
+    if others := [name for name in root if name.rstrip("0123456789") not in _IMAGE_PARTS]:
+        stored.notes += (f"did not read {listed(others)}, where Imaris keeps spots, surfaces and the like",)
+    facts = {name: _texts(group) for name, group in root[image.replace("Set", "SetInfo")].items()}
+    _add_place(stored, facts)
+    channels = [facts.get(f"Channel {index}", {}) for index in range(stored.shape[1])]
+    names = tuple(one.get("Name", "") for one in channels)
+    stored.metadata = replace(stored.metadata, channel_names=names if any(names) else ())
+    with suppress(KeyError, ValueError):
+        colours = (bytes(round(255 * float(part)) for part in one["Color"].split()) for one in channels)
+        stored.metadata = replace(
+            stored.metadata, channel_colours=tuple(one.hex().upper() for one in colours)
+        )
+    with suppress(KeyError, ValueError):
+        ranges = [[float(end) for end in one["ColorRange"].split()] for one in channels]
+        top = float(np.iinfo(stored.dtype).max) if stored.dtype.kind in "iu" else 0
+        windows = tuple((low, high, min(low, 0), max(high, top)) for low, high in ranges)
+        stored.metadata = replace(stored.metadata, channel_windows=windows)
+    describe(stored, {"Imaris": facts})
+    return stored
+
+
+def _add_place(stored: Stored, facts: dict[str, dict[str, str]]) -> None:
+    image = facts.get("Image", {})
+    for number, (axis, side) in enumerate(zip("XYZ", stored.shape[:1:-1], strict=True)):
+        with suppress(KeyError, ValueError):
+            low, high = (float(image[f"Ext{end}{number}"]) for end in ("Min", "Max"))
+            step = (high - low) / side
+            stored.metadata = stepped(stored.metadata, axis, step, image.get("Unit") or "um", low + step / 2)
+    with suppress(KeyError, ValueError):
+        stamps = [facts["TimeInfo"][f"TimePoint{index + 1}"] for index in range(stored.shape[0])]
+        times = np.array(stamps, "datetime64[ms]")
+        if (seconds := (times - times[0]) / np.timedelta64(1, "s")).any():
+            stored.metadata = stepped(stored.metadata, "T", even_step(seconds), "second")
+            stored.metadata = with_coordinate(
+                stored.metadata, "time", "T", seconds, units=f"seconds since {stamps[0]}"
+            )

@@ -1,0 +1,141 @@
+"""Leica LIF and LOF. liffile finds each image, whose samples are plain and so are read by window."""
+
+import math
+from dataclasses import replace
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.errors import InputError, import_extra
+from stpdask.base.metadata import Metadata
+from stpdask.base.settings import ReadSettings
+from stpdask.io.readers.adapter import stepped, with_coordinate
+from stpdask.io.readers.axes import distinct
+from stpdask.io.readers.description import describe
+from stpdask.io.readers.files import File
+from stpdask.io.readers.quiet import quietly
+from stpdask.io.readers.stored import Box, Stored, Wrapper, choose, truncated
+from stpdask.io.readers.unpacked import plain_samples
+from stpdask.io.readers.variables import Entry, offer, pick
+from stpdask.io.readers.views import Permuted
+
+_DESCRIPTION = "./Data/Image/ImageDescription"
+_DIMENSIONS = " XYZT"
+"""By their numbers in the file."""
+_WAVELENGTHS = {"λ": "emission_wavelength", "Λ": "excitation_wavelength"}
+_COLOURS = {"Red": "FF0000", "Green": "00FF00", "Blue": "0000FF", "Gray": "FFFFFF"}
+_COLOURS |= {"Cyan": "00FFFF", "Magenta": "FF00FF", "Yellow": "FFFF00"}
+
+
+class _Unpadded(Wrapper):
+    def __init__(self, inner: Stored, shape: tuple[int, ...]) -> None:
+        super().__init__(inner)
+        self.shape = shape
+
+    def read(self, box: Box) -> NDArray[Any]:
+        return self.inner.read(box)
+
+
+def _entry(image: Any) -> Entry:
+    if image.is_flim:
+        return Entry(image.path, (), "FLIM photon records", numeric=False)
+    try:
+        return Entry(image.path, image.shape, image.dtype.name)
+    except ValueError:
+        return Entry(image.path, (), "of mixed types or uneven rows", numeric=False)
+
+
+def open_lif(file: File, settings: ReadSettings) -> Stored:
+    library = import_extra("liffile", "microscopy", f"reading {file.name}")
+    with quietly("liffile"), file.open() as handle, library.LifFile(handle) as lif:
+        images = list(lif.images)
+        entries = [_entry(image) for image in images]
+        for image, entry in zip(images, entries, strict=True):
+            if entry.usable and _end_of(image) > file.size():
+                raise truncated(file.name, f"it ends before the last sample of {entry.name}")
+        entry = pick(file.name, entries, settings)
+        choose(file.name, "level", settings.level, 1)
+        image = next(image for image, one in zip(images, entries, strict=True) if one is entry)
+        stored = _samples(file, image)
+        stored.format = "LIF"
+        _add_meaning(stored, image)
+        describe(stored, {"LIF XML": ElementTree.tostring(image.xml_element, "unicode")})
+    return offer(stored, entries, entry)
+
+
+def _end_of(image: Any) -> float:
+    try:
+        return float(image.memory_block.offset + image.memory_block.size)
+    except KeyError:
+        return math.inf
+
+
+def _samples(file: File, image: Any) -> Stored:
+    sizes, block = dict(image.sizes), image.memory_block
+    rows = image.xml_element.find(f"{_DESCRIPTION}/Dimensions/DimensionDescription[@DimID='2']")
+    if rows is not None and list(sizes)[-2:] in (["Y", "X"], ["X", "S"]) and "Y" in sizes:
+        between = math.prod(image.shape[image.dims.index("Y") + 1 :]) // sizes["X"] * image.dtype.itemsize
+        sizes["X"] = max(sizes["X"], int(rows.get("BytesInc")) // between)
+    if block.size < math.prod(sizes.values()) * image.dtype.itemsize:
+        raise InputError(
+            f"{file.name}: {image.path} has fewer samples than its axes say, as if it was stopped"
+        )
+    stored = _Unpadded(plain_samples(file, block.offset, list(sizes.values()), image.dtype), image.shape)
+    letters = ["C" if name in _WAVELENGTHS and "C" not in sizes else name[0] for name in sizes]
+    if not {"Y", "X"} <= set(letters):  # a scan along a line
+        free = [index for index, letter in enumerate(letters) if letter not in "CS"][-2:]
+        free = free if len(free) == 2 else [len(letters) - 2, len(letters) - 1]
+        stored.guess = f"{image.dims[free[0]]} and {image.dims[free[1]]} are taken as rows and columns"
+        letters = [
+            "Y" if at == free[0] else "X" if at == free[1] else one.strip("YX")
+            for at, one in enumerate(letters)
+        ]
+    stored.axes = distinct(letters)
+    tags = [channel.get("ChannelTag") for channel in _channels(image)]
+    if sizes.get("S") == 3 and set(tags[:3]) == {"1", "2", "3"}:
+        stored.metadata = Metadata(colour="rgb")
+        if tags[0] == "3":
+            return Permuted(stored, tuple(range(len(sizes))), (list(sizes).index("S"),))
+    return stored
+
+
+def _channels(image: Any) -> list[Any]:
+    found = image.xml_element.findall(f"{_DESCRIPTION}/Channels/ChannelDescription")
+    return sorted(found, key=lambda channel: int(channel.get("BytesInc")))
+
+
+def _add_meaning(stored: Stored, image: Any) -> None:
+    assert stored.axes
+    metadata = replace(stored.metadata, name=image.name)
+    letters, coordinates = dict(zip(image.dims, stored.axes, strict=True)), image.coords
+    described = image.xml_element.findall(f"{_DESCRIPTION}/Dimensions/DimensionDescription")
+    units = {name: one.get("Unit") for one in described for name in _DIMENSIONS[int(one.get("DimID")) :][:1]}
+    for name, axis in letters.items():
+        if (values := coordinates.get(name)) is None or name in "CS":
+            continue
+        if name in _WAVELENGTHS:
+            metadata = with_coordinate(
+                metadata, _WAVELENGTHS[name], axis, np.round(values * 1e9, 6), units="nm"
+            )
+        elif name in "XYZT" and units.get(name) in ("m", "s"):
+            unit, values = ("um", values * 1e6) if units[name] == "m" else ("s", values)
+            step = (values[-1] - values[0]) / (len(values) - 1)
+            metadata = stepped(metadata, axis, abs(step), unit, round(values[0], 9) * (step > 0))
+            if step < 0:
+                metadata = with_coordinate(metadata, name.lower(), axis, values, units=unit)
+    channels = _channels(image)
+    if not metadata.colour and len(channels) == dict(zip(stored.axes, stored.shape, strict=True)).get("C", 1):
+        colours = tuple(_COLOURS.get(channel.get("LUTName"), "") for channel in channels)
+        dyes = [
+            one.findtext("Value") or ""
+            for channel in channels
+            for one in channel.iterfind("ChannelProperty[Key='DyeName']")
+        ]
+        names = tuple(map(str, coordinates.get("C", dyes)))
+        names = names if len(names) == len(channels) and any(names) else ()
+        metadata = replace(metadata, channel_names=names, channel_colours=colours if any(colours) else ())
+    if "M" in letters:
+        stored.notes += ("the tiles of its mosaic are the axis M, and are not stitched",)
+    stored.metadata = metadata

@@ -1,0 +1,94 @@
+"""NetCDF's classic formats, through netCDF4."""
+
+import math
+import mmap
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.errors import import_extra
+from stpdask.base.settings import ReadSettings
+from stpdask.io.readers.adapter import Adapter
+from stpdask.io.readers.cf import Variable, apply_cf, helpers_of
+from stpdask.io.readers.description import plain
+from stpdask.io.readers.files import File
+from stpdask.io.readers.stored import Box, Stored, choose, truncated
+from stpdask.io.readers.variables import Entry, offer, pick, ranked
+
+_ONE_AT_A_TIME = threading.RLock()
+"""The C library is not safe for threads."""
+_IN_STORED_NUMBERS = ("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max")
+
+
+def unsigned(dtype: np.dtype[Any], variable: Variable) -> tuple[np.dtype[Any], Variable]:
+    """NetCDF 3 has no unsigned types, so `_Unsigned` says where the bits mean one."""
+    kind = {"true": "u", "false": "i"}.get(str(plain(variable.attributes.get("_Unsigned"))).lower())
+    if not kind or dtype.kind not in "iu":
+        return dtype, variable
+    meant = np.dtype(f"{kind}{dtype.itemsize}")
+    values = {key: np.asarray(variable.attributes.get(key)) for key in _IN_STORED_NUMBERS}
+    changed = {key: value.astype(meant) for key, value in values.items() if value.dtype.kind in "iu"}
+    return meant, variable._replace(attributes={**variable.attributes, **changed})
+
+
+@contextmanager
+def _opened(file: File, **options: Any) -> Iterator[Any]:
+    library = import_extra("netCDF4", "netcdf", f"reading {file.name}")
+    with _ONE_AT_A_TIME, library.Dataset(file.on_disk("NetCDF 3"), **options) as dataset:
+        dataset.set_auto_maskandscale(False)
+        dataset.set_auto_chartostring(False)
+        yield dataset
+
+
+class Classic(Adapter):
+    def __init__(self, file: File, entry: Entry, dtype: np.dtype[Any]) -> None:
+        super().__init__(file, "NetCDF 3", entry.shape, dtype, entry.name)
+        self._variable = entry.name
+        self.chunks = (*(1,) * (len(self.shape) - 1), self.shape[-1])
+
+    def work_memory(self, shape: tuple[int, ...]) -> int:
+        return self.bytes_of(shape)
+
+    def read(self, box: Box) -> NDArray[Any]:
+        with _opened(self.file) as dataset:
+            return np.asarray(dataset.variables[self._variable][box]).astype(self.dtype, copy=False)
+
+
+def _require_whole(file: File, variables: dict[str, Any]) -> None:
+    """The library reads zeros past the end of a file. Only of a file in memory does it refuse to."""
+    if (needed := sum(math.prod(one.shape) * one.dtype.itemsize for one in variables.values())) > file.size():
+        raise truncated(file.name, f"it has {file.size()} bytes, and its variables need {needed}")
+    with file.open() as handle:
+        image = mmap.mmap(handle.fileno(), 0, access=mmap.ACCESS_READ)
+    # In memory it also refuses a whole file whose header ends close to its end.
+    with suppress(PermissionError), _opened(file, memory=image) as dataset:
+        for name, variable in dataset.variables.items():
+            try:
+                if variable.size:
+                    variable[tuple(side - 1 for side in variable.shape)]
+            except (RuntimeError, OSError):
+                raise truncated(file.name, f"it ends within its variable {name}") from None
+
+
+def open_netcdf3(file: File, settings: ReadSettings) -> Stored:
+    with _opened(file) as dataset:
+        _require_whole(file, found := dataset.variables)
+        variables = {
+            name: Variable(one.dimensions, one.shape, one.__dict__, partial(one.__getitem__, ...))
+            for name, one in found.items()
+        }
+        entries = ranked(
+            (Entry(name, one.shape, one.dtype.name, one.dtype.kind in "uif") for name, one in found.items()),
+            helpers_of(variables),
+        )
+        entry = pick(file.name, entries, settings)
+        choose(file.name, "level", settings.level, 1)
+        dtype, variables[entry.name] = unsigned(np.dtype(entry.dtype), variables[entry.name])
+        stored = Classic(file, entry, dtype)
+        apply_cf(stored, entry.name, variables, dataset.__dict__)
+    return offer(stored, entries, entry, stored.metadata.coordinates)

@@ -1,0 +1,84 @@
+"""NIfTI 1 and 2, and Analyze. nibabel reads the header; the samples are plain."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stpdask.base.errors import InputError, import_extra
+from stpdask.base.metadata import ORIGIN, Metadata
+from stpdask.base.settings import ReadSettings
+from stpdask.io.readers.adapter import stepped, unwarned, with_scales
+from stpdask.io.readers.description import describe
+from stpdask.io.readers.files import File, kind_of
+from stpdask.io.readers.formats import header_beside, samples_beside, unpacked
+from stpdask.io.readers.quiet import quietly
+from stpdask.io.readers.stored import Stored, single_image
+from stpdask.io.readers.unpacked import plain_samples
+
+_AXES = "XYZTCQI"
+_MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
+_MAX_SIDECAR = 1 << 22
+
+
+def open_nifti(file: File, settings: ReadSettings) -> Stored:
+    nibabel = import_extra("nibabel", "medical", f"reading {file.name}")
+    if re.search(r"\.hdr(\.gz)?$", file.name, re.IGNORECASE):
+        file = unpacked(samples_beside(file))
+    start = file.read(0, 352)
+    single = start[344:348] == b"n+1\0" or start[4:8] == b"n+2\0" or ".nii" in file.name.lower()[-8:]
+    home = file if single else header_beside(file) or file
+    start = home.read(0, 352)
+    if start[4:7] in (b"n+2", b"ni2"):
+        kind, name = nibabel.Nifti2Header if single else nibabel.nifti2.Nifti2PairHeader, "NIfTI 2"
+    elif single or start[344:347] == b"ni1":
+        kind, name = nibabel.Nifti1Header if single else nibabel.nifti1.Nifti1PairHeader, "NIfTI"
+    else:
+        kind, name = nibabel.Spm2AnalyzeHeader, "Analyze"
+    with quietly("nibabel.global"), unwarned("nibabel"), home.open() as handle:
+        header = kind.from_fileobj(handle)
+    shape, dtype = header.get_data_shape()[::-1], header.get_data_dtype()
+    axes, metadata = _AXES[: len(shape)][::-1], Metadata()
+    if dtype.names:
+        shape, axes, dtype = (*shape, len(dtype.names)), f"{axes}S", np.dtype("u1")
+        metadata = Metadata(colour="rgb", alpha="straight" if shape[-1] == 4 else None)
+    if "Y" not in axes:
+        raise InputError(f"{file.name} has shape {shape}; an image needs two axes or more")
+    offset = header.get_data_offset() or (header.single_vox_offset if single else 0)
+    stored = plain_samples(file, offset, shape, dtype, axes)
+    stored.format, stored.locations = name, tuple(dict.fromkeys((file.location, home.location)))
+    stored.metadata = _meaning(metadata, header, axes)
+    stored.notes = (f"its axes are {axes}, as in the file: the reverse of nibabel's order",)
+    extensions = {str(one.get_code()): one.content for one in getattr(header, "extensions", ())}
+    describe(stored, {name: dict(header), "NIfTI extensions": extensions, **_sidecars(file)})
+    return single_image(stored, settings)
+
+
+def _meaning(metadata: Metadata, header: Any, axes: str) -> Metadata:
+    length, time = header.get_xyzt_units() if "xyzt_units" in header else ("mm", None)
+    for axis, step in zip("XYZT", header.get_zooms(), strict=False):
+        first = float(header["toffset"]) if axis == "T" and "toffset" in header else 0
+        unit = {"usec": "us"}.get(time, time) if axis == "T" else length
+        metadata = stepped(metadata, axis, float(str(step)), unit, first)
+    slope, intercept = header.get_slope_inter()
+    if slope is not None and not metadata.colour:
+        metadata = with_scales(metadata, "", slope, intercept or 0)
+    if "sform_code" in header and (header["sform_code"] or header["qform_code"]):
+        matrix = header.get_best_affine()[:3] * _MILLIMETRES.get(length, 1)
+        moves = dict(zip(("X", "Y", "Z", ORIGIN), map(tuple, matrix.T.tolist()), strict=True))
+        if np.isfinite(matrix).all():
+            affine = {axis: move for axis, move in moves.items() if axis in (*axes, ORIGIN)}
+            metadata = replace(metadata, affine=affine, crs="RAS")
+    return metadata
+
+
+def _sidecars(file: File) -> dict[str, bytes]:
+    """Those of BIDS: the acquisition's settings, and diffusion gradients."""
+    stem = re.sub(r"\.(nii|img)(\.\w+)?$", "", file.location)
+    beside = {suffix: File(stem + suffix) for suffix in (".json", ".bval", ".bvec") if "?" not in stem}
+    return {
+        f"sidecar {suffix}": one.read(0, _MAX_SIDECAR)
+        for suffix, one in beside.items()
+        if kind_of(one.location) == "file"
+    }
