@@ -17,7 +17,7 @@ from stpdask.sweeps.results import row_of, write_results
 
 
 def sweep(config: Any, *, set: Any = (), fail_fast: bool = False, **options: Any) -> Report:
-    """Run a grid of `decompose` and `compress` settings over inputs. Runs that are done are skipped.
+    """Run a grid of `decompose`, `compress` and `restore` settings over inputs. Finished runs are skipped.
 
     Parameters
     ----------

@@ -9,15 +9,15 @@ from typing import Any
 from stpdask.base.errors import InputError
 from stpdask.base.locations import is_url, redact
 from stpdask.base.report import to_json_value
-from stpdask.base.settings import RunSettings, parse
-from stpdask.base.spelling import parse_whole
+from stpdask.base.settings import RunSettings, evaluate, parse
+from stpdask.base.spelling import parse_metrics, parse_whole
 from stpdask.base.yaml_files import Document, Place, parse_yaml, read_yaml
 from stpdask.sweeps.grid import Point, expand_grid
 from stpdask.sweeps.inputs import Input, expand_inputs, locate
 
 RUN_KEYS = ("workers", "memory", "scratch", "scheduler", "cluster", "wait")
 KEYS = ("inputs", "grid", "output", "metrics", "repeats", "share", "keep_stores", *RUN_KEYS)
-METRICS = ("model_error", "relative_error", "psnr", "ssim")
+METRICS = ("model_error", *evaluate.METRICS)
 MAX_REPEATS = 100
 
 
@@ -125,11 +125,10 @@ def _override(document: Document, text: str) -> None:
 
 
 def _metrics(document: Document, value: Any) -> tuple[str, ...]:
-    names = [str(name).lower().replace("-", "_") for name in (value if isinstance(value, list) else [value])]
-    for index, name in enumerate(names):
-        if name not in METRICS:
-            raise document.error(("metrics", index), f"unknown metric '{name}'; known: {', '.join(METRICS)}")
-    return tuple(name for name in METRICS if name in names)
+    try:
+        return () if value == [] else parse_metrics(value, METRICS)
+    except ValueError as error:
+        raise document.error(("metrics",), str(error)) from None
 
 
 def _repeats(document: Document, value: Any) -> int:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from stpdask.api.many import failure, is_small, side_by_side
-from stpdask.api.session import Caller, Session, caller
+from stpdask.api.session import Session
 from stpdask.base.errors import StpdaskError
 from stpdask.base.progress import Progress
 from stpdask.base.settings import RunSettings
@@ -95,7 +95,6 @@ class Execution:
     def _run_group(
         self, key: str, points: list[Point], opened: Opened, staged: _Staged, beside: bool
     ) -> None:
-        caller.set(Caller(workers=self.session.workers))
         with self.records.claim(key) as mine, self._using(staged):
             # Another process may have finished them since they were found due.
             points = [point for point in points if self.records.status(point, opened.fingerprint) != "done"]
@@ -154,6 +153,8 @@ class Execution:
             else f"error {record['relative_error']:.4g}, {record['seconds']:.2f} s"
         )
         self.session.progress.note(f"{point.id}  {point.input.name}  {point.label}: {outcome}")
+        for text in record.get("warnings", ()):
+            self.session.progress.warn(f"{point.label}: {text}")
         if failed and self.fail_fast:
             self._halt.set()
             self.session.workers.close()

@@ -12,10 +12,17 @@ from typing import Any
 from stpdask.base.errors import InputError
 from stpdask.base.keywords import with_keywords
 from stpdask.base.settings import CompressSettings, DecomposeSettings, Settings, parse
+from stpdask.base.settings.restore import DamageSettings, RestoreSettings
 from stpdask.base.yaml_files import Document, Place
 from stpdask.sweeps.inputs import Input
 
-COMMANDS: dict[str, type[Settings]] = {"decompose": DecomposeSettings, "compress": CompressSettings}
+COMMANDS: dict[str, type[Settings]] = {
+    "decompose": DecomposeSettings,
+    "compress": CompressSettings,
+    "restore": DamageSettings,
+}
+TARGETS = ("rank", "max_error", "psnr", "ratio", "max_abs_error")
+DAMAGE = tuple(key for key in DamageSettings.model_fields if key not in RestoreSettings.model_fields)
 KEYS = ("command", "inputs", *dict.fromkeys(key for group in COMMANDS.values() for key in group.model_fields))
 MAX_RUNS = 10_000
 
@@ -45,7 +52,11 @@ class Point:
 
     @property
     def label(self) -> str:
-        return " ".join([self.command, *(f"{key}={spell(key, value)}" for key, value in self.chosen.items())])
+        return self.label_without("")
+
+    def label_without(self, name: str) -> str:
+        settings = (f"{key}={spell(key, value)}" for key, value in self.chosen.items() if key != name)
+        return " ".join([self.command, *settings])
 
     def resolved(self) -> dict[str, Any]:
         values = {
@@ -59,6 +70,8 @@ def spell(key: str, value: Any) -> str:
     """A setting as its flag takes it."""
     if isinstance(value, tuple | list):
         return ("x" if key == "block" else ",").join(map(str, value))
+    if isinstance(value, bool):
+        return str(value).lower()
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
@@ -71,7 +84,7 @@ def expand_grid(document: Document, entries: Any, inputs: tuple[Input, ...]) -> 
         lists = {key: value if isinstance(value, list) else [value] for key, value in keys.items()}
         for key in (key for key, values in lists.items() if not values):
             raise document.error((*place, key), f"'{key}' is an empty list, which gives no runs")
-        for key in (key for key in ("rank", "max_error", "psnr", "ratio") if lists.get(key) == [None]):
+        for key in (key for key in TARGETS if lists.get(key) == [None]):
             raise document.error((*place, key), f"'{key}' has no value")
         tied = _tied(document, place, lists.pop("inputs", [None]), inputs)
         total += len(tied) * math.prod(map(len, lists.values()))
@@ -80,7 +93,7 @@ def expand_grid(document: Document, entries: Any, inputs: tuple[Input, ...]) -> 
         grids.append((place, lists, tied))
     points: dict[Input, dict[str, Point]] = {source: {} for source in inputs}
     for place, lists, tied in grids:
-        guess = "compress" if lists.keys() & {"psnr", "ratio", "data_range"} else "decompose"
+        guess = max(COMMANDS, key=lambda name: len(lists.keys() & COMMANDS[name].model_fields.keys()))
         for command in (str(name).lower() for name in lists.pop("command", [guess])):
             for settings, source in itertools.product(_settings(document, place, command, lists), tied):
                 point = Point(source, command, settings)
@@ -100,7 +113,9 @@ def _tied(document: Document, place: Place, names: list[Any], inputs: tuple[Inpu
 
 def _settings(document: Document, place: Place, command: str, lists: dict[str, list[Any]]) -> list[Settings]:
     if command not in COMMANDS:
-        raise document.error((*place, "command"), f"'command' must be decompose or compress, not '{command}'")
+        raise document.error(
+            (*place, "command"), f"'command' must be one of {', '.join(COMMANDS)}, not '{command}'"
+        )
     group, checked = COMMANDS[command], {}
     for key, values in lists.items():
         if key not in group.model_fields:

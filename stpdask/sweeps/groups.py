@@ -8,18 +8,29 @@ from typing import Any
 
 from stpdask.api.compress import compress
 from stpdask.api.decompose import decompose
-from stpdask.api.evaluate import measure, source_of
-from stpdask.api.many import failure
+from stpdask.api.evaluate import measure, score, source_of
+from stpdask.api.many import Transcript, failure
+from stpdask.api.restore import restore
 from stpdask.api.results import Result, model_of
+from stpdask.api.session import Caller, caller, start_session
 from stpdask.api.shared_fit import share_ranks
+from stpdask.base.compiling import compile_seconds
 from stpdask.base.errors import StpdaskError
+from stpdask.base.report import Report
 from stpdask.base.settings import EvaluateSettings, ReadSettings, RunSettings
+from stpdask.base.settings.restore import RestoreSettings
 from stpdask.cluster.meter import MemoryMeter
 from stpdask.cluster.workers import Workers
+from stpdask.io.opening import open_source
+from stpdask.io.readers.damaged import Damaged
 from stpdask.io.source import Source
 from stpdask.sweeps.grid import Point
 from stpdask.sweeps.pictures import Gallery
 from stpdask.sweeps.records import Record, Records
+from stpdask.sweeps.results import QUALITY, RESTORED
+
+Outcome = Result | Report | Exception
+_FROM_INFO = ("block", "terms", "model_error", "cr", "stored_bytes", "compression_ratio", *QUALITY)
 
 
 def group_key(point: Point, share: bool) -> str:
@@ -27,6 +38,11 @@ def group_key(point: Point, share: bool) -> str:
     if not (share and point.command == "decompose" and point.settings.block and point.settings.rank):
         return point.id
     return Point(point.input, point.command, point.settings.model_copy(update={"rank": None})).id
+
+
+def _seconds_since(start: float) -> float:
+    """Without compiling, which only a machine's first run pays for."""
+    return max(time.perf_counter() - start - compile_seconds(start), 0.0)
 
 
 @dataclass(frozen=True)
@@ -44,20 +60,21 @@ class Bench:
 
     def run(self, points: list[Point]) -> None:
         """Report each point as soon as it is done or has failed."""
-        waiting = list(points)
+        waiting, said = list(points), Transcript()
+        caller.set(Caller(workers=self.workers, progress=said))
         times: dict[str, list[float]] = {point.id: [] for point in points}
         try:
             for repeat in range(self.records.config.repeats, 0, -1):
                 for point, outcome, seconds, peak in self._compute(list(waiting)):
                     times[point.id].append(seconds)
                     if repeat == 1 or isinstance(outcome, Exception):
-                        cost = {
+                        facts = {
                             "seconds": round(statistics.median(times[point.id]), 3),
                             "peak_memory_bytes": peak,
+                            "shared": self.shared or len(points) > 1,
+                            "warnings": list(dict.fromkeys(said.warnings)),
                         }
-                        record = self._record(
-                            point, outcome, {**cost, "shared": self.shared or len(points) > 1}
-                        )
+                        record = self._record(point, outcome, facts)
                         waiting.remove(point)
                         self.report(point, record)
                 if not waiting:
@@ -66,59 +83,76 @@ class Bench:
             for point in waiting:
                 self.report(point, failure(error))
 
-    def _compute(self, points: list[Point]) -> Iterator[tuple[Point, Result | Exception, float, int]]:
+    def _compute(self, points: list[Point]) -> Iterator[tuple[Point, Outcome, float, int]]:
         """Each point's result, its seconds with the shared ones included, and the peak memory."""
-        reading, start = points[0].input.reading, time.perf_counter()
         with MemoryMeter(self.workers) as meter:
+            start = time.perf_counter()
             if len(points) == 1:
-                (point,) = points
-                command: Any = decompose if point.command == "decompose" else compress
-                options = point.values | reading.model_dump() | self.running.model_dump(exclude_none=True)
-                result = command(self.source, self._store(point), overwrite=True, **options)
-                yield point, result, time.perf_counter() - start, meter.peak
+                outcome = self._alone(points[0])
+                yield points[0], outcome, _seconds_since(start), meter.peak
                 return
-            with share_ranks(self.source, [point.settings for point in points], reading, self.running) as fit:
-                common, peak = time.perf_counter() - start, meter.peak
+            settings, reading = [point.settings for point in points], points[0].input.reading
+            with share_ranks(self.source, settings, reading, self.running) as fit:
+                common, peak = _seconds_since(start), meter.peak
                 for point in points:
                     start = time.perf_counter()
                     try:
-                        result = fit.write(point.settings, self._store(point))
+                        outcome = fit.write(point.settings, self._store(point))
                     except StpdaskError as error:
-                        result = error
-                    yield point, result, common + time.perf_counter() - start, peak
+                        outcome = error
+                    yield point, outcome, common + _seconds_since(start), peak
+
+    def _alone(self, point: Point) -> Outcome:
+        command: Any = {"decompose": decompose, "compress": compress, "restore": restore}[point.command]
+        source, settings = self.source, dict(point.settings)
+        if point.command == "restore":
+            source = Damaged(source, point.settings)
+            settings = {key: settings[key] for key in RestoreSettings.model_fields}
+        options = settings | dict(point.input.reading) | dict(self.running)
+        outcome: Outcome = command(source, self._store(point), overwrite=True, **options)
+        return outcome
 
     def _store(self, point: Point) -> str:
         return f"{self.records.root.location}/{self.records.store(point)}"
 
-    def _record(self, point: Point, result: Result | Exception, cost: Record) -> Record:
-        if isinstance(result, Exception):
-            return failure(result)
-        config, model, info = self.records.config, model_of(result), result.info()
-        figures = {name: info.get(name) for name in _FROM_INFO}
-        figures["error_kind"] = "measured" if config.measures or "relative_error" in info else "model"
-        figures["relative_error"] = info.get("relative_error", result.model_error)
+    def _record(self, point: Point, outcome: Outcome, facts: Record) -> Record:
+        if isinstance(outcome, Exception):
+            return failure(outcome)
+        keep, store = self.records.config.keep_stores, self.records.store(point)
         try:
-            if config.measures:
-                wanted = EvaluateSettings(
-                    metrics=None if "ssim" in config.metrics else ("relative_error", "psnr")
-                )
-                source, holes = source_of(model, self.source, ReadSettings())
-                measured = measure(source, model, self.running, wanted, holes)
-                figures |= {name: measured.get(name) for name in ("relative_error", "psnr", "ssim")}
-            self.gallery.add(point, model)
+            figures = (self._of_store if isinstance(outcome, Result) else self._of_restored)(point, outcome)
         except StpdaskError as error:
             return failure(error)
         finally:
-            if not config.keep_stores:
-                self.records.root.remove(self.records.store(point))
-        return {
-            "status": "ok",
-            **figures,
-            **cost,
-            "store": self.records.store(point) if config.keep_stores else None,
-        }
+            if not keep:
+                self.records.root.remove(store)
+        return {"status": "ok", **figures, **facts, "store": store if keep else None}
 
+    @property
+    def _wanted(self) -> EvaluateSettings:
+        """All but SSIM come at no cost with any one."""
+        cheap = ("relative_error", "psnr", "max_abs_error")
+        return EvaluateSettings(metrics=None if "ssim" in self.records.config.metrics else cheap)
 
-_FROM_INFO = (
-    "block", "terms", "transform", "model_error", "psnr", "cr", "stored_bytes", "compression_ratio",
-)  # fmt: skip
+    def _of_store(self, point: Point, result: Any) -> Record:
+        model, info, measures = model_of(result), result.info(), self.records.config.measures
+        figures = {name: info.get(name) for name in _FROM_INFO}
+        figures["transform"] = point.values.get("transform", info.get("transform"))
+        figures["error_kind"] = "measured" if measures or "relative_error" in info else "model"
+        figures["relative_error"] = info.get("relative_error", result.model_error)
+        if measures:
+            source, holes = source_of(model, self.source, ReadSettings())
+            measured = measure(source, model, self.running, self._wanted, holes)
+            figures |= {name: measured.get(name) for name in QUALITY}
+        self.gallery.add(point, model)
+        return figures
+
+    def _of_restored(self, point: Point, report: Any) -> Record:
+        """Against the clean input. There is no model, so it is measured whatever the metrics."""
+        restored = open_source(self._store(point), ReadSettings(axes=self.source.layout.axes))
+        with start_session(self.running) as session:
+            measured = score(session, self.source, restored, self._wanted, self.source.metadata)
+            with session.run(restored) as run:
+                self.gallery.add_restored(point, Damaged(self.source, point.settings), restored, run)
+        figures = {name: measured.get(name) for name in QUALITY} | {name: report[name] for name in RESTORED}
+        return {**figures, "error_kind": "measured"}

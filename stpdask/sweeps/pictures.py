@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from stpdask.base.folders import Folder
 from stpdask.base.grid import ceil_div
-from stpdask.base.raster import Window
+from stpdask.base.raster import Raster, Window
 from stpdask.base.settings import ViewSettings
 from stpdask.io.source import Source
 from stpdask.kernels.holes import find_holes
@@ -48,7 +48,7 @@ class Gallery:
         self._crop = Window(
             slice(top, min(top + CROP_SIDE, rows)), slice(left, min(left + CROP_SIDE, columns)), self._slices
         )
-        self._original = self._numbers(source.read(self._crop))
+        self._original = self._cropped(source)
         seen = np.concatenate([array[np.isfinite(array)] for array in (small, self._original)])
         if layout.dtype == np.uint8 and not source.metadata.bits:
             self._low, self._span = 0.0, 255.0
@@ -62,16 +62,26 @@ class Gallery:
         unit = math.lcm(*model.block)
         size = max(1, round(self._size / unit)) * unit if self._size >= 0.7 * unit else self._size
         shrunk = view(model, ViewSettings(slices=(self._slices.start, self._slices.stop), downsample=size))
-        crop = self._numbers(model.read(self._crop))
-        self._save(point.id, self._numbers(shrunk.read(Window.whole(shrunk.layout.tensor_shape))), crop)
+        self._compare(point, shrunk.read(Window.whole(shrunk.layout.tensor_shape)), model)
+
+    def add_restored(self, point: Point, damaged: Source, restored: Source, run: Run) -> None:
+        self._compare(point, overview(run, restored, self._slices, self._size), restored)
+        self._write(f"{point.id}-damaged.png", (self._cropped(damaged) - self._low) / self._span)
+
+    def _compare(self, point: Point, small: NDArray[Any], copy: Raster) -> None:
+        crop = self._cropped(copy)
+        self._save(point.id, self._numbers(small), crop)
         error = np.nan_to_num(np.abs(crop - self._original)).max(axis=2, keepdims=True) / (
             ERROR_SCALE * self._span
         )
         self._write(f"{point.id}-error.png", 3 * error - np.arange(3))  # black, red, yellow, white
 
-    def _numbers(self, pixels: NDArray[Any]) -> NDArray[np.float64]:
+    def _cropped(self, raster: Raster) -> NDArray[np.float64]:
+        return self._numbers(raster.read(self._crop), raster.mask(self._crop))
+
+    def _numbers(self, pixels: NDArray[Any], mask: NDArray[np.bool_] | None = None) -> NDArray[np.float64]:
         """Real, with NaN for holes."""
-        codes = find_holes(pixels, self._metadata)
+        codes = find_holes(pixels, self._metadata, mask)
         values = (np.abs(pixels) if pixels.dtype.kind == "c" else pixels).astype(float)
         return values if codes is None else np.where(codes == 0, values, np.nan)
 

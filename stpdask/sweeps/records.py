@@ -46,7 +46,8 @@ class Records:
             raise InputError(f"output {self.root.name}: cannot be written: {cause_of(error)}") from None
 
     def store(self, point: Point) -> str:
-        return f"stores/{point.id}.stp.zarr" if self.config.keep_stores else f"{STATE}/stores/{point.id}"
+        name = f"stores/{point.id}{'.zarr' if point.command == 'restore' else '.stp.zarr'}"
+        return name if self.config.keep_stores else f"{STATE}/{name}"
 
     def read(self, point: Point) -> Record | None:
         try:

@@ -1,12 +1,13 @@
 """report.html: one file that needs no network."""
 
 import base64
+import math
 from importlib.resources import files
 from typing import Any
 
 from stpdask.base.grid import share
 from stpdask.base.report import Report
-from stpdask.sweeps.charts import chart
+from stpdask.sweeps.charts import charts
 from stpdask.sweeps.pictures import CROP_SIDE, ERROR_SCALE, input_key
 from stpdask.sweeps.records import Records
 from stpdask.sweeps.table import HEADINGS, describe, figure
@@ -26,15 +27,21 @@ def write_report(records: Records, rows: list[Report]) -> None:
     import jinja2
 
     def pictures(key: str) -> dict[str, str]:
-        names = (name for name in ("overview.jpg", "crop.png", "error.png") if folder.exists(f"{key}-{name}"))
+        names = (
+            name
+            for name in ("overview.jpg", "crop.png", "error.png", "damaged.png")
+            if folder.exists(f"{key}-{name}")
+        )
         return {name[:-4]: _embedded(name[-3:], folder.read(f"{key}-{name}")) for name in names}
 
     folder, config = records.state.child("pictures"), records.config
     done: dict[str, list[Any]] = {}
-    for row in sorted((row for row in rows if row["status"] == "ok"), key=lambda row: row["stored_bytes"]):
+    for row in sorted(
+        (row for row in rows if row["status"] == "ok"), key=lambda row: row["stored_bytes"] or math.inf
+    ):
         done.setdefault(row["input"], []).append(row)
     pictured = [source for source in config.inputs if source.name in done][:MAX_INPUTS]
-    sections = []
+    sections, points = [], {point.id: point for point in config.points}
     for source in pictured:
         runs = done[source.name]
         count = min(len(runs), MAX_PICTURED_RUNS // len(pictured))
@@ -42,7 +49,7 @@ def write_report(records: Records, rows: list[Report]) -> None:
         sections.append(
             {
                 "name": source.name,
-                "chart": _embedded("svg", chart(runs)),
+                "charts": [_embedded("svg", svg) for svg in charts([(points[row.id], row) for row in runs])],
                 "original": pictures(input_key(source)),
                 "runs": [(row, pictures(row["id"])) for row in shown],
                 "omitted": len(runs) - count,

@@ -3,67 +3,52 @@
 import csv
 import io
 import json
+import math
 import re
 from typing import Any
 
 import yaml
 
-from stpdask.base.report import Report
-from stpdask.sweeps.grid import Point, spell
+from stpdask.base.report import Report, to_json_value
+from stpdask.sweeps.grid import COMMANDS, Point, spell
 from stpdask.sweeps.records import Record, Records
 
-SETTINGS = (
-    "block",
-    "rank",
-    "terms",
-    "transform",
-    "solver",
-    "seed",
-    "max_error",
-    "target_psnr",
-    "target_ratio",
-    "data_range",
-)
-FIGURES = (
-    "relative_error",
-    "psnr",
-    "ssim",
-    "cr",
-    "stored_bytes",
-    "compression_ratio",
-    "seconds",
-    "peak_memory_bytes",
-)
-COLUMNS = (
-    "id",
-    "input",
-    "command",
-    *SETTINGS,
-    "status",
-    *FIGURES,
-    "shared",
-    "model_error",
-    "error_kind",
-    "store",
-    "message",
-)
+QUALITY = ("relative_error", "psnr", "ssim", "max_abs_error", "worst_slice", "worst_slice_psnr")
+RESTORED = ("filled", "unfilled", "replaced", "held_out_psnr")
+
+
+def column_of(setting: str) -> str:
+    """A target that is also a figure gets a name of its own."""
+    return f"target_{setting}" if setting in ("psnr", "ratio", "max_abs_error") else setting
+
+
+_FIRST = (
+    "id", "input", "command", "block", "rank", "terms", "transform", "solver", "seed", "max_error",
+    "target_psnr", "target_ratio", "data_range", "status", "relative_error", "psnr", "ssim", "cr",
+    "stored_bytes", "compression_ratio", "seconds", "peak_memory_bytes", "shared", "model_error",
+    "error_kind", "store", "message",
+)  # fmt: skip
+"""These keep their places for programs that count columns."""
+SETTINGS = tuple(dict.fromkeys(column_of(key) for group in COMMANDS.values() for key in group.model_fields))
+COLUMNS = tuple(dict.fromkeys((*_FIRST, *SETTINGS, *QUALITY, *RESTORED, "warnings")))
 
 
 def row_of(point: Point, record: Record) -> Report:
     """The block, terms and transform are those used, where the command chose them."""
-    settings = {
-        f"target_{key}" if key in ("psnr", "ratio") else key: value for key, value in point.values.items()
-    }
+    settings = {column_of(key): value for key, value in point.values.items()}
     found = {"id": point.id, "input": point.input.name, "command": point.command, **settings}
     found |= {key: value for key, value in record.items() if value is not None}
-    values = ((key, found.get(key)) for key in COLUMNS)
-    return Report(
-        {key: spell(key, value) if isinstance(value, list | tuple) else value for key, value in values}
-    )
+    if found.get("relative_error") == 0 and found.get("worst_slice") is not None:  # JSON has no infinity
+        found |= {"psnr": math.inf, "worst_slice_psnr": math.inf}
+    row = Report({key: found.get(key) for key in COLUMNS})
+    row.update({key: spell(key, row[key]) for key in SETTINGS if isinstance(row[key], list | tuple)})
+    return row
 
 
 def _cell(value: Any) -> Any:
     """A spreadsheet would run text that starts like a formula."""
+    if isinstance(value, list):
+        value = " | ".join(value)
     if isinstance(value, bool):
         return str(value).lower()
     return f"'{value}" if isinstance(value, str) and re.match(r"[\t\r\n]|\s*[-=+@＝＋－＠]", value) else value
@@ -74,7 +59,7 @@ def write_results(records: Records, rows: list[Report]) -> None:
     csv.writer(table).writerows([COLUMNS, *([_cell(row[key]) for key in COLUMNS] for row in rows)])
     files = {
         "results.csv": table.getvalue(),
-        "results.json": json.dumps(rows, indent=1, allow_nan=False) + "\n",
+        "results.json": json.dumps(to_json_value(rows), indent=1, allow_nan=False) + "\n",
         "config.resolved.yaml": yaml.dump(
             records.config.resolved(), Dumper=_Dumper, sort_keys=False, default_flow_style=None
         ),

@@ -1,23 +1,33 @@
 """The columns that people read, for the terminal and the report."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 from stpdask.base.report import Report, format_bytes
-from stpdask.sweeps.grid import spell
-from stpdask.sweeps.results import SETTINGS
+from stpdask.sweeps.grid import COMMANDS, spell
+from stpdask.sweeps.results import SETTINGS, column_of
 
 HEADINGS = {
     "relative_error": "error",
     "psnr": "PSNR",
     "ssim": "SSIM",
+    "max_abs_error": "max error",
+    "worst_slice_psnr": "worst slice",
     "cr": "Cr",
     "stored_bytes": "size",
     "compression_ratio": "ratio",
     "seconds": "seconds",
     "peak_memory_bytes": "memory",
 }
-_USUAL = {"terms": 1, "transform": "dft", "solver": "auto", "seed": 0}
+_USUAL = {
+    **{
+        column_of(key): field.default
+        for group in COMMANDS.values()
+        for key, field in group.model_fields.items()
+    },
+    "terms": 1,
+}
 
 
 def describe(row: Mapping[str, Any]) -> str:
@@ -31,13 +41,13 @@ def describe(row: Mapping[str, Any]) -> str:
 def figure(row: Mapping[str, Any], key: str) -> str:
     """A star marks a time that was shared."""
     value = row[key]
-    if value is None:
-        return "∞" if key == "psnr" and row["relative_error"] == 0 else ""
+    if value is None or value == math.inf:
+        return "∞" if value else ""
     if key.endswith("bytes"):
         return format_bytes(value)
     if key == "seconds":
         return f"{value:.2f}{'*' * row['shared']}"
-    return f"{value:.2f}" if key in ("psnr", "compression_ratio") else f"{value:.4g}"
+    return f"{value:.2f}" if key in ("psnr", "worst_slice_psnr", "compression_ratio") else f"{value:.4g}"
 
 
 def columns(rows: list[Report]) -> dict[str, list[str]]:

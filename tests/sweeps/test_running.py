@@ -1,8 +1,10 @@
 import csv
 import json
+import math
 import os
 import shutil
 import signal
+import time
 from collections import Counter
 
 import numpy as np
@@ -10,7 +12,11 @@ import pytest
 from PIL import Image
 
 import stpdask
+from stpdask.base import compiling
+from stpdask.base.settings import RunSettings
 from stpdask.passes import runner
+from stpdask.sweeps import charts, config, groups
+from stpdask.sweeps.results import QUALITY
 from tests.pictures import noise, photograph
 from tests.system import contents, need, one_line, started, until
 
@@ -69,12 +75,61 @@ def test_rows_hold_what_evaluate_measures(folder):
     assert report.runs == json.loads((folder / "out" / "results.json").read_text())
     for row, written in zip(report.runs, table(), strict=True):
         measured = stpdask.evaluate(photograph(200, 301)[10:150, 20:200], f"out/{row.store}")
-        for name in ("relative_error", "psnr", "ssim", "stored_bytes", "compression_ratio"):
+        for name in (*QUALITY, "stored_bytes", "compression_ratio"):
             assert float(written[name]) == row[name] == pytest.approx(measured[name])
         assert row.seconds > 0 and row.peak_memory_bytes > 1e7 and row.block
     assert (report.runs[2].target_psnr, report.runs[2].cr) == (30, None)
     again = stpdask.sweep("out/config.resolved.yaml")
     assert (again.computed, again.runs) == (0, report.runs)
+
+
+def test_restorations_are_scored_against_the_clean_input(folder):
+    clean = photograph(64, 80)
+    np.save("a.npy", clean)
+    with pytest.warns(stpdask.StpdaskWarning, match="add_noise=20: .*only copied"):
+        half, most, noisy = sweep([{"drop_samples": [0.5, 0.8]}, {"add_noise": 20}], metrics="psnr").runs
+    restored = stpdask.read(f"out/{half.store}").data.compute()
+    assert half.psnr == pytest.approx(10 * np.log10(255**2 / np.mean((restored - clean.astype(float)) ** 2)))
+    assert half.filled == pytest.approx(clean.size / 2, rel=0.05) and half.psnr > most.psnr > 20
+    assert (half.command, half.drop_samples, half.stored_bytes) == ("restore", 0.5, None)
+    assert noisy.psnr == pytest.approx(20 * np.log10(255 / 20), abs=0.7)  # nothing asked for its removal
+    assert "only copied" in noisy.warnings[0] and "only copied" in table()[2]["warnings"]
+    assert (folder / "out" / "report.html").read_text().count("data:image/svg") == 2
+
+
+def test_an_exact_copy_has_an_infinite_psnr(folder):
+    np.save("a.npy", np.full((30, 30), 7, "uint8"))
+    assert sweep({"block": 2, "rank": 1}).runs[0].psnr == float(table()[0]["psnr"]) == math.inf
+    assert json.loads((folder / "out" / "results.json").read_text())[0]["psnr"] is None
+
+
+def test_compiling_is_no_part_of_the_seconds(monkeypatch):
+    def compile_first(*arguments, **options):
+        result = stpdask.decompose(*arguments, **options)
+        time.sleep(0.2)
+        compiling.record(time.perf_counter() - start)
+        return result
+
+    start = time.perf_counter()
+    monkeypatch.setattr(groups, "decompose", compile_first)
+    assert sweep({"block": 4, "rank": 2}, metrics="model_error").runs[0].seconds < 0.2
+
+
+def test_runs_that_differ_in_one_setting_make_a_curve():
+    grid = [
+        {"block": [1, 4], "rank": [2, 3]},
+        {"block": 8, "rank": 2, "terms": [1, 2, 4]},
+        {"psnr": [30, 40]},
+        {"command": "compress"},
+    ]
+    points = config.load_config({"inputs": "a.npy", "grid": grid}, (), RunSettings()).points
+    assert {label: len(runs) for label, runs in charts.curves([(point, {}) for point in points])} == {
+        "decompose block=1x1, by rank": 2,
+        "decompose block=4x4, by rank": 2,
+        "decompose block=8x8 rank=2, by terms": 3,
+        "compress, by psnr": 2,
+        "compress": 1,
+    }
 
 
 def test_a_second_call_runs_only_what_is_new_or_stale(passes):
@@ -191,7 +246,7 @@ def test_the_report_in_a_browser(folder):
         def sizes():
             page.get_by_role("button", name="size").click()
             return page.evaluate(
-                "[...document.querySelectorAll('tbody tr')].map(row => row.cells[7].dataset.value)"
+                "[...document.querySelectorAll('tbody tr')].map(row => row.cells[9].dataset.value)"
             )
 
         ascending, descending = sizes(), sizes()
