@@ -10,6 +10,7 @@ import click
 import stpdask
 from stpdask.base import settings as groups
 from stpdask.base.report import Report, to_json_value
+from stpdask.base.settings.restore import MaskSettings, RestoreSettings
 from stpdask.base.settings.viewer import ViewerSettings
 from stpdask.cli.printing import print_report
 from stpdask.version import VERSION
@@ -24,13 +25,18 @@ COMMANDS: dict[str, tuple[str, tuple[type[groups.Settings], ...], str]] = {
     ),
     "compress": (
         "SRC STORE",
-        (groups.CompressSettings, _READ, _OUTPUT, _RUN),
+        (groups.CompressSettings, groups.BatchSettings, _READ, _OUTPUT, _RUN),
         "Store SRC in few bytes, at a promised quality or size.",
     ),
     "reconstruct": (
         "STORE OUT",
         (groups.ViewSettings, groups.FormatSettings, _OUTPUT, _RUN),
         "Write a store's pixels, in the format of OUT's suffix.",
+    ),
+    "restore": (
+        "SRC OUT",
+        (MaskSettings, RestoreSettings, groups.FormatSettings, _READ, _OUTPUT, _RUN),
+        "Fill the holes of SRC, and on request replace outliers and remove noise.",
     ),
     "evaluate": ("SRC STORE", (groups.EvaluateSettings, _READ, _RUN), "Measure a store against its source."),
     "factors": (
