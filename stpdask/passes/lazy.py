@@ -68,16 +68,18 @@ def _bounds(index: Any, side: int) -> tuple[slice, Any]:
     return slice(low, high + 1), places - low
 
 
-def lazy_chunks(raster: Raster, samples: int = CHUNK_SAMPLES) -> tuple[int, ...]:
+def lazy_chunks(raster: Raster, samples: int | None = None) -> tuple[int, ...]:
     """In the raster's own axis order."""
     layout = raster.layout
     shape = layout.tensor_shape
     large = min(math.prod(shape) // MANY_CHUNKS, LARGE_CHUNK_BYTES // layout.dtype.itemsize)
-    tile = choose_tile(shape, raster.chunks, raster.chunks, max(samples, large), lambda tile: True)
+    tile = choose_tile(
+        shape, raster.chunks, raster.chunks, max(samples or CHUNK_SAMPLES, large), lambda tile: True
+    )
     return array_shape(layout, tile)
 
 
-def lazy_array(raster: Raster, samples: int = CHUNK_SAMPLES) -> "Array":
+def lazy_array(raster: Raster, samples: int | None = None) -> "Array":
     """The raster in its own shape and axis order. A slice of it reads only the samples it covers."""
     import dask.array as da
 
