@@ -66,7 +66,7 @@ class Session:
     def expect(self, core_seconds: float) -> None:
         """Say, before planning, about how long the work would take on one core.
 
-        A short job is spared the start of worker processes. For a long one they begin to start now.
+        A short job is spared the start of worker processes. Those of a long one start during `plan`.
         """
         if not self.lent:
             self.workers = self.workers.suited_to(core_seconds)
@@ -84,6 +84,8 @@ class Session:
 
     def plan(self, make: Callable[[Capacity], T]) -> T:
         """Where the number of workers is ours to choose, fewer are tried before a plan is refused."""
+        if not self.lent and not self.settings.dry_run:
+            self.workers.prepare()
         while True:
             try:
                 return make(self.workers.capacity)
@@ -95,6 +97,7 @@ class Session:
                     self.progress.hold(
                         "The budget has no room for worker processes, so the work runs in this one"
                     )
+                self.workers.close()
                 self.workers = smaller
 
     def dry_run(self, task_bytes: int, scratch_bytes: int, **plan: Any) -> Report:
@@ -157,7 +160,7 @@ def require_space(folder: Folder, needed: int) -> None:
 
 @contextmanager
 def start_session(settings: RunSettings, light: bool = False) -> Iterator[Session]:
-    """Workers start with the first pass, so whatever is refused before that is refused quickly.
+    """Workers start with the plan or the first pass, so a bad input or output is refused quickly.
 
     A `light` job is over before worker processes would have started, so it runs on threads unless
     ``--workers`` or a cluster is given.

@@ -6,13 +6,13 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from importlib.metadata import version
 from typing import Any
 
 from stpdask.api.results import Result, result_of
 from stpdask.api.session import Caller, Session, caller, require_space
 from stpdask.base.errors import InputError, cause_of
 from stpdask.base.folders import Folder, open_folder
+from stpdask.base.installed import installed_version
 from stpdask.base.locations import redact, resolve
 from stpdask.base.settings import Settings
 from stpdask.io.source import Source
@@ -35,7 +35,7 @@ def store_folder(store: Any, source: Source, overwrite: bool) -> Folder:
 
 def provenance(session: Session, run: Run, *settings: Settings) -> dict[str, Any]:
     """How a result was made. Run settings stay out: they may hold addresses, and change no result."""
-    libraries = {name: version(name) for name in ("numpy", "dask", "zarr")}
+    libraries = {name: installed_version(name) for name in ("numpy", "dask", "zarr")}
     return {
         "versions": {"stpdask": VERSION, "python": platform.python_version(), **libraries},
         "settings": {k: v for group in settings for k, v in group.model_dump(exclude_none=True).items()},

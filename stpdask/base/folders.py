@@ -84,9 +84,9 @@ def sync(path: str | Path) -> None:
             raise
 
 
-def each_of(function: Callable[[Any], T], items: list[Any]) -> list[T]:
-    """Many waits for a disk or a server overlap. A few are not worth the threads."""
-    if len(items) <= _AT_ONCE:
+def each_of(function: Callable[[Any], T], items: list[Any], few: int = _AT_ONCE) -> list[T]:
+    """Many waits for a disk or a server overlap. A `few` are not worth the threads."""
+    if len(items) <= few:
         return [function(item) for item in items]
     with ThreadPoolExecutor(_AT_ONCE) as pool:
         return list(pool.map(function, items))
@@ -162,8 +162,9 @@ class LocalFolder(Folder):
 
     def flush(self, keys: Iterable[str]) -> None:
         files = [self._path(key) for key in keys]
-        for paths in (files, {*(file.parent for file in files), self._path(), self._path().parent}):
-            each_of(retrying_stale(sync), list(paths))
+        folders = {*(file.parent for file in files), self._path(), self._path().parent}
+        # A journalling file system serves the calls that wait together with one commit.
+        each_of(retrying_stale(sync), [*files, *folders], few=2)
 
     def free_bytes(self) -> int:
         nearest = next(path for path in (self._path(), *self._path().parents) if path.exists())

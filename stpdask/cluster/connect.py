@@ -5,8 +5,7 @@ from functools import partial
 
 from stpdask.base.progress import Progress
 from stpdask.base.settings import RunSettings
-from stpdask.cluster.existing import join_scheduler, use_active_client
-from stpdask.cluster.local import LocalProcesses, local_capacity
+from stpdask.cluster.local import LocalProcesses, can_spawn, local_capacity
 from stpdask.cluster.workers import Workers
 
 
@@ -22,10 +21,15 @@ def connect(settings: RunSettings, progress: Progress, command: bool, light: boo
 
         return JobQueue(settings, progress)
     if settings.scheduler:
+        from stpdask.cluster.existing import join_scheduler
+
         return join_scheduler(settings.scheduler, settings, progress)
-    if "distributed" in sys.modules and (workers := use_active_client(settings, progress)):
-        return workers
-    return _local(settings, progress, command, command and not light, settings.workers)
+    if "distributed" in sys.modules:
+        from stpdask.cluster.existing import use_active_client
+
+        if workers := use_active_client(settings, progress):
+            return workers
+    return _local(settings, progress, command, command and not light and can_spawn(), settings.workers)
 
 
 def _local(

@@ -14,6 +14,7 @@ from stpdask.base.settings import RunSettings
 from stpdask.cluster.dashboard import serve_on_demand
 from stpdask.cluster.profile import parameters, read_profile
 from stpdask.cluster.remote import RemoteWorkers, hidden_from_ctrl_c, task_memory, wait_for_worker
+from stpdask.cluster.slurm_queue import QueueWatch
 from stpdask.plan.capacity import Capacity
 
 
@@ -95,7 +96,18 @@ class JobQueue(RemoteWorkers):
         client = self._cleanup.enter_context(Client(cluster, set_as_default=False, name="stpdask"))
         cluster.scale(jobs=max(self._minimum, 1))
         self._progress.note(f"Waiting up to {self.patience:g} s for the first of {self.describe()}")
-        wait_for_worker(client, self.patience, f"from {profile.name}", failures.check)
+
+        def submitted() -> list[str]:
+            jobs = list(cluster.workers.values()) if profile.system == "slurm" else []
+            return [str(job.job_id) for job in jobs if job.job_id]
+
+        def check() -> str:
+            failures.check()
+            queue.check()
+            return queue.remark
+
+        queue = QueueWatch(submitted, profile.name, self._progress)
+        wait_for_worker(client, self.patience, f"from {profile.name}", check)
         # A fixed size adapts too: that is what replaces a job that is pre-empted or runs out of time.
         cluster.adapt(minimum_jobs=self._minimum, maximum_jobs=self._maximum, interval="2s", wait_count=15)
         return client

@@ -1,12 +1,16 @@
 """Workers on this machine, and how a memory budget is shared among them."""
 
 import logging
-import multiprocessing
+import os
+import shutil
 import tempfile
+import threading
 from collections.abc import Callable
-from multiprocessing import resource_tracker
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
+from stpdask.base.host import temporary_name
 from stpdask.base.settings import RunSettings
 from stpdask.cluster.dashboard import serve_on_demand
 from stpdask.cluster.machine import available_cores, available_memory
@@ -47,6 +51,11 @@ def local_capacity(settings: RunSettings, processes: bool, command: bool = False
     return Capacity(slots, (budget - overhead) // slots, overhead)
 
 
+def can_spawn() -> bool:
+    """Windows has its own way to start a process. Some embedded Pythons have none."""
+    return os.name != "posix" or find_spec("_posixsubprocess") is not None
+
+
 class LocalProcesses(RemoteWorkers):
     """A LocalCluster of single-threaded workers that listens on loopback only."""
 
@@ -57,6 +66,13 @@ class LocalProcesses(RemoteWorkers):
     def suited_to(self, core_seconds: float) -> Workers:
         short = core_seconds < START_SECONDS * self.capacity.slots
         return self.threads() if short and self.threads else self
+
+    def prepare(self) -> None:
+        threading.Thread(target=self._launch, daemon=True, name="stpdask-start").start()
+
+    def close(self) -> None:
+        with self._starting:  # what is half started cannot be stopped
+            super().close()
 
     def describe(self) -> str:
         return f"{self.capacity.slots} local worker process(es)"
@@ -69,10 +85,15 @@ class LocalProcesses(RemoteWorkers):
         from distributed import Client, LocalCluster
 
         self._cleanup.enter_context(dask.config.set(_CONFIGURATION))
-        folder = self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="stpdask-"))
+        folder = temporary_name(tempfile.gettempdir())
+        Path(folder).mkdir(0o700)
+        self._cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
         self._cleanup.enter_context(dask.config.set({"temporary-directory": folder}))
         self._cleanup.callback(_kill_children)
-        resource_tracker.ensure_running()  # starting it would lift the mask
+        if os.name == "posix":
+            from multiprocessing import resource_tracker
+
+            resource_tracker.ensure_running()  # starting it would lift the mask
         with hidden_from_ctrl_c():
             cluster = LocalCluster(
                 n_workers=self.capacity.slots,
@@ -87,6 +108,8 @@ class LocalProcesses(RemoteWorkers):
             )
             self._cleanup.callback(cluster.close)
             self._cleanup.callback(_stop_at_once, cluster)
+        # Dask's workers insist on a folder, though ours never spill. Gone now, it cannot outlive a kill.
+        shutil.rmtree(folder, ignore_errors=True)
         self._link = serve_on_demand(cluster.scheduler)
         return self._cleanup.enter_context(Client(cluster, set_as_default=False))
 
@@ -99,5 +122,7 @@ def _stop_at_once(cluster: Any) -> None:
 
 
 def _kill_children() -> None:
+    import multiprocessing
+
     for child in multiprocessing.active_children():
         child.kill()

@@ -1,7 +1,9 @@
 """The cores and memory that this process may use: the allocation's or container's, not the host's."""
 
+import itertools
 import math
 import os
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -32,14 +34,43 @@ def _cgroup_values(root: Path, controller: str, *names: str) -> Iterator[list[st
             if controllers and controller not in controllers.split(","):
                 continue
             group = Path(path.lstrip("/"))
-            for folder in (root / "sys/fs/cgroup" / controllers / part for part in (group, *group.parents)):
+            # The folder's name need not list the controllers in the kernel's order.
+            mounts = {controllers, ",".join(reversed(controllers.split(","))), controllers and controller}
+            for mount, part in itertools.product(mounts, (group, *group.parents)):
+                folder = root / "sys/fs/cgroup" / mount / part
                 with suppress(OSError):
                     yield [word for name in names for word in (folder / name).read_text().split()]
+
+
+def _tasks_here() -> int:
+    """How many copies of this program srun started on this node. They share what was granted on it.
+
+    A batch script's own shell is no step, and has the allocation to itself.
+    """
+    spelt = os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")
+    if not spelt and "SLURM_STEP_ID" in os.environ:
+        spelt = os.environ.get("SLURM_TASKS_PER_NODE") or os.environ.get("SLURM_NTASKS", "")
+    node = _variable("SLURM_NODEID")
+    for tasks, nodes in re.findall(r"(\d+)(?:\(x(\d+)\))?", spelt):  # as in 8(x2),4
+        if (node := node - int(nodes or 1)) < 0:
+            return max(1, int(tasks))
+    return 1
+
+
+def _resident_limit() -> int:
+    """``ulimit -m``, by which some queue systems pass on a job's memory. 0 if there is none."""
+    with suppress(ImportError):
+        import resource
+
+        return max(0, resource.getrlimit(resource.RLIMIT_RSS)[0])
+    return 0
 
 
 def available_cores(root: Path = Path("/")) -> int:
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     limits += [granted for name in _CORE_VARIABLES if (granted := _variable(name))][:1]
+    if (tasks := _tasks_here()) > 1 and not _variable("SLURM_CPUS_PER_TASK"):
+        limits.append((_variable("SLURM_CPUS_ON_NODE") or limits[0]) // tasks)
     for names in (("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")):
         for quota, period in _cgroup_values(root, "cpu", *names):
             if quota.isdecimal():
@@ -49,13 +80,11 @@ def available_cores(root: Path = Path("/")) -> int:
 
 def available_memory(root: Path = Path("/")) -> tuple[int, bool]:
     """Bytes, and whether they were granted to this job rather than shared with the whole machine."""
-    cores = _variable("SLURM_CPUS_ON_NODE") or _variable("SLURM_CPUS_PER_TASK") or 1
-    granted = [
-        (_variable("SLURM_MEM_PER_NODE") or _variable("SLURM_MEM_PER_CPU") * cores) * 2**20,
-        _variable("PBS_RESC_MEM"),
-    ]
-    for name in ("memory.max", "memory.limit_in_bytes"):
-        granted += [int(limit) for (limit,) in _cgroup_values(root, "memory", name) if limit.isdecimal()]
-    total = int(psutil.virtual_memory().total)
-    limit = min((size for size in granted if size), default=total)
-    return min(limit, total), limit < total
+    tasks, total = _tasks_here(), int(psutil.virtual_memory().total)
+    shared = [total, _variable("SLURM_MEM_PER_NODE") * 2**20, _variable("PBS_RESC_MEM")]
+    for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
+        shared += [int(limit) for (limit,) in _cgroup_values(root, "memory", name) if limit.isdecimal()]
+    cores = _variable("SLURM_CPUS_PER_TASK") or max(1, _variable("SLURM_CPUS_ON_NODE") // tasks)
+    own = [_variable("SLURM_MEM_PER_CPU") * cores * 2**20, _resident_limit()]
+    limit = min(size for size in (*own, *(size // tasks for size in shared)) if size)
+    return limit, limit < total // tasks

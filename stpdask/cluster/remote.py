@@ -14,7 +14,6 @@ from stpdask.base import compiling
 from stpdask.base.errors import RunError, cause_of
 from stpdask.base.locations import redact
 from stpdask.base.progress import Progress
-from stpdask.cluster.preflight import require_access, require_same_stpdask
 from stpdask.cluster.workers import Workers
 from stpdask.plan.capacity import Capacity
 
@@ -49,17 +48,16 @@ def has_workers(client: Any, patience: float) -> bool:
         raise RunError(f"the connection to the scheduler was lost: {cause_of(error)}") from None
 
 
-def wait_for_worker(
-    client: Any, patience: float, where: str, check: Callable[[], None] = lambda: None
-) -> None:
+def wait_for_worker(client: Any, patience: float, where: str, check: Callable[[], str] = str) -> None:
+    """`check` raises if waiting is pointless, and else may say what holds the workers up."""
     deadline = time.monotonic() + patience
     demand = None
     while not has_workers(client, patience):
         demand = demand or client.submit(int, pure=False)  # an adaptive cluster starts workers only for work
-        check()
+        advice = check() or "check their logs"
         if time.monotonic() > deadline:
             raise RunError(
-                f"no worker joined {where} within {patience:g} s; check their logs, or set a longer --wait"
+                f"no worker joined {where} within {patience:g} s: {advice}; a longer --wait may help"
             )
         time.sleep(0.1)
 
@@ -91,33 +89,44 @@ class RemoteWorkers(Workers):
         self._starting = threading.Lock()
         self._client: Any = None
         self._failure: Exception | None = None
+        self._announced = False
 
     def _start(self) -> Any:
         raise NotImplementedError
 
     def client(self) -> Any:
+        self._launch()
         with self._starting:
             self.require_open()
             if self._failure:  # the runs of a sweep must not each submit jobs again
                 raise self._failure
-            if self._client is None:
-                try:
-                    client = self._start()
-                    if not self.trusted:
-                        require_same_stpdask(client)
-                except Exception as error:
-                    self._failure = error
-                    raise
-                client.subscribe_topic(_COMPILING, lambda event: compiling.record(event[1]))
-                self._client = client
+            if not self._announced:
+                self._announced = True
                 self._progress.note(f"{self.describe()}; dashboard: {redact(self._dashboard())}")
         return self._client
+
+    def _launch(self) -> None:
+        with self._starting:
+            if self._client is not None or self._failure or self._closed:
+                return
+            try:
+                client = self._start()
+                if not self.trusted:
+                    from stpdask.cluster.preflight import require_same_stpdask
+
+                    require_same_stpdask(client)
+                client.subscribe_topic(_COMPILING, lambda event: compiling.record(event[1]))
+                self._client = client
+            except Exception as error:
+                self._failure = error
 
     def _dashboard(self) -> str:
         return str(self._client.dashboard_link or "none")
 
     def require_access(self, read: dict[str, str], write: dict[str, str]) -> None:
         if not self.trusted:
+            from stpdask.cluster.preflight import require_access
+
             require_access(self.client(), read, write)
 
     def memory_in_use(self) -> int:

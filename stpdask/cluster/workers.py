@@ -34,6 +34,9 @@ class Workers:
         """These workers, or cheaper ones for a job that is this short."""
         return self
 
+    def prepare(self) -> None:
+        """Begin to start in the background, where that costs nobody else anything."""
+
     def client(self) -> Any:
         """The distributed client, started on first use. None for threads."""
         return None

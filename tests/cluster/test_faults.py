@@ -3,13 +3,22 @@ import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
 
 import stpdask
+from stpdask.api.read import as_source
+from stpdask.api.session import start_session
+from stpdask.api.writing import write_store
+from stpdask.base.folders import LocalFolder
+from stpdask.base.host import temporary_name
+from stpdask.base.settings import ReadSettings, RunSettings
 from stpdask.passes import runner
+from stpdask.store.arrays import ZarrArrays
+from stpdask.store.draft import Draft
 from tests.cluster.conftest import FLAGS
 from tests.pictures import photograph
 from tests.system import alive, contents, one_line, started, until
@@ -69,9 +78,9 @@ def test_a_run_killed_again_and_again_ends_as_an_unbroken_one(cli, large, tmp_pa
 )
 def test_a_signal_leaves_no_worker_and_the_old_store(large, tmp_path, number, send, moment):
     old = stpdask.decompose(photograph(), store := tmp_path / "s", block=4, rank=3).reconstruct().compute()
-    with started(
-        "decompose", large, store, "--block", 1, "--rank", 300, "--overwrite", "--workers", 2
-    ) as run:
+    (temporary := tmp_path / "tmp").mkdir()
+    flags = ("--block", 1, "--rank", 300, "--overwrite", "--workers", 2)
+    with started("decompose", large, store, *flags, env=os.environ | {"TMPDIR": str(temporary)}) as run:
         process = psutil.Process(run.pid)
         until(
             lambda: journal(store) if moment == "working" else len(process.children(recursive=True)) > 1,
@@ -84,6 +93,7 @@ def test_a_signal_leaves_no_worker_and_the_old_store(large, tmp_path, number, se
     if number != signal.SIGKILL:
         one_line(subprocess.CompletedProcess([], run.returncode, "", errors), 128 + number, number.name)
         assert not list(store.glob("lock-*"))
+    assert not list(temporary.iterdir())
     np.testing.assert_array_equal(stpdask.open(store).reconstruct(), old)
 
 
@@ -120,13 +130,17 @@ def reused(result):
     return {name for name, timing in result.info().passes.items() if "reused" in timing}
 
 
-@pytest.mark.parametrize("change", ["nothing", "workers", "pixels", "rank", "nodata", "store deleted"])
-def test_only_the_same_run_resumes(interrupted, tmp_path, change):
+@pytest.mark.parametrize(
+    "change", ["nothing", "workers", "pixels", "rank", "nodata", "store deleted", "version"]
+)
+def test_only_the_same_run_resumes(interrupted, tmp_path, monkeypatch, change):
     np.save(source := tmp_path / "a.npy", photograph())
     options = {"block": 4, "rank": 5, "scratch": tmp_path / "scratch"}
     interrupted(source, tmp_path / "s", **options)
     if change == "pixels":
         np.save(source, photograph()[::-1])
+    if change == "version":
+        monkeypatch.setattr("stpdask.api.writing.VERSION", "99.0")
     if change == "store deleted":
         next((tmp_path / "s").glob("g1-*")).rename(tmp_path / "gone")
     options |= {"rank": {"rank": 6}, "nodata": {"nodata": 0}, "workers": {"workers": 3}}.get(change, {})
@@ -135,6 +149,18 @@ def test_only_the_same_run_resumes(interrupted, tmp_path, change):
     np.testing.assert_array_equal(result.reconstruct(), stpdask.decompose(source, **options).reconstruct())
     assert not list((tmp_path / "scratch").iterdir())
     assert len(list((tmp_path / "s").iterdir())) == 2
+
+
+def test_work_that_was_divided_by_another_plan_is_not_reused(tmp_path):
+    def fill(writing):
+        writing.run.execute(runner.Pass("work", 1, lambda index: done.append(plan) or {}))
+        raise KeyboardInterrupt
+
+    done, source, root = [], as_source(np.eye(8), ReadSettings()), LocalFolder(str(tmp_path / "s"))
+    for plan in ("small tiles", "small tiles", "large tiles"):
+        with pytest.raises(KeyboardInterrupt), start_session(RunSettings()) as session:
+            write_store(session, root, source, (), fill, overwrite=False, plan=plan, scratch_bytes=0)
+    assert done == ["small tiles", "large tiles"]
 
 
 def test_a_damaged_work_file_is_never_used(interrupted, tmp_path):
@@ -199,6 +225,36 @@ def test_a_run_that_was_taken_for_dead_leaves_its_successors_store(tmp_path, mon
     with pytest.raises(stpdask.RunError, match="taken over"):
         stpdask.decompose(photograph(), tmp_path / "s", block=4, rank=5)
     assert stpdask.verify(tmp_path / "s").ok
+
+
+@pytest.mark.parametrize("moment", ["before sealing", "while sealing"])
+def test_a_run_that_has_lost_its_lease_commits_nothing(tmp_path, monkeypatch, moment):
+    def losing(self, *arguments):
+        next((tmp_path / "s").glob("lock-*")).unlink()
+        (self.arrays if moment == "before sealing" else self).folder.write("u/theirs.partial", [])
+        return real(self, *arguments)
+
+    stpdask.decompose(np.eye(8), tmp_path / "s", block=2, rank=1)
+    manifest = (tmp_path / "s" / "zarr.json").read_bytes()
+    owner, name = (Draft, "commit") if moment == "before sealing" else (ZarrArrays, "seal")
+    real = getattr(owner, name)
+    monkeypatch.setattr(owner, name, losing)
+    with pytest.raises(stpdask.RunError, match="taken over"):
+        stpdask.decompose(np.eye(8), tmp_path / "s", block=2, rank=2, overwrite=True)
+    assert (tmp_path / "s" / "zarr.json").read_bytes() == manifest
+    # Sealing deletes what it does not know, such as a file that the successor is writing.
+    assert bool(list((tmp_path / "s").glob("g2-*/u/theirs.partial"))) == (moment == "before sealing")
+
+
+def test_a_killed_runs_scratch_is_cleared_by_the_next(tmp_path, monkeypatch):
+    living = Path(temporary_name(str(tmp_path)))
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "getpid", lambda: 2**22 + 1)
+        dead = Path(temporary_name(str(tmp_path)))
+    for folder in (living, dead):
+        folder.mkdir()
+    stpdask.decompose(np.eye(8), block=2, rank=1, scratch=tmp_path)
+    assert list(tmp_path.iterdir()) == [living]
 
 
 def test_a_failing_disk_or_network_is_not_taken_for_damage(tmp_path, monkeypatch):

@@ -1,5 +1,6 @@
 import os
 import re
+import resource
 import urllib.request
 
 import numpy as np
@@ -167,3 +168,32 @@ def test_an_allocation_sets_cores_and_memory(host, monkeypatch):
     for name, value in {"SLURM_CPUS_ON_NODE": "3", "SLURM_MEM_PER_CPU": "300"}.items():
         monkeypatch.setenv(name, value)
     assert host({}) == (3, (900 * 2**20, True))
+
+
+@pytest.mark.parametrize(
+    ("variables", "shares"),
+    [
+        ({"SLURM_STEP_TASKS_PER_NODE": "8"}, 1),
+        ({"SLURM_STEP_TASKS_PER_NODE": "8(x2),4", "SLURM_NODEID": "2"}, 2),
+        ({"SLURM_STEP_TASKS_PER_NODE": "2", "SLURM_CPUS_PER_TASK": "4"}, 4),
+        ({"SLURM_NTASKS": "8"}, 8),
+    ],
+)
+@pytest.mark.parametrize("memory", [{"SLURM_MEM_PER_CPU": "100"}, {"SLURM_MEM_PER_NODE": "800"}])
+def test_the_tasks_of_srun_take_a_share_each(host, monkeypatch, variables, shares, memory):
+    for name, value in {"SLURM_CPUS_ON_NODE": "8", **variables, **memory}.items():
+        monkeypatch.setenv(name, value)
+    assert host({}) == (shares, (shares * 100 * 2**20, True))
+
+
+def test_softer_limits_and_other_spellings_count(host, monkeypatch):
+    files = {
+        "proc/self/cgroup": "3:cpuacct,cpu:/\n0::/\n",
+        "sys/fs/cgroup/cpu,cpuacct/cpu.cfs_quota_us": "300000\n",
+        "sys/fs/cgroup/cpu,cpuacct/cpu.cfs_period_us": "100000\n",
+        "sys/fs/cgroup/memory.max": "max\n",
+        "sys/fs/cgroup/memory.high": "700000000\n",
+    }
+    assert host(files) == (3, (700_000_000, True))
+    monkeypatch.setattr(resource, "getrlimit", {resource.RLIMIT_RSS: (600_000_000, -1)}.get)
+    assert host({}) == (3, (600_000_000, True))

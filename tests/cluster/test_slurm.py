@@ -1,5 +1,6 @@
 import csv
 import os
+import re
 import shutil
 import signal
 import socket
@@ -56,7 +57,8 @@ def configuration(folder):
         "NodeName": f"{host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=7000",
         "PartitionName": "all Nodes=ALL Default=YES",
     }
-    return "".join(f"{name}={value}\n" for name, value in settings.items())
+    lines = [f"{name}={value}" for name, value in settings.items()]
+    return "\n".join([*lines, "PartitionName=brief Nodes=ALL MaxTime=1", ""])
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +92,7 @@ def slurm():
             (folder / name).mkdir()
         serve("slurmctld", "-D")
         serve("slurmd", "-D")
-        until(lambda: ask(environment, "sinfo", "-h", "-o", "%t") == "idle", "the node", 60)
+        until(lambda: ask(environment, "sinfo", "-h", "-p", "all", "-o", "%t") == "idle", "the node", 60)
         yield environment
         ask(environment, "scancel", "--user=root")
         until(lambda: not ask(environment, "squeue", "-h"), "the queue to empty", 60)
@@ -120,12 +122,20 @@ def test_a_profile_starts_workers_and_cancels_them(cli, slurm, picture, check_st
 
 @pytest.mark.parametrize(
     ("option", "words"),
-    [("queue: nowhere", "nvalid partition"), ("job_extra_directives: --hold", "no worker joined")],
+    [
+        ("queue: nowhere", "nvalid partition"),
+        ("job_extra_directives: --hold", "within 3 s: the queue's reason is JobHeld"),
+        ("queue: brief", "can never start: the queue's reason is PartitionTimeLimit"),
+        ("job_script_prologue: exit 1", "ended before a worker joined"),
+    ],
 )
 def test_jobs_that_never_start(cli, slurm, picture, tmp_path, option, words):
     (tmp_path / "p.yaml").write_text(f"{PROFILE.format(jobs=2)}  {option}\n")
+    wait = 3 if "hold" in option else 120
     one_line(
-        cli("decompose", picture, "s", *FLAGS, "--cluster", "p.yaml", "--wait", 3, env=slurm, cwd=tmp_path),
+        cli(
+            "decompose", picture, "s", *FLAGS, "--cluster", "p.yaml", "--wait", wait, env=slurm, cwd=tmp_path
+        ),
         1,
         words,
     )
@@ -159,11 +169,19 @@ def test_a_pre_empted_job_is_replaced(slurm, picture, check_store, tmp_path):
 
 
 def test_the_one_node_script_keeps_to_its_allocation(slurm, picture, check_store, tmp_path):
-    log = sbatch(
+    sbatch(
         slurm, tmp_path, "-c", 1, "--mem=1G", SCRIPTS / "one-node.sbatch", "decompose", picture, "a b", *FLAGS
     )
-    assert "1 local worker process" in log
     check_store(tmp_path / "a b")
+    plan = ("decompose", picture, "c", *FLAGS, "--dry-run")
+    log = sbatch(slurm, tmp_path, "-c", 1, "--mem=1G", SCRIPTS / "one-node.sbatch", *plan)
+    assert re.search(r"workers +1 ", log)
+
+
+def test_each_task_of_srun_finds_its_own_share(slurm):
+    code = "from stpdask.cluster.machine import *; print(available_cores(), available_memory()[0] // 2**20)"
+    shares = ask(slurm, "srun", "-n4", "--mem-per-cpu=300", sys.executable, "-c", code, cwd=ROOT)
+    assert shares.splitlines() == ["1 300"] * 4
 
 
 def test_the_many_nodes_script_with_an_adaptive_profile(slurm, picture, check_store, tmp_path):

@@ -117,7 +117,7 @@ def test_a_store_behind_a_web_server(store, handler, end):
 
 def test_a_server_that_refuses_is_not_taken_for_damage(store):
     with serving(store.parent, Overloaded) as url:
-        with pytest.raises(stpdask.RunError, match=r"u/c.*503") as caught:
+        with pytest.raises(stpdask.RunError, match=r"503.*u/c") as caught:
             stpdask.verify(f"{url}/s.zarr?token=hush")
         assert "hush" not in str(caught.value)
         with pytest.raises(InputError, match="403"):
