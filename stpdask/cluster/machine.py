@@ -58,7 +58,7 @@ def _tasks_here() -> int:
 
 
 def _resident_limit() -> int:
-    """``ulimit -m``, by which some queue systems pass on a job's memory. 0 if there is none."""
+    """``ulimit -m``, which srun sets to the memory of all its tasks on the node. 0 if there is none."""
     with suppress(ImportError):
         import resource
 
@@ -81,10 +81,10 @@ def available_cores(root: Path = Path("/")) -> int:
 def available_memory(root: Path = Path("/")) -> tuple[int, bool]:
     """Bytes, and whether they were granted to this job rather than shared with the whole machine."""
     tasks, total = _tasks_here(), int(psutil.virtual_memory().total)
-    shared = [total, _variable("SLURM_MEM_PER_NODE") * 2**20, _variable("PBS_RESC_MEM")]
+    shared = [total, _variable("SLURM_MEM_PER_NODE") * 2**20, _variable("PBS_RESC_MEM"), _resident_limit()]
     for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
         shared += [int(limit) for (limit,) in _cgroup_values(root, "memory", name) if limit.isdecimal()]
     cores = _variable("SLURM_CPUS_PER_TASK") or max(1, _variable("SLURM_CPUS_ON_NODE") // tasks)
-    own = [_variable("SLURM_MEM_PER_CPU") * cores * 2**20, _resident_limit()]
-    limit = min(size for size in (*own, *(size // tasks for size in shared)) if size)
+    own = _variable("SLURM_MEM_PER_CPU") * cores * 2**20
+    limit = min(size for size in (own, *(size // tasks for size in shared)) if size)
     return limit, limit < total // tasks

@@ -132,6 +132,7 @@ def test_blas_gets_one_thread_and_then_its_own_again():
 def host(tmp_path, monkeypatch):
     """A machine of 64 cores, with files to be laid under a root of its own."""
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64), raising=False)
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (-1, -1))
     for name in os.environ:
         if name.startswith(("SLURM", "PBS", "LSB", "NSLOTS", "NCPUS")):
             monkeypatch.delenv(name)
