@@ -324,3 +324,23 @@ def test_dicom_without_a_preamble_or_an_image(tmp_path):
     del report.Rows, report.PixelData
     report.save_as(path, enforce_file_format=True)
     assert "DICOM with no image" in refusal(path)
+
+
+def test_slices_that_each_have_their_own_series(tmp_path):
+    write_slices(
+        tmp_path, array := noise((3, 8, 9), "int16"), range(3), SeriesInstanceUID=["1.1", "1.2", "1.3"]
+    )
+    assert_reads(opened(tmp_path), array, windows=0)
+
+
+def test_nd2_positions_and_colour(science_samples, monkeypatch):
+    """nd2 has no writer, so it is shown the sample with times as positions, and three samples a pixel."""
+    from nd2._readers import ModernReader
+
+    stated, changes = ModernReader.attributes, {"widthPx": 25, "componentCount": 3, "channelCount": 1}
+    monkeypatch.setattr(ModernReader, "attributes", lambda reader: stated(reader)._replace(**changes))
+    monkeypatch.setitem(nd2.AXIS._MAP, "TimeLoop", "P")
+    expected = nd2.imread(path := science_samples / "nikon_cluster.nd2")[..., ::-1]
+    assert_reads(source := opened(path), expected, windows=2)
+    assert (source.layout.axes, source.metadata.colour) == ("PZYXS", "rgb")
+    assert_reads(opened(path, series=2), expected[2], windows=2)

@@ -276,7 +276,7 @@ def test_a_compressed_stream_is_unpacked_once_and_checked(tmp_path, monkeypatch)
     monkeypatch.setattr("stpdask.plan.staging._SMALL_BRICK", 0)
     monkeypatch.setattr(gzip._GzipReader, "_rewind", lambda _: rewinds.append(1))
     errors = [
-        stpdask.decompose(one, block=4, rank=3).relative_error for one in (source, opened(array, axes="ZYX"))
+        stpdask.decompose(one, block=4, rank=3).model_error for one in (source, opened(array, axes="ZYX"))
     ]
     assert errors[0] == pytest.approx(errors[1])
     assert not rewinds

@@ -1,11 +1,11 @@
 """The bytes of a file on disk or behind a URL, by range."""
 
 import hashlib
+import io
 import os
 import secrets
 import stat
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
@@ -48,15 +48,20 @@ class File:
         return int(size)
 
     @retrying_stale
-    def open(self, in_order: bool = False) -> IO[bytes]:
-        """For headers, which are small, scattered and read more than once, unless it is read `in_order`."""
+    def open(self, in_order: bool = False, chunks: bool = False) -> IO[bytes]:
+        """For headers, which are small, scattered and read more than once, unless it is read `in_order`.
+
+        With `chunks`, reads are large and scattered, and each becomes one request.
+        """
         if not self.remote:
             return Path(self.location).open("rb")
         filesystem, path = open_filesystem(self.location)
         caching = {"block_size": _GAP // 2, "cache_type": "blockcache", "cache_options": {"maxblocks": 1024}}
-        file: IO[bytes] = filesystem.open(
-            path, "rb", **({"block_size": REQUEST_BYTES} if in_order else caching)
-        )
+        if in_order or chunks:
+            caching = (
+                {"block_size": REQUEST_BYTES} if in_order else {"block_size": _GAP, "cache_type": "readahead"}
+            )
+        file: IO[bytes] = filesystem.open(path, "rb", **caching)
         return file
 
     @retrying_stale
@@ -84,7 +89,7 @@ class File:
             for row, data in zip(rows, self.ranges(starts, [rows.shape[1]] * len(rows)), strict=True):
                 row.data[:] = data
             return
-        with Path(self.location).open("rb", buffering=0) as file:
+        with self._unbuffered() as file:
             for start, row in zip(starts, rows, strict=True):
                 file.seek(start)
                 done = file.readinto(row)
@@ -93,8 +98,12 @@ class File:
                         raise truncated(self.name, f"it ends before byte {start + len(row)}")
                     done += more
 
+    @retrying_stale
+    def _unbuffered(self) -> io.FileIO:
+        return io.FileIO(self.location)
+
     def _from_disk(self, starts: Sequence[int], counts: Sequence[int]) -> Iterator[bytes]:
-        with retrying_stale(partial(Path(self.location).open, "rb", buffering=0))() as file:
+        with self._unbuffered() as file:
             for start, count in zip(starts, counts, strict=True):
                 file.seek(start)
                 data = file.read(count)

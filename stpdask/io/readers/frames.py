@@ -220,7 +220,10 @@ def _pattern(location: str) -> str:
 def _stack(name: str, candidates: list[str], settings: ReadSettings) -> Stored:
     files, found = _frames_among(candidates, settings)
     if not files:
-        raise InputError(f"{name} is not a Zarr and holds no frames in a format that stpdask knows")
+        raise InputError(
+            f"{name} is not a Zarr and holds no frames in a format that stpdask knows; "
+            "for files in folders within it, end the path with /**/*, in quotes"
+        )
     files, order = _ordered(files)
     strays = sorted(redact(place).rpartition("/")[2] for place in set(candidates) - set(files))
     listed = ", ".join(strays[:3]) + (f" and {len(strays) - 3} more" if len(strays) > 3 else "")

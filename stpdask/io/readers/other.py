@@ -23,7 +23,7 @@ from stpdask.io.readers.views import upright
 MAX_PROBED_BYTES = 256 << 20
 """Of a file whose plugin may have to decode it to tell its shape."""
 _MOST_PIXELS_A_BYTE = 1 << 16
-_AS_THEY_ARE = {
+_AS_THEY_ARE: dict[str, Any] = {
     "1": bool,
     "L": "u1",
     "LA": "u1",
@@ -161,5 +161,5 @@ def _open_by_plugin(file: File) -> Stored:
 def _decode_by_plugin(path: str, plugin: str) -> NDArray[Any]:
     import imageio.v3 as iio
 
-    frames = np.asarray(iio.imread(path, plugin=plugin, index=...))  # type: ignore[call-overload]
+    frames = np.asarray(iio.imread(path, plugin=plugin, index=...))  # type: ignore[arg-type]
     return frames[0] if len(frames) == 1 else frames

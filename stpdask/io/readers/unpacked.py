@@ -35,7 +35,7 @@ class Unpacked(File):
         self._stream = Kept(self.open)
 
     @contextmanager
-    def open(self, in_order: bool = True) -> Iterator[IO[bytes]]:  # type: ignore[override]
+    def open(self, in_order: bool = True, chunks: bool = False) -> Iterator[IO[bytes]]:  # type: ignore[override]
         with self._damage(), ExitStack() as stack:
             handle: Any = stack.enter_context(self.packed.open(in_order=True))
             if self.member is None:

@@ -143,12 +143,12 @@ def _add_sizes(stored: Czi, root: Any) -> None:
             step = float(f"{float(distance.findtext('Value') or 0) * 1e6:.15g}")
             stored.metadata = stepped(stored.metadata, axis, step, "micrometer", starts.get(axis, 0) * step)
     if "T" in stored.axes and (times := root.find(".//Information/Image/Dimensions/T/Positions")) is not None:
-        step = times.findtext("Interval/Increment")
+        interval = times.findtext("Interval/Increment")
         with suppress(IndexError):
             seconds = np.array((times.findtext("List/Offsets") or "").split(), float)[stored.indices["T"]]
             stored.metadata = with_coordinate(stored.metadata, "time", "T", seconds, units="s")
-            step = even_step(seconds)
-        stored.metadata = stepped(stored.metadata, "T", step, "second")
+            interval = even_step(seconds)
+        stored.metadata = stepped(stored.metadata, "T", interval, "second")
 
 
 def _add_channels(stored: Czi, root: Any) -> None:
@@ -166,6 +166,6 @@ def _add_channels(stored: Czi, root: Any) -> None:
         colours.append((display.findtext("Color") or own.findtext("Color") or "")[-6:].upper())
         low, high = display.findtext("Low"), display.findtext("High")
         windows.append((float(low or 0) * top, float(high or 1) * top, 0.0, top) if low or high else None)
-    stated = {"channel_names": names, "channel_colours": colours, "channel_windows": windows}
+    stated: dict[str, Any] = {"channel_names": names, "channel_colours": colours, "channel_windows": windows}
     changes: dict[str, Any] = {key: tuple(values) for key, values in stated.items() if any(values)}
     stored.metadata = replace(stored.metadata, **changes)

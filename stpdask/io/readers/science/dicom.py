@@ -3,29 +3,29 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.metadata import BANDS, ORIGIN, Metadata
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import (
-    PER_SLICE,
     Adapter,
-    even_step,
     planes_of,
-    stepped,
     unwarned,
-    with_coordinate,
-    with_scales,
 )
-from stpdask.io.readers.description import describe
 from stpdask.io.readers.files import File
 from stpdask.io.readers.science.dicom_codecs import plugin_for
-from stpdask.io.readers.science.dicom_headers import Frame, frames_of, numbers, read_header, tags_of, value_of
+from stpdask.io.readers.science.dicom_headers import (
+    SAME_PLACE,
+    Frame,
+    depths_of,
+    frames_of,
+    numbers,
+    read_header,
+)
+from stpdask.io.readers.science.dicom_meaning import add_meaning
 from stpdask.io.readers.stored import Box, Stored, choice_note, choose, extent, failed_read
 from stpdask.io.readers.variables import listed
 
@@ -38,8 +38,6 @@ _ALIKE = (
     "PixelRepresentation",
     "PhotometricInterpretation",
 )
-_SAME_PLACE = 3
-"""Decimals of a millimetre, or of a direction, to which two frames must agree."""
 
 
 class Dicom(Adapter):
@@ -72,14 +70,15 @@ class Dicom(Adapter):
         options: dict[str, Any] = {"indices": wanted, "decoding_plugin": plugin_for(syntax)}
         options["transfer_syntax_uid"] = pydicom.uid.UID(syntax)
         try:
-            with unwarned("pydicom"), file.open() as handle:
+            with unwarned("pydicom"), file.open(chunks=True) as handle:
                 # Read whole, a file is forgiven more.
                 whole = self._one_frame_each or pydicom.uid.UID(syntax).is_deflated
                 tags: Any = None
                 if whole or self._palette:
                     tags = pydicom.dcmread(handle, force=True, stop_before_pixels=not whole)
                     tags.file_meta.TransferSyntaxUID = syntax
-                for frame in iter_pixels(tags if whole else handle, **options):
+                source: Any = tags if whole else handle
+                for frame in iter_pixels(source, **options):
                     yield apply_color_lut(frame, tags) if self._palette else frame
         except Exception as error:
             raise failed_read(file.name, error) from None
@@ -125,6 +124,9 @@ def open_series(name: str, files: list[File], settings: ReadSettings) -> Stored:
         raise InputError(
             f"{name} is DICOM with no image, such as a report or an index; name the folder of one series"
         )
+    lone = [frames[0] for frames in alike.values() if len(frames) == 1]
+    if len({key[1:] for key in alike}) == 1 and len({frame.position for frame in lone}) == len(alike):
+        alike = {(): lone}  # slices that each got a series of their own, as some anonymisers leave them
     series = sorted(
         (part for frames in alike.values() for part in _scouts_apart(frames)), key=len, reverse=True
     )
@@ -142,20 +144,10 @@ def open_series(name: str, files: list[File], settings: ReadSettings) -> Stored:
 def _scouts_apart(frames: list[Frame]) -> list[list[Frame]]:
     """A few pictures across the slices often share their series."""
     turns = [frame.orientation or (0,) * 6 for frame in frames]
-    usual = (np.abs(turns - np.median(turns, axis=0)) <= 10**-_SAME_PLACE).all(axis=1)
+    usual = (np.abs(turns - np.median(turns, axis=0)) <= 10**-SAME_PLACE).all(axis=1)
     if usual.all() or usual.mean() <= 0.5 or frames[0].file == frames[-1].file:
         return [frames]
     return [list(itertools.compress(frames, wanted)) for wanted in (usual, ~usual)]
-
-
-def _depths(frames: list[Frame]) -> NDArray[Any] | None:
-    """How far each frame lies along the normal that they share."""
-    turn = frames[0].orientation
-    if not all(frame.position and frame.orientation for frame in frames):
-        return None
-    if not np.allclose([frame.orientation for frame in frames], turn, rtol=0, atol=10**-_SAME_PLACE):
-        return None
-    return np.asarray(np.dot([frame.position for frame in frames], np.cross(turn[:3], turn[3:])))
 
 
 def _arranged(frames: list[Frame], timed: bool) -> tuple[list[Frame], dict[str, int], str]:
@@ -164,12 +156,12 @@ def _arranged(frames: list[Frame], timed: bool) -> tuple[list[Frame], dict[str, 
         return frames, {}, ""
     several = frames[0].file != frames[-1].file
     frames = sorted(frames, key=lambda frame: (frame.moment[:-1], frame.file, frame.number))
-    depths = _depths(frames)
-    places, counts = np.unique([] if depths is None else depths.round(_SAME_PLACE - 1), return_counts=True)
+    depths = depths_of(frames)
+    places, counts = np.unique([] if depths is None else depths.round(SAME_PLACE - 1), return_counts=True)
     if depths is not None and len(places) == len(frames) and not several:
         return frames, {"Z": len(frames)}, ""
     if depths is not None and len(places) > 1 and len(set(counts)) == 1 and several:
-        order = np.argsort(depths.round(_SAME_PLACE - 1), kind="stable").reshape(len(places), -1).T
+        order = np.argsort(depths.round(SAME_PLACE - 1), kind="stable").reshape(len(places), -1).T
         lead = {"T": len(order), "Z": len(places)} if len(order) > 1 else {"Z": len(places)}
         repeats = ", and T counts those at each" if "T" in lead else ""
         note = f"slices are in the order of their positions{repeats}"
@@ -192,93 +184,5 @@ def _open_frames(files: list[File], syntaxes: dict[int, str], frames: list[Frame
     stored = Dicom([(files[index], syntaxes[index]) for index in used], header, frames, lead)
     stored.format = f"DICOM {header.get('Modality', '')}".strip() + f", {len(used)} files" * (len(used) > 1)
     stored.notes = (note,) * bool(note)
-    _add_values(stored, header, frames, lead)
-    _add_place(stored, header, frames[: lead.get("Z", len(frames))], lead)
-    unread = {
-        "it is shown with its least value white, and is read as stored": header.get(
-            "PhotometricInterpretation"
-        )
-        == "MONOCHROME1",
-        "its modality lookup table is not applied": "ModalityLUTSequence" in header,
-        "its overlays are not read": len(header.group_dataset(0x6000)),
-        "its slices are tiles of a Siemens mosaic, and are read as one picture": "MOSAIC"
-        in (header.get("ImageType") or ()),
-        "its frames are tiles of a slide, and are not put together": "TotalPixelMatrixRows" in header
-        and len(frames) > 1,
-        "a store keeps the first file's tags, with what they say of the patient": True,
-    }
-    stored.notes += tuple(note for note, applies in unread.items() if applies)
-    describe(stored, {"DICOM": tags_of(header)})
+    add_meaning(stored, header, frames, lead)
     return stored
-
-
-def _add_values(stored: Stored, header: Any, frames: list[Frame], lead: dict[str, int]) -> None:
-    if "S" in (stored.axes or ""):
-        stored.metadata = Metadata(colour="rgb", icc=header.get("ICCProfile") or None)
-        return
-    kind = value_of(header, frames[0].number, "PixelValueTransformationSequence", "RescaleType")
-    units = (
-        header.get("Units")
-        or header.get("DoseUnits")
-        or kind
-        or ("HU" if header.get("Modality") == "CT" else "")
-    )
-    padding = header.get("PixelPaddingValue")
-    if isinstance(padding, int) and stored.dtype.kind in "iu":  # its type is often given wrongly
-        padding = np.array(padding).astype(stored.dtype).item()
-    metadata = Metadata(
-        units=str(units) if units not in ("", "US") else None,
-        nodata=padding if isinstance(padding, int) else None,
-    )
-    scales, offsets = np.reshape(
-        np.transpose([(one.scale, one.offset) for one in frames]), (2, *lead.values())
-    )
-    metadata = with_scales(metadata, "".join(lead), scales, offsets)
-    centre, width = (
-        numbers(value_of(header, frames[0].number, "FrameVOILUTSequence", keyword))
-        for keyword in ("WindowCenter", "WindowWidth")
-    )
-    if BANDS in metadata.geo:
-        stored.notes += (PER_SLICE,)
-    elif centre and width and frames[0].scale > 0 and stored.dtype.kind in "iu":
-        low, high = (
-            (centre[0] + side * width[0] / 2 - frames[0].offset) / frames[0].scale for side in (-1, 1)
-        )
-        limits = np.iinfo(stored.dtype)
-        metadata = replace(
-            metadata, channel_windows=((low, high, min(low, limits.min), max(high, limits.max)),)
-        )
-    stored.metadata = metadata
-
-
-def _add_place(stored: Stored, header: Any, frames: list[Frame], lead: dict[str, int]) -> None:
-    metadata, first = stored.metadata, frames[0]
-    sizes = numbers(value_of(header, first.number, "PixelMeasuresSequence", "PixelSpacing"), 2)
-    sizes = sizes or numbers(header.get("ImagerPixelSpacing"), 2)
-    for axis, step in zip("YX", sizes, strict=False):
-        metadata = stepped(metadata, axis, step, "mm")
-    if "T" in lead and (interval := numbers(header.get("FrameTime"), 1)):
-        metadata = stepped(metadata, "T", interval[0] / 1000, "s")
-    affine: dict[str, Any] = {}
-    if (
-        sizes
-        and (depths := _depths(frames)) is not None
-        and ("Z" in lead or len({one.position for one in frames}) == 1)
-    ):
-        turn = np.array(first.orientation)
-        affine = {"X": turn[:3] * sizes[1], "Y": turn[3:] * sizes[0], ORIGIN: np.array(first.position)}
-    if "Z" in lead and (depths := _depths(frames)) is not None:
-        if step := even_step(depths):
-            metadata = stepped(metadata, "Z", round(abs(step), 9), "mm")
-            affine |= (
-                {"Z": np.subtract(frames[-1].position, first.position) / (len(frames) - 1)} if affine else {}
-            )
-        else:
-            gaps, affine = np.abs(np.diff(depths)), {}
-            stored.notes += (
-                f"its slices are {gaps.min():.4g} to {gaps.max():.4g} mm apart, so some may be missing; "
-                "each keeps its position",
-            )
-        metadata = with_coordinate(metadata, "slice_position", "Z", depths.round(9), units="mm")
-    moves = {axis: tuple(move.tolist()) for axis, move in affine.items()}
-    stored.metadata = replace(metadata, affine=moves, crs="LPS" if moves else None)

@@ -6,12 +6,15 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError, cause_of, import_extra
 from stpdask.io.readers.adapter import unwarned
 from stpdask.io.readers.files import File
 from stpdask.io.readers.stored import truncated
 
+SAME_PLACE = 3
+"""Decimals of a millimetre, or of a direction, to which two frames must agree."""
 _END_OF_FRAGMENTS = b"\xfe\xff\xdd\xe0\0\0\0\0"
 _TAIL_BYTES = 1 << 16
 """Padding or a signature may follow the pixels."""
@@ -133,3 +136,13 @@ def tags_of(header: Any, depth: int = 0) -> dict[str, Any]:
             value = f"({len(value)} bytes)"
         tags[element.keyword or str(tag)] = list(value) if element.VM > 1 and element.VR != "SQ" else value
     return tags
+
+
+def depths_of(frames: list[Frame]) -> NDArray[Any] | None:
+    """How far each frame lies along the normal that they share."""
+    turn = frames[0].orientation
+    if not all(frame.position and frame.orientation for frame in frames):
+        return None
+    if not np.allclose([frame.orientation for frame in frames], turn, rtol=0, atol=10**-SAME_PLACE):
+        return None
+    return np.asarray(np.dot([frame.position for frame in frames], np.cross(turn[:3], turn[3:])))

@@ -32,7 +32,7 @@ _BLOCK = 2880
 def _opened(file: File) -> Iterator[Any]:
     fits = import_extra("astropy.io.fits", "fits", f"reading {file.name}")
     with unwarned("astropy"), ExitStack() as stack:
-        handle = stack.enter_context(file.open())
+        handle = stack.enter_context(file.open(chunks=True))
         yield stack.enter_context(fits.open(handle, do_not_scale_image_data=True, uint=False))
 
 

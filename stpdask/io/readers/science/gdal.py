@@ -52,7 +52,11 @@ class Bands(Adapter):
 
     def work_memory(self, shape: tuple[int, ...]) -> int:
         # OpenJPEG works in 32 bits, and a VRT converts through a buffer.
-        return CACHE_BYTES + 12 * math.prod(self.chunks) + 2 * self.bytes_of(shape)
+        return (
+            min(CACHE_BYTES, 4 * self.bytes_of(self.shape))
+            + 12 * math.prod(self.chunks)
+            + 2 * self.bytes_of(shape)
+        )
 
     def read(self, box: Box) -> NDArray[Any]:
         bands, window = _request(box)

@@ -30,11 +30,11 @@ _NO_VARIABLE = "This is a netCDF dimension but not a netCDF variable"
 
 
 @contextmanager
-def opened(file: File) -> Iterator[Any]:
+def opened(file: File, chunks: bool = False) -> Iterator[Any]:
     """For one read: a file that stayed open could not be written by its owner."""
     h5py = import_extra("h5py", "netcdf", f"reading {file.name}")
     with ExitStack() as stack:
-        place = stack.enter_context(file.open()) if file.remote else file.location
+        place = stack.enter_context(file.open(chunks=chunks)) if file.remote else file.location
         yield stack.enter_context(h5py.File(place, "r", rdcc_nbytes=0))
 
 
@@ -81,7 +81,7 @@ class Dataset(Adapter):
     def read(self, box: Box) -> NDArray[Any]:
         if self._plugged:
             import_extra("hdf5plugin", "netcdf", f"the compression of {self.name}")
-        with opened(self.file) as root:
+        with opened(self.file, chunks=True) as root:
             dataset = root[self._path]
             part = dataset[box]
             if part.dtype.names:
@@ -161,15 +161,18 @@ def _base(path: str) -> str:
     return posixpath.basename(path).removeprefix("_nc4_non_coord_")
 
 
-def _variable(dataset: Any, netcdf: bool) -> Variable:
-    """Its dimensions are named by their scales, or else by their labels."""
+def _variable(path: str, dataset: Any, scales: dict[Any, str], netcdf: bool) -> Variable:
+    """Its dimensions are named by their `scales`, or else by their labels."""
     attributes, names, shape = attributes_of(dataset), [], list(dataset.shape or ())
     if dataset.is_scale and len(shape) == 1:
-        names = [_base(dataset.name)]
+        names = [_base(path)]
     elif {"DIMENSION_LIST", "DIMENSION_LABELS"} & set(attributes):
         for axis, dimension in enumerate(dataset.dims):
-            scale = dimension[0] if len(dimension) else None
-            names.append(dimension.label if scale is None else _base(scale.name))
+            try:
+                scale = dimension[0]
+            except (IndexError, KeyError, RuntimeError, OSError):  # none, or lost when the dataset was copied
+                scale = None
+            names.append(dimension.label if scale is None else scales.get(scale.id, ""))
             if netcdf and scale is not None and dataset.maxshape[axis] is None:
                 shape[axis] = max(shape[axis], len(scale))
     named = tuple(name or f"dim_{axis}" for axis, name in enumerate(names))
@@ -195,44 +198,46 @@ def open_hdf5(file: File, settings: ReadSettings) -> Stored:
         netcdf = "_NCProperties" in root.attrs or any(
             "_Netcdf4Dimid" in one.attrs for one in datasets.values()
         )
+        # HDF5 would search the whole file for the name of each.
+        scales = {one.id: _base(path) for path, one in datasets.items() if one.is_scale}
         datasets = {
             path: dataset
             for path, dataset in datasets.items()
             if not (netcdf and str(plain(dataset.attrs.get("NAME"))).startswith(_NO_VARIABLE))
         }
-        linked = {path: _variable(one, netcdf) for path, one in datasets.items() if len(one.attrs)}
-        helpers = helpers_of({_base(path): variable for path, variable in linked.items()})
+        variables = {path: _variable(path, one, scales, netcdf) for path, one in datasets.items()}
+        helpers = helpers_of({_base(path): variable for path, variable in variables.items()})
         entries = ranked(
-            (_entry(path, one, linked.get(path)) for path, one in datasets.items()),
+            (_entry(path, one, variables[path].shape) for path, one in datasets.items()),
             {path for path in datasets if _base(path) in helpers},
         )
         if broken and not any(entry.usable for entry in entries):
             raise InputError(f"{file.name}: its links {listed(broken)} lead to files that are not beside it")
         entry = pick(file.name, entries, settings)
         choose(file.name, "level", settings.level, 1)
-        stored, kept = _open_variable(file, root, datasets, entry, netcdf)
+        stored, kept = _open_variable(file, root, datasets, variables, entry)
     stored.format = "NetCDF 4" if netcdf else "HDF5"
     stored.notes += (f"its links {listed(broken)} lead nowhere",) * bool(broken)
     return offer(stored, entries, entry, kept)
 
 
-def _entry(path: str, dataset: Any, variable: Variable | None) -> Entry:
+def _entry(path: str, dataset: Any, shape: tuple[int, ...]) -> Entry:
     try:
         dtype = numbers_of(dataset.dtype)
     except TypeError:
         dtype = np.dtype(object)
-    return Entry(path, variable.shape if variable else dataset.shape or (), dtype.name, dtype.kind in "buifc")
+    return Entry(path, shape, dtype.name, dtype.kind in "buifc")
 
 
 def _open_variable(
-    file: File, root: Any, datasets: dict[str, Any], entry: Entry, netcdf: bool
+    file: File, root: Any, datasets: dict[str, Any], variables: dict[str, Variable], entry: Entry
 ) -> tuple[Stored, set[str]]:
     """With its meaning, and the paths of the datasets that went into that."""
     dataset, name, parts = datasets[entry.name], _base(entry.name), entry.name.split("/")
     groups = ["/".join(parts[:count]) for count in range(len(parts))]
     # A variable sees the names in its own group and in those above, the nearest first.
     paths = {_base(path): path for group in groups for path in datasets if posixpath.dirname(path) == group}
-    near = {key: _variable(datasets[path], netcdf) for key, path in paths.items()}
+    near = {key: variables[path] for key, path in paths.items()}
     _nexus_axes(root[groups[-1] or "/"], name, near)
     dtype, near[name] = unsigned(numbers_of(dataset.dtype), near[name])
     stored = open_dataset(file, entry.name, dataset, entry.shape, dtype)

@@ -49,7 +49,7 @@ class Imaris(Adapter):
 
     def read(self, box: Box) -> NDArray[Any]:
         out = np.empty(extent(box), self.dtype)
-        with opened(self.file) as root:
+        with opened(self.file, chunks=True) as root:
             for place, (time, channel) in planes_of(box, 2):
                 volume = root[f"{self._level}/TimePoint {time}/Channel {channel}/Data"]
                 require_filters(self.file, volume)

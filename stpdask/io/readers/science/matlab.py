@@ -1,6 +1,7 @@
 """MATLAB's .mat files, with their axes in MATLAB's order. Version 7.3 is HDF5; SciPy reads the others."""
 
 import itertools
+import math
 import re
 import struct
 import zlib
@@ -45,7 +46,7 @@ def open_matlab(file: File, settings: ReadSettings) -> Stored:
 
 
 def _is_small(entry: Entry) -> bool:
-    return entry.numeric and 0 < np.prod(entry.shape) == max(entry.shape) <= _SMALL_VALUES
+    return entry.numeric and 0 < math.prod(entry.shape) == max(entry.shape) <= _SMALL_VALUES
 
 
 def _pick(file: File, entries: list[Entry], settings: ReadSettings) -> Entry:
@@ -78,8 +79,12 @@ def _cells(root: Any, datasets: dict[str, Any], depth: int) -> Iterator[tuple[st
 
 
 def _hdf5_entry(name: str, dataset: Any) -> Entry:
-    kind, shape = str(plain(dataset.attrs.get("MATLAB_class", "data"))), dataset.shape[::-1]
-    if kind not in _CLASSES or dataset.attrs.get("MATLAB_empty"):
+    kind, shape = str(plain(dataset.attrs.get("MATLAB_class", "double"))), dataset.shape[::-1]
+    if (
+        kind not in _CLASSES
+        or hdf5.numbers_of(dataset.dtype).kind not in "buifc"
+        or dataset.attrs.get("MATLAB_empty")
+    ):
         return Entry(name, shape, kind, numeric=False)
     return Entry(name, shape, "bool" if kind == "logical" else hdf5.numbers_of(dataset.dtype).name)
 
@@ -157,7 +162,8 @@ def _open_classic(file: File, settings: ReadSettings) -> tuple[Stored, list[Entr
         elif not name.startswith("__"):
             entries.append(Entry(name, shape, kind, numeric=False))
     entry = _pick(file, entries := ranked(entries), settings)
-    wanted, small = {one.name for one in entries if _is_small(one)}, {}
+    wanted = {one.name for one in entries if _is_small(one)}
+    small: dict[str, Any] = {}
     for top in sorted({name.partition("/")[0] for name in wanted})[:_SMALL_VARIABLES]:
         found = _arrays_in(top, _load(file, [top])[top])
         small |= {name: np.ravel(value) for name, value in found if name in wanted and not issparse(value)}

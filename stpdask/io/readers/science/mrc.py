@@ -29,7 +29,9 @@ def open_mrc(file: File, settings: ReadSettings) -> Stored:
     readings = (
         np.frombuffer(data, layout.newbyteorder(order)).view(np.recarray).reshape(()) for order in "<>"
     )
-    header = min(readings, key=lambda one: sum(int(one[name]) % 2**32 for name in ("nx", "ny", "nz", "mode")))
+    header: Any = min(
+        readings, key=lambda one: sum(int(one[name]) % 2**32 for name in ("nx", "ny", "nz", "mode"))
+    )
     if (mode := int(header.mode)) not in _MODES:
         raise InputError(
             f"{file.name} is an MRC file of mode {mode}; convert it with IMOD's newstack -mode 2"

@@ -20,6 +20,8 @@ from stpdask.io.readers.files import File
 from stpdask.io.readers.stored import Box, Kept, Stored, choose, extent
 
 _IN_A_FRAME = "CYXS"
+_MAX_TIMES = 5000
+"""Each takes the library about a millisecond to tell."""
 _RUN = 512
 """Columns that cost about as much to read as one does."""
 
@@ -29,7 +31,7 @@ def _opened(file: File) -> Iterator[Any]:
     library = import_extra("nd2", "microscopy", f"reading {file.name}")
     with ExitStack() as stack:
         yield stack.enter_context(
-            library.ND2File(stack.enter_context(file.open()) if file.remote else file.location)
+            library.ND2File(stack.enter_context(file.open(chunks=True)) if file.remote else file.location)
         )
 
 
@@ -87,12 +89,19 @@ def open_nd2(file: File, settings: ReadSettings) -> Stored:
         if (missing := planned - nd2.attributes.sequenceCount) > 0:
             stored.notes += (f"{missing} of its {planned} frames were never acquired, and are read as 0",)
         _add_meaning(stored, nd2)
-        if not nd2.is_legacy and (nd2.binary_data or nd2.rois):
+        if _is_annotated(nd2):
             stored.notes += ("its binary layers and regions of interest are not read",)
         parts = {"attributes": nd2.attributes._asdict(), "text": nd2.text_info, "metadata": nd2.metadata}
         parts = {name: asdict(part) if is_dataclass(part) else part for name, part in parts.items()}  # type: ignore[arg-type]
         describe(stored, {"ND2": parts | {"experiment": [asdict(loop) for loop in nd2.experiment]}})
     return stored
+
+
+def _is_annotated(nd2: Any) -> bool:
+    try:
+        return not nd2.is_legacy and bool(nd2.binary_data or nd2.rois)
+    except Exception:  # in a form that the library does not know
+        return True
 
 
 def _add_meaning(stored: Stored, nd2: Any) -> None:
@@ -114,7 +123,10 @@ def _add_meaning(stored: Stored, nd2: Any) -> None:
         elif loop.type == "TimeLoop" and "T" in stored.axes:
             metadata = stepped(metadata, "T", (loop.parameters.periodMs or 0) / 1000, "second")
     if "T" in stored.axes and (seconds := _times(nd2)) is not None:
-        metadata = with_coordinate(metadata, "time", "T", seconds, units="s")
+        if len(seconds) == nd2.sizes["T"]:
+            metadata = with_coordinate(metadata, "time", "T", seconds, units="s")
+        else:
+            stored.notes += (f"its interval is that of the first {_MAX_TIMES} frames, and no times are kept",)
         metadata = stepped(metadata, "T", even_step(seconds), "second")
     stored.metadata = metadata
 
@@ -124,7 +136,7 @@ def _times(nd2: Any) -> NDArray[Any] | None:
     loops = [(axis, side) for axis, side in nd2.sizes.items() if axis not in _IN_A_FRAME]
     stride = math.prod(side for _, side in loops[[axis for axis, _ in loops].index("T") + 1 :])
     try:
-        frames = (nd2.frame_metadata(index * stride) for index in range(nd2.sizes["T"]))
+        frames = (nd2.frame_metadata(index * stride) for index in range(min(nd2.sizes["T"], _MAX_TIMES)))
         return np.array([frame.channels[0].time.relativeTimeMs for frame in frames]) / 1000
     except (AttributeError, IndexError, KeyError, ValueError):
         return None

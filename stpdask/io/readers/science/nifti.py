@@ -56,7 +56,7 @@ def open_nifti(file: File, settings: ReadSettings) -> Stored:
 
 
 def _meaning(metadata: Metadata, header: Any, axes: str) -> Metadata:
-    length, time = header.get_xyzt_units() if "xyzt_units" in header else ("mm", None)
+    length, time = header.get_xyzt_units() if "xyzt_units" in header else ("mm", "unknown")
     for axis, step in zip("XYZT", header.get_zooms(), strict=False):
         first = float(header["toffset"]) if axis == "T" and "toffset" in header else 0
         unit = {"usec": "us"}.get(time, time) if axis == "T" else length
