@@ -67,6 +67,11 @@ def contents(folder):
     }
 
 
+def arrays(store):
+    """Every file below a store's root, whatever its generation is called."""
+    return {name.split("/", 1)[1]: data for name, data in contents(store).items() if "/" in name}
+
+
 def one_line(finished, status, *words):
     """A refusal is its exit status and a last line with these words, and no traceback."""
     assert finished.returncode == status, finished.stderr

@@ -21,7 +21,7 @@ from stpdask.store.arrays import ZarrArrays
 from stpdask.store.draft import Draft
 from tests.cluster.conftest import FLAGS
 from tests.pictures import photograph
-from tests.system import alive, contents, one_line, started, until
+from tests.system import alive, arrays, one_line, started, until
 
 
 @pytest.fixture(scope="module")
@@ -33,10 +33,6 @@ def large(tmp_path_factory):
 
 def journal(store, name="*"):
     return [path for path in store.glob(f"work-*/done.{name}.0.*") if path.suffix != ".partial"]
-
-
-def arrays(store):
-    return {name.split("/", 1)[1]: data for name, data in contents(store).items() if "/" in name}
 
 
 @pytest.mark.slow
