@@ -1,8 +1,10 @@
 """`decompose`: the paper's STP-SVD, to a rank or to an error."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal, Unpack, overload
 
+from stpdask.api.batch import Batch, run_each
 from stpdask.api.fitting import candidate_plans, temporary_run
 from stpdask.api.options import (
     NumberLike,
@@ -44,9 +46,19 @@ class DecomposeOptions(ReadOptions, WriteOptions, total=False):
 
 @overload
 def decompose(
+    source: PathLike | Sequence[PathLike],
+    store: PathLike,
+    *,
+    each: Literal[True],
+    dry_run: bool = ...,
+    **options: Unpack[DecomposeOptions],
+) -> Batch: ...
+@overload
+def decompose(
     source: SourceLike,
     store: PathLike | None = None,
     *,
+    each: Literal[False] = ...,
     dry_run: Literal[False] = ...,
     **options: Unpack[DecomposeOptions],
 ) -> Decomposition: ...
@@ -55,15 +67,21 @@ def decompose(
     source: SourceLike,
     store: PathLike | None = None,
     *,
+    each: Literal[False] = ...,
     dry_run: Literal[True],
     **options: Unpack[DecomposeOptions],
 ) -> Report: ...
 @overload
 def decompose(
-    source: SourceLike, store: PathLike | None = None, *, dry_run: bool, **options: Unpack[DecomposeOptions]
+    source: SourceLike,
+    store: PathLike | None = None,
+    *,
+    each: Literal[False] = ...,
+    dry_run: bool,
+    **options: Unpack[DecomposeOptions],
 ) -> Decomposition | Report: ...
 def decompose(
-    source: SourceLike,
+    source: SourceLike | Sequence[PathLike],
     store: PathLike | None = None,
     *,
     block: WholesLike | None = None,
@@ -73,6 +91,7 @@ def decompose(
     transform: Transform = "dft",
     solver: Solver = "auto",
     seed: WholeLike = 0,
+    each: bool = False,
     **options: Any,
 ) -> Any:
     """Factor an m x n x l tensor as U ⋉ S ⋉ Vᴴ: a transform along mode 3, then B ⊗ C and the SVD of B.
@@ -93,6 +112,9 @@ def decompose(
     transform : {'dft', 'dct', 'pca'}
     solver : {'auto', 'exact', 'randomized'}
     seed : int
+    each : bool
+        Make a store for each match of a glob, or each path of a list, in the folder `store`. Returns a
+        `Report` with a row for each. See docs/batches.md.
     **options
         The flags that say how to read and run, such as ``axes``, ``memory`` and ``overwrite``.
 
@@ -113,6 +135,8 @@ def decompose(
     settings, reading, output, running = parse(
         own | options, DecomposeSettings, ReadSettings, OutputSettings, RunSettings
     )
+    if each:
+        return run_each(decompose, source, store, settings, reading, output, running)
     with start_session(running) as session:
         image = as_source(source, reading)
         session.announce(image)

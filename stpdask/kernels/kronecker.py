@@ -10,8 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stpdask.kernels.blocks import gather
 from stpdask.kernels.linalg import leading_eigenvectors, widened
-from stpdask.kernels.transforms import Batch, Spectrum
+from stpdask.kernels.transforms import Batch, Spectrum, Transform
+
+Totals = dict[str, NDArray[Any]]
+"""Sums over blocks, by name. Those of two sets of blocks add."""
 
 
 def _stacked(array: NDArray[Any], batch: Batch, rows: int = 1) -> NDArray[Any]:
@@ -85,6 +89,8 @@ class Basis:
         self.spectrum = spectrum
         self.planes = range(first_plane, first_plane + len(vectors))
         self.size, self.terms = vectors.shape[1:]
+        self.rows = spectrum.channels * self.terms
+        """Real coefficients of a block."""
         self._real: list[tuple[slice, NDArray[Any]]] = []
         for batch in spectrum.batches(planes=self.planes):
             chosen = vectors[batch.planes.start - first_plane : batch.planes.stop - first_plane]
@@ -140,19 +146,19 @@ class Projector:
 
     SUBTRACTS_ABOVE = 2e-3
 
-    def __init__(self, basis: Basis, check: bool) -> None:
-        self.basis = basis
-        planes, channels = basis.spectrum.planes, basis.spectrum.channels
-        self.energies = np.zeros(channels * basis.terms)
-        """Of each row of coefficients."""
-        self.residuals = np.zeros(planes)
-        """‖X - C B‖² of each plane."""
-        self._subtracted = np.zeros(planes)
-        self._pull = np.zeros((planes, 2 * basis.size, 2)) if check else None
+    def __init__(self, basis: Basis, transform: Transform, block: tuple[int, int], check: bool) -> None:
+        self.basis, self.transform, self.block, self.check = basis, transform, block, check
 
-    def project(self, x: NDArray[Any]) -> NDArray[Any]:
-        """The coefficients B = Cᴴ X. May overwrite `x`."""
-        terms = self.basis.terms
+    def start(self) -> Totals:
+        """The sums over no blocks."""
+        planes = self.basis.spectrum.planes
+        totals = {"energies": np.zeros(self.basis.rows), "residuals": np.zeros(planes)}
+        pull = np.zeros((planes * self.check, 2 * self.basis.size, 2))
+        return totals | {"subtracted": np.zeros(planes), "pull": pull}
+
+    def project(self, pixels: NDArray[Any], totals: Totals) -> NDArray[Any]:
+        """The coefficients B = Cᴴ X of whole blocks of pixels, as (channels·K, m1, n1). Adds to `totals`."""
+        x, terms = self.transform.forward(gather(pixels, self.block)), self.basis.terms
         out = x[:, 0] if self.basis.size == 1 else np.empty((len(x) * terms, x.shape[2]), x.dtype)
         for batch, real in self.basis.batches(x.shape[2]):
             blocks, b = _stacked(x, batch), _stacked(out, batch, terms)
@@ -160,33 +166,46 @@ class Projector:
                 np.matmul(real.swapaxes(1, 2), blocks, out=b)
             wide = widened(b)
             kept = np.vecdot(wide, wide)
-            self.energies[batch.channels.start * terms : batch.channels.stop * terms] += kept.ravel()
-            if self._pull is not None:
-                self._pull[batch.planes, : real.shape[1], : batch.parts] += blocks @ b.swapaxes(1, 2)
-            if self.basis.size > 1:
-                self._add_residual(batch.planes, blocks, real, b, kept.sum(axis=1))
-        return out
+            totals["energies"][batch.channels.start * terms : batch.channels.stop * terms] += kept.ravel()
+            if self.check:
+                totals["pull"][batch.planes, : real.shape[1], : batch.parts] += blocks @ b.swapaxes(1, 2)
+            if self.basis.size > 1 and not self._subtract(totals, batch.planes, blocks, kept.sum(axis=1)):
+                blocks -= _product(real, b)
+                totals["residuals"][batch.planes] += _energies(blocks)
+        return out.reshape(len(out), len(pixels) // self.block[0], -1)
 
-    def _add_residual(
-        self, planes: slice, x: NDArray[Any], real: NDArray[Any], b: NDArray[Any], kept: Any
-    ) -> None:
-        if x.dtype == np.float32:
-            total = _energies(x)
-            residuals, subtracted = self.residuals[planes] + total - kept, self._subtracted[planes] + total
-            if (residuals >= self.SUBTRACTS_ABOVE * subtracted).all():
-                self.residuals[planes], self._subtracted[planes] = residuals, subtracted
-                return
-        x -= _product(real, b)
-        self.residuals[planes] += _energies(x)
+    def _subtract(self, totals: Totals, planes: slice, x: NDArray[Any], kept: NDArray[Any]) -> bool:
+        if x.dtype != np.float32:
+            return False
+        total = _energies(x)
+        residuals, subtracted = (
+            totals["residuals"][planes] + total - kept,
+            totals["subtracted"][planes] + total,
+        )
+        if accurate := bool((residuals >= self.SUBTRACTS_ABOVE * subtracted).all()):
+            totals["residuals"][planes], totals["subtracted"][planes] = residuals, subtracted
+        return accurate
 
-    def drift(self) -> NDArray[Any]:
-        """(X - C B) Bᴴ, (planes, p), for a single term that was projected with `check`."""
-        assert self._pull is not None
-        out = np.zeros((len(self._pull), self.basis.size), complex)
-        for batch, narrow in self.basis.batches(0):
-            real, pull = widened(narrow), self._pull[batch.planes, : narrow.shape[1], : batch.parts]
-            out[batch.planes] = _complex(pull - real @ (real.swapaxes(1, 2) @ pull), batch.parts)[..., 0]
-        return out
+    def finish(self, totals: Totals) -> Totals:
+        """‖B‖² as (planes, K), and of each plane ‖R‖² and, for a single term with `check`, ‖R Bᴴ‖."""
+        spectrum, drifts = self.basis.spectrum, np.zeros(self.basis.spectrum.planes)
+        for batch, narrow in self.basis.batches(0) if self.check else ():
+            real, pull = widened(narrow), totals["pull"][batch.planes, : narrow.shape[1], : batch.parts]
+            drift = _complex(pull - real @ (real.swapaxes(1, 2) @ pull), batch.parts)[..., 0]
+            drifts[batch.planes] = np.hypot.reduce(np.abs(drift), axis=1)
+        parts = np.repeat(spectrum.parts, self.basis.terms)
+        energies = np.add.reduceat(totals["energies"], np.cumsum(parts) - parts).reshape(spectrum.planes, -1)
+        return {"energies": energies, "residuals": totals["residuals"], "drifts": drifts}
+
+
+def octaves(energies: NDArray[np.float64]) -> NDArray[np.float64]:
+    """For each power of two that a float has, upwards: how many of the energies lie there, and their sum."""
+    limits, energies = np.finfo(float), energies[energies > 0]
+    least = limits.minexp - limits.nmant
+    places = np.frexp(energies)[1] - least
+    return np.array(
+        [np.bincount(places, each, limits.maxexp - least + 1) for each in (None, energies)], float
+    )
 
 
 def _energies(x: NDArray[Any]) -> NDArray[np.float64]:

@@ -10,6 +10,12 @@ Triple = tuple[NDArray[Any], NDArray[np.float64], NDArray[Any]]
 """U, σ and V of a matrix U·diag(σ)·Vᴴ."""
 Spread = Callable[..., Iterable[Any]]
 """`map`, or a thread pool's. The bands that it is given are the same either way, and so is the result."""
+BANDS, BAND_ROWS = 8, 200
+"""A product is cut into this many bands for threads to share, if each has the rows that BLAS needs."""
+MOST_GROWTH = 16
+"""A product that cancels by less than this factor may be taken in the matrix's own precision."""
+GRAM_RANGE = 1e-9
+"""Eigenvalues above this share of the largest are right to single precision."""
 
 
 def adjoint(matrices: NDArray[Any]) -> NDArray[Any]:
@@ -63,7 +69,9 @@ def tall_svd(matrix: NDArray[Any], spread: Spread = map) -> Triple:
     """
     q, r = matrix, np.eye(matrix.shape[1])
     for _ in range(2):
-        gram = sum(spread(_gram, _bands(q)))
+        gram: Any = sum(spread(_gram, _bands(q)))
+        if q is matrix and np.finfo(q.dtype).bits == 32 and (found := _from_gram(q, gram, spread)):
+            return found
         lengths = np.sqrt(np.diagonal(gram).real)
         if lengths.min() <= 1e-140:
             break
@@ -76,7 +84,7 @@ def tall_svd(matrix: NDArray[Any], spread: Spread = map) -> Triple:
         if growth > 1e7:
             break
         inverse, r = inverse / lengths[:, None], (upper * lengths) @ r
-        if growth < 16:
+        if growth < MOST_GROWTH:
             w, sigma, v = svd(r)
             return banded_product(q, (inverse @ w).astype(q.dtype), spread), sigma, v.astype(q.dtype)
         q = np.concatenate([(widened(rows) @ inverse).astype(q.dtype) for rows in _bands(q)])
@@ -84,8 +92,21 @@ def tall_svd(matrix: NDArray[Any], spread: Spread = map) -> Triple:
     return u.astype(matrix.dtype), sigma, v.astype(matrix.dtype)
 
 
+def _from_gram(matrix: NDArray[Any], gram: NDArray[Any], spread: Spread) -> Triple | None:
+    """A double-precision Gram matrix has all that single precision holds, unless σ spans too wide a range."""
+    values, v = np.linalg.eigh(gram)
+    if values[0] <= GRAM_RANGE * values[-1]:
+        return None
+    sigma, v = np.sqrt(values[::-1]), v[:, ::-1]
+    inverse = v / sigma
+    if (np.sqrt(np.diagonal(gram).real) @ np.abs(inverse)).max() < MOST_GROWTH:
+        inverse = inverse.astype(matrix.dtype)
+    return banded_product(matrix, inverse, spread, matrix.dtype), sigma, v.astype(matrix.dtype)
+
+
 def _bands(matrix: NDArray[Any], most: int = 2048) -> list[NDArray[Any]]:
-    step = min(max(-(-len(matrix) // 8), 512), most)
+    count = min(max(len(matrix) // BAND_ROWS, 1), BANDS)
+    step = min(-(-len(matrix) // count), most)
     return [matrix[start : start + step] for start in range(0, len(matrix), step)]
 
 
@@ -99,10 +120,12 @@ def _gram(rows: NDArray[Any]) -> NDArray[Any]:
     return gram[::2, ::2] + gram[1::2, 1::2] + 1j * (gram[::2, 1::2] - gram[1::2, ::2])
 
 
-def banded_product(left: NDArray[Any], right: NDArray[Any], spread: Spread) -> NDArray[Any]:
-    out = np.empty((len(left), right.shape[1]), np.result_type(left, right))
+def banded_product(
+    left: NDArray[Any], right: NDArray[Any], spread: Spread, dtype: Any = None
+) -> NDArray[Any]:
+    out = np.empty((len(left), right.shape[1]), dtype or np.result_type(left, right))
     # A band of another dtype is copied, so it must be small.
-    most = 2048 if left.dtype == out.dtype else max(1, 2**18 // left.shape[1])
+    most = 2048 if left.dtype == np.result_type(left, right) else max(1, 2**18 // left.shape[1])
     list(spread(lambda rows, into: np.matmul(rows, right, out=into), _bands(left, most), _bands(out, most)))
     return out
 

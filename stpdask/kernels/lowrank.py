@@ -13,6 +13,10 @@ TOLERANCE = 0.008
 """Iteration stops when a step lowers the squared error by less than this share. Later steps gain less
 in all than that one, which keeps the error within about 0.4% of the exact solver's."""
 MAX_STEPS = 16
+FIRST_STEP = 1
+"""Bᴴ times real vectors is half the work of a complex product, and needs no copy of B."""
+SETTLED = 0.002
+"""Where steps are cheap they go on until no singular value rises by this share, and all are within 1%."""
 FINE = 3e-5
 """Float32 sums over flat data are off by up to 4e-6 of the norm. Where the squared error is under this
 share of the energy that would show, so steps from the third on are taken in float64."""
@@ -28,6 +32,8 @@ class Truncation:
     floor: float
     """The squared error that remains whatever the SVD does: this matrix's share of the Kronecker error."""
     seed: tuple[int, ...]
+    cheap: bool = False
+    """Whether steps cost so little that each singular value should settle, and not only the error."""
 
 
 def sketch_width(rank: int, side: int) -> int:
@@ -40,6 +46,9 @@ def start_vectors(rows: int, width: int, dtype: Any, seed: Sequence[int]) -> NDA
 
 def multiply(matrix: NDArray[Any], vectors: NDArray[Any], step: int, spread: Spread = map) -> NDArray[Any]:
     """B Q on even steps and Bᴴ Q on odd ones, without copying B."""
+    if step % 2 and matrix.dtype.kind == "c" and vectors.dtype.kind == "f":
+        both = banded_product(matrix.view(vectors.dtype).T, vectors, spread)
+        return both[::2] - 1j * both[1::2]
     if step % 2:
         return np.conjugate(product := banded_product(matrix.T, vectors.conj(), spread), out=product)
     return banded_product(matrix, vectors, spread)
@@ -61,7 +70,9 @@ def has_converged(history: Sequence[NDArray[np.float64]], goal: Truncation, dtyp
     noise = 16 * np.finfo(used).eps
     gain = np.maximum(now * (1 - noise) - before, 0)[: goal.rank].sum()
     tail = max(goal.energy * (1 - noise) - now[: goal.rank].sum(), now[goal.rank :].sum())
-    return len(history) >= MAX_STEPS or gain <= TOLERANCE * (tail + goal.floor) + noise**2 * goal.energy
+    rising = goal.cheap and (now - before * (1 + SETTLED) ** 2)[: goal.rank].max() > noise**2 * goal.energy
+    enough = gain <= TOLERANCE * (tail + goal.floor) + noise**2 * goal.energy
+    return len(history) >= MAX_STEPS or (enough and not rising)
 
 
 def assemble(vectors: NDArray[Any], image: Triple, step: int, rank: int) -> Triple:
@@ -98,10 +109,10 @@ def exact_svd(matrix: NDArray[Any], rank: int) -> tuple[Triple, float]:
 def randomized_svd(matrix: NDArray[Any], goal: Truncation, spread: Spread = map) -> tuple[Triple, float]:
     """The same to within `TOLERANCE`. Each step multiplies by B or Bᴴ once, and could be the last."""
     width = sketch_width(goal.rank, min(matrix.shape))
-    vectors = start_vectors(matrix.shape[1], width, matrix.dtype, goal.seed)
+    vectors = start_vectors(len(matrix), width, matrix.real.dtype, goal.seed)
     history: list[NDArray[np.float64]] = []
     while True:
-        step = len(history)
+        step = FIRST_STEP + len(history)
         image = tall_svd(multiply(matrix, vectors, step, spread), spread)
         history.append(image[1])
         if has_converged(history, goal, matrix.dtype):

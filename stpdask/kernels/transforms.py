@@ -4,7 +4,7 @@ A transformed slice is a *plane*. For real input the DFT keeps only half of them
 conjugates. Planes are laid out as real *channels*: one for a real plane, two (real, imaginary) otherwise.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -117,14 +117,15 @@ class Transform:
         """The real dtype of the channels."""
         self.matrix = matrix
         self._tubes = np.result_type(dtype, np.complex64) if spectrum.complex_input else self.dtype
-        self._dense = not spectrum.complex_input and (spectrum.slices <= MATRIX_SLICES or matrix is not None)
+        self.dense = not spectrum.complex_input and (spectrum.slices <= MATRIX_SLICES or matrix is not None)
+        """Whether it is applied as one real matrix."""
 
     def forward(self, tubes: NDArray[Any]) -> NDArray[Any]:
         """(l, p, N) of any dtype to (channels, p, N)."""
-        if self._dense and len(tubes) == 1 and self.matrix is None:
+        if self.dense and len(tubes) == 1 and self.matrix is None:
             return tubes.astype(self.dtype)
         out = np.empty((self.spectrum.channels, *tubes.shape[1:]), self.dtype)
-        if self._dense:
+        if self.dense:
             _mix(self._matrices[0], tubes, out)
         else:
             for source, into in self._pieces(tubes, out):
@@ -134,12 +135,16 @@ class Transform:
     def inverse(self, channels: NDArray[Any], slices: slice = slice(None)) -> NDArray[Any]:
         """(channels, p, N) to these slices of (l, p, N)."""
         out = np.empty((len(range(self.spectrum.slices)[slices]), *channels.shape[1:]), self._tubes)
-        if self._dense:
+        if self.dense:
             _mix(self._matrices[1][slices], channels, out)
         else:
             for source, into in self._pieces(channels, out):
                 into[...] = self._fast(self.spectrum.unpack(source), True)[slices]
         return out
+
+    def of_blocks(self, tubes: NDArray[Any]) -> NDArray[Any]:
+        """Real (N, l, p) to (N, channels, p) if `dense`, and otherwise to (N, planes, p)."""
+        return self._matrices[0] @ tubes if self.dense else self._function(False)(tubes, axis=1)
 
     def _pieces(self, *arrays: NDArray[Any]) -> Iterator[list[NDArray[Any]]]:
         flat = [array.reshape(len(array), -1) for array in arrays]
@@ -161,16 +166,18 @@ class Transform:
             return (self.matrix.conj().T if inverse else self.matrix).astype(
                 self._tubes, copy=False
             ) @ columns
+        function = self._function(inverse)
+        # SciPy's result is in C order, so this keeps the order that the input has in memory.
+        return function(columns.T).T if columns.flags.f_contiguous else function(columns, axis=0)
+
+    def _function(self, inverse: bool) -> Callable[..., NDArray[Any]]:
         import scipy.fft
 
         if self.spectrum.kind == "dct":
-            function = partial(scipy.fft.idct if inverse else scipy.fft.dct, norm="ortho")
-        elif self.spectrum.halved:
-            function = partial(scipy.fft.irfft if inverse else scipy.fft.rfft, n=self.spectrum.slices)
-        else:
-            function = partial(scipy.fft.ifft if inverse else scipy.fft.fft)
-        # SciPy's result is in C order, so this keeps the order that the input has in memory.
-        return np.asarray(function(columns.T).T if columns.flags.f_contiguous else function(columns, axis=0))
+            return partial(scipy.fft.idct if inverse else scipy.fft.dct, norm="ortho")
+        if self.spectrum.halved:
+            return partial(scipy.fft.irfft if inverse else scipy.fft.rfft, n=self.spectrum.slices)
+        return partial(scipy.fft.ifft if inverse else scipy.fft.fft)
 
 
 def _mix(matrix: NDArray[Any], source: NDArray[Any], out: NDArray[Any]) -> None:

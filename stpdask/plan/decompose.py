@@ -8,15 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.grid import Grid, Shape, ceil_div
+from stpdask.base.grid import Grid, Shape, ceil_div, round_up
 from stpdask.base.settings import DecomposeSettings
 from stpdask.io.source import Source
 from stpdask.kernels.holes import may_have_holes
 from stpdask.kernels.transforms import Spectrum
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.factoring import FactorPlan, plan_factoring
+from stpdask.plan.projecting import ProjectorKind, Sample, plan_sample, projector_kind
 from stpdask.plan.request import GRAM_SIZE, plane_ranks, precisions, term_count
-from stpdask.plan.staging import Staging, plan_staging
+from stpdask.plan.staging import RUN_BYTES, Staging, plan_staging
 from stpdask.plan.tiles import MAX_TASKS, choose_tile
 
 BasisMethod = Literal["none", "sample", "gram", "iterate"]
@@ -35,20 +36,15 @@ DEEP_PANEL_SAMPLES = 2**24
 """But no further than this, which bounds a task's memory."""
 PANEL_SIDE = 720
 """Pixels. A side that doubles up to this ends near 512, the usual size of a source's chunks."""
-SAMPLE_PANELS = 48
-"""Enough places to see every large part of a picture."""
-SAMPLE_BLOCKS = 192
-"""Blocks taken from each sampled panel."""
-SAMPLE_SAVING = 8
-"""A sample may have to be redone, so it is taken only of an input that is this many times larger."""
-SAMPLE_TASKS = 4
-"""Each leaves its sums in scratch, and the sample is little work."""
-PROVED_PLANES = 8
-"""With more planes some hold mostly noise, where `kernels.kronecker.shortfall` can prove nothing."""
 SPARE_COLUMNS = {"auto": 8, "randomized": 8, "exact": 48}
 """Subspace iteration carries these beside the wanted terms. More converge in fewer reads."""
-SUMS_SHARE = 16
-"""Every task of `basis` leaves its sums in scratch. Together they stay this many times under the input."""
+FEW_CORES = 4
+"""The tasks of `basis` are a multiple of this, so that two or four cores finish together."""
+SUMS_SHARES = (16, 4)
+"""Every task of `basis` leaves its sums in scratch. Together they stay this many times under the input:
+the first as a rule, and the second where a task would otherwise read more than `BASIS_TASK_BYTES`."""
+BASIS_TASK_BYTES = 2**29
+"""Of the input. Some seconds of work, so that a large stack has tasks for hundreds of workers."""
 
 # Memory, in bytes unless a name says otherwise.
 TEMPORARY_BYTES = 10_000_000
@@ -90,10 +86,13 @@ class DecomposePlan:
     basis_planes: int
     """Planes whose basis one read of the source finds."""
     basis_tasks: int
+    sample: Sample
     factoring: FactorPlan
     staging: Staging | None
     task_bytes: int = field(repr=False)
     scratch_bytes: int = field(repr=False)
+    compiled: bool = field(repr=False, default=False)
+    """Whether the job is long enough to repay loading Numba."""
 
     @property
     def tiles(self) -> Grid:
@@ -110,6 +109,10 @@ class DecomposePlan:
     @property
     def block_size(self) -> int:
         return self.block[0] * self.block[1]
+
+    @property
+    def projector(self) -> ProjectorKind:
+        return projector_kind(self.spectrum, self.block_size, self.terms) if self.compiled else "numpy"
 
     @property
     def padded(self) -> bool:
@@ -131,15 +134,11 @@ class DecomposePlan:
         counts = {
             "stage": self.staging.tasks if self.staging else 0,
             "pca": self.basis_tasks if self.spectrum.kind == "pca" else 0,
-            "basis": {"none": 0, "sample": self.sample_tasks}.get(self.basis, self.basis_tasks * groups),
+            "basis": {"none": 0, "sample": self.sample.tasks}.get(self.basis, self.basis_tasks * groups),
             "project": self.tile_tasks,
             "factor": self.factoring.tasks(self.tiles.counts[0]),
         }
         return {name: count for name, count in counts.items() if count}
-
-    @property
-    def sample_tasks(self) -> int:
-        return min(SAMPLE_TASKS, len(self.panels))
 
 
 def panel_shape(shape: Shape, block: tuple[int, int]) -> Shape:
@@ -218,7 +217,7 @@ def _tiling(
     )
     if staging is None:
         return tile, None
-    tile = largest(staging, panel)
+    tile = largest(staging, (panel[0], max(panel[1], RUN_BYTES // source.layout.dtype.itemsize), panel[2]))
     return tile, plan_staging(source, tile, capacity, separate, spare=0)
 
 
@@ -250,11 +249,11 @@ def plan_decompose(
     sums = 8 * (
         spectrum.planes * size * width + (slices * spectrum.channels if spectrum.kind == "pca" else 0)
     )
-    basis_tasks = min(
-        len(Grid.over(shape, tile)), MAX_TASKS, max(SAMPLE_TASKS, layout.nbytes // (SUMS_SHARE * sums))
-    )
-    sampled = settings.solver != "exact" and terms == 1 and groups == 1 and spectrum.planes <= PROVED_PLANES
-    if basis == "gram" and sampled and math.prod(sides) > SAMPLE_SAVING * SAMPLE_PANELS * SAMPLE_BLOCKS:
+    few, many = (layout.nbytes // (share * sums) for share in SUMS_SHARES)
+    basis_tasks = round_up(max(1, few, min(many, layout.nbytes // BASIS_TASK_BYTES)), FEW_CORES)
+    basis_tasks = min(basis_tasks, len(Grid.over(shape, tile)), MAX_TASKS)
+    sample = plan_sample(layout, spectrum, block, len(Grid.over(shape, panel)), basis_tasks)
+    if basis == "gram" and settings.solver != "exact" and terms == 1 and sample.pays and groups == 1:
         basis = "sample"
 
     factoring = plan_factoring(
@@ -278,6 +277,7 @@ def plan_decompose(
         basis_width=width,
         basis_planes=basis_planes,
         basis_tasks=basis_tasks,
+        sample=sample,
         factoring=factoring,
         staging=staging,
         task_bytes=max(*tasks, staging.task_bytes if staging else 0),

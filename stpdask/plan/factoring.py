@@ -16,6 +16,8 @@ GROUP_BYTES = 32_000_000
 """Small matrices are factored in groups of about this size, a task for each group."""
 TRIVIAL_WORK = 2e7
 """Up to this many multiplications, counted as m1·n1·min(m1, n1) a matrix, 'auto' is exact."""
+CHEAP_NUMBERS = (2**16, 2**22)
+"""With at most this many numbers in each B, and in all, a step takes milliseconds."""
 FIRST_RANK = 32
 """Where the search for an error target starts."""
 
@@ -40,6 +42,12 @@ class FactorPlan:
     @property
     def groups(self) -> int:
         return ceil_div(self.count, self.group)
+
+    @property
+    def cheap(self) -> bool:
+        """Whether the randomized solver can afford to make every singular value accurate."""
+        numbers = self.sides[0] * self.sides[1]
+        return numbers <= CHEAP_NUMBERS[0] and self.count * numbers <= CHEAP_NUMBERS[1]
 
     def members(self, group: int) -> range:
         return range(group * self.group, min((group + 1) * self.group, self.count))

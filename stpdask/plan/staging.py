@@ -15,6 +15,8 @@ BATCH_BYTES = 64 << 20
 WHOLE_BYTES = 256 << 20
 """Past this, streaming a chunk is about as quick as decoding it whole."""
 BRICK_BYTES = 1 << 20
+RUN_BYTES = 512
+"""Pieces of a frame's row that are shorter than this are copied at the speed of cache misses."""
 _SMALL_BRICK = 128 << 10
 
 
@@ -116,6 +118,7 @@ def _brick(shape: Shape, tile: Shape, batch: Shape, itemsize: int) -> Shape:
         elif (common := math.gcd(tile[axis], 512)) >= 128:
             brick[axis] = common
     while math.prod(sides := list(map(min, brick, batch))) * itemsize > BRICK_BYTES:
-        axis = max((0, 1), key=lambda axis: sides[axis]) if max(sides[:2]) > 16 else 2
+        narrow = sides[1] * itemsize <= RUN_BYTES and sides[0] > 16
+        axis = 2 if max(sides[:2]) <= 16 else 0 if narrow or sides[0] >= sides[1] else 1
         brick[axis] = ceil_div(brick[axis], 2)
     return brick[0], brick[1], brick[2]

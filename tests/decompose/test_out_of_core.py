@@ -68,6 +68,21 @@ def test_reads_of_the_source_and_task_counts(columns, options, reads, tasks):
     assert {name: timing["tasks"] for name, timing in passes.items()} == tasks
 
 
+@pytest.mark.parametrize("content", ["none", "a flash"])
+def test_a_stack_takes_its_basis_from_a_sample_unless_that_misses_something(content, monkeypatch):
+    monkeypatch.setattr("stpdask.plan.projecting.STACK_SAMPLES", 0)
+    monkeypatch.setattr("stpdask.plan.projecting.CALL_SAMPLES", 0)
+    a = np.random.default_rng(0).integers(1000, 1100, (768, 768, 16), np.uint16)
+    if content == "a flash":  # in one block, with a pattern that no sampled block has
+        a[400:408, 400:408:2, 5] = 6000
+    result = stpdask.decompose(a, block=8, rank=5)
+    assert ("basis" in result.info().passes) == (content == "a flash")
+    monkeypatch.setattr("stpdask.plan.projecting.STACK_SAVING", 1000)
+    whole = stpdask.decompose(a, block=8, rank=5)
+    assert "sample" in result.info().passes and "sample" not in whole.info().passes
+    assert result.model_error == pytest.approx(whole.model_error, rel=2e-3)
+
+
 def test_the_t_svd_reads_once_and_a_dry_run_not_at_all(tmp_path):
     source = counted(photograph())
     plan = stpdask.decompose(source, tmp_path / "s", block=1, rank=5, dry_run=True)

@@ -1,5 +1,8 @@
 """Find the C_kj: from a sample, from the Gram matrices of all blocks, or by subspace iteration."""
 
+import math
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from itertools import count
@@ -9,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.grid import ceil_div
+from stpdask.base.grid import ceil_div, share
 from stpdask.base.raster import Window
 from stpdask.kernels.kronecker import Basis, GramSum, basis_of_gram
 from stpdask.kernels.linalg import adjoint, leading_eigenvectors, phases
@@ -17,7 +20,6 @@ from stpdask.kernels.lowrank import start_vectors
 from stpdask.passes.decompose.job import MIXING, Job, Panel
 from stpdask.passes.runner import Pass, Run
 from stpdask.passes.survey import sample_windows
-from stpdask.plan.decompose import SAMPLE_BLOCKS, SAMPLE_PANELS
 from stpdask.store.workspace import Arrays
 
 ITERATION_GAIN = 0.001
@@ -62,25 +64,55 @@ def _keep_mixing(job: Job, total: Arrays) -> Arrays:
 
 
 def basis_from_sample(run: Run, job: Job) -> Found:
+    """One term. `Found.values` also has the energy of the next."""
     plan = job.plan
-    panels, planes = sample_windows(plan.panels, SAMPLE_PANELS, job.seed), range(plan.spectrum.planes)
-    work = partial(_sample_gram, job, panels)
-    finish = partial(_keep_basis, job, planes, "basis.sample")
-    return _collect(["basis.sample"], [run.execute(Pass("sample", plan.sample_tasks, work, finish=finish))])
+    planes, reads = range(plan.spectrum.planes), defaultdict(list)
+    for window in sample_windows(plan.panels, plan.sample.panels, job.seed):
+        # A stack's panels cut through its chunks, which only a whole tile decodes just once.
+        unit = plan.tile if plan.sample.deep and not plan.read_by_panel else plan.panel
+        reads[window.rows.start // unit[0], window.columns.start // unit[1]].append(window)
+    tasks = min(plan.sample.tasks, len(reads))
+    work = partial(_sample_gram, job, list(reads.values()), tasks)
+    finish = partial(_keep_basis, job, planes, "basis.sample", terms=2)
+    return _collect(["basis.sample"], [run.execute(Pass("sample", tasks, work, finish=finish))])
 
 
-def _sample_gram(job: Job, panels: list[Window], index: int) -> Arrays:
-    plan = job.plan
+def _sample_gram(job: Job, reads: list[list[Window]], tasks: int, index: int) -> Arrays:
+    plan, taken = job.plan, []
     gram = GramSum(plan.spectrum, range(plan.spectrum.planes), plan.block_size)
-    for number in range(index, len(panels), plan.sample_tasks):
-        (panel,) = job.panels(panels[number])
-        (rows, columns, slices), (m2, n2) = panel.pixels.shape, plan.block
-        wanted = ceil_div(SAMPLE_BLOCKS * SAMPLE_PANELS * n2, len(panels) * columns)
-        chosen = np.random.default_rng([job.seed, number]).permutation(rows // m2)[:wanted]
-        gram.add(
-            job.channels(panel.pixels.reshape(-1, m2, columns, slices)[chosen].reshape(-1, columns, slices))
+    for number in share(len(reads), tasks, index):
+        windows = reads[number]
+        around = Window(
+            *(
+                slice(min(s.start for s in spans), max(s.stop for s in spans))
+                for spans in zip(*windows, strict=True)
+            )
         )
+        for panel in job.panels(around):
+            if panel.window in windows:
+                taken.append(_draw_blocks(job, panel))
+            # The sums are updated for a panel's worth of blocks at a time.
+            if taken and sum(blocks.size for blocks in [*taken, taken[0]]) > math.prod(plan.panel):
+                pixels, taken = np.concatenate(taken), []
+                gram.add(job.channels(pixels))
+    if taken:
+        gram.add(job.channels(np.concatenate(taken)))
     return {"gram": gram.finish(), "counts": np.ones(2)}
+
+
+def _draw_blocks(job: Job, panel: Panel) -> NDArray[Any]:
+    """As a column of blocks. Each has the same chance, also where the input's edge cuts the panel."""
+    plan, (m2, n2), (rows, columns, slices) = job.plan, job.plan.block, panel.pixels.shape
+    chance = plan.sample.blocks * plan.block_size / (plan.sample.panels * plan.panel[0] * plan.panel[1])
+    count, random = (
+        rows * columns // plan.block_size,
+        np.random.default_rng([job.seed, *(s.start for s in panel.window)]),
+    )
+    chosen = np.sort(
+        random.choice(count, min(count, math.ceil(chance * count)), replace=False, shuffle=False)
+    )
+    down, across = np.divmod(chosen, columns // n2)
+    return panel.pixels.reshape(rows // m2, m2, -1, n2, slices)[down, :, across].reshape(-1, n2, slices)
 
 
 def basis_from_all(run: Run, job: Job, exact: bool) -> Found:
@@ -94,7 +126,10 @@ def basis_from_all(run: Run, job: Job, exact: bool) -> Found:
             key, result = _iterate(run, job, planes, name, exact)
         else:
             key = f"{name}.all"
-            work, finish = partial(_gram, job, planes), partial(_keep_basis, job, planes, key)
+            work, finish = (
+                partial(_gram, job, planes),
+                partial(_keep_basis, job, planes, key, terms=plan.terms),
+            )
             result = run.execute(Pass(name, plan.basis_tasks, work, finish=finish))
         keys.append(key)
         results.append(result)
@@ -123,11 +158,12 @@ def _gram(job: Job, planes: range, index: int) -> Arrays:
     return {"gram": gram.finish(), "counts": counts}
 
 
-def _keep_basis(job: Job, planes: range, key: str, total: Arrays) -> Arrays:
+def _keep_basis(job: Job, planes: range, key: str, total: Arrays, terms: int) -> Arrays:
     parts = job.plan.spectrum.parts[planes.start : planes.stop]
-    values, vectors = zip(
-        *map(partial(basis_of_gram, terms=job.plan.terms), total["gram"], parts), strict=True
-    )
+    with ThreadPoolExecutor(job.threads) as pool:
+        values, vectors = zip(
+            *pool.map(partial(basis_of_gram, terms=terms), total["gram"], parts), strict=True
+        )
     job.workspace.put(key, {"vectors": np.stack(vectors)})
     return {
         "values": np.stack(values),

@@ -38,16 +38,18 @@ class _Steps:
 
     def vectors(self, matrix: int, step: int) -> NDArray[Any]:
         """What step `step` multiplies by."""
-        if step:
+        if step > lowrank.FIRST_STEP:
             return self.coefficients.job.workspace.get(self.key(matrix, "vectors", step - 1), ["far"])["far"]
         sides, goal = self.coefficients.job.plan.factoring.sides, self.goals[matrix]
         width = lowrank.sketch_width(goal.rank, min(sides))
-        return lowrank.start_vectors(sides[1], width, self.coefficients.dtype(matrix), goal.seed)
+        return lowrank.start_vectors(sides[0], width, self.coefficients.job.plan.dtype, goal.seed)
 
     def multiply(self, matrices: dict[int, np.dtype[Any]], step: int, index: int) -> Arrays:
         job = self.coefficients.job
         band, matrix = index // len(matrices), list(matrices)[index % len(matrices)]
-        vectors = self.vectors(matrix, step).astype(matrices[matrix], copy=False)
+        vectors = self.vectors(matrix, step)
+        if step > lowrank.FIRST_STEP:
+            vectors = vectors.astype(matrices[matrix], copy=False)
         across = job.plan.tiles.counts[1]
         product: Any = 0
         for other, span in enumerate(self.spans(step + 1)):
@@ -94,18 +96,18 @@ def blocked_svds(
     """For each matrix: the workspace entry with its factors, its singular values, and the energy left out."""
     steps, dtype = _Steps(coefficients, goals, name), coefficients.job.plan.dtype
     history: dict[int, list[NDArray[np.float64]]] = {matrix: [] for matrix in goals}
-    step = 0
+    step = lowrank.FIRST_STEP
     while active := [m for m in goals if not lowrank.has_converged(history[m], goals[m], dtype)]:
         tasks = len(active) * len(steps.spans(step))
         dtypes = {m: lowrank.precision(history[m], goals[m], coefficients.dtype(m)) for m in active}
-        run.execute(Pass(f"{name}-step{step + 1}", tasks, partial(steps.multiply, dtypes, step)))
+        run.execute(Pass(f"{name}-step{step}", tasks, partial(steps.multiply, dtypes, step)))
         found = run.execute(
-            Pass(f"{name}-qr{step + 1}", len(active), partial(steps.orthonormalise, active, step))
+            Pass(f"{name}-qr{step}", len(active), partial(steps.orthonormalise, active, step))
         )
         for matrix in active:
             history[matrix].append(found[str(matrix)])
         step += 1
-    last_steps = [(matrix, len(history[matrix]) - 1) for matrix in goals]
+    last_steps = [(matrix, lowrank.FIRST_STEP + len(history[matrix]) - 1) for matrix in goals]
     run.execute(Pass(f"{name}-join", len(goals), partial(steps.assemble, last_steps)))
     sigmas = {matrix: history[matrix][-1][: goal.rank] for matrix, goal in goals.items()}
     tails = {

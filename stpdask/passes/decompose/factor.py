@@ -15,6 +15,9 @@ from stpdask.passes.decompose.project import Coefficients, Projection
 from stpdask.passes.runner import Pass, Run
 from stpdask.store.workspace import Arrays
 
+SPREAD_NUMBERS = 2**17
+"""The products of a smaller B are over before a second thread would have begun."""
+
 
 @dataclass(frozen=True)
 class Factors:
@@ -46,9 +49,9 @@ class _Request:
     def goal(self, matrix: int) -> Truncation:
         job = self.coefficients.job
         plane, term = divmod(matrix, job.plan.terms)
-        floor = float(self.floors[plane])
+        energy, floor = float(self.energies[plane, term]), float(self.floors[plane])
         return Truncation(
-            int(self.ranks[matrix]), float(self.energies[plane, term]), floor, (job.seed, plane, term)
+            int(self.ranks[matrix]), energy, floor, (job.seed, plane, term), job.plan.factoring.cheap
         )
 
 
@@ -64,8 +67,7 @@ def factor(run: Run, known: Factors, ranks: NDArray[np.intp]) -> Factors:
     if len(whole := wanted[~streamed]):
         groups, place = np.unique(whole // factoring.group, return_inverse=True)
         # A colour picture has two matrices, and the complex one is four times the work of the real one.
-        capacity = run.workers.capacity
-        threads = min(capacity.slots, 2 * capacity.slots // len(groups), 8) if capacity.local else 1
+        threads = min(job.threads, 2 * run.workers.capacity.slots // len(groups))
         work = partial(_factor_group, request, name, whole, groups, threads)
         found.append(run.execute(Pass(name, len(groups), work, merge=_concatenate)))
         homes[whole] = len(keys) + place
@@ -117,7 +119,7 @@ def _factor_group(
         goal = request.goal(matrix)
         exact = factoring.method(goal.rank) == "exact"
         with ThreadPoolExecutor(max(threads, 1)) as pool:
-            spread: Spread = pool.map if threads > 1 and b.size > 2**20 else map
+            spread: Spread = pool.map if threads > 1 and b.size > SPREAD_NUMBERS else map
             (u, sigma, v), tail = exact_svd(b, goal.rank) if exact else randomized_svd(b, goal, spread)
         vectors |= {f"u{matrix}": u.astype(b.dtype, copy=False), f"v{matrix}": v.astype(b.dtype, copy=False)}
         sigmas.append(sigma)

@@ -12,7 +12,7 @@ from stpdask.base.errors import InputError
 from stpdask.base.grid import Grid, ceil_div, share, within
 from stpdask.base.raster import Raster, Window
 from stpdask.kernels.blocks import gather
-from stpdask.kernels.holes import fill_holes, find_holes
+from stpdask.kernels.holes import fill_holes, find_holes, may_have_holes
 from stpdask.kernels.kronecker import Basis
 from stpdask.kernels.pixels import pad_to_blocks
 from stpdask.kernels.transforms import Transform
@@ -42,6 +42,8 @@ class Job:
     fill: NDArray[Any]
     """Per slice, the value of panels that hold only holes."""
     seed: int
+    threads: int
+    """That a task may use while it runs alone. One on a cluster, whose cores may be others'."""
     basis_keys: tuple[str, ...] = ()
     """The workspace entries with the C_kj, for consecutive ranges of planes."""
 
@@ -71,11 +73,20 @@ class Job:
         for number in share(len(tiles), tasks, index):
             yield from self.panels(tiles[number])
 
-    def panels(self, window: Window) -> Iterator[Panel]:
-        grid = Grid(window, self.plan.panel)
-        for read in grid if self.plan.read_by_panel else [window]:
-            pixels, mask = self.source.read(read), self.source.mask(read)
-            for part in Grid(read, self.plan.panel):
+    def panels(self, window: Window, whole: bool = False) -> Iterator[Panel]:
+        """With `whole`, pixels that need neither filling nor padding come in as few pieces as is cheap."""
+        source, plan = self.source, self.plan
+        padded = any(side % size for side, size in zip(window.shape, plan.block, strict=False))
+        whole = whole and not padded and not may_have_holes(source.layout.dtype, source.metadata)
+        in_memory = source.chunks == (1, 1, 1) and not source.locations
+        for read in (
+            Grid(window, plan.panel) if plan.read_by_panel and not (whole and in_memory) else [window]
+        ):
+            pixels, mask = source.read(read), source.mask(read)
+            if whole or plan.read_by_panel:
+                yield self._prepare(read, pixels, mask)
+                continue
+            for part in Grid(read, plan.panel):
                 place = within(part, read)
                 yield self._prepare(part, pixels[place], None if mask is None else mask[place])
 

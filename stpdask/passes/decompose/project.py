@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,8 @@ class Projection:
     """The Kronecker error of each plane, squared."""
     drifts: NDArray[np.float64]
     """See `kernels.kronecker.shortfall`. Zero unless the basis came from a sample."""
+    octaves: NDArray[np.float64] | None
+    """Of the blocks' squared Kronecker errors, by `kernels.kronecker.octaves`; only for a stack."""
     holes: bool
 
     @property
@@ -90,37 +92,49 @@ def _first_row(job: Job, matrix: int) -> int:
 
 def project(run: Run, job: Job, name: str, check: bool) -> Projection:
     """With `check`, also measure how far the basis is from the best."""
-    total = run.execute(Pass(name, job.plan.tile_tasks, partial(_project_tiles, job, name, check)))
+    step = _Step(job, name, check)
+    total = run.execute(Pass(name, job.plan.tile_tasks, step.work, finish=step.finish))
     if 0 < total["max_peak"] < 1 / LARGEST:
         raise InputError(
             f"{job.source.name} peaks at {total['max_peak']:.3g}, which is too small to square; rescale it"
         )
-    spectrum = job.plan.spectrum
-    starts = np.concatenate([[0], np.cumsum(np.repeat(spectrum.parts, job.plan.terms))[:-1]])
-    energies = np.add.reduceat(total["energies"], starts).reshape(spectrum.planes, -1)
-    drifts = np.hypot.reduce(np.abs(total["drift"]), axis=1) if check else np.zeros(spectrum.planes)
-    return Projection(job, name, energies, total["residuals"], drifts, bool(total["max_holes"]))
+    energies, residuals, drifts = (total[name] for name in ("energies", "residuals", "drifts"))
+    return Projection(job, name, energies, residuals, drifts, total.get("octaves"), bool(total["max_holes"]))
 
 
-def _project_tiles(job: Job, name: str, check: bool, index: int) -> Arrays:
-    plan, projector = job.plan, Projector(job.basis, check)
-    rows, factoring = len(projector.energies), plan.factoring
-    edges = [*(_first_row(job, group * factoring.group) for group in range(factoring.groups)), rows]
-    holes, peak = False, 0.0
-    for number in share(len(plan.tiles), plan.tile_tasks, index):
-        tile = plan.tiles[number]
-        out = np.empty((rows, *(part.stop - part.start for part in job.in_blocks(tile))), plan.dtype)
-        for panel in job.panels(tile):
-            holes, peak = holes or panel.codes is not None, max(peak, panel.peak)
-            into = out[:, *job.in_blocks(within(panel.window, tile))]
-            into[...] = projector.project(job.channels(panel.pixels)).reshape(into.shape)
-        job.workspace.put(
-            f"{name}.{number}", {str(g): out[edges[g] : edges[g + 1]] for g in range(factoring.groups)}
-        )
-    sums = {"energies": projector.energies, "residuals": projector.residuals}
-    return {
-        **sums,
-        "max_holes": np.array(holes),
-        "max_peak": np.array(peak),
-        **({"drift": projector.drift()} if check else {}),
-    }
+@dataclass(frozen=True)
+class _Step:
+    job: Job
+    name: str
+    check: bool
+
+    @cached_property
+    def projector(self) -> Projector:
+        job, kind = self.job, Projector
+        if job.plan.projector != "numpy":
+            from stpdask.kernels.projectors import FoldedProjector, TubeProjector
+
+            kind = FoldedProjector if job.plan.projector == "folded" else TubeProjector
+        return kind(job.basis, job.transform, job.plan.block, self.check)
+
+    def work(self, index: int) -> Arrays:
+        job, plan, totals = self.job, self.job.plan, self.projector.start()
+        rows, factoring = job.basis.rows, plan.factoring
+        edges = [*(_first_row(job, group * factoring.group) for group in range(factoring.groups)), rows]
+        holes, peak = False, 0.0
+        for number in share(len(plan.tiles), plan.tile_tasks, index):
+            tile = plan.tiles[number]
+            out = np.empty((rows, *(part.stop - part.start for part in job.in_blocks(tile))), plan.dtype)
+            for panel in job.panels(tile, whole=plan.projector != "numpy"):
+                holes, peak = holes or panel.codes is not None, max(peak, panel.peak)
+                out[:, *job.in_blocks(within(panel.window, tile))] = self.projector.project(
+                    panel.pixels, totals
+                )
+            job.workspace.put(
+                f"{self.name}.{number}",
+                {str(g): out[edges[g] : edges[g + 1]] for g in range(factoring.groups)},
+            )
+        return totals | {"max_holes": np.array(holes), "max_peak": np.array(peak)}
+
+    def finish(self, totals: Arrays) -> Arrays:
+        return self.projector.finish(totals) | {name: totals[name] for name in ("max_holes", "max_peak")}

@@ -1,5 +1,6 @@
 """From a source to its Kronecker terms: the C_kj, then the B_kj."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -18,14 +19,26 @@ from stpdask.plan.decompose import DecomposePlan
 
 SAMPLE_LOSS = 0.005
 """A sampled basis stands if it provably adds less than this share to the squared Kronecker error."""
+ESTIMATED_LOSS = 0.01
+"""Or, for a stack, if an estimate says less than this. On noise that is about three times the true loss."""
+MISSED_BLOCKS = 4
+"""Blocks so few that a sample should hold this many of them are all missed once in fifty times."""
+MOST_THREADS = 8
+"""Products are cut into no more bands."""
 NEGLIGIBLE_TERMS = 0.01
 """Trailing terms that together hold less than this share of an error target's energy are never projected."""
 
 
 def fit_terms(run: Run, source: Raster, plan: DecomposePlan, settings: DecomposeSettings) -> Projection:
     """Find the C_kj and the B_kj."""
+    capacity, fill = run.workers.capacity, slice_means(run, source, plan.panels, settings.seed)
     job = Job(
-        source, plan, run.workspace, slice_means(run, source, plan.panels, settings.seed), settings.seed
+        source,
+        plan,
+        run.workspace,
+        fill,
+        settings.seed,
+        min(capacity.slots, MOST_THREADS) if capacity.local else 1,
     )
     if plan.spectrum.kind == "pca":
         find_mixing(run, job)
@@ -34,10 +47,9 @@ def fit_terms(run: Run, source: Raster, plan: DecomposePlan, settings: Decompose
     name = "project"
     if plan.basis == "sample":
         found = basis_from_sample(run, job)
-        kept = found.values[:, 0]
-        if _near_best(plan, kept, found.energies - kept, np.zeros_like(kept)):
+        if plan.sample.deep or _promising(plan, found):
             trial = project(run, replace(job, basis_keys=found.keys), name, check=True)
-            if _near_best(plan, trial.energies[:, 0], trial.residuals, trial.drifts):
+            if _stands(trial, found):
                 return trial
             run.progress.note(
                 "The sample did not stand for the whole input, so the basis comes from all of it"
@@ -47,6 +59,32 @@ def fit_terms(run: Run, source: Raster, plan: DecomposePlan, settings: Decompose
     if settings.max_error and not settings.terms:
         plan = plan.with_terms(_useful_terms(plan, found, settings.max_error))
     return project(run, replace(job, plan=plan, basis_keys=found.keys), name, check=False)
+
+
+def _promising(plan: DecomposePlan, found: Found) -> bool:
+    """Whether the proof would succeed if the input were just like the sample."""
+    kept = found.values[:, 0]
+    return _near_best(plan, kept, found.energies - kept, np.zeros_like(kept))
+
+
+def _stands(trial: Projection, sample: Found) -> bool:
+    """Whether a sampled basis is near the best.
+
+    The proof supposes that all of a plane's residual could lie in one direction, which fails on the planes
+    of noise that a stack has. There the sample says what share does. What it cannot speak for, the residuals
+    of the few worst blocks, counts as lost.
+    """
+    plan, kept = trial.job.plan, trial.energies[:, 0]
+    if _near_best(plan, kept, trial.residuals, trial.drifts):
+        return True
+    if not plan.sample.deep or trial.octaves is None:
+        return False
+    left, second = sample.energies - sample.values[:, 0], sample.values[:, 1]
+    strongest = np.minimum(np.divide(second, left, out=np.ones_like(left), where=left > 0), 1)
+    counts, energies = trial.octaves[:, ::-1]
+    rare = np.cumsum(counts) <= MISSED_BLOCKS * math.prod(plan.factoring.sides) / plan.sample.blocks
+    loss = plan.spectrum.weights @ shortfall(kept, strongest * trial.residuals, trial.drifts)
+    return bool(loss + energies[rare].sum() <= ESTIMATED_LOSS * trial.kronecker_energy)
 
 
 def _near_best(

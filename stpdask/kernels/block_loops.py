@@ -1,0 +1,171 @@
+"""The compiled loops of `kernels.projectors`."""
+
+from typing import Any
+
+import numpy as np
+
+from stpdask.kernels.compiled import helper, kernel
+from stpdask.kernels.lanes import LANES, add_product, load, repeat, store, total
+
+SUMS = 3
+"""Sums that one loop keeps in registers: those of a colour picture."""
+GROUP = 16
+"""Blocks taken at once. They stay in the first cache, and share each load of the basis."""
+SHORT_SUM = 2048
+"""Blocks that are summed in the kernels' precision before the sum is widened."""
+DEPTH = 8
+"""Slices that are gathered together, so that a cache line is used up whichever way the samples lie."""
+
+
+@helper
+def _fetch(flat: Any, start: int, runs: Any, run: int, x: Any, place: int) -> None:
+    """One block as floats. Each store overwrites what the one before wrote past its run."""
+    safe = start + runs[-1] + run + LANES <= len(flat)
+    for offset in runs:
+        if safe:
+            for at in range(0, run, LANES):
+                store(x, place + at, load(flat, start + offset + at, x))
+        else:
+            for at in range(run):
+                x[place + at] = flat[start + offset + at]
+        place += run
+    store(x, place, repeat(0, x))
+
+
+@helper
+def _project(x: Any, count: int, pitch: int, rows: Any, first: int, b: Any) -> None:
+    width = rows.shape[1]
+    for block in range(count):
+        s0 = s1 = s2 = repeat(0, x)
+        for at in range(0, width, LANES):
+            samples, row = load(x, block * pitch + at, x), first * width + at
+            s0 = add_product(s0, samples, load(rows, row, x))
+            s1 = add_product(s1, samples, load(rows, row + width, x))
+            s2 = add_product(s2, samples, load(rows, row + 2 * width, x))
+        b[0, block], b[1, block], b[2, block] = total(s0), total(s1), total(s2)
+
+
+@helper
+def _three(rows: Any, first: int, at: int) -> Any:
+    start, width = first * rows.shape[1] + at, rows.shape[1]
+    return load(rows, start, rows), load(rows, start + width, rows), load(rows, start + 2 * width, rows)
+
+
+@helper
+def _keep(rows: Any, first: int, at: int, s0: Any, s1: Any, s2: Any) -> None:
+    start, width = first * rows.shape[1] + at, rows.shape[1]
+    store(rows, start, s0)
+    store(rows, start + width, s1)
+    store(rows, start + 2 * width, s2)
+
+
+@helper
+def _remove(x: Any, count: int, pitch: int, negated: Any, first: int, b: Any, pull: Any) -> None:
+    for at in range(0, pull.shape[1], LANES):
+        (c0, c1, c2), (s0, s1, s2) = _three(negated, first, at), _three(pull, first, at)
+        for block in range(count):
+            b0, b1, b2 = repeat(b[0, block], x), repeat(b[1, block], x), repeat(b[2, block], x)
+            left = load(x, block * pitch + at, x)
+            left = add_product(add_product(add_product(left, b0, c0), b1, c1), b2, c2)
+            store(x, block * pitch + at, left)
+            s0, s1, s2 = add_product(s0, left, b0), add_product(s1, left, b1), add_product(s2, left, b2)
+        _keep(pull, first, at, s0, s1, s2)
+
+
+@helper
+def _correlate(x: Any, count: int, pitch: int, step: int, first: int, products: Any) -> None:
+    for at in range(0, products.shape[1], LANES):
+        s0, s1, s2 = _three(products, first, at)
+        for block in range(count):
+            left, later = load(x, block * pitch + at, x), block * pitch + at + first * step
+            s0 = add_product(s0, left, load(x, later, x))
+            s1 = add_product(s1, left, load(x, later + step, x))
+            s2 = add_product(s2, left, load(x, later + 2 * step, x))
+        _keep(products, first, at, s0, s1, s2)
+
+
+@helper
+def _widen(short: Any, places: Any, long: Any) -> None:
+    for row in range(len(long)):
+        for at in range(len(places)):
+            long[row, places[at]] += short[row, at]
+            short[row, at] = 0
+
+
+@kernel
+def project_folded(flat: Any, blocks: Any, folded: Any, work: Any, sums: Any, out: Any) -> None:
+    """Fill `out`, and add to ‖B‖², to R Bᵀ, and to the products of R's samples 0, 1, … slices apart.
+
+    Block (i, j) starts at i·down + j·across of `flat`, and is `run` samples at each of `runs` from there.
+    """
+    (down, across, runs, run), (analysis, negated, places, step) = blocks, folded
+    (x, b, short_pull, short_products), (energies, pull, products) = work, sums
+    pitch, summed = analysis.shape[1] + LANES, 0
+    for row in range(out.shape[1]):
+        for column in range(0, out.shape[2], GROUP):
+            count = min(GROUP, out.shape[2] - column)
+            for block in range(count):
+                _fetch(flat, row * down + (column + block) * across, runs, run, x, block * pitch)
+            for first in range(0, len(analysis), SUMS):
+                _project(x, count, pitch, analysis, first, b)
+                _remove(x, count, pitch, negated, first, b, short_pull)
+                for which in range(min(SUMS, len(out) - first)):
+                    energy, into = 0.0, out[first + which, row, column:]
+                    for block in range(count):
+                        into[block] = b[which, block]
+                        energy += np.float64(b[which, block]) ** 2
+                    energies[first + which] += energy
+            for first in range(0, len(short_products), SUMS):
+                _correlate(x, count, pitch, step, first, short_products)
+            summed += count
+            if summed >= SHORT_SUM or (row == out.shape[1] - 1 and column + count == out.shape[2]):
+                _widen(short_pull, places, pull)
+                _widen(short_products, places, products)
+                summed = 0
+
+
+@kernel
+def gather_blocks(pixels: Any, top: int, left: int, out: Any) -> None:
+    """A run of blocks, from this pixel on, into (blocks, l, m2, n2)."""
+    count, slices, m2, n2 = out.shape
+    for front in range(0, slices, DEPTH):
+        for row in range(m2):
+            for block in range(count):
+                for depth in range(front, min(front + DEPTH, slices)):
+                    # Unsigned indices spare the test for negative ones.
+                    y, x, z = np.uintp(top + row), np.uintp(left + block * n2), np.uintp(depth)
+                    for column in range(np.uintp(n2)):
+                        out[np.uintp(block), z, np.uintp(row), column] = pixels[y, x + column, z]
+
+
+@helper
+def _dot(left: Any, right: Any) -> Any:
+    result = left.dtype.type(0)
+    for at in range(len(left)):
+        result += left[at] * right[at]
+    return result
+
+
+@helper
+def _add_multiple(into: Any, factor: Any, vector: Any) -> None:
+    for at in range(len(into)):
+        into[at] += factor * vector[at]
+
+
+@kernel
+def project_planes(x: Any, planes: Any, basis: Any, out: Any, pull: Any, left: Any) -> None:
+    """Overwrite transformed blocks, a row of `x` each, with R. Set B and each ‖R‖², and add to R Bᵀ.
+
+    Plane k is samples starts[k] to starts[k + 1] of a block, and has the rows firsts[k] to firsts[k + 1]
+    of `basis` and `pull`, and those columns of `out`. `pull` may be empty.
+    """
+    starts, firsts = planes
+    for plane in range(len(starts) - 1):
+        for block in range(len(x)):
+            samples = x[block, starts[plane] : starts[plane + 1]]
+            for row in range(firsts[plane], firsts[plane + 1]):
+                out[block, row] = _dot(samples, basis[row])
+                _add_multiple(samples, -out[block, row], basis[row])
+            left[block, plane] = _dot(samples, samples)
+            for row in range(firsts[plane], min(firsts[plane + 1], len(pull))):
+                _add_multiple(pull[row, : len(samples)], out[block, row], samples)
