@@ -66,6 +66,9 @@ class Czi(Adapter):
         self.chunks = (*(1,) * len(self._lead), down, across, *(3,) * colour)
         self.metadata = Metadata(colour="rgb" if colour else None)
 
+    def close(self) -> None:
+        self._czi.close()
+
     def work_memory(self, shape: tuple[int, ...]) -> int:
         lead = len(self._lead)
         return super().work_memory(shape) + 2 * self.bytes_of(
@@ -118,6 +121,8 @@ def open_czi(file: File, settings: ReadSettings) -> Stored:
     choose(file.name, "level", settings.level, 1)
     (scene, _), tiles = list(images.items())[series]
     stored = Czi(file, scene, tiles)
+    stored.read(tuple(slice(side - 1, side) for side in stored.shape))  # a cut file may still have its index
+    stored.close()
     stored.notes = (*choice_note("series", series, labels), *_gaps(stored, tiles))
     stored.notes += ("its attachments, such as a slide's label or a thumbnail, are not read",)
     _add_sizes(stored, root)
