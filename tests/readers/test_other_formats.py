@@ -141,3 +141,9 @@ def test_behind_a_url(science_samples, name):
         assert_reads(opened(url), pixels(opened(science_samples / name)), windows=0)
     finally:
         memory.rm(url)
+
+
+def test_a_folder_of_them(tmp_path):
+    for index, frame in enumerate(array := noise((3, 20, 30))):
+        Image.fromarray(frame).save(tmp_path / f"{index}.pgm")
+    assert_reads(opened(tmp_path), array, windows=1)

@@ -102,7 +102,7 @@ def climate(day=0):
     }
     data = xr.Dataset(variables, coordinates, {"title": "a test"})
     data.lat.attrs["bounds"] = "lat_bnds"
-    data.time.encoding = {"units": "days since 2020-01-01", "dtype": "int32"}
+    data.time.encoding = {"units": f"days since 2020-01-0{day + 1}", "dtype": "int32"}
     data.tas.encoding = {
         "dtype": "int16",
         "scale_factor": 0.01,

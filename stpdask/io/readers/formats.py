@@ -86,7 +86,7 @@ _FORMATS = (
     ENVI,
     VIDEO,
 )
-_OTHER = Format("an image", "other:open_other")
+OTHER = Format("an image", "other:open_other")
 _HEAD_BYTES = 2056
 _HEADERLESS = ("", ".raw", ".img", ".dat", ".bin", ".bsq", ".bil", ".bip")
 """Suffixes of samples with a header beside them, which may begin with any signature by chance."""
@@ -139,7 +139,7 @@ def open_file(location: str, settings: ReadSettings) -> Stored:
             refuse_foreign(file)
         if isinstance(file, Unpacked) and not (found and found.packs):
             raise InputError(f"{file.name} is compressed as a whole; unpack it first")
-        module, function = (found or _OTHER).reader.split(":")
+        module, function = (found or OTHER).reader.split(":")
         stored: Stored = getattr(import_module(f"stpdask.io.readers.{module}"), function)(file, settings)
         return stored
     except Exception as error:

@@ -1,7 +1,9 @@
 """The meaning of a stack of files, from that of each."""
 
 import math
+from contextlib import suppress
 from dataclasses import fields, replace
+from datetime import datetime
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from stpdask.io.readers.stored import Stored
 
 MAX_STACKED = 1 << 16
 """Values of a coordinate that differs from file to file, such as time."""
+_SECONDS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
 _OF_ONE_FRAME = ("geo", "affine", "crs", "origin", "units", "valid_range")
 """What would be false of the other frames. Of anything else, the first frame's stands."""
 
@@ -55,8 +58,22 @@ def _joined(axis: str, each: list[Coordinate | None], first: Coordinate) -> Coor
     """Along the new axis too, if the values differ and mean the same."""
     if all(one == first for one in each):
         return first
-    alike = [one for one in each if one and (one.shape, one.attributes) == (first.shape, first.attributes)]
+    moved = (_from_epoch_of(first, one) for one in each if one)
+    alike = [one for one in moved if (one.shape, one.attributes) == (first.shape, first.attributes)]
     if len(alike) < len(each) or len(each) * math.prod(first.shape) > MAX_STACKED:
         return None
     values = np.stack([one.values() for one in alike])
     return Coordinate.of(axis + first.axes, values, first.attributes, first.vertices)
+
+
+def _from_epoch_of(first: Coordinate, own: Coordinate) -> Coordinate:
+    """Times in the first file's units, since each file often counts from its own first day."""
+    units = [str(one.attributes.get("units")) for one in (first, own)]
+    calendar = own.attributes.get("calendar", "standard")
+    if units[0] != units[1] and calendar in ("standard", "gregorian", "proleptic_gregorian"):
+        with suppress(KeyError, ValueError, TypeError):
+            (step, start), (own_step, own_start) = (text.split(" since ") for text in units)
+            later = (datetime.fromisoformat(own_start) - datetime.fromisoformat(start)).total_seconds()
+            values = (own.values().astype(float) * _SECONDS[own_step] + later) / _SECONDS[step]
+            return Coordinate.of(own.axes, values, own.attributes | {"units": units[0]}, own.vertices)
+    return own

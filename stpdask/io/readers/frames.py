@@ -20,12 +20,23 @@ from stpdask.base.metadata import Metadata
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.axes import distinct, unlabelled
 from stpdask.io.readers.files import File, stamp
-from stpdask.io.readers.formats import DICOM, PICTURES, RAW, VIDEO, Format, format_of, open_file, unpacked
+from stpdask.io.readers.formats import (
+    DICOM,
+    OTHER,
+    PICTURES,
+    RAW,
+    VIDEO,
+    Format,
+    format_of,
+    open_file,
+    unpacked,
+)
 from stpdask.io.readers.frame_metadata import stacked
 from stpdask.io.readers.stored import Box, PerThread, Stored, extent, failed_read, sides_of
 from stpdask.io.readers.unpacked import Unpacked
 
 _SUFFIXES = re.compile(r"\.(tiff?|btf|tf[28]|svs|npy|a?png|jpe?g|jpe|jfif|bmp|gif|webp)$", re.IGNORECASE)
+_OTHER_SUFFIXES = re.compile(r"\.(p[bfgnp]m|tga|pcx|qoi|avif|sgi|ras|dds|spe)$", re.IGNORECASE)
 
 
 def natural_key(name: str) -> tuple[list[Any], str]:
@@ -188,6 +199,8 @@ def _frame_format(location: str) -> Format | None:
         return None
     if _SUFFIXES.search(location):  # a damaged frame must be an error, not a stray file
         return PICTURES[0]
+    if _OTHER_SUFFIXES.search(location):
+        return OTHER
     try:
         found = format_of(file := unpacked(File(location)))
     except (OSError, InputError):
