@@ -41,4 +41,6 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
 def cause_of(error: BaseException) -> str:
     """Another library's error as a few words on one line."""
     text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
+    if type(error).__name__ == "NoCredentialsError":
+        text += "; set AWS_PROFILE, or FSSPEC_S3_ANON=true for a public bucket"
     return " ".join(text.split()) or type(error).__name__

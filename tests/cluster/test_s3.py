@@ -1,4 +1,6 @@
 import json
+import os
+import re
 
 import numpy as np
 import pytest
@@ -58,3 +60,13 @@ def test_names_that_look_like_patterns_or_other_places(s3):
     stpdask.ingest(np.eye(8), "s3://bucket/eye.zarr")
     with pytest.raises(stpdask.InputError, match="overlaps"):
         stpdask.compress("s3a://bucket/eye.zarr", "s3://bucket/eye.zarr/s")
+
+
+def test_a_public_bucket_is_read_without_credentials(cli, s3, tmp_path):
+    stpdask.decompose(np.eye(8), "s3://bucket/public", block=2, rank=2)
+    for name in s3.find("bucket/public"):
+        s3.chmod(name, "public-read")
+    nobody = {name: value for name, value in os.environ.items() if not re.match("AWS_.*(KEY|PROFILE)", name)}
+    nobody |= dict.fromkeys(("AWS_SHARED_CREDENTIALS_FILE", "AWS_CONFIG_FILE"), str(tmp_path / "none"))
+    one_line(cli("verify", "s3://bucket/public", env=nobody), 2, "FSSPEC_S3_ANON=true")
+    assert cli("verify", "s3://bucket/public", env=nobody | {"FSSPEC_S3_ANON": "true"}).returncode == 0

@@ -1,0 +1,40 @@
+"""Whole commands on a small picture, where loading the program is most of the work."""
+
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+from PIL import Image
+
+from benchmarks.data import load
+from benchmarks.page import Comparison, comparisons
+from benchmarks.timing import race
+
+IMPORTS = "import numpy, zarr, numba"
+COMMANDS = {
+    "decompose --block 8x8 --rank 20": 2,
+    "decompose --max-error 0.05": None,
+    "compress --psnr 40": 2.5,
+}
+ROUNDS = 7
+"""Runs of a second vary more than long ones."""
+
+
+def _python(*arguments: object) -> None:
+    subprocess.run([sys.executable, *map(str, arguments)], check=True, capture_output=True)
+
+
+def run(folder: Path) -> str:
+    Image.fromarray(load("flower")).resize((768, 512)).save(picture := folder / "small.png")
+    contenders = {
+        line: partial(_python, "-m", "stpdask", *line.split(), picture, folder / "store", "--overwrite")
+        for line in COMMANDS
+    }
+    race(contenders, 1)  # fills the cache of kernels
+    found = race({IMPORTS: partial(_python, "-c", IMPORTS), **contenders}, ROUNDS)
+    rows = []
+    for line, target in COMMANDS.items():
+        times = found.time(line), found.time(IMPORTS), found.ratio(line, IMPORTS)
+        rows.append(Comparison(f"`{line}`", f"`{IMPORTS}`", *times, target, at_most=True))
+    return comparisons("startup", rows)
