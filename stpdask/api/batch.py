@@ -95,6 +95,10 @@ def _require_folder(folder: Folder) -> None:
     raise InputError(f"{folder.name} is a file or a Zarr; with --each, name a folder for the stores last")
 
 
+def _naming(name: str, text: str) -> str:
+    return text if name in text else f"{name}: {text}"
+
+
 def _digest(value: Any) -> str:
     return hashlib.sha256(ascii(value).encode()).hexdigest()[:12]
 
@@ -137,7 +141,7 @@ class _Batch:
         self._session, self._folder, self._call = session, folder, call
         self._reading, self._recipe, self._overwrite = reading, recipe, overwrite
         self._halt, self._met_another = threading.Event(), False
-        self._told: set[str] = set()
+        self._telling = threading.Lock()
         self._begun = False
 
     def run(self, stores: dict[str, str]) -> list[Report]:
@@ -219,13 +223,13 @@ class _Batch:
             if isinstance(error, RunError) and (client := self._session.workers.client()):
                 wait_for_worker(client, self._session.workers.patience, "the cluster")  # or all is lost
             return
-        progress.note(f"{row.input}: ratio {row.compression_ratio:.3g}, {row.seconds:.2f} s")
-        for note in said.notes[1:]:  # the first describes the input
-            if note not in self._told:
-                self._told.add(note)
-                progress.note(f"  {note.strip()}")
-        for text in said.warnings:
-            progress.warn(text if row.input in text else f"{row.input}: {text}")
+        with self._telling:
+            progress.note(f"{row.input}: ratio {row.compression_ratio:.3g}, {row.seconds:.2f} s")
+            for note in said.notes:
+                if not note.startswith(f"{job.source.name}: {job.source.format}"):
+                    progress.note(f"  {note.strip()}")
+            for text in said.warnings:
+                progress.warn(_naming(row.input, text))
 
     def _execute(self, job: _Job, alone: bool) -> Transcript:
         workers = self._session.workers
@@ -236,6 +240,7 @@ class _Batch:
         return job.on(workers, self._session.progress if alone else None)
 
     def _fail(self, row: Report, error: Exception) -> None:
-        row.update(failure(error))
+        row.update(status="failed", message=_naming(row.input, failure(error)["message"]))
         if not (self._halt.is_set() or self._session.settings.dry_run):
-            self._session.progress.note(f"{row.input}: FAILED: {row.message}")
+            with self._telling:
+                self._session.progress.note(f"FAILED: {row.message}")

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 from collections.abc import Iterable
 from typing import Any
 
@@ -75,7 +76,9 @@ def _print_runs(command: str, rows: list[Report]) -> None:
         print_table(columns(rows), 4)
     else:
         unsaid = {"store", "warnings", "message", "model_error" * (command == "compress")}
-        print_table(_columns(rows, (name for name in rows[0] if name not in unsaid)), 2)
+        table = _columns(rows, (name for name in rows[0] if name not in unsaid))
+        folder = os.path.commonprefix(table["input"]).rpartition("/")[0]  # noqa: RUF071
+        print_table(table | {"input": [name.removeprefix(f"{folder}/") for name in table["input"]]}, 2)
     for message in dict.fromkeys(row["message"] for row in rows if row["message"]):
         click.echo(printable(message))
     if any(row.get("shared") for row in rows):

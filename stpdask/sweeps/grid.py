@@ -84,7 +84,9 @@ def expand_grid(document: Document, entries: Any, inputs: tuple[Input, ...]) -> 
         lists = {key: value if isinstance(value, list) else [value] for key, value in keys.items()}
         for key in (key for key, values in lists.items() if not values):
             raise document.error((*place, key), f"'{key}' is an empty list, which gives no runs")
-        for key in (key for key in TARGETS if lists.get(key) == [None]):
+        for key in (
+            key for key in (*TARGETS, *DAMAGE, "lossless", "per", "noise") if lists.get(key) == [None]
+        ):
             raise document.error((*place, key), f"'{key}' has no value")
         tied = _tied(document, place, lists.pop("inputs", [None]), inputs)
         total += len(tied) * math.prod(map(len, lists.values()))
