@@ -15,7 +15,8 @@ from typing import Any
 import yaml
 
 from stpdask.base.errors import InputError, cause_of
-from stpdask.base.settings import Settings, parse_one
+from stpdask.base.keywords import with_keywords
+from stpdask.base.settings import Settings, parse, parse_one
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 20
@@ -88,6 +89,13 @@ class Document:
             return parse_one(group, name or key, value)
         except ValueError as error:
             raise self.error(place, f"{key}: {str(value)[:60]}: {error}") from None
+
+    def settings(self, place: Place, values: dict[str, Any], group: type[Settings]) -> Any:
+        """A whole group, for the rules that tie its values together. A file has keys, not flags."""
+        try:
+            return parse(values, group)[0]
+        except InputError as error:
+            raise self.error(place, with_keywords(str(error)).replace("`", "")) from None
 
 
 def read_yaml(path: Path) -> Document:

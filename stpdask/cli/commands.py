@@ -20,7 +20,7 @@ _READ, _RUN, _OUTPUT = groups.ReadSettings, groups.RunSettings, groups.OutputSet
 COMMANDS: dict[str, tuple[str, tuple[type[groups.Settings], ...], str]] = {
     "decompose": (
         "SRC STORE",
-        (groups.DecomposeSettings, _READ, _OUTPUT, _RUN),
+        (groups.DecomposeSettings, groups.BatchSettings, _READ, _OUTPUT, _RUN),
         "Factor SRC with the STP-SVD, to a rank or to an error.",
     ),
     "compress": (

@@ -25,6 +25,9 @@ _BACKGROUND = {
 """What the closing summary of `decompose` and `compress` leaves to `info`."""
 _SAID = {"notes", "warnings"}
 """What a run has printed already."""
+_LISTS = {"metadata", "variables", "passes", *_SAID}
+_LINE_LENGTH = 160
+"""A file's attribute may be pages long; ``--json`` has it whole."""
 _SIDES = {"shape", "tensor_shape", "block", "tile", "chunks"}
 _UNITS = {"seconds": " s", "psnr": " dB", "worst_slice_psnr": " dB", "held_out_psnr": " dB"}
 
@@ -49,6 +52,20 @@ def format_value(name: str, value: Any) -> str:
     if name.endswith("bytes"):
         return format_bytes(value)
     return (f"{value:.5g}" if isinstance(value, float) else str(value)) + _UNITS.get(name, "")
+
+
+def _lines(name: str, value: Any) -> list[str]:
+    """A field that lists things has a line for each, and none if there is none.
+
+    >>> _lines("variables", {"u": {"shape": [2, 3], "dtype": "int16"}})
+    ['u: shape 2 x 3, dtype int16']
+    """
+    if name not in _LISTS:
+        return [format_value(name, value)]
+    if not isinstance(value, dict):
+        return list(value or ())
+    lines = (f"{key}: {format_value(key, item)}" for key, item in value.items())
+    return [line if len(line) <= _LINE_LENGTH else f"{line[:_LINE_LENGTH]}..." for line in lines]
 
 
 def print_table(columns: dict[str, list[str]], text_columns: int) -> None:
@@ -99,6 +116,7 @@ def print_report(command: str, report: Report) -> None:
         click.echo()
     width = max(map(len, fields), default=0)
     for name, value in fields.items():
-        click.echo(f"{name.replace('_', ' '):<{width}}  {printable(format_value(name, value))}")
+        for index, line in enumerate(_lines(name, value)):
+            click.echo(f"{name.replace('_', ' ') * (not index):<{width}}  {printable(line)}")
     if script:
         click.echo(f"\n{script}")

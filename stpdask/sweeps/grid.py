@@ -9,9 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from stpdask.base.errors import InputError
-from stpdask.base.keywords import with_keywords
-from stpdask.base.settings import CompressSettings, DecomposeSettings, Settings, parse
+from stpdask.base.settings import CompressSettings, DecomposeSettings, Settings
 from stpdask.base.settings.restore import DamageSettings, RestoreSettings
 from stpdask.base.yaml_files import Document, Place
 from stpdask.sweeps.inputs import Input
@@ -125,10 +123,7 @@ def _settings(document: Document, place: Place, command: str, lists: dict[str, l
                 (*place, key), f"{command} has no '{key}'; it has {', '.join(group.model_fields)}"
             )
         checked[key] = [document.setting((*place, key, n), value, group) for n, value in enumerate(values)]
-    try:
-        return [
-            parse(dict(zip(checked, values, strict=True)), group)[0]
-            for values in itertools.product(*checked.values())
-        ]
-    except InputError as error:
-        raise document.error(place, with_keywords(str(error)).replace("`", "")) from None
+    combinations = (
+        dict(zip(checked, values, strict=True)) for values in itertools.product(*checked.values())
+    )
+    return [document.settings(place, values, group) for values in combinations]

@@ -58,9 +58,7 @@ def expand_inputs(document: Document, entries: Any, base: Path, output: str) -> 
         if "path" not in keys:
             raise document.error(place, "an input needs a 'path'")
         location = locate(document, (*place, "path"), keys["path"], base)
-        reading = {
-            k: document.setting((*place, k), keys.get(k), ReadSettings) for k in ReadSettings.model_fields
-        }
+        reading = _reading(document, place, keys)
         region = document.setting((*place, "crop"), keys.get("crop"), ViewSettings, "region")
         slices = document.setting((*place, "slices"), keys.get("slices"), ViewSettings)
         stack = document.truth((*place, "stack"), keys.get("stack", False))
@@ -72,13 +70,18 @@ def expand_inputs(document: Document, entries: Any, base: Path, output: str) -> 
             )
         for match in files:
             name = str(keys["name"]) if keys.get("name") is not None else redact(match).rpartition("/")[2]
-            source = Input(
-                name, match, ReadSettings(**reading), ViewSettings(region=region, slices=slices), stack
-            )
+            source = Input(name, match, reading, ViewSettings(region=region, slices=slices), stack)
             found.append((source, place, keys.get("name") is not None))
         if len(found) > MAX_INPUTS:
             raise document.error(place, f"more than the limit of {MAX_INPUTS:,} inputs")
     return _named_apart(document, found, base)
+
+
+def _reading(document: Document, place: Place, keys: dict[str, Any]) -> ReadSettings:
+    names = ReadSettings.model_fields
+    values = {name: document.setting((*place, name), keys.get(name), ReadSettings) for name in names}
+    settings: ReadSettings = document.settings(place, values, ReadSettings)
+    return settings
 
 
 def _named_apart(document: Document, found: list[tuple[Input, Place, bool]], base: Path) -> tuple[Input, ...]:

@@ -106,6 +106,7 @@ MANY = str(list(range(1, 1000)))
     [
         (TEXT.replace("max-error", "max-eror"), "line 9: unknown key 'max-eror'; did you mean 'max_error'"),
         (TEXT.replace("axes", "axis"), "line 4: unknown key 'axis'; did you mean 'axes'"),
+        (TEXT.replace("axes: ZYX", "shape: 4x5"), "line 4: shape and dtype describe a raw"),
         (TEXT + "output: other", "line 12: duplicate key 'output', first given on line 1"),
         (TEXT + "keep-stores: yes", "line 12: duplicate key"),
         (TEXT.replace("4X6", "4by6"), "line 6: block: 4by6: expected rows x columns"),

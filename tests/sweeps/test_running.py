@@ -97,6 +97,17 @@ def test_restorations_are_scored_against_the_clean_input(folder):
     assert (folder / "out" / "report.html").read_text().count("data:image/svg") == 2
 
 
+def test_inputs_take_the_read_settings():
+    picture = photograph(40, 60)
+    np.savez("two.npz", dark=picture // 4, light=picture)
+    picture.tofile("a.bin")
+    raw = {"path": "a.bin", "shape": [40, 60, 3], "dtype": "uint8"}
+    inputs = [raw, *({"path": "two.npz", "name": name, "variable": name} for name in ("light", "dark"))]
+    raw, light, dark = sweep({"block": 4, "rank": 2}, inputs).runs
+    assert raw.psnr == pytest.approx(light.psnr) and dark.psnr == pytest.approx(light.psnr + 12, abs=0.5)
+    assert stpdask.sweep("out/config.resolved.yaml").computed == 0
+
+
 def test_an_exact_copy_has_an_infinite_psnr(folder):
     np.save("a.npy", np.full((30, 30), 7, "uint8"))
     assert sweep({"block": 2, "rank": 1}).runs[0].psnr == float(table()[0]["psnr"]) == math.inf

@@ -1,0 +1,110 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import stpdask
+from stpdask.api import many
+from stpdask.base.folders import open_folder
+from stpdask.store.lock import Lease
+from tests.pictures import photograph
+from tests.system import contents, one_line, started
+
+MODEL = {"block": 4, "rank": 3}
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("in").mkdir()
+    for number in (1, 2, 10):
+        np.save(f"in/p{number}.npy", photograph(40 + number, 60))
+    return tmp_path
+
+
+def each(source="in/*.npy", out="out", **options):
+    return stpdask.decompose(source, out, each=True, **MODEL | options)
+
+
+def statuses(batch):
+    return [run.status for run in batch.runs]
+
+
+@pytest.mark.parametrize("small", [True, False])
+def test_each_store_is_what_a_single_call_makes(monkeypatch, small):
+    monkeypatch.setattr(many, "SMALL_SAMPLES", 10**6 * small)
+    batch = each()
+    assert [Path(run.store).name for run in batch.runs] == ["p1.stp.zarr", "p2.stp.zarr", "p10.stp.zarr"]
+    for run in batch.runs:
+        alone = stpdask.decompose(run.input, **MODEL)
+        np.testing.assert_array_equal(stpdask.open(run.store).reconstruct(), alone.reconstruct())
+        assert (run.status, run.model_error) == ("ok", pytest.approx(alone.model_error))
+
+
+def test_a_rerun_skips_only_its_own_finished_work():
+    assert statuses(each(dry_run=True)) == ["due"] * 3 and not Path("out").exists()
+    each()
+    before = contents("out")
+    assert statuses(each()) == ["skipped"] * 3
+    np.save("in/p2.npy", photograph(30, 30))
+    with pytest.warns(stpdask.StpdaskWarning, match="1 of 3 inputs.*has changed since; use overwrite=True"):
+        assert statuses(each()) == ["skipped", "failed", "skipped"]
+    with pytest.warns(stpdask.StpdaskWarning, match="3 of 3 inputs.*with other settings"):
+        each(rank=4)
+    assert contents("out") == before
+    assert statuses(each(overwrite=True)) == ["skipped", "ok", "skipped"]
+    assert stpdask.open("out/p2.stp.zarr").shape == (30, 30, 3)
+
+
+def test_inputs_of_one_name_get_stores_apart():
+    for name in ("a/x.npy", "b/x.npy", "b/x.dat"):
+        Path(name).parent.mkdir(exist_ok=True)
+        shutil.copy("in/p1.npy", name)
+    for out, source in (("o1", "[ab]/x.*"), ("o2", ["a/x.npy", "b/x.dat", "b/x.npy"])):
+        names = [Path(run.store).relative_to(Path(out).absolute()) for run in each(source, out).runs]
+        assert list(map(str, names)) == ["a/x.stp.zarr", "b/x.dat.stp.zarr", "b/x.npy.stp.zarr"]
+
+
+def test_stores_beside_their_inputs_are_no_inputs():
+    assert statuses(each("in", "in")) == ["ok"] * 3
+    assert statuses(each("in", "in")) == ["skipped"] * 3
+
+
+def test_a_store_that_another_process_writes_is_left_to_it():
+    store = open_folder(str(Path("out/p2.stp.zarr").absolute()))
+    store.create()
+    lease = Lease(store)
+    lease.acquire()
+    try:
+        assert statuses(each()) == ["ok", "pending", "ok"]
+    finally:
+        lease.release()
+    assert statuses(each()) == ["skipped", "ok", "skipped"]
+
+
+def test_refusals_change_nothing(cli):
+    before = contents(".")
+    with pytest.raises(stpdask.InputError, match="no file matches"):
+        each("in/*.tif")
+    one_line(cli("compress", "in/p1.npy", "in/p2.npy", "--each"), 2, "p2.npy", "name a folder")
+    one_line(cli("compress", "in/p1.npy", "in/p2.npy", "out"), 2, "--each")
+    assert contents(".") == before
+
+
+@pytest.mark.slow
+def test_two_commands_share_a_batch_and_a_bad_file_stops_nothing():
+    Path("in/cut.npy").write_bytes(Path("in/p1.npy").read_bytes()[:500])
+    flags = ("out", "--each", "--psnr", 30, "--workers", 1)
+    with (
+        started("compress", "in/*", *flags, "--json") as first,
+        started("compress", *sorted(Path("in").iterdir()), *flags) as second,
+    ):
+        (printed, said), (table, _) = first.communicate(timeout=250), second.communicate(timeout=250)
+    assert (first.returncode, second.returncode) == (1, 1)
+    assert "1 of 4 runs failed" in said and "cut.npy" in said.splitlines()[-1]
+    rows = [line.split() for line in table.splitlines()[1:5]]
+    assert json.loads(printed)["ok"] + sum(row[1] == "ok" for row in rows) == 3
+    for number in (1, 2, 10):
+        assert stpdask.evaluate(f"in/p{number}.npy", f"out/p{number}.stp.zarr", metrics="psnr").psnr >= 30
