@@ -170,7 +170,7 @@ def start_session(settings: RunSettings, light: bool = False) -> Iterator[Sessio
     progress = lent.progress or (Progress if quiet else TerminalProgress)(command=lent.processes)
     workers = lent.workers or connect(settings, progress, lent.processes, light and settings.workers is None)
     session = Session(settings, workers, progress, workers is lent.workers)
-    unsaid = ["Compiling kernels for this machine; later runs will find them ready"]
+    unsaid = [] if lent.progress else ["Compiling kernels for this machine; later runs will find them ready"]
     try:
         with compiling.listening(lambda seconds: progress.note(unsaid.pop()) if unsaid else None):
             yield session

@@ -20,6 +20,8 @@ from stpdask.store.array_format import ArraySpec
 GENERATION = r"g(\d+)-[0-9a-f]{12}"
 MAX_DEPTH = 40
 """Of the manifest's nesting. What is shown or pickled must not exhaust the stack."""
+TRANSFORMS = "transforms/2"
+"""The feature of a `decompose` store whose transform is the identity, or a matrix that the user gave."""
 _DTYPES = r"bool|u?int(8|16|32|64)|float(16|32|64)|complex(64|128)"
 _FACTORS = ("ranks", "sigma", "u", "v", "c", "mixing")
 _FIGURES = {
@@ -98,10 +100,13 @@ def check_factored(layout: Layout, model: dict[str, Any], arrays: dict[str, Any]
     block, transform = model.get("block"), model.get("transform")
     _require(_wholes(block, MAX_SIDE) and len(block or ()) == 2, "model.block")
     _require(all(a <= b for a, b in zip(block or (), layout.tensor_shape, strict=False)), "model.block")
-    _require(_matches("dft|dct|pca", transform), "model.transform")
+    _require(_matches("dft|dct|pca|identity|matrix", transform), "model.transform")
+    _require("complex" not in model or (model["complex"] is True and transform == "matrix"), "model.complex")
     _require(_matches("float(32|64)", model.get("precision")), "model.precision")
     for name in _FACTORS:
-        _require(name in arrays or (name == "mixing" and transform != "pca"), f"arrays.{name}")
+        _require(
+            name in arrays or (name == "mixing" and transform not in ("pca", "matrix")), f"arrays.{name}"
+        )
 
 
 class ArrayRules:
@@ -112,13 +117,14 @@ class ArrayRules:
 
     def __init__(self, layout: Layout, factored: dict[str, Any] | None) -> None:
         self._layout, self._factored = layout, factored or {}
+        self._complex = layout.dtype.kind == "c" or "complex" in self._factored
         self._shapes: dict[str, tuple[int, ...]] = {"holes": layout.tensor_shape}
 
     def check_shape(self, name: str, spec: ArraySpec, read: Callable[[str], NDArray[Any]]) -> None:
         if self._factored and name in _FACTORS and name not in self._shapes:
             self._shapes |= self._factor_shapes(name, spec, read)
         kind = "u" if name in ("holes", "ranks") else "f"
-        kind = "c" if name == "mixing" and self._layout.dtype.kind == "c" else kind
+        kind = "c" if name == "mixing" and self._complex else kind
         if name in self._shapes and (
             (spec.shape, np.dtype(spec.dtype).kind) != (self._shapes[name], kind)
             or (name == "holes" and spec.dtype != "uint8")
@@ -138,7 +144,7 @@ class ArrayRules:
         self, name: str, spec: ArraySpec, read: Callable[[str], NDArray[Any]]
     ) -> dict[str, tuple[int, ...]]:
         block, slices = self._factored["block"], self._layout.tensor_shape[2]
-        spectrum = Spectrum(self._factored["transform"], slices, self._layout.dtype.kind == "c")
+        spectrum = Spectrum(self._factored["transform"], slices, self._complex)
         if name == "ranks":
             return {name: (spectrum.planes, min(max(spec.shape[1:], default=1), math.prod(block)))}
         ranks = read("ranks").astype(np.int64)

@@ -5,7 +5,7 @@ import os
 from stpdask.base.folders import open_folder
 from stpdask.base.locations import resolve
 from stpdask.store.arrays import ZarrArrays
-from stpdask.store.checks import ArrayRules, check_factored, malformed
+from stpdask.store.checks import TRANSFORMS, ArrayRules, check_factored, malformed
 from stpdask.store.manifest import read_manifest, readable
 from stpdask.store.model import HOLES, MASKS, Model
 
@@ -18,7 +18,7 @@ def _reader(kind: object) -> tuple[type[Model], frozenset[str]]:
         return CompressedModel, FEATURES | {HOLES, MASKS}
     from stpdask.store.factored import FEATURE, FactoredModel
 
-    return FactoredModel, frozenset({FEATURE, HOLES, MASKS} if kind == "decompose" else ())
+    return FactoredModel, frozenset({FEATURE, TRANSFORMS, HOLES, MASKS} if kind == "decompose" else ())
 
 
 def open_model(location: str | os.PathLike[str]) -> Model:
