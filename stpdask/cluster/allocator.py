@@ -21,7 +21,7 @@ def raise_mapping_threshold() -> None:
 
 @cache
 def keep_small_arrays() -> None:
-    """Dask starts workers with glibc set to map fresh pages for every array above 128 kB.
+    """Dask's nannies start workers with glibc set to map fresh pages for every array above 128 kB.
 
     The page faults then take as long as the arithmetic.
     """

@@ -5,21 +5,24 @@ import os
 import shutil
 import tempfile
 import threading
+import time
 from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from stpdask.base.errors import RunError
 from stpdask.base.host import temporary_name
 from stpdask.base.settings import RunSettings
 from stpdask.cluster.dashboard import serve_on_demand
 from stpdask.cluster.machine import available_cores, available_memory
+from stpdask.cluster.processes import WorkerProcesses
 from stpdask.cluster.remote import WORKER_BYTES, RemoteWorkers, hidden_from_ctrl_c
 from stpdask.cluster.workers import Workers
 from stpdask.plan.capacity import Capacity
 
 CLIENT_BYTES = 240_000_000
-"""The command itself, with the scheduler and the helper that multiprocessing starts."""
+"""The command itself, with the scheduler."""
 THREADS_BYTES = 150_000_000
 """The command itself, where the work runs on its threads."""
 LIBRARY_BYTES = 20_000_000
@@ -28,13 +31,13 @@ WORTHWHILE_TASK_BYTES = 120_000_000
 """Unless --workers says otherwise, there are no more workers than can have this much each."""
 START_SECONDS = 1.5
 """About how long worker processes take to start and load their libraries."""
-_CONFIGURATION = {
+START_ATTEMPTS = 3
+"""For each process, before the workers are taken to be unable to start."""
+_CONFIGURATION: dict[str, Any] = {
     "distributed.scheduler.http.routes": [
         f"distributed.http.{name}" for name in ("scheduler.info", "statics")
     ],
-    "distributed.worker.http.routes": [],
-    "distributed.worker.profile.enabled": False,
-    # A task may hold the GIL for long inside a codec; the nanny still notices a worker that has died.
+    # A task may hold the GIL for long inside a codec. A worker that dies closes its connection.
     "distributed.scheduler.worker-ttl": None,
 }
 
@@ -71,6 +74,7 @@ class LocalProcesses(RemoteWorkers):
         threading.Thread(target=self._launch, daemon=True, name="stpdask-start").start()
 
     def close(self) -> None:
+        self._closed = True
         with self._starting:  # what is half started cannot be stopped
             super().close()
 
@@ -81,48 +85,42 @@ class LocalProcesses(RemoteWorkers):
         return self._link
 
     def _start(self) -> Any:
-        import dask
-        from distributed import Client, LocalCluster
-
-        self._cleanup.enter_context(dask.config.set(_CONFIGURATION))
-        folder = temporary_name(tempfile.gettempdir())
+        folder, slots = temporary_name(tempfile.gettempdir()), self.capacity.slots
         Path(folder).mkdir(0o700)
         self._cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
-        self._cleanup.enter_context(dask.config.set({"temporary-directory": folder}))
-        self._cleanup.callback(_kill_children)
-        if os.name == "posix":
-            from multiprocessing import resource_tracker
-
-            resource_tracker.ensure_running()  # starting it would lift the mask
+        processes = WorkerProcesses(folder)
+        self._cleanup.callback(processes.kill)
         with hidden_from_ctrl_c():
-            cluster = LocalCluster(
-                n_workers=self.capacity.slots,
-                threads_per_worker=1,
-                # The plan bounds memory. Dask's limit could only pause or kill what it cannot spill.
-                memory_limit=0,
-                host="127.0.0.1",
-                protocol="tcp://",
-                dashboard_address="127.0.0.1:0",
-                scheduler_kwargs={"dashboard": False},
-                silence_logs=logging.CRITICAL,
-            )
-            self._cleanup.callback(cluster.close)
-            self._cleanup.callback(_stop_at_once, cluster)
+            processes.start(slots)
+            cluster = self._start_scheduler(folder)
+            self._cleanup.callback(processes.kill)  # before the scheduler, which would wait for them
+            processes.join(cluster.scheduler_address)
+        from distributed import Client
+
+        client = self._cleanup.enter_context(Client(cluster, set_as_default=False))
+        self._link = serve_on_demand(cluster.scheduler)
+        while len(cluster.scheduler.running) < slots:
+            self.require_open()
+            if processes.deaths >= START_ATTEMPTS * slots:
+                raise RunError("worker processes die as they start; STPDASK_DEBUG=1 shows their logs")
+            time.sleep(0.005)
         # Dask's workers insist on a folder, though ours never spill. Gone now, it cannot outlive a kill.
         shutil.rmtree(folder, ignore_errors=True)
-        self._link = serve_on_demand(cluster.scheduler)
-        return self._cleanup.enter_context(Client(cluster, set_as_default=False))
+        return client
 
+    def _start_scheduler(self, folder: str) -> Any:
+        import dask
+        from distributed import LocalCluster
 
-def _stop_at_once(cluster: Any) -> None:
-    """Workers hold nothing worth a graceful exit, which would wait for their running tasks."""
-    for nanny in cluster.workers.values():
-        nanny.close_gracefully()  # despite its name, this only tells it not to restart the worker
-    _kill_children()
-
-
-def _kill_children() -> None:
-    import multiprocessing
-
-    for child in multiprocessing.active_children():
-        child.kill()
+        self._cleanup.enter_context(dask.config.set(_CONFIGURATION | {"temporary-directory": folder}))
+        cluster = LocalCluster(
+            n_workers=0,
+            memory_limit=0,
+            host="127.0.0.1",
+            protocol="tcp://",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        )
+        self._cleanup.callback(cluster.close)
+        return cluster

@@ -110,9 +110,7 @@ def test_the_printed_dashboard_opens():
 
 
 def test_library_calls_start_no_process(picture, monkeypatch):
-    monkeypatch.setattr(
-        "multiprocessing.process.BaseProcess.start", lambda self: pytest.fail("started a process")
-    )
+    monkeypatch.setattr(LocalProcesses, "__init__", lambda *arguments: pytest.fail("chose processes"))
     assert stpdask.decompose(picture, block=8, rank=3, workers=3).block_rank == [3, 3, 3]
 
 

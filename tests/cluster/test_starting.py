@@ -1,13 +1,14 @@
 """What a command loads and starts, and what it says meanwhile."""
 
 import json
-import multiprocessing
 import os
+import shutil
 import subprocess
 import sys
 import time
 
 import numpy as np
+import psutil
 import pytest
 from PIL import Image
 
@@ -98,9 +99,32 @@ def test_workers_start_while_the_plan_is_made_and_report_their_compiling(as_comm
         return os.getpid() + kernel(scope["nothing"])()
 
     with start_session(RunSettings(workers=1)) as session:
-        session.plan(lambda capacity: until(multiprocessing.active_children, "a worker"))
+        before = set(psutil.Process().children())
+        session.plan(lambda capacity: until(lambda: set(psutil.Process().children()) - before, "a worker"))
         start = time.perf_counter()
         with session.run() as run:
             assert os.getpid() not in list(run.stream("work", 2, work))
         assert 0 < compiling.compile_seconds(start) < time.perf_counter() - start
     assert capsys.readouterr().err.count("Compiling") == 1
+
+
+@pytest.mark.slow
+def test_a_local_worker_that_dies_is_replaced(as_command, tmp_path):
+    def work(index, marker=tmp_path / "died"):
+        if not marker.exists():
+            marker.touch()
+            os._exit(1)
+        return index
+
+    with start_session(RunSettings(workers=1)) as session, session.run() as run:
+        assert list(run.stream("work", 2, work)) == [0, 1]
+
+
+@pytest.mark.slow
+def test_workers_that_cannot_start_are_an_error(as_command, monkeypatch):
+    monkeypatch.setattr(sys, "executable", shutil.which("false"))
+    with (
+        pytest.raises(stpdask.RunError, match="die as they"),
+        start_session(RunSettings(workers=2)) as session,
+    ):
+        session.workers.client()
