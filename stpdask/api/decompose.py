@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, Unpack, overload
 
 from stpdask.api.batch import Batch, run_each
@@ -10,6 +11,7 @@ from stpdask.api.options import (
     NumberLike,
     PathLike,
     ReadOptions,
+    Shaped,
     SourceLike,
     WholeLike,
     WholesLike,
@@ -22,7 +24,8 @@ from stpdask.api.writing import Writing, provenance, store_folder, write_store
 from stpdask.base.report import Report
 from stpdask.base.settings import DecomposeSettings, OutputSettings, ReadSettings, RunSettings, parse
 from stpdask.io.source import Source
-from stpdask.passes.decompose.fit import Fit, fit_factors, write_model
+from stpdask.passes.decompose.factor import Fit
+from stpdask.passes.decompose.fit import fit_factors, write_model
 from stpdask.passes.runner import Run
 from stpdask.plan.decompose import DecomposePlan
 from stpdask.plan.request import core_seconds
@@ -30,7 +33,7 @@ from stpdask.store.arrays import MemoryArrays, ZarrArrays
 from stpdask.store.factored import FactoredModel
 from stpdask.store.manifest import Manifest
 
-Transform = Literal["dft", "dct", "pca"]
+Transform = Literal["dft", "dct", "pca", "identity"] | PathLike | Shaped
 Solver = Literal["auto", "exact", "randomized"]
 
 
@@ -109,7 +112,8 @@ def decompose(
         In place of `rank`: the relative Frobenius error that the reconstructed pixels must meet.
     terms : int, optional
         Kronecker terms of each slice: 1 by default with `rank`, any number with `max_error`.
-    transform : {'dft', 'dct', 'pca'}
+    transform : {'dft', 'dct', 'pca', 'identity'}, or a unitary l x l matrix or its .npy file
+        Along mode 3. ``result.transform`` of one run serves another.
     solver : {'auto', 'exact', 'randomized'}
     seed : int
     each : bool
@@ -142,23 +146,26 @@ def decompose(
         session.announce(image)
         session.expect(core_seconds(image.layout, settings))
         root = None if store is None else store_folder(store, image, output.overwrite)
-        plans = session.plan(lambda capacity: candidate_plans(session, image, settings))
+        planner = partial(candidate_plans, session, settings=settings)
+        plans = session.plan(lambda capacity: planner(image))
         plan = next(iter(plans.values()))
         if running.dry_run:
             return _describe(session, image, plan, settings)
         if root is None:
             with temporary_run(session, image, plan) as run:
-                return _in_memory(session, run, fit_factors(run, image, plans, settings), settings, reading)
+                return _in_memory(
+                    session, run, fit_factors(run, image, planner, settings, reading), settings, reading
+                )
 
         def fill(writing: Writing) -> Manifest:
-            fit = fit_factors(writing.run, image, plans, settings)
+            fit = fit_factors(writing.run, image, planner, settings, reading)
             return write_model(writing.run, fit, settings, writing.arrays)
 
         return write_store(
             session,
             root,
             image,
-            (settings, reading),
+            (settings.recorded(), reading),
             fill,
             overwrite=output.overwrite,
             plan=plans,
@@ -196,7 +203,7 @@ def _in_memory(
             arrays.put(name, written.read(name))
     else:
         manifest = write_model(run, fit, settings, arrays)
-    manifest = replace(manifest, provenance=provenance(session, run, settings, reading))
+    manifest = replace(manifest, provenance=provenance(session, run, settings.recorded(), reading))
     return result_of(
         FactoredModel(f"the factors of {fit.factors.projection.job.source.name}", manifest, arrays)
     )

@@ -8,6 +8,7 @@ from stpdask.api.session import Caller, Session, caller
 from stpdask.base.errors import InputError
 from stpdask.base.settings import DecomposeSettings
 from stpdask.io.source import Source
+from stpdask.kernels.holes import may_have_holes
 from stpdask.passes.decompose.choose import CANDIDATES, choice_bytes
 from stpdask.passes.decompose.fit import Plans
 from stpdask.passes.runner import Run
@@ -44,7 +45,9 @@ def temporary_run(session: Session, source: Source, plan: DecomposePlan) -> Iter
     """Work files stay in memory where the threads' budget has room for them."""
     capacity = session.workers.capacity
     spare = capacity.slots * (capacity.task_memory - plan.task_bytes)
-    if session.workers.separate or session.scratch or 2 * plan.scratch_bytes > spare:
+    # A basis may be redone. With holes the first fit, the best and the next are there at once.
+    copies = 4 if may_have_holes(source.layout.dtype, source.metadata) else 2
+    if session.workers.separate or session.scratch or copies * plan.scratch_bytes > spare:
         with session.run(source, scratch_bytes=plan.scratch_bytes) as run:
             yield run
     else:

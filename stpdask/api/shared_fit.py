@@ -3,6 +3,7 @@
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from stpdask.api.writing import Writing, store_folder, write_store
 from stpdask.base.errors import InputError
 from stpdask.base.settings import DecomposeSettings, ReadSettings, RunSettings
 from stpdask.io.source import Source
-from stpdask.passes.decompose.fit import Fit, fit_factors, write_model
+from stpdask.passes.decompose.factor import Fit
+from stpdask.passes.decompose.fit import fit_factors, write_model
 from stpdask.passes.runner import Run
 from stpdask.store.manifest import Manifest
 
@@ -26,7 +28,7 @@ class SharedFit:
 
     def write(self, settings: DecomposeSettings, store: Any) -> Any:
         """Write, or replace, the store of one of the settings that `share_ranks` was given."""
-        fit, source = self._fit.cut_to(settings), self._source
+        fit, source = self._fit.cut_to(settings.rank), self._source
         root = store_folder(store, source, overwrite=True)
 
         def fill(writing: Writing) -> Manifest:
@@ -34,7 +36,7 @@ class SharedFit:
             return write_model(writing.run, fit, settings, writing.arrays)
 
         # The shared work files die with this process, so no later run may take this one up.
-        once, used = secrets.token_hex(), (settings, self._reading)
+        once, used = secrets.token_hex(), (settings.recorded(), self._reading)
         return write_store(
             self._session, root, source, used, fill, overwrite=True, plan=once, scratch_bytes=0
         )
@@ -58,6 +60,6 @@ def share_ranks(
         if possible:
             ranks = np.max(possible, axis=0)[plan.spectrum.plane_of_slice]
             widest = widest.model_copy(update={"rank": tuple(ranks.tolist())})
-        plans = candidate_plans(session, source, widest)
-        with temporary_run(session, source, next(iter(plans.values()))) as run:
-            yield SharedFit(session, run, source, reading, fit_factors(run, source, plans, widest))
+        planner = partial(candidate_plans, session, settings=widest)
+        with temporary_run(session, source, next(iter(planner(source).values()))) as run:
+            yield SharedFit(session, run, source, reading, fit_factors(run, source, planner, widest, reading))

@@ -43,6 +43,11 @@ class Spectrum:
         return self.kind == "dft" and not self.complex_input
 
     @property
+    def has_matrix(self) -> bool:
+        """Whether the transform is a matrix that must be kept with the factors."""
+        return self.kind in ("pca", "matrix")
+
+    @property
     def planes(self) -> int:
         return self.slices // 2 + 1 if self.halved else self.slices
 
@@ -109,7 +114,7 @@ class Spectrum:
 
 
 class Transform:
-    """The DFT, the orthonormal DCT-II, or a unitary `matrix` applied to every tube."""
+    """The DFT, the orthonormal DCT-II, the identity, or a unitary `matrix` applied to every tube."""
 
     def __init__(self, spectrum: Spectrum, dtype: Any, matrix: NDArray[Any] | None = None) -> None:
         self.spectrum = spectrum
@@ -171,6 +176,8 @@ class Transform:
         return function(columns.T).T if columns.flags.f_contiguous else function(columns, axis=0)
 
     def _function(self, inverse: bool) -> Callable[..., NDArray[Any]]:
+        if self.spectrum.kind == "identity":
+            return lambda tubes, axis=-1: tubes
         import scipy.fft
 
         if self.spectrum.kind == "dct":
@@ -197,6 +204,8 @@ def _dense_matrix(spectrum: Spectrum) -> NDArray[np.float64]:
     size = spectrum.slices
     if spectrum.kind == "dft":
         return spectrum.pack(np.fft.rfft(np.eye(size), axis=0))
+    if spectrum.kind == "identity":
+        return np.eye(size)
     index = np.arange(size)
     scale = np.sqrt(np.where(index == 0, 1, 2) / size)
     return np.asarray(scale[:, None] * np.cos(np.pi * np.outer(index, index + 0.5) / size))

@@ -16,7 +16,7 @@ from stpdask.kernels.transforms import Spectrum
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.factoring import FactorPlan, plan_factoring
 from stpdask.plan.projecting import ProjectorKind, Sample, plan_sample, projector_kind
-from stpdask.plan.request import GRAM_SIZE, plane_ranks, precisions, term_count
+from stpdask.plan.request import GRAM_SIZE, plane_ranks, precisions, spectrum_of, term_count
 from stpdask.plan.staging import RUN_BYTES, Staging, plan_staging
 from stpdask.plan.tiles import MAX_TASKS, choose_tile
 
@@ -72,6 +72,8 @@ class DecomposePlan:
 
     shape: Shape
     spectrum: Spectrum
+    real_part: bool
+    """Whether the factors are complex, and only their product's real part stands for a real input."""
     block: tuple[int, int]
     terms: int
     dtype: str
@@ -181,7 +183,7 @@ def _panel_bytes(source: Source, spectrum: Spectrum, panel: Shape, size: int, te
     holes = HOLE_BYTES * slices + real * channels if may_have_holes(dtype, source.metadata) else 0
     pixel = 2 * slices * dtype.itemsize + real * (channels + SPARE_CHANNELS) + holes
     transforming = real * channels * (4 * size + TRANSFORM_TUBES)  # with the shift, sums and drift of a block
-    mixing = MIXING_BYTES * slices * channels if spectrum.kind == "pca" else 0
+    mixing = MIXING_BYTES * slices * channels if spectrum.has_matrix else 0
     basis = channels * size * terms * (COMPLEX + 2 * real)
     return TEMPORARY_BYTES + panel[0] * panel[1] * pixel + transforming + mixing + basis
 
@@ -230,7 +232,7 @@ def plan_decompose(
     if block[0] > rows or block[1] > columns:
         raise InputError(f"{name}: block {block[0]}x{block[1]} is larger than the image, {rows} x {columns}")
     sides, size = (ceil_div(rows, block[0]), ceil_div(columns, block[1])), block[0] * block[1]
-    spectrum = Spectrum(settings.transform, slices, layout.dtype.kind == "c")
+    spectrum = spectrum_of(name, layout, settings.transform)
     terms = term_count(name, settings, block, math.prod(sides))
     rank = None if settings.rank is None else max(plane_ranks(name, settings.rank, spectrum, sides))
     dtype, stored_dtype = precisions(layout, settings)
@@ -266,6 +268,7 @@ def plan_decompose(
     return DecomposePlan(
         shape=shape,
         spectrum=spectrum,
+        real_part=spectrum.complex_input and layout.dtype.kind != "c",
         block=block,
         terms=terms,
         dtype=dtype,

@@ -6,6 +6,7 @@ from typing import Any
 from stpdask.base.errors import InputError
 from stpdask.base.raster import Layout
 from stpdask.base.settings import DecomposeSettings
+from stpdask.base.settings.unitary import Unitary
 from stpdask.kernels.transforms import Spectrum
 
 GRAM_SIZE = {"auto": 256, "randomized": 256, "exact": 2048}
@@ -23,6 +24,16 @@ def core_seconds(layout: Layout, settings: DecomposeSettings) -> float:
     size = math.prod(settings.block or (2, 2))
     cost = SEARCH_COST if settings.max_error else (settings.terms or 1) * max(1, 4 / math.sqrt(size))
     return math.prod(layout.shape) * cost / SAMPLES_A_SECOND
+
+
+def spectrum_of(name: str, layout: Layout, transform: str | Unitary) -> Spectrum:
+    """A complex matrix makes every plane of a real input complex."""
+    slices, is_complex = layout.tensor_shape[2], layout.dtype.kind == "c"
+    if isinstance(transform, str):
+        return Spectrum(transform, slices, is_complex)
+    if (side := len(transform.matrix)) != slices:
+        raise InputError(f"{name} has {slices} slice(s), but the matrix of --transform is {side} x {side}")
+    return Spectrum("matrix", slices, is_complex or transform.matrix.dtype.kind == "c")
 
 
 def plane_ranks(name: str, rank: Any, spectrum: Spectrum, sides: tuple[int, int]) -> list[int]:

@@ -2,8 +2,9 @@
 
 import itertools
 import math
+import threading
 from collections.abc import Callable
-from functools import cached_property, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from stpdask.base.grid import Grid, Shape, ceil_div
 from stpdask.base.raster import Window
-from stpdask.kernels.blocks import CACHE_SAMPLES, scatter
+from stpdask.kernels.blocks import CACHE_SAMPLES, combine, scatter
 from stpdask.kernels.kronecker import Basis
 from stpdask.kernels.linalg import widened
 from stpdask.kernels.pixels import to_pixels
@@ -21,9 +22,24 @@ from stpdask.store.manifest import Manifest
 from stpdask.store.model import Model
 
 FEATURE = "stp-svd/1"
-BAND_BYTES = 1_000_000
+BANDS = 64
+"""Rows of U and V are stored and read in about this many bands, so that a region needs few of them."""
+BAND_NUMBERS = (2**11, 2**17)
+"""A smaller band is not worth a request, and a larger one is slow to come."""
 CACHED_BYTES = 24_000_000
-"""Rows of U and V are read in bands, and the latest are kept: neighbouring windows need the same ones."""
+"""The latest bands are kept: neighbouring windows need the same ones."""
+PATCH_BYTES = 8_000_000
+"""Of the rows of U, or of V, that are multiplied at once."""
+FOLDED_ROWS = 32
+"""Up to this many real coefficients a block, one product with the transform folded in is the fastest."""
+
+
+@cache
+def band_rows(rows: int, columns: int) -> int:
+    least, most = (ceil_div(numbers, columns) for numbers in BAND_NUMBERS)
+    size = min(max(ceil_div(rows, BANDS), least), most, rows)
+    # The last band is stored whole, so take a size that leaves it nearly full.
+    return min(range(size, 2 * size // 3, -1), key=lambda size: -rows % size)
 
 
 class Span(NamedTuple):
@@ -57,11 +73,15 @@ class FactoredModel(Model):
         rows, columns, slices = self.layout.tensor_shape
         self.block = m2, n2 = tuple(manifest.model["block"])
         self.sides = ceil_div(rows, m2), ceil_div(columns, n2)
-        self.spectrum = Spectrum(manifest.model["transform"], slices, self.layout.dtype.kind == "c")
+        self.spectrum = Spectrum(
+            manifest.model["transform"], slices, self.layout.dtype.kind == "c" or "complex" in manifest.model
+        )
         self.precision = np.dtype(manifest.model["precision"])
         # Any block decodes alone, but only with all its slices, and a few blocks make slow products.
         side = 64 if slices <= 256 else 16
         self.chunks = (m2 * ceil_div(side, m2), n2 * ceil_div(side, n2), slices)
+        self._bands: dict[tuple[int, int], NDArray[Any]] = {}
+        self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.name, self.manifest, self.arrays), {"locations": self.locations}
@@ -78,13 +98,13 @@ class FactoredModel(Model):
     @cached_property
     def transform(self) -> Transform:
         """Enough to decode. A PCA's rows for planes that were dropped are zero."""
-        matrix = self.arrays.read("mixing") if self.spectrum.kind == "pca" else None
+        matrix = self.arrays.read("mixing") if self.spectrum.has_matrix else None
         return Transform(self.spectrum, self.precision, matrix)
 
     @cached_property
     def unitary(self) -> Transform:
         """The same, with those rows filled in."""
-        if self.transform.matrix is None:
+        if self.transform.matrix is None or self.spectrum.kind != "pca":
             return self.transform
         matrix, used = widened(self.transform.matrix).copy(), self.ranks.any(axis=1)
         matrix[~used] = np.linalg.qr(matrix[used].T, mode="complete").Q[:, used.sum() :].T
@@ -108,7 +128,7 @@ class FactoredModel(Model):
         return Span(first, matrices, rank, parts, int(self._starts[1][first]), int(self._starts[2][first]))
 
     @cached_property
-    def _spans(self) -> list[Span]:
+    def spans(self) -> list[Span]:
         ranks = self.ranks.ravel()
         edges = [0, *np.flatnonzero((np.diff(ranks) != 0) | (np.diff(self._parts) != 0)) + 1, len(ranks)]
         return [self.span(int(a), int(b - a)) for a, b in itertools.pairwise(edges) if ranks[a]]
@@ -153,22 +173,26 @@ class FactoredModel(Model):
     def row_bytes(self) -> int:
         return int(self._starts[1][-1]) * self.precision.itemsize
 
-    @cached_property
-    def _bands(self) -> tuple[int, Callable[[int, int], NDArray[Any]]]:
-        size = max(8, BAND_BYTES // self.row_bytes)
-
-        def read(axis: int, band: int) -> NDArray[Any]:
-            rows = slice(band * size, min((band + 1) * size, self.sides[axis]))
-            return self.arrays.read("uv"[axis], (rows,)).astype(self.precision, copy=False)
-
-        return size, lru_cache(maxsize=max(2, CACHED_BYTES // (size * self.row_bytes)))(read)
-
     def vector_rows(self, axis: int, rows: slice) -> NDArray[Any]:
         """Rows of `u` (axis 0) or `v` (axis 1). Do not write to them."""
-        size, read = self._bands
+        size = band_rows(self.sides[axis], int(self._starts[1][-1]))
+        first = rows.start // size
+        bands = [self._bands.get((axis, band)) for band in range(first, ceil_div(rows.stop, size))]
+        if missing := [place for place, band in enumerate(bands) if band is None]:
+            span = slice((first + missing[0]) * size, min((first + missing[-1] + 1) * size, self.sides[axis]))
+            found = self.arrays.read("uv"[axis], (span,))
+            with self._lock:
+                for place in missing:
+                    band = found[(place - missing[0]) * size :][:size].astype(self.precision)
+                    bands[place] = self._bands[axis, first + place] = band
+                while (
+                    len(self._bands) > 2 and sum(band.nbytes for band in self._bands.values()) > CACHED_BYTES
+                ):
+                    del self._bands[next(iter(self._bands))]
         pieces = [
-            read(axis, band)[max(rows.start - band * size, 0) : rows.stop - band * size]
-            for band in range(rows.start // size, ceil_div(rows.stop, size))
+            band[max(rows.start - number * size, 0) : rows.stop - number * size]
+            for number, band in enumerate(bands, first)
+            if band is not None
         ]
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
@@ -176,7 +200,7 @@ class FactoredModel(Model):
         """This part of every B = U Σ Vᴴ, as real (channels·terms, rows, columns)."""
         u, v = self.vector_rows(0, rows), self.vector_rows(1, columns)
         out = np.zeros((self._starts[0][-1], len(u), len(v)), self.precision)
-        for span in self._spans:
+        for span in self.spans:
             scaled = span.vectors(v).conj() * span.values(self.sigma).astype(self.precision)[:, None]
             product = span.vectors(u) @ scaled.swapaxes(1, 2)
             into = out[self._starts[0][span.first] : self._starts[0][span.first + span.matrices]]
@@ -185,15 +209,23 @@ class FactoredModel(Model):
                 into[1::2] = product.imag
         return out
 
+    def tubes(self, channels: NDArray[Any], slices: slice) -> NDArray[Any]:
+        tubes = self.transform.inverse(channels, slices)
+        return tubes if self.layout.dtype.kind == "c" else tubes.real
+
     def synthesize(
         self, b: NDArray[Any], step: tuple[int, int] = (1, 1), slices: slice = slice(None)
     ) -> NDArray[Any]:
         """Coefficients to the columns of blocks that `kernels.blocks.gather` makes."""
-        return self.transform.inverse(self._bases(step).expand(b.reshape(len(b), -1)), slices)
+        return self.tubes(self._bases(step).expand(b.reshape(len(b), -1)), slices)
+
+    @property
+    def floats(self) -> np.dtype[Any]:
+        """What pixels are decoded to."""
+        return np.result_type(self.precision, np.complex64 if self.layout.dtype.kind == "c" else np.float32)
 
     def decode(self, window: Window, step: tuple[int, int] = (1, 1), shrink: int = 1) -> NDArray[Any]:
-        dtype = np.result_type(self.precision, np.complex64 if self.spectrum.complex_input else np.float32)
-        return self._assemble(window, step, dtype, lambda values: values)
+        return self._assemble(window, step, self.floats, lambda values: values)
 
     def rounded(self, window: Window) -> NDArray[Any]:
         dtype = self.layout.dtype
@@ -206,12 +238,15 @@ class FactoredModel(Model):
         a, b = m2 // step[0], n2 // step[1]
         top, left = window.rows.start // m2, window.columns.start // n2
         height, width = ceil_div(window.rows.stop, m2) - top, ceil_div(window.columns.stop, n2) - left
-        if self.layout.axes[-1] in "YX":
+        if planar := self.layout.axes[-1] in "YX":
             out = np.empty((slices, height * a, width * b), dtype).transpose(1, 2, 0)
         else:
             out = np.empty((height * a, width * b, slices), dtype)
         side = self._patch_side()
         blocks = max(16, CACHE_SAMPLES // (self.spectrum.channels * a * b))
+        count, folded = int(self._starts[0][-1]), None
+        if count <= FOLDED_ROWS and b * (1 if planar else slices) > 2 and not self.spectrum.complex_input:
+            folded = self.synthesize(np.eye(count, dtype=self.precision), step, window.slices)
         for rows, columns, _ in Grid(
             Window(slice(top, top + height), slice(left, left + width), slice(0, 1)), (side, side, 1)
         ):
@@ -223,16 +258,17 @@ class FactoredModel(Model):
             for y, x, _ in Grid.over(
                 (patch.shape[1], patch.shape[2], 1), (ceil_div(blocks, patch.shape[2]), blocks, 1)
             ):
-                values = finish(self.synthesize(patch[:, y, x], step, window.slices))
-                scatter(values, (a, b), into[y.start * a : y.stop * a, x.start * b : x.stop * b])
+                place = into[y.start * a : y.stop * a, x.start * b : x.stop * b]
+                if folded is None:
+                    scatter(finish(self.synthesize(patch[:, y, x], step, window.slices)), (a, b), place)
+                else:
+                    place[...] = finish(combine(patch[:, y, x], folded, (a, b), planar))
         y0, x0 = window.rows.start % m2 // step[0], window.columns.start % n2 // step[1]
         return out[y0 : y0 + ceil_div(window.shape[0], step[0]), x0 : x0 + ceil_div(window.shape[1], step[1])]
 
     def _patch_side(self) -> int:
         """Blocks each way whose coefficients are made at once."""
-        return max(
-            4, min(math.isqrt(2**21 // int(self._starts[0][-1])), 8 * BAND_BYTES // self.row_bytes, 256)
-        )
+        return max(4, min(math.isqrt(2**21 // int(self._starts[0][-1])), PATCH_BYTES // self.row_bytes, 256))
 
     def read_memory(self, shape: Shape) -> int:
         (m2, n2), real, channels = self.block, self.precision.itemsize, self.spectrum.channels
@@ -242,5 +278,5 @@ class FactoredModel(Model):
         vectors += 4 * min(side, max(self.sides)) * self.row_bytes
         patch = 2 * rows * min(side**2, math.prod(self.sides)) * real
         piece = 4 * max(2 * CACHE_SAMPLES, min(32, math.prod(self.sides)) * channels * m2 * n2) * real
-        mixing = 24 * self.spectrum.slices * channels if self.spectrum.kind == "pca" else 0
+        mixing = 24 * self.spectrum.slices * channels if self.spectrum.has_matrix else 0
         return pixels + vectors + patch + piece + mixing + rows * m2 * n2 * 6 * real

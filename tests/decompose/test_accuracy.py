@@ -131,16 +131,26 @@ def test_five_dimensions_keep_their_order():
     assert stpdask.decompose(a, axes="TYCXS", block=2, rank=3).model_error == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("downsample", [2, 3, 4, 8])
-def test_a_downsampled_view_is_the_mean_of_the_full_one(downsample):
-    result = stpdask.decompose(noise((48, 72, 3)), block=(4, 6), rank=5, terms=3)
-    means = (
-        result.reconstruct()
-        .compute()
-        .reshape(48 // downsample, downsample, -1, downsample, 3)
-        .mean(axis=(1, 3))
+@pytest.mark.parametrize("downsample", [2, 3, 4, 8, 12, 25, 500])
+@pytest.mark.parametrize("region", [np.s_[:, :], np.s_[5:44, 7:]])
+def test_a_downsampled_view_is_the_mean_of_the_full_one(downsample, region, monkeypatch):
+    monkeypatch.setattr("stpdask.store.factor_means.PIECE_BYTES", 3000)
+    monkeypatch.setattr("stpdask.store.factor_means.LEAST_ROWS", 1)
+    result = stpdask.decompose(noise((49, 70, 4)), block=(4, 6), rank=[5, 2, 0, 2], terms=3)
+    sums = result.reconstruct().compute()[region][..., 1:3]
+    counts = np.ones(sums.shape)
+    for axis in (0, 1):
+        sums, counts = (np.add.reduceat(a, range(0, a.shape[axis], downsample), axis) for a in (sums, counts))
+    view = result.reconstruct(region, slice(1, 3), downsample)
+    np.testing.assert_allclose(view, sums / counts, atol=1e-12)
+
+
+def test_every_singular_value_of_a_small_b_is_within_1_percent():
+    a = noise((145, 145, 12)) + 20
+    default, exact = (
+        stpdask.decompose(a, block=1, rank=10, solver=each).singular_values() for each in ("auto", "exact")
     )
-    np.testing.assert_allclose(result.reconstruct(downsample=downsample), means, atol=1e-12)
+    assert 1e-6 < (1 - default / exact).max() < 0.01
 
 
 @pytest.mark.parametrize(

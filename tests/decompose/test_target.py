@@ -2,6 +2,7 @@ import re
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import stpdask
 from tests import paper
@@ -45,6 +46,13 @@ def test_the_target_counts_valid_pixels_only(tmp_path):
     copy = stpdask.decompose(a, tmp_path / "s", block=4, max_error=0.02).reconstruct().compute()
     assert 0.018 < relative_error(a[:, :40], copy[:, :40]) <= 0.02
     assert np.isnan(copy[:, 40:]).all()
+
+
+def test_the_target_holds_for_the_colours_beside_alpha(tmp_path):
+    a = np.dstack([photograph(128, 128) // 4, np.full((128, 128), 255, np.uint8)])
+    Image.fromarray(a).save(tmp_path / "a.png")
+    copy = stpdask.decompose(tmp_path / "a.png", block=4, max_error=0.05).reconstruct().compute()
+    assert 0.04 < relative_error(a[..., :3], copy[..., :3]) <= 0.05
 
 
 def test_a_target_out_of_reach_names_one_that_is_not(tmp_path):

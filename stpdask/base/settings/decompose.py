@@ -1,12 +1,16 @@
 """Settings of `decompose` and `factors`."""
 
+from dataclasses import replace
 from typing import Annotated, Literal, Self
 
 from pydantic import (
+    PlainSerializer,
+    PlainValidator,
     model_validator,
 )
 
 from stpdask.base.settings.group import ANY_CASE, Block, Number, Rank, Settings, Whole, setting
+from stpdask.base.settings.unitary import Unitary, parse_transform
 
 
 class DecomposeSettings(Settings):
@@ -20,8 +24,8 @@ class DecomposeSettings(Settings):
     terms: Whole | None = setting(
         None, "K", "Kronecker terms per slice. Default: 1 with --rank, any number with --max-error.", ge=1
     )
-    transform: Annotated[Literal["dft", "dct", "pca"], ANY_CASE] = setting(
-        "dft", "dft|dct|pca", "Transform along mode 3."
+    transform: Annotated[str | Unitary, PlainValidator(parse_transform), PlainSerializer(str)] = setting(
+        "dft", "dft|dct|pca|identity|FILE.npy", "Transform along mode 3, or a unitary matrix to use as one."
     )
     solver: Annotated[Literal["auto", "exact", "randomized"], ANY_CASE] = setting(
         "auto", "auto|exact|randomized", "How the SVDs are computed."
@@ -33,6 +37,12 @@ class DecomposeSettings(Settings):
         if (self.rank is None) == (self.max_error is None):
             raise ValueError("give exactly one of --rank and --max-error")
         return self
+
+    def recorded(self) -> Self:
+        """As a store may keep them: with no path."""
+        if not isinstance(self.transform, Unitary):
+            return self
+        return self.model_copy(update={"transform": replace(self.transform, path=None)})
 
 
 class FactorsSettings(Settings):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,11 +11,13 @@ import numpy as np
 from stpdask.base.grid import ceil_div, round_up
 from stpdask.base.raster import Layout, Raster, Window
 from stpdask.base.settings import DecomposeSettings
+from stpdask.base.settings.unitary import Unitary
 from stpdask.kernels.block_choice import Block, block_for_error, block_for_rank
 from stpdask.kernels.holes import fill_holes, find_holes
 from stpdask.kernels.linalg import adjoint, leading_eigenvectors, widened
-from stpdask.kernels.transforms import Spectrum, Transform
+from stpdask.kernels.transforms import Transform
 from stpdask.passes.runner import Pass, Run
+from stpdask.plan.request import spectrum_of
 from stpdask.store.workspace import Arrays
 
 CANDIDATES = (8, 4, 16, 2, 1)
@@ -66,12 +69,14 @@ def _choose(source: Raster, settings: DecomposeSettings, blocks: list[Block], in
     mosaic = widened(mosaic) if codes is None else fill_holes(mosaic, codes, 0, widened(mosaic[:0]).dtype)
     mosaic = mosaic / (np.abs(mosaic).max() or 1)
     tubes = mosaic.reshape(-1, depth.stop).T
-    spectrum = Spectrum(settings.transform, depth.stop, mosaic.dtype.kind == "c")
-    matrix = (
-        adjoint(leading_eigenvectors(tubes @ adjoint(tubes), depth.stop)[1])
-        if spectrum.kind == "pca"
-        else None
+    spectrum, matrix = (
+        replace(spectrum_of(source.name, source.layout, settings.transform), slices=depth.stop),
+        None,
     )
+    if isinstance(settings.transform, Unitary) and depth.stop == slices:
+        matrix = settings.transform.matrix
+    elif spectrum.has_matrix:  # a PCA also stands in for a matrix of more slices than the mosaic has
+        matrix = adjoint(leading_eigenvectors(tubes @ adjoint(tubes), depth.stop)[1])
     planes = spectrum.unpack(Transform(spectrum, float, matrix).forward(tubes[:, None])[:, 0]).T.reshape(
         *mosaic.shape[:2], -1
     )

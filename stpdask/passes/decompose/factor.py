@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,7 @@ from stpdask.kernels.linalg import Spread
 from stpdask.kernels.lowrank import Truncation, exact_svd, randomized_svd
 from stpdask.kernels.threshold import Spectra
 from stpdask.passes.decompose.blocked import blocked_svds
+from stpdask.passes.decompose.measure import Sums
 from stpdask.passes.decompose.project import Coefficients, Projection
 from stpdask.passes.runner import Pass, Run
 from stpdask.store.workspace import Arrays
@@ -38,6 +40,21 @@ class Factors:
 
 
 @dataclass(frozen=True)
+class Fit:
+    """Factors in scratch, and how many of them the settings ask for."""
+
+    factors: Factors
+    ranks: NDArray[np.intp]
+    sums: Sums | None = None
+    """Their errors, where those were measured on the way."""
+
+    def cut_to(self, rank: Any) -> "Fit":
+        """The same factors at lower ranks."""
+        job = self.factors.projection.job
+        return Fit(self.factors, job.plan.matrix_ranks(job.source.name, rank))
+
+
+@dataclass(frozen=True)
 class _Request:
     """Enough to say what is asked of any matrix, in a few arrays."""
 
@@ -53,6 +70,10 @@ class _Request:
         return Truncation(
             int(self.ranks[matrix]), energy, floor, (job.seed, plane, term), job.plan.factoring.cheap
         )
+
+
+def fit_ranks(run: Run, projection: Projection, ranks: NDArray[np.intp]) -> Fit:
+    return Fit(factor(run, Factors.none(projection), ranks), ranks)
 
 
 def factor(run: Run, known: Factors, ranks: NDArray[np.intp]) -> Factors:

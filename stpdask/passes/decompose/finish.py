@@ -4,9 +4,8 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from stpdask.passes.decompose.factor import Factors
+from stpdask.passes.decompose.factor import Fit
 from stpdask.passes.decompose.measure import Sums, measure_all, without_padding
 from stpdask.passes.decompose.publish import publish
 from stpdask.passes.runner import Run
@@ -16,13 +15,12 @@ from stpdask.store.manifest import Manifest
 from stpdask.store.model import HOLES
 
 
-def finish_model(
-    run: Run, factors: Factors, ranks: NDArray[np.intp], arrays: ModelArrays, sums: Sums | None = None
-) -> Manifest:
-    """Publish the factors at these ranks, with their figures. `sums` are theirs, if already measured."""
+def finish_model(run: Run, fit: Fit, arrays: ModelArrays) -> Manifest:
+    """Publish the factors, with their figures. With holes, `fit_known` has measured them."""
+    factors, ranks, sums = fit.factors, fit.ranks, fit.sums
     projection = factors.projection
     job, plan = projection.job, projection.job.plan
-    manifest = publish(run, factors, ranks, arrays)
+    manifest = publish(run, fit, arrays)
     model = FactoredModel(job.source.name, manifest, arrays)
     table = ranks.reshape(-1, plan.terms)
     dropped = factors.spectra.dropped(ranks).reshape(table.shape)
@@ -31,13 +29,14 @@ def finish_model(
     truncation = np.where(table > 0, dropped, 0).sum(axis=1)
     weights = plan.spectrum.weights
     if projection.holes:
-        sums = measure_all(run, job, model, "holes", store_holes=True)
         manifest = replace(manifest, features=(*manifest.features, HOLES))
+    if sums is None and plan.real_part:
+        sums = measure_all(run, job, model, "check")
     elif sums is None:
         sums = Sums(projection.energy, float(weights @ (kronecker + truncation)), float(weights @ kronecker))
         if plan.padded:
             sums = without_padding(run, job, model, sums)
-    orthogonal = not (projection.holes or plan.padded)
+    orthogonal = not (projection.holes or plan.padded or plan.real_part)
     bound = np.sqrt(weights * plan.spectrum.copies) @ (np.sqrt(kronecker) + np.sqrt(truncation))
     each = table * (sum(plan.factoring.sides) + 1) + (table > 0) * (
         plan.block_size if plan.block_size > 1 else 0

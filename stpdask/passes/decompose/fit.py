@@ -1,18 +1,22 @@
 """The passes of `decompose`, in order."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
 
-import numpy as np
-from numpy.typing import NDArray
-
-from stpdask.base.settings import DecomposeSettings
+from stpdask.base.settings import DecomposeSettings, ReadSettings
 from stpdask.io.source import Source
+from stpdask.kernels.fill_values import fill_values, may_have_fill, stand_apart
 from stpdask.passes.decompose.choose import choose_block
-from stpdask.passes.decompose.factor import Factors, factor
+from stpdask.passes.decompose.factor import Fit, fit_ranks
 from stpdask.passes.decompose.finish import finish_model
-from stpdask.passes.decompose.measure import Sums
+from stpdask.passes.decompose.job import TooLargeError
+from stpdask.passes.decompose.project import Projection
+from stpdask.passes.decompose.refit import fit_known
+from stpdask.passes.decompose.rounds import another_round
 from stpdask.passes.decompose.target import meet_error
-from stpdask.passes.decompose.terms import fit_terms
+from stpdask.passes.decompose.terms import fit_terms, start_job
+from stpdask.passes.fill_values import Values, note_fill, room_for_fill, warn_unmatched, with_fill
 from stpdask.passes.runner import Run
 from stpdask.passes.stage import stage
 from stpdask.plan.decompose import DecomposePlan
@@ -23,40 +27,77 @@ Plans = dict[tuple[int, int], DecomposePlan]
 """For each block that may be chosen. The first stands in until one is."""
 
 
-@dataclass(frozen=True)
-class Fit:
-    """Factors in scratch, and how many of them the settings ask for."""
-
-    factors: Factors
-    ranks: NDArray[np.intp]
-    sums: Sums | None = None
-    """Their errors, where those were measured on the way."""
-
-    def cut_to(self, settings: DecomposeSettings) -> "Fit":
-        """The same factors at lower ranks."""
-        job = self.factors.projection.job
-        return Fit(self.factors, job.plan.matrix_ranks(job.source.name, settings.rank))
-
-
-def fit_factors(run: Run, source: Source, plans: Plans, settings: DecomposeSettings) -> Fit:
+def fit_factors(
+    run: Run,
+    source: Source,
+    planner: Callable[[Source], Plans],
+    settings: DecomposeSettings,
+    reading: ReadSettings,
+) -> Fit:
     """Stage the source, choose the block, find the terms, and factor them."""
-    plan = next(iter(plans.values()))
-    staged = stage(run, source, plan.staging)
+    seek_fill = reading.nodata != "none" and may_have_fill(source.layout.dtype)
+    copy: Source | None = None
+
+    def prepared(plan: DecomposePlan, values: Values) -> tuple[Source, DecomposePlan]:
+        nonlocal copy
+        if plan.staging and not copy:
+            copy = stage(run, source, plan.staging)
+        # A copy that was staged for another plan serves any tile.
+        return with_fill(copy or source, values), replace(plan, read_by_panel=False) if copy else plan
+
+    def find_terms(run: Run, values: Values) -> Projection:
+        plans = planner(with_fill(source, values))
+        plan = next(iter(plans.values()))
+        if not settings.block:
+            plan = plans[choose_block(run, prepared(plan, values)[0], settings, list(plans))]
+        job = replace(start_job(run, *prepared(plan, values), settings), seek_fill=seek_fill)
+        return fit_terms(run, job, settings)
+
+    projection = _without_fill(run, source, find_terms) if seek_fill else find_terms(run, ())
+    plan = projection.job.plan
     if not settings.block:
-        block = choose_block(run, staged, settings, list(plans))
-        run.progress.note(f"Chose block {block[0]}x{block[1]}")
-        if plan.staging:  # the copy that is there serves any tile
-            plan = replace(plans[block], read_by_panel=False)
-        else:
-            plan = plans[block]
-            staged = stage(run, source, plan.staging)
-    projection = fit_terms(run, staged, plan, settings)
+        run.progress.note(f"Chose block {plan.block[0]}x{plan.block[1]}")
+    if isinstance(reading.nodata, int | float) and not projection.matched:
+        warn_unmatched(run.progress, source, reading.nodata)
     if settings.max_error:
-        return Fit(*meet_error(run, projection, settings.max_error))
-    ranks = plan.matrix_ranks(source.name, settings.rank)
-    return Fit(factor(run, Factors.none(projection), ranks), ranks)
+        return meet_error(run, projection, settings.max_error)
+    return fit_ranks(run, projection, plan.matrix_ranks(source.name, settings.rank))
 
 
 def write_model(run: Run, fit: Fit, settings: DecomposeSettings, arrays: ModelArrays) -> Manifest:
-    """Publish the factors, and measure their errors."""
-    return finish_model(run, fit.factors, fit.ranks, arrays, fit.sums)
+    """Free the factors of the holes' fill, publish them, and work out their errors."""
+    if fit.factors.projection.holes:
+        fit = fit_known(run, fit, settings, arrays)
+    return finish_model(run, fit, arrays)
+
+
+def _without_fill(run: Run, source: Source, find_terms: Callable[[Run, Values], Projection]) -> Projection:
+    """`project` sees every sample anyway. If some look like a fill, start again with those as holes."""
+    values: Values = ()
+    accepted: tuple[Projection | TooLargeError, Values] | None = None
+    while True:
+        outcome: Projection | TooLargeError
+        more: Values
+        try:
+            with (
+                another_round(run, "fill", "_".join(map(str, values)), run.progress)
+                if values
+                else nullcontext(run) as inner
+            ):
+                outcome = find_terms(inner, values)
+        except TooLargeError as error:
+            outcome, more = error, (error.value,)
+            accepted = accepted or (outcome, values)
+        else:
+            assert outcome.ends is not None
+            rest, more = outcome.ends[1:, 0], fill_values(outcome.ends, source.layout.dtype)
+            if not values or (len(rest) and stand_apart(values, rest[0], rest[-1])):
+                accepted = outcome, values
+        if not more or len(values) + len(more) > room_for_fill(source):
+            break
+        values += more
+    assert accepted
+    if isinstance(accepted[0], TooLargeError):
+        raise accepted[0]
+    note_fill(run.progress, accepted[1])
+    return accepted[0]

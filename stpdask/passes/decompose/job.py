@@ -9,20 +9,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.grid import Grid, ceil_div, share, within
+from stpdask.base.grid import Grid, share, within
 from stpdask.base.raster import Raster, Window
-from stpdask.kernels.blocks import gather
+from stpdask.kernels.blocks import blocks_under, gather
 from stpdask.kernels.holes import fill_holes, find_holes, may_have_holes
 from stpdask.kernels.kronecker import Basis
 from stpdask.kernels.pixels import pad_to_blocks
 from stpdask.kernels.transforms import Transform
 from stpdask.plan.decompose import DecomposePlan
+from stpdask.store.model import Model
 from stpdask.store.workspace import Workspace
 
 MIXING = "mixing"
-"""The workspace entry with the PCA matrix."""
+"""The workspace entry with the transform's matrix."""
 LARGEST = 1e100
 """Sums of squares of values beyond this, or of data that is all below its inverse, may leave float64."""
+
+
+class TooLargeError(InputError):
+    """A sample cannot be squared. It may yet turn out to be a fill value."""
+
+    def __init__(self, message: str, value: float) -> None:
+        super().__init__(message)
+        self.value = value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.args[0], self.value)
 
 
 class Panel(NamedTuple):
@@ -46,13 +58,17 @@ class Job:
     """That a task may use while it runs alone. One on a cluster, whose cores may be others'."""
     basis_keys: tuple[str, ...] = ()
     """The workspace entries with the C_kj, for consecutive ranges of planes."""
+    estimate: Model | None = None
+    """An earlier fit, which fills the holes in place of interpolation."""
+    seek_fill: bool = False
+    """Whether `project` looks out for undeclared fill values."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
     def transform(self) -> Transform:
-        matrix = self.workspace.get(MIXING)["matrix"] if self.plan.spectrum.kind == "pca" else None
+        matrix = self.workspace.get(MIXING)["matrix"] if self.plan.spectrum.has_matrix else None
         return Transform(self.plan.spectrum, self.plan.dtype, matrix)
 
     def vectors(self) -> NDArray[Any]:
@@ -96,13 +112,17 @@ class Job:
         if pixels.dtype.kind in "fc" and pixels.real.itemsize >= 8:
             peak = float(np.abs(pixels).max(initial=0, where=True if codes is None else codes == 0))
             if peak > LARGEST:
-                raise InputError(
+                raise TooLargeError(
                     f"{self.source.name} holds {peak:.3g}, which is too large to square; "
-                    "rescale it, or name that value with --nodata"
+                    "rescale it, or name that value with --nodata",
+                    float(pixels[np.abs(pixels) == peak][0].real),
                 )
         if codes is not None:
             dtype = np.result_type(self.plan.dtype, np.complex64 if pixels.dtype.kind == "c" else np.float32)
-            pixels = fill_holes(pixels, codes, self.fill, dtype)
+            if self.estimate:
+                pixels = np.where(codes == 0, pixels, self.estimate.decode(window)).astype(dtype, copy=False)
+            else:
+                pixels = fill_holes(pixels, codes, self.fill, dtype)
         return Panel(window, pad_to_blocks(pixels, self.plan.block), codes, peak)
 
     def channels(self, pixels: NDArray[Any]) -> NDArray[Any]:
@@ -111,8 +131,4 @@ class Job:
 
     def in_blocks(self, window: Window) -> tuple[slice, slice]:
         """The rows and columns of B that a window covers."""
-        rows, columns = (
-            slice(part.start // size, ceil_div(part.stop, size))
-            for part, size in zip(window[:2], self.plan.block, strict=True)
-        )
-        return rows, columns
+        return blocks_under(window, self.plan.block)

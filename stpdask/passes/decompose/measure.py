@@ -14,10 +14,12 @@ from stpdask.base.raster import Window
 from stpdask.kernels.blocks import gather
 from stpdask.kernels.holes import restore_holes
 from stpdask.kernels.linalg import energy, widened
-from stpdask.kernels.pixels import to_pixels
+from stpdask.kernels.metrics import alpha_slices
+from stpdask.kernels.pixels import pad_to_blocks, to_pixels
 from stpdask.passes.decompose.job import Job, Panel
 from stpdask.passes.runner import Pass, Run
 from stpdask.plan.tiles import MAX_TASKS
+from stpdask.store.arrays import ModelArrays
 from stpdask.store.factored import FactoredModel
 from stpdask.store.model import HOLES, create_holes
 from stpdask.store.workspace import Arrays
@@ -35,6 +37,16 @@ class Sums:
     kronecker: float
     rounded: float = math.nan
     """The error of the pixels that `reconstruct` writes."""
+    holes: float = 0
+    """How far the model is from the holes' fill."""
+    colours: tuple[float, float] = (0, 0)
+    """`source` and `rounded` without alpha."""
+
+    @property
+    def worst(self) -> float:
+        """The squared relative error after rounding: of all samples, or of the colours if that is more."""
+        source, rounded = self.colours
+        return max(self.rounded / self.source if self.rounded else 0, rounded / source if source else 0)
 
 
 @dataclass(frozen=True)
@@ -43,7 +55,7 @@ class _Measurement:
     model: FactoredModel | None
     """None measures the best that the job's terms can do: every B kept whole."""
     grids: tuple[Grid, ...]
-    store_holes: bool = False
+    codes_into: ModelArrays | None = None
 
     @property
     def windows(self) -> int:
@@ -63,11 +75,11 @@ class _Measurement:
             for panel in self.job.panels(window):
                 for piece in self._pieces(panel):
                     self._compare(panel, piece, sums)
-                if self.store_holes and panel.codes is not None:
+                if self.codes_into is not None and panel.codes is not None:
                     holes = np.zeros(window.shape, np.uint8) if holes is None else holes
                     holes[within(panel.window, window)] = panel.codes
-            if holes is not None and self.model:
-                self.model.arrays.write(HOLES, window, holes)
+            if holes is not None and self.codes_into is not None:
+                self.codes_into.write(HOLES, window, holes)
         return {key: np.array(value) for key, value in sums.items()}
 
     def _pieces(self, panel: Panel) -> Iterator[Window]:
@@ -84,6 +96,7 @@ class _Measurement:
         basis = self.model.basis if self.model else job.basis
         basis.remove(channels)
         kronecker = job.transform.inverse(channels)
+        kronecker = kronecker.real if job.plan.real_part else kronecker
         if self.model:
             top, left = (part.start // size for part, size in zip(panel.window, block, strict=False))
             rows, columns = job.in_blocks(piece)
@@ -98,11 +111,18 @@ class _Measurement:
         for name, array in {"source": truth, "model": truth - values, "kronecker": kronecker}.items():
             sums[name] += energy(array if valid is None else array[valid])
             sums[f"{name}_padding"] += 0 if valid is None else energy(array[~valid])
+        if panel.codes is not None:
+            sums["holes"] += energy(
+                (truth - values)[gather(pad_to_blocks(panel.codes[piece] != 0, block), block)]
+            )
         metadata = job.source.metadata
         pixels = to_pixels(values, job.source.layout.dtype, metadata.bits)
         restore_holes(pixels, None, metadata)
         rounded = widened(pixels) - truth
         sums["rounded"] += energy(rounded if valid is None else rounded[valid])
+        if (alpha := alpha_slices(job.source.layout, metadata)).any():
+            for name, array in {"colours": truth, "colours_rounded": rounded}.items():
+                sums[name] += energy(array[~alpha] if valid is None else array[~alpha][valid[~alpha]])
 
 
 def _valid(panel: Panel, piece: Window, block: tuple[int, int]) -> NDArray[Any] | None:
@@ -117,13 +137,16 @@ def _valid(panel: Panel, piece: Window, block: tuple[int, int]) -> NDArray[Any] 
 
 
 def measure_all(
-    run: Run, job: Job, model: FactoredModel | None, name: str, store_holes: bool = False
+    run: Run, job: Job, model: FactoredModel | None, name: str, codes_into: ModelArrays | None = None
 ) -> Sums:
-    """Read the whole source again. It may also write the hole codes into the model's arrays."""
-    if store_holes and model:
-        create_holes(model.arrays, job.plan.shape, job.plan.panel, job.plan.tile)
-    total = _Measurement(job, model, (job.plan.tiles,), store_holes).execute(run, name)
-    return Sums(total["source"], total["model"], total["kronecker"], total["rounded"])
+    """Read the whole source again. It may also write the hole codes."""
+    if codes_into is not None:
+        create_holes(codes_into, job.plan.shape, job.plan.panel, job.plan.tile)
+    total = defaultdict(float, _Measurement(job, model, (job.plan.tiles,), codes_into).execute(run, name))
+    colours = total["colours"], total["colours_rounded"]
+    return Sums(
+        total["source"], total["model"], total["kronecker"], total["rounded"], total["holes"], colours
+    )
 
 
 def without_padding(run: Run, job: Job, model: FactoredModel, padded: Sums) -> Sums:
@@ -136,9 +159,7 @@ def without_padding(run: Run, job: Job, model: FactoredModel, padded: Sums) -> S
     )
     grids = tuple(Grid(edge, job.plan.tile) for edge in edges if all(edge.shape))
     total = _Measurement(job, model, grids).execute(run, "edges")
-    return Sums(
-        *(
-            max(getattr(padded, name) - total[f"{name}_padding"], 0)
-            for name in ("source", "model", "kronecker")
-        )
+    source, model_error, kronecker = (
+        max(getattr(padded, name) - total[f"{name}_padding"], 0) for name in ("source", "model", "kronecker")
     )
+    return Sums(source, model_error, kronecker)

@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
 from stpdask.base.grid import share, within
+from stpdask.kernels.fill_values import Ends, merge_ends
 from stpdask.kernels.kronecker import Projector
 from stpdask.passes.decompose.job import LARGEST, Job
-from stpdask.passes.runner import Pass, Run
+from stpdask.passes.decompose.watch import Watch, has_nodata
+from stpdask.passes.runner import Pass, Run, add
 from stpdask.store.workspace import Arrays
 
 
@@ -31,6 +33,10 @@ class Projection:
     octaves: NDArray[np.float64] | None
     """Of the blocks' squared Kronecker errors, by `kernels.kronecker.octaves`; only for a stack."""
     holes: bool
+    matched: bool
+    """Whether any sample has the source's `nodata` value."""
+    ends: Ends | None
+    """Of the valid samples, if the job seeks fill values."""
 
     @property
     def energy(self) -> float:
@@ -93,13 +99,23 @@ def _first_row(job: Job, matrix: int) -> int:
 def project(run: Run, job: Job, name: str, check: bool) -> Projection:
     """With `check`, also measure how far the basis is from the best."""
     step = _Step(job, name, check)
-    total = run.execute(Pass(name, job.plan.tile_tasks, step.work, finish=step.finish))
+    total = run.execute(Pass(name, job.plan.tile_tasks, step.work, _merge, step.finish))
     if 0 < total["max_peak"] < 1 / LARGEST:
         raise InputError(
             f"{job.source.name} peaks at {total['max_peak']:.3g}, which is too small to square; rescale it"
         )
     energies, residuals, drifts = (total[name] for name in ("energies", "residuals", "drifts"))
-    return Projection(job, name, energies, residuals, drifts, total.get("octaves"), bool(total["max_holes"]))
+    return Projection(
+        job,
+        name,
+        energies,
+        residuals,
+        drifts,
+        total.get("octaves"),
+        bool(total["max_holes"]),
+        bool(total["max_matched"]),
+        total.get("ends"),
+    )
 
 
 @dataclass(frozen=True)
@@ -117,16 +133,18 @@ class _Step:
             kind = FoldedProjector if job.plan.projector == "folded" else TubeProjector
         return kind(job.basis, job.transform, job.plan.block, self.check)
 
-    def work(self, index: int) -> Arrays:
+    def work(self, index: int) -> dict[str, Any]:
         job, plan, totals = self.job, self.job.plan, self.projector.start()
         rows, factoring = job.basis.rows, plan.factoring
         edges = [*(_first_row(job, group * factoring.group) for group in range(factoring.groups)), rows]
-        holes, peak = False, 0.0
+        holes, matched, peak, watch = False, False, 0.0, Watch(job)
         for number in share(len(plan.tiles), plan.tile_tasks, index):
             tile = plan.tiles[number]
             out = np.empty((rows, *(part.stop - part.start for part in job.in_blocks(tile))), plan.dtype)
             for panel in job.panels(tile, whole=plan.projector != "numpy"):
                 holes, peak = holes or panel.codes is not None, max(peak, panel.peak)
+                matched = matched or has_nodata(panel, job.source.metadata)
+                watch.add(panel)
                 out[:, *job.in_blocks(within(panel.window, tile))] = self.projector.project(
                     panel.pixels, totals
                 )
@@ -134,7 +152,13 @@ class _Step:
                 f"{self.name}.{number}",
                 {str(g): out[edges[g] : edges[g + 1]] for g in range(factoring.groups)},
             )
-        return totals | {"max_holes": np.array(holes), "max_peak": np.array(peak)}
+        return totals | watch.finish() | {"max_holes": holes, "max_matched": matched, "max_peak": peak}
 
     def finish(self, totals: Arrays) -> Arrays:
-        return self.projector.finish(totals) | {name: totals[name] for name in ("max_holes", "max_peak")}
+        seen = {name: value for name, value in totals.items() if name.startswith(("max_", "ends"))}
+        return self.projector.finish(totals) | seen
+
+
+def _merge(first: Arrays, second: Arrays) -> Arrays:
+    ends = {"ends": merge_ends(first["ends"], second["ends"])} if "ends" in first else {}
+    return add({name: value for name, value in first.items() if name != "ends"}, second) | ends

@@ -7,17 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.grid import ceil_div, round_up
-from stpdask.passes.decompose.factor import Factors
+from stpdask.passes.decompose.factor import Fit
 from stpdask.passes.decompose.job import Job
 from stpdask.passes.runner import Pass, Run
 from stpdask.plan.decompose import DecomposePlan
-from stpdask.store.arrays import ArraySpec, ModelArrays
-from stpdask.store.factored import FEATURE
+from stpdask.store.arrays import ArraySpec, MemoryArrays, ModelArrays, ZarrArrays
+from stpdask.store.checks import TRANSFORMS
+from stpdask.store.factored import FEATURE, FactoredModel, band_rows
 from stpdask.store.manifest import Manifest
 from stpdask.store.workspace import Arrays
 
 FILE_BYTES = 32_000_000
-CHUNK_BYTES = 500_000
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,9 @@ class _Publication:
             rows += [vectors[plane, :, term].real, vectors[plane, :, term].imag][: plan.spectrum.parts[plane]]
         self.arrays.write("c", (), np.array(rows, plan.stored_dtype).reshape(-1, *plan.block))
         if (mixing := self.job.transform.matrix) is not None:
-            used = self.ranks.reshape(-1, plan.terms).any(axis=1, keepdims=True)
+            used = self.ranks.reshape(-1, plan.terms).any(axis=1, keepdims=True) | (
+                plan.spectrum.kind != "pca"
+            )
             self.arrays.write("mixing", (), np.where(used, mixing, 0).astype(_mixing_dtype(plan)))
         return {}
 
@@ -69,10 +71,16 @@ def _mixing_dtype(plan: DecomposePlan) -> str:
     return np.result_type(plan.stored_dtype, np.complex64 if plan.spectrum.complex_input else np.float32).name
 
 
-def publish(
-    run: Run, factors: Factors, ranks: NDArray[np.intp], arrays: ModelArrays, name: str = "publish"
-) -> Manifest:
-    """Keep the first `ranks` triples of each matrix. The manifest has no figures yet."""
+def trial_model(run: Run, fit: Fit, name: str) -> FactoredModel:
+    """The model in scratch, to be measured."""
+    folder = run.workspace.folder
+    arrays: ModelArrays = MemoryArrays() if folder is None else ZarrArrays(folder.child(name))
+    return FactoredModel(fit.factors.projection.job.source.name, publish(run, fit, arrays, name), arrays)
+
+
+def publish(run: Run, fit: Fit, arrays: ModelArrays, name: str = "publish") -> Manifest:
+    """Keep the first `fit.ranks` triples of each matrix. The manifest has no figures yet."""
+    factors, ranks = fit.factors, fit.ranks
     job = factors.projection.job
     plan, item = job.plan, np.dtype(job.plan.stored_dtype).itemsize
     table = ranks.reshape(-1, plan.terms)
@@ -82,12 +90,12 @@ def publish(
     files = ceil_div(columns, max(1, file_bytes // (max(plan.factoring.sides) * item)))
     width = ceil_div(columns, files)
     for side, rows in zip("uv", plan.factoring.sides, strict=True):
-        band = ceil_div(rows, ceil_div(rows * width * item, CHUNK_BYTES))
+        band = band_rows(rows, columns)
         shards = (round_up(rows, band), width) if band < rows else None
         arrays.create(side, ArraySpec((rows, columns), plan.stored_dtype, (band, width), shards))
     blocks = (int(plan.spectrum.parts @ (table > 0).sum(axis=1)), *plan.block)
     arrays.create("c", ArraySpec(blocks, plan.stored_dtype, blocks))
-    if plan.spectrum.kind == "pca":
+    if plan.spectrum.has_matrix:
         square = (plan.spectrum.slices,) * 2
         arrays.create("mixing", ArraySpec(square, _mixing_dtype(plan), square, zstd=1))
     terms = int(np.flatnonzero(table.any(axis=0))[-1]) + 1
@@ -95,5 +103,7 @@ def publish(
     arrays.put("sigma", factors.spectra.sigma[factors.spectra.kept(ranks)])
     publication = _Publication(job, arrays, ranks, factors.homes, factors.keys, width)
     run.execute(Pass(name, 1 + 2 * ceil_div(columns, width), publication.write))
-    model = {"block": plan.block, "transform": plan.spectrum.kind, "precision": plan.dtype}
-    return Manifest("decompose", (FEATURE,), job.source.layout, job.source.metadata, model, {})
+    model: dict[str, Any] = {"block": plan.block, "transform": plan.spectrum.kind, "precision": plan.dtype}
+    model |= {"complex": True} if plan.real_part else {}
+    features = (FEATURE, TRANSFORMS) if plan.spectrum.kind in ("identity", "matrix") else (FEATURE,)
+    return Manifest("decompose", features, job.source.layout, job.source.metadata, model, {})

@@ -4,17 +4,14 @@ import math
 from itertools import count
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.passes.decompose.factor import Factors, factor
+from stpdask.passes.decompose.factor import Factors, Fit, factor
 from stpdask.passes.decompose.measure import Sums, measure_all
 from stpdask.passes.decompose.project import Projection
-from stpdask.passes.decompose.publish import publish
+from stpdask.passes.decompose.publish import trial_model
 from stpdask.passes.runner import Run
 from stpdask.plan.factoring import FIRST_RANK
-from stpdask.store.arrays import MemoryArrays, ModelArrays, ZarrArrays
-from stpdask.store.factored import FactoredModel
 
 MARGIN = 1 - 1e-5
 """Of the squared error: room for another processor's rounding."""
@@ -23,7 +20,11 @@ CLOSE = 0.985
 TRIALS = 8
 
 
-def meet_error(run: Run, projection: Projection, error: float) -> tuple[Factors, NDArray[np.intp], Sums]:
+class UnreachableError(InputError):
+    """No ranks meet the target with these terms."""
+
+
+def meet_error(run: Run, projection: Projection, error: float) -> Fit:
     """Search the threshold. Rounding, clipping, padding and holes all shift it, so each try is measured."""
     job = projection.job
     goal, fixed = error**2 * projection.energy, projection.kronecker_energy
@@ -34,20 +35,22 @@ def meet_error(run: Run, projection: Projection, error: float) -> tuple[Factors,
     allowance = max(0.995 * goal - min(rounding, goal / 2) - fixed, 0)
     passed: tuple[float, float] = (0, 0)
     failed: tuple[float, float] | None = None
-    best: tuple[Factors, NDArray[np.intp], Sums] | None = None
+    best: Fit | None = None
     tried: dict[bytes, Sums] = {}
     for trial in count(1):
         known = _deepen(run, known, allowance)
         ranks = known.spectra.ranks_within(allowance)
         ranks[0] = max(ranks[0], not ranks.any())
         if ranks.tobytes() not in tried:
-            tried[ranks.tobytes()] = _try(run, known, ranks, trial)
+            tried[ranks.tobytes()] = measure_all(
+                run, job, trial_model(run, Fit(known, ranks), f"trial-{trial}"), f"check-{trial}"
+            )
         sums = tried[ranks.tobytes()]
-        used = sums.rounded / (error**2 * sums.source) if sums.rounded else 0
+        used = sums.worst / error**2
         if used <= MARGIN:
             passed = (allowance, used)
-            if best is None or ranks.sum() <= best[1].sum():
-                best = known, ranks, sums
+            if best is None or ranks.sum() <= best.ranks.sum():
+                best = Fit(known, ranks, sums)
         elif not allowance:
             raise _unreachable(projection, error, sums)
         else:
@@ -92,26 +95,19 @@ def _deepen(run: Run, known: Factors, allowance: float) -> Factors:
     return known
 
 
-def _try(run: Run, known: Factors, ranks: NDArray[np.intp], trial: int) -> Sums:
-    job, folder = known.projection.job, known.projection.job.workspace.folder
-    arrays: ModelArrays = MemoryArrays() if folder is None else ZarrArrays(folder.child(f"trial{trial}"))
-    model = FactoredModel(job.source.name, publish(run, known, ranks, arrays, f"trial-{trial}"), arrays)
-    return measure_all(run, job, model, f"check-{trial}")
-
-
 def _require_reachable(run: Run, projection: Projection, error: float) -> None:
     sums = measure_all(run, projection.job, None, "ceiling")
-    if sums.rounded > MARGIN * error**2 * sums.source:
+    if sums.worst > MARGIN * error**2:
         raise _unreachable(projection, error, sums)
 
 
-def _unreachable(projection: Projection, error: float, sums: Sums) -> InputError:
-    plan, best = projection.job.plan, math.sqrt(sums.rounded / sums.source)
+def _unreachable(projection: Projection, error: float, sums: Sums) -> UnreachableError:
+    plan, best = projection.job.plan, math.sqrt(sums.worst)
     rounded_up = best * 1.0006  # so that the four digits shown can be asked for
     advice = (
         "use more --terms or a smaller --block" if plan.terms < plan.block_size else "that is rounding noise"
     )
-    return InputError(
+    return UnreachableError(
         f"{projection.job.source.name}: --max-error {error:g} is out of reach of {plan.terms} term(s) of "
         f"block {plan.block[0]}x{plan.block[1]}; the best reachable is {rounded_up:.4g}: {advice}"
     )

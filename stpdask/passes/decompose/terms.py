@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 
 from stpdask.base.raster import Raster
 from stpdask.base.settings import DecomposeSettings
+from stpdask.base.settings.unitary import Unitary
 from stpdask.kernels.kronecker import shortfall
+from stpdask.kernels.linalg import BANDS
 from stpdask.passes.decompose.basis import Found, basis_from_all, basis_from_sample, find_mixing
-from stpdask.passes.decompose.job import Job
+from stpdask.passes.decompose.job import MIXING, Job
 from stpdask.passes.decompose.project import Projection, project
 from stpdask.passes.runner import Run
 from stpdask.passes.survey import slice_means
@@ -23,25 +25,23 @@ ESTIMATED_LOSS = 0.01
 """Or, for a stack, if an estimate says less than this. On noise that is about three times the true loss."""
 MISSED_BLOCKS = 4
 """Blocks so few that a sample should hold this many of them are all missed once in fifty times."""
-MOST_THREADS = 8
-"""Products are cut into no more bands."""
 NEGLIGIBLE_TERMS = 0.01
 """Trailing terms that together hold less than this share of an error target's energy are never projected."""
 
 
-def fit_terms(run: Run, source: Raster, plan: DecomposePlan, settings: DecomposeSettings) -> Projection:
-    """Find the C_kj and the B_kj."""
+def start_job(run: Run, source: Raster, plan: DecomposePlan, settings: DecomposeSettings) -> Job:
     capacity, fill = run.workers.capacity, slice_means(run, source, plan.panels, settings.seed)
-    job = Job(
-        source,
-        plan,
-        run.workspace,
-        fill,
-        settings.seed,
-        min(capacity.slots, MOST_THREADS) if capacity.local else 1,
-    )
+    threads = min(capacity.slots, BANDS) if capacity.local else 1
+    return Job(source, plan, run.workspace, fill, settings.seed, threads)
+
+
+def fit_terms(run: Run, job: Job, settings: DecomposeSettings) -> Projection:
+    """Find the C_kj and the B_kj."""
+    plan = job.plan
     if plan.spectrum.kind == "pca":
         find_mixing(run, job)
+    elif isinstance(settings.transform, Unitary):
+        job.workspace.put(MIXING, {"matrix": settings.transform.matrix})
     if plan.basis == "none":
         return project(run, job, "project", check=False)
     name = "project"

@@ -1,0 +1,38 @@
+"""Undeclared fill values as holes of a source, and what a run says of them."""
+
+import copy
+from dataclasses import replace
+
+from stpdask.base.progress import Progress
+from stpdask.io.source import Source
+from stpdask.kernels.holes import OTHER_NODATA
+
+Values = tuple[int | float, ...]
+
+
+def room_for_fill(source: Source) -> int:
+    """How many more values its metadata can mark as holes."""
+    return (source.metadata.nodata is None) + len(OTHER_NODATA) - len(source.metadata.other_nodata)
+
+
+def with_fill(source: Source, values: Values) -> Source:
+    """The same pixels, with these values as holes. The first becomes `nodata` if there is none."""
+    if not values:
+        return source
+    marked, metadata = copy.copy(source), source.metadata
+    if metadata.nodata is None:
+        metadata, values = replace(metadata, nodata=values[0]), values[1:]
+    marked.metadata = replace(metadata, other_nodata=(*metadata.other_nodata, *values))
+    return marked
+
+
+def note_fill(progress: Progress, values: Values) -> None:
+    for value in values:
+        progress.note(
+            f"{value:.7g} lies far outside the other values, so it marks missing pixels; "
+            "--nodata none keeps it as data"
+        )
+
+
+def warn_unmatched(progress: Progress, source: Source, nodata: float) -> None:
+    progress.warn(f"no sample of {source.name} equals --nodata {nodata:.10g}, so it marks nothing as missing")
