@@ -150,3 +150,11 @@ def test_the_fits_sample(science_samples):
     speeds = WCS(header).spectral.pixel_to_world_values(np.arange(len(data)))
     np.testing.assert_allclose(source.metadata.coordinates["vopt"].values(), speeds)
     assert fits.Header.fromstring(source.metadata.described()["FITS header"], "\n") == header
+
+
+@pytest.mark.parametrize(("turn", "expected"), [(0, [1, 0.5, 0]), (0.1, [-2, -1, 0])])
+def test_the_sky_counts_from_the_reference_pixel(tmp_path, turn, expected):
+    cards = {"CTYPE1": "RA---TAN", "CRPIX1": 3, "CRVAL1": 50, "CD1_1": -0.5, "CD1_2": turn}
+    fits.writeto(path := tmp_path / "a.fits", noise((2, 3)), fits.Header(cards))
+    across = opened(path).metadata.coordinates["ra_offset"]
+    assert (across.values().tolist(), across.attributes["units"]) == (expected, "pixel" if turn else "deg")

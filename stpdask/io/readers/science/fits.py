@@ -143,46 +143,43 @@ def _values(header: Any) -> Metadata:
     return metadata if shift else with_scales(metadata, "", header.get("BSCALE", 1), header.get("BZERO", 0))
 
 
-def _add_world(stored: Stored, header: Any) -> None:
-    """A coordinate for each axis that the header maps, from which a crop's reference pixel follows."""
-    assert stored.axes
-    count, offsets = len(stored.axes), []
+def _along(header: Any, number: int, side: int) -> tuple[NDArray[Any], str, bool] | None:
+    """The values of an axis that the header maps, their unit, and whether they count from CRPIX."""
     matrix = "CD" if any(re.fullmatch(r"CD\d_\d", key) for key in header) else "PC"
-    for number, axis, side in zip(range(count, 0, -1), stored.axes, stored.shape, strict=True):
-        reference, value, step = (header.get(f"{key}{number}") for key in ("CRPIX", "CRVAL", "CDELT"))
-        own = header.get(f"{matrix}{number}_{number}", int(matrix == "PC"))
-        step = 1 if matrix == "CD" or step is None else step
-        numbers = (1 if reference is None else reference, value, step, own)
-        if side > MAX_VALUES or not all(
-            isinstance(one, int | float) and math.isfinite(one) for one in numbers
-        ):
+    reference, value = header.get(f"CRPIX{number}", 1), header.get(f"CRVAL{number}")
+    step = header.get(f"CDELT{number}", 1) if matrix == "PC" else 1
+    row = [
+        header.get(f"{matrix}{number}_{other}", int(matrix == "PC" and other == number))
+        for other in range(1, header["NAXIS"] + 1)
+    ]
+    known = all(isinstance(one, int | float) and math.isfinite(one) for one in (reference, value, step, *row))
+    if side > MAX_VALUES or not known:
+        return None
+    kind, unit = (str(header.get(f"{key}{number}") or "").strip() for key in ("CTYPE", "CUNIT"))
+    pixels, own = np.arange(1.0, side + 1) - reference, row.pop(number - 1)
+    if any(row) or not own or (header.get("CROTA2") and number < 3):
+        return pixels, "pixel", True
+    if re.match(_SKY, kind):
+        return pixels * step * own, unit or "deg", True
+    curved = bool(re.fullmatch(r"....-(LOG|TAB|[A-Z]2[A-Z]|GR[AI])", kind))
+    return pixels * step * own + (0 if curved else value), unit, curved
+
+
+def _add_world(stored: Stored, header: Any) -> None:
+    """A coordinate for each axis, from which the reference pixel of a crop follows."""
+    assert stored.axes
+    metadata, offsets = stored.metadata, []
+    for number, axis, side in zip(range(len(stored.axes), 0, -1), stored.axes, stored.shape, strict=True):
+        if not (found := _along(header, number, side)):
             continue
-        kind, unit = (str(header.get(f"{key}{number}") or "").strip() for key in ("CTYPE", "CUNIT"))
-        turned = header.get("CROTA2") and number < 3
-        turned = turned or any(
-            header.get(f"{matrix}{number}_{other + 1}") for other in range(count) if other + 1 != number
-        )
-        pixels, name = (
-            np.arange(1.0, side + 1) - numbers[0],
-            re.sub(r"\W.*", "", kind).lower() or f"axis{number}",
-        )
-        if turned or not own:
-            name, values, unit = f"{name}_offset", pixels, "pixel"
-        elif re.match(_SKY, kind) or re.fullmatch(r"....-(LOG|TAB|[A-Z]2[A-Z]|GR[AI])", kind):
-            name, values, unit = (
-                f"{name}_offset",
-                pixels * step * own,
-                unit or "deg" * bool(re.match(_SKY, kind)),
-            )
-        else:
-            values = value + pixels * step * own
-        name += str(number) * (name in stored.metadata.coordinates)
-        offsets += [name] * ("_offset" in name)
-        stored.metadata = with_coordinate(
-            stored.metadata, name, axis, values, units=unit, CTYPE=kind, CRVAL=value
-        )
-        names = stored.metadata.dimension_names | {axis: name}
-        stored.metadata = replace(stored.metadata, dimension_names=names)
+        (values, unit, relative), kind = found, str(header.get(f"CTYPE{number}") or "").strip()
+        name = (re.sub(r"\W.*", "", kind).lower() or f"axis{number}") + "_offset" * relative
+        name += str(number) * (name in metadata.coordinates)
+        offsets += [name] * relative
+        stated = {"units": unit, "CTYPE": kind, "CRVAL": header[f"CRVAL{number}"]}
+        metadata = with_coordinate(metadata, name, axis, values, **stated)
+        metadata = replace(metadata, dimension_names=metadata.dimension_names | {axis: name})
+    stored.metadata = metadata
     if offsets:
         stored.notes += (
             f"{' and '.join(offsets)} count from the reference pixel; the projection is in the kept header",
