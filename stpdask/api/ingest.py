@@ -1,25 +1,51 @@
 """`ingest`: any input as a chunked Zarr array."""
 
-import os
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
+from stpdask.api.options import PathLike, ReadOptions, SourceLike, WriteOptions
 from stpdask.api.read import as_source
 from stpdask.api.session import start_session
 from stpdask.base.boxes import array_shape
 from stpdask.base.errors import InputError
 from stpdask.base.folders import open_folder
 from stpdask.base.locations import is_url, redact, resolve
-from stpdask.base.report import Report
+from stpdask.base.report import Report, TypedReport
 from stpdask.base.settings import OutputSettings, ReadSettings, RunSettings, parse
 from stpdask.io.output import check_output, replacing
+from stpdask.io.readers.zarr import MASK
 from stpdask.passes.ingest import copy_to_zarr
 from stpdask.plan.ingest import plan_ingest
 
 LIGHT_BYTES = 2**29
 
 
-def ingest(source: Any, out: str | os.PathLike[str], **options: Any) -> Report:
+class Ingestion(TypedReport):
+    """What `ingest` returns."""
+
+    output: str
+    shape: list[int]
+    axes: str
+    dtype: str
+    chunks: list[int]
+    staged: bool
+    written_bytes: int
+    seconds: float
+
+
+class IngestOptions(ReadOptions, WriteOptions, total=False):
+    pass
+
+
+@overload
+def ingest(
+    source: SourceLike, out: PathLike, *, dry_run: Literal[False] = ..., **options: Unpack[IngestOptions]
+) -> Ingestion: ...
+@overload
+def ingest(
+    source: SourceLike, out: PathLike, *, dry_run: bool, **options: Unpack[IngestOptions]
+) -> Report: ...
+def ingest(source: SourceLike, out: PathLike, **options: Any) -> Report:
     """Copy any input, without loss and in bounded memory, into a Zarr array that serves tiles cheaply.
 
     Other commands stage such an input by themselves, each time. Ingest one that you will use more than once.
@@ -30,9 +56,10 @@ def ingest(source: Any, out: str | os.PathLike[str], **options: Any) -> Report:
         See docs/formats.md.
     out : path or URL
         Gets a Zarr v3 array with the source's shape, axes and metadata, and its pixels as `read` gives them.
+        A source with named coordinates or units gets a group around that array, which xarray opens.
     **options
-        ``axes``, ``series``, ``level``, ``nodata``, ``overwrite``, ``workers``, ``memory``, ``scratch``,
-        ``scheduler``, ``cluster``, ``dry_run`` and ``quiet``, as the flags of those names.
+        Those of `read`, and ``overwrite``, ``workers``, ``memory``, ``scratch``, ``scheduler``, ``cluster``,
+        ``dry_run`` and ``quiet``, as the flags of those names.
 
     Returns
     -------
@@ -50,11 +77,13 @@ def ingest(source: Any, out: str | os.PathLike[str], **options: Any) -> Report:
     reading, output, running = parse(options, ReadSettings, OutputSettings, RunSettings)
     opened, destination = as_source(source, reading), resolve(out)
     name, layout = redact(destination), opened.layout
-    if name.lower().endswith((".ome.zarr", ".tif", ".tiff", ".npy", ".png", ".jpg", ".jpeg")):
+    if name.lower().endswith((".ome.zarr", ".tif", ".tiff", ".nc", ".npy", ".png", ".jpg", ".jpeg")):
         raise InputError(f"{name}: ingest writes a plain Zarr array; give it a name like image.zarr")
     check_output(destination, output.overwrite, opened.locations, folder=True)
     with start_session(running, light=layout.nbytes <= LIGHT_BYTES) as session:
         session.announce(opened)
+        if opened.metadata.masked:
+            session.progress.hold(f"Its mask is copied as the array '{MASK}', which only stpdask applies")
         plan = session.plan(lambda capacity: plan_ingest(opened, capacity, session.workers.separate))
         facts = {
             "output": name,
@@ -75,4 +104,4 @@ def ingest(source: Any, out: str | os.PathLike[str], **options: Any) -> Report:
                 session.workers.require_access({}, {pending: "output"})
                 copy_to_zarr(run, opened, plan, pending)
             written = sum(open_folder(pending).sizes().values())
-        return Report(**facts, written_bytes=written, seconds=session.seconds)
+        return Ingestion(**facts, written_bytes=written, seconds=session.seconds)

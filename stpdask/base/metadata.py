@@ -3,6 +3,7 @@
 import base64
 import json
 import math
+import re
 import zlib
 from dataclasses import asdict, dataclass, field, replace
 from functools import cache
@@ -14,6 +15,8 @@ BANDS = "GDAL_METADATA"
 ORIGIN = "origin"
 GLOBALS = "attributes"
 """The part of a description with the attributes or tags of the whole file, by name."""
+GDAL_DOMAINS = "GDAL domains"
+"""The part with GDAL's other tags of the whole file, by domain and name."""
 COLOUR_SAMPLES = {"gray": 1, "rgb": 3, "lab": 3, "cmyk": 4}
 _PER_AXIS = ("spacing", "origin", "dimension_names")
 _PER_CHANNEL = ("channel_names", "channel_colours", "channel_windows")
@@ -23,11 +26,11 @@ _PER_CHANNEL = ("channel_names", "channel_colours", "channel_windows")
 class Metadata:
     """What makes the pixels usable. It travels from the source through the store to every output.
 
-    Axes are named by the layout's letters. Channels run along C, or along S where there is no C.
+    Axes are named by the layout's letters.
     """
 
     colour: str | None = None
-    """'gray', 'rgb', 'cmyk' or 'lab': the meaning of the leading samples of axis S."""
+    """'gray', 'rgb', 'cmyk' or 'lab': the meaning of the leading samples of `Layout.colour_axis`."""
     alpha: str | None = None
     """'straight' or 'premultiplied', where the sample after the colours is alpha."""
     bits: int | None = None
@@ -208,7 +211,9 @@ def _check(metadata: Metadata) -> None:
         "affine": not moves or (ORIGIN in metadata.affine and len(set(map(len, moves))) == 1),
         "geo": all(isinstance(value, str | list) for value in metadata.geo.values())
         and all(isinstance(band, dict) and all(isinstance(v, str) for v in band.values()) for band in bands),
-        "description": isinstance(metadata.described(), dict),
+        "channel_colours": all(re.fullmatch("([0-9A-Fa-f]{6})?", one) for one in metadata.channel_colours),
+        "description": isinstance(parts := metadata.described(), dict)
+        and isinstance(parts.get(GLOBALS, {}), dict),
     }
     for name, holds in rules.items():
         if not holds:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from stpdask.base.coordinates import Coordinate
 from stpdask.base.metadata import BANDS, Metadata
 
 __all__ = ["BANDS", "Layout", "Metadata", "Raster", "Window"]
@@ -49,6 +50,16 @@ class Layout:
         return tuple(self.size_of(axis) for axis in self.slice_axes)
 
     @property
+    def channel_axis(self) -> str | None:
+        """The axis that `Metadata`'s channel names run along."""
+        return next((axis for axis in "CS" if axis in self.axes), None)
+
+    @property
+    def colour_axis(self) -> str | None:
+        """The axis of `Metadata`'s colours and alpha. OME-Zarr has them along C."""
+        return next((axis for axis in "SC" if axis in self.axes), None)
+
+    @property
     def tensor_shape(self) -> tuple[int, int, int]:
         return self.size_of("Y"), self.size_of("X"), math.prod(self.slice_shape)
 
@@ -58,6 +69,10 @@ class Layout:
 
     def size_of(self, axis: str) -> int:
         return self.shape[self.axes.index(axis)]
+
+    def fits(self, coordinate: Coordinate) -> bool:
+        sides = dict(zip(self.axes, self.shape, strict=True))
+        return tuple(map(sides.get, coordinate.axes)) == coordinate.shape[: len(coordinate.axes)]
 
     def to_tensor(self, array: NDArray[Any]) -> NDArray[Any]:
         """An array in this axis order, of any extent, as rows x columns x slices."""

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.raster import Metadata
-from stpdask.kernels.holes import find_holes, restore_holes
+from stpdask.kernels.holes import MASKED, find_holes, restore_holes
 from stpdask.kernels.pixels import to_pixels
 
 
@@ -29,6 +29,17 @@ def _run_sums(array: NDArray[Any], axis: int, size: int, skipped: int) -> NDArra
     if len(tail):
         sums.append(tail.sum(0, keepdims=True))
     return np.moveaxis(sums[0] if len(sums) == 1 else np.concatenate(sums), 0, axis)
+
+
+def cell_reduce(
+    reduction: np.ufunc, values: NDArray[Any], corner: tuple[int, int, int], size: int
+) -> tuple[tuple[slice, ...], NDArray[Any]]:
+    """The cells that a piece at `corner` touches, and its values reduced over each."""
+    for axis in (0, 1):
+        starts = np.arange(-(corner[axis] % size), values.shape[axis], size)
+        values = reduction.reduceat(values, starts.clip(0), axis)
+    firsts = (corner[0] // size, corner[1] // size, corner[2])
+    return tuple(slice(first, first + side) for first, side in zip(firsts, values.shape, strict=True)), values
 
 
 class CellMeans:
@@ -71,6 +82,9 @@ class CellMeans:
         # A cell of nothing but holes becomes the kind of hole that its first sample is.
         first = codes[-corner[0] % self._size :: self._size, -corner[1] % self._size :: self._size]
         self._codes[place][len(sums) - len(first) :, sums.shape[1] - first.shape[1] :] = first
+        if (bare := self._codes[place] == MASKED).any():  # the mask may not hide the cell's other holes
+            kinds = cell_reduce(np.maximum, codes % MASKED, corner, self._size)[1]
+            self._codes[place][bare] |= kinds[bare]
 
     def _cell_sums(
         self, values: NDArray[Any], corner: tuple[int, ...], step: tuple[int, int]
@@ -89,7 +103,7 @@ class CellMeans:
         return pixels
 
 
-def halve(pixels: NDArray[Any], metadata: Metadata) -> NDArray[Any]:
+def halve(pixels: NDArray[Any], metadata: Metadata, mask: NDArray[np.bool_] | None = None) -> NDArray[Any]:
     """The next level of a pyramid.
 
     >>> halve(np.array([[2, 4, 9], [6, 0, 9]], "uint8")[..., None], Metadata(nodata=0)).ravel()
@@ -101,6 +115,7 @@ def halve(pixels: NDArray[Any], metadata: Metadata) -> NDArray[Any]:
     for top in range(0, rows, band):
         piece = pixels[top : top + band]
         means = CellMeans((len(piece), columns, slices), 2, pixels.dtype)
-        means.add((0, 0, 0), piece, codes=find_holes(piece, metadata))
+        hidden = None if mask is None else mask[top : top + band]
+        means.add((0, 0, 0), piece, codes=find_holes(piece, metadata, hidden))
         out[top // 2 : (top + band) // 2] = means.pixels(metadata)
     return out

@@ -1,9 +1,7 @@
 """Write a raster to a file. Workers make and encode the tiles; a pyramid is one more pass a level."""
 
-import os
 from contextlib import closing
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,8 +9,8 @@ from numpy.typing import NDArray
 
 from stpdask.base.grid import Grid, Shape, share, within
 from stpdask.base.raster import Raster, Window
-from stpdask.io.writers.writer import Writer
-from stpdask.kernels.means import halve
+from stpdask.io.writers.writer import Mask, Writer
+from stpdask.kernels.means import cell_reduce, halve
 from stpdask.passes.runner import Pass, Run
 from stpdask.plan.export import ExportPlan
 from stpdask.plan.tiles import MAX_TASKS
@@ -31,26 +29,43 @@ class _Level:
 
     def encode(self, index: int) -> Any:
         window = self.grid[index]
-        pixels = self._gather(window) if self.number else self.raster.read(window)
+        pixels, mask = self._gather(window) if self.number else self._read(window)
         if self.workspace is not None and self.number + 1 < len(self.writer.levels):
-            half = halve(pixels, self.raster.metadata)
+            half = {"pixels": halve(pixels, self.raster.metadata, mask)}
+            if mask is not None:
+                half["mask"] = np.packbits(cell_reduce(np.logical_and, mask, (0, 0, 0), 2)[1])
             corner = (window.rows.start // 2, window.columns.start // 2, window.slices.start)
-            self.workspace.put(_key(self.number + 1, corner), {"pixels": half})
-        return self.writer.encode(self.number, window, pixels)
+            self.workspace.put(_key(self.number + 1, corner), half)
+        if mask is not None and (hole := self.writer.hole) is not None:
+            pixels = np.where(mask, pixels.dtype.type(hole), pixels)
+        return self.writer.encode(self.number, window, pixels, mask)
 
     def write_share(self, task: int) -> dict[str, Any]:
         for index in share(len(self.grid), min(len(self.grid), MAX_TASKS), task):
             self.encode(index)
         return {}
 
-    def _gather(self, window: Window) -> NDArray[Any]:
+    def _read(self, window: Window) -> tuple[NDArray[Any], Mask]:
+        pixels = self.raster.read(window)
+        if not self.raster.metadata.masked:
+            return pixels, None
+        mask = self.raster.mask(window)
+        return pixels, np.zeros(window.shape, bool) if mask is None else mask
+
+    def _gather(self, window: Window) -> tuple[NDArray[Any], Mask]:
         assert self.workspace is not None
         rows, columns, slices = self.grid.tile
         pixels = np.empty(window.shape, self.raster.layout.dtype)
+        mask = np.empty(window.shape, bool) if self.raster.metadata.masked else None
         for part in Grid(window, (rows // 2, columns // 2, slices)):
-            key = _key(self.number, (part.rows.start, part.columns.start, part.slices.start))
-            pixels[within(part, window)] = self.workspace.get(key)["pixels"]
-        return pixels
+            half = self.workspace.get(
+                _key(self.number, (part.rows.start, part.columns.start, part.slices.start))
+            )
+            pixels[within(part, window)] = half["pixels"]
+            if mask is not None:
+                bits = np.unpackbits(half["mask"], count=half["pixels"].size)
+                mask[within(part, window)] = bits.reshape(part.shape)
+        return pixels, mask
 
 
 def _key(level: int, corner: Shape) -> str:
@@ -70,7 +85,7 @@ def export(
             run.execute(Pass(name, min(len(level.grid), MAX_TASKS), level.write_share))
             continue
         results: Any = run.stream(name, len(level.grid), level.encode)
-        with closing(results), Path(location).open("rb+") as file:
+        with closing(results), writer.reopen(location) as file:
             for index, encoded in enumerate(results):
-                file.seek(0, os.SEEK_END)
                 writer.append(file, number, level.grid[index], encoded)
+    writer.finish(location)

@@ -5,7 +5,8 @@ from typing import Any
 
 from stpdask.base.grid import Grid, share
 from stpdask.io.source import Source
-from stpdask.io.writers.zarr import ZarrImage, create_image
+from stpdask.io.writers.zarr import create_image
+from stpdask.io.writers.zarr_image import ZarrImage
 from stpdask.passes.runner import Pass, Run
 from stpdask.passes.stage import stage
 from stpdask.plan.ingest import IngestPlan
@@ -20,5 +21,6 @@ def copy_to_zarr(run: Run, source: Source, plan: IngestPlan, location: str) -> N
 def _write_shards(source: Source, image: ZarrImage, plan: IngestPlan, task: int) -> dict[str, Any]:
     shards = Grid.over(source.layout.tensor_shape, plan.shard)
     for index in share(len(shards), plan.tasks, task):
-        image.write(shards[index], source.read(shards[index]))
+        window = shards[index]
+        image.write(window, source.read(window), source.mask(window))
     return {}

@@ -45,7 +45,9 @@ def plan_export(raster: Raster, writer: Writer, capacity: Capacity, shrink: int 
         cut = (min(tile[0], rows), min(tile[1], columns), min(tile[2], slices))
         size = math.prod(cut) * itemsize
         reading = max(raster.read_memory(cut), size * 3 // 2)
-        return reading + int(size * (writer.copies + waiting + writer.pyramid / 4)) + CODEC_BYTES
+        # The mask, its hole codes, and the pixels with their holes marked.
+        masking = 3 * math.prod(cut) + size if raster.metadata.masked else 0
+        return reading + masking + int(size * (writer.copies + waiting + writer.pyramid / 4)) + CODEC_BYTES
 
     def fits(tile: Shape) -> bool:
         return memory(tile) <= capacity.task_memory
@@ -74,5 +76,5 @@ def plan_export(raster: Raster, writer: Writer, capacity: Capacity, shrink: int 
         tile,
         sum(count_tiles(level, tile) for level in levels),
         memory(tile),
-        sum(map(math.prod, levels[1:])) * itemsize,
+        int(sum(map(math.prod, levels[1:])) * (itemsize + raster.metadata.masked / 8)),
     )

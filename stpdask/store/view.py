@@ -5,15 +5,16 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
 from stpdask.base.grid import Grid, Shape, ceil_div, round_up, within
 from stpdask.base.raster import Raster, Window
 from stpdask.base.settings import ViewSettings
-from stpdask.kernels.means import CellMeans
+from stpdask.base.view_metadata import describe_view
+from stpdask.kernels.means import CellMeans, cell_reduce
 from stpdask.store.model import Model
-from stpdask.store.view_metadata import describe_view
 
 PIECE_SAMPLES = 2**22
 """A large window is decoded in pieces of about this size, so its floats are never all in memory."""
@@ -80,6 +81,9 @@ class _Crop(Raster):
     def read(self, window: Window) -> NDArray[Any]:
         return self._model.read(self._area(window))
 
+    def mask(self, window: Window) -> NDArray[np.bool_] | None:
+        return self._model.mask(self._area(window))
+
     def read_memory(self, shape: Shape) -> int:
         rows, columns, slices = map(min, shape, self._window.shape)
         return self._model.read_memory((rows, columns, slices))
@@ -105,6 +109,21 @@ class _Downsampled(_Crop):
                 values = self._model.decode(part, step, self._shrink(piece))
                 means.add((rows.start, columns.start, slices.start), values, step, codes)
         return means.pixels(self.metadata)
+
+    def mask(self, window: Window) -> NDArray[np.bool_] | None:
+        """A cell is hidden if all its pixels are."""
+        if not self.metadata.masked:
+            return None
+        area, hidden = self._area(window), np.ones(window.shape, bool)
+        for piece in Grid(area, self._piece):
+            mask = self._model.mask(piece)
+            rows, columns, slices = within(piece, area)
+            corner = (rows.start, columns.start, slices.start)
+            place, cells = cell_reduce(
+                np.logical_and, np.zeros(piece.shape, bool) if mask is None else mask, corner, self._size
+            )
+            hidden[place] &= cells
+        return hidden
 
     def _shrink(self, piece: Window) -> int:
         """A model expects whole cells on its own grid. Shifted or ragged ones need some detail of a block."""

@@ -145,8 +145,8 @@ def test_ome_levels_and_series(path):
     assert opened(path, level=1).metadata.spacing["X"] == (1.0, "micrometer")
     assert_reads(opened(path, series=1), data[0, :9])
     assert len({opened(path, **s).fingerprint() for s in ({}, {"level": 1}, {"series": 1})}) == 3
-    assert "--level can be 0 to 1" in refusal(path, level=2)
-    assert "--series can be 0 to 1" in refusal(path, series=2)
+    assert "level` can be 0 to 1" in refusal(path, level=2)
+    assert "series` can be 0 to 1" in refusal(path, series=2)
 
 
 def test_ome_in_several_files(tmp_path):

@@ -6,6 +6,7 @@ import rasterio
 import tifffile
 from PIL import Image
 
+from stpdask.base.raster import Window
 from tests.readers.helpers import SHOWN, assert_reads, noise, opened, pixels, refusal, smooth
 
 pytestmark = pytest.mark.usefixtures("as_if_large")
@@ -85,7 +86,6 @@ def test_lab_is_continuous_about_neutral(path):
     [
         ("int16", "-32768", -32768),
         ("uint8", "-9999", None),
-        ("uint8", "nan", None),
         ("uint16", "0.0", 0),
         ("uint64", str(2**64 - 1), 2**64 - 1),
         ("float32", "-3.4e38", float(np.float32(-3.4e38))),
@@ -119,19 +119,14 @@ def write_geotiff(path, data, point=False, mask=None, **options):
 
 @pytest.mark.parametrize("interleave", ["pixel", "band"])
 @pytest.mark.parametrize("level", [0, 1])
-def test_a_mask_page_becomes_alpha(path, interleave, level):
+def test_a_mask_page_is_no_band(path, interleave, level):
     write_geotiff(path, noise((3, 70, 90)), mask=noise((70, 90), bool), interleave=interleave, compress="lzw")
     with rasterio.open(path, **({"overview_level": 0} if level else {})) as file:
-        expected = np.concatenate([file.read(), file.read_masks([1])])
+        expected, valid = file.read(), file.read_masks(1) > 0
     source = opened(path, level=level)
-    assert source.metadata.alpha == "straight" and not any("--series" in note for note in source.notes)
+    assert source.metadata.alpha is None and not any("--series" in note for note in source.notes)
     assert_reads(source, expected if interleave == "band" else np.moveaxis(expected, 0, -1))
-
-
-def test_a_mask_over_floats_becomes_nan(path):
-    data, mask = noise((1, 70, 90), "float32"), noise((70, 90), bool)
-    write_geotiff(path, data, mask=mask)
-    assert_reads(opened(path), np.where(mask, data[0], np.nan))
+    assert (source.mask(Window(slice(3, 30), slice(5, 40), slice(1, 3))) == ~valid[3:30, 5:40, None]).all()
 
 
 @pytest.mark.parametrize("point", [False, True])
@@ -172,5 +167,6 @@ def test_a_mask_is_ignored_only_if_it_hides_nothing(tmp_path):
     assert_reads(opened(tmp_path / "1.tif"), data)
     mask[-1, -1] = False
     write_geotiff(tmp_path / "2.tif", data, mask=mask, interleave="band")
-    assert any("approximated" in note for note in opened(tmp_path / "2.tif").notes)
-    assert opened(tmp_path).layout.shape == (2, 4, 70, 90)
+    assert not opened(tmp_path / "1.tif").metadata.masked
+    hidden = opened(tmp_path).mask(Window.whole((70, 90, 6)))
+    assert np.argwhere(hidden).tolist() == [[69, 89, band] for band in (3, 4, 5)]

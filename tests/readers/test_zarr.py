@@ -72,11 +72,10 @@ def test_a_dataset_as_xarray_writes_it(tmp_path, version):
     if version == 2:
         labels = {"attributes": {"_ARRAY_DIMENSIONS": names}, "fill_value": -9999}
     group.create_array("sst", data=data, **labels)
-    group.create_array("lat", data=np.arange(20))
     source = opened(tmp_path)
     assert (source.layout.axes, source.metadata.nodata, len(source.notes)) == ("TYX", -9999, 1)
     group.create_array("bounds", data=noise((20, 2)))
-    assert "--series" in opened(tmp_path).notes[0]
+    assert "did not read bounds; --variable" in opened(tmp_path).notes[0]
     assert_reads(opened(tmp_path), data, windows=2)
     assert_reads(opened(group, series=1), noise((20, 2)), windows=2)
 

@@ -128,7 +128,7 @@ def test_memory_stays_inside_the_plan(large, tmp_path, name):
 
 
 def test_a_budget_too_small_is_refused(large, tmp_path):
-    with pytest.raises(stpdask.InputError, match=r"as PNG needs .* use --memory"):
+    with pytest.raises(stpdask.InputError, match=r"as PNG needs .* use memory="):
         stpdask.reconstruct(large[1], tmp_path / "a.png", memory="21MB")
     assert not list(tmp_path.iterdir())
 

@@ -44,7 +44,7 @@ def test_the_old_output_stays_until_the_new_one_is_whole(write, tmp_path, name):
     assert not contents(tmp_path)
     write(KnownModel(noise((100, 40)), "YX"), name)
     before = contents(tmp_path)
-    with pytest.raises(InputError, match="already exists; use --overwrite"):
+    with pytest.raises(InputError, match="already exists; use overwrite=True"):
         write(failing, name)
     with pytest.raises(RunError, match="broken"):
         write(failing, name, overwrite=True)

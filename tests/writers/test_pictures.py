@@ -98,7 +98,7 @@ def test_nodata_is_transparent_in_a_gray_png(write):
         ((9, 9, 4), "YXS", "uint8", {"colour": "rgb", "alpha": "straight"}, "a.jpg", "cannot hold alpha"),
         ((1, 66000), "YX", "uint8", {}, "a.jpg", "more than 65500 pixels"),
         ((9, 9), "YX", "int64", {}, "a.ome.tif", "OME-TIFF cannot hold int64"),
-        ((2, 9, 9, 3), "CYXS", "uint8", {}, "a.ome.zarr", "the axes CYXS; use .tif, .ome.tif, .zarr or"),
+        ((2, 9, 9, 3), "CYXS", "uint8", {}, "a.ome.zarr", "the axes CYXS; use .tif, .ome.tif, .zarr, .nc or"),
         ((9, 9), "YX", "uint8", {}, "a.bmp", "names no output format"),
     ],
 )

@@ -77,7 +77,7 @@ def test_a_mean_that_equals_nodata_is_no_new_hole():
         ({"region": ":,9:2"}, "columns 9:2 are empty"),
         ({"slices": 3}, "which has slices 0:3"),
         ({"slices": ":0"}, "are empty"),
-        ({"downsample": 10**30}, "--downsample must be less"),
+        ({"downsample": 10**30}, "downsample. must be less"),
     ],
 )
 def test_bad_requests_are_refused(options, message):

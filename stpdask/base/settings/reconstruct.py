@@ -1,6 +1,8 @@
 """Settings of `reconstruct`."""
 
-from stpdask.base.settings.group import Region, Settings, Span, Whole, setting
+from typing import Annotated, Literal
+
+from stpdask.base.settings.group import ANY_CASE, Region, Settings, Span, Whole, setting
 
 
 class ViewSettings(Settings):
@@ -13,3 +15,8 @@ class ViewSettings(Settings):
 
 class FormatSettings(Settings):
     """How an output file is laid out."""
+
+    pyramid: bool = setting(False, None, "Give a .tif smaller levels too. With georeferencing it is a COG.")
+    compression: Annotated[Literal["none", "deflate", "zstd", "jpeg"], ANY_CASE] | None = setting(
+        None, "NAME", "Of a TIFF: none, deflate (the default), zstd, or jpeg, which is lossy."
+    )

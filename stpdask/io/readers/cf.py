@@ -12,6 +12,7 @@ import numpy as np
 from stpdask.base.coordinates import MAX_VALUES, Coordinate
 from stpdask.base.metadata import GLOBALS, ORIGIN, Metadata, map_affine
 from stpdask.base.units import unit_name
+from stpdask.io.output import MARK
 from stpdask.io.readers.axes import distinct, from_names
 from stpdask.io.readers.description import describe, plain
 from stpdask.io.readers.nodata import parse_nodata, representable
@@ -60,7 +61,7 @@ def apply_cf(
     """
     variable = variables[name]
     own = _attributes(variable)
-    metadata = _values(stored, own)
+    metadata = _values(stored, own, "_Unsigned" in variable.attributes)
     long = {key: own.pop(key) for key in list(own) if len(json.dumps(own[key])) > MAX_ATTRIBUTE_BYTES}
     stored.metadata = replace(metadata, name=name or None, attributes=own)
     named = len(set(variable.dimensions)) == len(stored.shape)
@@ -70,7 +71,27 @@ def apply_cf(
         _add_coordinates(stored, name, variables)
         stored.metadata = _placed(stored.metadata, variables)
     whole = {key: value for key, value in (attributes or {}).items() if not _STORAGE.fullmatch(key)}
+    _apply_ours(stored, name, (attributes or {}).get(MARK))
     describe(stored, {GLOBALS: whole, "long attributes": long})
+
+
+def _apply_ours(stored: Stored, name: str, mark: Any) -> None:
+    """What `reconstruct` wrote because CF cannot say it, unless another program has changed the array."""
+    mark = json.loads(mark) if isinstance(mark, str | bytes) else mark
+    if not isinstance(mark, dict) or [mark.get(key) for key in ("variable", "shape")] != [
+        name,
+        [*stored.shape],
+    ]:
+        return
+    if mark["dtype"] not in (stored.dtype.name, "bool") or not stored.axes:
+        return
+    ours, found = Metadata.from_json(mark["metadata"]), stored.metadata
+    found = found.renamed(dict(zip(stored.axes, mark["axes"], strict=True)))
+    stated = {key: getattr(ours, key) for key in mark["metadata"] if hasattr(ours, key)}
+    # The writer makes those anew from what is stated.
+    coordinates = {key: one for key, one in found.coordinates.items() if key not in mark["implied"]}
+    stored.metadata = replace(found, **stated, coordinates=coordinates)
+    stored.axes, stored.guess = mark["axes"], ""
 
 
 def apply_xarray(stored: Stored, array: Any) -> None:
@@ -123,9 +144,13 @@ def _numbers(value: Any) -> list[int | float]:
     return [number for number in found if number is not None]
 
 
-def _values(stored: Stored, own: dict[str, Any]) -> Metadata:
-    """Take from `own` what says how stored numbers become values."""
+def _values(stored: Stored, own: dict[str, Any], signed: bool) -> Metadata:
+    """Take from `own` what says how stored numbers become values. `signed`: the file's type was."""
     fills = [number for key in _FILLS for number in _numbers(own.pop(key, None))]
+    if stored.dtype.kind == "u" and signed:
+        fills = [
+            number % 256**stored.dtype.itemsize if isinstance(number, int) else number for number in fills
+        ]
     held = [representable(number, stored.dtype) for number in fills]
     finite = list(dict.fromkeys(number for number in held if number is not None and math.isfinite(number)))
     if finite[4:]:

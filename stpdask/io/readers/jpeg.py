@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.raster import Metadata
+from stpdask.base.metadata import GLOBALS, Metadata
 from stpdask.base.settings import ReadSettings
+from stpdask.io.readers.description import describe
 from stpdask.io.readers.files import File
-from stpdask.io.readers.picture import Picture, exif_orientation
-from stpdask.io.readers.stored import Stored, absurd, single_image, truncated
-from stpdask.io.readers.views import upright
+from stpdask.io.readers.picture import Picture, finish_picture
+from stpdask.io.readers.stored import Stored, absurd, truncated
 
 _FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _SCAN, _END = 0xDA, b"\xff\xd9"
@@ -100,4 +100,7 @@ def open_jpeg(file: File, settings: ReadSettings) -> Stored:
         segments = _read_segments(file, handle)
         _require_end(file, handle)
     exif = b"".join(_bodies(segments, 0xE1, b"Exif\0\0")[:1])
-    return single_image(upright(Jpeg(file, segments), exif_orientation(exif)), settings)
+    stored, comments = Jpeg(file, segments), b"\n".join(_bodies(segments, 0xFE, b"")).rstrip(b"\0")
+    xmp = b"".join(_bodies(segments, 0xE1, b"http://ns.adobe.com/xap/1.0/\0")[:1])
+    describe(stored, {GLOBALS: {"COMMENT": comments} if comments else {}, "XMP": xmp})
+    return finish_picture(stored, file, exif, settings)

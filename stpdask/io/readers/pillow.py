@@ -13,9 +13,8 @@ from PIL import BmpImagePlugin, GifImagePlugin, PngImagePlugin, WebPImagePlugin
 from stpdask.base.raster import Metadata
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.files import File, stamp
-from stpdask.io.readers.picture import Picture, exif_orientation
-from stpdask.io.readers.stored import Box, Cursor, Stored, absurd, extent, single_image, truncated
-from stpdask.io.readers.views import upright
+from stpdask.io.readers.picture import Picture, finish_picture
+from stpdask.io.readers.stored import Box, Cursor, Stored, absurd, extent, truncated
 
 MAX_CANVAS = 1 << 28
 """Pixels in a frame of a GIF, WebP or animated PNG."""
@@ -117,7 +116,7 @@ def _open(file: File, image: Any, frames: int, settings: ReadSettings) -> Stored
     stored: Stored = Still(file, image, mode)
     if frames > 1:
         stored = Animation(file, stored, type(image), mode, frames)
-    return single_image(upright(stored, exif_orientation(image.info.get("exif"))), settings)
+    return finish_picture(stored, file, image.info.get("exif"), settings)
 
 
 def open_webp(file: File, settings: ReadSettings) -> Stored:
@@ -175,4 +174,4 @@ def open_bmp(file: File, settings: ReadSettings) -> Stored:
         stored.metadata = replace(
             stored.metadata, spacing={"Y": (1 / down, "inch"), "X": (1 / across, "inch")}
         )
-    return single_image(stored, settings)
+    return finish_picture(stored, file, None, settings)

@@ -2,22 +2,28 @@
 
 import struct
 import zlib
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.raster import Metadata
+from stpdask.base.metadata import GLOBALS, Metadata
 from stpdask.base.settings import ReadSettings
+from stpdask.io.readers.description import describe
 from stpdask.io.readers.files import File
-from stpdask.io.readers.picture import Picture, exif_orientation
+from stpdask.io.readers.picture import Picture, finish_picture, unstretched
 from stpdask.io.readers.quiet import quietly
-from stpdask.io.readers.stored import Stored, absurd, single_image, truncated
-from stpdask.io.readers.views import upright
+from stpdask.io.readers.stored import Stored, absurd, truncated
 
 _STORED_SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}
-_WANTED = (b"IHDR", b"tRNS", b"iCCP", b"pHYs", b"eXIf", b"acTL")
+COLOUR_CHUNKS = ("gAMA", "cHRM", "sRGB", "cICP")
+PNG_COLOUR = "PNG gamma and chromaticities"
+"""The part of a description that has those chunks, in hex."""
+_TEXTS = (b"tEXt", b"zTXt", b"iTXt")
+_NEEDED = (b"IHDR", b"tRNS", b"iCCP", b"pHYs", b"eXIf", b"acTL")
+_WANTED = (*_NEEDED, *_TEXTS, *map(str.encode, COLOUR_CHUNKS))
 _LARGEST_CHUNK = 16 << 20
 _TAIL = 1 << 17
 _END = b"\0\0\0\0IEND\xaeB`\x82"
@@ -40,7 +46,7 @@ class Png(Picture):
             colour="rgb" if kind & 2 else "gray",
             alpha="straight" if alpha else None,
             bits=depth if self._shift in (4, 6) else None,
-            icc=_profile(chunks.get(b"iCCP", b"")),
+            icc=_inflated(chunks.get(b"iCCP", b"").partition(b"\0")[2][1:]) or None,
             spacing=_spacing(chunks.get(b"pHYs", b"")),
         )
         self._copies = int(bool(self._shift))
@@ -53,16 +59,27 @@ class Png(Picture):
         from imagecodecs import png_decode
 
         with quietly("imagecodecs"):
-            return self._from_vips(png_decode(data))
-
-    def _from_vips(self, band: NDArray[Any]) -> NDArray[Any]:
-        return (band >> self._shift).view(self.dtype) if self._shift else band
+            return unstretched(png_decode(data), self._shift, self.dtype)
 
 
-def _profile(chunk: bytes) -> bytes | None:
+def _inflated(data: bytes) -> bytes:
     with suppress(zlib.error):
-        return zlib.decompressobj().decompress(chunk.partition(b"\0")[2][1:], _LARGEST_CHUNK) or None
-    return None
+        return zlib.decompressobj().decompress(data, _LARGEST_CHUNK)
+    return b""
+
+
+def _texts(chunks: dict[bytes, bytes]) -> Iterator[tuple[str, bytes]]:
+    room = _LARGEST_CHUNK
+    for name, chunk in chunks.items():
+        if name[:4] in _TEXTS and room > 0:
+            key, _, body = chunk.partition(b"\0")
+            if name[:4] == b"iTXt":
+                words = body[2:].split(b"\0", 2)[-1]
+                body = _inflated(words) if body[:1] == b"\1" else words
+            elif name[:4] == b"zTXt":
+                body = _inflated(body[1:])
+            room -= len(body)
+            yield key.decode("latin-1"), body
 
 
 def _spacing(chunk: bytes) -> dict[str, tuple[float, str | None]]:
@@ -85,8 +102,10 @@ def _read_chunks(file: File) -> dict[bytes, bytes]:
             if kind == b"IEND" or (kind == b"IDAT" and ended):
                 break
             if kind in _WANTED and length <= _LARGEST_CHUNK:
-                chunks[kind] = handle.read(length)
-                if handle.read(4) != zlib.crc32(kind + chunks[kind]).to_bytes(4):
+                body = handle.read(length)
+                if handle.read(4) == zlib.crc32(kind + body).to_bytes(4):
+                    chunks[kind + b"%d" % offset if kind in _TEXTS else kind] = body
+                elif kind in _NEEDED:
                     raise truncated(file.name, f"its {kind.decode()} chunk fails its checksum")
             offset += 12 + length
         else:
@@ -103,8 +122,10 @@ def _read_chunks(file: File) -> dict[bytes, bytes]:
 def open_png(file: File, settings: ReadSettings) -> Stored:
     chunks = _read_chunks(file)
     stored: Stored = Png(file, chunks)
+    colours = {name: chunks[name.encode()].hex() for name in COLOUR_CHUNKS if name.encode() in chunks}
+    describe(stored, {PNG_COLOUR: colours, GLOBALS: dict(_texts(chunks))})
     if (frames := int.from_bytes(chunks.get(b"acTL", b"")[:4])) > 1:
         from stpdask.io.readers.pillow import open_apng
 
         stored = open_apng(file, stored, frames)
-    return single_image(upright(stored, exif_orientation(chunks.get(b"eXIf"))), settings)
+    return finish_picture(stored, file, chunks.get(b"eXIf"), settings)

@@ -41,8 +41,6 @@ class Stored(ABC):
     advice: str = ""
     graph: Any = None
     variables: Mapping[str, tuple[tuple[int, ...], str]] = {}
-    masked: "Stored | None" = None
-    """The same with its mask, where that was ignored because it hides nothing."""
 
     @abstractmethod
     def read(self, box: Box) -> NDArray[Any]:

@@ -10,7 +10,7 @@ from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.files import File, stamp
 from stpdask.io.readers.npy import open_npz
 from stpdask.io.readers.stored import Box, Stored, Wrapper, truncated
-from stpdask.io.readers.zarr import _open as open_node
+from stpdask.io.readers.zarr import open_node
 
 _ZARR_KEYS = ("zarr.json", ".zarray", ".zgroup")
 

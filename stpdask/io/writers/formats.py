@@ -3,7 +3,9 @@
 from stpdask.base.errors import InputError
 from stpdask.base.locations import is_url, redact
 from stpdask.base.raster import Layout, Metadata
+from stpdask.base.settings import FormatSettings
 from stpdask.io.writers.jpeg import JpegWriter
+from stpdask.io.writers.netcdf import NetcdfWriter
 from stpdask.io.writers.npy import NpyWriter
 from stpdask.io.writers.ome import OmeTiffWriter, OmeZarrWriter
 from stpdask.io.writers.png import PngWriter
@@ -16,21 +18,35 @@ WRITERS: tuple[type[Writer], ...] = (
     OmeTiffWriter,
     ZarrWriter,
     OmeZarrWriter,
+    NetcdfWriter,
     NpyWriter,
     PngWriter,
     JpegWriter,
 )
 
 
-def writer_for(location: str, layout: Layout, metadata: Metadata) -> Writer:
+def writer_for(
+    location: str, layout: Layout, metadata: Metadata, settings: FormatSettings | None = None
+) -> Writer:
     """The writer with the longest suffix that ends the name, in any letter case."""
     name = redact(location) if is_url(location) else location
     matches = {suffix: kind for kind in WRITERS for suffix in kind.suffixes if name.lower().endswith(suffix)}
     if not matches:
         raise InputError(f"{name}: the suffix names no output format; use {_suitable(layout, metadata)}")
     kind = matches[max(matches, key=len)]
+    settings = settings or FormatSettings()
     try:
-        return kind(layout, metadata)
+        if issubclass(kind, TiffWriter):
+            return kind(layout, metadata, settings.pyramid, settings.compression or "deflate")
+        if settings.compression:
+            raise InputError(f"{name}: --compression is for .tif and .ome.tif, not for {kind.name}")
+        if settings.pyramid and not kind.pyramid:
+            raise InputError(
+                f"{name}: {kind.name} has no levels; --pyramid needs .tif, .ome.tif or .ome.zarr"
+            )
+        writer = kind(layout, metadata)
+        writer.require_library()
+        return writer
     except UnsuitableError as error:
         fewer = ", or take fewer with --slices" if "slices" in str(error) or "bands" in str(error) else ""
         raise InputError(

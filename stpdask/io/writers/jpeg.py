@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from stpdask.base.grid import Shape
 from stpdask.base.raster import Layout, Metadata, Window
 from stpdask.base.units import pixels_per
-from stpdask.io.writers.writer import UnsuitableError, Writer, picture_colour, profile_for
+from stpdask.io.writers.writer import Mask, UnsuitableError, Writer, picture_colour, profile_for
 
 QUALITY = 95
 MAX_SIDE = 65500
@@ -35,13 +35,21 @@ class JpegWriter(Writer):
         if max(layout.tensor_shape[:2]) > MAX_SIDE:
             raise UnsuitableError(f"more than {MAX_SIDE} pixels a side")
 
+    def holds(self) -> set[str]:
+        return {"colour", "icc", *(["spacing"] if pixels_per(self.metadata, "inch") else [])}
+
+    def warnings(self) -> list[str]:
+        if self.metadata.masked or self.metadata.nodata is not None:
+            return ["JPEG cannot mark holes, so they will look like data; a .png or a .tif keeps them"]
+        return []
+
     def units(self) -> list[tuple[int, int]]:
         return [(BAND_ROWS, self.layout.size_of("X"))]
 
     def start(self, location: str, unit: tuple[int, int], tile: Shape) -> None:
         Path(location).touch()
 
-    def encode(self, level: int, window: Window, pixels: NDArray[Any]) -> bytearray:
+    def encode(self, level: int, window: Window, pixels: NDArray[Any], mask: Mask) -> bytearray:
         joined = bytearray()
         height = self.layout.size_of("Y")
         for top in range(window.rows.start, window.rows.stop, BAND_ROWS):

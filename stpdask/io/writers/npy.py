@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from stpdask.base.boxes import array_box, box_depth
 from stpdask.base.grid import Shape
 from stpdask.base.raster import Window
-from stpdask.io.writers.writer import Writer
+from stpdask.io.writers.writer import Mask, Writer
 
 
 class NpyWriter(Writer):
@@ -34,7 +34,7 @@ class NpyWriter(Writer):
             np.lib.format.write_array_header_1_0(file, header)
             self._location, self._header_bytes = location, file.tell()
 
-    def encode(self, level: int, window: Window, pixels: NDArray[Any]) -> NDArray[Any] | None:
+    def encode(self, level: int, window: Window, pixels: NDArray[Any], mask: Mask) -> NDArray[Any] | None:
         shape = tuple(part.stop - part.start for part in array_box(self.layout, window))
         array = np.ascontiguousarray(replace(self.layout, shape=shape).from_tensor(pixels))
         if self.appends:

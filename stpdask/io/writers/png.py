@@ -9,9 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.grid import Shape
+from stpdask.base.metadata import GLOBALS
+from stpdask.base.progress import printable
 from stpdask.base.raster import Layout, Metadata, Window
 from stpdask.base.units import pixels_per
-from stpdask.io.writers.writer import UnsuitableError, Writer, picture_colour, profile_for
+from stpdask.io.readers.png import COLOUR_CHUNKS, PNG_COLOUR
+from stpdask.io.writers.writer import Mask, UnsuitableError, Writer, picture_colour, profile_for
 
 _ADLER_MODULUS = 65521
 _SUB, _UP = 1, 2
@@ -39,12 +42,25 @@ class PngWriter(Writer):
             1 if dtype.kind == "b" else metadata.bits if packed and metadata.bits else 8 * dtype.itemsize
         )
 
+        # A mask becomes alpha, which needs whole bytes.
+        self.holds_mask = metadata.masked and self.bits >= 8
+        self.copies = 2.0 * self.holds_mask
+
+    def holds(self) -> set[str]:
+        sized = ["spacing"] if pixels_per(self.metadata, "meter") else []
+        return {"colour", "alpha", "icc", GLOBALS, PNG_COLOUR, *sized, *(["nodata"] if self._has_key else [])}
+
+    @property
+    def _has_key(self) -> bool:
+        """Whether the nodata value can be made transparent."""
+        return self.metadata.nodata is not None and self.layout.tensor_shape[2] == 1 and not self.holds_mask
+
     def units(self) -> list[tuple[int, int]]:
         return [(1, self.layout.size_of("X"))]
 
     def start(self, location: str, unit: tuple[int, int], tile: Shape) -> None:
-        rows, columns, slices = self.layout.tensor_shape
-        kind = 2 * (self.colour == "rgb") + 4 * self.alpha
+        rows, columns, _ = self.layout.tensor_shape
+        kind = 2 * (self.colour == "rgb") + 4 * (self.alpha or self.holds_mask)
         self._adler = 1
         with Path(location).open("wb") as file:
             file.write(b"\x89PNG\r\n\x1a\n")
@@ -53,12 +69,27 @@ class PngWriter(Writer):
                 file.write(_chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(icc)))
             if (density := pixels_per(self.metadata, "meter")) and all(1 <= d < 2**31 - 1 for d in density):
                 file.write(_chunk(b"pHYs", struct.pack(">IIB", *map(round, density), 1)))
-            if self.metadata.nodata is not None and slices == 1:
-                file.write(_chunk(b"tRNS", struct.pack(">H", int(self.metadata.nodata))))
+            for name, body in self._colour_chunks().items():
+                file.write(_chunk(name.encode(), bytes.fromhex(body)))
+            if self._has_key:
+                file.write(_chunk(b"tRNS", struct.pack(">H", int(self.metadata.nodata or 0))))
+            for key, words in self.metadata.described().get(GLOBALS, {}).items():
+                keyword = printable(key).encode("latin-1", "replace").strip()[:79] or b"Comment"
+                file.write(_chunk(b"iTXt", keyword + bytes(5) + str(words).encode(errors="replace")))
             file.write(_chunk(b"IDAT", b"\x78\x5e"))
 
-    def encode(self, level: int, window: Window, pixels: NDArray[Any]) -> tuple[bytearray, int, int]:
+    def _colour_chunks(self) -> dict[str, str]:
+        found = self.metadata.described().get(PNG_COLOUR, {})
+        return {name: found[name] for name in COLOUR_CHUNKS if name in found}
+
+    def encode(
+        self, level: int, window: Window, pixels: NDArray[Any], mask: Mask
+    ) -> tuple[bytearray, int, int]:
         """IDAT chunks, and the Adler-32 and length of what they inflate to."""
+        if mask is not None and self.holds_mask:
+            opaque = pixels[..., -1:] if self.alpha else pixels.dtype.type(2**self.bits - 1)
+            alpha = opaque * ~mask.any(axis=2, keepdims=True)
+            pixels = np.concatenate([pixels[..., :-1] if self.alpha else pixels, alpha], axis=2)
         deflater = zlib.compressobj(
             wbits=-15, strategy=zlib.Z_RLE
         )  # on filtered rows, as small and far quicker

@@ -1,50 +1,74 @@
-"""Tiled TIFF, BigTIFF and GeoTIFF, losslessly compressed with Deflate."""
+"""Tiled TIFF, BigTIFF and GeoTIFF, with a mask and a pyramid where wanted."""
 
 import json
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import Grid, Shape, ceil_div, round_up
+from stpdask.base.geo import GEO_TAGS, KEY_TAGS, map_transform
+from stpdask.base.grid import Shape, ceil_div, round_up
+from stpdask.base.metadata import BANDS, GDAL_DOMAINS, GLOBALS
 from stpdask.base.raster import Layout, Metadata, Window
 from stpdask.io.output import MARK
+from stpdask.io.writers.crs import crs_tags
+from stpdask.io.writers.losses import VALUES
 from stpdask.io.writers.tiff_directory import Directories, Field, numbers, text
-from stpdask.io.writers.tiff_tags import PHOTOMETRIC, band_tags, colour_tags, geo_tags, resolution_tags
-from stpdask.io.writers.writer import UnsuitableError, Writer
+from stpdask.io.writers.tiff_pages import BYTE_COUNTS, OFFSETS, Encoded, Pages, Tables
+from stpdask.io.writers.tiff_tags import PHOTOMETRIC, colour_tags, gdal_tags, geo_tags, resolution_tags
+from stpdask.io.writers.writer import Mask, UnsuitableError, Writer
 
 CLASSIC_BYTES = 2**32
 TILE_BYTES = 2**22
-_OFFSETS, _BYTE_COUNTS = 324, 325
+MAX_SAMPLES = 2**16 - 1
+_REDUCED, _MASK = 1, 4
+_IN_TAGS = ("colour", "alpha", "nodata", "icc", "geo", "masked")
+
+
+def with_colour_samples(layout: Layout, metadata: Metadata) -> tuple[Layout, Metadata]:
+    """Colours that came from OME-Zarr as channels are samples again."""
+    if layout.colour_axis != "C" or not layout.slice_axes.endswith("C"):
+        return layout, metadata
+    if metadata.colour in (None, "gray") and not metadata.alpha:
+        return layout, metadata
+    letters = {axis: "S" if axis == "C" else axis for axis in layout.axes}
+    return replace(layout, axes="".join(letters.values())), metadata.renamed(letters)
 
 
 class TiffWriter(Writer):
-    """Slices run through the samples of a page, then through the pages."""
-
     name = "TIFF"
     suffixes: tuple[str, ...] = (".tif", ".tiff", ".btf")
     copies = 0.25
+    marked = holds_mask = True
+    plain = True
 
-    def __init__(self, layout: Layout, metadata: Metadata) -> None:
-        super().__init__(layout, metadata)
-        self.axes, self.samples, self.planar = self._arrange()
-        if self.samples >= 2**16 or max(layout.shape) >= 2**32:
-            raise UnsuitableError(f"{self.samples} samples a pixel" if self.samples >= 2**16 else "this size")
-        self.interleaved = 1 if self.planar else self.samples
-        picture = self.interleaved == 3 and layout.dtype.kind == "u" and not metadata.geo
+    def __init__(
+        self, layout: Layout, metadata: Metadata, pyramid: bool = False, compression: str = "deflate"
+    ) -> None:
+        super().__init__(*with_colour_samples(layout, metadata))
+        self.pyramid, dtype = pyramid, layout.dtype
+        self._placed = bool(set(metadata.geo) & set(GEO_TAGS) or map_transform(metadata))
+        self.axes, samples, planar = self._arrange()
+        if samples > MAX_SAMPLES or max(layout.shape) >= 2**32:
+            raise UnsuitableError(f"{samples} samples a pixel" if samples > MAX_SAMPLES else "this size")
+        interleaved = 1 if planar else samples
+        picture = interleaved == 3 and dtype.kind == "u" and not (metadata.geo or self._placed)
         self.colour = metadata.colour or ("rgb" if picture else "gray")
-        if self.samples < PHOTOMETRIC[self.colour][1]:
+        if samples < PHOTOMETRIC[self.colour][1]:
             self.colour = "gray"
         self.copies += self.colour == "lab"
-        dtype = layout.dtype
         # Baseline TIFF has 2- and 4-bit gray. Other depths keep their dtype, since few viewers unpack them.
-        packed = dtype == np.uint8 and metadata.bits in (2, 4) and self.samples == 1
-        self.bits = (
-            1 if dtype.kind == "b" else metadata.bits if packed and metadata.bits else 8 * dtype.itemsize
-        )
-        self.predictor = 3 if dtype.kind == "f" else 2 if dtype.kind in "ui" and 8 <= self.bits <= 32 else 1
+        packed = dtype == np.uint8 and metadata.bits in (2, 4) and samples == 1 and compression != "jpeg"
+        bits = 1 if dtype.kind == "b" else metadata.bits if packed and metadata.bits else 8 * dtype.itemsize
+        self.pages = Pages(dtype, bits, samples, interleaved, compression)
+        self._holes = self._jpeg_holes() if compression == "jpeg" else []
+        self._masks = None
+        if self.metadata.masked:
+            planes = (1, 1) if self.metadata.shared_mask else (samples, interleaved)
+            self._masks = Pages(np.dtype(bool), 1, *planes, "deflate")
 
     def _arrange(self) -> tuple[str, int, bool]:
         """The stored axis order, the samples a pixel, and whether each has planes of its own."""
@@ -55,132 +79,185 @@ class TiffWriter(Writer):
             before, after = (layout.slice_axes[:-1], "S") if last else (layout.slice_axes, "")
         if after:
             return f"{before}YX{after}", layout.size_of(after), False
-        if self.metadata.geo:  # GDAL sees the bands of the first page only
+        # GDAL sees the bands of the first page only, but tifffile cannot tell several axes of bands apart.
+        several = math.prod(layout.slice_shape[:-1]) > 1
+        if (self.metadata.geo or (self._placed and not several)) and layout.tensor_shape[2] <= MAX_SAMPLES:
+            self.marked = not several
             return f"{before}YX", layout.tensor_shape[2], True
         return f"{before}YX", layout.size_of("S") if before.endswith("S") else 1, True
 
-    def _description(self) -> str:
-        """tifffile takes shape and axes from it. The rest is what no tag can say."""
-        known = self.metadata.to_json()
-        rest = {name: known[name] for name in ("bits", "spacing", "channel_names") if name in known}
-        shape = [self.layout.size_of(axis) for axis in self.axes]
-        return json.dumps({"shape": shape, "axes": self.axes, **({MARK: {"metadata": rest}} if rest else {})})
+    def _jpeg_holes(self) -> list[int | float]:
+        """Refuse what JPEG would ruin. It would blur nodata values, so those become a mask."""
+        pages, metadata = self.pages, self.metadata
+        if pages.dtype != np.uint8 or metadata.alpha or self.colour == "lab":
+            what = (
+                "alpha"
+                if metadata.alpha
+                else "LAB colour"
+                if pages.dtype == np.uint8
+                else f"{pages.dtype} pixels"
+            )
+            raise UnsuitableError(f"{what} under --compression jpeg")
+        if pages.interleaved > 1 and (pages.interleaved, self.colour) != (3, "rgb"):
+            raise UnsuitableError(f"{pages.samples} samples other than RGB under --compression jpeg")
+        if metadata.nodata is None:
+            return []
+        self.metadata = replace(metadata, nodata=None, other_nodata=(), masked=True, shared_mask=False)
+        return [metadata.nodata, *metadata.other_nodata]
+
+    def holds(self) -> set[str]:
+        held = {
+            "colour",
+            "alpha",
+            "icc",
+            "nodata",
+            "spacing",
+            "place",
+            "control",
+            "rpc",
+            GLOBALS,
+            GDAL_DOMAINS,
+            *VALUES,
+        }
+        if self.pages.samples % len(self.metadata.geo.get(BANDS, [0])) == 0:
+            held |= {"bands", "band_calibration"}
+        if len(self.metadata.channel_names) == self.pages.samples:
+            held.add("channel_names")
+        return held | ({"crs"} if KEY_TAGS[0] in crs_tags(self.metadata) else set())
+
+    def notes(self) -> list[str]:
+        return super().notes() + ["JPEG would blur the nodata value, so a mask marks the holes"] * bool(
+            self._holes
+        )
+
+    def _beyond_tags(self) -> dict[str, Any]:
+        """The metadata that no tag can say, or that cannot be told apart again from GDAL's items."""
+        rest = {name: value for name, value in self.metadata.to_json().items() if name not in _IN_TAGS}
+        return rest | ({"geo": {BANDS: bands}} if (bands := self.metadata.geo.get(BANDS)) else {})
+
+    def _shaped(self, level: int, mask: bool = False) -> dict[str, Any]:
+        """tifffile takes shape and axes from it."""
+        rows, columns, slices = self._levels[level]
+        if mask and self._masks and self._masks.samples < self.pages.samples:
+            return {"shape": [slices // self.pages.samples, rows, columns], "axes": "IYX"}
+        sides = {"Y": rows, "X": columns}
+        return {
+            "shape": [sides.get(axis) or self.layout.size_of(axis) for axis in self.axes],
+            "axes": self.axes,
+        }
+
+    def _description(self, level: int) -> str | None:
+        rest = {} if level else self._beyond_tags()
+        return json.dumps(self._shaped(level) | ({MARK: {"metadata": rest}} if rest else {}))
 
     def units(self) -> list[tuple[int, int]]:
         units = super().units()
-        size = self.interleaved * self.layout.dtype.itemsize
+        size = self.pages.interleaved * self.layout.dtype.itemsize
         return [unit for unit in units if math.prod(unit) * size <= TILE_BYTES] or units[-1:]
 
     def depth(self, wanted: int) -> int:
-        return round_up(wanted, self.interleaved)
+        return round_up(wanted, self.pages.interleaved)
 
-    def _tiles(self, level: int) -> tuple[int, int]:
-        rows, columns, _ = self._levels[level]
-        return ceil_div(rows, self._unit[0]), ceil_div(columns, self._unit[1])
-
-    def _tags(self, level: int) -> dict[int, Field]:
-        rows, columns, _ = self._levels[level]
-        table = Field(self._offset, math.prod(self._tiles(level)) * self.samples // self.interleaved)
-        sample_format = {"i": 2, "f": 3, "c": 6}.get(self.layout.dtype.kind, 1)
-        tags = {
-            254: numbers("u4", level > 0),
-            256: numbers("u4", columns),
-            257: numbers("u4", rows),
-            258: numbers("u2", *[self.bits] * self.samples),
-            259: numbers("u2", 8),
-            277: numbers("u2", self.samples),
-            284: numbers("u2", 2 if self.samples > self.interleaved else 1),
-            305: text("stpdask"),
-            322: numbers("u4", self._unit[1]),
-            323: numbers("u4", self._unit[0]),
-            _OFFSETS: table,
-            _BYTE_COUNTS: table,
-            339: numbers("u2", *[sample_format] * self.samples),
-        }
-        if self.predictor > 1:
-            tags[317] = numbers("u2", self.predictor)
-        if self.layout.dtype.kind == "u" and (bits := self.metadata.bits or self.bits) < min(self.bits, 17):
-            tags[281] = numbers("u2", *[2**bits - 1] * self.samples)
-        tags |= colour_tags(self.metadata, self.colour, self.samples)
-        if not level:
-            tags |= band_tags(self.metadata, self.samples)
-        return tags | resolution_tags(self.metadata, 2**level) | ({} if level else geo_tags(self.metadata))
+    def _tags(self, level: int, mask: bool) -> dict[int, Field]:
+        pages, metadata = self._masks if mask and self._masks else self.pages, self.metadata
+        tags = {254: numbers("u4", _REDUCED * (level > 0) + _MASK * mask), 305: text("stpdask")}
+        if mask:
+            tags |= {262: numbers("u2", 4)} | (
+                {338: numbers("u2", *[0] * (pages.samples - 1))} if pages.samples > 1 else {}
+            )
+        else:
+            tags |= colour_tags(metadata, self.colour, pages.samples) | resolution_tags(metadata, 2**level)
+            if pages.dtype.kind == "u" and (bits := metadata.bits or pages.bits) < min(pages.bits, 17):
+                tags[281] = numbers("u2", *[2**bits - 1] * pages.samples)
+            if not level:
+                tags |= gdal_tags(metadata, pages.samples) | geo_tags(metadata)
+        return tags | pages.tags(self._levels[level], self._unit, self._offset)
 
     def start(self, location: str, unit: tuple[int, int], tile: Shape) -> None:
         self._unit, self._levels = unit, self.levels
-        slices, levels = self.layout.tensor_shape[2], range(len(self._levels))
-        tiles = sum(math.prod(self._tiles(level)) for level in levels) * slices
-        # Deflate enlarges noise by well under 1%. The rest is tables and directories.
-        worst = tiles * (1.01 * math.prod(unit) * self.bits / 8 + 600) + 2**24
+        count = self.layout.tensor_shape[2] // self.pages.samples
+        kinds = [self.pages, *([self._masks] if self._masks else [])]
+        # Noise grows by under 1%, but by half in JPEG. The rest is tables and directories.
+        growth = 2 if self.pages.compression == "jpeg" else 1.01
+        worst = 2**24 + count * sum(
+            pages.count(shape, unit) * pages.interleaved * (growth * math.prod(unit) * pages.bits / 8 + 600)
+            for pages in kinds
+            for shape in self._levels
+        )
         self._offset = "u8" if worst >= CLASSIC_BYTES else "u4"
-        tags = [self._tags(level) for level in levels]
-        self._tables = np.zeros((len(levels), slices // self.samples, 2), np.int64)
+        self._tables = {}
         with Path(location).open("wb") as file:
             directories = Directories(file, big=self._offset == "u8")
-            for page in range(slices // self.samples):
-                own = {} if page else {270: text(self._description())}
-                smaller: list[int] = []
-                for level in (*levels[1:], 0):
-                    if level == 0 and smaller:
-                        own[330] = numbers(self._offset, *smaller)
-                    start, places = directories.add(tags[level] | ({} if level else own), page=level == 0)
-                    smaller.append(start)
-                    self._tables[level, page] = places[_OFFSETS], places[_BYTE_COUNTS]
+            for mask, pages in enumerate(kinds):
+                # GDAL and OpenSlide look for levels among the pages. Those of a stack hang from each page.
+                places = self._add_pages(directories, bool(mask), bool(mask) or (self.plain and count == 1))
+                for level, shape in enumerate(self._levels):
+                    self._tables[level, mask] = Tables(
+                        pages, shape, unit, np.dtype(f"<{self._offset}"), places[level]
+                    )
+            self._header_bytes = directories.end()
+
+    def _add_pages(self, directories: Directories, mask: bool, chained: bool) -> NDArray[np.int64]:
+        """Returns where the two tables are, for each level and page."""
+        pages, levels = range(self.layout.tensor_shape[2] // self.pages.samples), range(len(self._levels))
+        tags, places = (
+            [self._tags(level, mask) for level in levels],
+            np.zeros((len(levels), len(pages), 2), np.int64),
+        )
+        order = [(level, page) for level in levels for page in pages]
+        smaller: list[int] = []
+        for level, page in (
+            order if chained else [(level, page) for page in pages for level in (*levels[1:], 0)]
+        ):
+            own = {}
+            if not page and (
+                words := json.dumps(self._shaped(level, True)) * self.plain
+                if mask
+                else self._description(level)
+            ):
+                own[270] = text(words)
+            if smaller and not level:
+                own[330], smaller = numbers(self._offset, *smaller), []
+            start, found = directories.add(tags[level] | own, page=chained or not level)
+            smaller += [start] * (level > 0 and not chained)
+            places[level, page] = found[OFFSETS], found[BYTE_COUNTS]
+        return places
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_tables": None}  # only the client needs them
 
-    def encode(self, level: int, window: Window, pixels: NDArray[Any]) -> tuple[bytearray, NDArray[Any]]:
-        """The file's tiles, joined, and their sizes as planes x rows x columns."""
-        from imagecodecs import deflate_encode
+    def _mask_window(self, window: Window) -> Window:
+        """A shared mask has one slice for each page."""
+        assert self._masks
+        step = self.pages.samples // self._masks.samples
+        return window._replace(
+            slices=slice(ceil_div(window.slices.start, step), ceil_div(window.slices.stop, step))
+        )
 
-        grid = Grid.over(window.shape, (*self._unit, self.interleaved))
-        sizes = np.zeros(grid.counts, np.int64).transpose(2, 0, 1)
+    def encode(self, level: int, window: Window, pixels: NDArray[Any], mask: Mask) -> list[Encoded]:
+        samples, masks = self.pages.samples, []
+        if self._holes:
+            mask = np.isin(pixels, self._holes) | (False if mask is None else mask)
+        if self._masks and mask is not None:
+            step = samples // self._masks.samples
+            if (hidden := mask[..., -window.slices.start % step :: step]).size:
+                masks.append(self._masks.encode(~hidden, self._unit))
         if self.colour == "lab" and pixels.dtype.kind == "u":  # a* and b* are signed in the file, offset here
-            chroma = np.isin(np.arange(window.slices.start, window.slices.stop) % self.samples, (1, 2))
-            pixels = pixels ^ (chroma.astype(pixels.dtype) << ((self.metadata.bits or self.bits) - 1))
-        joined = bytearray()
-        (height, width), samples = self._unit, self.interleaved
-        # Planes leave an interleaved tensor a batch at a time, or each would read all of its cache lines.
-        batch = samples if samples > 1 else 32
-        for first in range(0, pixels.shape[2], batch):
-            part = pixels[..., first : first + batch]
-            planes = [part] if samples > 1 else np.ascontiguousarray(part.transpose(2, 0, 1))[..., None]
-            for number, plane in enumerate(planes, first // samples):
-                for row, column in np.ndindex(sizes.shape[1:]):
-                    tile = plane[row * height : (row + 1) * height, column * width : (column + 1) * width]
-                    data = deflate_encode(self._predicted(tile), 1)
-                    sizes[number, row, column] = len(data)
-                    joined += data
-        return joined, sizes
-
-    def _predicted(self, pixels: NDArray[Any]) -> Any:
-        """One whole tile, as the bytes that Deflate takes."""
-        from imagecodecs import floatpred_encode
-
-        tile = np.zeros((*self._unit, pixels.shape[2]), pixels.dtype.newbyteorder("<"))
-        tile[: len(pixels), : pixels.shape[1]] = pixels
-        rows = tile.reshape(len(tile), -1)
-        if self.bits < 8:
-            bits = np.unpackbits(rows.view(np.uint8)[..., None], axis=2)[..., -self.bits :]
-            return np.packbits(bits.reshape(len(tile), -1), axis=1)
-        if self.predictor == 3:
-            return floatpred_encode(tile, axis=-2)
-        if self.predictor == 2:
-            rows[:, self.interleaved :] = rows[:, self.interleaved :] - rows[:, : -self.interleaved]
-        return tile
+            chroma = np.isin(np.arange(window.slices.start, window.slices.stop) % samples, (1, 2))
+            pixels = pixels ^ (chroma.astype(pixels.dtype) << ((self.metadata.bits or self.pages.bits) - 1))
+        return [self.pages.encode(pixels, self._unit), *masks]
 
     def append(self, file: BinaryIO, level: int, window: Window, encoded: Any) -> None:
-        joined, sizes = encoded
-        offsets = file.tell() + np.cumsum(sizes).reshape(sizes.shape) - sizes
-        file.write(joined)
-        entry = np.dtype(f"<{self._offset}")
-        tables = offsets.astype(entry), sizes.astype(entry)
-        down, across = self._tiles(level)
-        top, left = window.rows.start // self._unit[0], window.columns.start // self._unit[1]
-        for number, row in np.ndindex(sizes.shape[:2]):
-            page, sample = divmod(window.slices.start + number * self.interleaved, self.samples)
-            index = (sample * down + top + row) * across + left
-            for start, table in zip(self._tables[level, page], tables, strict=True):
-                file.seek(start + index * entry.itemsize)
-                file.write(table[number, row].tobytes())
+        for mask, tiles in enumerate(encoded):
+            self._tables[level, mask].append(file, self._mask_window(window) if mask else window, tiles)
+
+    def finish(self, location: str) -> None:
+        """A COG has its tiles in order, the smallest level first, though that one is made last."""
+        if not (self.plain and self.pyramid and self._placed):
+            return
+        ordered = Path(f"{location}.ordered")
+        with Path(location).open("rb") as source, ordered.open("wb") as target:
+            target.write(source.read(self._header_bytes))
+            for level, mask in sorted(self._tables, key=lambda key: -key[0]):
+                self._tables[level, mask].copy(source, target)
+        ordered.replace(location)

@@ -26,8 +26,8 @@ def numbers(kind: str, *values: Any) -> Field:
     return Field(kind, len(values), np.array(values, "<u4" if kind == "rational" else f"<{kind}").tobytes())
 
 
-def text(value: str) -> Field:
-    data = value.encode() + b"\0"
+def text(value: str, encoding: str = "utf-8") -> Field:
+    data = value.encode(encoding, "replace") + b"\0"
     return Field("S1", len(data), data)
 
 
@@ -46,27 +46,32 @@ class Directories:
 
     def add(self, tags: dict[int, Field], page: bool) -> tuple[int, dict[int, int]]:
         """Returns where the directory is, and where each tag's values are. Only a `page` joins the chain."""
+        # The values follow the directory, since a COG must have its first one at the very start.
+        start, count = self._end, struct.pack(self._count, len(tags))
+        self._end = position = start + len(count) + len(tags) * (4 + 2 * self._width)
+        self._end += self._width
         places, entries = {}, []
-        for code, field in sorted(tags.items()):
+        for number, (code, field) in enumerate(sorted(tags.items()), 1):
             size = field.count * _ITEM_BYTES[field.kind]
             if size <= self._width:
+                places[code] = start + len(count) + number * (4 + 2 * self._width) - self._width
                 value = (field.data or b"").ljust(self._width, b"\0")
             else:
                 places[code] = self._store(field.data, size)
                 value = struct.pack(self._offset, places[code])
             head = struct.pack("<HH", code, _TYPES[field.kind]) + struct.pack(self._offset, field.count)
             entries.append(head + value)
-        count = struct.pack(self._count, len(entries))
-        start = self._append(b"".join([count, *entries, bytes(self._width)]))
-        position = start + len(count)
-        for code, entry in zip(sorted(tags), entries, strict=True):
-            position += len(entry)
-            places.setdefault(code, position - self._width)
+        self._file.seek(start)
+        self._file.write(b"".join([count, *entries, bytes(self._width)]))
         if page:
             self._file.seek(self._link)
             self._file.write(struct.pack(self._offset, start))
             self._link = position
         return start, places
+
+    def end(self) -> int:
+        """Make room for the last tables, and return where the tiles begin."""
+        return self._file.truncate(self._end)
 
     def _store(self, data: bytes | None, size: int) -> int:
         if data is None:

@@ -1,24 +1,17 @@
 """The tags that say what a TIFF's samples mean."""
 
 from fractions import Fraction
-from xml.etree import ElementTree
 
-from stpdask.base.raster import BANDS, Metadata
+from stpdask.base.geo import GEO_TAGS, PLACING_TAGS, centred, map_transform, placing_tags, text_encoding
+from stpdask.base.metadata import Metadata
 from stpdask.base.units import pixels_per
+from stpdask.io.gdal_items import TEXT_TAGS, write_items
+from stpdask.io.writers.crs import crs_tags
 from stpdask.io.writers.tiff_directory import Field, numbers, text
 from stpdask.io.writers.writer import profile_for
 
 # Colour model: PhotometricInterpretation, and its number of samples.
 PHOTOMETRIC = {"gray": (1, 1), "rgb": (2, 3), "cmyk": (5, 4), "lab": (8, 3)}
-_GEO_TAGS = {
-    "ModelPixelScaleTag": (33550, "f8"),
-    "ModelTiepointTag": (33922, "f8"),
-    "ModelTransformationTag": (34264, "f8"),
-    "GeoKeyDirectoryTag": (34735, "u2"),
-    "GeoDoubleParamsTag": (34736, "f8"),
-    "GeoAsciiParamsTag": (34737, "S1"),
-    "RPCCoefficientTag": (50844, "f8"),
-}
 
 
 def colour_tags(metadata: Metadata, colour: str, samples: int) -> dict[int, Field]:
@@ -51,23 +44,20 @@ def resolution_tags(metadata: Metadata, shrink: int) -> dict[int, Field]:
     }
 
 
-def band_tags(metadata: Metadata, samples: int) -> dict[int, Field]:
-    """Scale, offset, unit and description as GDAL keeps them, where every page has the same bands."""
-    bands = metadata.geo.get(BANDS)
-    if not bands or samples % len(bands):
-        return {}
-    root = ElementTree.Element("GDALMetadata")
-    for sample in range(samples):
-        for role, value in bands[sample % len(bands)].items():
-            ElementTree.SubElement(
-                root, "Item", name=role.upper(), sample=str(sample), role=role
-            ).text = value
-    return {42112: text(ElementTree.tostring(root, "unicode"))}
+def gdal_tags(metadata: Metadata, samples: int) -> dict[int, Field]:
+    """The file's attributes, and what each band's numbers mean."""
+    xml, words = write_items(metadata, samples)
+    return {TEXT_TAGS[name]: text(value) for name, value in words.items()} | (
+        {42112: text(xml)} if xml else {}
+    )
 
 
 def geo_tags(metadata: Metadata) -> dict[int, Field]:
+    geo = metadata.geo | crs_tags(metadata)
+    if not set(geo) & set(PLACING_TAGS) and (transform := map_transform(metadata)):
+        geo |= placing_tags(transform, centred(geo))
     return {
-        code: text(value) if kind == "S1" else numbers(kind, *value)
-        for name, (code, kind) in _GEO_TAGS.items()
-        if (value := metadata.geo.get(name))
+        code: text(value, text_encoding(geo)) if kind == "S1" else numbers(kind, *value)
+        for name, (code, kind) in GEO_TAGS.items()
+        if (value := geo.get(name))
     }

@@ -1,12 +1,21 @@
 """What every output format gives to the export pass."""
 
+import math
 from abc import ABC, abstractmethod
-from typing import Any, BinaryIO
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.grid import Shape, ceil_div, round_up
 from stpdask.base.raster import Layout, Metadata, Window
+from stpdask.io.writers.losses import meanings
+
+Mask = NDArray[np.bool_] | None
+"""A tile's hidden samples. None only if the raster is not masked."""
 
 TILE_SIDES = (512, 256, 128, 64, 32, 16)
 TOP_LEVEL_SIDE = 512
@@ -33,11 +42,48 @@ class Writer(ABC):
     """Whether tiles should span as many columns as they can."""
     copies = 0.0
     """Memory that `encode` works in, in sizes of its tile, beside the tile and the result."""
+    marked = False
+    """Whether it keeps all metadata in a place of stpdask's own, which other programs do not read."""
+    holds_mask = False
+    """Whether other programs will see the mask as one."""
 
     def __init__(self, layout: Layout, metadata: Metadata) -> None:
         self.layout, self.metadata = layout, metadata
         self.axes = layout.axes
         """The order in which the file stores them."""
+
+    def require_library(self) -> None:  # noqa: B027
+        """Refuse before any work if an optional dependency is missing."""
+
+    @property
+    def hole(self) -> int | float | None:
+        """What hidden samples become where the format has no mask. None leaves them as they are."""
+        if self.holds_mask:
+            return None
+        if self.metadata.nodata is None and self.layout.dtype.kind in "fc":
+            return math.nan
+        return self.metadata.nodata
+
+    def holds(self) -> set[str]:
+        """Those of `losses.meanings` that other programs will find in the file."""
+        return set()
+
+    def notes(self) -> list[str]:
+        """What the format has no place for."""
+        held = self.holds()
+        if not (lost := [words for name, words in meanings(self.metadata).items() if name not in held]):
+            return []
+        fate = "only stpdask will read back" if self.marked else "stay in the store alone"
+        return [f"This {self.name} has no place for these, which {fate}: {'; '.join(lost)}"]
+
+    def warnings(self) -> list[str]:
+        """Of holes that will look like data, and values that will be misread."""
+        if not self.metadata.masked or self.holds_mask or self.hole is not None:
+            return []
+        return [
+            f"{self.name} cannot hold a mask, and no nodata value is set, so other programs will take the "
+            "hidden samples for data; a .tif keeps the mask"
+        ]
 
     @property
     def levels(self) -> list[Shape]:
@@ -62,11 +108,20 @@ class Writer(ABC):
         """Write whatever comes before the pixels."""
 
     @abstractmethod
-    def encode(self, level: int, window: Window, pixels: NDArray[Any]) -> Any: ...
+    def encode(self, level: int, window: Window, pixels: NDArray[Any], mask: Mask) -> Any: ...
 
-    def append(self, file: BinaryIO, level: int, window: Window, encoded: Any) -> None:
-        """The file's position is at its end."""
+    @contextmanager
+    def reopen(self, location: str) -> Iterator[Any]:
+        """The file that `append` takes."""
+        with Path(location).open("rb+") as file:
+            file.seek(0, 2)
+            yield file
+
+    def append(self, file: Any, level: int, window: Window, encoded: Any) -> None:
         raise NotImplementedError
+
+    def finish(self, location: str) -> None:  # noqa: B027
+        """Whatever follows the last tile."""
 
 
 def picture_colour(layout: Layout, metadata: Metadata) -> tuple[str, bool]:

@@ -1,154 +1,110 @@
-"""Zarr v3 images, written a whole shard at a time by the task that made its pixels."""
+"""Plain Zarr: an array, or a group that xarray opens where the source had named coordinates or units."""
 
-import itertools
+import base64
 import json
 import math
-from dataclasses import dataclass, replace
+import struct
 from typing import Any
 
-import google_crc32c
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.boxes import array_box, array_shape, box_depth
+from stpdask.base.boxes import box_depth
 from stpdask.base.folders import Folder, open_folder
 from stpdask.base.grid import Shape
 from stpdask.base.raster import Layout, Metadata, Window
 from stpdask.io.output import MARK
-from stpdask.io.writers.writer import Writer
+from stpdask.io.readers.description import plain
+from stpdask.io.writers.cf import Array, beyond_cf, cf_holds, cf_variables, value_attributes
+from stpdask.io.writers.losses import VALUES
+from stpdask.io.writers.writer import Mask, Writer
+from stpdask.io.writers.zarr_image import ZarrImage, fill_value, zarr_image
 
 CHUNK_BYTES = 2**20
-_BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
-_CHECKSUM = {"name": "crc32c"}
+_fill_value = fill_value
 
 
-@dataclass(frozen=True)
-class ZarrImage:
-    """Exactly one task may write each shard, or each chunk if there are no shards.
-
-    Files are encoded here rather than by zarr-python, whose write path copies and compares every chunk.
-    """
-
-    folder: Folder
-    layout: Layout
-    axes: str
-    """The stored order of the layout's axes."""
-    chunks: tuple[int, ...]
-    shards: tuple[int, ...] | None
-
-    def write(self, window: Window, tensor: NDArray[Any]) -> None:
-        """A window of whole files, as rows x columns x slices."""
-        box = array_box(self.layout, window)
-        order = [self.layout.axes.index(axis) for axis in self.axes]
-        extent = replace(self.layout, shape=tuple(part.stop - part.start for part in box))
-        array = extent.from_tensor(tensor).transpose(order)
-        unit = self.shards or self.chunks
-        corner = []
-        for axis, size in zip(order, unit, strict=True):
-            start, stop = box[axis].start, box[axis].stop
-            assert start % size == 0 and (stop % size == 0 or stop == self.layout.shape[axis]), (
-                "part of a file"
-            )
-            corner.append(start // size)
-        for place, part in _cut(array, array.shape, unit):
-            key = ".".join(str(first + step) for first, step in zip(corner, place, strict=True))
-            self.folder.write(f"c.{key}", self._shard(part) if self.shards else self._chunk(part))
-
-    def _chunk(self, part: NDArray[Any]) -> list[bytes]:
-        from imagecodecs import blosc_encode
-
-        if part.shape != self.chunks:
-            part = np.pad(
-                part, [(0, size - side) for size, side in zip(self.chunks, part.shape, strict=True)]
-            )
-        dtype = self.layout.dtype.newbyteorder("<")
-        raw: Any = np.ascontiguousarray(part, dtype).reshape(-1).view(np.uint8)
-        return _checked(
-            blosc_encode(raw, 5, compressor="lz4", shuffle=1, typesize=dtype.itemsize, numthreads=1)
-        )
-
-    def _shard(self, array: NDArray[Any]) -> Any:
-        assert self.shards
-        index, offset = [], 0
-        for _, part in _cut(array, self.shards, self.chunks):
-            if part.size:
-                body, checksum = self._chunk(part)
-                index.append((offset, len(body) + len(checksum)))
-                offset += len(body) + len(checksum)
-                yield from (body, checksum)
-            else:
-                index.append((2**64 - 1, 2**64 - 1))
-        yield from _checked(np.array(index, "<u8").tobytes())
-
-    def describe(self, attributes: dict[str, Any], fill: float | None) -> None:
-        """Write the array's zarr.json."""
-        dtype = self.layout.dtype
-        blosc = {
-            "cname": "lz4",
-            "clevel": 5,
-            "shuffle": "shuffle",
-            "typesize": dtype.itemsize,
-            "blocksize": 0,
-        }
-        codecs = [_BYTES, {"name": "blosc", "configuration": blosc}, _CHECKSUM]
-        sharding = {"chunk_shape": self.chunks, "codecs": codecs, "index_codecs": [_BYTES, _CHECKSUM]}
-        array = {
-            "zarr_format": 3,
-            "node_type": "array",
-            "shape": [self.layout.size_of(axis) for axis in self.axes],
-            "data_type": dtype.name,
-            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": self.shards or self.chunks}},
-            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-            "fill_value": _fill_value(dtype, fill),
-            "codecs": [{"name": "sharding_indexed", "configuration": sharding}] if self.shards else codecs,
-            "dimension_names": list(self.axes.lower()),
-            "attributes": attributes,
-        }
-        self.folder.create()
-        self.folder.write("zarr.json", [json.dumps(array, indent=1).encode()])
-
-
-def _cut(array: NDArray[Any], extent: tuple[int, ...], unit: tuple[int, ...]) -> Any:
-    """Place and contents of each cell of a grid over `extent`, in C order."""
-    for place in itertools.product(*(range(-(-side // n)) for side, n in zip(extent, unit, strict=True))):
-        yield place, array[tuple(slice(i * n, (i + 1) * n) for i, n in zip(place, unit, strict=True))]
-
-
-def _checked(data: Any) -> list[bytes]:
-    return [data, google_crc32c.value(data).to_bytes(4, "little")]
-
-
-def _fill_value(dtype: np.dtype[Any], nodata: float | None) -> Any:
-    """GDAL takes the fill value as nodata."""
-    value = np.array(0 if nodata is None else nodata, dtype).real.item()
-    value = {"nan": "NaN", "inf": "Infinity", "-inf": "-Infinity"}.get(str(value), value)
-    return [value, 0.0] if dtype.kind == "c" else value
-
-
-def zarr_image(location: str, layout: Layout, axes: str, chunks: Shape, shards: Shape | None) -> ZarrImage:
-    """An image that stores the layout's axes in the order `axes`. Nothing is written yet."""
-
-    def stored(tile: Shape) -> tuple[int, ...]:
-        depth = min(tile[2], layout.tensor_shape[2])
-        assert box_depth(layout, depth) == depth, f"{depth} slices are not a box of {layout.slice_shape}"
-        sides = dict(zip(layout.axes, array_shape(layout, tile), strict=True))
-        return tuple(sides[axis] for axis in axes)
-
-    inner = stored(chunks)
-    outer = shards and tuple(-(-side // n) * n for side, n in zip(stored(shards), inner, strict=True))
-    return ZarrImage(open_folder(location), layout, axes, inner, None if outer == inner else outer)
+def is_dataset(metadata: Metadata) -> bool:
+    """Whether it needs a group: a lone array has no coordinates, and xarray cannot open one."""
+    labelled = metadata.coordinates or metadata.units or metadata.scale or metadata.offset
+    return bool(metadata.dimension_names and labelled)
 
 
 def create_image(
     location: str, layout: Layout, metadata: Metadata, chunks: Shape, shards: Shape | None
 ) -> ZarrImage:
-    """Make a plain Zarr array in the layout's shape and axis order.
+    """Make a plain Zarr array, or a group around one, in the layout's shape and axis order.
 
     `chunks` and `shards` are rows x columns x slices, with depths that `base.boxes.box_depth` allows.
     """
-    image = zarr_image(location, layout, layout.axes, chunks, shards)
-    image.describe({MARK: {"axes": layout.axes, "metadata": metadata.to_json()}}, metadata.nodata)
+    if not is_dataset(metadata):
+        image = zarr_image(location, layout, layout.axes, chunks, shards, metadata.masked)
+        own = _attributes(value_attributes(layout, metadata))
+        mark = {"axes": layout.axes, "metadata": metadata.to_json()}
+        names = tuple(metadata.dimension_names.get(axis, axis.lower()) for axis in layout.axes)
+        image.describe(own | {MARK: mark}, metadata.nodata, names)
+        return image
+    name, variables, attributes = cf_variables(layout, metadata)
+    root, pixels = open_folder(location), variables.pop(name)
+    image = zarr_image(f"{location}/{name}", layout, layout.axes, chunks, shards, metadata.masked)
+    members = {name: image.describe(_attributes(pixels.attributes), metadata.nodata, pixels.dimensions)}
+    members |= {key: _write_small(root.child(key), one) for key, one in variables.items()}
+    mark = {"members": list(members), **beyond_cf(layout, metadata)}
+    group = {
+        "zarr_format": 3,
+        "node_type": "group",
+        "attributes": attributes | {MARK: mark},
+        "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": members},
+    }
+    root.write("zarr.json", [json.dumps(group, indent=1).encode()])
     return image
+
+
+def _attributes(attributes: dict[str, Any]) -> dict[str, Any]:
+    """As JSON values, with a floating-point `_FillValue` as xarray spells it."""
+
+    def packed(number: Any) -> str:
+        return base64.b64encode(struct.pack("<d", number)).decode()
+
+    found: dict[str, Any] = plain(attributes)
+    if isinstance(fill := attributes.get("_FillValue"), np.inexact):
+        found["_FillValue"] = [packed(fill.real), packed(0)] if np.iscomplexobj(fill) else packed(fill)
+    return found
+
+
+def _write_small(folder: Folder, variable: Array) -> Any:
+    """A coordinate, in one chunk. Returns its zarr.json."""
+    import zarr
+
+    files: dict[str, Any] = {}
+    values = np.asarray(variable.values)
+    array = zarr.create_array(
+        zarr.storage.MemoryStore(files),
+        shape=values.shape,
+        chunks=values.shape,
+        dtype=str if values.dtype.kind == "U" else values.dtype,
+        dimension_names=variable.dimensions,
+        attributes=_attributes(variable.attributes),
+        chunk_key_encoding={"name": "default", "separator": "."},
+    )
+    array[...] = values
+    folder.create()
+    for key, data in files.items():
+        folder.write(key, [data.to_bytes()])
+    return json.loads(files["zarr.json"].to_bytes())
+
+
+def chunk_of(layout: Layout, unit: tuple[int, int], tile: Shape) -> Shape:
+    """A chunk of about CHUNK_BYTES into which tiles divide."""
+    rows, columns, slices = layout.tensor_shape
+    unit = min(unit[0], rows), min(unit[1], columns)
+    wanted = CHUNK_BYTES // (math.prod(unit) * layout.dtype.itemsize)
+    if layout.axes.endswith("S"):  # a pixel's colours are read together
+        wanted = max(wanted, min(layout.shape[-1], 4))
+    depth = box_depth(layout, max(1, min(wanted, tile[2])))
+    while tile[2] % depth and tile[2] < slices:
+        depth = box_depth(layout, depth - 1)
+    return *unit, depth
 
 
 class ZarrWriter(Writer):
@@ -156,24 +112,21 @@ class ZarrWriter(Writer):
 
     name = "Zarr"
     suffixes: tuple[str, ...] = (".zarr",)
-    folder = True
+    folder = marked = True
     appends = False
     copies = 1.1  # an object store takes a shard in one piece
+
+    def holds(self) -> set[str]:
+        return cf_holds(self.metadata) if is_dataset(self.metadata) else {*VALUES, "nodata", "other_nodata"}
 
     def depth(self, wanted: int) -> int:
         return box_depth(self.layout, wanted)
 
     def start(self, location: str, unit: tuple[int, int], tile: Shape) -> None:
-        rows, columns, slices = self.layout.tensor_shape
-        unit = min(unit[0], rows), min(unit[1], columns)
-        wanted = CHUNK_BYTES // (math.prod(unit) * self.layout.dtype.itemsize)
-        if self.layout.axes.endswith("S"):  # a pixel's colours are read together
-            wanted = max(wanted, min(self.layout.shape[-1], 4))
-        depth = self.depth(max(1, min(wanted, tile[2])))
-        while tile[2] % depth and tile[2] < slices:
-            depth = self.depth(depth - 1)
+        rows, columns, _ = self.layout.tensor_shape
         shard = (min(tile[0], rows), min(tile[1], columns), tile[2])
-        self._images = [create_image(location, self.layout, self.metadata, (*unit, depth), shard)]
+        chunk = chunk_of(self.layout, unit, tile)
+        self._images = [create_image(location, self.layout, self.metadata, chunk, shard)]
 
-    def encode(self, level: int, window: Window, pixels: NDArray[Any]) -> None:
-        self._images[level].write(window, pixels)
+    def encode(self, level: int, window: Window, pixels: NDArray[Any], mask: Mask) -> None:
+        self._images[level].write(window, pixels, mask)

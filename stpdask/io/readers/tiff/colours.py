@@ -3,7 +3,6 @@
 Arrays here have the axes of `Segments`: pages, planes, depth, rows, columns, interleaved samples.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -13,7 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.raster import BANDS
 from stpdask.io.readers.nodata import representable
 from stpdask.io.readers.stored import Box, Stored, Wrapper
 from stpdask.io.readers.tiff.series import Choice
@@ -160,32 +158,3 @@ def _look_up(
             shown[..., :colours] = table.take(given[..., 0], axis=0)
             shown[..., colours:] = given[..., 1:].astype(np.uint32) * 255 // top
     return out
-
-
-class Masked(Converted):
-    """A mask page becomes one more sample, or NaN where the pixels are floats."""
-
-    def __init__(self, inner: Stored, mask: Stored, colours: int) -> None:
-        floats, samples = inner.dtype.kind in "fc", inner.shape[-5] * inner.shape[-1]
-        note = f"its mask page is read as {'NaN' if floats else 'an alpha sample'}"
-        if not floats:
-            note += (
-                ", which is approximated like every sample; only nodata, NaN and infinities come back exactly"
-            )
-        super().__init__(inner, partial(_mask, mask, inner.metadata.bits), note, samples + (not floats))
-        self._mask = mask
-        if not floats and samples == colours:
-            self.metadata = replace(inner.metadata, alpha="straight")
-        if not floats and (bands := self.metadata.geo.get(BANDS)):
-            self.metadata = replace(self.metadata, geo={**self.metadata.geo, BANDS: [*bands, {}]})
-
-    def work_memory(self, shape: tuple[int, ...]) -> int:
-        plane = self._with(shape, 1)
-        return super().work_memory(shape) + self._mask.work_memory(plane) + 2 * math.prod(plane)
-
-
-def _mask(mask: Stored, bits: int | None, pixels: NDArray[Any], box: Box) -> NDArray[Any]:
-    valid = mask.read((*box[:-5], slice(0, 1), *box[-4:-1], slice(0, 1))) != 0
-    if pixels.dtype.kind in "fc":
-        return np.where(valid, pixels, pixels.dtype.type(np.nan))
-    return np.concatenate([pixels, valid * pixels.dtype.type(limits(pixels.dtype, bits)[1])], axis=-1)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 Decoder = Callable[[bytes, int], NDArray[Any]]
 """From a segment's bytes and number to depth x rows x columns x samples."""
 
-_JPEG, _LERC = 7, 34887
+_JPEG, _APERIO_YCBCR, _LERC = 7, 33003, 34887
 
 
 def decoder_for(page: Any) -> Decoder:
@@ -20,6 +20,8 @@ def decoder_for(page: Any) -> Decoder:
     key = page.keyframe
     if key.compression == _JPEG and key.shaped[0] > 1 and key.photometric != 6:
         return partial(_jpeg_plane, page.jpegtables)
+    if key.compression == _APERIO_YCBCR and key.shaped[-1] == 3 and key.bitspersample == 8:
+        return _aperio
     if key.compression == _LERC and key.parent.byteorder == "<":
         return partial(_lerc, key.shaped[-1])
     if key.bitspersample == 24 and key.sampleformat == 1 and key.predictor == key.fillorder == 1:
@@ -32,6 +34,17 @@ def decoder_for(page: Any) -> Decoder:
 
 def _jpeg_plane(tables: bytes | None, data: bytes, index: int) -> NDArray[Any]:
     return imagecodecs.jpeg_decode(data, tables=tables)[None, :, :, None]
+
+
+def _aperio(data: bytes, index: int) -> NDArray[Any]:
+    """YCbCr that the codestream does not declare. The decoder guesses it only from subsampled chroma."""
+    from PIL import Image
+
+    pixels = imagecodecs.jpeg2k_decode(data)
+    # The second component's sampling in the SIZ segment, and the colour transform in the COD segment.
+    if data.startswith(b"\xff\x4f\xff\x51") and data[46] == 1 and not data[data.index(b"\xff\x52", 51) + 8]:
+        pixels = np.asarray(Image.frombytes("YCbCr", pixels.shape[1::-1], pixels.tobytes()).convert("RGB"))
+    return pixels[None]
 
 
 def _triples(decompress: Any, columns: int, samples: int, data: bytes, index: int) -> NDArray[Any]:

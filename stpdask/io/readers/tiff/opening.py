@@ -14,13 +14,14 @@ from stpdask.io.readers.axes import distinct
 from stpdask.io.readers.files import File
 from stpdask.io.readers.nodata import representable
 from stpdask.io.readers.raw import Raw, require_size
+from stpdask.io.readers.sidecars import shown_or_placed
 from stpdask.io.readers.stored import Box, Stored, Wrapper, extent
 from stpdask.io.readers.tensor import check_array
-from stpdask.io.readers.tiff.colours import Masked, as_shown
+from stpdask.io.readers.tiff.colours import as_shown
+from stpdask.io.readers.tiff.masks import with_mask
 from stpdask.io.readers.tiff.segments import Segments
 from stpdask.io.readers.tiff.series import Choice, chosen
-from stpdask.io.readers.tiff.tags import COLOUR_SAMPLES, read_metadata
-from stpdask.io.readers.views import upright
+from stpdask.io.readers.tiff.tags import apply_ours, apply_tags
 
 _DIALECTS = {"ome": "OME-TIFF", "imagej": "ImageJ TIFF", "svs": "Aperio SVS", "ndpi": "Hamamatsu NDPI"}
 
@@ -50,6 +51,10 @@ class Reshaped(Wrapper):
     def read(self, box: Box) -> NDArray[Any]:
         return self.inner.read(self._inward(box, slice(0, 1))).reshape(extent(box))
 
+    def mask(self, box: Box) -> NDArray[np.bool_] | None:
+        hidden = self.inner.mask(self._inward(box, slice(0, 1)))
+        return None if hidden is None else hidden.reshape(extent(box))
+
     def work_memory(self, shape: tuple[int, ...]) -> int:
         return self.inner.work_memory(self._inward(shape, 1))
 
@@ -58,61 +63,36 @@ class Reshaped(Wrapper):
 
 
 def open_tiff(file: File, settings: ReadSettings) -> Stored:
+    """A TIFF, or the companion file of an OME set."""
     with chosen(file, settings) as choice:
         page = choice.parts[0].keyframe
         if page.dtype is None:
             raise InputError(f"{file.name}: {page.bitspersample}-bit samples of this format cannot be read")
         check_array(file.name, page.shape, np.dtype(page.dtype))
-        lead = _geometry(choice)[2]
-        stored = _samples(file, settings, choice, lead)
-        stored.format, stored.notes = _format(choice), choice.notes
+        stored = _samples(settings, choice)
         if stored.metadata.bits == 24:
             stored.notes += ("24-bit integers are read with the high byte first; writers disagree on that",)
         shown = as_shown(stored, choice)
         if shown is not stored:  # a band's scale is for the numbers as stored
             geo = {name: value for name, value in shown.metadata.geo.items() if name != BANDS}
             shown.metadata = replace(shown.metadata, geo=geo)
-        plain = _shaped(file, settings, choice, shown, stored.shape)
-        if choice.mask is None:
-            return plain
-        mask = Segments(file, settings, choice, lead, mask=True)
-        shown = Masked(shown, mask, COLOUR_SAMPLES.get(shown.metadata.colour or "", 0))
-        masked = _shaped(file, settings, choice, shown, stored.shape)
-        if shown.dtype.kind in "fc" or not _hides_nothing(mask):
-            return masked
-        plain.masked = masked
-        plain.notes += ("its mask page hides nothing, and is ignored",)
-        return plain
+        image = _shaped(settings, choice, with_mask(shown, settings, choice), stored.shape)
+        image.name, image.locations = file.name, tuple(dict.fromkeys([file.location, *image.locations]))
+        return shown_or_placed(image, _orientation(file, choice))
 
 
-def _hides_nothing(mask: Stored) -> bool:
-    """False also where finding out would take long, or much memory."""
-    rows, columns, _ = mask.shape[-3:]
-    step = max(mask.chunks[-3], (1 << 22) // columns // mask.chunks[-3] * mask.chunks[-3])
-    if math.prod(mask.shape) > 1 << 28 or min(step, rows) * columns > 1 << 25:
-        return False
-    for page in np.ndindex(mask.shape[:-3]):
-        for top in range(0, rows, step):
-            band = slice(top, min(top + step, rows)), slice(0, columns), slice(0, 1)
-            if not mask.read((*(slice(index, index + 1) for index in page), *band)).all():
-                return False
-    return True
-
-
-def _shaped(
-    file: File, settings: ReadSettings, choice: Choice, shown: Stored, stored: tuple[int, ...]
-) -> Stored:
+def _shaped(settings: ReadSettings, choice: Choice, shown: Stored, stored: tuple[int, ...]) -> Stored:
     """From the axes of `Segments` to the file's own."""
     shape, axes, _ = _geometry(choice)
     if shown.shape != stored:
         shape, axes = _with_samples(shape, axes, choice.parts[0].keyframe, shown.shape[-5] * shown.shape[-1])
     image = Reshaped(shown, shape, f"{settings.series} {settings.level or 0}")
     image.axes = distinct(axes)
-    spacing = {axis: step for axis, step in image.metadata.spacing.items() if axis in image.axes}
-    image.metadata = replace(image.metadata, spacing=spacing)
+    image.metadata = image.metadata.renamed({axis: axis for axis in image.axes})
+    apply_ours(image, choice)
     if any(axis in "IQ" and side > 1 for axis, side in zip(axes, shape, strict=True)):
         image.guess = "its pages have no labels, and are taken as slices"
-    return upright(image, _orientation(file, choice))
+    return image
 
 
 def _orientation(file: File, choice: Choice) -> int:
@@ -141,9 +121,9 @@ def _geometry(choice: Choice) -> tuple[tuple[int, ...], str, tuple[int, ...]]:
     return ((count, *page.shape), f"I{page.axes}", (count,)) if count > 1 else (page.shape, page.axes, ())
 
 
-def _samples(file: File, settings: ReadSettings, choice: Choice, lead: tuple[int, ...]) -> Stored:
+def _samples(settings: ReadSettings, choice: Choice) -> Stored:
     """As stored, with the axes of `Segments`."""
-    series, page, metadata = choice.parts[0], choice.parts[0].keyframe, read_metadata(choice)
+    file, series, page, lead = choice.file, choice.parts[0], choice.parts[0].keyframe, _geometry(choice)[2]
     stored: Stored
     if (
         len(choice.parts) == 1
@@ -156,14 +136,15 @@ def _samples(file: File, settings: ReadSettings, choice: Choice, lead: tuple[int
         require_size(file, series.dataoffset, series.shape, dtype)
     else:
         stored = Segments(file, settings, choice, lead, mask=False)
-        if metadata.nodata is not None:
-            stored.fill = representable(metadata.nodata, stored.dtype) or 0
-    stored.metadata = metadata
+    stored.format, stored.notes = _format(choice), choice.notes
+    apply_tags(stored, choice)
+    if isinstance(stored, Segments) and stored.metadata.nodata is not None:
+        stored.fill = representable(stored.metadata.nodata, stored.dtype) or 0
     return stored
 
 
 def _with_samples(shape: tuple[int, ...], axes: str, page: Any, samples: int) -> tuple[tuple[int, ...], str]:
-    """The shape after a palette or a mask has added samples."""
+    """The shape after a palette has added samples."""
     if page.samplesperpixel > 1:
         long = [axis for axis, side in enumerate(shape) if side > 1]
         index = long[-sum(side > 1 for side in page.shaped)] if page.shaped[0] > 1 else long[-1]

@@ -69,8 +69,8 @@ class Segments(Stored):
     def __init__(
         self, file: File, settings: ReadSettings, choice: Choice, lead: tuple[int, ...], mask: bool
     ) -> None:
-        self._file, self._settings, self._mask = file, settings, mask
-        pages = list(choice.mask) if mask else choice.pages
+        self._file, self._settings, self._mask = choice.named, settings, mask
+        pages = choice.mask if mask else choice.pages
         table = _tabulate(file, pages)
         key = next(page.keyframe for page in pages)
         self._table, self._cursor = Once(table), Cursor()
@@ -118,7 +118,7 @@ class Segments(Stored):
 
     def _reopen(self) -> list[Page]:
         with chosen(self._file, self._settings) as choice:
-            pages = list(choice.mask) if self._mask else choice.pages
+            pages = choice.mask if self._mask else choice.pages
             table = _tabulate(self._file, pages)
             if (len(pages), *pages[0].keyframe.shaped) != (math.prod(self.shape[:-5]), *self.shape[-5:]):
                 raise InputError(f"{self.name} changed while it was being read")

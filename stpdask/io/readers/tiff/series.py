@@ -15,6 +15,7 @@ from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.files import File
 from stpdask.io.readers.quiet import quietly
 from stpdask.io.readers.stored import choice_note, choose, truncated
+from stpdask.io.readers.tiff.ome_sets import parse_set
 
 MAX_PAGES = 1_000_000
 _PIXEL_TAGS = {256, 257, 258, 259, 262, 274, 277, 278, 284, 317, 322, 323, 338, 339}
@@ -26,12 +27,17 @@ _MASK = 4
 class Choice:
     """One level of one series. Valid while its file is open."""
 
+    named: File
+    file: File
+    """The TIFF that is open: the one `named`, or another of its OME set."""
     tiff: Any
     base: Any
     """The series at full resolution."""
     parts: list[Any]
     """The level; several series where each page was written as its own."""
-    mask: Any
+    level: int
+    mask: list[Any]
+    """A mask page for each page, or none."""
     notes: tuple[str, ...]
 
     @property
@@ -43,25 +49,29 @@ class Choice:
 
 
 @contextmanager
-def chosen(file: File, settings: ReadSettings) -> Iterator[Choice]:
+def chosen(named: File, settings: ReadSettings) -> Iterator[Choice]:
     with quietly("tifffile"), ExitStack() as stack:
 
-        def parse(**flags: Any) -> Any:
-            if not file.remote:
-                return stack.enter_context(tifffile.TiffFile(file.location, **flags))
-            handle = stack.enter_context(file.open())
-            return stack.enter_context(tifffile.TiffFile(handle, name="remote", _multifile=False, **flags))
+        def parse(file: File, **flags: Any) -> Any:
+            if file.remote:
+                flags |= {"name": "remote", "_multifile": False}
+            handle = stack.enter_context(file.open()) if file.remote else file.location
+            tiff = stack.enter_context(tifffile.TiffFile(handle, **flags))
+            _check_directories(file, tiff)
+            return tiff
 
-        tiff = parse()
-        _check_directories(file, tiff)
+        file, tiff, notes = parse_set(named, parse)
+        if not tiff.series:
+            raise InputError(f"{file.name} is empty: it has no image")
         if tiff.series[0].kind == "uniform" and not _alike(tiff):
-            tiff = parse(is_uniform=False)
-        yield _choose(file, tiff, settings)
+            tiff = parse(file, is_uniform=False)
+        yield _choose(named, file, tiff, settings, notes)
 
 
-def _choose(file: File, tiff: Any, settings: ReadSettings) -> Choice:
-    masks = [series for series in tiff.series if series.keyframe.subfiletype & _MASK]
-    images = [series for series in tiff.series if not series.keyframe.subfiletype & _MASK] or masks
+def _choose(named: File, file: File, tiff: Any, settings: ReadSettings, notes: tuple[str, ...]) -> Choice:
+    found = _with_levels(tiff.series)
+    masks = [series for series in found if series.keyframe.subfiletype & _MASK]
+    images = [series for series in found if not series.keyframe.subfiletype & _MASK] or masks
     # A thumbnail may come first.
     if images[0].kind == "generic":
         images.sort(key=lambda series: series.keyframe.is_reduced)
@@ -76,22 +86,52 @@ def _choose(file: File, tiff: Any, settings: ReadSettings) -> Choice:
     ):
         choose(file.name, "level", settings.level, 1)
         note = f"its {len(images)} series are alike and were stacked; --series takes one alone"
-        return Choice(tiff, first, images, None, (note,))
+        return Choice(named, file, tiff, first, images, 0, [], (*notes, note))
     index = choose(file.name, "series", settings.series, len(images))
     base = images[index]
     level = choose(file.name, "level", settings.level, len(base.levels))
-    notes = choice_note("series", index, [f"{series.name} {_sides(series)}".strip() for series in images])
+    notes += choice_note("series", index, [f"{series.name} {_sides(series)}".strip() for series in images])
     notes += choice_note("level", level, [_sides(series) for series in base.levels])
     part = base.levels[level]
-    fitting = (
-        mask
-        for series in masks
-        for mask in series.levels
-        if mask is not part
-        and mask.keyframe.shaped == (1, *part.keyframe.shaped[1:4], 1)
-        and len(mask) == len(part)
-    )
-    return Choice(tiff, base, [part], next(fitting, None), notes)
+    mask = _mask_pages(tiff, masks, part, level)
+    if not mask and any(
+        series.keyframe.shaped[2:4] == part.keyframe.shaped[2:4] for series in masks if series is not base
+    ):
+        notes += ("its mask pages do not match its pages, and are not read",)
+    return Choice(named, file, tiff, base, [part], level, mask, notes)
+
+
+def _with_levels(listed: list[Any]) -> list[Any]:
+    """tifffile finds the levels of its own kind of series only if Z shrinks too, and no side gets to 1."""
+    found: list[Any] = []
+    for series in listed:
+        last = (
+            found[-1].levels[-1] if found and series.kind == "shaped" and series.keyframe.is_reduced else None
+        )
+        sides = zip(last.axes, last.shape, strict=True) if last else ()
+        if last and series.shape == tuple(-(-side // 2) if axis in "YX" else side for axis, side in sides):
+            found[-1].levels += series.levels
+        else:
+            found.append(series)
+    return found
+
+
+def _mask_pages(tiff: Any, masks: list[Any], part: Any, level: int) -> list[Any]:
+    candidates = [list(mask) for series in masks for mask in series.levels if mask is not part]
+    first, stop = len(part) * (level + 1), len(part) * (level + 2)
+    # No OME series has them. stpdask puts them after the planes, a level at a time.
+    if part.kind == "ome" and stop <= len(tiff.pages) and tiff.pages.get(first).subfiletype & _MASK:
+        candidates.append([tiff.pages.get(index) for index in range(first, stop)])
+    key = part.keyframe
+    for pages in candidates:
+        own = pages[0].keyframe
+        if (
+            own.shaped[1:4] == key.shaped[1:4]
+            and own.samplesperpixel in (1, key.samplesperpixel)
+            and len(pages) == len(part)
+        ):
+            return pages
+    return []
 
 
 def _form(series: Any) -> tuple[Any, ...]:
@@ -146,8 +186,6 @@ def _check_directories(file: File, tiff: Any) -> None:
         lost = {entry[0] for entry in _entries(tiff, page.offset)} & _NEEDED_TAGS - set(page.tags.keys())
         if lost:
             raise truncated(file.name, f"the value of tag {min(lost)} is not in the file")
-    if not tiff.series:
-        raise InputError(f"{file.name} is empty: it has no image")
 
 
 def _check_promises(file: File, tiff: Any, series: Any) -> None:

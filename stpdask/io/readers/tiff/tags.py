@@ -1,54 +1,43 @@
-"""What a TIFF says about its pixels: colour, pixel size, channels and georeferencing."""
+"""What a TIFF's tags say about its pixels, and the rest of them as its description."""
 
+import base64
 import json
 import math
 import re
 from dataclasses import replace
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 
-from stpdask.base.raster import BANDS, Metadata
+from stpdask.base.geo import GEO_TAGS, moved_geo
+from stpdask.base.metadata import BANDS, COLOUR_SAMPLES, GLOBALS, Metadata
+from stpdask.base.raster import Layout
+from stpdask.base.view_metadata import describe_level
+from stpdask.io.gdal_items import TEXT_TAGS, band_items, parse_items, sort_items
 from stpdask.io.output import MARK
+from stpdask.io.readers.description import describe, plain
 from stpdask.io.readers.nodata import parse_nodata
+from stpdask.io.readers.sidecars import apply_sidecars
+from stpdask.io.readers.stored import Stored
+from stpdask.io.readers.tiff.dialects import read_dialect
 from stpdask.io.readers.tiff.series import Choice
 
-Spacing = dict[str, tuple[float, str | None]]
-
-COLOUR_SAMPLES = {"gray": 1, "rgb": 3, "lab": 3, "cmyk": 4}
 _COLOURS = {0: "gray", 1: "gray", 2: "rgb", 3: "gray", 5: "cmyk", 6: "rgb", 8: "lab", 9: "lab"}
-_GEO_TAGS = {
-    33550: "ModelPixelScaleTag",
-    33922: "ModelTiepointTag",
-    34264: "ModelTransformationTag",
-    34735: "GeoKeyDirectoryTag",
-    34736: "GeoDoubleParamsTag",
-    34737: "GeoAsciiParamsTag",
-    50844: "RPCCoefficientTag",
+_GDAL_METADATA, _GDAL_NODATA, _ICC, _FIRST_PRIVATE = 42112, 42113, 34675, 32768
+_DESCRIBING = (271, 272, 285, 301, 318, 319, 700)
+"""The public tags that describe a picture and have no field: its camera, name, colorimetry and XMP."""
+_UNDERSTOOD = {
+    *(code for code, _ in GEO_TAGS.values()),
+    *TEXT_TAGS.values(),
+    *(_GDAL_METADATA, _GDAL_NODATA, _ICC),
+    *(32995, 32996, 32997, 32998, 50674, 65426, 65432),  # how samples and tiles are laid out
+    *(50838, 50839),  # ImageJ's
 }
-_SPELLINGS = {
-    "angstrom": "å",
-    "picometer": "pm",
-    "nanometer": "nm",
-    "micrometer": "µm μm um micron microns \\u00b5m",
-    "millimeter": "mm",
-    "centimeter": "cm",
-    "meter": "m",
-    "kilometer": "km",
-    "inch": "in inches",
-    "nanosecond": "ns",
-    "microsecond": "µs μs us",
-    "millisecond": "ms msec",
-    "second": "s sec",
-    "minute": "min",
-    "hour": "h hr",
-    "day": "d",
-}
-_UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in (unit, *words.split())}
+_LARGEST_TAG = 1 << 20
+_IMAGEJ_UNDERSTOOD = "ImageJ images channels slices frames hyperstack mode loop unit spacing finterval LUTs"
 
 
-def read_metadata(choice: Choice) -> Metadata:
+def apply_tags(stored: Stored, choice: Choice) -> None:
     page, base = choice.parts[0].keyframe, choice.base.keyframe
     colour = _COLOURS.get(page.photometric)
     if colour and (
@@ -61,117 +50,137 @@ def read_metadata(choice: Choice) -> Metadata:
     # Tags often stand on the first page alone.
     first = choice.tiff.pages.first
     tags = first.tags if first.shaped == base.shaped and 34735 not in base.tags else base.tags
-    down, across = base.imagelength / page.imagelength, base.imagewidth / page.imagewidth
-    spacing, channels = _describe(choice)
-    for axis, factor in (("Y", down), ("X", across)):
-        if axis in spacing:
-            spacing[axis] = (spacing[axis][0] * factor, spacing[axis][1])
-    icc = base.tags.valueof(34675)
-    metadata = Metadata(
+    stated, notes = read_dialect(choice)
+    icc, (bands, parts) = base.tags.valueof(_ICC), _gdal_items(choice)
+    stored.notes += notes
+    stored.metadata = replace(
+        stated,
         colour=colour,
         alpha={1: "premultiplied", 2: "straight"}.get(first_extra) if follows else None,
         bits=bits if dtype.kind in "ui" and isinstance(bits, int) and bits < 8 * dtype.itemsize else None,
-        nodata=parse_nodata(base.tags.valueof(42113, tags.valueof(42113))),
+        nodata=parse_nodata(base.tags.valueof(_GDAL_NODATA, tags.valueof(_GDAL_NODATA))),
         icc=icc if isinstance(icc, bytes) and icc else None,
-        spacing={axis: step for axis, step in spacing.items() if 0 < step[0] < math.inf},
-        channel_names=channels if any(channels) else (),
-        geo=_geo(tags, down, across) | _bands(choice),
+        spacing={axis: step for axis, step in stated.spacing.items() if 0 < step[0] < math.inf},
+        channel_names=stated.channel_names * any(stated.channel_names),
+        channel_colours=stated.channel_colours * any(stated.channel_colours),
+        geo=_geo(tags) | ({BANDS: bands} if any(bands) else {}),
     )
-    return _with_ours(metadata, base.description) if page is base else metadata
+    _describe(stored, choice, tags, parts)
+    if base.offset == first.offset:
+        apply_sidecars(stored, choice.file, base.samplesperpixel)
+    stored.metadata = _at_level(
+        stored.metadata, base.imagelength / page.imagelength, base.imagewidth / page.imagewidth
+    )
 
 
-def _with_ours(metadata: Metadata, description: str) -> Metadata:
-    """What `reconstruct` wrote into the description because no tag can say it."""
-    if description.startswith("{") and f'"{MARK}"' in description:
-        return Metadata.from_json({**metadata.to_json(), **json.loads(description)[MARK]["metadata"]})
-    # Other writers' SignificantBits is often wrong, and outputs would be clipped to it.
-    if 'Creator="stpdask"' in description and (found := re.search(r'SignificantBits="(\d+)"', description)):
-        return replace(metadata, bits=int(found[1]))
-    return metadata
+def _at_level(metadata: Metadata, down: float, across: float) -> Metadata:
+    """For pixels that are larger by these factors."""
+    spacing, origin = dict(metadata.spacing), dict(metadata.origin)
+    for axis, factor in (("Y", down), ("X", across)):
+        if axis in spacing:
+            step, unit = spacing[axis]
+            spacing[axis] = (step * factor, unit)
+            origin |= {axis: origin[axis] + step * (factor - 1) / 2} if axis in origin else {}
+    return replace(metadata, spacing=spacing, origin=origin, geo=moved_geo(metadata.geo, 0, 0, down, across))
 
 
-def _describe(choice: Choice) -> tuple[Spacing, tuple[str, ...]]:
-    """Spacing at full resolution, and the channels' names."""
-    tiff, page = choice.tiff, choice.base.keyframe
-    if choice.base.kind == "ome":
-        return _from_ome(choice)
-    found = re.search(r"\|MPP = ([0-9]*\.?[0-9]+)", page.description)
-    if found and choice.base is tiff.series[0]:  # Aperio
-        return dict.fromkeys("YX", (float(found[1]), "micrometer")), ()
-    imagej = tiff.imagej_metadata or {}
-    unit = {2: "inch", 3: "centimeter", 4: "millimeter", 5: "micrometer"}.get(page.tags.valueof(296, 2))
-    unit = _unit(imagej["unit"]) if "unit" in imagej else unit
-    spacing: Spacing = {}
-    for axis, code in (("Y", 283), ("X", 282)):
-        value = page.tags.valueof(code)
-        if isinstance(value, tuple) and len(value) == 2 and all(value) and (unit or value[0] != value[1]):
-            spacing[axis] = (value[1] / value[0], _unit(imagej.get(f"{axis.lower()}unit")) or unit)
-    if isinstance(imagej.get("spacing"), int | float):
-        spacing["Z"] = (abs(float(imagej["spacing"])), _unit(imagej.get("zunit")) or unit)
-    if isinstance(imagej.get("finterval"), int | float):
-        spacing["T"] = (float(imagej["finterval"]), _unit(imagej.get("tunit", "s")))
-    return spacing, ()
-
-
-def _unit(word: Any) -> str | None:
-    return _UNITS.get(str(word).lower())
-
-
-def _from_ome(choice: Choice) -> tuple[Spacing, tuple[str, ...]]:
-    images = ElementTree.fromstring(choice.tiff.ome_metadata).findall("{*}Image")
-    named = [image for image in images if image.get("Name", "") == choice.base.name]
-    index = next(index for index, series in enumerate(choice.tiff.series) if series is choice.base)
-    image = named[0] if len(named) == 1 else images[index] if len(images) == len(choice.tiff.series) else None
-    if image is None or (pixels := image.find("{*}Pixels")) is None:
-        return {}, ()
-    spacing: Spacing = {}
-    for axis in "TZYX":
-        key, default = ("TimeIncrement", "s") if axis == "T" else (f"PhysicalSize{axis}", "µm")
-        if size := parse_nodata(pixels.get(key)):
-            spacing[axis] = (float(size), _unit(pixels.get(f"{key}Unit", default)))
-    return spacing, tuple(channel.get("Name", "") for channel in pixels.findall("{*}Channel"))
-
-
-def _bands(choice: Choice) -> dict[str, Any]:
-    """GDAL's items that say what each band's numbers mean. Statistics would be stale, so they are left."""
-    key = choice.base.keyframe
-    if not (xml := key.tags.valueof(42112)):
-        return {}
-    pages = [*choice.base, *(choice.pages if len(choice.parts) > 1 else ())]
-    if any(page is not None and page.offset and page.aspage().tags.valueof(42112) != xml for page in pages):
-        return {}
-    try:
-        items = ElementTree.fromstring(xml).findall("Item")
-    except (ElementTree.ParseError, TypeError):  # GDAL ignores it too
-        return {}
-    bands: dict[str, dict[str, str]] = {str(sample): {} for sample in range(key.samplesperpixel)}
-    for item in items:
-        role, sample = item.get("role", "").lower(), item.get("sample", "")
-        if role in ("scale", "offset", "unittype", "description") and sample in bands and item.text:
-            bands[sample][role] = item.text
-    return {BANDS: list(bands.values())} if any(bands.values()) else {}
-
-
-def _geo(tags: Any, down: float, across: float) -> dict[str, Any]:
-    """The GeoTIFF tags, for pixels that are larger by these factors."""
+def _geo(tags: Any) -> dict[str, Any]:
     geo: dict[str, Any] = {}
-    for code, name in _GEO_TAGS.items():
-        if (value := tags.valueof(code)) is not None:
-            geo[name] = value.decode("latin-1") if isinstance(value, bytes) else value
-            geo[name] = geo[name] if isinstance(geo[name], str) else np.ravel(value).tolist()
-    if (down, across) == (1, 1):
-        return geo
-    geo.pop("RPCCoefficientTag", None)
-    keys = geo.get("GeoKeyDirectoryTag", [])
-    # With PixelIsPoint, raster coordinates count from the first pixel's centre.
-    half = 0.5 if [1025, 0, 1, 2] in (keys[start : start + 4] for start in range(4, len(keys), 4)) else 0.0
-    for index, factor in enumerate((across, down)):
-        if "ModelPixelScaleTag" in geo:
-            geo["ModelPixelScaleTag"][index] *= factor
-        if points := geo.get("ModelTiepointTag"):
-            points[index::6] = [(place + half) / factor - half for place in points[index::6]]
-        if matrix := geo.get("ModelTransformationTag"):
-            for row in (0, 4, 8):
-                matrix[row + 3] += matrix[row + index] * half * (factor - 1)
-                matrix[row + index] *= factor
+    for name, (code, kind) in GEO_TAGS.items():
+        if (
+            tag := tags.get(code)
+        ) is not None and kind == "S1":  # keys count its bytes, and tifffile trims them
+            tag.parent.filehandle.seek(tag.valueoffset)
+            geo[name] = plain(tag.parent.filehandle.read(tag.count).rstrip(b"\0"))
+        elif tag is not None:
+            geo[name] = np.ravel(tag.value).tolist()
     return geo
+
+
+def _gdal_items(choice: Choice) -> tuple[list[dict[str, str]], dict[str, Any]]:
+    """The bands' items count only if every page has the same."""
+    key = choice.base.keyframe
+    xml = key.tags.valueof(_GDAL_METADATA)
+    bands, parts = sort_items(parse_items(xml), key.samplesperpixel)
+    pages = [*choice.base, *(choice.pages if len(choice.parts) > 1 else ())] if any(bands) else []
+    if any(
+        page is not None and page.offset and page.aspage().tags.valueof(_GDAL_METADATA) != xml
+        for page in pages
+    ):
+        return [], parts | {"GDAL tags of the first page": bands}
+    return bands, parts
+
+
+def _describe(stored: Stored, choice: Choice, tags: Any, parts: dict[str, Any]) -> None:
+    tiff, words = choice.tiff, {name: tags.valueof(code) for name, code in TEXT_TAGS.items()}
+    if (software := tags.valueof(305)) not in ("tifffile.py", "stpdask"):
+        words["TIFFTAG_SOFTWARE"] = software
+    if tiff.is_ome:
+        parts["OME-XML"] = "" if 'Creator="stpdask"' in tiff.ome_metadata[:1000] else tiff.ome_metadata
+    elif choice.base.kind == "shaped":
+        own = tiff.shaped_metadata[0] if tiff.shaped_metadata else {}
+        words |= {key: value for key, value in own.items() if key not in ("shape", "axes", "truncated", MARK)}
+        words["TIFFTAG_IMAGEDESCRIPTION"] = next(
+            (
+                tag.value
+                for tag in tags.getall(270, ())
+                if '"shape"' not in tag.value and "shape=" not in tag.value
+            ),
+            None,
+        )
+    elif (
+        not tiff.is_imagej
+        and choice.base.kind in ("generic", "uniform")
+        and MARK not in choice.base.keyframe.description
+    ):
+        words["TIFFTAG_IMAGEDESCRIPTION"] = choice.base.keyframe.description
+    elif not tiff.is_imagej:
+        parts[f"{choice.base.kind.upper()} description"] = choice.base.keyframe.description
+    if imagej := tiff.imagej_metadata:
+        kept = {key: value for key, value in imagej.items() if key not in _IMAGEJ_UNDERSTOOD.split()}
+        drawn = {key: kept.pop(key) for key in ("ROI", "Overlays", "Plot") if key in kept}
+        parts["ImageJ description"] = kept
+        stored.notes += (f"its ImageJ {' and '.join(drawn)} are not read",) * bool(drawn)
+    others, unread = {}, []
+    for tag in tags.values():
+        if tag.code in _DESCRIBING or (tag.code >= _FIRST_PRIVATE and tag.code not in _UNDERSTOOD):
+            value = tag.value if tag.valuebytecount <= _LARGEST_TAG else None
+            if value is None or (isinstance(value, bytes) and b"\0" in value.rstrip(b"\0")):
+                unread.append(tag.name)
+            else:
+                others[tag.name] = value
+    if unread:
+        stored.notes += (f"its binary tags {', '.join(unread[:8])} are not read",)
+    whole = {name: value for name, value in words.items() if value not in (None, "")} | parts[GLOBALS]
+    describe(stored, {**parts, GLOBALS: whole, "TIFF tags": others})
+
+
+def apply_ours(image: Stored, choice: Choice) -> None:
+    """What `reconstruct` wrote into the description because no tag can say it. `image` has its final axes."""
+    base, metadata, axes = choice.base.keyframe, image.metadata, image.axes or ""
+    words = base.description
+    if words.startswith("{") and f'"{MARK}"' in words:
+        described = json.loads(words)
+        # Another program may have cut the image and copied the text.
+        if math.prod(described["shape"]) != math.prod(choice.base.shape):
+            return
+        fields = described[MARK]["metadata"]
+    elif found := re.search(f'K="{MARK}">([^<]*)<', words):
+        fields = json.loads(base64.b64decode(found[1]))["metadata"]
+    # Other writers' SignificantBits is often wrong, and outputs would be clipped to it.
+    elif 'Creator="stpdask"' in words and (found := re.search(r'SignificantBits="(\d+)"', words)):
+        fields = {"bits": int(found[1])}
+    else:
+        return
+    ours = Metadata.from_json(fields)
+    sides = {"Y": base.imagelength, "X": base.imagewidth}
+    shape = tuple(sides.get(axis, side) for axis, side in zip(axes, image.shape, strict=True))
+    ours = describe_level(Layout(shape, axes, image.dtype), ours, choice.level)
+    geo = dict(metadata.geo)
+    if geo.get(BANDS) == band_items(ours, base.samplesperpixel):  # unless they were edited since
+        del geo[BANDS]
+    stated = {name: getattr(ours, name) for name in fields if hasattr(ours, name)}
+    image.metadata = replace(metadata, **{**stated, "geo": ours.geo | geo, "description": ours.description})
+    known = ours.described()
+    whole = metadata.described().get(GLOBALS, {}) | known.get(GLOBALS, {})
+    describe(image, {**metadata.described(), **known, GLOBALS: whole})

@@ -1,0 +1,115 @@
+"""GDAL's tags: the items of a TIFF's GDAL_METADATA or of an .aux.xml, read and written."""
+
+import json
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+from xml.sax.saxutils import escape, unescape
+
+from stpdask.base.metadata import BANDS, GDAL_DOMAINS, GLOBALS, Metadata
+
+TEXT_TAGS = {
+    "TIFFTAG_DOCUMENTNAME": 269,
+    "TIFFTAG_DATETIME": 306,
+    "TIFFTAG_ARTIST": 315,
+    "TIFFTAG_HOSTCOMPUTER": 316,
+    "TIFFTAG_COPYRIGHT": 33432,
+}
+"""TIFF's own tags of text, by GDAL's names for them."""
+_ROLES = ("scale", "offset", "unittype", "description", "colorinterp")
+_STALE = ("STATISTICS_", "OVR_RESAMPLING_ALG", "AREA_OR_POINT")
+"""Items that a new file would make untrue, or that its other tags say."""
+_NOT_XML = dict.fromkeys({*range(32), *range(0xD800, 0xE000), 0xFFFE, 0xFFFF} - {9, 10, 13})
+
+
+class Item(NamedTuple):
+    name: str
+    value: str
+    band: int | None = None
+    role: str = ""
+    domain: str = ""
+
+
+def parse_items(xml: Any) -> list[Item]:
+    """Of a GDAL_METADATA tag. One that is damaged has none, as for GDAL."""
+    try:
+        found = ElementTree.fromstring(xml).findall("Item")
+        return [
+            Item(
+                item.get("name", ""),
+                _unescaped(item.text or ""),
+                int(item.attrib["sample"]) if "sample" in item.attrib else None,
+                item.get("role", "").lower(),
+                item.get("domain", ""),
+            )
+            for item in found
+        ]
+    except (ElementTree.ParseError, TypeError, ValueError):
+        return []
+
+
+def _unescaped(text: str) -> str:
+    """GDAL escapes a value once more than XML needs."""
+    return unescape(text, {"&quot;": '"', "&apos;": "'"})
+
+
+def sort_items(items: Iterable[Item], samples: int) -> tuple[list[dict[str, str]], dict[str, Any]]:
+    """The value of BANDS, and the parts of a description."""
+    bands: list[dict[str, str]] = [{} for _ in range(samples)]
+    domains: dict[str, dict[str, str]] = {}
+    for name, value, band, role, domain in items:
+        if not value or name.startswith(_STALE) or domain == "IMAGE_STRUCTURE":
+            continue
+        if band is None:
+            domains.setdefault(domain, {})[name] = value
+        elif 0 <= band < samples:
+            bands[band][
+                role if role in _ROLES else f"domain:{domain}:{name}" if domain else f"tag:{name}"
+            ] = value
+    return bands, {GLOBALS: domains.pop("", {}), GDAL_DOMAINS: domains}
+
+
+def band_items(metadata: Metadata, samples: int) -> list[dict[str, str]]:
+    """Those of each band of a page: the source's own, where every page has the same, and what all share."""
+    own = metadata.geo.get(BANDS) or [{}]
+    own = [{}] if samples % len(own) else own
+    low, high = metadata.valid_range or (None, None)
+    tags = {"valid_min": low, "valid_max": high, **metadata.attributes}
+    common = {"scale": metadata.scale, "offset": metadata.offset, "unittype": metadata.units}
+    common |= {f"tag:{name}": value for name, value in tags.items()}
+    names = metadata.channel_names if len(metadata.channel_names) == samples else [None] * samples
+    return [
+        {
+            key: words
+            for key, value in (common | {"description": name} | own[band % len(own)]).items()
+            if value is not None and (words := _text(value))
+        }
+        for band, name in enumerate(names)
+    ]
+
+
+def _text(value: Any) -> str:
+    return (value if isinstance(value, str) else json.dumps(value)).translate(_NOT_XML)
+
+
+def write_items(metadata: Metadata, samples: int) -> tuple[str, dict[str, str]]:
+    """The XML of GDAL_METADATA, empty if it has no item, and the values of TEXT_TAGS."""
+    parts, root = metadata.described(), ElementTree.Element("GDALMetadata")
+
+    def add(name: str, value: Any, **more: str) -> None:
+        attributes = {key: _text(word) for key, word in more.items() if word}
+        ElementTree.SubElement(root, "Item", attributes, name=_text(name)).text = escape(
+            _unescaped(_text(value))
+        )
+
+    whole = dict(parts.get(GLOBALS, {}))
+    words = {name: _text(whole.pop(name)) for name in TEXT_TAGS if name in whole}
+    for domain, items in {"": whole, **parts.get(GDAL_DOMAINS, {})}.items():
+        for name, value in items.items():
+            add(name, value, domain=domain)
+    for band, items in enumerate(band_items(metadata, samples)):
+        for key, value in items.items():
+            kind, _, name = key.partition(":")
+            domain, _, name = name.partition(":") if kind == "domain" else ("", "", name)
+            add(name or key.upper(), value, sample=str(band), role="" if name else key, domain=domain)
+    return ElementTree.tostring(root, "unicode") if len(root) else "", words

@@ -1,0 +1,135 @@
+"""NetCDF 4. Workers shuffle and deflate the chunks, and the client hands them to HDF5 as they are."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.boxes import array_box, array_shape, box_depth
+from stpdask.base.errors import import_extra
+from stpdask.base.grid import Shape
+from stpdask.base.metadata import BANDS
+from stpdask.base.raster import Layout, Metadata, Window
+from stpdask.io.output import MARK
+from stpdask.io.writers.cf import beyond_cf, cf_holds, cf_variables
+from stpdask.io.writers.writer import Mask, UnsuitableError, Writer
+from stpdask.io.writers.zarr import chunk_of
+from stpdask.io.writers.zarr_image import cells
+
+_DEFLATE_LEVEL = 1
+
+
+class NetcdfWriter(Writer):
+    name = "NetCDF"
+    suffixes = (".nc", ".nc4")
+    marked = True
+    copies = 0.25
+
+    def __init__(self, layout: Layout, metadata: Metadata) -> None:
+        if layout.dtype.kind == "c" or layout.dtype.name == "float16":
+            raise UnsuitableError(f"{layout.dtype.name} pixels")
+        super().__init__(layout, metadata)
+
+    def require_library(self) -> None:
+        for module in ("h5py", "h5netcdf"):
+            import_extra(module, "netcdf", "writing NetCDF")
+
+    def holds(self) -> set[str]:
+        return cf_holds(self.metadata)
+
+    def warnings(self) -> list[str]:
+        bands = self.metadata.geo.get(BANDS, [])
+        if len({(band.get("scale"), band.get("offset")) for band in bands}) < 2:
+            return super().warnings()
+        return [
+            *super().warnings(),
+            "its bands differ in scale or offset, and NetCDF has one for all, so xarray will give stored "
+            "numbers; the coordinates band_scale and band_offset have each band's",
+        ]
+
+    def depth(self, wanted: int) -> int:
+        return box_depth(self.layout, wanted)
+
+    def start(self, location: str, unit: tuple[int, int], tile: Shape) -> None:
+        import h5netcdf
+
+        layout = self.layout
+        self._chunks = array_shape(layout, chunk_of(layout, unit, tile))
+        self._variable, variables, attributes = cf_variables(layout, self.metadata)
+        mark = beyond_cf(layout, replace(self.metadata, masked=False, shared_mask=False))
+        attributes[MARK] = json.dumps(mark)
+        with h5netcdf.File(location, "w", locking=False) as file:
+            for one in variables.values():
+                shape = layout.shape if one.values is None else one.values.shape
+                for dimension, side in zip(one.dimensions, shape, strict=True):
+                    if dimension not in file.dimensions:
+                        file.dimensions[dimension] = side
+            for name, one in variables.items():
+                own = dict(one.attributes)
+                options = {"fillvalue": own.pop("_FillValue", None), **self._storage(one.values)}
+                if one.values is None and layout.dtype.kind == "b":
+                    own["dtype"] = "bool"  # xarray's convention
+                _set(file.create_variable(name, one.dimensions, **options).attrs, own)
+            _set(file.attrs, attributes)
+
+    def _storage(self, values: NDArray[Any] | None) -> dict[str, Any]:
+        import h5py
+
+        if values is None:
+            dtype = "int8" if self.layout.dtype.kind == "b" else self.layout.dtype
+            filters = {"compression": "gzip", "compression_opts": _DEFLATE_LEVEL, "shuffle": True}
+            return {"dtype": dtype, "chunks": self._chunks, **filters}
+        if values.dtype.kind == "U":
+            return {"dtype": h5py.string_dtype(), "data": values.astype(object), "fillvalue": None}
+        return {"data": values.astype("float32") if values.dtype == "float16" else values}
+
+    def encode(self, level: int, window: Window, pixels: NDArray[Any], mask: Mask) -> list[Any]:
+        """Each chunk's first index and bytes."""
+        from imagecodecs import deflate_encode
+
+        box = array_box(self.layout, window)
+        array = replace(self.layout, shape=tuple(part.stop - part.start for part in box)).from_tensor(pixels)
+        encoded = []
+        for place, part in cells(array, array.shape, self._chunks):
+            chunk = np.zeros(self._chunks, array.dtype)
+            chunk[tuple(map(slice, part.shape))] = part
+            shuffled = np.ascontiguousarray(chunk.reshape(-1, 1).view(np.uint8).T)
+            corner = tuple(span.start + i * n for span, i, n in zip(box, place, self._chunks, strict=True))
+            encoded.append((corner, deflate_encode(shuffled, _DEFLATE_LEVEL)))
+        return encoded
+
+    @contextmanager
+    def reopen(self, location: str) -> Iterator[Any]:
+        import h5py
+
+        with h5py.File(location, "r+", locking=False) as file:
+            yield file[self._variable]
+
+    def append(self, file: Any, level: int, window: Window, encoded: Any) -> None:
+        for corner, data in encoded:
+            file.id.write_direct_chunk(corner, data)
+
+
+def _set(attributes: Any, values: dict[str, Any]) -> None:
+    for key, value in values.items():
+        attributes[key.replace("/", "_").strip() or "_"] = _attribute(value)
+
+
+def _attribute(value: Any) -> Any:
+    """NetCDF's attributes are text, or numbers of one type."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value
+    items = value if isinstance(value, list) else [value]
+    numeric = items and all(isinstance(item, int | float) for item in items)
+    if numeric and (numbers := np.array(value)).dtype.kind in "buif":
+        small = numbers.dtype.kind in "bi" and np.abs(numbers.astype(float)).max() < 2**31
+        return numbers.astype("int32") if small else numbers
+    if len(items) > 1 and all(isinstance(item, str) for item in items):
+        return [item.replace("\0", "") for item in items]
+    text = (value if isinstance(value, str) else json.dumps(value)).replace("\0", "")
+    # Older tools know only text of a fixed length.
+    return np.bytes_(text) if text.isascii() and text else text.encode(errors="replace").decode()
