@@ -13,7 +13,7 @@ from stpdask.base.errors import InputError, cause_of
 from stpdask.base.folders import Folder, reach
 from stpdask.base.locations import is_url, redact
 
-MAX_MEMBER_BYTES = 2**32
+MAX_MEMBER_BYTES, MAX_JSON_BYTES = 2**32, 2**28
 """No file of a store is larger, and a zip file can claim any size."""
 
 
@@ -60,7 +60,7 @@ class ZipFolder(Folder):
                 member = archive.getinfo(prefix + key)
             except KeyError:
                 raise FileNotFoundError(errno.ENOENT, "No such file", f"{self.name}/{key}") from None
-            if member.file_size > MAX_MEMBER_BYTES:
+            if member.file_size > (MAX_JSON_BYTES if key.endswith(".json") else MAX_MEMBER_BYTES):
                 raise zipfile.BadZipFile(f"{key} claims {member.file_size} bytes")
             start, stop, _ = slice(start, stop).indices(member.file_size)
             with archive.open(member) as file:

@@ -100,12 +100,16 @@ class ArraySpec:
             level = codecs[1]["configuration"]["level"] if len(codecs) == 3 else None
             spec = cls(tuple(found["shape"]), found["data_type"], chunks, shards, level)
             sides = list(zip(spec.shape, spec.chunks, spec.file_shape, strict=True))
+            ours = json.loads(spec.to_json())
             sound = (
                 all(type(side) is int for side in itertools.chain(*sides))
                 and all(side >= 0 and 0 < chunk <= file and file % chunk == 0 for side, chunk, file in sides)
                 and np.dtype(spec.dtype).kind in "buifc"
                 and max(spec.chunk_bytes, spec.index_bytes) <= MAX_CHUNK_BYTES
-                and _essentials(found, spec) == _essentials(json.loads(spec.to_json()), spec)
+                and not found.get("storage_transformers")
+                and all(
+                    _essentials(found[key], spec) == _essentials(value, spec) for key, value in ours.items()
+                )
             )
         except (KeyError, IndexError, TypeError, ValueError, SyntaxError, RecursionError):
             sound = False
@@ -122,8 +126,8 @@ def _essentials(described: Any, spec: ArraySpec) -> Any:
         return described
     if described == _LITTLE and np.dtype(spec.dtype).itemsize == 1:
         return {"name": "bytes"}
-    defaults = {"attributes": {}, "storage_transformers": [], "index_location": "end"}
-    return {k: _essentials(v, spec) for k, v in described.items() if k not in defaults or v != defaults[k]}
+    stated = (item for item in described.items() if item != ("index_location", "end"))
+    return {key: _essentials(value, spec) for key, value in stated}
 
 
 def cells(box: Selection, unit: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], Selection]]:
