@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any
 
 from stpdask.api.batch_names import name_stores
-from stpdask.api.many import Transcript, failure, is_small, side_by_side
+from stpdask.api.many import Transcript, failure, identity_of, is_small, side_by_side
 from stpdask.api.results import open as open_store
 from stpdask.api.session import Caller, Session, caller, start_session
 from stpdask.base.errors import InputError, RunError, cause_of
@@ -65,10 +65,7 @@ def run_each(
     _require_folder(folder)
     with start_session(running) as session:
         options = {**dict(settings), **dict(reading), "overwrite": replacing.overwrite}
-        recipe = [
-            command.__name__,
-            *(group.model_dump(exclude_defaults=True) for group in (settings, reading)),
-        ]
+        recipe = [command.__name__, identity_of(settings), identity_of(reading)]
         call = partial(command, **options, scratch=session.scratch)
         batch = _Batch(session, folder, call, reading, _digest(recipe), replacing.overwrite)
         rows = batch.run(stores)

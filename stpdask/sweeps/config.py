@@ -79,7 +79,7 @@ def load_config(config: Any, overrides: tuple[str, ...], flags: RunSettings) -> 
         document.name,
         Path(output),
         inputs,
-        expand_grid(document, top["grid"], inputs),
+        expand_grid(document, top["grid"], inputs, base),
         _metrics(document, top.get("metrics", list(METRICS))),
         _repeats(document, top.get("repeats", 1)),
         document.truth(("share",), top.get("share", True)),

@@ -7,12 +7,14 @@ import json
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
+from stpdask.api.many import identity_of
 from stpdask.base.settings import CompressSettings, DecomposeSettings, Settings
 from stpdask.base.settings.restore import DamageSettings, RestoreSettings
 from stpdask.base.yaml_files import Document, Place
-from stpdask.sweeps.inputs import Input
+from stpdask.sweeps.inputs import Input, locate
 
 COMMANDS: dict[str, type[Settings]] = {
     "decompose": DecomposeSettings,
@@ -44,9 +46,8 @@ class Point:
 
     @cached_property
     def id(self) -> str:
-        """Defaults stay out, so that a setting added by a later release changes no id."""
-        identity = [self.input.name, self.input.options(), self.command, self.chosen]
-        return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:12]
+        identity = [self.input.name, self.input.options(), self.command, identity_of(self.settings)]
+        return hashlib.sha256(json.dumps(identity, sort_keys=True, default=repr).encode()).hexdigest()[:12]
 
     @property
     def label(self) -> str:
@@ -68,12 +69,14 @@ def spell(key: str, value: Any) -> str:
     """A setting as its flag takes it."""
     if isinstance(value, tuple | list):
         return ("x" if key == "block" else ",").join(map(str, value))
+    if _is_matrix_file(value):
+        return Path(value).name
     if isinstance(value, bool):
         return str(value).lower()
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def expand_grid(document: Document, entries: Any, inputs: tuple[Input, ...]) -> tuple[Point, ...]:
+def expand_grid(document: Document, entries: Any, inputs: tuple[Input, ...], base: Path) -> tuple[Point, ...]:
     """In the order of the inputs. Runs are counted before any is made."""
     grids, total = [], 0
     for index, entry in enumerate(entries if isinstance(entries, list) else [entries]):
@@ -86,6 +89,11 @@ def expand_grid(document: Document, entries: Any, inputs: tuple[Input, ...]) -> 
             key for key in (*TARGETS, *DAMAGE, "lossless", "per", "noise") if lists.get(key) == [None]
         ):
             raise document.error((*place, key), f"'{key}' has no value")
+        if "transform" in lists:
+            lists["transform"] = [
+                locate(document, (*place, "transform"), value, base) if _is_matrix_file(value) else value
+                for value in lists["transform"]
+            ]
         tied = _tied(document, place, lists.pop("inputs", [None]), inputs)
         total += len(tied) * math.prod(map(len, lists.values()))
         if total > MAX_RUNS:
@@ -99,6 +107,10 @@ def expand_grid(document: Document, entries: Any, inputs: tuple[Input, ...]) -> 
                 point = Point(source, command, settings)
                 points[source].setdefault(point.id, point)
     return tuple(point for runs in points.values() for point in runs.values())
+
+
+def _is_matrix_file(value: Any) -> bool:
+    return isinstance(value, str) and value.lower().endswith(".npy")
 
 
 def _tied(document: Document, place: Place, names: list[Any], inputs: tuple[Input, ...]) -> list[Input]:

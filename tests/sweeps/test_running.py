@@ -108,6 +108,18 @@ def test_inputs_take_the_read_settings():
     assert stpdask.sweep("out/config.resolved.yaml").computed == 0
 
 
+def test_a_matrix_is_found_beside_the_file_and_known_by_its_entries(folder):
+    (folder / "sub").mkdir()
+    (folder / "sub" / "s.yaml").write_text(
+        "inputs: ../a.npy\nmetrics: model_error\ngrid: {block: 4, rank: [2, 3], transform: [identity, m.npy]}"
+    )
+    np.save("sub/m.npy", np.eye(3))
+    errors = [row.model_error for row in stpdask.sweep("sub/s.yaml").runs]
+    assert errors[::2] == pytest.approx(errors[1::2], rel=1e-3)
+    np.save("sub/m.npy", np.eye(3)[::-1])
+    assert stpdask.sweep("sub/s.yaml").computed == 2
+
+
 def test_an_exact_copy_has_an_infinite_psnr(folder):
     np.save("a.npy", np.full((30, 30), 7, "uint8"))
     assert sweep({"block": 2, "rank": 1}).runs[0].psnr == float(table()[0]["psnr"]) == math.inf
