@@ -32,6 +32,8 @@ from stpdask.version import VERSION
 
 MAX_SIDE_BY_SIDE = 256
 """Each costs the command a waiting thread."""
+SMALLEST_TASK_BYTES = 2**25
+"""Worker processes that the budget leaves less than this are not worth starting."""
 FIGURES = ("model_error", "relative_error", "psnr", "max_abs_error", "stored_bytes", "compression_ratio")
 _COLUMNS = ("input", "store", "status", *FIGURES, "seconds", "warnings", "message")
 
@@ -92,6 +94,10 @@ def _require_folder(folder: Folder) -> None:
     raise InputError(f"{folder.name} is a file or a Zarr; with --each, name a folder for the stores last")
 
 
+def _has_work_files(store: str) -> bool:
+    return any(name.startswith("work-") for name in open_folder(store).children())
+
+
 def _naming(name: str, text: str) -> str:
     return text if name in text else f"{name}: {text}"
 
@@ -139,14 +145,29 @@ class _Batch:
         self._reading, self._recipe, self._overwrite = reading, recipe, overwrite
         self._halt, self._met_another = threading.Event(), False
         self._telling = threading.Lock()
-        self._begun = False
+        self._begun: Workers | None = None
+        self._smaller: Workers | None = None
 
     def run(self, stores: dict[str, str]) -> list[Report]:
         rows = {
             place: Report(dict.fromkeys(_COLUMNS), input=redact(place), store=f"{self._folder.name}/{name}")
             for place, name in stores.items()
         }
-        workers, waiting, shuffled = self._session.workers, list(stores)[::-1], False
+        session, waiting = self._session, list(stores)
+        with suppress(BudgetError):  # each input will say what it needs
+            session.plan(lambda capacity: capacity.require(SMALLEST_TASK_BYTES, "a batch"))
+        while waiting:
+            self._smaller = session.workers.smaller()
+            self._round(waiting[::-1], stores, rows)
+            if waiting := [place for place in waiting if rows[place].status is None]:
+                assert self._smaller is not None
+                session.workers.close()
+                session.workers = self._smaller
+        return list(rows.values())
+
+    def _round(self, waiting: list[str], stores: dict[str, str], rows: dict[str, Report]) -> None:
+        """An input that needs more memory than these workers have each is left for fewer."""
+        workers, shuffled = self._session.workers, False
         # Twice the slots, so that a worker's next input is there when it finishes one.
         width = min(workers.capacity.slots * (1 + workers.separate), MAX_SIDE_BY_SIDE)
         with side_by_side(workers, width, self._halt) as start:
@@ -159,24 +180,24 @@ class _Batch:
                     self._begin()
                     alone = not is_small(job.source, workers)
                     start(partial(self._make, job, rows[place], alone), alone)
-        return list(rows.values())
 
     def _begin(self) -> None:
-        if not self._begun:
+        if self._begun is not self._session.workers:
             try:
                 self._folder.create()
             except OSError as error:
                 raise InputError(f"{self._folder.name}: cannot be written: {cause_of(error)}") from None
             self._session.workers.client()
             self._session.workers.require_access({}, {self._folder.location: "output"})
-            self._begun = True
+            self._begun = self._session.workers
 
     def _due(self, place: str, store: str, row: Report) -> _Job | None:
         """The job, unless the row can be filled in without it."""
         try:
             source = open_source(place, self._reading)
             job = _Job(self._call, source, store, f"{_digest(source.fingerprint())}-{self._recipe}")
-            if made := self._finished(job):
+            # A run that was killed as it deleted its work files has that left to do.
+            if (made := self._finished(job)) and not _has_work_files(store):
                 row.update(made, status="skipped")
             elif self._session.settings.dry_run:
                 row["status"] = "due"
@@ -211,6 +232,8 @@ class _Batch:
             row.update(status="pending", message=str(error))
             return
         except Exception as error:
+            if isinstance(error, BudgetError) and self._smaller:
+                return
             with suppress(InputError):
                 if made := self._finished(job):  # by another process, since it was found due
                     self._met_another = True

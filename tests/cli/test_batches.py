@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -82,6 +83,28 @@ def test_a_store_that_another_process_writes_is_left_to_it():
     finally:
         lease.release()
     assert statuses(each()) == ["skipped", "ok", "skipped"]
+
+
+def test_a_store_that_was_complete_but_not_tidied_loses_its_work_files(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("stpdask.store.draft.Draft.tidy", lambda draft: None)
+        each()
+    assert len(list(Path("out").glob("*/work-*"))) == 3
+    assert not each().failed and not list(Path("out").glob("*/work-*"))
+
+
+def test_an_input_that_needs_a_larger_share_of_the_budget_gets_fewer_workers(monkeypatch):
+    monkeypatch.setattr("stpdask.cluster.local.available_cores", lambda: 4)
+    monkeypatch.setattr("stpdask.cluster.local.WORTHWHILE_TASK_BYTES", 1)
+    np.save("in/p2.npy", photograph(600, 600))
+    settings = {"block": 1, "solver": "exact"}
+    with pytest.raises(stpdask.InputError) as refusal:
+        stpdask.decompose("in/p2.npy", rank=3, memory="30MB", workers=1, **settings)
+    memory = re.search(r"\d+MB", str(refusal.value))[0]
+    monkeypatch.setattr("stpdask.api.batch.SMALLEST_TASK_BYTES", 1)
+    with pytest.warns(stpdask.StpdaskWarning, match="fewer `workers`"):
+        assert each(out="o2", memory=memory, workers=4, **settings).runs[1].status == "failed"
+    assert statuses(each(memory=memory, **settings)) == ["ok"] * 3
 
 
 def test_refusals_change_nothing(cli):
