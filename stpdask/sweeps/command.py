@@ -2,11 +2,12 @@
 
 import json
 import time
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Unpack, overload
 
+from stpdask.api.options import PathLike, RunOptions
 from stpdask.api.session import Session, start_session
-from stpdask.base.report import Report, to_json_value
+from stpdask.base.report import Report, TypedReport, to_json_value
 from stpdask.base.settings import RunSettings, SweepSettings, parse
 from stpdask.sweeps.config import load_config
 from stpdask.sweeps.execution import Execution, Opened
@@ -15,8 +16,33 @@ from stpdask.sweeps.records import Records
 from stpdask.sweeps.report import write_report
 from stpdask.sweeps.results import row_of, write_results
 
+Contents = PathLike | Mapping[str, Any]
+Overrides = str | Sequence[str] | Mapping[str, Any]
 
-def sweep(config: Any, *, set: Any = (), fail_fast: bool = False, **options: Any) -> Report:
+
+class Sweep(TypedReport):
+    """What `sweep` returns. docs/sweeps.md lists the fields of a row."""
+
+    runs: list[Report]
+    ok: int
+    failed: int
+    pending: int
+    computed: int
+    output: str
+    report: str
+    seconds: float
+
+
+class SweepOptions(RunOptions, total=False):
+    set: Overrides
+    fail_fast: bool
+
+
+@overload
+def sweep(config: Contents, *, dry_run: Literal[False] = ..., **options: Unpack[SweepOptions]) -> Sweep: ...
+@overload
+def sweep(config: Contents, *, dry_run: bool, **options: Unpack[SweepOptions]) -> Report: ...
+def sweep(config: Contents, *, set: Overrides = (), fail_fast: bool = False, **options: Any) -> Report:
     """Run a grid of `decompose`, `compress` and `restore` settings over inputs. Finished runs are skipped.
 
     Parameters
@@ -62,7 +88,7 @@ def sweep(config: Any, *, set: Any = (), fail_fast: bool = False, **options: Any
                 rows = _publish(records, execution)
         counts = {status: sum(row.status == status for row in rows) for status in ("ok", "failed", "pending")}
         output = records.root.location
-        return Report(
+        return Sweep(
             runs=rows,
             **counts,
             computed=len(execution.ran),

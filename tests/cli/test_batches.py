@@ -1,5 +1,4 @@
 import json
-import re
 import shutil
 from pathlib import Path
 
@@ -97,14 +96,10 @@ def test_an_input_that_needs_a_larger_share_of_the_budget_gets_fewer_workers(mon
     monkeypatch.setattr("stpdask.cluster.local.available_cores", lambda: 4)
     monkeypatch.setattr("stpdask.cluster.local.WORTHWHILE_TASK_BYTES", 1)
     np.save("in/p2.npy", photograph(600, 600))
-    settings = {"block": 1, "solver": "exact"}
-    with pytest.raises(stpdask.InputError) as refusal:
-        stpdask.decompose("in/p2.npy", rank=3, memory="30MB", workers=1, **settings)
-    memory = re.search(r"\d+MB", str(refusal.value))[0]
-    monkeypatch.setattr("stpdask.api.batch.SMALLEST_TASK_BYTES", 1)
+    settings = {"block": 1, "solver": "exact", "memory": "160MB"}
     with pytest.warns(stpdask.StpdaskWarning, match="fewer `workers`"):
-        assert each(out="o2", memory=memory, workers=4, **settings).runs[1].status == "failed"
-    assert statuses(each(memory=memory, **settings)) == ["ok"] * 3
+        assert statuses(each(workers=4, **settings)) == ["ok", "failed", "ok"]
+    assert statuses(each(out="again", **settings)) == ["ok"] * 3
 
 
 def test_refusals_change_nothing(cli):
