@@ -126,3 +126,11 @@ def test_two_commands_share_a_batch_and_a_bad_file_stops_nothing():
     assert json.loads(printed)["ok"] + sum(row[1] == "ok" for row in rows) == 3
     for number in (1, 2, 10):
         assert stpdask.evaluate(f"in/p{number}.npy", f"out/p{number}.stp.zarr", metrics="psnr").psnr >= 30
+
+
+@pytest.mark.slow
+def test_from_an_object_store_to_an_object_store(s3):
+    s3.put("in", "bucket/batch-in", recursive=True)
+    first = each("s3://bucket/batch-in/*.npy", "s3://bucket/batch-out")
+    assert (first.ok, first.runs[2].store) == (3, "s3://bucket/batch-out/p10.stp.zarr")
+    assert statuses(each("s3://bucket/batch-in", "s3://bucket/batch-out")) == ["skipped"] * 3
