@@ -18,9 +18,9 @@ _PIECE_SAMPLES = 2**16
 def alpha_slices(layout: Layout, metadata: Metadata) -> NDArray[np.bool_]:
     """For each slice, whether it is alpha, which says nothing of a picture's range or quality."""
     alpha = np.zeros(layout.slice_shape, bool)
-    if metadata.alpha and metadata.colour and "S" in layout.axes:
+    if metadata.alpha and metadata.colour and layout.colour_axis:
         colours = COLOUR_SAMPLES[metadata.colour]
-        np.moveaxis(alpha, layout.slice_axes.index("S"), 0)[colours : colours + 1] = True
+        np.moveaxis(alpha, layout.slice_axes.index(layout.colour_axis), 0)[colours : colours + 1] = True
     return alpha.ravel()
 
 

@@ -38,7 +38,8 @@ class Gallery:
         self._folder, self._metadata = folder, source.metadata
         layout = source.layout
         rows, columns, slices = layout.tensor_shape
-        colour = source.metadata.colour == "rgb" or (slices in (3, 4) and layout.axes[-1] not in "YX")
+        rgb = source.metadata.colour == "rgb" and layout.slice_axes[-1:] == layout.colour_axis
+        colour = rgb or (slices in (3, 4) and layout.axes[-1] not in "YX")
         samples = layout.slice_shape[-1] if colour and layout.slice_shape else 1
         first = slices // 2 // samples * samples
         self._slices = slice(first, first + (3 if samples >= 3 else 1))

@@ -6,6 +6,8 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import stpdask
 from stpdask import InputError
+from stpdask.base.raster import Layout, Metadata
+from stpdask.kernels.metrics import alpha_slices
 from stpdask.plan import compare as planning
 from tests.writers.models import KnownModel, noise, smooth
 
@@ -184,6 +186,11 @@ def test_alpha_counts_only_in_the_largest_error():
     for name in ("relative_error", "psnr", "ssim", "data_range", "worst_slice", "worst_slice_psnr"):
         assert found[name] == pytest.approx(colours[name], rel=1e-6)
     assert found.max_abs_error == 65535
+
+
+def test_alpha_is_found_along_channels_that_are_not_last():
+    layout = Layout((4, 2, 5, 5), "CZYX", np.dtype("uint8"))
+    assert np.flatnonzero(alpha_slices(layout, Metadata(colour="rgb", alpha="straight"))).tolist() == [6, 7]
 
 
 @pytest.mark.parametrize("kind", ["mask", "other_nodata", "the store's nodata"])
