@@ -80,8 +80,8 @@ class FactoredModel(Model):
         # Any block decodes alone, but only with all its slices, and a few blocks make slow products.
         side = 64 if slices <= 256 else 16
         self.chunks = (m2 * ceil_div(side, m2), n2 * ceil_div(side, n2), slices)
-        self._bands: dict[tuple[int, int], NDArray[Any]] = {}
-        self._lock = threading.Lock()
+        self._bands: tuple[dict[int, NDArray[Any]], ...] = ({}, {})
+        self._locks = threading.Lock(), threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.name, self.manifest, self.arrays), {"locations": self.locations}
@@ -176,24 +176,17 @@ class FactoredModel(Model):
     def vector_rows(self, axis: int, rows: slice) -> NDArray[Any]:
         """Rows of `u` (axis 0) or `v` (axis 1). Do not write to them."""
         size = band_rows(self.sides[axis], int(self._starts[1][-1]))
-        first = rows.start // size
-        bands = [self._bands.get((axis, band)) for band in range(first, ceil_div(rows.stop, size))]
-        if missing := [place for place, band in enumerate(bands) if band is None]:
-            span = slice((first + missing[0]) * size, min((first + missing[-1] + 1) * size, self.sides[axis]))
-            found = self.arrays.read("uv"[axis], (span,))
-            with self._lock:
-                for place in missing:
-                    band = found[(place - missing[0]) * size :][:size].astype(self.precision)
-                    bands[place] = self._bands[axis, first + place] = band
-                while (
-                    len(self._bands) > 2 and sum(band.nbytes for band in self._bands.values()) > CACHED_BYTES
-                ):
-                    del self._bands[next(iter(self._bands))]
-        pieces = [
-            band[max(rows.start - number * size, 0) : rows.stop - number * size]
-            for number, band in enumerate(bands, first)
-            if band is not None
-        ]
+        numbers, kept = range(rows.start // size, ceil_div(rows.stop, size)), self._bands[axis]
+        # Threads on neighbouring windows want the same bands, which only the first should fetch.
+        with self._locks[axis]:
+            if missing := [number for number in numbers if number not in kept]:
+                span = slice(missing[0] * size, min((missing[-1] + 1) * size, self.sides[axis]))
+                found = self.arrays.read("uv"[axis], (span,))
+                for number in missing:
+                    kept[number] = found[(number - missing[0]) * size :][:size].astype(self.precision)
+            pieces = [kept[n][max(rows.start - n * size, 0) : rows.stop - n * size] for n in numbers]
+            while len(kept) > max(1, CACHED_BYTES // 2 // (size * self.row_bytes)):
+                del kept[next(iter(kept))]
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
     def coefficients(self, rows: slice, columns: slice) -> NDArray[Any]:
