@@ -254,7 +254,7 @@ def test_dicom_with_repeats_gaps_and_a_scale_for_each_slice(tmp_path):
     facts = source.metadata
     assert (source.layout.axes, facts.scale, "Z" in facts.spacing) == ("TZYX", None, False)
     assert facts.coordinates["slice_position"].values().tolist() == [0, 1, 3]
-    assert facts.coordinates["slice_scale"].values().ravel().tolist() == slopes
+    assert [float(band["scale"]) for band in facts.geo["GDAL_METADATA"]] == slopes
     assert any("some may be missing" in note for note in source.notes)
 
 

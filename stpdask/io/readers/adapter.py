@@ -100,17 +100,10 @@ def with_coordinate(metadata: Metadata, name: str, axes: str, values: Any, **att
     return replace(metadata, coordinates=metadata.coordinates | {name: Coordinate.of(axes, values, stated)})
 
 
-def with_scales(metadata: Metadata, axes: str, scales: Any, offsets: Any, repeats: int = 1) -> Metadata:
-    """With a scale and an offset for each index of the leading `axes`, each over `repeats` slices."""
-    scales, offsets = np.asarray(scales, float), np.asarray(offsets, float)
-    pairs = list(zip(scales.ravel().tolist(), offsets.ravel().tolist(), strict=True))
-    if len(set(pairs)) == 1:
-        scale, offset = pairs[0] if pairs[0] != (1, 0) else (None, None)
-        return replace(metadata, scale=scale, offset=offset)
-    bands = [
-        {"scale": repr(scale), "offset": repr(offset)} for scale, offset in pairs for _ in range(repeats)
-    ]
-    metadata = replace(metadata, scale=None, offset=None, geo=metadata.geo | {BANDS: bands})
-    return with_coordinate(
-        with_coordinate(metadata, "slice_scale", axes, scales), "slice_offset", axes, offsets
-    )
+def with_scales(metadata: Metadata, pairs: Sequence[tuple[Any, Any]]) -> Metadata:
+    """With a scale and an offset for each slice, or one pair for all."""
+    each = [(float(scale), float(offset)) for scale, offset in pairs]
+    if len(set(each)) == 1:
+        return metadata if each[0] == (1, 0) else replace(metadata, scale=each[0][0], offset=each[0][1])
+    bands = [{"scale": repr(scale), "offset": repr(offset)} for scale, offset in each]
+    return replace(metadata, scale=None, offset=None, geo=metadata.geo | {BANDS: bands})

@@ -38,13 +38,10 @@ def stacked(frames: Stored, each: list[Metadata]) -> tuple[Metadata, tuple[str, 
         else:
             lost.append(f"coordinate {name}")
     if differing & {"scale", "offset"}:
-        scales = [1 if one.scale is None else one.scale for one in each]
-        inner = math.prod(
-            side for axis, side in zip(frames.axes, frames.shape, strict=True) if axis not in "YX"
-        )
-        metadata = with_scales(
-            metadata, frames.axes[0], scales, [one.offset or 0 for one in each], inner // len(each)
-        )
+        sides = zip(frames.axes[1:], frames.shape[1:], strict=True)
+        slices = math.prod(side for axis, side in sides if axis not in "YX")
+        pairs = [(1 if one.scale is None else one.scale, one.offset or 0) for one in each]
+        metadata = with_scales(metadata, [pair for pair in pairs for _ in range(slices)])
         notes += [PER_SLICE] * (BANDS in metadata.geo)
     others = sorted(differing - {*lost, "scale", "offset", "masked", "shared_mask", "coordinates", "name"})
     if lost or others:

@@ -14,7 +14,7 @@ from stpdask.io.readers.stored import Stored
 
 def add_meaning(stored: Stored, header: Any, frames: list[Frame], lead: dict[str, int]) -> None:
     """`header` is the first frame's, and `lead` has the axes that count the frames."""
-    _add_values(stored, header, frames, lead)
+    _add_values(stored, header, frames)
     _add_place(stored, header, frames[: lead.get("Z", len(frames))], lead)
     inverted = header.get("PhotometricInterpretation") == "MONOCHROME1"
     mosaic, slide = "MOSAIC" in (header.get("ImageType") or ()), "TotalPixelMatrixRows" in header
@@ -30,7 +30,7 @@ def add_meaning(stored: Stored, header: Any, frames: list[Frame], lead: dict[str
     describe(stored, {"DICOM": tags_of(header)})
 
 
-def _add_values(stored: Stored, header: Any, frames: list[Frame], lead: dict[str, int]) -> None:
+def _add_values(stored: Stored, header: Any, frames: list[Frame]) -> None:
     if "S" in (stored.axes or ""):
         stored.metadata = Metadata(colour="rgb", icc=header.get("ICCProfile") or None)
         return
@@ -48,10 +48,7 @@ def _add_values(stored: Stored, header: Any, frames: list[Frame], lead: dict[str
         units=str(units) if units not in ("", "US") else None,
         nodata=padding if isinstance(padding, int) else None,
     )
-    scales, offsets = np.reshape(
-        np.transpose([(one.scale, one.offset) for one in frames]), (2, *lead.values())
-    )
-    metadata = with_scales(metadata, "".join(lead), scales, offsets)
+    metadata = with_scales(metadata, [(frame.scale, frame.offset) for frame in frames])
     centre, width = (
         numbers(value_of(header, frames[0].number, "FrameVOILUTSequence", keyword))
         for keyword in ("WindowCenter", "WindowWidth")

@@ -140,7 +140,7 @@ def _values(header: Any) -> Metadata:
         units=str(header.get("BUNIT") or "").strip() or None,
         nodata=blank + shift if isinstance(blank, int) and header["BITPIX"] > 0 else None,
     )
-    return metadata if shift else with_scales(metadata, "", header.get("BSCALE", 1), header.get("BZERO", 0))
+    return metadata if shift else with_scales(metadata, [(header.get("BSCALE", 1), header.get("BZERO", 0))])
 
 
 def _along(header: Any, number: int, side: int) -> tuple[NDArray[Any], str, bool] | None:

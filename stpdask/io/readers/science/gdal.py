@@ -191,7 +191,7 @@ def _per_band(metadata: Metadata, dataset: Any, axis: str) -> Metadata:
         metadata = replace(metadata, geo={BANDS: bands})
     if len(set(zip(dataset.scales, dataset.offsets, dataset.units, strict=True))) == 1:
         metadata = replace(
-            with_scales(metadata, "", dataset.scales[0], dataset.offsets[0]), units=dataset.units[0] or None
+            with_scales(metadata, [(dataset.scales[0], dataset.offsets[0])]), units=dataset.units[0] or None
         )
     if all(dataset.descriptions):
         metadata = replace(metadata, channel_names=dataset.descriptions)

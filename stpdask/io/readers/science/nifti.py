@@ -63,7 +63,7 @@ def _meaning(metadata: Metadata, header: Any, axes: str) -> Metadata:
         metadata = stepped(metadata, axis, float(str(step)), unit, first)
     slope, intercept = header.get_slope_inter()
     if slope is not None and not metadata.colour:
-        metadata = with_scales(metadata, "", slope, intercept or 0)
+        metadata = with_scales(metadata, [(slope, intercept or 0)])
     if "sform_code" in header and (header["sform_code"] or header["qform_code"]):
         matrix = header.get_best_affine()[:3] * _MILLIMETRES.get(length, 1)
         moves = dict(zip(("X", "Y", "Z", ORIGIN), map(tuple, matrix.T.tolist()), strict=True))
