@@ -80,12 +80,14 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
-    if name == "algebra":
-        return import_module("stpdask.algebra")
-    if name in _HOMES:
-        return getattr(import_module(f"stpdask.{_HOMES[name]}"), name)
-    raise AttributeError(f"module 'stpdask' has no attribute {name!r}")
+if not TYPE_CHECKING:  # a checker that saw it would accept any misspelling
+
+    def __getattr__(name: str) -> Any:
+        if name == "algebra":
+            return import_module("stpdask.algebra")
+        if name in _HOMES:
+            return getattr(import_module(f"stpdask.{_HOMES[name]}"), name)
+        raise AttributeError(f"module 'stpdask' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

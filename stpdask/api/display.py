@@ -57,7 +57,8 @@ class Preview(NamedTuple):
 def samples_of(raster: Raster) -> Samples:
     """RGB or grey, with any alpha. Other bands, CMYK and Lab among them, are shown one at a time."""
     layout, metadata = raster.layout, raster.metadata
-    depth = layout.slice_shape[-1] if layout.slice_axes.endswith("S") else 1
+    axis = (metadata.colour and layout.colour_axis) or "S"
+    depth = layout.slice_shape[-1] if layout.slice_axes.endswith(axis) else 1
     samples = Samples(1 if metadata.colour == "gray" else 3, metadata.alpha is not None)
     whole = metadata.colour in (None, "gray", "rgb") and samples.depth == depth
     return samples if whole else Samples(1, False)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from stpdask.api.display import levels_of, notebook_html
 from stpdask.api.options import RegionLike, SpanLike, StoreLike, WholeLike
-from stpdask.base.errors import InputError
+from stpdask.base.errors import InputError, import_extra
 from stpdask.base.raster import Raster
 from stpdask.base.report import TypedReport
 from stpdask.base.settings import FactorsSettings, ViewSettings, parse
@@ -23,6 +23,7 @@ from stpdask.store.view import view
 
 if TYPE_CHECKING:
     from dask.array import Array
+    from xarray import DataArray
 
 LEVEL_CHUNK_SAMPLES = 2**20
 """A viewer computes whole chunks, so those of a pyramid are about a screenful."""
@@ -205,6 +206,22 @@ class Result:
         [(600, 1200), (300, 600), (150, 300)]
         """
         return [lazy_array(level, LEVEL_CHUNK_SAMPLES) for level in levels_of(self._model)]
+
+    def to_xarray(self) -> "DataArray":
+        """The pixels as a lazy DataArray with the source's dimensions, coordinates and attributes.
+
+        As in any file that xarray opens, scale and offset are applied, and holes are NaN.
+
+        Examples
+        --------
+        >>> import numpy as np, stpdask
+        >>> stpdask.decompose(np.ones((5, 20, 30)), axes="ZYX", block=2, rank=1).to_xarray().dims
+        ('z', 'y', 'x')
+        """
+        import_extra("xarray", "xarray", "to_xarray()")
+        from stpdask.api.datasets import data_array_of
+
+        return data_array_of(self._model)
 
     def factors(
         self, term: WholeLike | None = None, full_matrices: bool = False

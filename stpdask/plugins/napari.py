@@ -25,7 +25,7 @@ def read_layers(path: str) -> list[LayerData]:
     model = model_of(path)
     layout, metadata = model.layout, model.metadata
     rgb = samples_of(model).colours == 3
-    order = f"{layout.slice_axes[:-1]}YXS" if rgb else f"{layout.slice_axes}YX"
+    order = f"{layout.slice_axes[:-1]}YX{layout.slice_axes[-1]}" if rgb else f"{layout.slice_axes}YX"
     levels = [level.transpose([*map(layout.axes.index, order)]) for level in result_of(model).pyramid()]
     if layout.dtype.kind == "c":
         levels = [abs(level) for level in levels]

@@ -18,12 +18,11 @@ def describe_scene(scene: Scene) -> dict[str, Any]:
     model = scene.model
     layout, metadata = model.layout, model.metadata
     rows, columns, stride = layout.tensor_shape
-    channels = "C" if "C" in layout.axes else "S"
     sliders = []
     for axis, size in zip(layout.slice_axes, layout.slice_shape, strict=True):
         stride //= size
-        if size > 1 and not (axis == "S" and scene.samples.depth > 1):
-            named = axis == channels and len(metadata.channel_names) == size
+        if size > 1 and not (axis == layout.slice_axes[-1] and scene.samples.depth > 1):
+            named = axis == layout.channel_axis and len(metadata.channel_names) == size
             sliders.append(
                 {
                     "name": metadata.dimension_names.get(axis, axis),
@@ -82,6 +81,6 @@ def describe_pixel(pixel: Patch, metadata: Metadata) -> str:
         if metadata.scale is not None or metadata.offset is not None:
             scale = 1 if metadata.scale is None else metadata.scale
             text += f" = {value.item() * scale + (metadata.offset or 0):.7g}"
-        hole = pixel.holes is not None and pixel.holes[index]
+        hole = pixel.holes is not None and pixel.holes[index] and not np.isinf(value)
         words.append("no data" if hole else f"{text} {metadata.units or ''}".strip())
     return ", ".join(words)

@@ -164,8 +164,8 @@ def _as_zarr(session: Session, scene: Scene) -> ServedZarr | None:
     except UnsuitableError as error:
         session.progress.note(f"OME-Zarr cannot hold {error}, so only the page is served")
         return None
-    if scene.model.metadata.masked:
-        session.progress.note("OME-Zarr cannot hold the mask; the page shows it")
+    if zarr.lost:
+        session.progress.note(f"The OME-Zarr has no place for these: {'; '.join(zarr.lost)}")
     return zarr
 
 

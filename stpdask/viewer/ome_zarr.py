@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from stpdask.io.writers.losses import meanings
 from stpdask.io.writers.ome import OmeZarrWriter
-from stpdask.io.writers.zarr import _fill_value as fill_value
+from stpdask.io.writers.ome_metadata import ome_attributes
+from stpdask.io.writers.zarr_image import fill_value
 from stpdask.viewer.scene import Patch, Scene, Tile
 
 
@@ -18,7 +20,9 @@ class ServedZarr:
         writer = OmeZarrWriter(scene.model.layout, scene.model.metadata)
         self._layout, self._axes = writer.layout, writer.axes
         self._dtype = writer.layout.dtype.newbyteorder("<")
-        ome = {"version": "0.5", "multiscales": [writer._multiscale()], **writer._rendering()}
+        self.lost = [words for name, words in meanings(writer.metadata).items() if name not in writer.holds()]
+        self.lost += ["the mask"] * writer.metadata.masked
+        ome = ome_attributes(writer.layout, writer.metadata, len(scene.levels))
         levels = range(len(scene.levels))
         arrays = {str(level): self._array_3(level) for level in levels}
         # Consolidated, since a client cannot list a folder over HTTP.

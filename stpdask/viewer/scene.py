@@ -1,6 +1,5 @@
 """What can be looked at: the result, its source and their difference, each as a pyramid of tiles."""
 
-import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from stpdask.base.grid import Grid, ceil_div, round_up, within
 from stpdask.base.raster import Metadata, Raster, Window
 from stpdask.cluster.blas import one_blas_thread
 from stpdask.kernels.holes import find_holes
-from stpdask.kernels.means import CellMeans
+from stpdask.kernels.means import CellMeans, cell_reduce
 from stpdask.plan.tiles import choose_tile
 from stpdask.store.model import Model
 
@@ -163,10 +162,6 @@ def _distance(a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
 
 def _raise_cells(cells: NDArray[Any], values: NDArray[Any], part: Window, size: int) -> None:
     """Raise each cell of `size` x `size` to the largest of the values that lie in it. NaN counts as least."""
-    for axis in (0, 1) if size > 1 else ():
-        lines = np.moveaxis(values, axis, 0)
-        edges = [0, *range(size - part[axis].start % size, len(lines), size), len(lines)]
-        maxima = [np.fmax.reduce(lines[a:b]) for a, b in itertools.pairwise(edges)]
-        values = np.stack(maxima, axis)
-    into = cells[part.rows.start // size :, part.columns.start // size :][: len(values), : values.shape[1]]
-    np.fmax(into, values, out=into)
+    corner = (part.rows.start, part.columns.start, 0)
+    place, maxima = cell_reduce(np.fmax, values, corner, size) if size > 1 else (part, values)
+    np.fmax(cells[place], maxima, out=cells[place])

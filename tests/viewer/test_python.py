@@ -2,17 +2,20 @@
 
 import base64
 import io
+import pickle
 import re
 import tomllib
 
 import numpy as np
 import pytest
 import tifffile
+import xarray
 from npe2 import PluginManager, PluginManifest
 from PIL import Image
 
 import stpdask
-from tests.pictures import photograph
+from stpdask.store.model import Model
+from tests.pictures import noise, photograph
 from tests.system import ROOT
 
 
@@ -77,3 +80,57 @@ def test_a_thumbnail_leaves_out_holes():
     small = thumbnail(stpdask.decompose(stack, axes="ZYX", nodata=1e20, block=1, rank="full"))
     assert (small[:10, :, 1] == 0).all() and (small[10:, :, 1] == 255).all()
     np.testing.assert_allclose(small[20, :, 0], np.linspace(0, 255, 40), atol=1)
+
+
+@pytest.fixture(scope="module")
+def field(tmp_path_factory):
+    """A packed climate variable, and an exact store of it."""
+    folder, kelvins = tmp_path_factory.mktemp("field"), 280 + 10 * noise((4, 30, 50))
+    kelvins[:, :4, :6] = np.nan
+    coordinates = {
+        "time": np.datetime64("2020-01-01", "ns") + np.arange(4) * np.timedelta64(6, "h"),
+        "lat": ("lat", np.linspace(60, 31, 30), {"units": "degrees_north"}),
+        "lon": np.arange(50) ** 1.5,
+    }
+    variable = (("time", "lat", "lon"), kelvins, {"units": "K", "long_name": "Temperature"})
+    packing = {"dtype": "int16", "scale_factor": 0.01, "add_offset": 280.0, "_FillValue": -32767}
+    dataset = xarray.Dataset({"t2m": variable}, coordinates, {"title": "A field"})
+    dataset.to_zarr(folder / "a.zarr", encoding={"t2m": packing}, consolidated=False)
+    result = stpdask.decompose(folder / "a.zarr", folder / "a.stp.zarr", block=1, rank="full")
+    return folder / "a.zarr", result
+
+
+@pytest.mark.parametrize("decoders", [{}, {"mask_and_scale": False, "decode_times": False}, {"chunks": {}}])
+def test_xarray_sees_what_it_sees_in_the_source(field, decoders):
+    theirs = xarray.open_dataset(field[0], engine="zarr", consolidated=False, **decoders)
+    for coordinate in theirs.coords.values():
+        coordinate.attrs.pop("_FillValue", None)  # xarray's own NaN, which marks nothing
+    xarray.testing.assert_identical(xarray.open_dataset(field[1].store, engine="stpdask", **decoders), theirs)
+
+
+def test_xarray_reads_only_what_is_asked_for(field, monkeypatch):
+    theirs, windows = xarray.open_dataset(field[0], engine="zarr", consolidated=False).t2m.load(), []
+    read = Model.read
+    monkeypatch.setattr(
+        Model, "read", lambda self, window: windows.append(window.shape) or read(self, window)
+    )
+    ours, chunked = xarray.open_dataset(field[1].store).t2m, field[1].to_xarray()
+    assert repr(ours) and chunked.chunks and not windows
+    xarray.testing.assert_identical(ours[2, 5:9, 10:20], theirs[2, 5:9, 10:20])
+    assert windows == [(4, 10, 1)]
+    for key in (
+        np.s_[::2, ::-7],
+        np.s_[1, [9, 2, 2], [40, 3]],
+        np.s_[[3, 0], 5, 2:30:4],
+        np.s_[1, 9, 9],
+        np.s_[:0],
+    ):
+        xarray.testing.assert_identical(ours[key], theirs[key])
+    xarray.testing.assert_identical(pickle.loads(pickle.dumps(chunked)).compute(), theirs)
+
+
+def test_xarray_has_nan_where_a_mask_hides_pixels():
+    heights = np.ma.masked_less(photograph(40, 60)[..., 0].astype("int16"), 100)
+    array = stpdask.decompose(heights, block=1, rank="full").to_xarray()
+    np.testing.assert_array_equal(array, heights.astype(float).filled(np.nan))
+    assert array.dims == ("y", "x") and array.isnull().any()

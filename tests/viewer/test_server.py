@@ -100,7 +100,7 @@ def test_complex_pixels_have_a_page_but_no_ome_zarr():
         np.testing.assert_allclose(whole_level(viewer, "result", 0)[..., 0], abs(matrix))
 
 
-@pytest.mark.parametrize("marked", ["nan", "nodata"])
+@pytest.mark.parametrize("marked", ["nan", "nodata", "mask"])
 def test_source_and_error_at_every_level(marked, monkeypatch):
     monkeypatch.setattr("stpdask.viewer.scene.PIECE_SAMPLES", 2**13)
     values = (100 * noise((2, 75, 1101))).astype("float32" if marked == "nan" else "int16")

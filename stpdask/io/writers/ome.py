@@ -4,7 +4,6 @@ import base64
 import json
 import uuid
 from dataclasses import replace
-from typing import Any
 
 from stpdask.base.folders import open_folder
 from stpdask.base.grid import Shape
@@ -90,12 +89,6 @@ class OmeZarrWriter(ZarrWriter):
 
     def holds(self) -> set[str]:
         return {"spacing", "steps", "origin", "nodata", *CHANNELS}
-
-    def _multiscale(self) -> dict[str, Any]:
-        return ome_attributes(self.layout, self.metadata, len(self.levels))["multiscales"][0]
-
-    def _rendering(self) -> dict[str, Any]:
-        return {k: v for k, v in ome_attributes(self.layout, self.metadata, 1).items() if k == "omero"}
 
     def start(self, location: str, unit: tuple[int, int], tile: Shape) -> None:
         self._images, metadata = [], self.metadata

@@ -18,10 +18,9 @@ from stpdask.io.readers.description import plain
 from stpdask.io.writers.cf import Array, beyond_cf, cf_holds, cf_variables, value_attributes
 from stpdask.io.writers.losses import VALUES
 from stpdask.io.writers.writer import Mask, Writer
-from stpdask.io.writers.zarr_image import ZarrImage, fill_value, zarr_image
+from stpdask.io.writers.zarr_image import ZarrImage, zarr_image
 
 CHUNK_BYTES = 2**20
-_fill_value = fill_value
 
 
 def is_dataset(metadata: Metadata) -> bool:

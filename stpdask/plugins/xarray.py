@@ -1,0 +1,42 @@
+"""xarray's engine "stpdask". xarray imports this module whenever it opens any file."""
+
+import os
+from typing import Any
+
+from xarray import Dataset
+from xarray.backends import BackendEntrypoint
+
+
+class Engine(BackendEntrypoint):
+    description = "Open a store of stpdask compress or decompose, lazily"
+
+    def guess_can_open(self, filename_or_obj: Any) -> bool:
+        if not isinstance(filename_or_obj, str | os.PathLike):
+            return False
+        return str(filename_or_obj).partition("?")[0].rstrip("/").removesuffix(".zip").endswith(".stp.zarr")
+
+    def open_dataset(
+        self,
+        filename_or_obj: Any,
+        *,
+        drop_variables: Any = None,
+        mask_and_scale: bool = True,
+        decode_times: Any = True,
+        decode_timedelta: Any = None,
+        decode_coords: Any = True,
+        concat_characters: bool = True,
+        use_cftime: bool | None = None,
+    ) -> Dataset:
+        from stpdask.api.datasets import dataset_of
+        from stpdask.api.results import model_of
+
+        return dataset_of(
+            model_of(filename_or_obj),
+            drop_variables=drop_variables,
+            mask_and_scale=mask_and_scale,
+            decode_times=decode_times,
+            decode_timedelta=decode_timedelta,
+            decode_coords=decode_coords,
+            concat_characters=concat_characters,
+            use_cftime=use_cftime,
+        )
