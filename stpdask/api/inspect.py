@@ -90,6 +90,8 @@ def verify(store: StoreLike, **options: Any) -> Report:
         if faults:
             more = f"; and {len(faults) - 5} more" if len(faults) > 5 else ""
             raise InputError(f"{len(faults)} damaged file(s): {'; '.join(faults[:5])}{more}")
+        if check := getattr(model, "check", None):  # of what checksums cannot see
+            check()
         return Verification(
             ok=True, store=model.name, files=len(files), stored_bytes=stored, seconds=session.seconds
         )
