@@ -44,6 +44,7 @@ def describe_scene(scene: Scene) -> dict[str, Any]:
             "opaque": opaque_of(model) if scene.samples.alpha else None,
             "premultiplied": metadata.alpha == "premultiplied",
             "range": fixed_range(model),
+            "inverted": (metadata.scale or 1) < 0,  # so that white is still the larger quantity
             "sliders": sliders,
             "figures": figures_of(result_of(model).info()),
         }

@@ -129,6 +129,6 @@ def test_sliders_contrast_holes_and_names(page, tmp_path):
         assert 300 < check(2, 1)[1] < 600 < bright[1]
         page.get_by_label("White", exact=True).fill("100")
         assert check(2, 1)[1] == 100
-        expect(page.locator("#sliders span")).to_have_text(["Z = 2: 1 micrometer", f"C = 1: {name}"])
+        expect(page.locator("#sliders span")).to_have_text(["Z [2] 1 micrometer", f"C [1] {name}"])
         expect(page.locator("h1")).to_have_text(name)
         assert page.locator("img").count() == 0 and page.get_by_role("radio").count() == 0

@@ -79,6 +79,7 @@ function draw() {
 function measureContrast(wanted, box, finished) {
   const found = tiles.spread(wanted, box), blank = found.min === found.max;
   if (mode === "error") Object.assign(found, { low: 0, min: 0, high: found.max });
+  else if (scene.inverted) [found.low, found.high] = [found.high, found.low];
   if (finished && !blank) contrasts.set(contrastKey(), found);
   return found;
 }
@@ -213,7 +214,7 @@ function onKeys(target, actions) {
 function addSlider({ name, size, labels }, axis) {
   const caption = element("span"), label = element("label");
   const input = element("input", { type: "range", min: 0, max: size - 1, value: indices[axis], ariaLabel: name });
-  const show = () => caption.textContent = `${name} = ${indices[axis]}${labels.length ? `: ${labels[indices[axis]]}` : ""}`;
+  const show = () => caption.textContent = `${name} [${indices[axis]}] ${labels[indices[axis]] ?? ""}`;
   input.oninput = () => {
     indices[axis] = input.valueAsNumber;
     show();
