@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: demo test lint bench paper
+.PHONY: demo test lint docs bench paper
 
 demo: $(VENV)/.with-all
 	bash pipelines/demo.sh
@@ -16,6 +16,9 @@ lint: $(VENV)/.with-lint $(VENV)/.with-all
 	"$(VENV)/bin/ruff" format --check .
 	"$(VENV)/bin/mypy"
 	"$(VENV)/bin/lint-imports"
+
+docs: $(VENV)/.with-docs
+	"$(VENV)/bin/python" docs/build_api.py site
 
 bench: $(VENV)/.with-bench
 	"$(VENV)/bin/python" -m benchmarks $(BENCH)

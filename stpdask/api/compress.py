@@ -1,59 +1,127 @@
 """`compress`: a small store at a promised quality or size."""
 
+import math
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
-from stpdask.api.batch import run_each
+from stpdask.api.batch import Batch, run_each
+from stpdask.api.options import NumberLike, PathLike, ReadOptions, SourceLike, WriteOptions
 from stpdask.api.read import as_source
+from stpdask.api.results import Result
 from stpdask.api.session import Session, start_session
 from stpdask.api.writing import Writing, provenance, store_folder, write_store
 from stpdask.base.errors import InputError
 from stpdask.base.report import Report, format_bytes
 from stpdask.base.settings import CompressSettings, OutputSettings, ReadSettings, RunSettings, parse
 from stpdask.io.source import Source
-from stpdask.kernels.holes import may_have_holes
-from stpdask.passes.stage import stage
 from stpdask.plan.compress import CompressPlan, plan_compress
 from stpdask.store.manifest import Manifest
-from stpdask.store.model import create_holes
 
 RATIO_TOLERANCE = 0.03
+SAMPLES_A_SECOND = 5e7
+"""About what one core reads and codes."""
 
 
+class CompressOptions(ReadOptions, WriteOptions, total=False):
+    psnr: NumberLike | None
+    max_error: NumberLike | None
+    ratio: NumberLike | None
+    data_range: NumberLike | None
+    max_abs_error: NumberLike | None
+    lossless: bool | None
+    per: str | Sequence[str] | None
+
+
+@overload
+def compress(
+    source: PathLike | Sequence[PathLike],
+    store: PathLike,
+    *,
+    each: Literal[True],
+    dry_run: bool = ...,
+    **options: Unpack[CompressOptions],
+) -> Batch: ...
+@overload
+def compress(
+    source: SourceLike,
+    store: PathLike,
+    *,
+    each: Literal[False] = ...,
+    dry_run: Literal[False] = ...,
+    **options: Unpack[CompressOptions],
+) -> Result: ...
+@overload
+def compress(
+    source: SourceLike,
+    store: PathLike,
+    *,
+    each: Literal[False] = ...,
+    dry_run: Literal[True],
+    **options: Unpack[CompressOptions],
+) -> Report: ...
+@overload
+def compress(
+    source: SourceLike,
+    store: PathLike,
+    *,
+    each: bool = ...,
+    dry_run: bool = ...,
+    **options: Unpack[CompressOptions],
+) -> Result | Report: ...
 def compress(
     source: Any,
-    store: Any,
+    store: PathLike,
     *,
-    psnr: float | None = None,
-    max_error: float | None = None,
-    ratio: float | None = None,
-    data_range: float | None = None,
+    psnr: NumberLike | None = None,
+    max_error: NumberLike | None = None,
+    ratio: NumberLike | None = None,
+    data_range: NumberLike | None = None,
+    max_abs_error: NumberLike | None = None,
+    lossless: bool | None = None,
+    per: str | Sequence[str] | None = None,
     each: bool = False,
     **options: Any,
-) -> Any:
+) -> Result | Report:
     """Store an image or a stack in few bytes, as a quantised and entropy-coded sum of Kronecker terms.
 
     A quality holds on the valid pixels that `reconstruct` gives, and is checked before the store is complete.
+    With no target, an 8-bit photograph gets 40 dB. Of anything else each channel keeps 40 dB of its own
+    robust range, and labels and masks are kept exactly.
 
     Parameters
     ----------
-    source : path, URL, glob, `Image`, or NumPy, Dask or Zarr array
+    source : path, URL, glob, `Image`, or NumPy, Dask, Zarr or xarray array
     store : path or URL
     psnr : float, optional
-        In dB. It is 40 if no target is given.
+        In dB.
     max_error : float, optional
         In place of `psnr`: the relative Frobenius error.
     ratio : float, optional
         In place of `psnr`: raw bytes over bytes on disk, met to within 3% or refused.
     data_range : float, optional
         The peak of the PSNR. By default 255 for 8-bit data, else max - min of the valid data.
+    max_abs_error : float, optional
+        No valid sample is further off, in stored numbers. It may stand beside `psnr` or `max_error`.
+    lossless : bool, optional
+        Store an exact copy.
+    per : str, optional
+        Letters of axes. The PSNR or relative error then holds for each of their indices.
+    each : bool
+        Make a store for each match of a glob, or each path of a list, in the folder `store`. Returns a
+        `Report` with a row for each. See docs/batches.md.
     **options
         The flags that say how to read and run, such as ``axes``, ``memory`` and ``overwrite``.
 
     Returns
     -------
     Result, or the plan as a `Report` with ``dry_run=True``
-        Its ``psnr`` and ``relative_error`` are the measured ones.
+        Its ``psnr``, ``relative_error`` and ``max_abs_error`` are the measured ones.
+
+    Warns
+    -----
+    StpdaskWarning
+        If a channel lost most of its own variation, or labels were approximated.
 
     Examples
     --------
@@ -63,32 +131,42 @@ def compress(
     >>> result = stpdask.compress(picture, "waves.stp.zarr", psnr=38)
     >>> 38 <= result.psnr < 38.3, result.compression_ratio > 10
     (True, True)
+    >>> stpdask.compress(picture, "bounded.stp.zarr", max_abs_error=2).max_abs_error
+    2.0
     """
     own = {"psnr": psnr, "max_error": max_error, "ratio": ratio, "data_range": data_range}
+    own |= {"max_abs_error": max_abs_error, "lossless": lossless or None}
     settings, reading, output, running = parse(
-        own | options, CompressSettings, ReadSettings, OutputSettings, RunSettings
+        {**own, "per": per, **options}, CompressSettings, ReadSettings, OutputSettings, RunSettings
     )
     if each:
         return run_each(compress, source, store, settings, reading, output, running)
     with start_session(running) as session:
         image = as_source(source, reading)
+        if unknown := sorted(set(settings.per or "") - set(image.layout.axes)):
+            raise InputError(
+                f"--per {settings.per}: {image.name} has no axis {unknown[0]}; "
+                f"its axes are {image.layout.axes}, and --axes names them otherwise"
+            )
         session.announce(image)
         root = store_folder(store, image, output.overwrite)
+        session.expect(math.prod(image.layout.shape) / SAMPLES_A_SECOND)
         plan = session.plan(lambda capacity: plan_compress(image, capacity, session.workers.separate))
         if running.dry_run:
             return _describe(session, image, plan)
-        fill = partial(_fill, session, image, plan, settings, reading)
-        layout = (plan.tile, plan.window, plan.staging)
-        return write_store(
+        result = write_store(
             session,
             root,
             image,
             (settings, reading),
-            fill,
+            partial(_fill, session, image, plan, settings, reading),
             overwrite=output.overwrite,
-            plan=layout,
+            plan=(plan.tile, plan.window, plan.staging),
             scratch_bytes=plan.scratch_bytes,
         )
+        for warning in result.warnings:
+            session.progress.warn(f"{image.name}: {warning}")
+        return result
 
 
 def _describe(session: Session, source: Source, plan: CompressPlan) -> Report:
@@ -113,33 +191,20 @@ def _fill(
     reading: ReadSettings,
     writing: Writing,
 ) -> Manifest:
-    # These load Numba, which a dry run and a refusal can do without.
-    from stpdask.passes.compress.code import Rounds
-    from stpdask.passes.compress.finish import Finishing
-    from stpdask.passes.compress.sample import choose_coding
-    from stpdask.passes.compress.steering import Steering
-    from stpdask.passes.compress.target import Target
+    # This loads Numba, which a dry run and a refusal can do without.
+    from stpdask.passes.compress.order import Request, compress_into
 
-    run, target = writing.run, Target(settings, source.layout, source.metadata.bits)
-    finishing = Finishing(
-        run, writing.arrays, plan, target, source.metadata, provenance(session, run, settings, reading)
+    request = Request(
+        source, plan, settings, reading.nodata, provenance(session, writing.run, settings, reading)
     )
-    staged = stage(run, source, plan.staging)
-    choice = choose_coding(run, staged, plan, target)
-    if may_have_holes(source.layout.dtype, source.metadata):
-        create_holes(writing.arrays, plan.shape, plan.tile, plan.window)
-    rounds = Rounds(run, staged, plan, writing.arrays)
-    state = Steering(target, len(plan.tiles), rounds, finishing.weigh).run(choice)
-    manifest = finishing.pack(state)
-    if target.size and abs(target.size / (size := writing.stored_bytes(manifest)) - 1) > RATIO_TOLERANCE:
-        raise InputError(_why_not(source, settings, size, manifest.figures["relative_error"] == 0))
-    figures = manifest.figures
-    session.progress.note(
-        f"Chose block {state.scheme.block}x{state.scheme.block}, {figures['transform']} along mode 3 "
-        f"and step {figures['step']:.4g}"
-        if figures["step"]
-        else "Stored without loss"
-    )
+    manifest = compress_into(writing.run, request, writing.arrays)
+    exact = manifest.figures["max_abs_error"] == 0
+    if settings.ratio:
+        size = writing.stored_bytes(manifest)
+        if abs(source.layout.nbytes / settings.ratio / size - 1) > RATIO_TOLERANCE:
+            raise InputError(_why_not(source, settings, size, exact))
+    if exact and not settings.is_exact:
+        session.progress.note("Stored without loss")
     return manifest
 
 
@@ -148,6 +213,6 @@ def _why_not(source: Source, settings: CompressSettings, size: int, lossless: bo
     start = f"{source.name}: --ratio {settings.ratio:g} cannot be met to within 3%"
     found = f"{format_bytes(size)}, a ratio of {reached:.4g}"
     if lossless and reached > (settings.ratio or 0):
-        return f"{start}: even without loss the store takes only {found}; use --psnr 1000 to store it so"
+        return f"{start}: even without loss the store takes only {found}; use --lossless to store it so"
     which = "smallest" if reached < (settings.ratio or 0) else "nearest"
     return f"{start}: the {which} store found takes {found}, metadata included; ask for that, or for a --psnr"

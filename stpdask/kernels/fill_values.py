@@ -9,13 +9,26 @@ KEPT = 4
 """Distinct values that are kept at each end of the data."""
 HUGE = 1e19
 """No measurement is this large, where the others are a million times smaller."""
-CUSTOMARY = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32767, -32768)
+CUSTOMARY: tuple[float, ...] = (
+    -99,
+    -99.9,
+    -99.99,
+    -999,
+    -999.9,
+    -999.99,
+    -9999,
+    -9999.9,
+    -99999,
+    -999999,
+    -32767,
+    -32768,
+)
 CUSTOMARY += (-(2**31), 1 - 2**31)
 SATURATED = (999, 9999, 99999, 999999, 32767, 65535, 2**31 - 1, 2**32 - 1)
 """Customary too, but a hot pixel or a clipped highlight has such a value as well."""
 
 Ends = NDArray[np.float64]
-"""Rows of a value and how often it was sampled, for the lowest and highest few. Row 0 is (NaN, all sampled)."""
+"""The lowest and highest few values, each with how often it was sampled. Row 0 is (NaN, all sampled)."""
 
 
 def may_have_fill(dtype: np.dtype[Any]) -> bool:

@@ -101,12 +101,21 @@ def _double(coarse: NDArray[Any], axis: int, size: int) -> NDArray[Any]:
     return 0.75 * coarse.take(fine // 2, axis) + 0.25 * coarse.take(neighbour, axis)
 
 
+def markers_of(dtype: np.dtype[Any], metadata: Metadata) -> list[Any]:
+    """The finite values that mark a hole, in the dtype."""
+    return [dtype.type(value) for value in _markers(metadata).values()]
+
+
+def step_aside(pixels: NDArray[Any], markers: list[Any], bits: int | None = None) -> None:
+    """In place: a pixel that came out as a hole's value moves off it."""
+    for marker in markers:
+        pixels[pixels == marker] = _beside(marker, markers, bits)
+
+
 def restore_holes(pixels: NDArray[Any], codes: NDArray[np.uint8] | None, metadata: Metadata) -> None:
-    """Put the holes back, in place. A valid pixel that came out as a hole's value moves off it."""
+    """Put the holes back, in place, and let no valid pixel pass for one."""
     markers = _markers(metadata)
-    taken = [pixels.dtype.type(value) for value in markers.values()]
-    for marker in taken:
-        pixels[pixels == marker] = _beside(marker, taken, metadata.bits)
+    step_aside(pixels, markers_of(pixels.dtype, metadata), metadata.bits)
     if codes is not None:
         kinds = codes & np.uint8(MASKED - 1)
         for code, value in {**markers, NAN: np.nan, PLUS_INFINITY: np.inf, MINUS_INFINITY: -np.inf}.items():

@@ -2,21 +2,20 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
 from stpdask.base.grid import Grid, Shape, ceil_div, clipped, round_up
-from stpdask.base.raster import Window
 from stpdask.io.source import Source
 from stpdask.kernels.holes import may_have_holes
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.staging import Staging, plan_staging
-from stpdask.plan.tiles import MAX_TASKS, choose_tile, count_tiles
+from stpdask.plan.tiles import MAX_TASKS, choose_tile
 
 TILE_SAMPLES = 5_200_000
-LARGEST_BLOCK = 32
 WINDOW_SAMPLES = 2**24
 COMPILER_BYTES = 60_000_000
 """Numba and the loaded kernels."""
@@ -45,11 +44,6 @@ class CompressPlan:
     def tasks(self) -> int:
         return min(len(self.windows), MAX_TASKS)
 
-    def window_at(self, box: Window) -> int:
-        """The number of the window that holds this box's first sample."""
-        place = [span.start // size for span, size in zip(box, self.window, strict=True)]
-        return int(np.ravel_multi_index(place, self.windows.counts))
-
     def windows_of(self, tiles: NDArray[np.int64]) -> NDArray[np.int64]:
         """The number of the window that holds each of these tiles."""
         places = np.unravel_index(tiles, self.tiles.counts)
@@ -75,12 +69,13 @@ def coded_tile(shape: Shape) -> Shape:
 
 
 def _padded(rows: int, columns: int) -> int:
-    return round_up(rows, LARGEST_BLOCK) * round_up(columns, LARGEST_BLOCK)
+    return round_up(rows, 32) * round_up(columns, 32)
 
 
-def sample_count(shape: Shape, tile: Shape) -> int:
-    """How many tiles' worth of pixels the sample has."""
-    return max(min(ceil_div(shape[2], tile[2]), 2), min(count_tiles(shape, tile) // 64, 4))
+def coding_bytes(tile: Shape, dtype: np.dtype[Any], holes: bool) -> int:
+    """At its worst, on noise: the terms and the events that they become, or the copy and its corrections."""
+    parts = 2 if dtype.kind == "c" else 1
+    return _padded(*tile[:2]) * tile[2] * (27 * parts + 4 * dtype.itemsize + 10 * parts * holes)
 
 
 def plan_compress(source: Source, capacity: Capacity, separate: bool) -> CompressPlan:
@@ -93,12 +88,10 @@ def plan_compress(source: Source, capacity: Capacity, separate: bool) -> Compres
         )
     tile = coded_tile(shape)
     holes = may_have_holes(layout.dtype, source.metadata)
-    # At its worst, on noise: the terms, their symbols on the way in and out, and the bytes of two codings.
-    coding = _padded(*tile[:2]) * tile[2] * (22 * parts + 3 * size + 9 * parts * holes) + COMPILER_BYTES
-    choosing = coding + sample_count(shape, tile) * math.prod(tile) * (size + holes)
+    coding = coding_bytes(tile, layout.dtype, holes) + COMPILER_BYTES
 
     def memory(reading: int, window: Shape) -> int:
-        return max(reading + coding + math.prod(window) * (size + holes), choosing)
+        return reading + coding + math.prod(window) * source.metadata.masked
 
     def fits(window: Shape) -> bool:
         return memory(source.read_memory(clipped(window, shape)), window) <= capacity.task_memory

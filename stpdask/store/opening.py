@@ -10,12 +10,13 @@ from stpdask.store.manifest import read_manifest, readable
 from stpdask.store.model import HOLES, MASKS, Model
 
 
-def _reader(kind: object) -> tuple[type[Model], frozenset[str]]:
+def _reader(kind: object, features: tuple[str, ...] = ()) -> tuple[type[Model], frozenset[str]]:
     """The class for a kind of store, and the features that it knows."""
     if kind == "compress":
-        from stpdask.store.compressed import FEATURES, CompressedModel
+        from stpdask.store import compressed, quad_ans
 
-        return CompressedModel, FEATURES | {HOLES, MASKS}
+        known = frozenset({compressed.CODER, quad_ans.CODER, HOLES, MASKS})
+        return quad_ans.QuadAnsModel if quad_ans.CODER in features else compressed.CompressedModel, known
     from stpdask.store.factored import FEATURE, FactoredModel
 
     return FactoredModel, frozenset({FEATURE, TRANSFORMS, HOLES, MASKS} if kind == "decompose" else ())
@@ -33,7 +34,7 @@ def open_model(location: str | os.PathLike[str]) -> Model:
     arrays = ZarrArrays(
         root.child(manifest.generation), manifest.arrays, ArrayRules(manifest.layout, factored)
     )
-    model = _reader(manifest.kind)[0](root.name, manifest, arrays)
+    model = _reader(manifest.kind, manifest.features)[0](root.name, manifest, arrays)
     model.locations = (root.location,)
     return model
 

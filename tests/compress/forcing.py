@@ -1,20 +1,17 @@
-"""Makes `compress` use a given scheme."""
+"""Makes `compress` transform its tiles in a given way."""
 
-from dataclasses import replace
 from unittest.mock import patch
 
-import numpy as np
+from stpdask.kernels.coding import lossy
+from stpdask.kernels.coding.choice import BASES, Recipe, largest_block
+from stpdask.kernels.coding.transformed import Transformed
 
-from stpdask.kernels.coding import choice
-from stpdask.kernels.coding.tables import flat_tables
 
-
-def forcing(block, transform, group, learnt):
+def forcing(group, learnt, bases):
     """Stands in for the search, which would never pick some of these for so small an input."""
 
-    def pick(sample, best):
-        bases = np.random.default_rng(0).integers(-6, 7, (2, block - 1, block - 1)) if learnt else None
-        changes = {"block": block, "transform": transform, "group": group, "learnt": bases}
-        return sample.code(replace(best.scheme, tables=flat_tables(block), **changes), best.notch)
+    def transformed(planes, steps, _):
+        fitting = tuple(n if BASES[n].block <= largest_block(planes.shape[1:]) else 0 for n in bases)
+        return Transformed(planes, steps, Recipe(min(group, len(planes)), learnt, fitting))
 
-    return patch.object(choice, "_best_scheme", pick)
+    return patch.object(lossy, "Transformed", transformed)

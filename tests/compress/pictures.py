@@ -4,6 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
+import stpdask
+
 
 def landscape(rows, columns, slices=3, seed=0):
     """Correlated slices with a 1/f spectrum and a few edges, from 0 to 1."""
@@ -38,6 +40,13 @@ def errors(original, copy, nodata=None, data_range=None):
     error = (np.abs((a - b) / scale) ** 2).sum()
     psnr = 10 * np.log10((peak / scale) ** 2 * a.size / error) if peak else -np.inf
     return float(psnr), float(np.sqrt(error / (np.abs(a / scale) ** 2).sum()))
+
+
+def round_trip(source, folder, **settings):
+    result = stpdask.compress(source, folder / "a.stp.zarr", overwrite=True, **settings)
+    copy = np.asarray(stpdask.open(folder / "a.stp.zarr").reconstruct().compute())
+    assert not isinstance(source, np.ndarray) or (copy.shape, copy.dtype) == (source.shape, source.dtype)
+    return result, copy
 
 
 def disk_bytes(store):

@@ -1,7 +1,6 @@
 """How the work is shared out, repeated and resumed changes no result."""
 
 import tracemalloc
-from dataclasses import replace
 
 import dask.array as da
 import numpy as np
@@ -10,8 +9,8 @@ import tifffile
 import zarr
 
 import stpdask
-from stpdask.kernels.coding.tiles import SourceTile
-from stpdask.passes.compress import code, pack, sample
+from stpdask.kernels.coding import SourceTile
+from stpdask.passes.compress import code, pack, reading, steering, survey
 from stpdask.plan.compress import COMPILER_BYTES
 from stpdask.plan.tiles import MAX_TASKS
 from tests.compress.pictures import errors, landscape, photograph
@@ -29,17 +28,19 @@ def coded(monkeypatch):
 
     class Counted(SourceTile):
         def code(self, *arguments):
-            calls.append(self.pixels.shape)
+            calls.append(self.planes.shape)
             return super().code(*arguments)
 
-    monkeypatch.setattr(code, "SourceTile", Counted)
+    monkeypatch.setattr(reading, "SourceTile", Counted)
     return calls
 
 
-@pytest.mark.parametrize("target", [{"psnr": 41}, {"ratio": 30}])
+@pytest.mark.parametrize("target", [{"psnr": 41}, {"ratio": 30}, {}])
 def test_workers_and_the_layout_of_the_source_change_no_byte(target, tmp_path, small_tiles):
-    array = (3000 * landscape(200, 330, 40)).astype("uint16")
-    tifffile.imwrite(tmp_path / "pages.tif", np.moveaxis(array, 2, 0), compression="zlib")
+    array = (3000 * landscape(130, 200, 40)).astype("uint16")
+    tifffile.imwrite(
+        tmp_path / "pages.tif", np.moveaxis(array, 2, 0), compression="zlib", metadata={"axes": "QYX"}
+    )
     stpdask.compress(array, tmp_path / "a", workers=1, **target)
     stpdask.compress(array, tmp_path / "b", workers=4, **target)
     stpdask.compress(da.from_array(array, (77, 50, 9)), tmp_path / "c", **target)
@@ -55,16 +56,15 @@ def test_workers_and_the_layout_of_the_source_change_no_byte(target, tmp_path, s
 def test_most_tiles_are_coded_once(tmp_path, coded):
     array = np.tile(photograph(1024, 2048, 1)[..., 0], (4, 2))
     array[:2048] //= 3
-    assert 40 <= stpdask.compress(array, tmp_path / "a").psnr <= 40.3
+    assert 40 <= stpdask.compress(array, tmp_path / "a", psnr=40).psnr <= 40.3
     assert 16 <= len(coded) <= 22
 
 
-@pytest.mark.parametrize(("notches", "most"), [(60, 1.6), (-60, 1.6), (3000, 5), (-3000, 5)])
-def test_a_misleading_sample_is_corrected(notches, most, tmp_path, small_tiles, coded, monkeypatch):
+@pytest.mark.parametrize(("octaves", "most"), [(0.1, 1.6), (-0.1, 1.6), (3, 5), (-3, 5)])
+def test_a_misleading_forecast_is_corrected(octaves, most, tmp_path, small_tiles, coded, monkeypatch):
     array = photograph(512, 512)
     good = stpdask.compress(array, tmp_path / "a", psnr=36)
-    notch, choose = round(1024 * np.log2(good.step)) + notches, sample.choose
-    monkeypatch.setattr(sample, "choose", lambda *given: replace(choose(*given), notch=notch))
+    monkeypatch.setattr(steering._Outlook, "octave_for", lambda *_: np.log2(good.step) + octaves)
     coded.clear()
     result = stpdask.compress(array, tmp_path / "b", psnr=36)
     assert 36 <= errors(array, result.reconstruct().compute())[0] <= 36.3
@@ -72,10 +72,12 @@ def test_a_misleading_sample_is_corrected(notches, most, tmp_path, small_tiles, 
     assert result.stored_bytes < 1.1 * good.stored_bytes
 
 
-@pytest.mark.parametrize("target", [{"psnr": 41}, {"ratio": 12}])
+@pytest.mark.parametrize(
+    "target", [{"psnr": 41}, {"ratio": 12}, {"max_abs_error": 3, "per": "S", "psnr": 40}]
+)
 @pytest.mark.parametrize(
     ("job", "name", "after"),
-    [(sample._Sampling, "choose", 0), (code._Coding, "work", 2), (pack._Packing, "work", 0)],
+    [(survey, "_work", 3), (code._Coding, "work", 2), (pack._Packing, "work", 0)],
 )
 def test_a_stopped_run_is_taken_up(job, name, after, target, tmp_path, small_tiles, coded, monkeypatch):
     array = photograph(250, 250)
@@ -115,19 +117,22 @@ def test_huge_inputs_have_bounded_plans(shape, tmp_path):
 )
 def test_every_shape_fits_a_modest_budget(shape, tmp_path):
     array = np.broadcast_to(np.float32(0), shape)
-    assert stpdask.compress(array, tmp_path / "a", dry_run=True).task_memory_bytes < 350_000_000
+    assert stpdask.compress(array, tmp_path / "a", dry_run=True).task_memory_bytes < 360_000_000
 
 
 def test_a_budget_that_is_too_small_is_refused(tmp_path):
-    with pytest.raises(stpdask.InputError, match=r"use --memory \d+MB"):
+    with pytest.raises(stpdask.InputError, match=r"memory.*\d+MB"):
         stpdask.compress(np.zeros((2000, 2000, 3), "uint8"), tmp_path / "a", memory="30MB")
 
 
-@pytest.mark.parametrize(("dtype", "psnr"), [("uint8", 50), ("float32", 100)])
-def test_noise_stays_inside_the_planned_memory(dtype, psnr, tmp_path):
-    array = (255 * np.random.default_rng(0).random((256, 256, 8))).astype(dtype)
+@pytest.mark.parametrize(
+    "target", [{"psnr": 50}, {"psnr": 100}, {"max_abs_error": 2}, {"lossless": True}, {}]
+)
+@pytest.mark.parametrize("dtype", ["uint8", "float32"])
+def test_noise_stays_inside_the_planned_memory(dtype, target, tmp_path):
+    array = (255 * np.random.default_rng(0).random((256, 256, 16))).astype(dtype)
     array[::9, ::9] = 0
-    settings = {"psnr": psnr, "nodata": 0, "workers": 1, "overwrite": True}
+    settings = {**target, "nodata": 0, "workers": 1, "overwrite": True}
     stpdask.compress(array[:64, :64], tmp_path / "a", **settings)  # compiles the kernels
     tracemalloc.start()
     stpdask.compress(array, tmp_path / "a", **settings)
@@ -145,6 +150,6 @@ def test_the_command_runs_on_worker_processes(tmp_path, cli):
     tifffile.imwrite(tmp_path / "a.tif", array)
     done = cli("compress", tmp_path / "a.tif", tmp_path / "a", "--psnr", "35", "--workers", "2")
     assert done.returncode == 0, done.stderr
-    assert "Chose block" in done.stderr
+    assert "3 slices" in done.stderr
     stpdask.compress(array, tmp_path / "b", psnr=35)
     assert stream_of(tmp_path / "a") == stream_of(tmp_path / "b")

@@ -1,33 +1,38 @@
 """The target holds on the pixels that reconstruct gives, whatever the input."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import stpdask
-from stpdask.passes.compress import sample, steering
-from tests.compress.pictures import disk_bytes, errors, landscape, photograph, valid_in
+from stpdask.passes.compress import steering
+from tests.compress.pictures import disk_bytes, errors, landscape, photograph, round_trip, valid_in
 
-RANDOM = np.random.default_rng(1)
+pytestmark = pytest.mark.filterwarnings("ignore::stpdask.StpdaskWarning")
+
 SCENE = landscape(70, 90)
+
+
+def seeded():
+    return np.random.default_rng(1)
 
 
 def dots():
     array = np.zeros((1100, 1100), "uint8")
-    array[RANDOM.integers(1100, size=40), RANDOM.integers(1100, size=40)] = 255
+    array[*seeded().integers(1100, size=(2, 40))] = 255
     return array
 
 
 AWKWARD = {
-    "noise": RANDOM.integers(0, 256, (70, 90, 3), dtype="uint8"),
+    "noise": seeded().integers(0, 256, (70, 90, 3), dtype="uint8"),
     "saturated": np.clip(600 * SCENE - 150, 0, 255).astype("uint8"),
     "constant": np.full((70, 90, 3), 77, "uint8"),
     "wide constant": np.full((70, 90), 0.1),
     "zeros": np.zeros((70, 90, 5), "float32"),
     "dots": dots(),
     "one pixel": np.array([[200]], "uint8"),
-    "one spectrum": RANDOM.random((1, 1, 300)).astype("float32"),
+    "one spectrum": seeded().random((1, 1, 300)).astype("float32"),
     "one row": photograph(1, 3000),
     "one column": photograph(3000, 1, 1),
     "one slice": photograph(70, 90, 1)[..., 0],
@@ -36,7 +41,7 @@ AWKWARD = {
     "bool": SCENE > 0.5,
     "int8": (255 * SCENE - 128).astype("int8"),
     "int16": (60000 * SCENE - 30000).astype("int16"),
-    "30000 ± 5": RANDOM.integers(29995, 30006, (70, 90, 3)).astype("uint16"),
+    "30000 ± 5": seeded().integers(29995, 30006, (70, 90, 3)).astype("uint16"),
     "int32": (4e9 * SCENE - 2e9).astype("int32"),
     "int64": (1.8e19 * SCENE - 9e18).astype("int64"),
     "int64 with an offset": 2**62 + (1000 * SCENE).astype("int64"),
@@ -55,22 +60,96 @@ AWKWARD = {
 }
 
 
-def round_trip(array, tmp_path, **settings):
-    result = stpdask.compress(array, tmp_path / "a.stp.zarr", overwrite=True, **settings)
-    copy = stpdask.open(tmp_path / "a.stp.zarr").reconstruct().compute()
-    assert (copy.shape, copy.dtype) == (array.shape, array.dtype)
-    return result, copy
-
-
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_inputs_keep_the_promise(name, tmp_path):
     array = AWKWARD[name]
-    result, copy = round_trip(array, tmp_path)
-    psnr, relative = errors(array, copy)
-    assert psnr >= 40
-    assert result.relative_error == pytest.approx(relative, rel=1e-4)
-    assert result.psnr is None if psnr == np.inf else result.psnr == pytest.approx(psnr, abs=1e-3)
+    for target in ({}, {"psnr": 40}):
+        result, copy = round_trip(array, tmp_path, **target)
+        psnr, relative = errors(array, copy)
+        assert psnr >= 40
+        assert result.relative_error == pytest.approx(relative, rel=1e-4)
+        assert result.psnr == pytest.approx(psnr, abs=1e-3)
     assert errors(array, round_trip(array, tmp_path, max_error=0.003)[1])[1] <= 0.003
+
+
+def furthest(array, copy, valid=...):
+    wide = np.clongdouble if array.dtype.kind == "c" else np.longdouble
+    return np.abs(array[valid].astype(wide) - copy[valid].astype(wide)).max(initial=0)
+
+
+@settings(max_examples=120)
+@given(
+    name=st.sampled_from([name for name in AWKWARD if name != "dots"]),
+    share=st.sampled_from([0, 1e-17, 1e-9, 3e-7, 1e-5, 1e-3, 0.004, 0.02, 0.3, 5]),
+    shape=st.tuples(st.integers(1, 70), st.integers(1, 90), st.integers(1, 9)),
+    noise=st.booleans(),
+    holes=st.sampled_from([None, "nan", "nodata", "mask"]),
+    psnr=st.sampled_from([None, None, 30, 70]),
+)
+def test_the_bound_holds(name, share, shape, noise, holes, psnr, tmp_path):
+    random = seeded()
+    array = np.atleast_3d(AWKWARD[name])[tuple(map(slice, shape))].copy()
+    array = random.permuted(array, axis=2) if noise else array
+    hidden, nodata = random.random(array.shape) < 0.1 * bool(holes), "none"
+    bound = min(float(share * furthest(array, np.full_like(array, array.flat[0]))), 1e308)
+    if holes == "nodata" and array.dtype.kind in "uif":
+        nodata = np.sort(array, axis=None)[array.size // 2].item()  # amid the values, so copies run into it
+        array[hidden] = nodata
+    elif holes == "nan" and array.dtype.kind in "fc":
+        array[hidden] = np.nan
+    source = np.ma.array(array, mask=hidden) if holes == "mask" else array
+    result, copy = round_trip(source, tmp_path, max_abs_error=bound, psnr=psnr, nodata=nodata)
+    known = valid_in(array, None if nodata == "none" else nodata)
+    valid = known & ~(hidden & (holes == "mask"))
+    assert furthest(array, copy, valid) <= bound
+    assert result.max_abs_error == pytest.approx(float(furthest(array, copy, valid)), rel=1e-6)
+    assert np.array_equal(valid_in(copy, None if nodata == "none" else nodata), known)
+    assert not psnr or not valid.any() or errors(array[valid], copy[valid])[0] >= psnr
+    assert bound or copy.tobytes() == array.tobytes()
+
+
+@pytest.mark.parametrize("name", ["noise", "saturated", "30000 ± 5", "1e20", "many slices"])
+def test_a_bounded_store_is_never_larger_than_an_exact_one(name, tmp_path):
+    def size(**target):
+        round_trip(AWKWARD[name], tmp_path, **target)
+        return sum(path.stat().st_size for path in tmp_path.glob("*/*/stream/c.*"))
+
+    exact, scale = size(lossless=True), 1e12 if name == "1e20" else 1
+    assert max(size(max_abs_error=bound * scale) for bound in (0.4, 1, 3)) <= exact
+
+
+def test_a_bound_and_a_psnr_both_hold(tmp_path):
+    array = photograph(200, 300)
+    loose, tight = (round_trip(array, tmp_path, psnr=38, max_abs_error=bound) for bound in (9, 2))
+    assert 38 <= errors(array, loose[1])[0] <= 38.3
+    assert furthest(array, loose[1]) == 9 < furthest(array, round_trip(array, tmp_path, psnr=38)[1])
+    assert furthest(array, tight[1]) == 2
+    assert tight[0].stored_bytes < 1.1 * round_trip(array, tmp_path, max_abs_error=2)[0].stored_bytes
+
+
+def test_an_exact_copy_keeps_every_bit(tmp_path):
+    array = SCENE.astype("float32")
+    array.view("u4")[3, :5, 0] = 0xFFC00000, 0x7FC007A2, 0x80000000, 0x7F800000, 1  # -NaN, R's NA, -0
+    result, copy = round_trip(array, tmp_path, lossless=True)
+    assert copy.tobytes() == array.tobytes()
+    assert (result.psnr, result.max_abs_error) == (np.inf, 0)
+    assert np.isfinite(result.reconstruct(downsample=4).compute()).all()
+
+
+@pytest.mark.parametrize(
+    ("target", "why"),
+    [
+        ({"lossless": True, "psnr": 40}, "by itself"),
+        ({"ratio": 5, "max_abs_error": 1}, "not both"),
+        ({"per": "S", "ratio": 5}, "goes with"),
+        ({"per": "Y"}, "other than Y and X"),
+        ({"per": "Z"}, "has no axis Z"),
+        ({"max_abs_error": -1}, "greater than or equal to 0"),
+    ],
+)
+def test_targets_that_make_no_sense_are_refused(target, why, tmp_path):
+    with pytest.raises(stpdask.InputError, match=why):
+        stpdask.compress(SCENE, tmp_path / "a", **target)
 
 
 @pytest.mark.parametrize("psnr", [28, 38, 50])
@@ -103,7 +182,7 @@ def test_detail_that_the_sample_cannot_see_is_kept(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["noise", "30000 ± 5", "int64", "1e20", "1e-200", "complex64", "bool"])
-@pytest.mark.parametrize("target", [{"psnr": 1000}, {"max_error": 1e-30}])
+@pytest.mark.parametrize("target", [{"psnr": 1000}, {"max_error": 1e-30}, {"lossless": True}])
 def test_a_target_that_only_lossless_storage_meets(name, target, tmp_path):
     result, copy = round_trip(AWKWARD[name], tmp_path, **target)
     assert copy.tobytes() == AWKWARD[name].tobytes()
@@ -112,21 +191,30 @@ def test_a_target_that_only_lossless_storage_meets(name, target, tmp_path):
 
 def test_the_promise_holds_when_the_search_for_a_step_gives_up(tmp_path, monkeypatch):
     monkeypatch.setattr(steering, "MAX_TRIES", 0)
-    choose = sample.choose
-    monkeypatch.setattr(sample, "choose", lambda *given: replace(choose(*given), notch=8000))
-    assert np.array_equal(round_trip(AWKWARD["saturated"], tmp_path)[1], AWKWARD["saturated"])
+    monkeypatch.setattr(steering._Outlook, "octave_for", lambda *_: 8.0)
+    assert np.array_equal(round_trip(AWKWARD["saturated"], tmp_path, psnr=40)[1], AWKWARD["saturated"])
+
+
+def test_bits_in_use_set_the_range_of_8_bit_data(tmp_path):
+    import tifffile
+
+    array = photograph(150, 200, 1)[..., 0] >> 2
+    tifffile.imwrite(tmp_path / "a.tif", array, bitspersample=6)
+    result = stpdask.compress(tmp_path / "a.tif", tmp_path / "a", psnr=33)
+    assert result.data_range == 63
+    assert 33 <= errors(array, result.reconstruct().compute(), data_range=63)[0] <= 33.3
 
 
 def test_a_drawing_is_stored_exactly_where_that_is_smaller(tmp_path):
-    array = np.tile(RANDOM.integers(0, 2, (7, 9), dtype="uint8") * 255, (40, 40))
-    result, copy = round_trip(array, tmp_path)
+    array = np.tile(seeded().integers(0, 2, (7, 9), dtype="uint8") * 255, (40, 40))
+    result, copy = round_trip(array, tmp_path, psnr=40)
     assert np.array_equal(copy, array)
     assert result.stored_bytes < 4000
 
 
 @pytest.mark.parametrize(("shape", "ratio"), [((300, 400, 3), 3), ((300, 400, 3), 80), ((1100, 1300, 1), 30)])
 def test_a_ratio_counts_every_byte_on_disk(shape, ratio, tmp_path):
-    array = photograph(*shape) ^ RANDOM.integers(0, 8, shape, dtype="uint8")
+    array = photograph(*shape) ^ seeded().integers(0, 8, shape, dtype="uint8")
     round_trip(array, tmp_path, ratio=ratio)
     assert array.nbytes / disk_bytes(tmp_path / "a.stp.zarr") == pytest.approx(ratio, rel=0.02)
 
@@ -145,11 +233,18 @@ def test_a_ratio_out_of_reach_is_refused_and_leaves_nothing(name, ratio, why, tm
     assert not list(tmp_path.iterdir())
 
 
+def test_a_ratio_that_is_missed_by_a_twentieth_is_refused(tmp_path):
+    array = AWKWARD["noise"]
+    exact = round_trip(array, tmp_path, lossless=True)[0].compression_ratio
+    with pytest.raises(stpdask.InputError, match="without loss"):
+        round_trip(array, tmp_path, ratio=exact / 1.06)
+
+
 def holed(array, values):
-    array = array.copy()
+    array, random = array.copy(), seeded()
     for index, value in enumerate(values):
         array[10 + 15 * index : 20 + 15 * index, 5:60] = value
-        array[RANDOM.random(array.shape) < 0.01] = value
+        array[random.random(array.shape) < 0.01] = value
     return array
 
 
@@ -174,8 +269,8 @@ def test_holes_come_back_and_only_valid_pixels_count(array, nodata, tmp_path):
     assert np.array_equal(valid_in(copy, nodata), valid)
     assert np.array_equal(copy[~valid], array[~valid], equal_nan=True)
     psnr = errors(array, copy, nodata)[0]
-    assert psnr == np.inf or 36 <= psnr <= 36.3
-    assert (result.psnr or np.inf) == pytest.approx(psnr, abs=1e-3)
+    assert 36 <= psnr <= (36.3 if psnr < 150 else np.inf)  # values near 1e308 are not transformed
+    assert result.psnr == pytest.approx(psnr, abs=1e-3)
 
 
 def test_holes_count_towards_a_ratio(tmp_path):
@@ -186,4 +281,4 @@ def test_holes_count_towards_a_ratio(tmp_path):
 
 def test_five_axes_come_back_in_their_order(tmp_path):
     array = np.moveaxis(photograph(40, 50, 24).reshape(40, 50, 2, 3, 4), (0, 1), (3, 2))
-    assert 40 <= errors(array, round_trip(array, tmp_path, axes="TZXYC")[1])[0] <= 40.3
+    assert 40 <= errors(array, round_trip(array, tmp_path, axes="TZXYC", psnr=40)[1])[0] <= 40.3

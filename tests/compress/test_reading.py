@@ -8,24 +8,24 @@ import pytest
 import stpdask
 from stpdask.api.results import model_of
 from stpdask.base.raster import Window
-from stpdask.store import compressed
+from stpdask.store import stream
 from tests.compress.forcing import forcing
 from tests.compress.pictures import disk_bytes, errors, photograph
 
 
-@pytest.fixture(params=[(3, 16, 42), (40, 8, 42), (3, 16, 1000)], ids=["picture", "stack", "exact"])
+@pytest.fixture(params=[(3, 5, 42), (40, 3, 42), (3, 5, 1000)], ids=["picture", "stack", "exact"])
 def result(request, tmp_path, small_tiles):
-    slices, block, psnr = request.param
-    with forcing(block, "pca", min(slices, 8), False):
+    slices, basis, psnr = request.param
+    with forcing(8, True, (basis, 5)):
         return stpdask.compress(photograph(150, 200, slices), tmp_path / "a", psnr=psnr)
 
 
 @pytest.fixture
 def asked(monkeypatch):
     """The tiles that were read, each with its number of layers."""
-    calls, layers = [], compressed._Stream.layers
+    calls, layers = [], stream.StreamModel.read_layers
     monkeypatch.setattr(
-        compressed._Stream, "layers", lambda self, *call: calls.append(call) or layers(self, *call)
+        stream.StreamModel, "read_layers", lambda self, *call: calls.append(call) or layers(self, *call)
     )
     return calls
 
@@ -37,9 +37,7 @@ def test_any_window_equals_that_part_of_the_whole(result):
         window = Window(
             *(slice(*sorted(random.choice(n + 1, 2, replace=False).tolist())) for n in whole.shape)
         )
-        differences = model.read(window) - whole[window]
-        assert np.abs(differences).max() <= 1
-        assert np.count_nonzero(differences) <= 2 + differences.size / 1000
+        assert np.array_equal(model.read(window), whole[window])
 
 
 def test_steps_give_the_means_of_cells(result):
@@ -51,10 +49,10 @@ def test_steps_give_the_means_of_cells(result):
 def test_a_region_reads_only_its_tiles(result, asked):
     result.reconstruct()[70:100, 120:140, :2].compute()
     slabs = -(-result.shape[2] // 32)
-    assert sorted(asked) == [(5 * slabs, 4), (6 * slabs, 4)]
+    assert sorted(asked) == [(5 * slabs, 5), (6 * slabs, 5)]
 
 
-@pytest.mark.parametrize(("factor", "layers", "psnr"), [(2, 4, 52), (4, 3, 42), (16, 1, 52)])
+@pytest.mark.parametrize(("factor", "layers", "psnr"), [(2, 4, 50), (4, 3, 48), (8, 2, 48), (16, 1, 48)])
 def test_a_small_picture_reads_only_the_leading_layers(result, asked, factor, layers, psnr):
     small = result.reconstruct(region="0:144,0:192", downsample=factor).compute()
     assert {count for _, count in asked} == {layers}
@@ -63,25 +61,32 @@ def test_a_small_picture_reads_only_the_leading_layers(result, asked, factor, la
     assert errors(means, small, data_range=255)[0] > psnr
 
 
+def test_a_small_picture_of_a_bounded_store_keeps_the_bound(tmp_path):
+    array = photograph(128, 128).astype("float32")
+    array[::5, ::7] += 3
+    small = stpdask.compress(array, tmp_path / "a", max_abs_error=0.5).reconstruct(downsample=16).compute()
+    assert np.abs(small - array.reshape(8, 16, 8, 16, 3).mean(axis=(1, 3))).max() < 0.1
+
+
 def test_a_small_picture_needs_only_the_first_files(tmp_path, monkeypatch):
-    monkeypatch.setattr(compressed, "CHUNK_BYTES", (2000, 2000))
-    with forcing(8, "pca", 3, False):
+    monkeypatch.setattr(stream, "CHUNK_BYTES", (2000, 2000))
+    with forcing(3, True, (3, 3)):
         expected = (
             stpdask.compress(photograph(256, 256), tmp_path / "a", psnr=48)
-            .reconstruct(downsample=8)
+            .reconstruct(downsample=16)
             .compute()
         )
     files = sorted(tmp_path.glob("a/*/stream/c.*"), key=lambda path: int(path.suffix[1:]))
-    for path in files[len(files) // 4 :]:
+    for path in files[len(files) // 3 :]:
         path.unlink()
-    assert np.array_equal(stpdask.open(tmp_path / "a").reconstruct(downsample=8).compute(), expected)
+    assert np.array_equal(stpdask.open(tmp_path / "a").reconstruct(downsample=16).compute(), expected)
     with pytest.raises(stpdask.InputError, match=r"stream/c\.\d+ is missing"):
         stpdask.open(tmp_path / "a").reconstruct().compute()
 
 
 def test_a_long_stream_is_sharded_into_few_files_of_known_size(tmp_path, monkeypatch, small_tiles):
-    monkeypatch.setattr(compressed, "CHUNK_BYTES", (300, 300))
-    monkeypatch.setattr(compressed, "MAX_FILES", 5)
+    monkeypatch.setattr(stream, "CHUNK_BYTES", (300, 300))
+    monkeypatch.setattr(stream, "MAX_FILES", 5)
     monkeypatch.setattr("stpdask.passes.compress.pack.SHARD_BYTES", 1)
     array = photograph(150, 200)
     result = stpdask.compress(array, tmp_path / "a", ratio=5)
@@ -92,4 +97,4 @@ def test_a_long_stream_is_sharded_into_few_files_of_known_size(tmp_path, monkeyp
 
 @pytest.mark.parametrize("size", [10**8, 4 * 10**9])
 def test_a_gigapixel_has_fewer_than_500_files(size):
-    assert size / compressed.stream_spec(size).shards[0] <= 200
+    assert size / stream.stream_spec(size).shards[0] <= 200

@@ -1,1 +1,11 @@
-"""The coded tiles of `compress`, as docs/compress-format.md specifies them."""
+"""The coder of `compress`, on one tile at a time. Other layers use only the names here.
+
+docs/compress-format.md specifies its bytes.
+"""
+
+from stpdask.kernels.coding.choice import describe_recipes
+from stpdask.kernels.coding.demand import Coded, Demand
+from stpdask.kernels.coding.forecast import Forecast
+from stpdask.kernels.coding.tiles import CodedTile, SourceTile, layers_for
+
+__all__ = ["Coded", "CodedTile", "Demand", "Forecast", "SourceTile", "describe_recipes", "layers_for"]

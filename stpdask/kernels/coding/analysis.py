@@ -1,167 +1,167 @@
-"""A tile of pixels to its layers of bytes."""
+"""From planes to their terms: every B of Σ B ⊗ C."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.kernels.coding.bases import Matrix, dct, from_numbers, learn_components
-from stpdask.kernels.coding.bits import Numbers, as_bytes, pack, pack_signed
-from stpdask.kernels.coding.contexts import LAYER, LAYERS, TABLES, scan_order
-from stpdask.kernels.coding.scheme import MEAN_PLACES, SINGLE, Level, Scheme, step_of
-from stpdask.kernels.coding.symbols import gains, sort_by_stream, symbolise
-from stpdask.kernels.coding.tables import encode_layer
-from stpdask.kernels.compiled import kernel
-from stpdask.kernels.pixels import pad_to_blocks
+from stpdask.base.grid import ceil_div, round_up
+from stpdask.kernels.coding.bases import Basis, duals
+from stpdask.kernels.coding.products import add_product, four_zeros, store_four
+from stpdask.kernels.coding.streams import aligned
+from stpdask.kernels.compiled import helper, kernel
+from stpdask.kernels.vectors import Pointer, advance, lane_sum, load, pointer, store, zeros
 
-STRIP_SAMPLES = 2**16
-"""Rows are transformed about this many samples at a time, which keeps them in the cache."""
-BIT_PRICE = 0.12
-"""The squared error, in steps, that one bit is worth."""
+Floats = NDArray[np.float32]
 
 
-class Layers(NamedTuple):
-    data: list[bytes]
-    header: int
-    """How many bytes of the first are the tile's header."""
-    raw_bytes: int
-    """About how many bytes do not depend on the tables."""
-    histogram: Numbers
-    """(TABLES, 128) counts of the symbols."""
+class Terms(NamedTuple):
+    """Of planes cut into blocks."""
+
+    values: Floats
+    """(planes, rows, columns, block, block). Only the `live` rows of a block are set."""
+    live: NDArray[np.int32]
+    leading: Floats
+    """Term (0, 0) of every block, as planes of their own. It is 0 in `values`."""
 
 
-def encode_terms(tile: NDArray[Any], peak: float, scheme: Scheme, notch: int, mode: int) -> Layers:
-    """Code a real tile with no holes and no magnitude above `peak`."""
-    step = step_of(notch)
-    real = np.dtype(np.float32 if mode == SINGLE else np.float64)
-    groups = scheme.groups(tile.shape[2])
-    pixels, details = _probe(tile, step, scheme.group)
-    means = np.rint(pixels.mean(axis=0) * MEAN_PLACES).astype(np.int64)
-    pixels -= means / MEAN_PLACES
+def analyse(planes: Floats, corners: NDArray[np.int64], size: Any, basis: Basis, faint: float = 0) -> Terms:
+    """The terms of boxes of one size, whose corners are rows of plane, top and left. `planes` are `aligned`.
 
-    places, vectors, duals = np.ones(tile.shape[2], np.int64), [], []
-    for group in groups:
-        if scheme.transform == "pca":
-            numbers, places[group] = learn_components(pixels[:, group], details[:, group], tile[..., 0].size)
-            vectors += list(numbers)
-            # The rounded basis is not quite orthonormal, so it is its dual that gives the components.
-            duals.append(np.linalg.inv(from_numbers(numbers, places[group])).T)
-        else:
-            duals.append(dct(group.stop - group.start))
-
-    levels = scheme.levels(*tile.shape[:2])
-    terms, leading = _project(tile, levels[0], real, [dual / step for dual in duals])
-    offsets = [dual @ means[group] for dual, group in zip(duals, groups, strict=True)]
-    leading -= np.concatenate(offsets) * (scheme.block / MEAN_PLACES)
-    planes = [terms]
-    for level in levels[1:]:
-        terms, leading = _project(leading, level, real)
-        planes.append(terms)
-
-    tops = np.rint(leading[0, 0]).astype(np.int64)
-    worth = sum(gains(terms) for terms in planes) + tops.astype(float) ** 2
-    costs = [2 * np.log2(np.abs(vector) + 1).sum() + len(vector) for vector in vectors] or 0
-    kept = np.flatnonzero(worth > BIT_PRICE * (np.array(costs) + 8))
-    used = np.zeros_like(places)
-    used[kept] = places[kept]
-    head = [bytes([mode]), pack_signed([notch]), pack_signed(np.diff(means, prepend=0)), pack(used)]
-    head += [pack_signed(tops[kept]), pack_signed([n for k in kept for n in vectors[k]] if vectors else [])]
-    return _code(b"".join(head), planes, levels, kept, scheme, peak / step)
-
-
-def _probe(tile: NDArray[Any], step: float, group: int) -> tuple[Matrix, Matrix]:
-    """Evenly spread pixels, and their differences from near neighbours, in steps."""
-    rows, columns, slices = tile.shape
-    stride = max(1, math.isqrt(rows * columns // max(4096, 64 * min(group, slices)))) | 1
-    down, across = np.arange(0, rows, stride)[:, None], np.arange(0, columns, stride)
-    here = np.divide(tile[::stride, ::stride], step, dtype=np.float64)
-    near = tile[np.minimum(down + 4, rows - 1), np.minimum(across + 4, columns - 1)]
-    return here.reshape(-1, slices), (here - np.divide(near, step, dtype=np.float64)).reshape(-1, slices)
-
-
-def _project(
-    planes: NDArray[Any], level: Level, real: np.dtype[Any], mixes: list[Matrix] | None = None
-) -> tuple[NDArray[Any], Matrix]:
-    """Every B of (h, w, l) planes, after mixing their groups of slices.
-
-    Returns the terms as `symbolise` takes them, and apart from them the leading B, (h/b, w/b, l).
+    High frequencies are left out where the mean of their squares is less than `faint`.
     """
-    block, (rows, columns), slices = level.block, level.blocks, planes.shape[2]
-    down, across = np.linalg.inv(level.down).T.astype(real), np.linalg.inv(level.across).astype(real)
-    mixes = mixes and [mix.astype(real, order="C") for mix in mixes]
-    terms = np.empty((rows, slices, block * columns * block), real)
-    batch = max(1, STRIP_SAMPLES // terms[0].size)
-    mixed = np.empty_like(terms[:batch])
-    lines = np.empty_like(mixed).reshape(len(mixed), block, -1)
-    across_run, down_run = block * math.gcd(columns * slices, 8), block * math.gcd(columns * slices, 4)
-    for row in range(0, rows, batch):
-        strip = pad_to_blocks(planes[row * block : (row + batch) * block], (block, block))
-        count = len(strip) // block
-        floats = strip.astype(real, order="C").reshape(count, block, -1)
-        # BLAS is about twice as quick on products that fit the first cache.
-        np.matmul(down, _pieces(floats, across_run), out=_pieces(lines[:count], across_run))
-        _mix(lines[:count].reshape(count, -1, slices), mixes, mixed[:count])
-        np.matmul(
-            mixed[:count].reshape(-1, down_run, block),
-            across,
-            out=terms[row : row + count].reshape(-1, down_run, block),
-        )
-    firsts = terms[:, :, : columns * block : block]
-    leading = firsts.transpose(0, 2, 1).astype(np.float64, order="C")
-    firsts[:] = 0
-    return terms, leading
-
-
-def _pieces(lines: NDArray[Any], run: int) -> NDArray[Any]:
-    return lines.reshape(*lines.shape[:2], -1, run).transpose(0, 2, 1, 3)
-
-
-def _mix(pixels: NDArray[Any], mixes: list[NDArray[Any]] | None, out: NDArray[Any]) -> None:
-    """(n, pixels, slices) to (n, components, pixels)."""
-    if mixes is None or pixels.shape[2] == 1:
-        np.multiply(pixels.transpose(0, 2, 1), mixes[0] if mixes else 1, out=out)
-    elif pixels.shape[2] == len(mixes[0]) == 3:
-        _mix_colours(pixels.reshape(len(pixels), -1), mixes[0], out)
-    else:
-        start = 0
-        for mix in mixes:
-            group = slice(start, start := start + len(mix))
-            np.matmul(mix, pixels[..., group].transpose(0, 2, 1), out=out[:, group])
-
-
-@kernel
-def _mix_colours(pixels: NDArray[Any], mix: NDArray[Any], out: NDArray[Any]) -> None:
-    """BLAS is slow with a side of 3."""
-    for row in range(len(pixels)):
-        for k in range(3):
-            source, target, a, b, c = pixels[row], out[row, k], mix[k, 0], mix[k, 1], mix[k, 2]
-            for x in range(len(target)):
-                target[x] = a * source[3 * x] + b * source[3 * x + 1] + c * source[3 * x + 2]
-
-
-def _code(
-    header: bytes, planes: list[NDArray[Any]], levels: list[Level], kept: Numbers, scheme: Scheme, peak: float
-) -> Layers:
-    scans = [scan_order(level.block, level is not levels[0]) for level in levels]
-    quads = sum(
-        np.bincount(scan[:, LAYER], minlength=LAYERS) * math.prod(level.blocks) * len(kept)
-        for scan, level in zip(scans, levels, strict=True)
+    block = basis.block
+    shape = _, rows, columns = len(corners), ceil_div(size[0], block), ceil_div(size[1], block)
+    values, leading = aligned(shape[0] * rows * columns * block * block), aligned(shape[0] * rows * columns)
+    terms = Terms(values.reshape(*shape, block, block), np.empty(shape, np.int32), leading.reshape(shape))
+    stride = round_up((columns + 1) * block, 32) + 48  # an odd number of cache lines
+    lines = aligned((max(block, 8) + 2 * block) * stride).reshape(-1, stride)
+    _analyse(
+        planes,
+        corners,
+        *basis,
+        *duals(basis),
+        np.float32(faint),
+        lines,
+        np.empty(2 * block, np.int64),
+        *terms,
     )
-    # Room for the worst case. Higher levels have larger terms, and a Golomb number has twice their bits.
-    tagged = np.empty(6 * np.sum(quads), np.uint16)
-    rooms = quads * (2 * int(peak + 1).bit_length() + np.array([48, 24, 24, 24])) // 8 + 2
-    raw, starts = np.empty(rooms.sum(), np.uint32), np.cumsum(rooms) - rooms
-    cursors, earlier, weights, count = 32 * starts, scheme.earlier(kept), np.array(scheme.weights), 0
-    for terms, level, scan in reversed(list(zip(planes, levels, scans, strict=True))):
-        count += symbolise(terms, level.block, kept, earlier, weights, scan, tagged[count:], raw, cursors)
-    planes.clear()
-    histogram = np.zeros((LAYERS, TABLES, 128), np.int64)
-    symbols = sort_by_stream(tagged[:count], histogram.reshape(-1, 128))
-    counts = histogram.sum(axis=2)
-    coded, raw_bytes = [], len(header)
-    for layer, part in enumerate(np.split(symbols, np.cumsum(counts.sum(axis=1))[:-1])):
-        bits = as_bytes(raw[starts[layer] :], cursors[layer] - 32 * starts[layer])
-        coded.append(encode_layer(part, counts[layer], bits, scheme.tables, scheme.block))
-        raw_bytes += len(bits) + (len(pack(counts[layer])) + 4 if len(part) else 0)
-    return Layers([header + coded[0], *coded[1:]], len(header), raw_bytes, histogram.sum(axis=0))
+    return terms
+
+
+def whole(planes: Any) -> NDArray[np.int64]:
+    """The corners of these whole planes."""
+    return np.outer(planes, (1, 0, 0)).astype(np.int64)
+
+
+@helper
+def _inside(place: int, size: int, padded: int) -> int:
+    """A plane's edge is repeated up to whole blocks, and that is mirrored for terms that reach past it."""
+    place = -1 - place if place < 0 else 2 * padded - 1 - place if place >= padded else place
+    return min(place, size - 1)
+
+
+@helper(strict=True)
+def _needed(
+    start: Pointer, pitch: int, length: int, apart: int, runs: int, count: int, least: int, faint: float
+) -> int:
+    """How many of `count` frequencies to find. Second differences along runs tell if half are faint."""
+    lag, step = pitch, 16 if pitch == 1 else 32
+    while count > least:
+        energy, seen = zeros(), 0
+        for run in range(runs):
+            for at in range(run * apart, run * apart + (length - 1) * pitch - 2 * lag * (pitch > 1), step):
+                bend = load(start, at) + load(start, at + 2 * lag) - load(start, at + lag) * 2
+                energy, seen = energy + bend * bend, seen + 16
+        if not lane_sum(energy) < 6 * faint * seen:
+            break
+        count, lag = count // 2, 2 * lag
+    return count
+
+
+@kernel(strict=True)
+def _analyse(
+    planes: Floats,
+    corners: NDArray[np.int64],
+    block: int,
+    lap: int,
+    down: Floats,
+    across: Floats,
+    faint: float,
+    work: Floats,
+    starts: NDArray[np.int64],
+    values: Floats,
+    live: NDArray[np.int32],
+    leading: Floats,
+) -> None:
+    _, height, width = planes.shape
+    parts, rows, columns = live.shape
+    half, stride, tall = block // 2, work.shape[1], len(down) // 2
+    skip, wide = half - lap, across.shape[1]
+    lines, folded = pointer(work), advance(pointer(work), 2 * tall * stride)
+    for part in range(parts):
+        plane = advance(pointer(planes), corners[part, 0] * height * width)
+        top, left = corners[part, 1] - half, corners[part, 2] - half
+        first, last = max(left, 0), min(left + (columns + 1) * block, width)
+        for row in range(rows):
+            for y in range(2 * block):
+                pointer(starts)[y] = width * _inside(
+                    top + row * block + y, height, -(-height // block) * block
+                )
+            for x in range(first, last, 16):
+                # Even terms see only the sums of opposite rows, and odd terms their differences.
+                for y in range(skip, block):
+                    near = load(plane, pointer(starts)[y] + x)
+                    far = load(plane, pointer(starts)[2 * block - 1 - y] + x)
+                    store(folded, 16 * y, near + far)
+                    store(folded, 16 * (block + y), near - far)
+                count = 2 * tall
+                if block >= 16 and x + 16 <= width:
+                    count = _needed(
+                        advance(folded, 16 * half), 16, block - half, 16 * block, 2, block, 8, 2 * faint
+                    )
+                for u in range(0, 2 * tall, 4):
+                    odd = np.int64(u >= tall)
+                    weights, sources = (
+                        advance(pointer(down), u * block + skip),
+                        advance(folded, 16 * (odd * block + skip)),
+                    )
+                    line = 2 * (u - odd * tall) + odd
+                    sums = add_product(
+                        four_zeros(), weights, block, 1, sources, 16, (block - skip) * (line < count)
+                    )
+                    store_four(advance(lines, line * stride + x - left), 2 * stride, sums)
+            for gap in range((columns + 1) * block - (last - first)):
+                x = gap if gap < first - left else gap + last - first
+                source = max(_inside(left + x, width, -(-width // block) * block) - left, 0)
+                u = 0
+                while u < block * stride:
+                    lines[u + x], u = lines[u + source], u + stride
+            for column in range(columns):
+                number = (part * rows + row) * columns + column
+                here, out = advance(lines, column * block), advance(pointer(values), number * block * block)
+                used = block
+                while used > 4 and block >= 16:
+                    energy = zeros()
+                    for u in range(used - 4, used):
+                        for x in range(half - 8, half + block + 8, 16):
+                            energy = energy + load(here, u * stride + x) * load(here, u * stride + x)
+                    if lane_sum(energy) >= faint * 4 * (block + 16):
+                        break
+                    used -= 4
+                for u in range(0, used, 4):
+                    count = wide
+                    if block >= 32:
+                        middle = advance(here, u * stride + half - 8)
+                        count = _needed(middle, 1, block + 16, stride, 4, block, 16, faint)
+                    for v in range(0, wide, 16):
+                        line, weights = (
+                            advance(here, u * stride + skip),
+                            advance(pointer(across), skip * wide + v),
+                        )
+                        sums = add_product(
+                            four_zeros(), line, stride, 1, weights, wide, 2 * (block - skip) * (v < count)
+                        )
+                        store_four(advance(out, u * block + v), block, sums)
+                pointer(live)[number], pointer(leading)[number] = used, out[0]
+                out[0] = 0

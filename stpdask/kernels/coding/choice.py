@@ -1,163 +1,181 @@
-"""Choose the block, the transform and the step by coding a sample."""
+"""Choose how to transform a tile, from the prices of a few of its terms."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from stpdask.kernels.coding.bases import learn_block
-from stpdask.kernels.coding.bits import Numbers
-from stpdask.kernels.coding.roots import RootFinder
-from stpdask.kernels.coding.scheme import LOSSLESS, NOTCHES, Scheme, as_real, step_of
-from stpdask.kernels.coding.tables import coded_bits, fit_tables, flat_tables
-from stpdask.kernels.coding.tally import log_sum
-from stpdask.kernels.coding.tiles import SourceTile
+from stpdask.base.grid import round_up
+from stpdask.kernels.coding.analysis import Floats, analyse, whole
+from stpdask.kernels.coding.bases import Basis, Matrix, dct
+from stpdask.kernels.coding.prices import BIT_PRICE, price, prices
+from stpdask.kernels.coding.streams import Numbers, aligned
 
-BLOCKS = (4, 8, 16, 32)
+T = TypeVar("T")
+
+BASES = tuple(Basis(*pair) for pair in ((4, 2), (8, 0), (8, 2), (8, 4), (16, 4), (16, 8), (32, 16), (64, 32)))
+"""A tile names them by their place here."""
+BLOCK_BITS = 2
+"""What a block costs by itself."""
 GROUPS = (8, 16, 32, 64, 512)
-WEIGHTS = (3, 2, 3, 2)
+PICTURE = 4
+"""Up to this many slices are a picture: one group, with a PCA and a filter."""
+PATCH = 64
 
 
-@dataclass(frozen=True)
-class Aim:
-    """log₂ of the mean squared error of a valid sample, or of the bytes for a sample."""
-
-    value: float
-    is_size: bool
-
-
-@dataclass(frozen=True)
-class Choice:
-    scheme: Scheme
-    notch: int
-    slope: float
-    """Octaves that the error grows, or the size shrinks, for an octave of step."""
-    try_exact: bool
+class Recipe(NamedTuple):
+    group: int
+    """How many slices are transformed together."""
+    learnt: bool
+    """Whether that is by their PCA, or else by the DCT."""
+    bases: tuple[int, int]
+    """Of the first component of each group, and of the others."""
 
 
-@dataclass(frozen=True)
-class _Trial:
-    """The sample coded one way. Its size is what tables fitted to it would give."""
-
-    scheme: Scheme
-    notch: int
-    size: float
-    log_error: float
+def describe_recipes(recipes: NDArray[Any]) -> tuple[int, str]:
+    """The commonest block and transform along mode 3, from rows that are `Coded.recipe` or zeros."""
+    used = recipes[recipes[:, 0] > 0]
+    block = int(np.bincount([BASES[number].block for number in used[:, 2]] or [16]).argmax())
+    return block, "pca" if 2 * used[:, 1].sum() > len(used) else "dct"
 
 
-class _Sample:
-    def __init__(self, tiles: Sequence[SourceTile], total: float) -> None:
-        self.tiles, self.total = tiles, total
-        self.samples = sum(tile.pixels.size for tile in tiles)
-        self.valid = max(1, sum(int(tile.tally["valid"]) for tile in tiles))
+def largest_block(size: Sequence[int]) -> int:
+    """Thin planes get small blocks, which bounds their padding."""
+    return max(4, 2 ** (min(size) - 1).bit_length())
 
-    def code(self, scheme: Scheme, notch: int, try_exact: bool = False) -> _Trial:
-        coded = [tile.code(scheme, notch, try_exact) for tile in self.tiles]
-        tallies, histogram = (
-            np.stack([one.tally for one in coded]),
-            np.sum([c.layers.histogram for c in coded], 0),
+
+def patches(
+    planes: Sequence[int] | Numbers, size: Sequence[int], most: int, side: int = PATCH
+) -> tuple[Numbers, Any]:
+    """The corners and the size of at most this many squares, spread evenly over the planes."""
+    box = (min(side, size[0]), min(side, size[1]))
+    down, across = size[0] // box[0], size[1] // box[1]
+    count = min(most, len(planes) * down * across)
+    turns = np.arange(count)
+    if count > len(planes) * down * across // 2:
+        plane, row, column = np.unravel_index(
+            np.arange(len(planes) * down * across), (len(planes), down, across)
         )
-        fitted = replace(scheme, tables=fit_tables(histogram, scheme.block))
-        shared = len(fitted.to_bytes()) * self.samples / self.total
-        size = (
-            sum(one.layers.raw_bytes for one in coded)
-            + coded_bits(histogram, fitted.tables, fitted.block) / 8
-            + shared
-        )
-        return _Trial(fitted, notch, max(size, 1), log_sum(tallies, "error"))
-
-    def miss(self, trial: _Trial, aim: Aim) -> float:
-        if aim.is_size:
-            return aim.value - math.log2(trial.size / self.samples)
-        return trial.log_error - math.log2(self.valid) - aim.value
-
-    def solve(self, trial: _Trial, aim: Aim, within: float, try_exact: bool) -> tuple[_Trial, int, float]:
-        """A trial near the aim, the notch that should hit it, and the slope there."""
-        finder = RootFinder(1.0 if aim.is_size else 1.3)
-        ceiling = math.log2(max(tile.peak for tile in self.tiles)) + 4
-        for _ in range(8):
-            miss = self.miss(trial, aim)
-            notch = round(NOTCHES * min(finder.next(trial.notch / NOTCHES, miss), ceiling))
-            if abs(miss) < within:
-                return trial, notch, finder.slope
-            if notch == trial.notch:
-                break
-            trial = self.code(trial.scheme, notch, try_exact)
-        return trial, trial.notch, 1.0
-
-
-def choose(tiles: Sequence[SourceTile], total: float, aim: Aim) -> Choice:
-    """What should meet the aim in the fewest bytes, for `total` samples of which these tiles are some."""
-    slices = as_real(tiles[0].pixels[:1, :1]).shape[2]
-    scheme = Scheme(16, min(slices, 32), "pca" if slices > 1 else "dct", WEIGHTS, flat_tables(16))
-    spreads = [float(tile.tally["high"]) / 2 - float(tile.tally["low"]) / 2 for tile in tiles]
-    if aim.is_size:
-        octave = math.log2(max(spreads) if max(spreads) > 0 else 1) - 2.5 - 8 * min(2**aim.value, 8)
     else:
-        octave = aim.value / 2 + 2.4
-    notch = round(max(NOTCHES * min(octave, 1000), LOSSLESS))
-    codable = all(tile.can_code(notch) for tile in tiles)
-    if max(spreads) <= 0 or not codable:
-        return Choice(scheme, notch, 1.0, not codable)
-
-    richest = _Sample([tiles[int(np.argmax([_roughness(tile) for tile in tiles]))]], total)
-    sample = _Sample(tiles, total)
-    trial, notch, _ = sample.solve(sample.code(scheme, notch), aim, 0.7, False)
-    best = _best_scheme(richest, trial if len(tiles) == 1 else richest.code(trial.scheme, trial.notch))
-    try_exact = richest.tiles[0].exact.layers.raw_bytes < 2 * best.size
-    # Exact tiles cap a size. An error is better aimed at without them: they only leave some of it unused.
-    capped = try_exact and aim.is_size
-    trial = best if len(tiles) == 1 and not capped else sample.code(best.scheme, notch, capped)
-    trial, notch, slope = sample.solve(trial, aim, 0.01 if sample.samples == total else 0.06, capped)
-    return Choice(trial.scheme, notch, min(max(slope, 0.3), 4), try_exact)
+        plane, row = turns * len(planes) // count, ((turns * 0.7549 + 0.3) % 1 * down).astype(int)
+        column = ((turns * 0.5698 + 0.5) % 1 * across).astype(int)
+    return np.stack([np.asarray(planes)[plane], row * box[0], column * box[1]], axis=1).astype(np.int64), box
 
 
-def _roughness(tile: SourceTile) -> int:
-    """How many of some samples differ from their neighbour: 0 for an empty tile."""
-    pixels = tile.pixels[::7]
-    differs = pixels[:, 1:] != pixels[:, :-1]
-    return int(np.count_nonzero(differs if tile.codes is None else differs & (tile.codes[::7, 1:] == 0)))
-
-
-def _best_scheme(sample: _Sample, best: _Trial) -> _Trial:
-    """Change one thing at a time, for as long as that lowers bits plus the price of the error."""
-
-    def cost(trial: _Trial) -> float:
-        return 8 * trial.size + 2 ** min(trial.log_error - 2 * trial.notch / NOTCHES, 100) / 0.13
-
-    def better(**change: object) -> bool:
-        nonlocal best
-        scheme = replace(best.scheme, **change)  # type: ignore[arg-type]
-        trial = sample.code(replace(scheme, tables=flat_tables(scheme.block)), best.notch)
-        best = min(best, trial, key=cost)
-        return best is trial
-
-    def climb(name: str, options: Sequence[int]) -> None:
-        start = options.index(getattr(best.scheme, name))
-        for run in (options[:start][::-1], options[start + 1 :]):
-            for option in run:
-                if not better(**{name: option}):
-                    break
-
-    tile = sample.tiles[0]
-    slices = as_real(tile.pixels[:1, :1]).shape[2]
-    climb("block", BLOCKS)
-    if slices > 4:
-        climb("group", sorted({min(group, slices) for group in GROUPS}))
-        better(transform="dct")
-    if (learnt := _learn(tile, best.scheme.block, step_of(best.notch))) is not None:
-        better(learnt=learnt)
+def _climb(options: Sequence[T], start: int, cost: Callable[[T], float]) -> tuple[float, T]:
+    """Move from the start in one direction, for as long as the cost falls."""
+    best = (cost(options[start]), options[start])
+    for run in (options[start + 1 :], options[:start][::-1]):
+        for option in run:
+            if (found := cost(option)) >= best[0]:
+                break
+            best = (found, option)
+        if best[1] != options[start]:
+            break
     return best
 
 
-def _learn(tile: SourceTile, block: int, step: float) -> Numbers | None:
-    """Bases for the columns and the rows of a block, from lines through the tile."""
-    pixels, bases = tile.filled(), []
-    if min(pixels.shape[:2]) < block:
-        return None
-    stride = max(1, pixels.size // 2**18) | 1
-    for lines in (pixels.transpose(1, 2, 0), pixels.transpose(0, 2, 1)):
-        some = lines[::stride, :, : lines.shape[2] // block * block]
-        bases.append(learn_block(np.divide(some, step, dtype=np.float64).reshape(-1, block)))
-    return np.stack(bases)
+def choose_basis(planes: Floats, which: Numbers, most: int, start: int) -> int:
+    size = planes.shape[1:]
+    corners, box = patches(which, size, most)
+
+    def cost(number: int) -> float:
+        basis = BASES[number]
+        terms = analyse(planes, corners, box, basis)
+        total, blocks = prices(terms)[:, 0].sum(), terms.leading.shape[1:]
+        if max(blocks) > 1:
+            upper = Basis(largest_block((max(blocks),)), 0)
+            total += prices(analyse(terms.leading, whole(range(len(corners))), blocks, upper))[:, 0].sum()
+        # Patches miss the padding, which is plainer than the rest.
+        padding = math.prod(round_up(side, basis.block) / round_up(side, 4) for side in size if side > PATCH)
+        return float((total + BLOCK_BITS * terms.live.size) * padding**0.4)
+
+    fitting = [number for number, basis in enumerate(BASES) if basis.block <= largest_block(size)]
+    # Wide laps first. Narrow ones are tried where small blocks have won.
+    wide = [number for number in fitting if 2 * BASES[number].lap == BASES[number].block]
+    least, best = _climb(wide, min(wide.index(start) if start in wide else 2, len(wide) - 1), cost)
+    for number in {3: (2, 1), 5: (4,)}.get(best, ()):
+        if (found := cost(number)) >= least:
+            break
+        least, best = found, number
+    return best
+
+
+class Spectra:
+    """Tubes of a few terms through all the slices, from which mode 3 is learnt."""
+
+    def __init__(self, cut: Callable[[Numbers, Any], Floats], shape: Sequence[int]) -> None:
+        """`cut` gives patches as (slices, patches, rows, columns), centred and in steps."""
+        slices, height, width = shape
+        corners, box = patches([0], (height, width), max(24, slices // 2) if slices > PICTURE else 32, 16)
+        some = cut(corners, box)
+        planes = aligned(some.size).reshape(-1, *box)
+        planes[...] = some.reshape(planes.shape)
+        terms = analyse(planes, whole(range(len(planes))), box, Basis(min(16, largest_block(box)), 0))
+        terms.values[..., 0, 0] = 0
+        self.details = terms.values.reshape(slices, -1)
+        self.share = min(self.details.shape[1] / (height * width), 1)
+        flat = some.reshape(slices, -1).astype(np.float64)
+        self._spread = flat @ flat.T
+        # Bits are spent on terms that reach a step, and hardly more on those that reach many.
+        energy = np.einsum("ij,ij->j", self.details, self.details, dtype=np.float64)
+        weighted = self.details / (1 + energy / (4 * slices)) ** 0.25
+        gram = weighted @ weighted.T
+        self._gram = gram + self._spread * (0.1 * np.trace(gram) / (np.trace(self._spread) or 1))
+
+    def components(self, group: slice) -> tuple[Numbers, Numbers]:
+        """A complete basis of a group, as DCT coefficients of each vector and their binary places.
+
+        Rounding a vector moves its component's energy into the others, so the stronger it is the more
+        places it gets. The weakest still get enough for the basis to stay close to orthonormal.
+        """
+        size = group.stop - group.start
+        gram, spread = (
+            dct(size) @ matrix[group, group] @ dct(size).T for matrix in (self._gram, self._spread)
+        )
+        # This settles on the DCT wherever the sample shows nothing.
+        gram += np.diag(np.linspace(2e-3, 1e-3, size) * self.details.shape[1])
+        vectors = np.linalg.eigh(gram)[1].T[::-1]
+        energies = np.maximum(((vectors @ spread) * vectors).sum(axis=1), 0) / self.share
+        places = np.ceil(0.5 * np.log2(np.maximum(0.2 * energies, 12 * size))).clip(max=22).astype(np.int64)
+        return np.rint(np.ldexp(vectors, places[:, None])).astype(np.int64), places
+
+    def choose(self) -> tuple[int, bool]:
+        """The size of a group, and whether its PCA is worth its bytes."""
+        slices = len(self.details)
+        if slices <= PICTURE:
+            return slices, slices > 1
+
+        def cost(size: int, learnt: bool) -> float:
+            total = 0.0
+            for group in groups_of(slices, size):
+                count = group.stop - group.start
+                numbers, places = self.components(group) if learnt else (None, None)
+                mixed = vectors_of(count, numbers, places).astype(np.float32) @ self.details[group]
+                total += price(mixed)
+                if numbers is not None:
+                    used = (mixed**2).clip(1).sum(axis=1) > mixed.shape[1] + 4 * BIT_PRICE
+                    total += vector_bits(numbers)[used].sum() * self.share
+                    # A basis fits its own sample better than it fits the rest.
+                    total += count * used.sum() * (1 - self.share)
+            return total
+
+        sizes = sorted({min(size, slices) for size in GROUPS})
+        learnt = _climb(sizes, min(2, len(sizes) - 1), lambda size: cost(size, True))
+        plain = _climb(sizes, min(3, len(sizes) - 1), lambda size: cost(size, False))
+        return min(learnt, plain)[1], bool(learnt < plain)
+
+
+def groups_of(slices: int, size: int) -> list[slice]:
+    return [slice(start, min(start + size, slices)) for start in range(0, slices, size)]
+
+
+def vectors_of(size: int, numbers: Numbers | None, places: Any) -> Matrix:
+    """The rows of the DCT, or these sums of them. Every product and sum is exact in float64."""
+    return dct(size) if numbers is None else np.asarray(np.ldexp(numbers @ dct(size), -places[:, None]))
+
+
+def vector_bits(numbers: Numbers) -> NDArray[np.float64]:
+    return np.asarray(np.log2(1 + 3.0 * np.abs(numbers)).sum(axis=1) + 0.6 * numbers.shape[1])

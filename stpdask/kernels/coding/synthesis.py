@@ -1,178 +1,135 @@
-"""A tile's layers of bytes to any window of its values."""
+"""From terms to planes: Σ B ⊗ C, in time that follows the terms that are not 0, alike on every processor."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import Shape, ceil_div
-from stpdask.base.raster import Window
-from stpdask.kernels.coding.bases import dct, from_numbers
-from stpdask.kernels.coding.bits import Numbers, Reader
-from stpdask.kernels.coding.contexts import LAYER, LAYERS, TABLES, scan_order
-from stpdask.kernels.coding.parsing import parse
-from stpdask.kernels.coding.scheme import MEAN_PLACES, SINGLE, Level, Scheme, step_of
-from stpdask.kernels.coding.summing import sum_terms
-from stpdask.kernels.coding.tables import decode_layer
-
-STRIP_SAMPLES = 2**17
-FUSED_SLICES = 4
-"""With up to this many slices, an atom carries its colour, and no separate mixing is needed."""
-
-Terms = tuple[Numbers, NDArray[np.int32], NDArray[np.float64]]
+from stpdask.base.grid import round_up
+from stpdask.kernels.coding.analysis import Floats
+from stpdask.kernels.coding.bases import Basis, atoms
+from stpdask.kernels.coding.products import add_product, four_zeros, store_four
+from stpdask.kernels.coding.streams import aligned
+from stpdask.kernels.compiled import helper, kernel
+from stpdask.kernels.vectors import Pointer, advance, bit_length, load, pointer, store, zeros
 
 
-class Mix(NamedTuple):
-    """What one step of each of a group's components adds to each of its slices."""
+class Listed(NamedTuple):
+    """The terms that are not 0, by row of blocks and then by plane."""
 
-    components: slice
-    slices: slice
-    matrix: NDArray[Any]
-
-    def within(self, wanted: slice) -> "Mix | None":
-        start, stop = max(self.slices.start, wanted.start), min(self.slices.stop, wanted.stop)
-        if start >= stop:
-            return None
-        matrix = self.matrix[:, start - self.slices.start : stop - self.slices.start]
-        return Mix(self.components, slice(start - wanted.start, stop - wanted.start), matrix)
+    starts: NDArray[np.int64]
+    """Where those of each row of each plane start."""
+    places: NDArray[np.int32]
+    """4096 · the block's column + 64 · u + v."""
+    values: Floats
 
 
-def layers_for(block: int, step: tuple[int, int], shrink: int) -> int:
-    """How many layers the means over `step` need, if they will be averaged over `shrink` pixels each way."""
-    if step == (block, block) or shrink >= 8 * block:
-        return 1
-    return 2 if shrink >= 8 else 3 if shrink >= 4 else LAYERS
+class Rows(NamedTuple):
+    """Some rows of planes. They are longer than the planes' own, and the rest of each is not set."""
+
+    values: Floats
+    first: int
+    """Where row 0 of the planes is, or would be, in `values`."""
 
 
-class CodedTile:
-    """Decodes the leading layers that it is given. Raises ValueError if they are malformed."""
-
-    def __init__(self, layers: Sequence[bytes], scheme: Scheme, shape: Shape) -> None:
-        self._scheme = scheme
-        self._levels = scheme.levels(*shape[:2])
-        reader = Reader(b"".join(layers))
-        self.real = np.dtype(np.float32 if reader.take(1)[0] == SINGLE else np.float64)
-        step = step_of(int(reader.signed(1)[0]))
-        self._means = np.cumsum(reader.signed(shape[2])) * (step / MEAN_PLACES)
-        places = reader.numbers(shape[2])
-        self._kept = np.flatnonzero(places)
-        self._tops = reader.signed(len(self._kept))
-        self._mixes = self._read_bases(reader, places, step)
-        self._read_symbols(
-            reader, [len(layer) for layer in layers], 2 * shape[2] * (shape[0] + 64) * (shape[1] + 64)
-        )
-
-    def _read_bases(self, reader: Reader, places: Numbers, step: float) -> list[Mix]:
-        groups = [(group, np.flatnonzero(places[group])) for group in self._scheme.groups(len(places))]
-        learnt = self._scheme.transform == "pca"
-        numbers = reader.signed(learnt * sum(len(used) * len(places[group]) for group, used in groups))
-        mixes, done = [], 0
-        for group, used in groups:
-            size = group.stop - group.start
-            if learnt:
-                own, numbers = numbers[: len(used) * size], numbers[len(used) * size :]
-                basis = from_numbers(own.reshape(-1, size), places[group][used])
-            else:
-                basis = dct(size)[used]
-            mixes.append(Mix(slice(done, done + len(used)), group, (basis * step).astype(self.real)))
-            done += len(used)
-        return mixes
-
-    def _read_symbols(self, reader: Reader, lengths: list[int], limit: int) -> None:
-        streams, counts = [], np.zeros((LAYERS, TABLES), np.int64)
-        self._raw, self._cursors, self._layers = reader.words, np.zeros(LAYERS, np.int64), len(lengths)
-        for layer, end in enumerate(np.cumsum(lengths).tolist()):
-            if reader.at < end:
-                found, counts[layer] = decode_layer(reader, self._scheme.tables, self._scheme.block, limit)
-                streams += found
-                self._cursors[layer] = 8 * reader.at
-                reader.take(end - reader.at)
-        self._symbols = np.concatenate([*streams, np.zeros(1, np.int32)])
-        self._places = np.cumsum(counts) - counts.ravel()
-
-    def strips(self, window: Window, step: tuple[int, int] = (1, 1)) -> Iterator[tuple[slice, NDArray[Any]]]:
-        """The means of cells of `step`, a few rows at a time, with the rows of the result that they are.
-
-        A strip may be overwritten, and is valid until the next is asked for.
-        """
-        places, cursors = self._places.copy(), self._cursors.copy()
-        count = len(self._kept)
-        leading = self._tops.reshape(1, 1, count).astype(self.real)
-        apart = [Mix(slice(0, count), slice(0, count), np.eye(count, dtype=self.real))]
-        for level in self._levels[:0:-1]:
-            terms = self._parse(level, level.blocks[0], places, cursors)
-            whole = Window.whole((level.rows, level.columns, count))
-            plane = np.empty(whole.shape, self.real)
-            for rows, strip in (
-                _synthesise(terms, leading, level, whole, (1, 1), apart, np.zeros(count)) if count else ()
-            ):
-                plane[rows] = strip
-            leading = plane
-        level = self._levels[0]
-        terms = self._parse(level, ceil_div(window.rows.stop, level.block), places, cursors)
-        mixes = [part for mix in self._mixes if (part := mix.within(window.slices))]
-        return _synthesise(terms, leading, level, window, step, mixes, self._means[window.slices])
-
-    def _parse(self, level: Level, rows: int, places: Numbers, cursors: Numbers) -> Terms:
-        scan = scan_order(level.block, level is not self._levels[0])
-        scan = scan[scan[:, LAYER] < self._layers]
-        count, columns = len(self._kept), level.blocks[1]
-        room = min(4 * len(self._symbols), rows * columns * count * level.block**2) + level.block**2 + 4
-        starts, where, values = np.zeros(rows * count + 1, np.int64), np.empty(room, np.int32), np.empty(room)
-        streams = (self._symbols, places, self._raw, cursors)
-        model = (self._scheme.earlier(self._kept), np.array(self._scheme.weights), scan)
-        if len(scan) and not parse(*streams, level.block, columns, *model, starts, where, values):
-            raise ValueError("a layer has too few symbols")
-        return starts[np.arange(rows)[:, None] * count + np.arange(count + 1)], where, values
+def synthesise(terms: Listed, leading: Floats, basis: Basis, cell: int, rows: range, planes: range) -> Rows:
+    """These rows of these planes, as means of cells of at most half a block."""
+    side, columns = basis.block // cell, leading.shape[2]
+    top, bottom = (rows.start + side // 2) // side, (rows.stop - 1 + side // 2) // side + 1
+    width = round_up(columns * side, 32) + 16  # an odd number of cache lines
+    height = (bottom - top) * side + 4
+    out = aligned(len(planes) * height * width).reshape(-1, height, width)
+    stride = round_up(width + 2 * max(side, 16), 32) + 16
+    lines = aligned(2 * basis.block * stride).reshape(2, basis.block, stride)
+    lines[...] = 0
+    used = np.zeros((2, columns + 64 // side + 3), np.int64)
+    first = side // 2 - top * side
+    wanted = (top, bottom, first + rows.start - 3, first + rows.stop)
+    _synthesise(*terms, leading, planes.start, atoms(basis, cell), side, *wanted, lines, used, out)
+    return Rows(out, first)
 
 
+@helper(strict=True)
+def _add_atom(line: Pointer, value: float, atom: Pointer, length: int) -> None:
+    for x in range(0, length, 16):
+        store(line, x, load(line, x) + load(atom, x) * value)
+
+
+@helper
+def _clear(lines: Pointer, stride: int, length: int, count: int) -> None:
+    for u in range(count):
+        for x in range(0, length, 16):
+            store(lines, u * stride + x, zeros())
+
+
+@helper(strict=True)
+def _fold(line: Pointer, reach: int, width: int) -> None:
+    """Add what lies beyond each end of a line to its mirror image."""
+    for x in range(reach):
+        line[x] += line[-1 - x]
+        line[width - 1 - x] += line[width + x]
+
+
+@kernel(strict=True)
 def _synthesise(
-    terms: Terms,
-    leading: NDArray[Any],
-    level: Level,
-    window: Window,
-    step: tuple[int, int],
-    mixes: list[Mix],
-    means: NDArray[Any],
-) -> Iterator[tuple[slice, NDArray[Any]]]:
-    """Σ B ⊗ C for each component, and the components mixed into slices."""
-    starts, where, values = terms
-    block, real, count, slices = level.block, leading.dtype, leading.shape[2], len(means)
-    down = np.zeros((block // step[0], block + 3), real)
-    down[:, :block] = level.down.reshape(block, -1, step[0]).mean(axis=2).T
-    across = level.across.reshape(block, -1, step[1]).mean(axis=2)
-    fused = slices <= FUSED_SLICES or not count
-    colours = np.ones((count, 1))
-    if fused:
-        colours = np.zeros((count, slices))
-        for mix in mixes:
-            colours[mix.components, mix.slices] = mix.matrix
-    atoms = (across[:, :, None] * colours[:, None, None]).reshape(
-        count, block, across.shape[1] * colours.shape[1]
-    )
-    atoms = atoms.astype(real, order="C")
-    # Line 0 has the same weight in every row of a block.
-    offset = np.tile(means / level.down[0, 0] if fused else 0, across.shape[1]).astype(real)
-
-    top, bottom = window.rows.start // block, ceil_div(window.rows.stop, block)
-    left, right = window.columns.start // block, ceil_div(window.columns.stop, block)
-    width = (right - left) * across.shape[1]
-    batch = max(1, STRIP_SAMPLES // (len(down) * width * slices))
-    planes = np.empty((batch, 1 if fused else count, len(down), (right - left) * len(offset)), real)
-    mixed = planes if fused else np.empty((batch, len(down) * width, slices), real)
-    first, last = window.rows.start // step[0], ceil_div(window.rows.stop, step[0])
-    skipped = window.columns.start % block // step[1]
-    columns = slice(skipped, skipped + ceil_div(window.shape[1], step[1]))
-    for row in range(top, bottom, batch):
-        n = min(batch, bottom - row)
-        firsts = np.ascontiguousarray(leading[row : row + n, left:right])
-        sum_terms(starts[row : row + n], where, values, firsts, left, atoms, down, offset, planes[:n])
-        if not fused:
-            components = planes[:n].reshape(n, count, -1).transpose(0, 2, 1)
-            for mix in mixes:
-                np.matmul(components[..., mix.components], mix.matrix, out=mixed[:n, :, mix.slices])
-            mixed[:n] += means.astype(real)
-        strip, start = mixed[:n].reshape(-1, width, slices), row * len(down)
-        low, high = max(start, first), min(start + len(strip), last)
-        yield slice(low - first, high - first), strip[low - start : high - start, columns]
+    starts: NDArray[np.int64],
+    places: NDArray[np.int32],
+    values: Floats,
+    leading: Floats,
+    first: int,
+    shapes: Floats,
+    side: int,
+    top: int,
+    bottom: int,
+    start: int,
+    stop: int,
+    work: Floats,
+    counts: NDArray[np.int64],
+    out: Floats,
+) -> None:
+    """Each term (u, v) adds atom v to line u of its row of blocks. A *band* of the result runs from the
+    middle of one row of blocks to the middle of the next, and is a sum of the lines of both."""
+    planes, rows, columns = leading.shape
+    _, block, stride = work.shape
+    length, half, width, shape = shapes.shape[1], side // 2, out.shape[2], pointer(shapes)
+    power = bit_length(side) - 1
+    for plane in range(first, first + len(out)):
+        for band in range(top - 1, bottom):
+            # Past an edge of the plane lies the mirror image of the row at the edge: its odd lines negated.
+            row, sign = min(max(band, 0), rows - 1), 1 if 0 <= band < rows else -1
+            lines = advance(pointer(work), (band & 1) * block * stride)
+            used = advance(pointer(counts), (band & 1) * counts.shape[1] + 1)
+            for column in range(columns):
+                _clear(advance(lines, column * side), stride, length, used[column])
+                used[column] = 1
+            heads = advance(pointer(leading), (plane * rows + row) * columns)
+            for column in range(columns):
+                _add_atom(advance(lines, column * side), heads[column], shape, length)
+            for term in range(starts[row * planes + plane], starts[row * planes + plane + 1]):
+                place, value = np.int64(pointer(places)[term]), pointer(values)[term]
+                column, u, v = place >> 12, (place >> 6) & 63, place & 63
+                value = -value if sign < 0 and u & 1 else value
+                _add_atom(
+                    advance(lines, u * stride + column * side), value, advance(shape, v * length), length
+                )
+                used[column] = max(used[column], u + 1)
+            for u in range(max(used[0], used[columns - 1])):
+                _fold(advance(lines, u * stride + half), half, columns * side)
+            if band < top:
+                continue
+            earlier = advance(pointer(work), (~band & 1) * block * stride)
+            before = advance(pointer(counts), (~band & 1) * counts.shape[1] + 1)
+            into = advance(pointer(out), ((plane - first) * out.shape[1] + (band - top) * side) * width)
+            for x in range(0, columns * side, 16):
+                upper = lower = 0
+                for column in range((x - half) >> power, ((x + 15 + half) >> power) + 1):
+                    upper, lower = max(upper, before[column]), max(lower, used[column])
+                for y in range(
+                    max(start - (band - top) * side, 0) & -4, min(side, stop - (band - top) * side), 4
+                ):
+                    above, below = advance(earlier, half + x), advance(lines, half + x)
+                    sums = add_product(
+                        four_zeros(), advance(shape, side + y), 1, length, above, stride, upper
+                    )
+                    sums = add_product(sums, advance(shape, y), 1, length, below, stride, lower)
+                    store_four(advance(into, y * width + x), width, sums)

@@ -1,159 +1,184 @@
-"""One tile of a source to bytes and back, with its error measured on the pixels that come back."""
+"""A tile to bytes and back: its holes, and its slices in sections."""
 
+import math
 from collections.abc import Sequence
-from functools import cached_property
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.grid import Shape
 from stpdask.base.raster import Metadata, Window
-from stpdask.kernels.coding.analysis import Layers, encode_terms
-from stpdask.kernels.coding.contexts import LAYERS, TABLES
-from stpdask.kernels.coding.exact import decode_exact, encode_exact
-from stpdask.kernels.coding.scheme import DOUBLE, EXACT, SINGLE, Scheme, as_real, step_of
-from stpdask.kernels.coding.summing import is_small, round_into
-from stpdask.kernels.coding.synthesis import CodedTile
-from stpdask.kernels.coding.tally import Tally, squared_error, survey_tile
-from stpdask.kernels.holes import fill_holes, find_holes, restore_holes
-from stpdask.kernels.pixels import limits, pad_to_blocks, to_pixels
+from stpdask.kernels.coding.choice import Recipe
+from stpdask.kernels.coding.demand import Coded, Demand
+from stpdask.kernels.coding.integers import decode_integers, encode_integers
+from stpdask.kernels.coding.lossy import SourcePlanes
+from stpdask.kernels.coding.search import smallest
+from stpdask.kernels.coding.sections import LAYERS, Section
+from stpdask.kernels.coding.streams import join, split
+from stpdask.kernels.holes import MASKED, find_holes, markers_of, restore_holes
+from stpdask.kernels.planes import from_planes, norms, plane_dtype, to_planes
 
-MAX_STEPS = 2.0**40
-"""A tile with a value of more steps than this is stored exactly: its terms would not fit 64 bits."""
-SAFE = (1e-280, 1e280)
-"""Steps and values outside this range could underflow or overflow on the way."""
+HOLES, SECTIONS, VERBATIM = 1, 2, 4
+"""Flags of a tile's first byte: it has hole codes; it has several sections; its holes keep their own bits."""
 
-
-class Coded(NamedTuple):
-    layers: Layers
-    tally: Tally
+Codes = NDArray[np.uint8]
 
 
 class SourceTile:
-    """Pixels that may be coded several ways."""
+    """Pixels, as rows x columns x slices, that may be coded several ways."""
 
-    def __init__(self, pixels: NDArray[Any], metadata: Metadata) -> None:
-        self._metadata = metadata
-        self.pixels = pixels = np.require(pixels, requirements="C")
-        self.codes = find_holes(pixels, metadata)
-        self.tally = survey_tile(pixels, self.codes)
-        self.peak = float(self.tally["peak"])
-        self._narrow = pixels.itemsize <= 2
+    def __init__(
+        self, pixels: NDArray[Any], metadata: Metadata, mask: NDArray[np.bool_] | None = None
+    ) -> None:
+        self._pixels, self._metadata = pixels, metadata
+        self.parts = 2 if pixels.dtype.kind == "c" else 1
+        self.planes = to_planes(pixels)
+        codes = find_holes(pixels, metadata, mask)
+        self.codes = None if codes is None else to_planes(codes)
+        self.holes = None if self.codes is None else np.repeat(self.codes != 0, self.parts, axis=0)
 
-    def filled(self) -> NDArray[Any]:
-        """Real slices with no holes."""
-        if self.codes is None:
-            return as_real(self.pixels)
-        dtype = np.float32 if self._narrow else np.result_type(self.pixels, np.float64)
-        out = np.zeros(self.pixels.shape, dtype)
-        batch = max(1, 2**20 // self.pixels[..., 0].size)
-        for start in range(0, self.pixels.shape[-1] if self.peak else 0, batch):
-            part = np.s_[..., start : start + batch]
-            out[part] = fill_holes(self.pixels[part], self.codes[part], 0, dtype)
-        return as_real(out)
+    def code(self, demand: Demand, recipe: Sequence[int] = ()) -> Coded:
+        """In the fewest bytes found that meet the demand. The errors are those of these very bytes."""
+        markers = markers_of(self._pixels.dtype, self._metadata)
+        if self._pixels.dtype.kind == "b" or (
+            self.parts == 2 and markers and np.isfinite(demand.bounds).any()
+        ):
+            demand = replace(demand, step=0.0)
+        verbatim = bool(demand.exact.all()) and not self._holes_are_plain()
+        labels = np.unique(np.where(demand.exact, -1, demand.families), return_inverse=True)[1]
+        demand = demand[np.arange(len(self.planes)) // self.parts]
+        if self.parts == 2:
+            share = math.sqrt(0.5) * (1 - 1e-9)
+            demand, markers = replace(demand, bounds=demand.bounds * share, errors=demand.errors * share), []
 
-    def can_code(self, notch: int) -> bool:
-        step = step_of(notch)
-        return SAFE[0] < step < SAFE[1] and self.peak < min(MAX_STEPS * step, SAFE[1])
+        sections, errors = [], np.empty((len(self.planes), 2))
+        for label in range(count := int(labels.max()) + 1):
+            which: Any = np.flatnonzero(np.repeat(labels, self.parts) == label) if count > 1 else slice(None)
+            holes = None if self.holes is None or verbatim else self.holes[which]
+            if holes is not None and self.codes is not None and demand[which].exact.all():
+                holes = np.repeat(self.codes % MASKED != 0, self.parts, axis=0)[which]
+            source = SourcePlanes(
+                self.planes[which],
+                holes if holes is not None and holes.any() else None,
+                markers,
+                demand[which],
+            )
+            known = (
+                Recipe(recipe[0], bool(recipe[1]), (recipe[2], recipe[3]))
+                if any(recipe) and count == 1
+                else None
+            )
+            sections.append(smallest(source, known))
+            errors[which] = sections[-1].errors
 
-    @cached_property
-    def exact(self) -> Coded:
-        pixels = self.pixels
-        if self.codes is not None:
-            pixels = np.where(self.codes == 0, pixels, pixels.dtype.type(0))
-        data = bytes([EXACT]) + encode_exact(as_real(pixels))
-        nothing = np.zeros((TABLES, 128), np.int64)
-        return self._tallied(Layers([data] + [b""] * (LAYERS - 1), len(data), len(data), nothing), 0.0)
+        shared = [_checked(self.codes)] if self.codes is not None else []
+        shared += [_checked(labels.reshape(1, 1, -1))] if count > 1 else []
+        layers = [join([section.layers[layer] for section in sections]) for layer in range(LAYERS)]
+        flags = HOLES * (self.codes is not None) + SECTIONS * (count > 1) + VERBATIM * verbatim
+        layers[0] = bytes([flags]) + join([*shared, layers[0]])
+        if self.parts == 2:
+            errors = self._complex_errors(layers, errors)
+        return Coded(layers, errors, sections[0].recipe if count == 1 else ())
 
-    def code(self, scheme: Scheme, notch: int, try_exact: bool = False) -> Coded:
-        """At this step, or exactly where that is smaller. That is tried if asked, or if little was saved."""
-        if not self.can_code(notch):
-            return self.exact
-        step = step_of(notch)
-        # Near losslessness a single pixel counts, and must round alike on every machine.
-        rough = self._narrow and self.peak < 2**12 * step and (step > 2 or self.pixels.dtype.kind == "f")
-        mode = SINGLE if rough and 1e-20 < step < 1e20 else DOUBLE
-        layers = encode_terms(self.filled(), self.peak, scheme, notch, mode)
-        size = sum(map(len, layers.data))
-        if (try_exact or size > self.pixels.nbytes / 4) and self.exact.layers.raw_bytes <= size:
-            return self.exact
-        return self._tallied(layers, self._measure(layers.data, scheme))
+    def _holes_are_plain(self) -> bool:
+        """Whether their codes bring back their very bits. A NaN has a sign, and may carry a message."""
+        if self.codes is None or self._pixels.dtype.kind not in "fc":
+            return True
+        restored = self._pixels.copy()
+        restore_holes(restored, self.codes.transpose(1, 2, 0), self._metadata)
+        return to_planes(restored).tobytes() == self.planes.tobytes()
 
-    def _tallied(self, layers: Layers, error: float) -> Coded:
-        tally = self.tally.copy()
-        tally["error"], tally["symbols"] = error, layers.histogram.sum()
-        tally["header"], tally["lengths"] = layers.header, list(map(len, layers.data))
-        return Coded(layers, tally)
-
-    def _measure(self, layers: list[bytes], scheme: Scheme) -> float:
-        """Decode the very bytes, and treat the values as a reader does."""
-        shape = _real_shape(self.pixels.shape, self.pixels.dtype)
-        bits, error = self._metadata.bits, 0.0
-        for rows, values in CodedTile(layers, scheme, shape).strips(Window.whole(shape)):
-            original = self.pixels[rows]
-            copy = np.empty_like(original)
-            _round(values, bits, copy, (0, 0, 0))
-            restore_holes(copy, None, self._metadata)
-            if self.codes is not None:
-                valid = self.codes[rows] == 0
-                copy, original = copy[valid], original[valid]
-            error += squared_error(as_real(copy), as_real(original), self.peak)
-        return error
-
-
-def decode_tile(
-    layers: Sequence[bytes],
-    scheme: Scheme,
-    shape: Shape,
-    dtype: np.dtype[Any],
-    window: Window,
-    out: NDArray[Any],
-    corner: Shape,
-    step: tuple[int, int] | None = None,
-    bits: int | None = None,
-) -> None:
-    """A window of a tile into `out` from `corner` on: pixels, or given a `step` unrounded means of cells."""
-    real_shape = _real_shape(shape, dtype)
-    if layers[0][:1] == bytes([EXACT]):
-        pixels = _paired(decode_exact(layers[0][1:], real_shape, np.empty(0, dtype).real.dtype), dtype)
-        _place(
-            pixels[window] if step in (None, (1, 1)) else _means(pixels[window], step, out.dtype), out, corner
-        )
-        return
-    parts = real_shape[2] // shape[2]
-    window = window._replace(slices=slice(parts * window.slices.start, parts * window.slices.stop))
-    for rows, values in CodedTile(layers, scheme, real_shape).strips(window, step or (1, 1)):
-        here = (corner[0] + rows.start, corner[1], corner[2])
-        if step:
-            _place(_paired(values, dtype), out, here)
-        else:
-            _round(values, bits, out, here)
+    def _complex_errors(self, layers: list[bytes], errors: NDArray[np.float64]) -> NDArray[np.float64]:
+        if not errors.any():
+            return errors[::2]
+        copy, window = np.empty_like(self._pixels), Window.whole(self._pixels.shape)
+        CodedTile(layers, copy.shape, copy.dtype, self._metadata).read(window, copy)
+        with np.errstate(invalid="ignore", over="ignore"):
+            sizes = to_planes(np.abs(np.subtract(copy, self._pixels, dtype=np.complex128)))
+        return norms(sizes if self.codes is None else np.where(self.codes, 0, sizes))
 
 
-def _place(values: NDArray[Any], out: NDArray[Any], corner: Shape) -> None:
-    out[tuple(slice(start, start + side) for start, side in zip(corner, values.shape, strict=True))] = values
+def _checked(planes: NDArray[Any]) -> bytes:
+    data = encode_integers(planes.astype(np.int32))
+    if not np.array_equal(decode_integers(data, planes.shape), planes):
+        raise AssertionError("hole codes did not decode to themselves")
+    return data
 
 
-def _round(values: NDArray[Any], bits: int | None, out: NDArray[Any], corner: Shape) -> None:
-    """Real slices into an array of pixels in C order."""
-    if is_small(out.dtype) and values.shape[2] == out.shape[2]:
-        rows = np.ascontiguousarray(values).reshape(len(values), -1)
-        start = int(np.ravel_multi_index(corner, out.shape))
-        round_into(rows, *map(float, limits(out.dtype, bits)), out.reshape(-1), start, out[0].size)
-    else:
-        _place(to_pixels(_paired(values, out.dtype), out.dtype, bits), out, corner)
+class CodedTile:
+    """Decodes the leading layers that it is given. Raises ValueError if they are malformed."""
+
+    def __init__(
+        self, layers: Sequence[bytes], shape: Shape, dtype: np.dtype[Any], metadata: Metadata
+    ) -> None:
+        if not layers[0] or layers[0][0] >= 2 * VERBATIM:
+            raise ValueError("a tile has unknown flags")
+        self._flags, self._shape, self._dtype, self._metadata = layers[0][0], shape, dtype, metadata
+        self._shared = split(layers[0][1:], 1 + bool(self._flags & HOLES) + bool(self._flags & SECTIONS))
+        self._layers = [self._shared.pop(), *layers[1:]]
+
+    def holes(self, window: Window) -> Codes | None:
+        if not self._flags & HOLES:
+            return None
+        codes = decode_integers(self._shared[0], (self._shape[2], *self._shape[:2]))
+        if codes.min() < 0 or codes.max() >= 2 * MASKED:
+            raise ValueError("a hole has a code that means nothing")
+        return codes.transpose(1, 2, 0)[window].astype(np.uint8)
+
+    def read(self, window: Window, out: NDArray[Any]) -> None:
+        """The pixels of a window, with its holes. This needs all the layers."""
+        from_planes(self._gather(window, lambda section, box: section.pixels(box)), out)
+        if not self._flags & VERBATIM:
+            restore_holes(out, self.holes(window), self._metadata)
+
+    def means(self, window: Window, step: tuple[int, int], out: NDArray[Any]) -> None:
+        """Over cells of these sides, which are powers of two. What holes add to them is not defined."""
+
+        def cells(section: Section, box: Any) -> NDArray[Any]:
+            planes, side = section.sketch(box, min(step))
+            for axis, size in enumerate(step, 1):
+                planes = _means(planes, axis, size // side, plane_dtype(out.dtype))
+            return planes
+
+        from_planes(self._gather(window, cells), out)
+
+    def _gather(self, window: Window, decode: Any) -> NDArray[Any]:
+        (height, width, slices), parts = self._shape, 2 if self._dtype.kind == "c" else 1
+        first, last, dtype = parts * window.slices.start, parts * window.slices.stop, plane_dtype(self._dtype)
+        if not self._flags & SECTIONS:
+            return decode(
+                Section(self._layers, (parts * slices, height, width), dtype),
+                (slice(first, last), *window[:2]),
+            )  # type: ignore[no-any-return]
+        labels = np.repeat(decode_integers(self._shared[-1], (1, 1, slices)).ravel(), parts)
+        if labels.min() < 0 or labels.max() >= slices:
+            raise ValueError("a slice belongs to no section")
+        pieces, out = [split(layer, int(labels.max()) + 1) for layer in self._layers], np.empty(0)
+        for label in np.unique(labels[first:last]).tolist():
+            members = np.flatnonzero(labels == label)
+            section = Section([layer[label] for layer in pieces], (len(members), height, width), dtype)
+            wanted = slice(*np.searchsorted(members, (first, last)).tolist())
+            planes = decode(section, (wanted, *window[:2]))
+            out = out if out.size else np.empty((last - first, *planes.shape[1:]), planes.dtype)
+            out[members[wanted] - first] = planes
+        return out
 
 
-def _means(pixels: NDArray[Any], step: Any, dtype: np.dtype[Any]) -> NDArray[Any]:
-    cells = pad_to_blocks(pixels, step).astype(dtype) / (step[0] * step[1])
-    return np.asarray(cells.reshape(len(cells) // step[0], step[0], -1, step[1], cells.shape[2]).sum((1, 3)))
+def _means(planes: NDArray[Any], axis: int, size: int, dtype: np.dtype[Any]) -> NDArray[Any]:
+    """Over runs along one axis. The last may be shorter."""
+    if size == 1:
+        return planes.astype(dtype, copy=False)
+    moved, length = planes.swapaxes(0, axis), planes.shape[axis]
+    sums = np.zeros_like(moved[::size], dtype)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for offset in range(min(size, length)):
+            sums[: len(moved[offset::size])] += np.multiply(moved[offset::size], 1 / size, dtype=dtype)
+        sums[-1] *= size / (length - size * (len(sums) - 1))
+    return sums.swapaxes(0, axis)
 
 
-def _real_shape(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Shape:
-    return shape[0], shape[1], shape[2] * (2 if dtype.kind == "c" else 1)
-
-
-def _paired(values: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
-    """Real slices as complex ones, if the source's are."""
-    return np.ascontiguousarray(values).view(f"c{2 * values.itemsize}") if dtype.kind == "c" else values
+def layers_for(shrink: int) -> int:
+    """How many layers a picture needs if it will be averaged over so many pixels each way."""
+    return LAYERS - sum(shrink >= least for least in (2, 4, 8, 16))

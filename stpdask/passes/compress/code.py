@@ -1,39 +1,21 @@
-"""A round of coding: tiles are coded at their steps, checked, and left in scratch to be packed."""
+"""A round of coding: tiles are coded, decoded and measured, and left in scratch to be packed."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import share, within
-from stpdask.base.raster import Raster
-from stpdask.kernels.coding.bits import Numbers
-from stpdask.kernels.coding.choice import Choice
-from stpdask.kernels.coding.contexts import LAYERS, TABLES
-from stpdask.kernels.coding.scheme import Scheme
-from stpdask.kernels.coding.tables import change_tables
-from stpdask.kernels.coding.tally import TALLY, Tally
-from stpdask.kernels.coding.tiles import SourceTile
-from stpdask.passes.compress.reading import read_boxes
-from stpdask.passes.runner import Pass, Run
-from stpdask.plan.compress import CompressPlan
-from stpdask.plan.tiles import MAX_TASKS
-from stpdask.store.arrays import ModelArrays
-from stpdask.store.model import HOLES
-from stpdask.store.workspace import Arrays, Workspace
+from stpdask.kernels.coding import Demand
+from stpdask.passes.compress.job import Job, Numbers, Orders
+from stpdask.passes.compress.survey import describe, merge
+from stpdask.passes.runner import Run
+from stpdask.store.compressed import LAYERS
+from stpdask.store.workspace import Arrays
 
-
-@dataclass(frozen=True)
-class Round:
-    """What a round coded, with the tiles in rising order."""
-
-    number: int
-    tiles: Numbers
-    notches: Numbers
-    tallies: Tally
-    histogram: Numbers
+State = NDArray[np.void]
+"""A record for each of some tiles: which round coded it, how, in how many bytes, and with what errors."""
 
 
 def layers_key(round_number: int, window: int) -> str:
@@ -41,100 +23,81 @@ def layers_key(round_number: int, window: int) -> str:
     return f"coded.{round_number}.{window}"
 
 
+def _record(job: Job) -> np.dtype[Any]:
+    return np.dtype(
+        [
+            ("tile", np.int64),
+            ("round", np.int64),
+            ("octave", np.float64),
+            ("lengths", np.int64, LAYERS),
+            ("recipe", np.int16, 4),
+            ("samples", np.int64),
+            ("errors", np.float64, (job.plan.tile[2], 2)),
+        ]
+    )
+
+
 @dataclass(frozen=True)
 class _Coding:
-    source: Raster
-    plan: CompressPlan
-    choice: Choice
+    job: Job
+    demand: Demand
     number: int
-    workspace: Workspace
-    arrays: ModelArrays
 
-    def work(self, task: int) -> dict[str, Any]:
-        tallies, histogram = [], np.zeros((TABLES, 128), np.int64)
-        for number, own in _orders(self.workspace, self.number, task):
-            window = self.plan.windows[number]
-            boxes = [self.plan.tiles[index] for index, _ in own]
+    def work(self, task: int, orders: Orders) -> Arrays:
+        job, records, found = self.job, [], dict[str, Any]()
+        for window, own in orders:
             layers: Arrays = {}
-            codes = None
-            for (index, notch), box, pixels in zip(own, boxes, read_boxes(self.source, boxes), strict=True):
-                tile = SourceTile(pixels, self.source.metadata)
-                coded = tile.code(self.choice.scheme, notch, self.choice.try_exact)
+            for number, tile, (octave, first, *recipe) in own:
+                box = job.plan.tiles[number]
+                coded = tile.code(replace(self.demand[box.slices], step=2.0**octave), tuple(map(int, recipe)))
                 layers |= {
-                    f"{index}.{n}": np.frombuffer(data, np.uint8) for n, data in enumerate(coded.layers.data)
+                    f"{number}.{n}": np.frombuffer(data, np.uint8) for n, data in enumerate(coded.layers)
                 }
-                tallies.append(coded.tally)
-                histogram += coded.layers.histogram
-                if tile.codes is not None and self.number == 0:
-                    codes = np.zeros(window.shape, np.uint8) if codes is None else codes
-                    codes[within(box, window)] = tile.codes
-            self.workspace.put(layers_key(self.number, number), layers)
-            if codes is not None:
-                self.arrays.write(HOLES, window, codes)
-        return {f"found.{task}": np.stack(tallies)[:, None].view(np.uint8), "histogram": histogram}
-
-
-@dataclass(frozen=True)
-class _Refitting:
-    old: Scheme
-    new: Scheme
-    workspace: Workspace
-
-    def work(self, task: int) -> dict[str, Any]:
-        lengths = []
-        for number, own in _orders(self.workspace, 1, task):
-            layers = self.workspace.get(layers_key(0, number)).copy()
-            for index, header in own:
-                for layer in range(LAYERS):
-                    data, skip = layers[f"{index}.{layer}"].tobytes(), 0 if layer else header
-                    data = data[:skip] + change_tables(
-                        data[skip:], self.old.tables, self.new.tables, self.new.block
-                    )
-                    layers[f"{index}.{layer}"] = np.frombuffer(data, np.uint8)
-                    lengths.append(len(data))
-            self.workspace.put(layers_key(1, number), layers)
-        return {f"found.{task}": np.reshape(lengths, (-1, LAYERS))}
-
-
-def _orders(workspace: Workspace, round_number: int, task: int) -> Iterator[tuple[int, list[list[int]]]]:
-    """A task's windows, each with its tiles and their arguments."""
-    orders = workspace.get(f"orders.{round_number}", [str(task)])[str(task)]
-    for number in np.unique(orders[:, 0]).tolist():
-        yield number, orders[orders[:, 0] == number, 1:].tolist()
+                errors = np.pad(coded.errors, ((0, job.plan.tile[2] - box.shape[2]), (0, 0)))
+                lengths, area = list(map(len, coded.layers)), box.shape[0] * box.shape[1]
+                records.append((number, self.number, octave, lengths, coded.recipe or (0,) * 4, area, errors))
+                if first:
+                    found = merge(None, found, describe(job, number, tile))
+            job.workspace.put(layers_key(self.number, window), layers)
+        return {**found, f"records.{task}": np.array(records, _record(job)).view(np.uint8)}
 
 
 class Rounds:
-    """Runs one round after another. The first must have every tile, and also writes the holes."""
+    """Runs one round after another, and remembers them all."""
 
-    def __init__(self, run: Run, source: Raster, plan: CompressPlan, arrays: ModelArrays) -> None:
-        self._run, self._source, self._plan, self._arrays = run, source, plan, arrays
+    def __init__(self, run: Run, job: Job, demand: Demand, profiling: bool) -> None:
+        """With `profiling`, each tile is also described when it is first coded."""
+        self._run, self._job, self._demand = run, job, demand
+        self._unseen = np.full(len(job.plan.tiles), profiling)
+        self._recipes = np.zeros((len(job.plan.tiles), 4), np.int16)
+        self._done: list[State] = []
         self.names: list[str] = []
+        self.described: Arrays = {}
 
-    def code(self, choice: Choice, tiles: Numbers, notches: Numbers) -> Round:
-        number = len(self.names)
-        coding = _Coding(self._source, self._plan, choice, number, self._run.workspace, self._arrays)
-        rows, found = self._execute(f"adjust{number}" if number else "code", coding.work, tiles, notches)
-        return Round(number, tiles, notches, rows.view(TALLY).ravel(), found["histogram"])
+    def reach(self, tiles: Numbers, octaves: Any, name: str = "code") -> State:
+        """These tiles, in rising order, at steps of 2 to these powers. Those already coded so are reused."""
+        octaves = np.broadcast_to(octaves, len(tiles))
+        state, missing = np.zeros(len(tiles), _record(self._job)), np.ones(len(tiles), bool)
 
-    def refit(self, first: Round, old: Scheme, new: Scheme) -> Round:
-        """As the second round: the first one's symbols in other tables."""
-        refitting, tallies = _Refitting(old, new, self._run.workspace), first.tallies.copy()
-        tallies["lengths"], _ = self._execute("refit", refitting.work, first.tiles, tallies["header"])
-        return replace(first, number=1, tallies=tallies)
+        def take(done: State) -> None:
+            places = np.searchsorted(tiles, done["tile"]).clip(max=len(tiles) - 1)
+            same = (tiles[places] == done["tile"]) & (octaves[places] == done["octave"])
+            state[places[same]], missing[places[same]] = done[same], False
 
-    def _execute(
-        self, name: str, work: Callable[[int], Any], tiles: Numbers, arguments: Numbers
-    ) -> tuple[NDArray[Any], Arrays]:
-        """Share the tiles out by window. Returns a row for each, in their order, and all that was found."""
-        windows = self._plan.windows_of(tiles)
-        order = np.argsort(windows, kind="stable")
-        orders = np.stack([windows, tiles, arguments], axis=1)[order]
-        starts = np.unique(orders[:, 0], return_index=True)[1]
-        tasks = min(len(starts), MAX_TASKS)
-        shares = np.split(orders, [starts[share(len(starts), tasks, task).start] for task in range(1, tasks)])
-        self._run.workspace.put(
-            f"orders.{len(self.names)}", {str(task): own for task, own in enumerate(shares)}
-        )
-        self.names.append(name)
-        found = self._run.execute(Pass(name, tasks, work))
-        return np.concatenate([found[f"found.{task}"] for task in range(tasks)])[np.argsort(order)], found
+        for done in self._done:
+            take(done)
+        if missing.any():
+            take(self._code(name, tiles[missing], octaves[missing]))
+        return state
+
+    def _code(self, name: str, tiles: Numbers, octaves: NDArray[np.float64]) -> State:
+        earlier = sum(other.startswith(name) for other in self.names) + (name != "code")
+        self.names.append(f"{name}{earlier or ''}")
+        work = _Coding(self._job, self._demand, len(self._done)).work
+        arguments = np.c_[octaves, self._unseen[tiles], self._recipes[tiles]]
+        found = self._job.execute(self._run, self.names[-1], tiles, arguments, work, partial(merge, None))
+        records = [found.pop(key) for key in list(found) if key.startswith("records.")]
+        self._done.append(done := np.concatenate(records).view(_record(self._job)))
+        self.described = merge(None, self.described, found)
+        self._unseen[tiles], self._recipes[done["tile"]] = False, done["recipe"]
+        return done

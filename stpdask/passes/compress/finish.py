@@ -1,73 +1,85 @@
-"""From a coding of every tile to a store: its manifest, and its size on disk before it is written."""
+"""From a coding of every tile to a store's manifest, and its size on disk before it is written."""
 
 import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from stpdask.base.grid import ceil_div
-from stpdask.base.raster import Metadata
-from stpdask.kernels.coding.scheme import step_of
-from stpdask.passes.compress.pack import pack_stream
-from stpdask.passes.compress.steering import State
-from stpdask.passes.compress.target import Target
-from stpdask.passes.runner import Run
+from stpdask.base.settings import CompressSettings
+from stpdask.kernels.coding import describe_recipes
+from stpdask.kernels.metrics import psnr, worst_slice
+from stpdask.kernels.profiles import Profiles, pooled_rms
+from stpdask.passes.compress.channels import Channels
+from stpdask.passes.compress.code import State
+from stpdask.passes.compress.harm import harms
+from stpdask.passes.compress.targets import data_range, overall
 from stpdask.plan.compress import CompressPlan
-from stpdask.store.arrays import ZarrArrays
-from stpdask.store.compressed import CODER, STREAM, describe_model, make_prologue, stream_bytes, stream_spec
-from stpdask.store.manifest import Manifest, group_json
-from stpdask.store.model import HOLES
-
-ARRAY_BYTES, SHARDING_BYTES = 322, 220
-"""The zarr.json of the stream."""
+from stpdask.store.compressed import CODER, describe_model, make_prologue
+from stpdask.store.manifest import Manifest, envelope_bytes
+from stpdask.store.stream import STREAM, stream_bytes, stream_spec
 
 
 @dataclass(frozen=True)
 class Finishing:
-    run: Run
-    arrays: ZarrArrays
     plan: CompressPlan
-    target: Target
-    metadata: Metadata
-    provenance: dict[str, Any]
+    settings: CompressSettings
+    channels: Channels
+    watchful: bool
+    """Whether the target could do harm."""
 
-    def pack(self, state: State) -> Manifest:
-        prologue = make_prologue(state.scheme, state.tallies["lengths"])
-        pack_stream(self.run, self.plan, self.arrays, state, prologue)
-        return self._manifest(state, len(prologue))
-
-    def weigh(self, state: State, rounds: list[str]) -> int:
-        """The bytes on disk, to within a few. Real times and task counts must not steer a result."""
-        manifest = self._manifest(state, len(make_prologue(state.scheme, state.tallies["lengths"])))
-        spec = stream_spec(manifest.model["size"])
-        files = {STREAM: ceil_div(spec.shape[0], (spec.shards or spec.chunks)[0])}
-        size = stream_bytes(spec) + ARRAY_BYTES + SHARDING_BYTES * bool(spec.shards) + len(group_json())
-        if self._has_holes(state):
-            files[HOLES] = len(self.plan.windows)
-            sizes = self.arrays.folder.child(HOLES).sizes()
-            size += sum(count for key, count in sizes.items() if not key.endswith(".partial"))
-        passes = {name: {"seconds": 0.123, "tasks": 1} for name in (*self._passes_before(), *rounds, "pack")}
-        draft = replace(
-            manifest,
-            figures=dict.fromkeys(manifest.figures, 0.12345678),
-            provenance={**self.provenance, "passes": passes, "seconds": 1.234},
-            generation="g1-0123456789ab",
-            arrays={name: {"metadata": "0" * 8, "files": "0" * 8 * count} for name, count in files.items()},
+    def manifest(self, state: State, profiles: Profiles) -> Manifest:
+        prologue = len(make_prologue(state["lengths"]))
+        block, transform = describe_recipes(state["recipe"])
+        holes = bool(profiles["valid"].sum() < math.prod(self.plan.shape))
+        size = prologue + int(state["lengths"].sum())
+        model = describe_model(
+            self.plan.tile, block, holes, bool(self.settings.max_abs_error), prologue, size
         )
-        return size + len(group_json(draft.to_json()))
+        figures = self._figures(state, profiles) | {"cr": None, "transform": transform}
+        return Manifest("compress", (CODER,), self.channels.layout, self.channels.metadata, model, figures)
 
-    def _passes_before(self) -> tuple[str, ...]:
-        return ("survey", "sample") if self.plan.tiles.counts[:2] != (1, 1) else ("sample",)
+    def weigh(self, state: State, profiles: Profiles, provenance: dict[str, Any], passes: list[str]) -> int:
+        """The bytes on disk, to within a few. Real times and task counts must not steer a result."""
+        timed = {"passes": {name: {"seconds": 0.123, "tasks": 1} for name in passes}, "seconds": 1.234}
+        manifest = replace(self.manifest(state, profiles), provenance=provenance | timed)
+        spec = stream_spec(manifest.model["size"])
+        return stream_bytes(spec) + envelope_bytes(manifest, {STREAM: spec})
 
-    def _has_holes(self, state: State) -> bool:
-        return bool(state.tallies["valid"].sum() < math.prod(self.plan.shape))
+    def _slice_errors(self, state: State, profiles: Profiles) -> NDArray[np.float64]:
+        """The root mean square over each slice's valid samples."""
+        depth = self.plan.tile[2]
+        slices = (state["tile"] % self.plan.tiles.counts[2] * depth)[:, None] + np.arange(depth)
+        rms = pooled_rms(state["errors"][..., 0].ravel(), np.repeat(state["samples"], depth), slices.ravel())
+        return np.asarray(
+            rms[: len(profiles)] * np.sqrt(math.prod(self.plan.shape[:2]) / np.maximum(profiles["valid"], 1))
+        )
 
-    def _manifest(self, state: State, prologue: int) -> Manifest:
-        scheme, tallies = state.scheme, state.tallies
-        figures = self.target.figures(tallies)
-        step = step_of(int(np.median(state.notches))) if figures["relative_error"] else 0.0
-        figures |= {"cr": None, "transform": scheme.transform, "step": float(f"{step:.4g}")}
-        model = describe_model(scheme, self.plan.tile, prologue, prologue + int(tallies["lengths"].sum()))
-        features = (CODER, HOLES) if self._has_holes(state) else (CODER,)
-        return Manifest("compress", features, self.target.layout, self.metadata, model, figures)
+    def _figures(self, state: State, profiles: Profiles) -> dict[str, Any]:
+        errors, counted = self._slice_errors(state, profiles), ~self.channels.alpha
+        whole, valid = overall(profiles[counted]), profiles["valid"] * counted
+        error = float(pooled_rms(errors, valid, np.zeros(len(errors), np.int64))[0])
+        peak = data_range(self.settings, self.channels.layout, self.channels.metadata.bits, whole)
+        halves = np.maximum(profiles["high"] / 2 - profiles["low"] / 2, 0)
+        worst, lowest = worst_slice(errors / 2, valid > 0, halves)
+        relative, octave = _short(error / whole["rms"]) if error else 0.0, np.median(state["octave"])
+        warnings = harms(self.settings, self.channels, profiles, errors) if self.watchful else []
+        return {
+            "psnr": _short(psnr(error, 1, min(peak, np.finfo(float).max))),
+            "relative_error": relative,
+            "model_error": relative,
+            "data_range": peak,
+            "step": float(f"{2.0**octave if octave < math.inf else math.sqrt(12) * error:.4g}")
+            if error
+            else 0.0,
+            "max_abs_error": float(state["errors"][..., 1].max()),
+            "worst_slice": worst,
+            "worst_slice_psnr": _short(lowest),
+            **({"warnings": warnings} if warnings else {}),
+        }
+
+
+def _short(figure: float) -> float:
+    """A small store is judged by its bytes."""
+    return float(f"{figure:.8g}")

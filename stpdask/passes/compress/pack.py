@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from stpdask.base.grid import ceil_div, share
-from stpdask.passes.compress.code import layers_key
-from stpdask.passes.compress.steering import State
+from stpdask.passes.compress.code import State, layers_key
 from stpdask.passes.runner import Pass, Run
 from stpdask.plan.compress import CompressPlan
 from stpdask.plan.tiles import MAX_TASKS
 from stpdask.store.arrays import ModelArrays
-from stpdask.store.compressed import SHARD_BYTES, STREAM, stream_spec
+from stpdask.store.compressed import make_prologue
+from stpdask.store.stream import SHARD_BYTES, STREAM, stream_spec
 from stpdask.store.workspace import Workspace
 
 
@@ -48,12 +48,14 @@ class _Packing:
         return {}
 
 
-def pack_stream(run: Run, plan: CompressPlan, arrays: ModelArrays, state: State, prologue: bytes) -> None:
-    offsets = np.cumsum(np.r_[len(prologue), state.tallies["lengths"].T.ravel()])
+def pack_stream(run: Run, plan: CompressPlan, arrays: ModelArrays, state: State) -> None:
+    prologue = make_prologue(state["lengths"])
+    offsets = np.cumsum(np.r_[len(prologue), state["lengths"].T.ravel()])
     spec = stream_spec(int(offsets[-1]))
     arrays.create(STREAM, spec)
     run.workspace.put(
-        "packing", {"offsets": offsets, "rounds": state.rounds, "prologue": np.frombuffer(prologue, np.uint8)}
+        "packing",
+        {"offsets": offsets, "rounds": state["round"], "prologue": np.frombuffer(prologue, np.uint8)},
     )
     file = (spec.shards or spec.chunks)[0]
     batch = file * max(1, SHARD_BYTES // 4 // file)

@@ -1,15 +1,13 @@
-"""Reading several boxes of one window, for as little decoding as the source's chunks allow."""
+"""Reading several tiles of one window, for as little decoding as the source's chunks allow."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
-
-from numpy.typing import NDArray
 
 from stpdask.base.grid import Grid, within
-from stpdask.base.raster import Raster, Window
+from stpdask.base.raster import Metadata, Raster, Window
+from stpdask.kernels.coding import SourceTile
 
 
-def read_boxes(source: Raster, boxes: Sequence[Window]) -> Iterator[NDArray[Any]]:
+def read_tiles(source: Raster, metadata: Metadata, boxes: Sequence[Window]) -> Iterator[SourceTile]:
     """One at a time, unless they share so many chunks that the box around them all is cheaper."""
     around = Window(
         *(
@@ -17,7 +15,8 @@ def read_boxes(source: Raster, boxes: Sequence[Window]) -> Iterator[NDArray[Any]
             for spans in zip(*boxes, strict=True)
         )
     )
-    if sum(len(Grid(box, source.chunks)) for box in boxes) <= len(Grid(around, source.chunks)):
-        return (source.read(box) for box in boxes)
-    pixels = source.read(around)
-    return (pixels[within(box, around)] for box in boxes)
+    apart = sum(len(Grid(box, source.chunks)) for box in boxes) <= len(Grid(around, source.chunks))
+    for outer, inner in [(box, [box]) for box in boxes] if apart else [(around, boxes)]:
+        pixels, mask = source.read(outer), source.mask(outer) if metadata.masked else None
+        for place in (within(box, outer) for box in inner):
+            yield SourceTile(pixels[place], metadata, None if mask is None else mask[place])

@@ -1,133 +1,160 @@
-"""Code every tile once, then code again as few as it takes to land on the target."""
+"""Landing on a target for the whole input: tiles are coded in waves, and as few as it takes again."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from stpdask.kernels.coding.bits import Numbers
-from stpdask.kernels.coding.choice import Choice
-from stpdask.kernels.coding.roots import RootFinder
-from stpdask.kernels.coding.scheme import LOSSLESS, NOTCHES, Scheme
-from stpdask.kernels.coding.tables import coded_bits, fit_tables
-from stpdask.kernels.coding.tally import TALLY, Tally, log_sum
-from stpdask.passes.compress.code import Round, Rounds
-from stpdask.passes.compress.target import OVERSHOOT, Target
+from stpdask.kernels.roots import RootFinder
+from stpdask.passes.compress.code import Rounds, State
+from stpdask.passes.compress.job import Numbers
+from stpdask.passes.compress.survey import GOLDEN, Survey, scattered
+from stpdask.passes.compress.targets import Quality, Size, log_errors, log_sum
 
 MAX_TRIES = 16
-SIZE_TOLERANCE = math.log2(1.012)
-REFIT_SAVING = 0.01
-"""Tables from the sample are replaced if those of the whole input would save this share of the stream."""
-MAX_JUMP = NOTCHES // 4
-"""The steps of two tiles differ by at most this, which is 19%."""
+LEEWAY = 0.25
+"""Octaves, which is 19%, that a tile's step may be moved from the common one. That costs next to no bytes."""
+FEW_TILES = 6
+"""Fewer are coded all at once."""
+PILOT_TILES = 16
+FINEST, COARSEST = -60, 7
+"""Octaves from the input's range. Nothing is gained by a step beyond these."""
+PLAIN_BYTES = 100
+"""A tile no larger has little but its header."""
 
 
-@dataclass(frozen=True)
-class State:
-    """A coding of every tile."""
+class _Outlook:
+    """The amounts that tiles would have at any step, corrected by those that have been coded."""
 
-    scheme: Scheme
-    rounds: Numbers
-    """The round that coded each."""
-    notches: Numbers
-    tallies: Tally
+    def __init__(self, target: Quality | Size, survey: Survey, count: int, top: float) -> None:
+        self._target, self.count = target, count
+        self.known = np.array(list(survey.forecasts))
+        self.octaves = np.linspace(top + FINEST, top + COARSEST, 4 * (COARSEST - FINEST) + 1)
+        curves = [
+            target.foreseen(forecast, 2.0 ** np.clip(self.octaves - power, -80, 80), self.octaves)
+            for power, forecast in survey.forecasts.values()
+        ]
+        typical = np.logaddexp2.reduce(curves) - math.log2(len(curves))
+        self._curves = np.maximum([*curves, typical], typical - 60)
+        self._rows = np.full(count, len(curves))
+        self._rows[self.known] = np.arange(len(curves))
+        self._bias = np.zeros(2)
+
+    def learn(self, state: State) -> None:
+        """Apart for the tiles that have a forecast of their own, and for the others."""
+        rows, amounts = self._rows[state["tile"]], self._target.amounts(state)
+        for kind, own in enumerate((rows < len(self.known), rows == len(self.known))):
+            pairs, counts = np.unique(np.c_[rows[own], state["octave"][own]], axis=0, return_counts=True)
+            foreseen = [np.interp(octave, self.octaves, self._curves[int(row)]) for row, octave in pairs]
+            if own.any() and math.isfinite(
+                bias := log_sum(amounts[own]) - log_sum(foreseen + np.log2(counts))
+            ):
+                self._bias[kind:] = np.clip(bias, -3, 3)
+
+    def totals(self, tiles: Numbers) -> Any:
+        counts = np.bincount(self._rows[tiles], minlength=len(self._curves))
+        bias = self._bias[(np.arange(len(counts)) == len(self.known)).astype(int)]
+        return np.logaddexp2.reduce(
+            self._curves[counts > 0] + (np.log2(counts[counts > 0]) + bias[counts > 0])[:, None]
+        )
+
+    def octave_for(self, tiles: Numbers, amount: float) -> float:
+        sense = self._target.sense
+        rising = np.maximum.accumulate(sense * self.totals(tiles)) + 1e-9 * self.octaves
+        return (
+            float(np.interp(sense * amount, rising, self.octaves))
+            if np.isfinite(rising).all()
+            else self.octaves[-40]
+        )
+
+    def slope(self, octave: float) -> float:
+        ends = np.interp(
+            [octave - 0.25, octave + 0.25],
+            self.octaves,
+            np.nan_to_num(self.totals(np.arange(self.count)), neginf=0),
+        )
+        return float(np.clip(2 * self._target.sense * (ends[1] - ends[0]), 0.3, 4))
 
 
-class Steering:
-    """`weigh` gives the bytes on disk of a state's store, after the rounds of those names."""
+def steer(aimed: Callable[[], Quality | Size], rounds: Rounds, survey: Survey, count: int) -> State:
+    """The best state found. `aimed` gives the target, which is final once every tile has been coded."""
+    target, tiles = aimed(), np.arange(count)
+    spread = survey.profiles["high"].max() / 2 - survey.profiles["low"].min() / 2
+    top = math.log2(spread) + 1 if spread > 0 else 0.0 if survey.complete else 8.0
+    if target.aim == -math.inf:
+        return rounds.reach(tiles, -np.inf)
+    outlook = _Outlook(target, survey, count, min(top, 1000))
+    octaves = _waves(target, rounds, outlook)
+    rounds.reach(tiles, octaves, "adjust")
+    return _adjust(aimed(), rounds, octaves, outlook.slope(float(np.median(octaves))), top)
 
-    def __init__(
-        self, target: Target, tiles: int, rounds: Rounds, weigh: Callable[[State, list[str]], int]
-    ) -> None:
-        self._target, self._rounds, self._weigh = target, rounds, weigh
-        self._tiles = np.arange(tiles)
-        self._usable: list[Round] = []
 
-    def run(self, choice: Choice) -> State:
-        """The best state found. It keeps a promise of quality; a size is the caller's to check."""
-        state = self._reach(choice, np.full(len(self._tiles), choice.notch))
-        if (scheme := self._refitted(state)) is not None:
-            self._usable = [self._rounds.refit(self._usable[0], choice.scheme, scheme)]
-            choice = replace(choice, scheme=scheme)
-            state = self._reach(choice, state.notches)
+def _waves(target: Quality | Size, rounds: Rounds, outlook: _Outlook) -> Any:
+    """Each wave makes up for those before it. The first and last have the tiles that are best foreseen."""
+    everything, order = np.arange(outlook.count), scattered(outlook.count)
+    known, others = order[np.isin(order, outlook.known)], order[~np.isin(order, outlook.known)]
+    waves = [everything]
+    if outlook.count >= FEW_TILES:
+        pilot, last = (
+            min(max(len(known) // 8, 2), PILOT_TILES),
+            max(min(len(known) * 3 // 4, outlook.count // 4), 2),
+        )
+        middle = np.r_[others, known[pilot:-last]]
+        waves = [known[:pilot], *np.array_split(middle, 2 if len(others) > len(known) else 1), known[-last:]]
+    octaves, done = np.full(outlook.count, np.nan), -math.inf
+    for number, wave in enumerate(waves):
+        octave = common = outlook.octave_for(everything, target.aim)
+        if number > 1 and done < target.aim:
+            left = target.aim + math.log2(1 - 2 ** (done - target.aim))
+            octave = np.clip(
+                outlook.octave_for(np.flatnonzero(np.isnan(octaves)), left), common - LEEWAY, common + LEEWAY
+            )
+        if number == 1 and abs(octaves[waves[0][0]] - common) > 1.5 * LEEWAY:
+            octaves[waves[0]] = common
+        octaves[wave] = octave
+        coded = np.flatnonzero(~np.isnan(octaves))
+        state = rounds.reach(coded, octaves[coded])
+        outlook.learn(state)
+        done = log_sum(target.amounts(state))
+    return octaves
 
-        finder, shift, jump = RootFinder(choice.slope), 0.0, self._jump(state)
-        # Each tile moves to the next step at its own point, so a small shift changes only a few of them.
-        points = (self._tiles * (math.sqrt(5) - 1) / 2 + 0.5) % 1
-        best = state
-        for _ in range(MAX_TRIES):
-            miss = self._miss(state)
-            best = min(best, state, key=self._rank)
-            if abs(miss) <= (SIZE_TOLERANCE if self._target.size else OVERSHOOT / 2) and self._keeps(state):
-                return state
-            if self._is_stuck(state, miss, best, choice.try_exact):
-                break
-            shift = finder.next(shift, miss)
-            notches = choice.notch + jump * np.floor(shift * NOTCHES / jump + points).astype(np.int64)
-            state = self._reach(choice, notches)
-        best = min(best, state, key=self._rank)
-        return best if self._keeps(best) else self._reach(choice, np.full(len(self._tiles), LOSSLESS))
 
-    def _reach(self, choice: Choice, notches: Numbers) -> State:
-        """Code those tiles that no round has coded at their notch."""
-        rounds, tallies = np.full(len(notches), -1), np.empty(len(notches), TALLY)
+def _adjust(target: Quality | Size, rounds: Rounds, start: Any, slope: float, top: float) -> State:
+    tiles = np.arange(len(start))
+    best = state = before = rounds.reach(tiles, start)
+    # Each tile moves to the next step at its own point, so a small shift changes only a few of them.
+    points, finder, shift = (tiles * GOLDEN + 0.5) % 1, RootFinder(slope), 0.0
+    # No single tile may carry the total across the tolerance.
+    amounts = target.amounts(state)
+    share = 2 ** (amounts.max() - log_sum(amounts)) if amounts.max() > -math.inf else 1
+    jump = min(LEEWAY, target.tolerance / (2 * share)) if len(tiles) >= FEW_TILES else 2**-10
+    for tries in range(MAX_TRIES):
+        miss = target.miss(state)
+        best = min(best, state, key=target.rank)
+        if abs(miss) <= target.tolerance:
+            return state
+        if _is_stuck(target, miss, state, before if tries else None, best, top):
+            break
+        shift = finder.next(shift, miss)
+        before, state = (
+            state,
+            rounds.reach(tiles, np.minimum(start + jump * np.floor(shift / jump + points), 1000), "adjust"),
+        )
+    best = min(best, state, key=target.rank)
+    return best if target.keeps(best) else rounds.reach(tiles, -np.inf, "adjust")
 
-        def take(done: Round) -> None:
-            same = done.notches == notches[done.tiles]
-            rounds[done.tiles[same]] = done.number
-            tallies[done.tiles[same]] = done.tallies[same]
 
-        for done in self._usable:
-            take(done)
-        if len(missing := np.flatnonzero(rounds < 0)):
-            self._usable.append(self._rounds.code(choice, missing, notches[missing]))
-            take(self._usable[-1])
-        return State(choice.scheme, rounds, notches, tallies)
-
-    def _refitted(self, state: State) -> Scheme | None:
-        old, histogram = state.scheme, self._usable[-1].histogram
-        new = replace(old, tables=fit_tables(histogram, old.block))
-        before, after = (coded_bits(histogram, s.tables, s.block) / 8 + len(s.to_bytes()) for s in (old, new))
-        return new if before - after > REFIT_SAVING * state.tallies["lengths"].sum() + 50 else None
-
-    def _jump(self, state: State) -> int:
-        """Small enough that no single tile can carry the total across the tolerance."""
-        tallies = state.tallies
-        scales = tallies["peak"] / (tallies["peak"].max() or 1)
-        shares = tallies["lengths"].sum(axis=1) if self._target.size else tallies["error"] * scales**2
-        return int(min(MAX_JUMP, 24 * shares.sum() / shares.max())) if shares.max() and len(shares) > 1 else 1
-
-    def _excess(self, state: State) -> float:
-        """Octaves of squared error above what is allowed."""
-        error = log_sum(state.tallies, "error")
-        return error if error == -math.inf else error - self._target.log_allowance(state.tallies)
-
-    def _miss(self, state: State) -> float:
-        """Octaves from the middle of what is acceptable. It rises with the step."""
-        if self._target.size:
-            return math.log2(self._target.size / self._weigh(state, self._rounds.names))
-        return self._excess(state) + OVERSHOOT / 2
-
-    def _keeps(self, state: State) -> bool:
-        return self._target.size is not None or self._excess(state) <= 0
-
-    def _rank(self, state: State) -> tuple[bool, float]:
-        if self._target.size:
-            return False, abs(self._miss(state))
-        return not self._keeps(state), state.tallies["lengths"].sum()
-
-    def _is_stuck(self, state: State, miss: float, best: State, try_exact: bool) -> bool:
-        """Whether there is nothing to gain from a step in the direction that is called for."""
-        tallies = state.tallies
-        plain, size = not tallies["symbols"].any(), tallies["lengths"].sum()
-        octaves = state.notches / NOTCHES - math.log2(tallies["peak"].max() or 1)
-        if self._target.size and miss > 0:
-            return plain and not tallies["error"].any() and octaves.max() < -12
-        if self._target.size:
-            return plain and octaves.min() > 7
-        if not self._keeps(state):
-            return self._keeps(best) and size > 0.995 * best.tallies["lengths"].sum()
-        if try_exact and not tallies["error"].any():
-            return True
-        return plain and (size < 1000 + 64 * len(tallies) or octaves.min() > 7)
+def _is_stuck(
+    target: Quality | Size, miss: float, state: State, before: State | None, best: State, top: float
+) -> bool:
+    """Whether there is nothing to gain from a step in the direction that is called for."""
+    size, error = state["lengths"].sum(), log_sum(log_errors(state))
+    if isinstance(target, Size):
+        return error == -math.inf if miss > 0 else state["octave"].min() > top + COARSEST
+    if not target.keeps(state):
+        return bool(target.keeps(best) and size > 0.995 * best["lengths"].sum())
+    # As where tiles are smaller exact, or a bound is what binds.
+    moved = before is not None and np.mean(state["octave"] - before["octave"]) > LEEWAY
+    idle = moved and before is not None and size == before["lengths"].sum()
+    return bool(idle or size < PLAIN_BYTES * len(state) or state["octave"].min() > top + COARSEST)

@@ -1,122 +1,131 @@
-"""The first pass: find which cells stand for the input, and scan all of it if the target needs that."""
+"""The first pass: what the input's slices are like, and what any step would do to some of its tiles."""
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from stpdask.base.grid import Grid, ceil_div, share
-from stpdask.base.raster import Raster, Window
-from stpdask.kernels.coding.tally import TALLY, Tally, roughness, survey_tile
-from stpdask.kernels.holes import find_holes
-from stpdask.passes.compress.reading import read_boxes
-from stpdask.passes.runner import Pass, Run
-from stpdask.passes.survey import sample_cells
-from stpdask.plan.compress import CompressPlan, sample_count
-from stpdask.plan.tiles import MAX_TASKS
+from stpdask.kernels.coding import Forecast, SourceTile
+from stpdask.kernels.fill_values import Ends, ends_of, may_have_fill, merge_ends
+from stpdask.kernels.holes import MASKED, NODATA
+from stpdask.kernels.profiles import PROFILE, Profiles, pooled, profile
+from stpdask.kernels.ranges import Sampling, Tails
+from stpdask.passes.compress.job import Job, Numbers, Orders
+from stpdask.passes.runner import Run, add
+from stpdask.store.workspace import Arrays
 
-SEED = 0
-MAX_SURVEYED = 512
-"""Tiles of one slab of slices."""
-
-Mosaic = list[list[Window]]
-"""Rows of cells from all over one slab, together about as large as a tile."""
+FORECAST_TILES = (48, 512)
+"""An eighth of the tiles get a forecast, within these limits."""
+PROFILED = 2**18
+"""Samples of a small input from which its variation and its labels are judged."""
+GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True)
 class Survey:
-    mosaics: list[Mosaic]
-    busy: float
-    """The share of the cells that are not flat. The mosaics stand for those alone."""
-    busy_valid: float
-    """Their share of the valid samples."""
-    tallies: Tally
-    """Of every tile, or empty if there was no scan."""
+    complete: bool
+    """Whether it saw every tile."""
+    profiles: Profiles
+    matched: bool
+    """Whether any sample has the value `nodata`."""
+    ends: Ends | None
+    tails: list[Tails]
+    """For each slab of slices, if they were asked for."""
+    sampled: Numbers
+    """How many samples of each slice its tails are from."""
+    forecasts: dict[int, tuple[int, Forecast]]
+    """By tile: the power of two that is its unit, and the forecast."""
 
 
-@dataclass(frozen=True)
-class _Surveying:
-    source: Raster
-    plan: CompressPlan
-    scan: bool
-
-    @property
-    def cell(self) -> tuple[int, int]:
-        side = 128 if self.plan.tile[2] <= 4 else 64
-        return min(side, self.plan.tile[0]), min(side, self.plan.tile[1])
-
-    @property
-    def slabs(self) -> list[slice]:
-        """The slices of each mosaic."""
-        slices, depth = self.plan.shape[2], self.plan.tile[2]
-        count = sample_count(self.plan.shape, self.plan.tile)
-        starts = ((2 * index + 1) * slices // (2 * count) // depth * depth for index in range(count))
-        return [slice(start, min(start + depth, slices)) for start in starts]
-
-    @cached_property
-    def surveyed(self) -> dict[int, set[tuple[int, ...]]]:
-        """By window, the corners of the tiles whose cells are candidates: all of a few, a quarter of many."""
-        found: dict[int, set[tuple[int, ...]]] = {}
-        for slab in self.slabs if self.plan.tiles.counts[:2] != (1, 1) else ():
-            grid = Grid(Window.whole(self.plan.shape)._replace(slices=slab), self.plan.tile)
-            for tile in sample_cells(grid, min(max(64, len(grid) // 4), MAX_SURVEYED), SEED):
-                found.setdefault(self.plan.window_at(tile), set()).add(_corner(tile))
-        return found
-
-    @property
-    def windows(self) -> range | list[int]:
-        return range(len(self.plan.windows)) if self.scan else sorted(self.surveyed)
-
-    @property
-    def tasks(self) -> int:
-        return min(len(self.windows), MAX_TASKS if self.scan else 4 + len(self.windows) // 16)
-
-    def work(self, task: int) -> dict[str, Any]:
-        tallies, cells, windows = [], [np.empty((0, 5))], self.windows
-        for number in (windows[index] for index in share(len(windows), self.tasks, task)):
-            chosen = self.surveyed.get(number, set())
-            boxes = Grid(self.plan.windows[number], self.plan.tile)
-            tiles = [tile for tile in boxes if self.scan or _corner(tile) in chosen]
-            for tile, pixels in zip(tiles, read_boxes(self.source, tiles), strict=True):
-                codes = find_holes(pixels, self.source.metadata)
-                if self.scan:
-                    tallies.append(survey_tile(pixels, codes))
-                if _corner(tile) in chosen:
-                    rough, valid = roughness(pixels, codes, self.cell)
-                    places = np.indices((*rough.shape, 1)).reshape(3, -1).T * (*self.cell, 0) + _corner(tile)
-                    cells.append(np.c_[places, rough.ravel(), valid.ravel()])
-        return {f"tallies.{task}": np.array(tallies, TALLY).view(np.uint8), f"cells.{task}": np.vstack(cells)}
+def scattered(count: int) -> Numbers:
+    """All the tiles, in an order of which any run is spread evenly over them."""
+    return np.argsort((np.arange(count) * GOLDEN + 0.5) % 1, kind="stable")
 
 
-def _corner(tile: Window) -> tuple[int, ...]:
-    return tuple(span.start for span in tile)
+def describe(job: Job, number: int, tile: SourceTile) -> dict[str, Any]:
+    """A tile's share of the profiles."""
+    matched = tile.codes is not None and bool((tile.codes % MASKED == NODATA).any())
+    found = profile(tile.planes, tile.holes, tile.parts, max(PROFILED // len(job.plan.tiles), 2**13))
+    return {f"profiles.{job.slab_of(number)}": found.view(np.uint8), "max_matched": np.array(matched)}
 
 
-def survey(run: Run, source: Raster, plan: CompressPlan, scan: bool) -> Survey:
-    """Cells are taken at even ranks of roughness, which tells the error far better than as many at random."""
-    job = _Surveying(source, plan, scan)
-    found = run.execute(Pass("survey", job.tasks, job.work)) if job.tasks else {}
-    scanned = b"".join(found[f"tallies.{task}"].tobytes() for task in range(job.tasks))
-    tallies = np.frombuffer(scanned, TALLY)
-    if not job.surveyed:
-        return Survey(
-            [[[Window.whole(plan.shape)._replace(slices=slab)]] for slab in job.slabs], 1, 1, tallies
-        )
+def merge(sampling: Sampling | None, first: Arrays, second: Arrays) -> Arrays:
+    merged = {**first, **second}
+    for name in first.keys() & second.keys():
+        a, b = first[name], second[name]
+        if name.startswith("profiles."):
+            both = np.concatenate([a, b]).view(PROFILE)
+            merged[name] = pooled(both, np.arange(len(both)) % (len(both) // 2)).view(np.uint8)
+        elif name.startswith("tails.") and sampling:
+            merged[name] = sampling.trimmed(np.concatenate([a, b], axis=2))
+        else:
+            merged[name] = merge_ends(a, b) if name == "ends" else add({name: a}, {name: b})[name]
+    return merged
 
-    cells = np.vstack([found[f"cells.{task}"] for task in range(job.tasks)])
-    cells = cells[np.lexsort(cells.T[:4])]
-    busy = cells[cells[:, 3] > 0] if cells[:, 3].any() else cells
-    (height, width), mosaics = job.cell, []
-    for index, slab in enumerate(job.slabs):
-        own = busy[busy[:, 2] == slab.start, :2].astype(int).tolist()
-        across = min(plan.tile[1] // width, len(own))
-        count = across and across * min(plan.tile[0] // height, len(own) // across)
-        # Mosaics of one slab take turns along the ranks.
-        turn = (job.slabs[:index].count(slab) + 0.5) / job.slabs.count(slab)
-        picks = (own[int((rank + turn) * len(own) / count)] for rank in range(count))
-        boxes = [Window(slice(y, y + height), slice(x, x + width), slab) for y, x in picks]
-        if boxes:
-            mosaics.append([boxes[row * across :][:across] for row in range(ceil_div(count, across))])
-    valid = cells[:, 4].sum()
-    return Survey(mosaics, len(busy) / len(cells), busy[:, 4].sum() / valid if valid else 1, tallies)
+
+def gathered(job: Job, found: Arrays, complete: bool) -> Survey:
+    slices, slabs = job.plan.shape[2], range(job.plan.tiles.counts[2])
+    profiles = np.zeros(slices, PROFILE)
+    profiles["low"], profiles["high"] = np.inf, -np.inf
+    for slab in slabs:
+        if (own := found.get(f"profiles.{slab}")) is not None:
+            profiles[job.plan.tiles[slab].slices] = own.view(PROFILE)
+    tails = [found[f"tails.{slab}"] for slab in slabs if f"tails.{slab}" in found]
+    sampled = (
+        np.concatenate([found[f"sampled.{slab}"] for slab in slabs]) if tails else np.zeros(slices, np.int64)
+    )
+    listed = ((int(name[9:]), row) for name, row in found.items() if name.startswith("forecast."))
+    forecasts = {
+        tile: (int(row[0]), Forecast(row[1:])) for tile, row in sorted(listed, key=lambda pair: pair[0])
+    }
+    return Survey(
+        complete, profiles, bool(found["max_matched"]), found.get("ends"), tails, sampled, forecasts
+    )
+
+
+def survey(
+    run: Run, job: Job, name: str, complete: bool, sampling: Sampling | None, forecast: bool
+) -> Survey:
+    """Which tiles are seen depends on neither the workers nor the budget."""
+    count = len(job.plan.tiles)
+    some = np.sort(scattered(count)[: min(max(count // 8, FORECAST_TILES[0]), FORECAST_TILES[1])])
+    tiles = np.arange(count) if complete else some
+    work = partial(_work, job, sampling)
+    found = job.execute(run, name, tiles, np.isin(tiles, some) & forecast, work, partial(merge, sampling))
+    return gathered(job, found, len(tiles) == count)
+
+
+def _work(job: Job, sampling: Sampling | None, _: int, orders: Orders) -> Arrays:
+    found: Arrays = {}
+    for number, tile, (forecast,) in (order for _, own in orders for order in own):
+        new, slab = describe(job, number, tile), job.slab_of(number)
+        profiles = new[f"profiles.{slab}"].view(PROFILE)
+        if may_have_fill(job.source.layout.dtype):
+            new["ends"] = ends_of(_some_valid(tile), [profiles["low"], profiles["high"]])
+        if sampling:
+            shape = (len(profiles), -1, tile.planes.shape[2])
+            holes = None if tile.holes is None else tile.holes.reshape(shape)
+            new[f"tails.{slab}"], new[f"sampled.{slab}"] = sampling.tails(
+                tile.planes.reshape(shape), holes, number
+            )
+        if forecast:
+            spread = profiles["high"].max() / 2 - profiles["low"].min() / 2
+            power = max(math.frexp(spread)[1] - 10, -1060) if spread > 0 else 0
+            units = np.full(len(tile.planes), 2.0**power)
+            new[f"forecast.{number}"] = np.r_[
+                power,
+                Forecast.of(
+                    tile.planes, units, tile.holes, max(PROFILED // len(job.plan.tiles), 2**15)
+                ).counts,
+            ]
+        found = merge(sampling, found, new)
+    return found
+
+
+def _some_valid(tile: SourceTile) -> NDArray[Any]:
+    stride = tile.planes.size // 8191 | 1
+    values = tile.planes.ravel()[::stride]
+    return values if tile.holes is None else values[~tile.holes.ravel()[::stride]]

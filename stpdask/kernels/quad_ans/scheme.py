@@ -7,17 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.grid import ceil_div
-from stpdask.kernels.coding.bases import Matrix, block_basis, dct
-from stpdask.kernels.coding.bits import Numbers, Reader, pack, pack_signed
-from stpdask.kernels.coding.exact import deflate, inflate
-from stpdask.kernels.coding.tables import flat_tables
+from stpdask.kernels.quad_ans.bases import Matrix, block_basis, dct
+from stpdask.kernels.quad_ans.bits import Numbers, Reader
+from stpdask.kernels.quad_ans.contexts import alphabets
+from stpdask.kernels.zstandard import inflate
 
 EXACT, SINGLE, DOUBLE = range(3)
 """A tile's mode: stored without loss, or coded for synthesis in one of two precisions."""
 NOTCHES = 1024
 """Steps come in this many notches an octave."""
-LOSSLESS = -2000 * NOTCHES
-"""A notch at which every tile is stored exactly."""
 MEAN_PLACES = 64
 """Slice means are stored in this fraction of a step."""
 
@@ -35,23 +33,10 @@ class Scheme:
     learnt: Numbers | None = None
     """The block's two bases, (2, block - 1, block - 1), where they are not the DCT."""
 
-    def describe(self) -> dict[str, Any]:
-        return {
-            "block": self.block,
-            "basis": "dct" if self.learnt is None else "learnt",
-            "transform": self.transform,
-            "group": self.group,
-            "weights": self.weights,
-        }
-
-    def to_bytes(self) -> bytes:
-        tables = deflate(self.tables, 19)
-        return pack([len(tables)]) + tables + (b"" if self.learnt is None else pack_signed(self.learnt))
-
     @classmethod
     def read(cls, described: dict[str, Any], reader: Reader) -> "Scheme":
         block = described["block"]
-        tables = inflate(reader.take(int(reader.numbers(1)[0])), len(flat_tables(block)))
+        tables = inflate(reader.take(int(reader.numbers(1)[0])), sum(alphabets(block)))
         learnt = None
         if described["basis"] == "learnt":
             learnt = reader.signed(2 * (block - 1) ** 2).reshape(2, block - 1, block - 1)
@@ -100,8 +85,3 @@ class Level:
 def step_of(notch: int) -> float:
     """Never a power of two, with which many pixels would land exactly half-way between two levels."""
     return float(2.0 ** ((notch + 0.5) / NOTCHES))
-
-
-def as_real(tile: NDArray[Any]) -> NDArray[Any]:
-    """A complex slice is two real ones."""
-    return np.ascontiguousarray(tile).view(tile.real.dtype) if tile.dtype.kind == "c" else tile

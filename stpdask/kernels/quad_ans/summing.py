@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.kernels.coding.bits import Numbers
 from stpdask.kernels.compiled import helper, kernel
+from stpdask.kernels.quad_ans.bits import Numbers
 
 RUN = 384
 """Blocks are summed side by side, about this many numbers wide: long enough for vectors, and in the cache."""
@@ -92,10 +92,6 @@ def _add(lines: NDArray[Any], to: int, value: float, shapes: NDArray[Any], sourc
         lines[np.uint64(to) + x] += value * shapes[np.uint64(source) + x]
 
 
-def is_small(dtype: np.dtype[Any]) -> bool:
-    return dtype.kind in "ui" and dtype.itemsize <= 2
-
-
 @kernel
 def round_into(
     values: NDArray[Any], low: float, high: float, out: NDArray[Any], start: int, stride: int
@@ -108,13 +104,3 @@ def round_into(
             value = values[y, x]
             value = value if value > least else least
             out[at + x] = np.int32(np.rint(value if value < most else most))
-
-
-@kernel
-def small_squared_error(copy: NDArray[Any], original: NDArray[Any]) -> Any:
-    """Exact, for flat arrays of small integers."""
-    total = np.int64(0)
-    for index in range(len(copy)):
-        difference = np.int64(copy[index]) - np.int64(original[index])
-        total += difference * difference
-    return total

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.kernels.coding.bits import Numbers, Words, get_golomb, peek_bits
-from stpdask.kernels.coding.contexts import (
+from stpdask.kernels.compiled import helper, kernel
+from stpdask.kernels.quad_ans.bits import Numbers, Words, get_golomb, peek_bits
+from stpdask.kernels.quad_ans.contexts import (
     DIAGONAL,
     LAYER,
     MAX_ACTIVITY,
@@ -21,7 +22,6 @@ from stpdask.kernels.coding.contexts import (
     quad_table,
     quads_in,
 )
-from stpdask.kernels.compiled import helper, kernel
 
 _DIGITS = np.arange(QUAD_SYMBOLS)[:, None] // 3 ** np.arange(3, -1, -1) % 3
 _NONZERO = (_DIGITS > 0).sum(axis=1)

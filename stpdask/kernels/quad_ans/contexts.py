@@ -1,4 +1,4 @@
-"""Which table codes which symbol. Encoder and decoder share this, and it uses whole numbers only.
+"""Which table codes which symbol. It uses whole numbers only.
 
 A block's terms are taken in quads of 2 x 2, along anti-diagonals. Its *extent* is how many of those
 diagonals are coded. A *quad* symbol says which of four terms are 0, 1 or larger; an *excess* says how large.
@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.kernels.coding.bits import bit_length
 from stpdask.kernels.compiled import helper
+from stpdask.kernels.quad_ans.bits import bit_length
 
 LAYERS = 4
 LEVELS = 10

@@ -1,0 +1,230 @@
+"""The entropy coder: rANS over adaptive tables of 16 symbols, in whole numbers only.
+
+ANS decodes in the reverse of the order in which it encodes. So an encoder first lists *events*, each a
+symbol's interval and the raw bits that follow it, and `seal` turns a list into bytes from its end.
+A decoder carries a *stream*: its state, the next word, and the end of its words.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.kernels import vectors
+from stpdask.kernels.compiled import helper, kernel
+from stpdask.kernels.vectors import Pointer, advance, bit_length, load, pointer, store
+
+Stream = tuple[int, int, int]
+
+LOWEST_STATE = 1 << 24
+ESCAPE = 15
+FINE = 14
+"""Tables hold this many more bits than the 16 that are used, so that slow learning is not rounded away."""
+GUARD, GOALS, ESCAPES, FIRST_TABLE = 0, 1, 17, 18
+"""Rows of a model: zeros, where each symbol pulls a table, the table for escapes, the caller's own."""
+SLOWEST = 9
+EVENTS_PER_VALUE = 7
+"""At most: a symbol, its escape, and raw bits."""
+
+
+@helper
+def table(model: NDArray[np.int32], layer: int = 0, layers: int = 1) -> tuple[Pointer, Pointer]:
+    """A model has 16 running sums for each row, then for each row how many symbols it has seen.
+
+    Those of several layers lie end to end.
+    """
+    size = len(model) // layers
+    return advance(pointer(model), layer * size), advance(pointer(model), layer * size + size // 17 * 16)
+
+
+@helper
+def _learn(tables: Any, row: int, symbol: int) -> None:
+    sums, seen = tables
+    count = np.int64(seen[row])
+    now = load(sums, 16 * row)
+    store(sums, 16 * row, now + ((load(sums, 16 * (GOALS + symbol)) - now) >> bit_length(count)))
+    seen[row] = count + (count < 1 << (SLOWEST - 1))
+
+
+@helper
+def interval(tables: Any, row: int, symbol: int) -> tuple[int, int]:
+    """Its start and its width, out of 2¹⁶. The row before ends on 2¹⁶, which is masked to 0."""
+    start = (np.int64(tables[0][16 * row + symbol - 1]) >> FINE) & 0xFFFF
+    return start, (np.int64(tables[0][16 * row + symbol]) >> FINE) - start
+
+
+@helper
+def symbol_event(tables: Any, row: int, symbol: int) -> int:
+    start, width = interval(tables, row, symbol)
+    _learn(tables, row, symbol)
+    return width | start << 17
+
+
+@helper
+def _put_raw(events: Pointer, count: int, value: int, bits: int) -> int:
+    while bits > 0:
+        spare = max(16 - bits, 0)
+        events[count] = 1 << spare | ((value << spare) & 0xFFFF) << 17
+        count, value, bits = count + 1, value >> 16, bits - 16
+    return count
+
+
+@helper
+def put_value(tables: Any, row: int, shift: int, value: int, events: Pointer, count: int) -> int:
+    """A signed number whose magnitude is expected to be under about 4 << shift. Returns the new count."""
+    if shift == 0 and abs(value) < ESCAPE:
+        sign = np.int64(value != 0) << 34 | np.int64(value > 0) << 40
+        events[count] = symbol_event(tables, row, abs(value)) | sign
+        return count + 1
+    folded = ((value << 1) ^ (value >> 63)) + (shift == 0)
+    high, bits = folded >> (shift + 1), min(shift + 1, 8)
+    low = folded & ((1 << bits) - 1)
+    events[count] = symbol_event(tables, row, min(high, ESCAPE)) | bits << 34 | low << 40
+    if high >= ESCAPE or shift > 7:
+        return _put_rest(tables, shift, folded, events, count + 1)
+    return count + 1
+
+
+@kernel(strict=True)
+def _put_rest(tables: Any, shift: int, folded: int, events: Pointer, count: int) -> int:
+    count = _put_raw(events, count, (folded & ((2 << shift) - 1)) >> 8, shift - 7)
+    excess = (folded >> (shift + 1)) - ESCAPE + 1
+    if excess <= 0:
+        return count
+    length = bit_length(excess) - 1
+    events[count] = symbol_event(tables, ESCAPES, min(length, ESCAPE))
+    count = _put_raw(events, count + 1, length - ESCAPE, 6 * (length >= ESCAPE))
+    return _put_raw(events, count, excess - (1 << length), length)
+
+
+@kernel(strict=True)
+def seal(events: NDArray[np.int64], words: NDArray[np.uint32], state: int, at: int) -> tuple[int, int]:
+    """Write words backwards from `at`. Returns the new state and the first word in use."""
+    listed, out = pointer(events), pointer(words)
+    for index in range(len(events) - 1, -1, -1):
+        event = listed[index]
+        width, bits = event & 0x1FFFF, (event >> 34) & 15
+        out[at - 1] = state & 0xFFFFFFFF
+        full = np.int64(state >= width << (40 - bits))
+        at -= full
+        state = (state >> (32 * full)) << bits | event >> 40
+        times = np.int64(np.uint64(state) // np.uint64(width))
+        state += times * (0x10000 - width) + ((event >> 17) & 0xFFFF)
+    return state, at
+
+
+@helper
+def _refilled(state: int, stream: Stream, words: Pointer) -> Stream:
+    _, at, end = stream
+    if state < LOWEST_STATE and at < end:
+        return state << 32 | np.int64(words[at]), at + 1, end
+    return state, at, end
+
+
+@helper
+def _take_symbol(tables: Any, row: int, state: int) -> tuple[int, int]:
+    slot = state & 0xFFFF
+    symbol = vectors.count(load(tables[0], 16 * row) < (slot + 1) << FINE)
+    start, width = interval(tables, row, symbol)
+    _learn(tables, row, symbol)
+    return symbol, width * (state >> 16) + slot - start
+
+
+@helper
+def get_symbol(tables: Any, row: int, stream: Stream, words: Pointer) -> tuple[int, Stream]:
+    symbol, state = _take_symbol(tables, row, stream[0])
+    return symbol, _refilled(state, stream, words)
+
+
+@helper
+def _get_raw(bits: int, stream: Stream, words: Pointer) -> tuple[int, Stream]:
+    value = done = np.int64(0)
+    while done < bits:
+        spare, state = max(16 - bits + done, 0), stream[0]
+        value |= ((state & 0xFFFF) >> spare) << done
+        stream = _refilled((state >> 16) << spare | state & ((1 << spare) - 1), stream, words)
+        done += 16
+    return value, stream
+
+
+@helper
+def get_value(tables: Any, row: int, shift: int, stream: Stream, words: Pointer) -> tuple[int, Stream]:
+    high, state = _take_symbol(tables, row, stream[0])
+    if shift == 0 and high != ESCAPE:
+        bits = np.int64(high != 0)
+        return high * (2 * (state & 1) - 1), _refilled(state >> bits, stream, words)
+    bits = min(shift + 1, 8)
+    folded = high << (shift + 1) | state & ((1 << bits) - 1)
+    stream = _refilled(state >> bits, stream, words)
+    if high == ESCAPE or shift > 7:
+        folded, stream = _get_rest(tables, shift, folded, stream, words)
+    folded -= shift == 0
+    return (folded >> 1) ^ -(folded & 1), stream
+
+
+@kernel(strict=True)
+def _get_rest(tables: Any, shift: int, folded: int, stream: Stream, words: Pointer) -> tuple[int, Stream]:
+    middle, stream = _get_raw(shift - 7, stream, words)
+    if folded >> (shift + 1) == ESCAPE:
+        length, stream = get_symbol(tables, ESCAPES, stream, words)
+        more, stream = _get_raw(6 * (length == ESCAPE), stream, words)
+        length = min(length + more, 62)
+        excess, stream = _get_raw(length, stream, words)
+        folded += (excess + (1 << length) - 1) << (shift + 1)
+    return folded | middle << 8, stream
+
+
+@helper
+def stream_of(streams: NDArray[np.int64], layer: int) -> Stream:
+    held = pointer(streams)
+    return held[3 * layer], held[3 * layer + 1], held[3 * layer + 2]
+
+
+@helper
+def keep(streams: NDArray[np.int64], layer: int, stream: Stream) -> None:
+    held = pointer(streams)
+    held[3 * layer], held[3 * layer + 1] = stream[0], stream[1]
+
+
+LEVELS = 24
+"""Of expected magnitudes, four to an octave: 20 with no shift, and 4 that repeat in every octave above."""
+FLOOR = 32
+"""Added to an expected magnitude in 256ths, so that the smallest share a level."""
+_MEANS = [max((9 + 2 * (level % 4)) * 4 * 2 ** (level // 4) - FLOOR, 0) for level in range(20)]
+_MEANS += [480, 600, 720, 840]
+
+
+@helper
+def level_of(expected: int) -> tuple[int, int]:
+    """The level and the shift for a magnitude that is expected to be this many 256ths."""
+    length = bit_length(expected + FLOOR)
+    shift = max(length - 10, 0)
+    return 4 * (min(length, 11) - 7) + ((expected + FLOOR) >> (length - 3)), shift
+
+
+@helper
+def levels_of(expected: Any) -> tuple[Any, Any]:
+    """The same for a vector."""
+    quarters = vectors.quarter_octaves(expected + FLOOR) - 20
+    shifts = vectors.most((quarters >> 2) - 4, 0)
+    return quarters - vectors.most(shifts - 1, 0) * 4, shifts
+
+
+def new_model(numbers: int, choices: Any = (), symbols: int = 2) -> NDArray[np.int32]:
+    """So many runs of tables, one for each level, for numbers; then tables that choose among a few symbols.
+
+    Each starts out geometric, with its mean in 256ths: the level's, or the one in `choices`.
+    """
+    means = np.r_[512, np.tile(_MEANS, numbers), choices].astype(np.int64)
+    means = np.pad(means, (0, -(ESCAPES + len(means)) % 16))  # so that a model ends on a cache line
+    choosing = np.arange(len(means)) > numbers * LEVELS
+    floors, free = np.arange(1, 17) << FINE, (0x10000 - 16) << FINE
+    tails = np.zeros((len(means), 16), np.int64)
+    for symbol in range(15):
+        tails[:, symbol] = (tails[:, symbol - 1] if symbol else free) * means // (means + 256)
+    tails[choosing, symbols - 1 :] = 0
+    goals = floors + free * np.tri(16, dtype=np.int64).T
+    sums = np.vstack([np.zeros(16, np.int64), goals, floors + free - tails])
+    # A table that has seen more learns more slowly, so this says how far the start is trusted.
+    seen = np.r_[np.full(FIRST_TABLE, 4), np.where(choosing[1:], 6, 24)]
+    return np.r_[sums.ravel(), seen].astype(np.int32)

@@ -1,0 +1,50 @@
+"""What is asked of a tile's coding, and what comes of it."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+Reals = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Demand:
+    """For each slice. Infinity asks for nothing, and 0 for an exact copy."""
+
+    bounds: Reals
+    """No valid sample may be further off."""
+    errors: Reals
+    """The root of the mean squared error may not be larger, over the slices of one pool."""
+    pools: NDArray[np.int64]
+    families: NDArray[np.int64]
+    """Slices of different families are never mixed."""
+    step: float = np.inf
+    """No term is rounded more coarsely."""
+
+    @classmethod
+    def alike(
+        cls, slices: int, *, bound: float = np.inf, error: float = np.inf, step: float = np.inf
+    ) -> Self:
+        together = np.zeros(slices, np.int64)
+        return cls(np.full(slices, float(bound)), np.full(slices, float(error)), together, together, step)
+
+    def __getitem__(self, slices: Any) -> Self:
+        return replace(self, **{field.name: getattr(self, field.name)[slices] for field in fields(self)[:4]})
+
+    @property
+    def exact(self) -> NDArray[np.bool_]:
+        return np.asarray((self.bounds == 0) | (self.errors == 0) | (self.step == 0))
+
+
+class Coded(NamedTuple):
+    layers: list[bytes]
+    errors: Reals
+    """For each slice, decoded from those bytes: the root mean square over all its pixels; the largest."""
+    recipe: tuple[int, ...] = ()
+    """How it was transformed. Given this, another coding of the tile is spared the search."""
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.layers))

@@ -1,0 +1,331 @@
+"""Rounding terms and coding them: a block at a time, along its anti-diagonals, until the rest is 0.
+
+Every coded term leaves an *estimate* of the magnitudes around it. The estimates of its neighbours, in its
+own block and in three others, choose the table of the next term.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.kernels import vectors
+from stpdask.kernels.coding import ans
+from stpdask.kernels.coding.analysis import Floats, Terms
+from stpdask.kernels.coding.prices import BIT_PRICE
+from stpdask.kernels.coding.streams import Events, Numbers, Streams, aligned, fresh, with_room
+from stpdask.kernels.coding.synthesis import Listed
+from stpdask.kernels.compiled import helper, kernel
+from stpdask.kernels.vectors import Pointer, advance, least, load, most, pointer, store
+
+TERM_LAYERS = 4
+FLAGS = ans.FIRST_TABLE + 6 * ans.LEVELS
+LARGEST = 1 << 17
+"""Larger magnitudes count as this in estimates, whose sums then fit 32 bits."""
+TERM_BITS, DIAGONAL_BITS, ZERO_BITS = 4.3, 0.5, 0.17
+"""About what it costs to have a term that is not 0, to code one more diagonal, and to code a 0."""
+_WIDEST = 160
+"""After so many gains of diagonals come limits, which keep a narrow block's row from the next one."""
+_ROW = 96
+"""Of the work space for one diagonal: expected magnitudes, tables, shifts, and values after a 0."""
+
+
+@cache
+def _model() -> NDArray[np.int32]:
+    first, later = np.array([[40, 140, 160, 350, 540, 3400], [170, 420, 380, 660, 900, 2600]])
+    flags = np.stack([np.c_[first, np.full((6, 7), 3400)], np.tile(later[:, None], 8)], axis=1)
+    # Each layer learns by itself, since a reader may stop after any.
+    return np.tile(ans.new_model(6, flags.ravel()), TERM_LAYERS)
+
+
+def new_model() -> NDArray[np.int32]:
+    return fresh(_model())
+
+
+def layer_ends(block: int, layered: bool) -> list[int]:
+    """The diagonal before which each layer ends."""
+    return [block // 8 + 1, block // 4 + 1, block // 2 + 1, 2 * block - 1] if layered else [2 * block - 1]
+
+
+def _scratch(planes: int, columns: int, block: int) -> tuple[NDArray[np.int32], ...]:
+    """For one row of blocks their estimates, by diagonal, and their extents; and the work space."""
+    width = max(block, 16)
+    estimates = aligned(planes * columns * 2 * block * width, np.int32).reshape(-1, 2 * block, width)
+    work = aligned(5 * _ROW, np.int32)
+    work[:] = 0
+    return estimates, np.zeros((planes, columns), np.int32), work
+
+
+@helper
+def _neighbours(estimates: Any, extents: Any, row: int, plane: int, column: int) -> Any:
+    """The estimates of this block and those to its left, above it and in an earlier plane, and their extents.
+
+    One that is missing is another. Until it is overwritten, this block's place holds the one above.
+    """
+    columns, area = extents.shape[1], estimates.shape[1] * estimates.shape[2]
+    here = plane * columns + column
+    left = here - 1 if column else here
+    above = here if row else left
+    earlier = here - columns if plane else left
+    base, reach = pointer(estimates), pointer(extents)
+    blocks = (advance(base, left * area), advance(base, above * area), advance(base, earlier * area))
+    return (
+        advance(base, here * area),
+        blocks,
+        (np.int64(reach[left]), np.int64(reach[above]), np.int64(reach[earlier])),
+    )
+
+
+@helper
+def _flag_table(d: int, extents: Any, busy: int, found: int) -> int:
+    """For whether diagonal d is coded: how many terms the last ones had, and which neighbours go on."""
+    near = np.int64(extents[0] > d) + np.int64(extents[1] > d)
+    level = min(vectors.bit_length(busy * busy >> 6), 6) + 1 if d > 1 else 0
+    return FLAGS + 8 * (4 * near + 2 * np.int64(extents[2] > d) + np.int64(found > 0)) + level
+
+
+@helper
+def _expect(own: Pointer, blocks: Any, extents: Any, d: int, block: int, work: Pointer) -> int:
+    """Fill in the expected magnitudes, tables and shifts of diagonal d. Returns its length."""
+    width, late, nothing = max(block, 16), np.int64(d >= block), advance(work, 4 * _ROW)
+    length = 2 * block - 1 - d if late else d + 1
+    left = advance(blocks[0], d * width) if extents[0] > d else nothing
+    above = advance(blocks[1], d * width) if extents[1] > d else nothing
+    earlier = advance(blocks[2], d * width) if extents[2] > d else nothing
+    last, values = advance(own, (d - 1) * width + late - 1), advance(work, 3 * _ROW + 15 + late)
+    for i in range(0, length, 16):
+        # A term in the first row or column has one neighbour in the block, which counts twice.
+        first, final = vectors.places() < 1 - i - late, vectors.places() > d - 1 - i
+        inside = load(last, i) * (final - first + 1) + load(last, i + 1) * (first - final + 1)
+        beside = load(left, i) + load(above, i)
+        if d == 1:
+            expected = (beside * 14 + load(earlier, i) * 4) >> 5
+        else:
+            expected = (inside * 9 + (beside + load(earlier, i)) * 3) >> 5
+        level, shift = ans.levels_of(expected)
+        near = least(load(values, i) + load(values, i + 1), 2)
+        store(work, i, expected)
+        store(work, _ROW + i, (near + (first + final) * 3) * ans.LEVELS + level + ans.FIRST_TABLE)
+        store(work, 2 * _ROW + i, shift)
+    return length
+
+
+@helper
+def _estimate(own: Pointer, d: int, block: int, length: int, work: Pointer) -> int:
+    """From the values of diagonal d, which become their magnitudes. Returns how many are not 0."""
+    found = 0
+    for i in range(0, length, 16):
+        values = load(work, 3 * _ROW + 16 + i)
+        sizes = most(least(most(values, values * -1), LARGEST), 0) * (vectors.places() < length - i)
+        store(work, 3 * _ROW + 16 + i, sizes)
+        store(own, d * max(block, 16) + i, (load(work, i) * 5 + sizes * (11 * 256)) >> 4)
+        found += vectors.count(sizes)
+    work[3 * _ROW + 16 + length] = 0
+    return found
+
+
+@kernel(strict=True)
+def _find_extents(
+    values: Floats,
+    live: NDArray[np.int32],
+    planes: Numbers,
+    scale: float,
+    gains: Floats,
+    extents: NDArray[np.int32],
+) -> None:
+    _, rows, columns, block, _ = values.shape
+    for plane in range(len(planes)):
+        for place in range(rows * columns):
+            number = planes[plane] * rows * columns + place
+            terms, lines = advance(pointer(values), number * block * block), np.int64(pointer(live)[number])
+            pointer(extents)[plane * rows * columns + place] = _extent(
+                terms, lines, block, scale, pointer(gains)
+            )
+
+
+@helper(strict=True)
+def _extent(terms: Pointer, live: int, block: int, scale: float, gains: Pointer) -> int:
+    """The diagonal before which to stop: where what the terms gain, less their price, adds up to most."""
+    last = 0
+    for u in range(live):
+        for v in range(0, block, 16):
+            sizes = load(terms, u * block + v) * scale
+            squares = least(sizes * sizes, load(gains, _WIDEST + 16 - min(block, 16)))
+            if vectors.count(squares > BIT_PRICE * TERM_BITS):
+                short = most(most(sizes, sizes * -1) * -1 + 1, 0)
+                store(
+                    gains,
+                    u + v,
+                    load(gains, u + v) + most(squares - short * short - BIT_PRICE * TERM_BITS, 0),
+                )
+                last = max(last, u + min(v + 16, block))
+    best, total, extent = 0.0, 0.0, 1
+    for d in range(1, last):
+        total += gains[d] - BIT_PRICE * (ZERO_BITS * min(d + 1, 2 * block - 1 - d) + DIAGONAL_BITS)
+        best, extent = (total, d + 1) if total > best else (best, extent)
+    for d in range(0, last, 16):
+        store(gains, d, vectors.zeros())
+    return extent
+
+
+@cache
+def _rounding() -> Floats:
+    """What is added to a magnitude before it is rounded down: by how likely 0 is, and whether it is under 1.
+
+    That is less than a half by the price of the bits that the smaller number saves.
+    """
+    saved = -np.log2(1 - (np.arange(64)[:, None] + 0.5) / 64) + [0.6, 1]
+    return np.maximum(0.5 - BIT_PRICE / 2 * saved, 0.05).astype(np.float32)
+
+
+def encode_terms(
+    terms: Terms, planes: Numbers, scale: float, layered: bool, model: NDArray[np.int32]
+) -> list[Events]:
+    """The events of each layer, for these of the planes, with each term times `scale` and rounded."""
+    _, rows, columns, block, _ = terms.values.shape
+    gains, stops = np.zeros(_WIDEST + 32, np.float32), np.empty((len(planes), rows, columns), np.int32)
+    gains[_WIDEST : _WIDEST + 16] = np.inf
+    _find_extents(*terms[:2], planes, np.float32(scale), gains, stops)
+    # A block has a flag for each diagonal up to its stop, and the terms of those before.
+    diagonals, ends = np.arange(2 * block), np.array(layer_ends(block, layered))
+    reaching = np.cumsum(np.bincount(stops.ravel(), minlength=2 * block + 1)[::-1])[::-1]
+    each = reaching[:-1] + reaching[1:] * np.minimum(diagonals + 1, diagonals[::-1])
+    rooms = np.add.reduceat(each * (diagonals > 0), np.r_[0, ends[:-1]]) + 8 * block * block
+    before = model.copy()
+
+    def encode(room: float) -> list[Events] | None:
+        limits = np.cumsum(room * rooms).astype(np.int64)
+        events, starts = np.empty(limits[-1], np.int64), np.r_[0, limits[:-1]]
+        counts, model[:] = starts.copy(), before
+        work = (*_scratch(len(planes), columns, block), stops, _rounding(), events, counts, limits)
+        fitted = _encode(*terms[:2], planes, np.float32(scale), ends, model, *work)
+        return [events[start:count] for start, count in zip(starts, counts, strict=True)] if fitted else None
+
+    return with_room(encode)
+
+
+@kernel(strict=True)
+def _encode(
+    values: Floats,
+    live: NDArray[np.int32],
+    planes: Numbers,
+    scale: float,
+    ends: Numbers,
+    model: NDArray[np.int32],
+    estimates: NDArray[np.int32],
+    extents: NDArray[np.int32],
+    space: NDArray[np.int32],
+    stops: NDArray[np.int32],
+    rounding: Floats,
+    listed: Events,
+    counts: Numbers,
+    limits: Numbers,
+) -> bool:
+    """False if a layer's events might not fit."""
+    _, rows, columns, block, _ = values.shape
+    events, work = pointer(listed), pointer(space)
+    for strip in range(rows * len(planes)):
+        row, plane = strip // len(planes), strip % len(planes)
+        for column in range(columns):
+            number = (planes[plane] * rows + row) * columns + column
+            terms, lines = advance(pointer(values), number * block * block), np.int64(pointer(live)[number])
+            extent = pointer(stops)[(plane * rows + row) * columns + column]
+            own, blocks, reaches = _neighbours(estimates, extents, row, plane, column)
+            own[0] = work[3 * _ROW + 16] = work[3 * _ROW + 17] = 0
+            d, busy, found, going = 1, 0, 0, True
+            for layer in range(len(ends)):
+                tables, count = ans.table(model, layer, TERM_LAYERS), pointer(counts)[layer]
+                if count + 8 * block * block > pointer(limits)[layer]:
+                    return False
+                while d < pointer(ends)[layer]:
+                    going = d < extent
+                    events[count] = ans.symbol_event(
+                        tables, _flag_table(d, reaches, busy, found), np.int64(going)
+                    )
+                    count += 1
+                    if not going:
+                        break
+                    length, top = _expect(own, blocks, reaches, d, block, work), max(d - block + 1, 0)
+                    for i in range(length):
+                        term = (
+                            terms[(top + i) * (block - 1) + d] * scale if top + i < lines else np.float32(0)
+                        )
+                        table, shift = np.int64(work[_ROW + i]), np.int64(work[2 * _ROW + i])
+                        rarity = 0 if shift else tables[0][16 * table] >> (ans.FINE + 10)
+                        size = np.int64(abs(term) + pointer(rounding)[2 * rarity + (abs(term) < 1)])
+                        work[3 * _ROW + 16 + i] = min(size, LARGEST)
+                        count = ans.put_value(
+                            tables, table, shift, -size if term < 0 else size, events, count
+                        )
+                    found = _estimate(own, d, block, length, work)
+                    d, busy = d + 1, (busy >> 1) + 8 * found
+                pointer(counts)[layer] = count
+                if not going:
+                    break
+            pointer(extents)[plane * columns + column] = d
+    return True
+
+
+def decode_terms(
+    streams: Streams, shape: tuple[int, int, int], block: int, layered: bool, model: NDArray[np.int32]
+) -> Listed:
+    """The terms of (planes, rows, columns) blocks, from as many layers as there are streams."""
+    planes, rows, columns = shape
+    ends = layer_ends(block, layered)[: len(streams.states)]
+    room = planes * rows * columns * min(block * block, ends[-1] * (ends[-1] + 1) // 2)
+    # A term that is not 0 takes a bit at least, for its sign.
+    room = min(room, 32 * len(streams.words) + 64 * len(ends)) + 1
+    listed = Listed(
+        np.zeros(rows * planes + 1, np.int64), np.empty(room, np.int32), np.empty(room, np.float32)
+    )
+    work = _scratch(planes, columns, block)
+    _decode(streams.states, streams.words, block, np.array(ends), model, *work, *listed)
+    return listed
+
+
+@kernel(strict=True)
+def _decode(
+    streams: Numbers,
+    data: NDArray[np.uint32],
+    block: int,
+    ends: Numbers,
+    model: NDArray[np.int32],
+    estimates: NDArray[np.int32],
+    extents: NDArray[np.int32],
+    space: NDArray[np.int32],
+    starts: Numbers,
+    places: NDArray[np.int32],
+    values: Floats,
+) -> None:
+    planes, columns = extents.shape
+    words, work, count = pointer(data), pointer(space), 0
+    for strip in range(len(starts) - 1):
+        row, plane = strip // planes, strip % planes
+        for column in range(columns):
+            own, blocks, reaches = _neighbours(estimates, extents, row, plane, column)
+            own[0] = work[3 * _ROW + 16] = work[3 * _ROW + 17] = 0
+            d, busy, found, going = 1, 0, 0, 1
+            for layer in range(len(ends)):
+                tables, stream = ans.table(model, layer, TERM_LAYERS), ans.stream_of(streams, layer)
+                while d < pointer(ends)[layer]:
+                    going, stream = ans.get_symbol(
+                        tables, _flag_table(d, reaches, busy, found), stream, words
+                    )
+                    if not going:
+                        break
+                    length = _expect(own, blocks, reaches, d, block, work)
+                    place = 4096 * column + 63 * max(d - block + 1, 0) + d
+                    for i in range(length):
+                        table, shift = np.int64(work[_ROW + i]), np.int64(work[2 * _ROW + i])
+                        value, stream = ans.get_value(tables, table, shift, stream, words)
+                        pointer(places)[count], pointer(values)[count] = place + 63 * i, value
+                        count = min(count + np.int64(value != 0), len(places) - 1)
+                        work[3 * _ROW + 16 + i] = value
+                    found = _estimate(own, d, block, length, work)
+                    d, busy = d + 1, (busy >> 1) + 8 * found
+                ans.keep(streams, layer, stream)
+                if not going:
+                    break
+            pointer(extents)[plane * columns + column] = d
+        starts[strip + 1] = count

@@ -1,0 +1,1 @@
+"""The decoder of `quad-ans`, which the first release wrote. docs/quad-ans-format.md specifies its bytes."""

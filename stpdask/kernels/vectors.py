@@ -1,0 +1,189 @@
+"""Pointers and vectors of 16 lanes for Numba kernels, as LLVM instructions that every processor gets.
+
+Numba vectorises one loop at a time, with no say over registers or the order of sums. With these a kernel
+has both. A vector holds float32 or int32; a number beside it stands for 16 copies, and a comparison gives
+lanes of 0 and 1. Nothing here checks bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import extending, types
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+LANES = 16
+Pointer = Any
+intrinsic: Any = extending.intrinsic
+"""Callers leave out the first argument, which its own annotations do not allow."""
+
+_INT, _LONG = ir.IntType(32), ir.IntType(64)
+_FLOATS, _INTS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INT, LANES)
+
+
+class _Vector(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"stpdask_vector_{dtype}")
+
+
+def _machine(kind: _Vector) -> Any:
+    return _FLOATS if kind.dtype == types.float32 else _INTS
+
+
+register_model(_Vector)(lambda manager, kind: models.PrimitiveModel(manager, kind, _machine(kind)))
+_floats, _ints = _Vector(types.float32), _Vector(types.int32)
+
+
+def _widened(context: Any, builder: Any, value: Any, given: Any, kind: _Vector) -> Any:
+    if isinstance(given, _Vector):
+        return value
+    number = context.cast(builder, value, given, kind.dtype)
+    first = builder.insert_element(ir.Constant(_machine(kind), None), number, _INT(0))
+    return builder.shuffle_vector(first, first, ir.Constant(_INTS, None))
+
+
+def _compare(builder: Any, sign: str, a: Any, b: Any) -> Any:
+    return (builder.icmp_signed if a.type == _INTS else builder.fcmp_ordered)(sign, a, b)
+
+
+def _define(operation: Any, build: Callable[[Any, Any, Any], Any], result: _Vector | None = None) -> None:
+    @type_callable(operation)
+    def infer(_: Any) -> Any:
+        return lambda a, b: result or a if isinstance(a, _Vector) else None
+
+    @lower_builtin(operation, _Vector, types.Any)
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first, second = signature.args
+        return build(builder, values[0], _widened(context, builder, values[1], second, first))
+
+
+_define(operator.add, lambda make, a, b: (make.add if a.type == _INTS else make.fadd)(a, b))
+_define(operator.sub, lambda make, a, b: (make.sub if a.type == _INTS else make.fsub)(a, b))
+_define(operator.mul, lambda make, a, b: (make.mul if a.type == _INTS else make.fmul)(a, b))
+_define(operator.rshift, lambda make, a, b: make.ashr(a, b))
+_define(operator.lt, lambda make, a, b: make.zext(_compare(make, "<", a, b), _INTS), _ints)
+_define(operator.gt, lambda make, a, b: make.zext(_compare(make, ">", a, b), _INTS), _ints)
+
+
+def _instruction(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Any]:
+    """The signature and the code generator that `intrinsic` wants, from a function of a builder."""
+    return lambda build: (result(*arguments), lambda _, builder, __, values: build(builder, *values))
+
+
+def _extreme(sign: str, a: Any, b: Any) -> Any:
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        other = _widened(context, builder, values[1], b, a)
+        return builder.select(_compare(builder, sign, values[0], other), values[0], other)
+
+    return a(a, types.unliteral(b)), build
+
+
+@intrinsic
+def least(_: Any, a: Any, b: Any) -> Any:
+    return _extreme("<", a, b)
+
+
+@intrinsic
+def most(_: Any, a: Any, b: Any) -> Any:
+    return _extreme(">", a, b)
+
+
+@intrinsic
+def pointer(_: Any, array: Any) -> Any:
+    """To an array's first element. The kernel's caller must hold the array."""
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return context.make_array(array)(context, builder, values[0]).data
+
+    return types.CPointer(array.dtype)(array), build
+
+
+@intrinsic
+def bytes_at(_: Any, address: Any) -> Any:
+    """For arrays of any strides and flags, each of which Numba would compile for."""
+    return _instruction(types.CPointer(types.uint8), types.int64)(
+        lambda builder, address: builder.inttoptr(address, ir.IntType(8).as_pointer())
+    )
+
+
+@intrinsic
+def advance(_: Any, base: Any, count: Any) -> Any:
+    return _instruction(base, base, types.int64)(lambda builder, base, count: builder.gep(base, [count]))
+
+
+@intrinsic
+def bit_length(_: Any, value: Any) -> Any:
+    return _instruction(types.int64, types.int64)(
+        lambda builder, value: builder.sub(_LONG(64), builder.ctlz(value, ir.IntType(1)(0)))
+    )
+
+
+@intrinsic
+def zeros(_: Any) -> Any:
+    return _instruction(_floats)(lambda _: ir.Constant(_FLOATS, None))
+
+
+@intrinsic
+def places(_: Any) -> Any:
+    """0 to 15."""
+    return _instruction(_ints)(lambda _: ir.Constant(_INTS, list(range(LANES))))
+
+
+@intrinsic
+def load(_: Any, base: Any, index: Any) -> Any:
+    kind = _Vector(base.dtype)
+    return _instruction(kind, base, types.int64)(
+        lambda builder, base, index: builder.load(
+            builder.bitcast(builder.gep(base, [index]), _machine(kind).as_pointer()), align=4
+        )
+    )
+
+
+@intrinsic
+def store(_: Any, base: Any, index: Any, values: Any) -> Any:
+    def build(builder: Any, base: Any, index: Any, values: Any) -> Any:
+        builder.store(values, builder.bitcast(builder.gep(base, [index]), values.type.as_pointer()), align=4)
+        return values
+
+    return _instruction(values, base, types.int64, _Vector(base.dtype))(build)
+
+
+@intrinsic
+def lane_sum(_: Any, values: Any) -> Any:
+    def build(builder: Any, values: Any) -> Any:
+        for half in (8, 4, 2, 1):
+            others = ir.Constant(_INTS, [lane ^ half for lane in range(LANES)])
+            values = builder.fadd(values, builder.shuffle_vector(values, values, others))
+        return builder.extract_element(values, _INT(0))
+
+    return _instruction(types.float32, _floats)(build)
+
+
+@intrinsic
+def count(_: Any, truths: Any) -> Any:
+    """How many lanes are not 0."""
+
+    def build(builder: Any, truths: Any) -> Any:
+        bits = builder.bitcast(_compare(builder, "!=", truths, ir.Constant(_INTS, None)), ir.IntType(LANES))
+        return builder.ctpop(builder.zext(bits, _LONG))
+
+    return _instruction(types.int64, _ints)(build)
+
+
+@intrinsic
+def quarter_octaves(_: Any, values: Any) -> Any:
+    """For whole numbers from 4 to 2³¹: 4 · (their bit length - 1), plus the two bits after the first."""
+
+    def build(builder: Any, values: Any) -> Any:
+        def every(number: int) -> Any:
+            return ir.Constant(_INTS, [number] * LANES)
+
+        # Without its low bits, a large number converts to a float exactly.
+        large = builder.icmp_signed(">", values, every(2**24))
+        exact = builder.select(large, builder.and_(values, every(-256)), values)
+        bits = builder.bitcast(builder.sitofp(exact, _FLOATS), _INTS)
+        return builder.sub(builder.ashr(bits, every(21)), every(4 * 127))
+
+    return _instruction(_ints, _ints)(build)
