@@ -28,7 +28,7 @@ def to_planes(pixels: NDArray[Any]) -> NDArray[Any]:
         planes = np.empty((3, height, width), np.uint8)
         _separate(pixels.__array_interface__["data"][0], pixels.strides[0], planes)
         return planes.view(pixels.dtype)
-    planes = np.require(pixels.transpose(2, 0, 1), requirements="CA")
+    planes = np.require(pixels.transpose(2, 0, 1), requirements=["C", "A"])
     # Numba compiles a kernel again for arrays that are read-only.
     return planes if planes.flags.writeable else planes.copy()
 

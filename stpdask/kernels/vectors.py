@@ -9,12 +9,15 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 16
 Pointer = Any
+int64: Any = np.int64
+"""A cast inside a kernel, where it gives the very type that `int` stands for."""
 intrinsic: Any = extending.intrinsic
 """Callers leave out the first argument, which its own annotations do not allow."""
 

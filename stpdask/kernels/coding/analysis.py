@@ -10,7 +10,7 @@ from stpdask.kernels.coding.bases import Basis, duals
 from stpdask.kernels.coding.products import add_product, four_zeros, store_four
 from stpdask.kernels.coding.streams import aligned
 from stpdask.kernels.compiled import helper, kernel
-from stpdask.kernels.vectors import Pointer, advance, lane_sum, load, pointer, store, zeros
+from stpdask.kernels.vectors import Pointer, advance, int64, lane_sum, load, pointer, store, zeros
 
 Floats = NDArray[np.float32]
 
@@ -121,7 +121,7 @@ def _analyse(
                         advance(folded, 16 * half), 16, block - half, 16 * block, 2, block, 8, 2 * faint
                     )
                 for u in range(0, 2 * tall, 4):
-                    odd = np.int64(u >= tall)
+                    odd = int64(u >= tall)
                     weights, sources = (
                         advance(pointer(down), u * block + skip),
                         advance(folded, 16 * (odd * block + skip)),

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from stpdask.kernels import vectors
 from stpdask.kernels.compiled import helper, kernel
-from stpdask.kernels.vectors import Pointer, advance, bit_length, load, pointer, store
+from stpdask.kernels.vectors import Pointer, advance, bit_length, int64, load, pointer, store
 
 Stream = tuple[int, int, int]
 
@@ -40,7 +40,7 @@ def table(model: NDArray[np.int32], layer: int = 0, layers: int = 1) -> tuple[Po
 @helper
 def _learn(tables: Any, row: int, symbol: int) -> None:
     sums, seen = tables
-    count = np.int64(seen[row])
+    count = int64(seen[row])
     now = load(sums, 16 * row)
     store(sums, 16 * row, now + ((load(sums, 16 * (GOALS + symbol)) - now) >> bit_length(count)))
     seen[row] = count + (count < 1 << (SLOWEST - 1))
@@ -49,8 +49,8 @@ def _learn(tables: Any, row: int, symbol: int) -> None:
 @helper
 def interval(tables: Any, row: int, symbol: int) -> tuple[int, int]:
     """Its start and its width, out of 2¹⁶. The row before ends on 2¹⁶, which is masked to 0."""
-    start = (np.int64(tables[0][16 * row + symbol - 1]) >> FINE) & 0xFFFF
-    return start, (np.int64(tables[0][16 * row + symbol]) >> FINE) - start
+    start = (int64(tables[0][16 * row + symbol - 1]) >> FINE) & 0xFFFF
+    return start, (int64(tables[0][16 * row + symbol]) >> FINE) - start
 
 
 @helper
@@ -73,7 +73,7 @@ def _put_raw(events: Pointer, count: int, value: int, bits: int) -> int:
 def put_value(tables: Any, row: int, shift: int, value: int, events: Pointer, count: int) -> int:
     """A signed number whose magnitude is expected to be under about 4 << shift. Returns the new count."""
     if shift == 0 and abs(value) < ESCAPE:
-        sign = np.int64(value != 0) << 34 | np.int64(value > 0) << 40
+        sign = int64(value != 0) << 34 | int64(value > 0) << 40
         events[count] = symbol_event(tables, row, abs(value)) | sign
         return count + 1
     folded = ((value << 1) ^ (value >> 63)) + (shift == 0)
@@ -105,10 +105,10 @@ def seal(events: NDArray[np.int64], words: NDArray[np.uint32], state: int, at: i
         event = listed[index]
         width, bits = event & 0x1FFFF, (event >> 34) & 15
         out[at - 1] = state & 0xFFFFFFFF
-        full = np.int64(state >= width << (40 - bits))
+        full = int64(state >= width << (40 - bits))
         at -= full
         state = (state >> (32 * full)) << bits | event >> 40
-        times = np.int64(np.uint64(state) // np.uint64(width))
+        times = int64(np.uint64(state) // np.uint64(width))
         state += times * (0x10000 - width) + ((event >> 17) & 0xFFFF)
     return state, at
 
@@ -117,7 +117,7 @@ def seal(events: NDArray[np.int64], words: NDArray[np.uint32], state: int, at: i
 def _refilled(state: int, stream: Stream, words: Pointer) -> Stream:
     _, at, end = stream
     if state < LOWEST_STATE and at < end:
-        return state << 32 | np.int64(words[at]), at + 1, end
+        return state << 32 | int64(words[at]), at + 1, end
     return state, at, end
 
 
@@ -138,7 +138,7 @@ def get_symbol(tables: Any, row: int, stream: Stream, words: Pointer) -> tuple[i
 
 @helper
 def _get_raw(bits: int, stream: Stream, words: Pointer) -> tuple[int, Stream]:
-    value = done = np.int64(0)
+    value = done = int64(0)
     while done < bits:
         spare, state = max(16 - bits + done, 0), stream[0]
         value |= ((state & 0xFFFF) >> spare) << done
@@ -151,7 +151,7 @@ def _get_raw(bits: int, stream: Stream, words: Pointer) -> tuple[int, Stream]:
 def get_value(tables: Any, row: int, shift: int, stream: Stream, words: Pointer) -> tuple[int, Stream]:
     high, state = _take_symbol(tables, row, stream[0])
     if shift == 0 and high != ESCAPE:
-        bits = np.int64(high != 0)
+        bits = int64(high != 0)
         return high * (2 * (state & 1) - 1), _refilled(state >> bits, stream, words)
     bits = min(shift + 1, 8)
     folded = high << (shift + 1) | state & ((1 << bits) - 1)

@@ -10,7 +10,7 @@ from stpdask.kernels.coding import ans
 from stpdask.kernels.coding.residuals import Whole
 from stpdask.kernels.coding.streams import Events, Numbers, Streams, fresh, with_room
 from stpdask.kernels.compiled import helper, kernel
-from stpdask.kernels.vectors import Pointer, advance, pointer
+from stpdask.kernels.vectors import Pointer, advance, int64, pointer
 
 PATTERNS = 512
 NEW = ans.FIRST_TABLE
@@ -66,11 +66,11 @@ def _encode(planes: Whole, model: Whole, listed: Events) -> int:
     """Returns the number of events, or -1 if they might not fit."""
     slices, height, width = planes.shape
     tables, events = ans.table(model), pointer(listed)
-    count = kind = replaced = newest = expected = np.int64(0)
+    count = kind = replaced = newest = expected = int64(0)
     for line in range(slices * height):
         if count + 9 * width > len(listed):
             return -1
-        here, table, kind = advance(pointer(planes), line * width), ROWS + kind, np.int64(0)
+        here, table, kind = advance(pointer(planes), line * width), ROWS + kind, int64(0)
         for option in range(1, 3):
             back, x = _copied(planes.shape, line, option), 0
             while back and x < width and here[x] == here[x - back]:
@@ -88,8 +88,8 @@ def _encode(planes: Whole, model: Whole, listed: Events) -> int:
             if symbol == OTHER:
                 level, shift = ans.level_of(expected)
                 count = ans.put_value(tables, NEW + level, shift, value - newest, events, count)
-                expected, newest = (3 * expected >> 2) + 64 * abs(value - newest), np.int64(value)
-            replaced = np.int64(west) if symbol else replaced
+                expected, newest = (3 * expected >> 2) + 64 * abs(value - newest), int64(value)
+            replaced = int64(west) if symbol else replaced
     return count
 
 
@@ -103,7 +103,7 @@ def decode_labels(streams: Streams, shape: Any) -> Whole:
 def _decode(streams: Numbers, data: NDArray[np.uint32], model: Whole, planes: Whole) -> None:
     slices, height, width = planes.shape
     tables, words, stream = ans.table(model), pointer(data), ans.stream_of(streams, 0)
-    kind = replaced = newest = expected = np.int64(0)
+    kind = replaced = newest = expected = int64(0)
     for line in range(slices * height):
         here = advance(pointer(planes), line * width)
         kind, stream = ans.get_symbol(tables, ROWS + min(kind, 2), stream, words)
@@ -119,7 +119,7 @@ def _decode(streams: Numbers, data: NDArray[np.uint32], model: Whole, planes: Wh
                 level, shift = ans.level_of(expected)
                 change, stream = ans.get_value(tables, NEW + level, shift, stream, words)
                 here[x] = newest + change
-                value = np.int64(here[x])
+                value = int64(here[x])
                 expected, newest = (3 * expected >> 2) + 64 * abs(value - newest), value
-            replaced = np.int64(candidates[0]) if symbol else replaced
+            replaced = int64(candidates[0]) if symbol else replaced
     ans.keep(streams, 0, stream)

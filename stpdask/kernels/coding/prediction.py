@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from stpdask.kernels.coding.residuals import Whole
 from stpdask.kernels.coding.streams import Numbers
 from stpdask.kernels.compiled import helper, kernel
-from stpdask.kernels.vectors import Pointer, advance, pointer
+from stpdask.kernels.vectors import Pointer, advance, int64, pointer
 
 TAPS = np.array(
     [
@@ -107,7 +107,7 @@ def _tap(values: Pointer, shape: Any, plane: int, y: int, x: int, tap: int) -> i
     there = ((plane + TAPS[tap, 0]) * height + row) * width + column
     if not 0 <= there < here:
         there = here - (1 if x else width if y else height * width)
-    return np.int64(values[there]) if there >= 0 else 0
+    return int64(values[there]) if there >= 0 else 0
 
 
 @kernel(strict=True)
@@ -126,14 +126,14 @@ def _predict(
         for x in range(width):
             sums[x] = 0
         for tap in range(2, len(TAPS) if inner else 0):
-            weight = np.int64(np.int32(own[tap]))
+            weight = int64(np.int32(own[tap]))
             if plane + TAPS[tap, 0] < 0:
                 first += weight
             elif weight:
                 source = advance(here, (TAPS[tap, 0] * height + TAPS[tap, 1]) * width + TAPS[tap, 2])
                 for x in range(2, width - 2):
-                    sums[x] += weight * np.int64(source[x])
-        left = further = np.int64(0)
+                    sums[x] += weight * int64(source[x])
+        left = further = int64(0)
         for x in range(width):
             if inner and 2 <= x < width - 2:
                 total = sums[x] + first * left + own[1] * further
@@ -148,4 +148,4 @@ def _predict(
                 here[x], missed[x] = guess, 0
             else:
                 missed[x] = here[x] - guess
-            further, left = left, np.int64(here[x])
+            further, left = left, int64(here[x])

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from stpdask.kernels.coding import ans
 from stpdask.kernels.coding.streams import Events, Numbers, Streams, fresh, with_room
 from stpdask.kernels.compiled import helper, kernel
-from stpdask.kernels.vectors import Pointer, advance, bit_length, pointer
+from stpdask.kernels.vectors import Pointer, advance, bit_length, int64, pointer
 
 Whole = NDArray[np.int32]
 
@@ -47,7 +47,7 @@ def _flag_table(sums: Pointer, surprises: Pointer, x: int, stop: int, before: in
     for at in range(x, stop):
         earlier |= surprises[at]
     level = min(bit_length(sums[x + 2] + sums[x + 7] + sums[x + 12] >> 4), 9)
-    return FLAGS + 4 * level + 2 * np.int64(earlier > 0) + before
+    return FLAGS + 4 * level + 2 * int64(earlier > 0) + before
 
 
 @helper
@@ -55,7 +55,7 @@ def _context(above: int, left: int, near: int, surprise: int) -> tuple[int, int,
     """The expected magnitude in 256ths, the table and the shift. `near` is the sum of two magnitudes."""
     expected = (5 * above + 24 * left) >> 6
     level, shift = ans.level_of(expected)
-    kind = np.int64(near * 256 > expected) + np.int64(near * 96 > expected + 96)
+    kind = int64(near * 256 > expected) + int64(near * 96 > expected + 96)
     return expected, ans.FIRST_TABLE + ans.LEVELS * (3 * kind + surprise) + level, shift
 
 
@@ -64,7 +64,7 @@ def _note(
     size: int, expected: int, x: int, left: int, means: Pointer, sizes: Pointer, surprises: Pointer
 ) -> int:
     means[x], sizes[x] = (5 * means[x] + 768 * size) >> 3, size
-    surprises[x] = np.int64(size * 512 > expected) + np.int64(size * 160 > expected + 160)
+    surprises[x] = int64(size * 512 > expected) + int64(size * 160 > expected + 160)
     return (5 * left + 768 * size) >> 3
 
 
@@ -81,7 +81,7 @@ def encode_residuals(planes: Whole) -> Events:
 def _encode(planes: Whole, model: Whole, work: Numbers, earlier: NDArray[np.uint8], listed: Events) -> int:
     """Returns the number of events, or -1 if they might not fit."""
     _, height, width = planes.shape
-    tables, events, count = ans.table(model), pointer(listed), np.int64(0)
+    tables, events, count = ans.table(model), pointer(listed), int64(0)
     for row in range(len(planes) * height):
         if count + 8 * width > len(listed):
             return -1
@@ -90,21 +90,21 @@ def _encode(planes: Whole, model: Whole, work: Numbers, earlier: NDArray[np.uint
             advance(pointer(earlier), row % height * width),
         )
         means, sizes, sums = _above(work)
-        left, size, busy = sums[0] >> 3, np.int64(0), np.int64(1)
+        left, size, busy = sums[0] >> 3, int64(0), int64(1)
         for start in range(0, width, RUN):
             stop, found = min(start + RUN, width), 0
             for x in range(start, stop):
                 found |= values[x]
             table = _flag_table(sums, surprises, start, stop, busy)
-            busy = np.int64(found != 0)
+            busy = int64(found != 0)
             events[count] = ans.symbol_event(tables, table, busy)
             count += 1
             for x in range(start, stop):
                 expected = 0
                 if busy:
                     expected, table, shift = _context(sums[x], left, size + sizes[x], surprises[x])
-                    count = ans.put_value(tables, table, shift, np.int64(values[x]), events, count)
-                size = abs(np.int64(values[x]))
+                    count = ans.put_value(tables, table, shift, int64(values[x]), events, count)
+                size = abs(int64(values[x]))
                 left = _note(size, expected, x, left, means, sizes, surprises)
     return count
 
@@ -132,7 +132,7 @@ def _decode(
             advance(pointer(earlier), row % height * width),
         )
         means, sizes, sums = _above(work)
-        left, size, busy = sums[0] >> 3, np.int64(0), np.int64(1)
+        left, size, busy = sums[0] >> 3, int64(0), int64(1)
         for start in range(0, width, RUN):
             stop = min(start + RUN, width)
             busy, stream = ans.get_symbol(
@@ -144,6 +144,6 @@ def _decode(
                 if busy:
                     expected, table, shift = _context(sums[x], left, size + sizes[x], surprises[x])
                     value, stream = ans.get_value(tables, table, shift, stream, words)
-                values[x], size = value, abs(np.int64(np.int32(value)))
+                values[x], size = value, abs(int64(np.int32(value)))
                 left = _note(size, expected, x, left, means, sizes, surprises)
     ans.keep(streams, 0, stream)

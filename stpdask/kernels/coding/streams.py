@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from stpdask.kernels.coding import ans
 from stpdask.kernels.compiled import helper, kernel
-from stpdask.kernels.vectors import pointer
+from stpdask.kernels.vectors import int64, pointer
 
 T = TypeVar("T")
 Numbers = NDArray[np.int64]
@@ -94,7 +94,7 @@ def _recent(expected: int, number: int) -> int:
 
 @kernel(strict=True)
 def _put_list(numbers: Numbers, model: NDArray[np.int32], events: Events) -> int:
-    count, expected = np.int64(0), np.int64(1024)
+    count, expected = int64(0), int64(1024)
     for number in numbers:
         level, shift = ans.level_of(expected)
         count = ans.put_value(
@@ -108,7 +108,7 @@ def _put_list(numbers: Numbers, model: NDArray[np.int32], events: Events) -> int
 def _get_list(
     streams: Numbers, words: NDArray[np.uint32], model: NDArray[np.int32], numbers: Numbers
 ) -> None:
-    stream, expected = ans.stream_of(streams, 0), np.int64(1024)
+    stream, expected = ans.stream_of(streams, 0), int64(1024)
     for index in range(len(numbers)):
         level, shift = ans.level_of(expected)
         number, stream = ans.get_value(

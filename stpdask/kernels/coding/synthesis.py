@@ -11,7 +11,7 @@ from stpdask.kernels.coding.bases import Basis, atoms
 from stpdask.kernels.coding.products import add_product, four_zeros, store_four
 from stpdask.kernels.coding.streams import aligned
 from stpdask.kernels.compiled import helper, kernel
-from stpdask.kernels.vectors import Pointer, advance, bit_length, load, pointer, store, zeros
+from stpdask.kernels.vectors import Pointer, advance, bit_length, int64, load, pointer, store, zeros
 
 
 class Listed(NamedTuple):
@@ -106,7 +106,7 @@ def _synthesise(
             for column in range(columns):
                 _add_atom(advance(lines, column * side), heads[column], shape, length)
             for term in range(starts[row * planes + plane], starts[row * planes + plane + 1]):
-                place, value = np.int64(pointer(places)[term]), pointer(values)[term]
+                place, value = int64(pointer(places)[term]), pointer(values)[term]
                 column, u, v = place >> 12, (place >> 6) & 63, place & 63
                 value = -value if sign < 0 and u & 1 else value
                 _add_atom(

@@ -17,7 +17,7 @@ from stpdask.kernels.coding.prices import BIT_PRICE
 from stpdask.kernels.coding.streams import Events, Numbers, Streams, aligned, fresh, with_room
 from stpdask.kernels.coding.synthesis import Listed
 from stpdask.kernels.compiled import helper, kernel
-from stpdask.kernels.vectors import Pointer, advance, least, load, most, pointer, store
+from stpdask.kernels.vectors import Pointer, advance, int64, least, load, most, pointer, store
 
 TERM_LAYERS = 4
 FLAGS = ans.FIRST_TABLE + 6 * ans.LEVELS
@@ -73,22 +73,22 @@ def _neighbours(estimates: Any, extents: Any, row: int, plane: int, column: int)
     return (
         advance(base, here * area),
         blocks,
-        (np.int64(reach[left]), np.int64(reach[above]), np.int64(reach[earlier])),
+        (int64(reach[left]), int64(reach[above]), int64(reach[earlier])),
     )
 
 
 @helper
 def _flag_table(d: int, extents: Any, busy: int, found: int) -> int:
     """For whether diagonal d is coded: how many terms the last ones had, and which neighbours go on."""
-    near = np.int64(extents[0] > d) + np.int64(extents[1] > d)
+    near = int64(extents[0] > d) + int64(extents[1] > d)
     level = min(vectors.bit_length(busy * busy >> 6), 6) + 1 if d > 1 else 0
-    return FLAGS + 8 * (4 * near + 2 * np.int64(extents[2] > d) + np.int64(found > 0)) + level
+    return FLAGS + 8 * (4 * near + 2 * int64(extents[2] > d) + int64(found > 0)) + level
 
 
 @helper
 def _expect(own: Pointer, blocks: Any, extents: Any, d: int, block: int, work: Pointer) -> int:
     """Fill in the expected magnitudes, tables and shifts of diagonal d. Returns its length."""
-    width, late, nothing = max(block, 16), np.int64(d >= block), advance(work, 4 * _ROW)
+    width, late, nothing = max(block, 16), int64(d >= block), advance(work, 4 * _ROW)
     length = 2 * block - 1 - d if late else d + 1
     left = advance(blocks[0], d * width) if extents[0] > d else nothing
     above = advance(blocks[1], d * width) if extents[1] > d else nothing
@@ -138,7 +138,7 @@ def _find_extents(
     for plane in range(len(planes)):
         for place in range(rows * columns):
             number = planes[plane] * rows * columns + place
-            terms, lines = advance(pointer(values), number * block * block), np.int64(pointer(live)[number])
+            terms, lines = advance(pointer(values), number * block * block), int64(pointer(live)[number])
             pointer(extents)[plane * rows * columns + place] = _extent(
                 terms, lines, block, scale, pointer(gains)
             )
@@ -229,7 +229,7 @@ def _encode(
         row, plane = strip // len(planes), strip % len(planes)
         for column in range(columns):
             number = (planes[plane] * rows + row) * columns + column
-            terms, lines = advance(pointer(values), number * block * block), np.int64(pointer(live)[number])
+            terms, lines = advance(pointer(values), number * block * block), int64(pointer(live)[number])
             extent = pointer(stops)[(plane * rows + row) * columns + column]
             own, blocks, reaches = _neighbours(estimates, extents, row, plane, column)
             own[0] = work[3 * _ROW + 16] = work[3 * _ROW + 17] = 0
@@ -241,7 +241,7 @@ def _encode(
                 while d < pointer(ends)[layer]:
                     going = d < extent
                     events[count] = ans.symbol_event(
-                        tables, _flag_table(d, reaches, busy, found), np.int64(going)
+                        tables, _flag_table(d, reaches, busy, found), int64(going)
                     )
                     count += 1
                     if not going:
@@ -251,9 +251,9 @@ def _encode(
                         term = (
                             terms[(top + i) * (block - 1) + d] * scale if top + i < lines else np.float32(0)
                         )
-                        table, shift = np.int64(work[_ROW + i]), np.int64(work[2 * _ROW + i])
+                        table, shift = int64(work[_ROW + i]), int64(work[2 * _ROW + i])
                         rarity = 0 if shift else tables[0][16 * table] >> (ans.FINE + 10)
-                        size = np.int64(abs(term) + pointer(rounding)[2 * rarity + (abs(term) < 1)])
+                        size = int64(abs(term) + pointer(rounding)[2 * rarity + (abs(term) < 1)])
                         work[3 * _ROW + 16 + i] = min(size, LARGEST)
                         count = ans.put_value(
                             tables, table, shift, -size if term < 0 else size, events, count
@@ -317,10 +317,10 @@ def _decode(
                     length = _expect(own, blocks, reaches, d, block, work)
                     place = 4096 * column + 63 * max(d - block + 1, 0) + d
                     for i in range(length):
-                        table, shift = np.int64(work[_ROW + i]), np.int64(work[2 * _ROW + i])
+                        table, shift = int64(work[_ROW + i]), int64(work[2 * _ROW + i])
                         value, stream = ans.get_value(tables, table, shift, stream, words)
                         pointer(places)[count], pointer(values)[count] = place + 63 * i, value
-                        count = min(count + np.int64(value != 0), len(places) - 1)
+                        count = min(count + int64(value != 0), len(places) - 1)
                         work[3 * _ROW + 16 + i] = value
                     found = _estimate(own, d, block, length, work)
                     d, busy = d + 1, (busy >> 1) + 8 * found
