@@ -12,7 +12,7 @@ import stpdask
 from stpdask.base.raster import Window
 from stpdask.io.opening import crop
 from stpdask.io.readers import raw
-from tests.readers.helpers import assert_reads, cut, noise, opened, refusal
+from tests.readers.helpers import assert_reads, cut, noise, opened, refusal, smooth
 
 
 @given(
@@ -133,3 +133,16 @@ def test_a_masked_array_keeps_its_numbers_and_its_mask(lazy):
 
 def test_info_takes_quiet():
     assert stpdask.info(np.eye(3), quiet=True).shape == [3, 3]
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_what_a_mask_hides_counts_in_no_error(lazy, tmp_path):
+    heights = smooth(48, 64).astype("float32")
+    heights[10:20, 5:40] = noise((10, 35, 3), "float32") * 1e6
+    array = np.ma.array(heights, mask=np.zeros(heights.shape, bool))
+    array[10:20, 5:40] = np.ma.masked
+    source = da.from_array(array, (16, 64, 3), asarray=False) if lazy else array
+    store = stpdask.compress(source, tmp_path / "a.stp.zarr", psnr=50)
+    assert np.abs(array - np.asarray(store.reconstruct())).max() < 5
+    assert stpdask.evaluate(source, store).psnr >= 50
+    assert stpdask.decompose(source, block=4, rank=8).model_error < 0.1
