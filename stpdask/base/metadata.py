@@ -135,7 +135,7 @@ class Metadata:
 
     def summary(self) -> dict[str, Any]:
         """As `info` shows it: what is long by its size or its ends."""
-        fields = self.to_json() | ({"icc": f"{len(self.icc)} bytes"} if self.icc else {})
+        fields: dict[str, Any] = self.to_json() | ({"icc": f"{len(self.icc)} bytes"} if self.icc else {})
         if self.description:
             fields["description"] = list(self.described())
         for name, one in self.coordinates.items():

@@ -13,7 +13,10 @@ from stpdask.base.grid import Grid, Shape, ceil_div, round_up, within
 from stpdask.base.raster import Raster, Window
 from stpdask.base.settings import ViewSettings
 from stpdask.base.view_metadata import describe_view
+from stpdask.kernels.holes import restore_holes
 from stpdask.kernels.means import CellMeans, cell_reduce
+from stpdask.kernels.pixels import to_pixels
+from stpdask.store.factor_means import cell_means
 from stpdask.store.model import Model
 
 PIECE_SAMPLES = 2**22
@@ -101,6 +104,10 @@ class _Downsampled(_Crop):
 
     def read(self, window: Window) -> NDArray[Any]:
         area = self._area(window)
+        if (direct := cell_means(self._model, area, self._size)) is not None:
+            pixels = to_pixels(direct, self.layout.dtype, self.metadata.bits)
+            restore_holes(pixels, None, self.metadata)
+            return pixels
         means = CellMeans(area.shape, self._size, self.layout.dtype)
         for piece in Grid(area, self._piece):
             codes = self._model.holes(piece)

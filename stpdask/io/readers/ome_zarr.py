@@ -119,7 +119,7 @@ def _place(stored: Stored, axes: list[dict[str, Any]], steps: list[dict[str, Any
             shift = shift + step["translation"]
         elif step.get("type") != "identity":
             stored.notes += (f"its {step.get('type')} is kept only as a description",)
-    spacing, origin = {}, {}
+    spacing, origin = {}, dict[str, float]()
     for letter, size, start, axis in zip(
         stored.axes or "", scale.tolist(), shift.tolist(), axes, strict=False
     ):

@@ -39,7 +39,7 @@ def _exif_tags(exif: bytes) -> dict[str, Any]:
     """Those with a name, without what is binary, such as the maker's note, or what has been applied."""
     from PIL import ExifTags, Image
 
-    tags, found = Image.Exif(), {}
+    tags, found = Image.Exif(), dict[str, Any]()
     with suppress(Exception), warnings.catch_warnings(action="ignore"):  # viewers pass over damage here
         tags.load(exif)
         for names, values in (

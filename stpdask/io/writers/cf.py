@@ -103,7 +103,7 @@ def beyond_cf(layout: Layout, metadata: Metadata) -> dict[str, Any]:
         geo = {key: value for key, value in geo.items() if key in (BANDS, "RPCCoefficientTag")}
     parts = {name: part for name, part in metadata.described().items() if name != GLOBALS}
     known = replace(metadata, geo=geo).describing(parts).to_json()
-    said = ("nodata", "other_nodata", "name", "units", "scale", "offset", "valid_range", "attributes")
+    said = ["nodata", "other_nodata", "name", "units", "scale", "offset", "valid_range", "attributes"]
     said += ("dimension_names", "coordinates", *(("affine", "crs") if map_transform(metadata) else ()))
     rest = {key: value for key, value in known.items() if key not in said}
     name, variables, _ = cf_variables(layout, metadata)

@@ -97,7 +97,7 @@ class NetcdfWriter(Writer):
         for place, part in cells(array, array.shape, self._chunks):
             chunk = np.zeros(self._chunks, array.dtype)
             chunk[tuple(map(slice, part.shape))] = part
-            shuffled = np.ascontiguousarray(chunk.reshape(-1, 1).view(np.uint8).T)
+            shuffled: Any = np.ascontiguousarray(chunk.reshape(-1, 1).view(np.uint8).T)
             corner = tuple(span.start + i * n for span, i, n in zip(box, place, self._chunks, strict=True))
             encoded.append((corner, deflate_encode(shuffled, _DEFLATE_LEVEL)))
         return encoded
