@@ -47,8 +47,8 @@ class Metadata:
     geo: dict[str, Any] = field(default_factory=dict)
     """GeoTIFF tags by tifffile's names ('ModelPixelScaleTag'), as lists of numbers or text.
 
-    Under BANDS, each band's 'scale', 'offset', 'unittype', 'description' and 'tag:NAME', as text.
-    That list repeats along the slices.
+    Under BANDS, each band's 'scale', 'offset', 'unittype', 'description', 'colorinterp' and 'tag:NAME', as
+    text. That list repeats along the slices.
     """
     shared_mask: bool = False
     """Whether the mask is known to be the same in every slice."""
@@ -105,6 +105,11 @@ class Metadata:
     def of_channels(self, run: slice) -> Self:
         """With the names, colours and windows of these channels only."""
         return replace(self, **{name: getattr(self, name)[run] for name in _PER_CHANNEL})
+
+    def is_alpha_band(self, index: int) -> bool:
+        """Whether GDAL takes this slice as alpha, wherever it stands, as after the bands of a survey."""
+        bands = self.geo.get(BANDS) or [{}]
+        return bool(bands[index % len(bands)].get("colorinterp", "").lower() == "alpha")
 
     def geo_of(self, run: slice) -> dict[str, Any]:
         """`geo` for a run of the slices."""
@@ -213,7 +218,8 @@ def _check(metadata: Metadata) -> None:
         and all(isinstance(band, dict) and all(isinstance(v, str) for v in band.values()) for band in bands),
         "channel_colours": all(re.fullmatch("([0-9A-Fa-f]{6})?", one) for one in metadata.channel_colours),
         "description": isinstance(parts := metadata.described(), dict)
-        and isinstance(parts.get(GLOBALS, {}), dict),
+        and isinstance(domains := parts.get(GDAL_DOMAINS, {}), dict)
+        and all(isinstance(tags, dict) for tags in (parts.get(GLOBALS, {}), *domains.values())),
     }
     for name, holds in rules.items():
         if not holds:

@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 from xml.sax.saxutils import escape, unescape
 
 from stpdask.base.metadata import BANDS, GDAL_DOMAINS, GLOBALS, Metadata
+from stpdask.base.raster import Layout
 
 TEXT_TAGS = {
     "TIFFTAG_DOCUMENTNAME": 269,
@@ -69,7 +70,13 @@ def sort_items(items: Iterable[Item], samples: int) -> tuple[list[dict[str, str]
     return bands, {GLOBALS: domains.pop("", {}), GDAL_DOMAINS: domains}
 
 
-def band_items(metadata: Metadata, samples: int) -> list[dict[str, str]]:
+def band_axis(layout: Layout, samples: int) -> str | None:
+    """The axis that the bands of a page run along, if there is just one."""
+    long = [axis for axis in layout.slice_axes if layout.size_of(axis) > 1] or [*layout.slice_axes]
+    return long[-1] if long and layout.size_of(long[-1]) == samples else None
+
+
+def band_items(layout: Layout, metadata: Metadata, samples: int) -> list[dict[str, str]]:
     """Those of each band of a page: the source's own, where every page has the same, and what all share."""
     own = metadata.geo.get(BANDS) or [{}]
     own = [{}] if samples % len(own) else own
@@ -77,14 +84,20 @@ def band_items(metadata: Metadata, samples: int) -> list[dict[str, str]]:
     tags = {"valid_min": low, "valid_max": high, **metadata.attributes}
     common = {"scale": metadata.scale, "offset": metadata.offset, "unittype": metadata.units}
     common |= {f"tag:{name}": value for name, value in tags.items()}
-    names = metadata.channel_names if len(metadata.channel_names) == samples else [None] * samples
+    axis, each = band_axis(layout, samples), dict[str, Any]()
+    if len(metadata.channel_names) == samples and layout.channel_axis in (axis, None):
+        each["description"] = metadata.channel_names
+    for name, coordinate in metadata.coordinates.items():
+        if coordinate.axes == axis and not coordinate.vertices:
+            each[f"tag:{name}"] = coordinate.values().tolist()
+            common[f"tag:{name}_units"] = coordinate.attributes.get("units")
+    bands = (
+        common | {key: values[band] for key, values in each.items()} | own[band % len(own)]
+        for band in range(samples)
+    )
     return [
-        {
-            key: words
-            for key, value in (common | {"description": name} | own[band % len(own)]).items()
-            if value is not None and (words := _text(value))
-        }
-        for band, name in enumerate(names)
+        {key: words for key, value in band.items() if value is not None and (words := _text(value))}
+        for band in bands
     ]
 
 
@@ -92,7 +105,7 @@ def _text(value: Any) -> str:
     return (value if isinstance(value, str) else json.dumps(value)).translate(_NOT_XML)
 
 
-def write_items(metadata: Metadata, samples: int) -> tuple[str, dict[str, str]]:
+def write_items(layout: Layout, metadata: Metadata, samples: int) -> tuple[str, dict[str, str]]:
     """The XML of GDAL_METADATA, empty if it has no item, and the values of TEXT_TAGS."""
     parts, root = metadata.described(), ElementTree.Element("GDALMetadata")
 
@@ -107,7 +120,7 @@ def write_items(metadata: Metadata, samples: int) -> tuple[str, dict[str, str]]:
     for domain, items in {"": whole, **parts.get(GDAL_DOMAINS, {})}.items():
         for name, value in items.items():
             add(name, value, domain=domain)
-    for band, items in enumerate(band_items(metadata, samples)):
+    for band, items in enumerate(band_items(layout, metadata, samples)):
         for key, value in items.items():
             kind, _, name = key.partition(":")
             domain, _, name = name.partition(":") if kind == "domain" else ("", "", name)

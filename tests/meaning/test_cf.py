@@ -111,6 +111,7 @@ def test_a_grid_of_degrees_is_placed_in_a_tiff(source, carry):
             "K",
         )
         assert file.tags()["title"] == "A test" and file.tags(1)["long_name"] == "Température"
+        assert (file.tags(2)["level"], file.tags(2)["level_units"]) == ("500", "hPa")
     xr.testing.assert_identical(load(carry(out, "back.nc")).t, load(source).t[1:2, :, 2:, 4:])
     assert tifffile.imread(carry(source, "all.tif")).shape == (3, 2, 40, 48)
 

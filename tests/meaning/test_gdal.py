@@ -101,6 +101,18 @@ def test_an_output_without_masks_marks_holes_or_warns(tmp_path, carry):
             carry(plain, name)
 
 
+@pytest.mark.parametrize("interleave", ["pixel", "band"])
+@pytest.mark.parametrize("bands", [2, 4, 6])
+def test_alpha_is_alpha_again_wherever_it_stands(tmp_path, carry, bands, interleave):
+    source = geotiff(tmp_path / "a.tif", noise((bands, 20, 30), "u2"), interleave=interleave)
+    with rasterio.open(source, "r+") as file:
+        file.colorinterp = [*file.colorinterp[:-1], rasterio.enums.ColorInterp.alpha]
+    with rasterio.open(source) as file, rasterio.open(carry(source, "out.tif")) as out:
+        assert out.colorinterp == file.colorinterp and out.colorinterp[-1].name == "alpha"
+    metadata = opened(source).metadata
+    assert metadata.alpha if bands == 2 else metadata.is_alpha_band(bands - 1)
+
+
 def annotate(file):
     file.update_tags(sensor="A & <B>", TIFFTAG_COPYRIGHT="CC0", TIFFTAG_IMAGEDESCRIPTION="A scene")
     file.update_tags(ns="IMAGERY", CLOUDCOVER="3")

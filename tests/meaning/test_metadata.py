@@ -52,6 +52,7 @@ def test_a_description_past_the_bound_is_named():
         ({"channel_colours": ["red"]}, "channel_colours"),
         ({"affine": {"X": [1, 0]}}, "affine"),
         ({"geo": {"GDAL_METADATA": [{"scale": 2}]}}, "geo"),
+        ({"description": zlib.compress(b'{"attributes": 3}')}, "description"),
         ({"description": "AAAA"}, "damaged"),
         ({"description": zlib.compress(bytes(MAX_INFLATED + 1), 1)}, "larger"),
         (

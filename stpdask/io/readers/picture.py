@@ -30,7 +30,7 @@ def finish_picture(stored: Stored, file: File, exif: bytes | None, settings: Rea
     """With its EXIF tags, its sidecar files and its orientation."""
     describe(stored, {"EXIF tags": _exif_tags(exif) if exif else {}})
     apply_sidecars(stored, file, stored.shape[-1] if "S" in (stored.axes or "") else 1)
-    if mask := find_sidecar(file, ".msk"):
+    if not file.remote and (mask := find_sidecar(file, ".msk")):
         stored.notes += (f"{mask.name} is not read; gdal_translate can make a masked GeoTIFF of the two",)
     return single_image(shown_or_placed(stored, exif_orientation(exif)), settings)
 

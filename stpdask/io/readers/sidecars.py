@@ -37,7 +37,10 @@ def find_sidecar(file: File, *endings: str, replacing: bool = False) -> File | N
 def _world_file(file: File) -> File | None:
     suffix = file.location.rpartition(".")[2].lower()
     endings = [f".{suffix[:1]}{suffix[-1:]}w", f".{suffix}w", ".wld"]
-    return find_sidecar(file, *endings, *map(str.upper, endings * (not file.remote)), replacing=True)
+    # Each name that is tried on a server costs a request.
+    return find_sidecar(
+        file, *(endings[:1] if file.remote else [*endings, *map(str.upper, endings)]), replacing=True
+    )
 
 
 def sidecars_of(location: str) -> list[str]:

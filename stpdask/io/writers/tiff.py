@@ -13,6 +13,7 @@ from stpdask.base.geo import GEO_TAGS, KEY_TAGS, map_transform
 from stpdask.base.grid import Shape, ceil_div, round_up
 from stpdask.base.metadata import BANDS, GDAL_DOMAINS, GLOBALS
 from stpdask.base.raster import Layout, Metadata, Window
+from stpdask.io.gdal_items import band_axis
 from stpdask.io.output import MARK
 from stpdask.io.writers.crs import crs_tags
 from stpdask.io.writers.losses import VALUES
@@ -121,8 +122,12 @@ class TiffWriter(Writer):
         }
         if self.pages.samples % len(self.metadata.geo.get(BANDS, [0])) == 0:
             held |= {"bands", "band_calibration"}
-        if len(self.metadata.channel_names) == self.pages.samples:
+        axis, on_map = band_axis(self.layout, self.pages.samples), map_transform(self.metadata)
+        if self.layout.channel_axis in (axis, None):
             held.add("channel_names")
+        said = (axis, "Y", "X") if on_map else (axis,)
+        if all(one.axes in said and not one.vertices for one in self.metadata.coordinates.values()):
+            held.add("coordinates")
         return held | ({"crs"} if KEY_TAGS[0] in crs_tags(self.metadata) else set())
 
     def notes(self) -> list[str]:
@@ -170,7 +175,7 @@ class TiffWriter(Writer):
             if pages.dtype.kind == "u" and (bits := metadata.bits or pages.bits) < min(pages.bits, 17):
                 tags[281] = numbers("u2", *[2**bits - 1] * pages.samples)
             if not level:
-                tags |= gdal_tags(metadata, pages.samples) | geo_tags(metadata)
+                tags |= gdal_tags(self.layout, metadata, pages.samples) | geo_tags(metadata)
         return tags | pages.tags(self._levels[level], self._unit, self._offset)
 
     def start(self, location: str, unit: tuple[int, int], tile: Shape) -> None:

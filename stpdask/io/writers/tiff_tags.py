@@ -4,6 +4,7 @@ from fractions import Fraction
 
 from stpdask.base.geo import GEO_TAGS, PLACING_TAGS, centred, map_transform, placing_tags, text_encoding
 from stpdask.base.metadata import Metadata
+from stpdask.base.raster import Layout
 from stpdask.base.units import pixels_per
 from stpdask.io.gdal_items import TEXT_TAGS, write_items
 from stpdask.io.writers.crs import crs_tags
@@ -19,7 +20,8 @@ def colour_tags(metadata: Metadata, colour: str, samples: int) -> dict[int, Fiel
     tags = {262: numbers("u2", photometric)}
     if samples > colours:
         alpha = {"premultiplied": 1, "straight": 2}.get(metadata.alpha or "", 0)
-        tags[338] = numbers("u2", alpha, *[0] * (samples - colours - 1))
+        later = (2 * metadata.is_alpha_band(band) for band in range(colours + 1, samples))
+        tags[338] = numbers("u2", alpha, *later)
     if icc := profile_for(metadata, colour):
         tags[34675] = Field("u1", len(icc), icc)
     if metadata.nodata is not None:
@@ -44,9 +46,9 @@ def resolution_tags(metadata: Metadata, shrink: int) -> dict[int, Field]:
     }
 
 
-def gdal_tags(metadata: Metadata, samples: int) -> dict[int, Field]:
+def gdal_tags(layout: Layout, metadata: Metadata, samples: int) -> dict[int, Field]:
     """The file's attributes, and what each band's numbers mean."""
-    xml, words = write_items(metadata, samples)
+    xml, words = write_items(layout, metadata, samples)
     return {TEXT_TAGS[name]: text(value) for name, value in words.items()} | (
         {42112: text(xml)} if xml else {}
     )

@@ -17,7 +17,7 @@ Parse = Callable[..., Any]
 
 def parse_set(file: File, parse: Parse) -> tuple[File, Any, tuple[str, ...]]:
     """The TIFF to read for a file, open and with the XML of its whole set, and notes."""
-    if file.read(0, 2) not in (b"II", b"MM"):
+    if _is_xml(file):
         return (*_from_companion(file, parse), ())
     tiff = parse(file)
     first = tiff.pages.first
@@ -33,7 +33,7 @@ def parse_set(file: File, parse: Parse) -> tuple[File, Any, tuple[str, ...]]:
                 (f"it is one file of an OME set, and is read alone: {found[1]} is not on disk beside it",),
             )
         return (
-            *(_from_companion(root, parse) if root.read(0, 2) not in (b"II", b"MM") else (root, parse(root))),
+            *(_from_companion(root, parse) if _is_xml(root) else (root, parse(root))),
             (),
         )
     # tifffile prefers Micro-Manager's own index, which has no pixel size and stacks the stage's positions.
@@ -42,6 +42,12 @@ def parse_set(file: File, parse: Parse) -> tuple[File, Any, tuple[str, ...]]:
         if other.series and other.series[0].kind == "ome":
             return file, other, ()
     return file, tiff, ()
+
+
+def _is_xml(file: File) -> bool:
+    if file.remote:  # which spares every TIFF a request
+        return file.name.lower().endswith((".ome", ".xml"))
+    return file.read(0, 2) not in (b"II", b"MM")
 
 
 def _beside(file: File, name: str) -> File:

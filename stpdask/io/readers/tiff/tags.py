@@ -53,6 +53,12 @@ def apply_tags(stored: Stored, choice: Choice) -> None:
     stated, notes = read_dialect(choice)
     icc, (bands, parts) = base.tags.valueof(_ICC), _gdal_items(choice)
     stored.notes += notes
+    for band, kind in enumerate(page.extrasamples, page.samplesperpixel - len(page.extrasamples)):
+        if kind and band != COLOUR_SAMPLES.get(
+            colour or ""
+        ):  # `alpha` can only say of the sample after the colours
+            bands = bands or [{} for _ in range(page.samplesperpixel)]
+            bands[band]["colorinterp"] = "Alpha"
     stored.metadata = replace(
         stated,
         colour=colour,
@@ -175,9 +181,9 @@ def apply_ours(image: Stored, choice: Choice) -> None:
     ours = Metadata.from_json(fields)
     sides = {"Y": base.imagelength, "X": base.imagewidth}
     shape = tuple(sides.get(axis, side) for axis, side in zip(axes, image.shape, strict=True))
-    ours = describe_level(Layout(shape, axes, image.dtype), ours, choice.level)
-    geo = dict(metadata.geo)
-    if geo.get(BANDS) == band_items(ours, base.samplesperpixel):  # unless they were edited since
+    layout = Layout(shape, axes, image.dtype)
+    ours, geo = describe_level(layout, ours, choice.level), dict(metadata.geo)
+    if geo.get(BANDS) == band_items(layout, ours, base.samplesperpixel):  # unless they were edited since
         del geo[BANDS]
     stated = {name: getattr(ours, name) for name in fields if hasattr(ours, name)}
     image.metadata = replace(metadata, **{**stated, "geo": ours.geo | geo, "description": ours.description})
