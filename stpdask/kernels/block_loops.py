@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from stpdask.kernels.compiled import helper, kernel
+from stpdask.kernels.fourier import real_dft
 from stpdask.kernels.lanes import LANES, add_product, load, repeat, store, total
 
 SUMS = 3
@@ -13,8 +14,6 @@ GROUP = 16
 """Blocks taken at once. They stay in the first cache, and share each load of the basis."""
 SHORT_SUM = 2048
 """Blocks that are summed in the kernels' precision before the sum is widened."""
-DEPTH = 8
-"""Slices that are gathered together, so that a cache line is used up whichever way the samples lie."""
 
 
 @helper
@@ -125,47 +124,64 @@ def project_folded(flat: Any, blocks: Any, folded: Any, work: Any, sums: Any, ou
 
 
 @kernel
-def gather_blocks(pixels: Any, top: int, left: int, out: Any) -> None:
-    """A run of blocks, from this pixel on, into (blocks, l, m2, n2)."""
-    count, slices, m2, n2 = out.shape
-    for front in range(0, slices, DEPTH):
-        for row in range(m2):
-            for block in range(count):
-                for depth in range(front, min(front + DEPTH, slices)):
+def gather_blocks(flat: Any, start: int, strides: Any, block: Any, x: Any) -> None:
+    """A run of blocks into (blocks, l + 1, at least p), whose padding is zero."""
+    (down, across, back), (m2, n2), (count, slices, pitch) = strides, block, x.shape
+    out, runs, slices = x.reshape(-1), down * np.arange(m2), slices - 1
+    if across == 1:
+        for depth in range(slices):
+            for index in range(count):
+                _fetch(
+                    flat,
+                    start + depth * back + index * n2,
+                    runs,
+                    n2,
+                    out,
+                    (index * (slices + 1) + depth) * pitch,
+                )
+        return
+    for index in range(count):
+        for front in range(0, slices, LANES):
+            for row in range(m2):
+                for column in range(n2):
                     # Unsigned indices spare the test for negative ones.
-                    y, x, z = np.uintp(top + row), np.uintp(left + block * n2), np.uintp(depth)
-                    for column in range(np.uintp(n2)):
-                        out[np.uintp(block), z, np.uintp(row), column] = pixels[y, x + column, z]
+                    tube, place = (
+                        start + row * down + (index * n2 + column) * across,
+                        np.uintp(row * n2 + column),
+                    )
+                    for depth in range(front, min(front + LANES, slices)):
+                        x[np.uintp(index), np.uintp(depth), place] = flat[np.uintp(tube + depth * back)]
 
 
 @helper
-def _dot(left: Any, right: Any) -> Any:
-    result = left.dtype.type(0)
-    for at in range(len(left)):
-        result += left[at] * right[at]
-    return result
-
-
-@helper
-def _add_multiple(into: Any, factor: Any, vector: Any) -> None:
-    for at in range(len(into)):
-        into[at] += factor * vector[at]
+def _project_planes(x: Any, offsets: Any, basis: Any, b: Any, pull: Any, left: Any) -> None:
+    """From the channels of one block, (channels, whole lanes), set B and each plane's ‖R‖², and add to
+    R Bᵀ unless `pull` is empty. A row of `basis` or `pull` spans the channels of its plane."""
+    terms, pitch, width = len(basis) // len(x), x.shape[1], basis.shape[1]
+    for plane in range(len(offsets) - 1):
+        start, size = offsets[plane] * pitch, (offsets[plane + 1] - offsets[plane]) * pitch
+        for row in range(offsets[plane] * terms, offsets[plane + 1] * terms):
+            sums = repeat(0, x)
+            for at in range(0, size, LANES):
+                sums = add_product(sums, load(x, start + at, x), load(basis, row * width + at, x))
+            b[row] = total(sums)
+        sums = repeat(0, x)
+        for at in range(0, size, LANES):
+            rest = load(x, start + at, x)
+            for row in range(offsets[plane] * terms, offsets[plane + 1] * terms):
+                rest = add_product(rest, repeat(-b[row], x), load(basis, row * width + at, x))
+            sums = add_product(sums, rest, rest)
+            for row in range(offsets[plane], min(offsets[plane + 1], len(pull))):
+                place = row * width + at
+                store(pull, place, add_product(load(pull, place, x), rest, repeat(b[row], x)))
+        left[plane] = total(sums)
 
 
 @kernel
-def project_planes(x: Any, planes: Any, basis: Any, out: Any, pull: Any, left: Any) -> None:
-    """Overwrite transformed blocks, a row of `x` each, with R. Set B and each ‖R‖², and add to R Bᵀ.
-
-    Plane k is samples starts[k] to starts[k + 1] of a block, and has the rows firsts[k] to firsts[k + 1]
-    of `basis` and `pull`, and those columns of `out`. `pull` may be empty.
-    """
-    starts, firsts = planes
-    for plane in range(len(starts) - 1):
-        for block in range(len(x)):
-            samples = x[block, starts[plane] : starts[plane + 1]]
-            for row in range(firsts[plane], firsts[plane + 1]):
-                out[block, row] = _dot(samples, basis[row])
-                _add_multiple(samples, -out[block, row], basis[row])
-            left[block, plane] = _dot(samples, samples)
-            for row in range(firsts[plane], min(firsts[plane + 1], len(pull))):
-                _add_multiple(pull[row, : len(samples)], out[block, row], samples)
+def project_run(x: Any, fourier: Any, z: Any, offsets: Any, basis: Any, b: Any, pull: Any, left: Any) -> None:
+    """Blocks as `gather_blocks` leaves them. Without a plan for the DFT, they are transformed already."""
+    for block in range(len(x)):
+        channels = x[block, : offsets[-1]]
+        if fourier is not None:
+            real_dft(channels, fourier, z)
+        _project_planes(channels, offsets, basis, b[block], pull, left[block])

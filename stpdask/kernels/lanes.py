@@ -11,6 +11,8 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
+from stpdask.kernels.compiled import helper
+
 LANES = 16
 _INDEX = ir.IntType(32)
 intrinsic: Any = extending.intrinsic
@@ -74,12 +76,22 @@ def repeat(typing: Any, number: Any, like: Any) -> Any:
     return _Lanes(like.dtype)(like.dtype, like), build
 
 
-@intrinsic
-def add_product(typing: Any, base: Any, left: Any, right: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.fadd(values[0], builder.fmul(*values[1:], flags=["contract"]), flags=["contract"])
+def _arithmetic(instruction: str) -> Any:
+    def operation(typing: Any, left: Any, right: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return getattr(builder, instruction)(*values, flags=["contract"])
 
-    return base(base, base, base), build
+        return left(left, left), build
+
+    return intrinsic(operation)
+
+
+plus, minus, times = map(_arithmetic, ("fadd", "fsub", "fmul"))
+
+
+@helper
+def add_product(base: Any, left: Any, right: Any) -> Any:
+    return plus(base, times(left, right))
 
 
 @intrinsic

@@ -1,5 +1,6 @@
 """`kronecker.Projector`, compiled, for real input. They always measure what is left of a block."""
 
+import itertools
 import math
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,8 +10,9 @@ from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
 from stpdask.base.grid import round_up
-from stpdask.kernels.block_loops import GROUP, SUMS, gather_blocks, project_folded, project_planes
+from stpdask.kernels.block_loops import GROUP, SUMS, gather_blocks, project_folded, project_run
 from stpdask.kernels.blocks import CACHE_SAMPLES
+from stpdask.kernels.fourier import WIDTH, plan_fourier
 from stpdask.kernels.kronecker import Projector, Totals, octaves
 from stpdask.kernels.lanes import LANES
 from stpdask.kernels.transforms import Transform
@@ -69,12 +71,9 @@ class FoldedProjector(Projector):
 
     def project(self, pixels: NDArray[Any], totals: Totals) -> NDArray[Any]:
         (m2, n2), (rows, columns, slices), dtype = self.block, pixels.shape, self.transform.dtype
-        pixels = pixels if _in_runs(pixels) else np.array(pixels, order="C")
-        down, across, back = (stride // pixels.itemsize for stride in pixels.strides)
+        flat, (down, across, back) = _flat(pixels if _in_runs(pixels) else np.array(pixels, order="C"))
         planar, runs = across == 1 and slices > 1, down * np.arange(m2)
         runs = np.add.outer(back * np.arange(slices), runs).ravel() if planar else runs
-        span = 1 + (rows - 1) * down + (columns - 1) * across + (slices - 1) * back
-        flat = as_strided(pixels, (span,), (pixels.itemsize,), writeable=False)
         folded, lags = self._orders[planar], round_up(slices, SUMS)
         sums, width = folded.analysis.shape
         # The last block's lags read past its end, into spare rows; those products are not used.
@@ -103,78 +102,71 @@ class FoldedProjector(Projector):
 
 
 def _in_runs(pixels: NDArray[Any]) -> bool:
-    """Whether each row lies together in memory, whole or slice by slice, and no axis runs backwards."""
-    (_, across, back), item, slices = pixels.strides, pixels.itemsize, pixels.shape[2]
-    regular = pixels.flags.aligned and all(stride >= 0 and stride % item == 0 for stride in pixels.strides)
-    return regular and (across == item or (across, back) == (slices * item, item))
+    """Whether each row lies together in memory, whole or slice by slice."""
+    (_, across, back), item = pixels.strides, pixels.itemsize
+    return across == item or (across, back) == (pixels.shape[2] * item, item)
+
+
+def _flat(pixels: NDArray[Any]) -> tuple[NDArray[Any], tuple[int, ...]]:
+    """The memory from the first sample to the last, and the strides in samples."""
+    item = pixels.itemsize
+    if not pixels.flags.aligned or any(stride < 0 or stride % item for stride in pixels.strides):
+        pixels = np.array(pixels, order="C")
+    strides = tuple(stride // item for stride in pixels.strides)
+    span = 1 + sum((side - 1) * stride for side, stride in zip(pixels.shape, strides, strict=True))
+    return as_strided(pixels, (span,), (item,), writeable=False), strides
 
 
 class TubeProjector(Projector):
     """For many slices. A few blocks at a time are gathered, transformed and projected within the cache."""
 
     def start(self) -> Totals:
-        pull = np.zeros((self.basis.rows * self.check, self._basis.shape[1]))
+        pull = np.zeros((self.basis.rows * self.check, *self._basis.shape[1:]))
         return super().start() | {"pull": pull, "octaves": octaves(np.zeros(0))}
 
     @cached_property
-    def _paired(self) -> bool:
-        """Whether the transform leaves a real beside each imaginary part, in real planes too."""
-        return self.basis.spectrum.halved and not self.transform.dense
-
-    @cached_property
-    def _planes(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-        spectrum = self.basis.spectrum
-        starts = 2 * np.arange(spectrum.planes + 1) if self._paired else spectrum.offsets
-        return starts * self.basis.size, spectrum.offsets * self.basis.terms
-
-    @cached_property
     def _basis(self) -> NDArray[Any]:
+        """(rows, parts, p), with zeros up to whole vectors."""
         basis, most = self.basis, int(self.basis.spectrum.parts.max())
-        rows = _aligned_zeros((basis.rows, most * basis.size), self.transform.dtype)
+        rows = _aligned_zeros((basis.rows, most, round_up(basis.size, WIDTH)), self.transform.dtype)
         for batch, real in basis.batches(0):
-            into = self._as_stacked(
-                rows[batch.channels.start * basis.terms : batch.channels.stop * basis.terms]
-            )
-            into[:, : batch.parts] = real.swapaxes(1, 2).reshape(len(into), batch.parts, -1)
+            into = rows[batch.channels.start * basis.terms : batch.channels.stop * basis.terms]
+            into[:, : batch.parts, : basis.size] = real.swapaxes(1, 2).reshape(len(into), batch.parts, -1)
         return rows
 
-    def _as_stacked(self, rows: NDArray[Any]) -> NDArray[Any]:
-        """A view as (rows, parts, p)."""
-        if self._paired:
-            return rows.reshape(len(rows), -1, 2).swapaxes(1, 2)
-        return rows.reshape(len(rows), -1, self.basis.size)
+    @cached_property
+    def _fourier(self) -> tuple[Any, ...] | None:
+        spectrum = self.basis.spectrum
+        return tuple(plan_fourier(spectrum.slices, self.transform.dtype)) if spectrum.halved else None
 
     def project(self, pixels: NDArray[Any], totals: Totals) -> NDArray[Any]:
         (m2, n2), spectrum, dtype = self.block, self.basis.spectrum, self.transform.dtype
         rows, columns, slices = pixels.shape[0] // m2, pixels.shape[1] // n2, pixels.shape[2]
-        step = max(1, CACHE_SAMPLES // 4 // (slices * m2 * n2))
-        run = min(columns, max(LEAST_RUN, step))
+        (flat, strides), pitch = _flat(pixels), self._basis.shape[2]
+        run = min(columns, max(LEAST_RUN, CACHE_SAMPLES // 4 // (slices * pitch)))
+        room, z = _aligned_zeros((run, slices + 1, pitch), dtype), _aligned_zeros((2 * slices, WIDTH), dtype)
         b, left = (
-            np.empty((rows * columns, self.basis.rows), dtype),
-            np.empty((rows * columns, spectrum.planes), dtype),
+            np.empty((rows, columns, self.basis.rows), dtype),
+            np.empty((rows, columns, spectrum.planes), dtype),
         )
-        room, pull = np.empty((run, slices, m2, n2), dtype), _aligned_zeros(totals["pull"].shape, dtype)
-        pixels = as_strided(pixels, writeable=False)  # Numba would compile again for a writable array
-        for row in range(rows):
-            for column in range(0, columns, run):
-                x = room[: min(run, columns - column)]
-                gather_blocks(pixels, row * m2, column * n2, x)
-                for first in range(0, len(x), step):
-                    tubes = x[first : first + step].reshape(-1, slices, m2 * n2)
-                    planes = self.transform.of_blocks(tubes).view(dtype).reshape(len(tubes), -1)
-                    start = row * columns + column + first
-                    place = slice(start, start + len(tubes))
-                    project_planes(planes, self._planes, self._basis, b[place], pull, left[place])
-        totals["residuals"] += left.sum(axis=0, dtype=float)
-        totals["energies"] += np.einsum("ik,ik->k", b, b, dtype=float)
-        totals["pull"] += pull
-        totals["octaves"] += octaves(left @ spectrum.weights)
-        return b.T.reshape(-1, rows, columns)
+        basis = self._basis.reshape(len(self._basis), -1)
+        pull = _aligned_zeros((len(totals["pull"]), basis.shape[1]), dtype)
+        for row, column in itertools.product(range(rows), range(0, columns, run)):
+            x, place = room[: min(run, columns - column)], (row, slice(column, column + run))
+            x[..., m2 * n2 :] = 0
+            gather_blocks(flat, row * m2 * strides[0] + column * n2 * strides[1], strides, self.block, x)
+            x = x if self._fourier else np.ascontiguousarray(self.transform.of_blocks(x[:, :slices]))
+            project_run(x, self._fourier, z, spectrum.offsets, basis, b[place], pull, left[place])
+        totals["residuals"] += left.sum(axis=(0, 1), dtype=float)
+        totals["energies"] += np.einsum("ijk,ijk->k", b, b, dtype=float)
+        totals["pull"] += pull.reshape(totals["pull"].shape)
+        totals["octaves"] += octaves((left @ spectrum.weights).ravel())
+        return b.transpose(2, 0, 1)
 
     def finish(self, totals: Totals) -> Totals:
         found = super().start() | {name: totals[name] for name in ("energies", "residuals")}
         for batch in self.basis.spectrum.batches() if self.check else ():
-            own = self._as_stacked(totals["pull"][batch.channels])[:, : batch.parts]
+            own = totals["pull"][batch.channels, : batch.parts, : self.basis.size]
             own = own.reshape(batch.count, batch.parts, -1).swapaxes(1, 2)
             found["pull"][batch.planes, : own.shape[1], : batch.parts] = own
         return super().finish(found) | {"octaves": totals["octaves"]}

@@ -4,6 +4,7 @@ A transformed slice is a *plane*. For real input the DFT keeps only half of them
 conjugates. Planes are laid out as real *channels*: one for a real plane, two (real, imaginary) otherwise.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -122,15 +123,14 @@ class Transform:
         """The real dtype of the channels."""
         self.matrix = matrix
         self._tubes = np.result_type(dtype, np.complex64) if spectrum.complex_input else self.dtype
-        self.dense = not spectrum.complex_input and (spectrum.slices <= MATRIX_SLICES or matrix is not None)
-        """Whether it is applied as one real matrix."""
+        self._dense = not spectrum.complex_input and (spectrum.slices <= MATRIX_SLICES or matrix is not None)
 
     def forward(self, tubes: NDArray[Any]) -> NDArray[Any]:
         """(l, p, N) of any dtype to (channels, p, N)."""
-        if self.dense and len(tubes) == 1 and self.matrix is None:
+        if self._dense and len(tubes) == 1 and self.matrix is None:
             return tubes.astype(self.dtype)
         out = np.empty((self.spectrum.channels, *tubes.shape[1:]), self.dtype)
-        if self.dense:
+        if self._dense:
             _mix(self._matrices[0], tubes, out)
         else:
             for source, into in self._pieces(tubes, out):
@@ -140,7 +140,7 @@ class Transform:
     def inverse(self, channels: NDArray[Any], slices: slice = slice(None)) -> NDArray[Any]:
         """(channels, p, N) to these slices of (l, p, N)."""
         out = np.empty((len(range(self.spectrum.slices)[slices]), *channels.shape[1:]), self._tubes)
-        if self.dense:
+        if self._dense:
             _mix(self._matrices[1][slices], channels, out)
         else:
             for source, into in self._pieces(channels, out):
@@ -148,8 +148,8 @@ class Transform:
         return out
 
     def of_blocks(self, tubes: NDArray[Any]) -> NDArray[Any]:
-        """Real (N, l, p) to (N, channels, p) if `dense`, and otherwise to (N, planes, p)."""
-        return self._matrices[0] @ tubes if self.dense else self._function(False)(tubes, axis=1)
+        """Real (N, l, p) to (N, channels, p), by any transform but the DFT."""
+        return self._matrices[0] @ tubes if self._dense else self._function(False)(tubes, axis=1)
 
     def _pieces(self, *arrays: NDArray[Any]) -> Iterator[list[NDArray[Any]]]:
         flat = [array.reshape(len(array), -1) for array in arrays]
@@ -185,6 +185,19 @@ class Transform:
         if self.spectrum.halved:
             return partial(scipy.fft.irfft if inverse else scipy.fft.rfft, n=self.spectrum.slices)
         return partial(scipy.fft.ifft if inverse else scipy.fft.fft)
+
+
+def radices(length: int) -> list[int]:
+    """The stages of an FFT: fours, then primes.
+
+    >>> radices(2000), radices(362)
+    ([4, 4, 5, 5, 5], [2, 181])
+    """
+    found = []
+    for radix in (4, *range(2, math.isqrt(length) + 1)):
+        while length % radix == 0:
+            found, length = [*found, radix], length // radix
+    return found + [length] * (length > 1)
 
 
 def _mix(matrix: NDArray[Any], source: NDArray[Any], out: NDArray[Any]) -> None:

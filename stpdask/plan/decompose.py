@@ -27,7 +27,7 @@ TILE_SAMPLES = 3 * 2**24
 TILE_RANGE = (2**18, 2**29)
 """Samples. A smaller tile costs more to schedule than to project; a larger one is dear to redo."""
 LEAST_TILES = 16
-"""Of a small input, so that a few cores finish together."""
+"""A small input has this many tasks, so that a few cores finish together."""
 PANEL_SAMPLES = 2**20
 """As floats, a panel of this size stays in the last cache."""
 PANEL_BLOCKS = 128
@@ -106,7 +106,8 @@ class DecomposePlan:
 
     @property
     def tile_tasks(self) -> int:
-        return min(len(self.tiles), MAX_TASKS)
+        small = math.prod(self.shape) <= LEAST_TILES * TILE_SAMPLES
+        return min(len(self.tiles), LEAST_TILES if small else MAX_TASKS)
 
     @property
     def block_size(self) -> int:

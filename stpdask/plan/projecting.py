@@ -6,7 +6,7 @@ from typing import Literal
 
 from stpdask.base.grid import ceil_div
 from stpdask.base.raster import Layout
-from stpdask.kernels.transforms import Spectrum
+from stpdask.kernels.transforms import Spectrum, radices
 
 ProjectorKind = Literal["numpy", "folded", "tubes"]
 
@@ -20,6 +20,8 @@ TUBE_TERMS = 2
 """The kernel for stacks takes a term at a time, so with more BLAS is faster."""
 TUBE_PIXELS = range(32, 257)
 """Of a block. A smaller one makes its loops too short, and a few larger ones leave the cache."""
+TUBE_RADICES = 600
+"""Its DFT costs about the sum of the length's prime factors. Past this, SciPy's is faster."""
 CALL_SAMPLES = 2**24
 """A program loads Numba once, which calls of this size soon repay."""
 PICTURE_SAMPLES, STACK_SAMPLES = 2**29, 2**26
@@ -53,7 +55,7 @@ class Sample:
 
 def projector_kind(spectrum: Spectrum, size: int, terms: int) -> ProjectorKind:
     """The fastest for a block of `size` pixels, once Numba is loaded."""
-    if spectrum.complex_input:
+    if spectrum.complex_input or (spectrum.halved and sum(radices(spectrum.slices)) > TUBE_RADICES):
         return "numpy"
     if spectrum.slices * terms <= FOLDED_ROWS and spectrum.slices * size in FOLDED_SAMPLES:
         return "folded"

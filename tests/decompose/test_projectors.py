@@ -63,7 +63,7 @@ def test_the_folded_kernel_agrees_with_numpy(
 
 
 @settings(deadline=None, max_examples=30)
-@given(slices=st.sampled_from([16, 17, 130, 131]), order=st.sampled_from(["frames", "window"]), **cases)
+@given(slices=st.sampled_from([16, 17, 42, 130, 131, 200]), order=st.sampled_from(list(ORDERS)), **cases)
 def test_the_kernel_for_stacks_agrees_with_numpy(slices, order, block, blocks, terms, transform):
     pixels = (100 * noise((*np.multiply(block, blocks), slices))).astype(int).astype("uint16")
     found, spectrum = compare(TubeProjector, ORDERS[order](pixels), block, terms, transform, "float32")
