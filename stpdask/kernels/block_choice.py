@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.kernels.blocks import gather
-from stpdask.kernels.linalg import adjoint, leading_eigenvectors
+from stpdask.kernels.linalg import Spread, adjoint, leading_eigenvectors
 from stpdask.kernels.pixels import pad_to_blocks
 from stpdask.kernels.threshold import Spectra
 from stpdask.kernels.transforms import Spectrum
@@ -25,7 +25,10 @@ def _spectra(
     x = gather(padded, block) / np.sqrt(padded[..., 0].size)
     count = min(terms or x.shape[1], x.shape[1])
     values, vectors = leading_eigenvectors(x @ adjoint(x), x.shape[1])
-    sigma = np.linalg.svdvals((adjoint(vectors[..., :count]) @ x).reshape(-1, *shape))
+    b = (adjoint(vectors[..., :count]) @ x).reshape(-1, *shape)
+    # Several times faster than an SVD, and accurate enough to choose by.
+    squares = np.linalg.eigvalsh(b @ adjoint(b) if shape[0] < shape[1] else adjoint(b) @ b)
+    sigma = np.sqrt(np.maximum(squares[:, ::-1], 0))
     sizes = np.full(len(sigma), min(shape))
     spectra = Spectra(
         sigma.ravel(), sizes, np.zeros(len(sigma)), np.repeat(spectrum.weights, count), min(shape)
@@ -40,6 +43,7 @@ def block_for_error(
     terms: int | None,
     error: float,
     share: float,
+    spread: Spread = map,
 ) -> Block:
     """The block that meets the error with the fewest numbers. The sample is this `share` of the input."""
     allowed = error**2 * float(spectrum.weights @ (np.abs(planes) ** 2).mean(axis=(0, 1)))
@@ -52,17 +56,20 @@ def block_for_error(
         # The rest of the input may be harder than the sample, and the Kronecker error cannot be lowered.
         return max(kronecker - allowed * (1 if share == 1 else 0.5), 0), float(numbers)
 
-    return min(blocks, key=cost)
+    costs = list(spread(cost, blocks))
+    return blocks[costs.index(min(costs))]
 
 
 def block_for_rank(
-    planes: NDArray[Any], spectrum: Spectrum, blocks: list[Block], terms: int, rank: int
+    planes: NDArray[Any], spectrum: Spectrum, blocks: list[Block], terms: int, rank: int, spread: Spread = map
 ) -> Block:
     """The largest block that costs little error at this rank."""
-    errors = {}
-    for block in blocks:
+
+    def error(block: Block) -> float:
         spectra, kronecker = _spectra(planes, spectrum, block, terms)
-        errors[block] = kronecker + spectra.weights @ spectra.dropped(np.minimum(spectra.counts, rank))
+        return float(kronecker + spectra.weights @ spectra.dropped(np.minimum(spectra.counts, rank)))
+
+    errors = dict(zip(blocks, spread(error, blocks), strict=True))
     noise = 1e-12 * float(spectrum.weights @ (np.abs(planes) ** 2).mean(axis=(0, 1)))
     limit = ALLOWED_LOSS**2 * min(errors.values()) + noise
     return max((block for block in blocks if errors[block] <= limit), key=lambda block: block[0] * block[1])

@@ -6,12 +6,14 @@ import numpy as np
 
 from stpdask.kernels.compiled import helper, kernel
 from stpdask.kernels.fourier import real_dft
-from stpdask.kernels.lanes import LANES, add_product, load, repeat, store, total
+from stpdask.kernels.lanes import LANES, add_product, load, prefetch, repeat, store, total
 
 SUMS = 3
 """Sums that one loop keeps in registers: those of a colour picture."""
 GROUP = 16
 """Blocks taken at once. They stay in the first cache, and share each load of the basis."""
+AHEAD = 4
+"""Frames. They lie too far apart for the processor to foresee which it will need."""
 SHORT_SUM = 2048
 """Blocks that are summed in the kernels' precision before the sum is widened."""
 
@@ -130,6 +132,9 @@ def gather_blocks(flat: Any, start: int, strides: Any, block: Any, x: Any) -> No
     out, runs, slices = x.reshape(-1), down * np.arange(m2), slices - 1
     if across == 1:
         for depth in range(slices):
+            for offset in runs:
+                for at in range(0, count * n2, LANES):
+                    prefetch(flat, start + (depth + AHEAD) * back + offset + at)
             for index in range(count):
                 _fetch(
                     flat,

@@ -65,6 +65,22 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for an entry that will soon be read. An index past the end does no harm."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, array, *values)[0], cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        reading, second_cache, data = map(_INDEX, (0, 2, 1))
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"),
+            [address, reading, second_cache, data],
+        )
+
+    return types.void(array, types.intp), build
+
+
+@intrinsic
 def repeat(typing: Any, number: Any, like: Any) -> Any:
     """A number in every lane."""
 

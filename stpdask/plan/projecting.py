@@ -37,8 +37,8 @@ SAMPLE_PIXELS = 2**17
 """Of large blocks, fewer do as well. On pure noise this many cost 0.2% of the squared error."""
 PICTURE_SAVING, STACK_SAVING = 8, 4
 """A sample may be in vain, so the input must be this many times larger. A stack's Gram sums are dearer."""
-TASK_PANELS = 12
-"""Each task leaves its sums in scratch, so it should have some panels to show for them."""
+TASK_PANELS = (12, 32)
+"""Each task leaves its sums in scratch, so it takes this many of a picture's panels, or of a stack's."""
 
 
 @dataclass(frozen=True)
@@ -85,4 +85,4 @@ def plan_sample(
     else:
         panels, blocks = min(panels, PICTURE_PANELS), min(PICTURE_BLOCKS, 2 * SAMPLE_PIXELS // size)
         pays = count > PICTURE_SAVING * PICTURE_BLOCKS
-    return Sample(panels, blocks, min(ceil_div(panels, TASK_PANELS), most_tasks), deep, pays)
+    return Sample(panels, blocks, min(ceil_div(panels, TASK_PANELS[deep]), most_tasks), deep, pays)

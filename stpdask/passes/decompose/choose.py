@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -37,7 +38,9 @@ def choice_bytes(layout: Layout) -> int:
 def choose_block(run: Run, source: Raster, settings: DecomposeSettings, blocks: list[Block]) -> Block:
     if len(blocks) == 1:
         return blocks[0]
-    rows, columns = run.execute(Pass("choose", 1, partial(_choose, source, settings, blocks)))[
+    # The other slots are idle meanwhile, so their cores and memory are free.
+    threads = run.workers.capacity.slots if run.workers.capacity.local else 1
+    rows, columns = run.execute(Pass("choose", 1, partial(_choose, source, settings, blocks, threads)))[
         "block"
     ].tolist()
     return rows, columns
@@ -52,7 +55,9 @@ def _spans(extent: int, side: int) -> list[slice]:
     return [slice(start, start + size) for start in starts]
 
 
-def _choose(source: Raster, settings: DecomposeSettings, blocks: list[Block], index: int) -> Arrays:
+def _choose(
+    source: Raster, settings: DecomposeSettings, blocks: list[Block], threads: int, index: int
+) -> Arrays:
     rows, columns, slices = source.layout.tensor_shape
     side = min(MOSAIC_SIDE, max(64, round_up(math.isqrt(MOSAIC_SAMPLES // slices), 16)))
     depth = slice(0, min(slices, 2 * MOSAIC_SAMPLES // side**2))
@@ -81,10 +86,13 @@ def _choose(source: Raster, settings: DecomposeSettings, blocks: list[Block], in
         *mosaic.shape[:2], -1
     )
     share = mosaic[..., 0].size / (rows * columns)
-    if settings.max_error:
-        block = block_for_error(planes, spectrum, blocks, settings.terms, settings.max_error, share)
-    else:
-        rank: Any = max(settings.rank) if isinstance(settings.rank, tuple) else settings.rank
-        rank = side if rank == "full" else math.ceil(rank * math.sqrt(share))
-        block = block_for_rank(planes, spectrum, blocks, settings.terms or 1, rank)
+    with ThreadPoolExecutor(threads) as pool:
+        if settings.max_error:
+            block = block_for_error(
+                planes, spectrum, blocks, settings.terms, settings.max_error, share, pool.map
+            )
+        else:
+            rank: Any = max(settings.rank) if isinstance(settings.rank, tuple) else settings.rank
+            rank = side if rank == "full" else math.ceil(rank * math.sqrt(share))
+            block = block_for_rank(planes, spectrum, blocks, settings.terms or 1, rank, pool.map)
     return {"block": np.array(block)}
