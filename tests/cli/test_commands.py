@@ -121,7 +121,7 @@ def test_help_imports_nothing_heavy():
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_every_flag_is_a_keyword(name):
-    shared = (settings.ReadSettings, settings.RunSettings, settings.OutputSettings)
+    shared = (settings.ReadSettings, settings.RunSettings, settings.OutputSettings, settings.FormatSettings)
     own = {
         key: field
         for group in COMMANDS[name][1]
