@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.metadata import COLOUR_SAMPLES
+from stpdask.base.metadata import BANDS, COLOUR_SAMPLES
 from stpdask.base.raster import Layout, Metadata
 
 WINDOW = 11
@@ -21,7 +21,8 @@ def alpha_slices(layout: Layout, metadata: Metadata) -> NDArray[np.bool_]:
     if metadata.alpha and metadata.colour and layout.colour_axis:
         colours = COLOUR_SAMPLES[metadata.colour]
         np.moveaxis(alpha, layout.slice_axes.index(layout.colour_axis), 0)[colours : colours + 1] = True
-    return alpha.ravel()
+    bands = [metadata.is_alpha_band(index) for index in range(len(metadata.geo.get(BANDS, ())))]
+    return alpha.ravel() | np.resize(bands or [False], alpha.size)
 
 
 def default_range(dtype: np.dtype[Any], bits: int | None, low: float, high: float) -> float:

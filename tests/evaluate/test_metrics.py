@@ -188,6 +188,16 @@ def test_alpha_counts_only_in_the_largest_error():
     assert found.max_abs_error == 65535
 
 
+def test_compress_reports_what_evaluate_measures(tmp_path):
+    x = pair("float32", 1, shape=(64, 80, 3))[1] * np.float32([1, 0.05, 1])
+    x[:9, :9] = 1e20  # undeclared
+    result = stpdask.compress(x, tmp_path / "s", max_abs_error=0.002)
+    found = stpdask.evaluate(x, result)
+    for name in ("relative_error", "psnr", "max_abs_error", "worst_slice", "worst_slice_psnr"):
+        assert found[name] == pytest.approx(getattr(result, name), rel=1e-4)
+    assert found.data_range <= 1 and found.worst_slice == 1
+
+
 def test_alpha_is_found_along_channels_that_are_not_last():
     layout = Layout((4, 2, 5, 5), "CZYX", np.dtype("uint8"))
     assert np.flatnonzero(alpha_slices(layout, Metadata(colour="rgb", alpha="straight"))).tolist() == [6, 7]

@@ -120,6 +120,20 @@ def test_a_matrix_is_found_beside_the_file_and_known_by_its_entries(folder):
     assert stpdask.sweep("sub/s.yaml").computed == 2
 
 
+def test_bounds_and_targets_for_each_slice_are_settings():
+    np.save("a.npy", photograph(64, 80))
+    grid = [{"max_abs_error": [0, 3]}, {"lossless": True}, {"psnr": 35, "per": "C"}]
+    exact, bounded, lossless, each = sweep(grid, {"path": "a.npy", "axes": "YXC"}).runs
+    assert (exact.target_max_abs_error, exact.psnr, lossless.lossless, lossless.max_abs_error) == (
+        0,
+        math.inf,
+        True,
+        0,
+    )
+    assert 0 < bounded.max_abs_error <= bounded.target_max_abs_error == 3
+    assert each.per == "C" and each.worst_slice_psnr >= 35
+
+
 def test_an_exact_copy_has_an_infinite_psnr(folder):
     np.save("a.npy", np.full((30, 30), 7, "uint8"))
     assert sweep({"block": 2, "rank": 1}).runs[0].psnr == float(table()[0]["psnr"]) == math.inf
