@@ -1,0 +1,109 @@
+"""An array of any order as bytes that stand alone: what the Zarr codec stores for a chunk."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import google_crc32c
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.grid import Grid, Shape
+from stpdask.base.raster import Metadata, Window
+from stpdask.kernels.coding.choice import PICTURE
+from stpdask.kernels.coding.demand import Demand
+from stpdask.kernels.coding.sections import LAYERS
+from stpdask.kernels.coding.streams import join, split
+from stpdask.kernels.coding.tiles import CodedTile, SourceTile
+from stpdask.kernels.fill_values import ends_of, fill_values, may_have_fill
+
+VERSION = 1
+MAX_MARKERS = 4
+
+
+def _as_tensor(array: NDArray[Any]) -> tuple[NDArray[Any], Callable[[NDArray[Any]], NDArray[Any]]]:
+    """As rows x columns x slices, and the way back. Rows and columns are last, unless colours follow."""
+    sides = [1, 1, *(side for side in array.shape if side > 1)]
+    colours = sides.pop() if len(sides) > 4 and sides[-1] <= PICTURE else 1
+    outer, rows, columns = math.prod(sides[:-2]), *sides[-2:]
+
+    def back(tensor: NDArray[Any]) -> NDArray[Any]:
+        return tensor.reshape(rows, columns, outer, colours).transpose(2, 0, 1, 3).reshape(array.shape)
+
+    return array.reshape(outer, rows, columns, colours).transpose(1, 2, 0, 3).reshape(rows, columns, -1), back
+
+
+def _used(chunk: NDArray[Any], fill: Any) -> tuple[slice, ...]:
+    """Without the padding that Zarr adds at an array's edge, whose error of 0 must not count for the rest."""
+    bits = f"u{min(chunk.itemsize, 8)}"
+    padding = np.full(1, fill, chunk.dtype).view(bits)
+    used = (np.ascontiguousarray(chunk).view(bits).reshape(*chunk.shape, -1) != padding).any(axis=-1)
+    others = (tuple(other for other in range(used.ndim) if other != axis) for axis in range(used.ndim))
+    return tuple(slice(0, int(np.flatnonzero(used.any(axis=axes)).max(initial=0)) + 1) for axes in others)
+
+
+def _markers(tensor: NDArray[Any], given: Sequence[Any]) -> list[Any]:
+    """The values that must come back as they are. A reader may know any that stands apart as a fill."""
+    if may_have_fill(tensor.dtype):
+        known = np.isfinite(tensor) & ~np.isin(tensor, given)
+        if (values := tensor[known]).size:
+            ends = ends_of(values[:: values.size // 8191 | 1], [values.min(), values.max()])
+            given = [*given, *fill_values(ends, tensor.dtype)]
+    return list(given)[:MAX_MARKERS] if tensor.dtype.kind in "uif" else []
+
+
+def _metadata(markers: Sequence[Any]) -> Metadata:
+    return Metadata(nodata=markers[0] if markers else None, other_nodata=tuple(markers[1:]))
+
+
+def encode_chunk(
+    chunk: NDArray[Any],
+    fill: Any,
+    nodata: Sequence[Any],
+    bound: float,
+    error: float,
+    tiling: Callable[[Shape], Shape],
+) -> bytes:
+    """No valid sample is off by more than `bound`, and their root mean square by no more than `error`."""
+    chunk = np.atleast_1d(chunk)
+    used = chunk[_used(chunk, fill)]
+    tensor = _as_tensor(used)[0]
+    markers, tile = _markers(tensor, nodata) if bound and error else [], tiling(tensor.shape)
+    pieces = [
+        np.array([*used.shape, *tile], "<u4").tobytes(),
+        np.array(markers, chunk.dtype.newbyteorder("<")).tobytes(),
+    ]
+    for box in Grid.over(tensor.shape, tile):
+        demand = Demand.alike(box.shape[2], bound=bound, error=error)
+        pieces += SourceTile(tensor[box], _metadata(markers)).code(demand).layers
+    body = bytes([VERSION]) + join([*pieces[:2], join(pieces[2:])])
+    return body + int(google_crc32c.value(body)).to_bytes(4, "little")
+
+
+def decode_chunk(
+    data: bytes, shape: tuple[int, ...], dtype: np.dtype[Any], fill: Any, largest: int
+) -> NDArray[Any]:
+    """Raises ValueError if the bytes are malformed, or a tile has more than `largest` samples."""
+    if len(data) < 5 or google_crc32c.value(data[:-4]) != int.from_bytes(data[-4:], "little"):
+        raise ValueError("its checksum does not match")
+    if data[0] != VERSION:
+        raise ValueError(f"it has version {data[0]}; upgrade stpdask")
+    header, marked, body = split(data[1:-4], 3)
+    out = np.full(shape or 1, fill, dtype)
+    *sides, rows, columns, slices = np.frombuffer(header, "<u4").tolist()
+    markers = np.frombuffer(marked, dtype.newbyteorder("<")).tolist()
+    if len(sides) != out.ndim or not all(0 < a <= b for a, b in zip(sides, out.shape, strict=True)):
+        raise ValueError("it does not have the shape of a chunk")
+    used = out[tuple(map(slice, sides))]
+    tensor, back = _as_tensor(np.empty(used.shape, dtype))
+    if not 0 < rows * columns * slices <= largest or len(markers) > MAX_MARKERS * (dtype.kind in "uif"):
+        raise ValueError("its header is not valid")
+    tiles = Grid.over(tensor.shape, (rows, columns, slices))
+    if len(tiles) > len(body):
+        raise ValueError("it ends early")
+    layers = split(body, LAYERS * len(tiles))
+    for number, box in enumerate(tiles):
+        coded = CodedTile(layers[LAYERS * number :][:LAYERS], box.shape, dtype, _metadata(markers))
+        coded.read(Window.whole(box.shape), tensor[box])
+    used[...] = back(tensor)
+    return out.reshape(shape)

@@ -1,0 +1,129 @@
+"""The coder of `compress` as a codec of Zarr v3 arrays. Zarr finds it through an entry point."""
+
+import asyncio
+import math
+from dataclasses import asdict, dataclass
+from typing import Any, Self
+
+import numpy as np
+from zarr.abc.codec import ArrayBytesCodec
+
+from stpdask.base.errors import InputError
+
+NAME = "stpdask"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ZarrCodec(ArrayBytesCodec):
+    """An array-to-bytes codec that keeps a bound or a PSNR in every chunk, or keeps chunks exactly.
+
+    NaN, infinities and an array's fill value, unless that is 0, come back exactly. A chunk of which a part is
+    written again is coded again, so each such write can move its other samples by the bound once more.
+
+    Parameters
+    ----------
+    max_abs_error : float, optional
+        No sample is further off, in stored numbers.
+    psnr, data_range : float, optional
+        Every chunk has this PSNR against this range. They may stand beside `max_abs_error`.
+    lossless : bool
+    nodata : number, optional
+        One more value that must come back exactly, such as the ``_FillValue`` that xarray writes.
+
+    Examples
+    --------
+    >>> import numpy as np, stpdask, zarr
+    >>> field = np.sin(np.arange(60_000).reshape(6, 100, 100) / 300)
+    >>> codec = stpdask.ZarrCodec(max_abs_error=0.001)
+    >>> array = zarr.create_array("field.zarr", data=field, chunks=(6, 50, 50), serializer=codec)
+    >>> bool(np.abs(array[:] - field).max() <= 0.001)
+    True
+    """
+
+    is_fixed_size = False
+
+    max_abs_error: float | None = None
+    psnr: float | None = None
+    data_range: float | None = None
+    lossless: bool = False
+    nodata: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("max_abs_error", "psnr", "data_range", "nodata"):
+            value = getattr(self, name)
+            if value is None:
+                continue
+            value = value.item() if isinstance(value, np.generic) else value
+            if type(value) not in (int, float) or not abs(value) < 1e308:
+                raise InputError(f"ZarrCodec: {name} must be a finite number")
+            if name != "nodata" and (value < 0 or (value == 0 and name != "max_abs_error")):
+                raise InputError(f"ZarrCodec: {name} must be positive")
+            object.__setattr__(self, name, value)
+        if (self.psnr is None) != (self.data_range is None):
+            raise InputError("ZarrCodec: psnr and data_range go together, as a chunk cannot know the range")
+        if type(self.lossless) is not bool or self.lossless == (
+            self.max_abs_error is not None or bool(self.psnr)
+        ):
+            raise InputError("ZarrCodec: give max_abs_error, or psnr with data_range, or else lossless=True")
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> Self:
+        try:
+            return cls(**data.get("configuration", {}))
+        except TypeError:
+            raise InputError(
+                "ZarrCodec: the array has settings that it does not know; upgrade stpdask"
+            ) from None
+
+    def to_dict(self) -> dict[str, Any]:
+        given = {
+            name: value for name, value in asdict(self).items() if value is not None and value is not False
+        }
+        return {"name": NAME, "configuration": given}
+
+    def evolve_from_array_spec(self, array_spec: Any) -> Self:
+        self._dtype(array_spec)
+        return self
+
+    def compute_encoded_size(self, input_byte_length: int, chunk_spec: Any) -> int:
+        raise NotImplementedError("the size of a coded chunk depends on its values")
+
+    def _dtype(self, spec: Any) -> np.dtype[Any]:
+        dtype: np.dtype[Any] = spec.dtype.to_native_dtype().newbyteorder("=")
+        if dtype.kind not in "buifc":
+            raise InputError(f"ZarrCodec stores numbers, and the array has the dtype {dtype}")
+        return dtype
+
+    def _encode_sync(self, chunk_array: Any, chunk_spec: Any) -> Any:
+        from stpdask.cluster.blas import one_blas_thread
+        from stpdask.kernels.coding import encode_chunk
+        from stpdask.kernels.pixels import limits
+        from stpdask.plan.compress import coded_tile
+
+        dtype, fill = self._dtype(chunk_spec), chunk_spec.fill_value
+        low, high = limits(dtype)
+        wanted = [] if dtype.kind in "bc" else [self.nodata, fill or None]
+        held = [dtype.type(value).item() for value in wanted if value is not None and low <= value <= high]
+        bound = 0 if self.lossless else math.inf if self.max_abs_error is None else self.max_abs_error
+        error = self.data_range * 10 ** (-self.psnr / 20) if self.psnr and self.data_range else math.inf
+        chunk = np.asarray(chunk_array.as_numpy_array(), dtype)
+        with one_blas_thread():
+            data = encode_chunk(chunk, fill, list(dict.fromkeys(held)), bound, error, coded_tile)
+        return chunk_spec.prototype.buffer.from_bytes(data)
+
+    def _decode_sync(self, chunk_bytes: Any, chunk_spec: Any) -> Any:
+        from stpdask.kernels.coding import decode_chunk
+        from stpdask.store.stream import MAX_TILE_SAMPLES
+
+        described = (chunk_spec.shape, self._dtype(chunk_spec), chunk_spec.fill_value)
+        try:
+            chunk = decode_chunk(chunk_bytes.to_bytes(), *described, MAX_TILE_SAMPLES)
+        except ValueError as error:
+            raise InputError(f"a chunk cannot be decoded: {error}; restore the array from a copy") from None
+        return chunk_spec.prototype.nd_buffer.from_numpy_array(chunk)
+
+    async def _encode_single(self, chunk_array: Any, chunk_spec: Any) -> Any:
+        return await asyncio.to_thread(self._encode_sync, chunk_array, chunk_spec)
+
+    async def _decode_single(self, chunk_bytes: Any, chunk_spec: Any) -> Any:
+        return await asyncio.to_thread(self._decode_sync, chunk_bytes, chunk_spec)
