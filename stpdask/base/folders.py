@@ -80,7 +80,7 @@ def sync(path: str | Path) -> None:
         finally:
             os.close(descriptor)
     except OSError as error:
-        if not folder or error.errno not in (errno.EACCES, errno.EINVAL, errno.ENOTSUP, errno.EBADF):
+        if not folder or error.errno in (errno.EIO, errno.ENOSPC, errno.EDQUOT, errno.ESTALE):
             raise
 
 
@@ -107,10 +107,10 @@ class LocalFolder(Folder):
             return file.read(max(stop - start, 0))
 
     def write(self, key: str, pieces: Iterable[Any], durable: bool = False) -> None:
-        self._write(key, list(pieces), durable)
+        # An iterator is never held whole, and so cannot be written a second time.
+        (self._write if isinstance(pieces, Iterator) else retrying_stale(self._write))(key, pieces, durable)
 
-    @retrying_stale
-    def _write(self, key: str, pieces: list[Any], durable: bool) -> None:
+    def _write(self, key: str, pieces: Iterable[Any], durable: bool) -> None:
         partial = self._path(f"{key}.{secrets.token_hex(4)}.partial")
         try:
             with partial.open("wb") as file:

@@ -16,7 +16,7 @@ import pytest
 
 import stpdask
 from stpdask import InputError, StpdaskError
-from stpdask.passes.decompose import publish
+from stpdask.base.folders import LocalFolder
 from tests.pictures import photograph
 from tests.system import contents
 
@@ -32,7 +32,7 @@ def store(tmp_path_factory):
     """With shards, whose index is at their end."""
     path = tmp_path_factory.mktemp("served") / "s.zarr"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(publish, "CHUNK_BYTES", 500)
+        patch.setattr("stpdask.store.factored.BAND_NUMBERS", (125, 125))
         stpdask.decompose(photograph(96, 120), path, block=4, rank=6)
     assert b"sharding" in next(path.glob("g*/u/zarr.json")).read_bytes()
     return path
@@ -177,3 +177,13 @@ def test_all_of_a_store_is_on_disk_before_the_manifest_names_it(tmp_path, monkey
     commit = len(synced) - 1 - synced[::-1].index((store / "zarr.json").stat().st_ino)
     assert {path.stat().st_ino for path in (store, *store.rglob("*"))} <= set(synced[: commit + 1])
     assert {store.stat().st_ino, tmp_path.stat().st_ino} <= set(synced[commit:])
+
+
+def test_pieces_are_written_as_they_come(tmp_path):
+    def pieces():
+        yield bytes(2**20)
+        assert [path.stat().st_size for path in tmp_path.iterdir()] == [2**20]
+        yield b"end"
+
+    LocalFolder(str(tmp_path)).write("a", pieces())
+    assert (tmp_path / "a").stat().st_size == 2**20 + 3
