@@ -6,13 +6,24 @@ from matplotlib.figure import Figure
 
 import stpdask
 
+
+def method(result: stpdask.Result) -> str:
+    if not isinstance(result, stpdask.Decomposition):
+        return "compress"
+    rank = f"rank {max(result.block_rank)}"
+    return (
+        f"T-SVD, {rank}" if result.block == (1, 1) else "STP-SVD, block {}x{}, ".format(*result.block) + rank
+    )
+
+
 source, *stores, out = sys.argv[1:]
 original = stpdask.read(source).data
 panels = [(f"original\n{original.nbytes / 1e6:.1f} MB raw", original)]
 for store in stores:
     result, measured = stpdask.open(store), stpdask.evaluate(source, store)
-    title = f"{result.info().kind}\n{result.stored_bytes / 1e6:.2f} MB, {measured.psnr:.1f} dB"
-    panels.append((title, result.reconstruct()))
+    figures = f"{result.stored_bytes / 1e6:.2f} MB, {measured.psnr:.1f} dB, {result.info().seconds:.2f} s"
+    print(f"{method(result):<30} {figures}")
+    panels.append((f"{method(result)}\n{figures}", result.reconstruct()))
 
 rows, columns = original.shape[:2]
 top, left, step = int(0.2 * rows), int(0.5 * columns), max(1, columns // 1300)
