@@ -15,6 +15,7 @@ from stpdask.base.raster import Raster, Window
 from stpdask.base.settings.restore import RestoreSettings
 from stpdask.io.source import Source
 from stpdask.kernels import metrics
+from stpdask.kernels.fill_values import ends_of, fill_values, may_have_fill, merge_ends
 from stpdask.kernels.hole_shapes import hold_out, too_large
 from stpdask.kernels.holes import find_holes, restore_holes
 from stpdask.kernels.noise import noise_levels
@@ -27,6 +28,8 @@ from stpdask.store.workspace import Arrays, Workspace
 WHOLE_TRIAL_SAMPLES = 2**21
 """Of a larger input, each tile tests its fill only on a patch of a quarter its side."""
 LEAST_TRIAL_SIDE = 64
+FILL_STEP = 5
+"""Every so many rows and columns are searched for a fill value that the source does not declare."""
 
 
 class Restored(Raster):
@@ -98,8 +101,11 @@ class _Job:
         pixels, holes, hidden = self._read(tile)
         left = np.zeros_like(holes)
         found: dict[str, Any] = {}
+        if may_have_fill(pixels.dtype):
+            found["ends"] = ends_of(pixels[::FILL_STEP, ::FILL_STEP][~holes[::FILL_STEP, ::FILL_STEP]])
         if holes.any() or self.suspect[tile.slices].any() or self.noise[tile.slices].any():
-            pixels, left, found = self._estimate(tile)
+            pixels, left, figures = self._estimate(tile)
+            found |= figures
         hidden = hidden & left
         low, high = metrics.extremes(pixels, ~left if left.any() else None)
         # Only integers without a nodata value need a mask to show a hole.
@@ -160,7 +166,10 @@ class _Job:
 
 def _merge(first: Arrays, second: Arrays) -> Arrays:
     """The error is a norm, whose square could leave the range of float64."""
-    return add(first, second) | {"error": np.hypot(first.get("error", 0), second.get("error", 0))}
+    merged = {"error": np.hypot(first.get("error", 0), second.get("error", 0))}
+    if "ends" in first:
+        merged["ends"] = merge_ends(first["ends"], second["ends"])
+    return add({name: value for name, value in first.items() if name not in merged}, second) | merged
 
 
 def _over_tiles(work: Callable[[Window], Arrays], grid: Grid, tasks: int, task: int) -> Arrays:
@@ -203,6 +212,7 @@ def restore_tiles(
     )
     return out, {
         **{name: int(total.get(name, 0)) for name in ("filled", "unfilled", "replaced")},
+        "undeclared": fill_values(total["ends"], layout.dtype) if "ends" in total else (),
         "noise": job.noise.tolist() if settings.noise else [],
         "held_out": int(total.get("held_out", 0)),
         "held_out_rmse": error / math.sqrt(tested) if tested else math.nan,
