@@ -10,6 +10,7 @@ SECTIONS = {
     "relief": "performance.md",
     "gigapixel": "performance.md",
     "scaling": "performance.md",
+    "startup": "performance.md",
     "evaluation": "performance.md",
     "batch": "performance.md",
     "sizes": "performance.md",
