@@ -2,39 +2,30 @@
 
 import math
 import os
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any, Literal, Unpack, overload
 
+from stpdask.api.exporting import Export, FormatOptions
 from stpdask.api.options import NumberLike, PathLike, ReadOptions, SourceLike, WholeLike, WriteOptions
 from stpdask.api.read import Image, as_source
+from stpdask.api.reconstruct import Reconstruction
 from stpdask.api.session import start_session
 from stpdask.base.errors import InputError
-from stpdask.base.folders import open_folder
-from stpdask.base.locations import is_url, redact, resolve
-from stpdask.base.report import Report, TypedReport
+from stpdask.base.locations import is_url, resolve
+from stpdask.base.report import Report
 from stpdask.base.settings import FormatSettings, OutputSettings, ReadSettings, RunSettings, parse
 from stpdask.base.settings.restore import RestoreSettings
-from stpdask.io.output import check_output, replacing
 from stpdask.io.source import Source
-from stpdask.io.writers.formats import writer_for
-from stpdask.passes.export import export
 from stpdask.passes.restore import Restored, restore_tiles
-from stpdask.plan.export import plan_export
 from stpdask.plan.restore import HALO, plan_restore
 
-SAMPLES_PER_SECOND = 4e6
+SAMPLES_PER_SECOND = 2e6
 """Of one core, where every tile has work."""
 
 
-class Restoration(TypedReport):
+class Restoration(Reconstruction):
     """What `restore` did. docs/restore.md defines each figure."""
 
-    output: str
-    format: str
-    shape: list[int]
-    axes: str
-    dtype: str
-    levels: int
     filled: int
     unfilled: int
     replaced: int
@@ -42,12 +33,9 @@ class Restoration(TypedReport):
     held_out: int
     held_out_rmse: float
     held_out_psnr: float
-    warnings: list[str]
-    written_bytes: int
-    seconds: float
 
 
-class RestoreOptions(ReadOptions, WriteOptions, total=False):
+class RestoreOptions(ReadOptions, FormatOptions, WriteOptions, total=False):
     mask: SourceLike | None
     outliers: bool | None
     noise: NumberLike | None
@@ -98,8 +86,8 @@ def restore(
     -------
     Report
         How many samples were ``filled``, left ``unfilled`` and ``replaced``; the ``noise`` of each slice; the
-        error on ``held_out`` known samples, as ``held_out_rmse`` and ``held_out_psnr``; ``warnings``; and the
-        fields of `reconstruct`.
+        error on ``held_out`` known samples, as ``held_out_rmse`` and ``held_out_psnr``; and the fields
+        of `reconstruct`.
 
     Examples
     --------
@@ -110,45 +98,40 @@ def restore(
     (1, 50)
     """
     given = {"outliers": outliers, "noise": noise, "seed": seed, **options}
-    settings, _, reading, output, running = parse(
+    settings, form, reading, output, running = parse(
         given, RestoreSettings, FormatSettings, ReadSettings, OutputSettings, RunSettings
     )
-    opened, destination = as_source(source, reading), resolve(out)
+    opened = as_source(source, reading)
     holes = None if mask is None else _open_mask(mask, opened)
     inputs = [opened] if holes is None else [opened, holes]
     places = [place for one in inputs for place in one.locations]
-    writer = writer_for(destination, opened.layout, opened.metadata)
-    check_output(destination, output.overwrite, places, writer.folder)
-    facts = {
-        "output": redact(destination),
-        "format": writer.name,
-        "shape": [writer.layout.size_of(axis) for axis in writer.axes],
-        "axes": writer.axes,
-        "dtype": opened.layout.dtype.name,
-        "levels": len(writer.levels),
-    }
     with start_session(running) as session:
         session.announce(opened)
         session.expect(math.prod(opened.layout.shape) / SAMPLES_PER_SECOND)
         plan = session.plan(lambda capacity: plan_restore(opened, holes, capacity, session.workers.separate))
-        writing = session.plan(lambda capacity: plan_export(Restored(opened, plan.tile), writer, capacity))
+        job = Export(Restored(opened, plan.tile), out, form, output.overwrite, places)
+        writing = job.plan(session)
         scratch = plan.scratch_bytes + writing.scratch_bytes
         if running.dry_run:
             memory = max(plan.task_bytes, writing.task_bytes)
-            return session.dry_run(memory, scratch, **facts, tile=list(plan.tile), tasks=plan.tasks)
-        with replacing(destination, output.overwrite, places, writer.folder) as pending:
-            near = None if is_url(pending) else str(Path(pending).parent)
-            with session.run(*inputs, scratch_bytes=scratch, near=near) as run:
-                restored, figures = restore_tiles(run, opened, holes, plan, settings)
-                writer = writer_for(destination, restored.layout, restored.metadata)
-                export(run, restored, writer, writing, pending, "write")
-            sizes = open_folder(pending).sizes().values() if writer.folder else [Path(pending).stat().st_size]
-        warnings = _warnings(opened.name, settings, figures)
+            return session.dry_run(memory, scratch, **job.facts, tile=list(plan.tile), tasks=plan.tasks)
+        # Workers on other machines can see an output on an object store, but not this one's disk.
+        folder = os.path.dirname(resolve(out))  # noqa: PTH120
+        near = None if is_url(folder) and session.workers.capacity.local else folder
+        with session.run(*inputs, scratch_bytes=scratch, near=near) as run:
+            restored, figures, fills = restore_tiles(run, opened, holes, plan, settings)
+            job = Export(restored, out, form, output.overwrite, places)  # only now is it known to need a mask
+            writing = job.plan(session)
+            with job.running(session, restored, scratch_bytes=writing.scratch_bytes) as last:
+                job.write(last, restored, writing, "write")
+        lossy = job.facts["format"] == "JPEG" or form.compression == "jpeg"
+        warnings = list(
+            _warnings(opened.name, settings, figures, () if reading.nodata == "none" else fills, lossy)
+        )
         for text in warnings:
             session.progress.warn(text)
-        return Restoration(
-            **facts, **figures, warnings=warnings, written_bytes=sum(sizes), seconds=session.seconds
-        )
+        facts = job.facts | {"warnings": job.facts["warnings"] + warnings}
+        return Restoration(**facts, **figures, seconds=session.seconds)
 
 
 def _open_mask(mask: SourceLike, source: Source) -> Source:
@@ -167,15 +150,22 @@ def _open_mask(mask: SourceLike, source: Source) -> Source:
     return opened
 
 
-def _warnings(name: str, settings: RestoreSettings, figures: dict[str, Any]) -> list[str]:
-    said = {
-        f"{figures['unfilled']:,} samples of {name} stay missing: holes of {HALO + 1} x {HALO + 1} pixels or "
-        "more in a slice are too large to fill": figures["unfilled"],
-        f"{name} has no holes, so it was only copied; --nodata or --mask marks some": not (
-            figures["filled"] or figures["unfilled"] or settings.outliers or settings.noise
-        ),
-        f"no noise could be measured in {name}, so none was removed; give --noise a number": (
-            settings.noise == "auto" and not any(figures["noise"])
-        ),
-    }
-    return [text for text, holds in said.items() if holds]
+def _warnings(
+    name: str, settings: RestoreSettings, figures: dict[str, Any], fills: tuple[float, ...], lossy: bool
+) -> Iterator[str]:
+    if figures["unfilled"]:
+        yield (
+            f"{figures['unfilled']:,} samples of {name} stay missing: holes of {HALO + 1} x {HALO + 1} "
+            "pixels or more in a slice are too large to fill"
+        )
+    if fills:
+        yield (
+            f"{fills[0]:g} looks like a mark of missing samples in {name}, but was taken as a value; "
+            f"--nodata {fills[0]} fills them"
+        )
+    elif not (figures["filled"] or figures["unfilled"] or settings.outliers or settings.noise):
+        yield f"{name} has no holes, so it was only copied; --nodata or --mask marks some"
+    if settings.noise == "auto" and not any(figures["noise"]):
+        yield f"no noise could be measured in {name}, so none was removed; give --noise a number"
+    if lossy:
+        yield f"JPEG changes the known samples of {name} too; the other formats keep them"

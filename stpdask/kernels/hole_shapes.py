@@ -10,7 +10,8 @@ SHAPED_SHARE = 0.1
 """More, since the samples of one hole tell much the same."""
 CLUSTERED = 0.3
 """A correlation of neighbours that holes drawn one by one do not reach."""
-_TRIES = 8
+ENOUGH, _MOVES = 200, 32
+"""Few gaps are moved again and again, so that their error is not left to chance."""
 
 Mask = NDArray[np.bool_]
 
@@ -36,13 +37,17 @@ def hold_out(gaps: Mask, known: Mask, random: np.random.Generator) -> Mask:
     if gaps.mean() > SCATTERED_SHARE and not (_clustered(gaps, 0) or _clustered(gaps, 1)):
         depth = 1 if _clustered(gaps, 2) else gaps.shape[2]
         return known & (random.random((*gaps.shape[:2], depth), np.float32) < SCATTERED_SHARE)
-    for _ in range(_TRIES):
+    held, count = np.zeros_like(known), np.count_nonzero(known)
+    for _ in range(_MOVES):
         moved = known & np.roll(gaps, random.integers(gaps.shape[:2]), (0, 1))
-        labels, count = ndimage.label(moved)
-        chosen = moved & (random.random(count + 1) * moved.sum() < SHAPED_SHARE * known.sum())[labels]
-        if 0 < chosen.sum() <= known.sum() / 2:
-            return chosen
-    return np.zeros_like(known)
+        if (chance := SHAPED_SHARE * count / max(np.count_nonzero(moved), 1)) < 1:
+            labels, holes = ndimage.label(moved)
+            moved &= (random.random(holes + 1) < chance)[labels]
+        if np.count_nonzero(held | moved) <= count / 2:
+            held |= moved
+        if np.count_nonzero(held) >= min(ENOUGH, SCATTERED_SHARE * count):
+            break
+    return held
 
 
 def _clustered(gaps: Mask, axis: int) -> bool:

@@ -17,7 +17,7 @@ from stpdask.io.source import Source
 from stpdask.kernels import metrics
 from stpdask.kernels.fill_values import ends_of, fill_values, may_have_fill, merge_ends
 from stpdask.kernels.hole_shapes import hold_out, too_large
-from stpdask.kernels.holes import find_holes, restore_holes
+from stpdask.kernels.holes import find_holes, markers_of, step_aside
 from stpdask.kernels.noise import noise_levels
 from stpdask.kernels.restoration import Mask, restore_tile
 from stpdask.passes.runner import Pass, Run, add
@@ -101,7 +101,7 @@ class _Job:
         pixels, holes, hidden = self._read(tile)
         left = np.zeros_like(holes)
         found: dict[str, Any] = {}
-        if may_have_fill(pixels.dtype):
+        if may_have_fill(pixels.dtype) and not self.suspect.any():
             found["ends"] = ends_of(pixels[::FILL_STEP, ::FILL_STEP][~holes[::FILL_STEP, ::FILL_STEP]])
         if holes.any() or self.suspect[tile.slices].any() or self.noise[tile.slices].any():
             pixels, left, figures = self._estimate(tile)
@@ -138,7 +138,7 @@ class _Job:
             return pixels[core].copy(), left, {}
         out, replaced = restore_tile(pixels, holes, suspect, noise, self.seed, (rows.start, columns.start))
         out, replaced, pixels = out[core].copy(), replaced[core], pixels[core]
-        restore_holes(out, None, self.source.metadata)
+        step_aside(out, markers_of(out.dtype, self.source.metadata), self.source.metadata.bits)
         np.copyto(out, pixels, where=left)
         trial = self._trial(tile, pixels, gaps | replaced, ~(holes[core] | replaced))
         return out, left, {"replaced": np.count_nonzero(replaced), **trial}
@@ -178,8 +178,8 @@ def _over_tiles(work: Callable[[Window], Arrays], grid: Grid, tasks: int, task: 
 
 def restore_tiles(
     run: Run, source: Source, mask: Source | None, plan: RestorePlan, settings: RestoreSettings
-) -> tuple[Restored, dict[str, Any]]:
-    """The result, which lasts as long as the run's workspace, and its figures."""
+) -> tuple[Restored, dict[str, Any], tuple[float, ...]]:
+    """The result, which lasts as long as the run's workspace; its figures; and undeclared fill values."""
     layout, metadata = source.layout, source.metadata
     grid, out = Grid.over(layout.tensor_shape, plan.tile), Restored(source, plan.tile, run.workspace)
 
@@ -210,11 +210,11 @@ def restore_tiles(
     peak = metrics.default_range(
         layout.dtype, metadata.bits, float(total["min_value"]), float(total["max_value"])
     )
-    return out, {
+    figures = {
         **{name: int(total.get(name, 0)) for name in ("filled", "unfilled", "replaced")},
-        "undeclared": fill_values(total["ends"], layout.dtype) if "ends" in total else (),
         "noise": job.noise.tolist() if settings.noise else [],
         "held_out": int(total.get("held_out", 0)),
         "held_out_rmse": error / math.sqrt(tested) if tested else math.nan,
         "held_out_psnr": metrics.psnr(error, tested, peak),
     }
+    return out, figures, fill_values(total["ends"], layout.dtype) if "ends" in total else ()

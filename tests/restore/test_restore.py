@@ -1,3 +1,6 @@
+import json
+import warnings
+
 import numpy as np
 import pytest
 import tifffile
@@ -7,9 +10,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 import stpdask
-from stpdask import InputError
-from stpdask.api.restore import restore
-from stpdask.base.errors import StpdaskWarning
+from stpdask import InputError, StpdaskWarning, restore
 from stpdask.kernels.holes import fill_holes
 from tests.pictures import noise, photograph
 
@@ -61,7 +62,7 @@ def test_holes_are_filled_better_than_by_interpolation_and_the_error_is_known(re
     assert report.held_out_psnr == pytest.approx(20 * np.log10(255 / report.held_out_rmse))
 
 
-@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::stpdask.base.errors.StpdaskWarning")
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::stpdask.StpdaskWarning")
 @given(
     st.tuples(st.integers(1, 12), st.integers(1, 12), st.integers(1, 3)),
     st.sampled_from(["bool", "uint8", "int16", "uint64", "float16", "float32", "float64", "complex64"]),
@@ -92,6 +93,7 @@ def test_each_slice_is_filled_on_its_own_scale(restored):
     assert 0 < report.held_out_rmse < 1e199
 
 
+@pytest.mark.filterwarnings("ignore::stpdask.StpdaskWarning")
 def test_one_huge_known_sample_spoils_only_the_holes_beside_it(restored):
     a, holes = waves(80, 80), chance((80, 80), 0.5)
     a[5, 5], holes[5, 5] = 1e20, False
@@ -103,11 +105,11 @@ def test_complex_samples(restored):
     assert rms(restored(np.where(chance(a.shape, 0.3), np.nan, a))[0], a) < 0.01
 
 
-def test_tiles_leave_no_seams_whatever_the_workers(restored, small_tiles):
+def test_tiles_leave_no_seams_whatever_the_workers(restored, small_tiles, tmp_path):
     a, holes = face(), chance((128, 128), 0.5)
     whole, _ = restored(a, mask=holes)
     small_tiles()
-    assert restore(a, "none.npy", mask=holes, dry_run=True).tasks == 9
+    assert restore(a, tmp_path / "none.npy", mask=holes, dry_run=True).tasks == 9
     tiled, report = restored(a, mask=holes, workers=2)
     assert report.filled == 3 * holes.sum()
     assert abs(20 * np.log10(rms(a, tiled) / rms(a, whole))) < 0.2
@@ -140,12 +142,51 @@ def test_a_large_hole_stays_whole_across_tiles_and_is_reported(restored, small_t
     assert (report.filled, report.unfilled, len(report.warnings)) == (32 * 32, large.sum(), 1)
 
 
-@pytest.mark.filterwarnings("ignore::stpdask.base.errors.StpdaskWarning")
+@pytest.mark.filterwarnings("ignore::stpdask.StpdaskWarning")
 @pytest.mark.parametrize(("dtype", "nodata", "marker"), [("f4", None, np.nan), ("u1", 7, 7)])
 def test_a_large_hole_of_the_mask_is_marked_in_the_output(restored, dtype, nodata, marker):
     a, holes = np.full((60, 60), 9, dtype), np.zeros((60, 60), bool)
     holes[10:50, 10:50] = True
     assert_array_equal(restored(a, mask=holes, nodata=nodata)[0], np.where(holes, marker, a))
+
+
+def test_a_large_hole_in_integers_without_nodata_becomes_a_mask(tmp_path):
+    import rasterio
+
+    a, large = face(), np.zeros((128, 128), bool)
+    large[10:50, 60:110] = True
+    with pytest.warns(StpdaskWarning, match="stay missing"):
+        restore(a, tmp_path / "out.tif", mask=large | chance(large.shape, 0.001))
+    with warnings.catch_warnings(action="ignore"), rasterio.open(tmp_path / "out.tif") as file:
+        assert_array_equal(file.dataset_mask() == 0, large)
+
+
+def test_an_undeclared_fill_value_is_named_and_left(restored, small_tiles):
+    small_tiles()
+    a = np.where(chance((120, 60), 0.1), -9999, waves(120, 60))
+    with pytest.warns(StpdaskWarning, match="-9999 looks like"):
+        assert_array_equal(restored(a)[0], a)
+    assert restored(a, nodata=-9999)[0].min() > 0
+
+
+def test_jpeg_is_said_to_change_known_samples(tmp_path):
+    with pytest.warns(StpdaskWarning, match="JPEG changes"):
+        restore(face()[:16, :16], tmp_path / "out.jpg", mask=np.eye(16))
+
+
+@pytest.mark.slow
+def test_the_command_on_worker_processes_gives_what_threads_do(cli, restored, tmp_path):
+    a, holes = photograph(80, 600), chance((80, 600), 0.3)
+    Image.fromarray(a).save(tmp_path / "a.png")
+    Image.fromarray(holes).save(tmp_path / "mask.png")
+    done = cli(
+        "restore", "a.png", "new/a.ome.zarr", "--mask", "mask.png", "--workers", 2, "--json", cwd=tmp_path
+    )
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["filled"] == 3 * holes.sum()
+    assert [path.name for path in (tmp_path / "new").iterdir()] == ["a.ome.zarr"]
+    written = stpdask.read(tmp_path / "new" / "a.ome.zarr").data.compute().transpose(1, 2, 0)
+    assert np.abs(written.astype(int) - restored(a, mask=holes)[0]).max() <= 1
 
 
 def test_metadata_are_kept_and_no_estimate_lands_on_nodata(tmp_path):
@@ -172,7 +213,8 @@ def test_a_hot_pixel_goes_and_real_spots_stay(restored):
     spots = 400 * np.exp(-((y % 24 - 12) ** 2 + (x % 24 - 12) ** 2) / 4.5)
     a = np.random.default_rng(0).poisson(100 + spots).astype("uint16")
     a[3, 50] = 60000
-    out, _ = restored(a, outliers=True)
+    out, report = restored(a, outliers=True)
+    assert report.held_out > 20 and 5 < report.held_out_rmse < 20  # the photons' noise is 10
     assert np.argwhere(out != a).tolist() == [[3, 50]]
     assert abs(int(out[3, 50]) - 100) < 20
 
