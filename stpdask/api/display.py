@@ -1,6 +1,7 @@
 """How a store is put on a screen: its levels, the slices that make one picture, and its figures."""
 
 import base64
+import copy
 import html
 import io
 import math
@@ -17,6 +18,7 @@ from stpdask.base.report import format_bytes
 from stpdask.base.settings import ViewSettings
 from stpdask.io.writers.writer import TOP_LEVEL_SIDE
 from stpdask.kernels.holes import find_holes
+from stpdask.store.compressed import CompressedModel
 from stpdask.store.model import Model
 from stpdask.store.view import view
 
@@ -68,6 +70,14 @@ def levels_of(model: Model) -> list[Raster]:
     """The model at full size, at half, at a quarter and so on, as in the pyramids that are written."""
     halvings = (ceil_div(max(model.layout.tensor_shape[:2]), TOP_LEVEL_SIDE) - 1).bit_length()
     return [view(model, ViewSettings(downsample=2**level)) for level in range(halvings + 1)]
+
+
+def sketch_of(model: Model) -> Model:
+    """For the eye alone: downsampled, it leaves out fine detail even if the store bounds every sample."""
+    if isinstance(model, CompressedModel) and "bounded" in model.manifest.model:
+        model = copy.copy(model)
+        model.sketchy = True
+    return model
 
 
 def holes_in(raster: Raster, window: Window, pixels: NDArray[Any]) -> NDArray[np.bool_] | None:
@@ -140,7 +150,8 @@ def preview(model: Model, index: int) -> Preview:
     size = 2 ** (ceil_div(max(rows, columns), PREVIEW_SIDE) - 1).bit_length()
     top, left = (height - rows) // 2 // size * size, (width - columns) // 2 // size * size
     region = ((top, top + rows), (left, left + columns))
-    small = view(model, ViewSettings(region=region, slices=(first, first + samples.depth), downsample=size))
+    part = ViewSettings(region=region, slices=(first, first + samples.depth), downsample=size)
+    small = view(sketch_of(model), part)
     window = Window.whole(small.layout.tensor_shape)
     pixels = small.read(window)
     shades = shades_of(pixels, holes_in(small, window, pixels)).astype(float)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.api.display import holes_in, levels_of, samples_of, shades_of
+from stpdask.api.display import holes_in, levels_of, samples_of, shades_of, sketch_of
 from stpdask.base.grid import Grid, ceil_div, round_up, within
 from stpdask.base.raster import Metadata, Raster, Window
 from stpdask.cluster.blas import one_blas_thread
@@ -27,7 +27,7 @@ PIECE_SAMPLES = 2**21
 
 class Tile(NamedTuple):
     picture: str
-    """'result', 'source' or 'error'."""
+    """'result', 'source' or 'error'; or 'sketch', a quicker result that only the page is given."""
     level: int
     row: int
     column: int
@@ -55,7 +55,8 @@ class Scene:
         self.model, self.source = model, source
         self._holes = holes or Metadata()
         self.levels, self.samples = levels_of(model), samples_of(model)
-        self.pictures = ("result", "source", "error") if source else ("result",)
+        self.pictures = ("result", "sketch", *(("source", "error") if source else ()))
+        self._sketches = None if (sketch := sketch_of(model)) is model else levels_of(sketch)
         side = 2 ** (max(model.chunks[:2]) - 1).bit_length()
         self.sides = [min(max(side >> n, SMALLEST_SIDE), LARGEST_SIDE) for n in range(len(self.levels))]
 
@@ -67,6 +68,8 @@ class Scene:
         side = self.sides[level]
         if not (0 <= row * side < rows and 0 <= column * side < columns and 0 <= index < slices):
             return None
+        if picture == "sketch" and not (level and self._sketches):
+            picture = "result"
         return Tile(picture, level, row, column, index - index % self._depth(picture, level))
 
     def decode(self, tile: Tile, proceed: Callable[[], None]) -> Patch:
@@ -77,24 +80,17 @@ class Scene:
         ends = self.levels[tile.level].layout.tensor_shape
         window = Window(*(slice(a, min(a + n, end)) for a, n, end in zip(starts, sizes, ends, strict=True)))
         with one_blas_thread():
-            if tile.picture == "result":
-                return self._result(window, tile.level, proceed)
-            return (self._source if tile.picture == "source" else self._error)(window, tile.level, proceed)
+            if tile.picture in ("source", "error"):
+                return (self._source if tile.picture == "source" else self._error)(
+                    window, tile.level, proceed
+                )
+            levels = self._sketches if self._sketches and tile.picture == "sketch" else self.levels
+            return _in_pieces(levels[tile.level], window, max(1, PIECE_SIDE >> tile.level), proceed)
 
     def _depth(self, picture: str, level: int) -> int:
         room = RUN_BYTES // (self.sides[level] ** 2 * self.model.layout.dtype.itemsize)
-        together = max(1, min(self.model.chunks[2], room)) if picture == "result" else 1
+        together = 1 if picture in ("source", "error") else max(1, min(self.model.chunks[2], room))
         return round_up(together, self.samples.depth)
-
-    def _result(self, window: Window, level: int, proceed: Callable[[], None]) -> Patch:
-        raster, side = self.levels[level], max(1, PIECE_SIDE >> level)
-        pixels, holes = np.empty(window.shape, raster.layout.dtype), np.zeros(window.shape, bool)
-        for piece in Grid(window, (side, side, window.slices.stop)):
-            proceed()
-            pixels[within(piece, window)] = part = raster.read(piece)
-            if (found := holes_in(raster, piece, part)) is not None:
-                holes[within(piece, window)] = found
-        return Patch(pixels, holes if holes.any() else None)
 
     def _source(self, window: Window, level: int, proceed: Callable[[], None]) -> Patch:
         assert self.source
@@ -151,6 +147,16 @@ class Scene:
             pixels = self.source.read(piece)
             codes = find_holes(pixels, self._holes, masking.mask(piece) if self._holes.masked else None)
             yield piece, Patch(pixels, None if codes is None else codes != 0)
+
+
+def _in_pieces(raster: Raster, window: Window, side: int, proceed: Callable[[], None]) -> Patch:
+    pixels, holes = np.empty(window.shape, raster.layout.dtype), np.zeros(window.shape, bool)
+    for piece in Grid(window, (side, side, window.slices.stop)):
+        proceed()
+        pixels[within(piece, window)] = part = raster.read(piece)
+        if (found := holes_in(raster, piece, part)) is not None:
+            holes[within(piece, window)] = found
+    return Patch(pixels, holes if holes.any() else None)
 
 
 def _distance(a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:

@@ -68,7 +68,7 @@ def test_open_zoom_pan_wipe_and_error(page, tmp_path):
     with stpdask.view(result, source=source, no_browser=True) as viewer:
         page.goto(viewer.page)
         np.testing.assert_array_equal(screen(page), result.reconstruct(downsample=2))
-        assert all("/tile/result/1/" in url for url in tiles) and len(tiles) == len(set(tiles))
+        assert all("/tile/sketch/1/" in url for url in tiles) and len(tiles) == len(set(tiles))
         expect(page.locator("#figures")).to_contain_text(f"{result.psnr:.2f} dB")
 
         page.get_by_role("button", name="1:1").click()

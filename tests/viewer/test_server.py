@@ -75,6 +75,17 @@ def test_zarr_and_ngff_zarr_read_every_level(picture, viewer, link):
         assert list(image.dims) == ["c", "y", "x"] and image.scale["x"] == 2**level
 
 
+def test_a_bound_holds_at_every_level_of_the_ome_zarr_though_the_page_sketches(tmp_path):
+    source = photograph(256, 1280)[..., 0].astype("float32")
+    result = stpdask.compress(source, tmp_path / "a", max_abs_error=0.5)
+    means = cells(source, 4).mean((1, 3))
+    with stpdask.view(result, no_browser=True) as viewer:
+        sketch = whole_level(viewer, "sketch", 2)[..., 0]
+        served = zarr.open_array(f"{viewer.ome_zarr}/2", mode="r")[:]
+    assert abs(served - means).max() <= 0.5 and abs(result.pyramid()[2].compute() - means).max() <= 0.5
+    assert 0 < abs(sketch - served).mean() < 2
+
+
 def test_ranges_of_a_chunk(viewer):
     whole = get(url := f"{viewer.ome_zarr}/2/c/0/0/0").body
     for asked, part in (("3-9", whole[3:10]), ("5-", whole[5:]), ("-4", whole[-4:]), ("0-99999999", whole)):

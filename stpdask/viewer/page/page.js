@@ -42,7 +42,9 @@ function boxOf(from, to) {
 // What is on screen: a picture for each band of the canvas, and its tiles.
 function panes() {
   const split = Math.round(wipe * canvas.width);
-  const bands = mode === "wipe" ? [["source", 0, split], ["result", split, canvas.width]] : [[mode, 0, canvas.width]];
+  const bands = mode === "wipe"
+    ? [["source", 0, split], ["sketch", split, canvas.width]]
+    : [[mode === "error" ? mode : "sketch", 0, canvas.width]];
   // The error map is never drawn smaller than it is, which would drop the pixels that matter.
   const level = clamp((mode === "error" ? Math.ceil : Math.round)(-Math.log2(zoom)), 0, scene.sides.length - 1);
   return bands.map(([picture, from, to]) => ({ from, to, tiles: tiles.covering(picture, level, slice(), boxOf(from, to)) }));
