@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from stpdask.api.results import Decomposition, Result, open
     from stpdask.base.errors import InputError, RunError, StpdaskError, StpdaskWarning
     from stpdask.base.report import Report
+    from stpdask.plugins.zarr_codec import ZarrCodec
     from stpdask.sweeps import sweep
     from stpdask.viewer import Viewer, view
 
@@ -37,6 +38,7 @@ __all__ = [
     "StpdaskError",
     "StpdaskWarning",
     "Viewer",
+    "ZarrCodec",
     "algebra",
     "compress",
     "decompose",
@@ -64,6 +66,7 @@ _HOMES = {
     "StpdaskError": "base.errors",
     "StpdaskWarning": "base.errors",
     "Viewer": "viewer",
+    "ZarrCodec": "plugins.zarr_codec",
     "compress": "api.compress",
     "decompose": "api.decompose",
     "evaluate": "api.evaluate",

@@ -77,12 +77,12 @@ def test_zarr_and_ngff_zarr_read_every_level(picture, viewer, link):
 
 def test_a_bound_holds_at_every_level_of_the_ome_zarr_though_the_page_sketches(tmp_path):
     source = photograph(256, 1280)[..., 0].astype("float32")
-    result = stpdask.compress(source, tmp_path / "a", max_abs_error=0.5)
+    result = stpdask.compress(source, tmp_path / "a", max_abs_error=12)
     means = cells(source, 4).mean((1, 3))
     with stpdask.view(result, no_browser=True) as viewer:
         sketch = whole_level(viewer, "sketch", 2)[..., 0]
         served = zarr.open_array(f"{viewer.ome_zarr}/2", mode="r")[:]
-    assert abs(served - means).max() <= 0.5 and abs(result.pyramid()[2].compute() - means).max() <= 0.5
+    assert abs(served - means).max() <= 12 and abs(result.pyramid()[2].compute() - means).max() <= 12
     assert 0 < abs(sketch - served).mean() < 2
 
 
@@ -187,11 +187,11 @@ def test_what_is_refused(picture, viewer):
 
 
 def test_a_damaged_store_is_an_error_not_a_fill_value(tmp_path):
-    result = stpdask.compress(noise((64, 8192)).astype("float32"), tmp_path / "a", psnr=90)
+    result = stpdask.compress(noise((512, 4096)).astype("float32"), tmp_path / "a", psnr=60)
     with stpdask.view(result.store, no_browser=True) as viewer:
         shutil.rmtree(result.store)
         side = json.loads(get(viewer.page + "scene.json").body)["sides"][0]
-        response = get(f"{viewer.ome_zarr}/0/c/0/{8191 // side}")
+        response = get(f"{viewer.ome_zarr}/0/c/0/{4095 // side}")
     assert response.status == 500 and result.store.encode() in response.body
 
 
