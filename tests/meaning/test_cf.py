@@ -178,6 +178,30 @@ def test_netcdf_holds_any_layout(write, small_tiles, shape, axes, dtype):
     np.testing.assert_array_equal(out, data)
 
 
+def test_any_attribute_goes_into_netcdf(write):
+    tags = {
+        "NAME": "a",
+        "": 1,
+        "mixed": [1, "b"],
+        "nested": {"c": None},
+        "flag": True,
+        "huge": 2**70,
+        "é/è": "ü",
+    }
+    model = KnownModel(noise((4, 5)), "YX", attributes=tags, dimension_names={"X": "wave number"})
+    out = load(write(model, "out.nc")).image
+    assert out.dims == ("y", "wave number")
+    assert out.attrs == {
+        "NAME_": "a",
+        "_": 1,
+        "mixed": '[1, "b"]',
+        "nested": '{"c": null}',
+        "flag": 1,
+        "huge": str(2**70),
+        "é_è": "ü",
+    }
+
+
 def test_names_from_a_file_stay_inside_the_output(write, tmp_path):
     model = KnownModel(
         noise((4, 5)),

@@ -63,6 +63,13 @@ def test_colours_windows_and_place_cross_between_the_ome_formats(tmp_path, carry
     assert channels[1].items() <= kept.items()
 
 
+def test_the_zeros_of_a_level_are_data(tmp_path):
+    group = zarr.open_group(tmp_path, mode="w", zarr_format=2)
+    group.create_array("0", data=noise((4, 5)), fill_value=0, attributes={"_ARRAY_DIMENSIONS": ["y", "x"]})
+    group.attrs["multiscales"] = [{"axes": ["y", "x"], "datasets": [{"path": "0"}]}]
+    assert opened(tmp_path).metadata.nodata is opened(tmp_path / "0").metadata.nodata is None
+
+
 def test_labels_are_named_and_can_be_picked(tmp_path):
     ome_zarr(tmp_path / "a.zarr", "0.5")
     zarr.open_group(tmp_path / "a.zarr/labels", mode="w").attrs["ome"] = {"labels": ["cells"]}

@@ -107,7 +107,7 @@ def large(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "name", ["a.tif", "a.ome.tif", "a.zarr", "a.npy", "a.png", "a.jpg", "small.png", None]
+    "name", ["a.tif", "a.ome.tif", "a.zarr", "a.nc", "a.npy", "a.png", "a.jpg", "small.png", None]
 )
 def test_memory_stays_inside_the_plan(large, tmp_path, name):
     image, result = large

@@ -18,7 +18,7 @@ from tests.writers.models import KnownModel, noise
 
 pytestmark = pytest.mark.usefixtures("small_tiles")
 
-NAMES = ["out.tif", "out.ome.tif", "out.zarr", "out.ome.zarr", "out.npy", "out.png", "out.jpg"]
+NAMES = ["out.tif", "out.ome.tif", "out.zarr", "out.ome.zarr", "out.nc", "out.npy", "out.png", "out.jpg"]
 
 
 class Failing(KnownModel):
@@ -54,13 +54,13 @@ def test_the_old_output_stays_until_the_new_one_is_whole(write, tmp_path, name):
     assert contents(tmp_path) != before and names(tmp_path) == [name]
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_a_write_that_the_system_refuses_names_the_output(write, tmp_path, name):
+@pytest.mark.parametrize(("name", "room"), [*((name, 900) for name in NAMES), ("out.nc", 50_000)])
+def test_a_write_that_the_system_refuses_names_the_output(write, tmp_path, name, room):
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (900, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
     try:
         with pytest.raises(RunError, match=f"{name}: File too large"):
-            write(KnownModel(noise((100, 90)), "YX"), name)
+            write(KnownModel(noise((300, 290)), "YX"), name)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert not contents(tmp_path)

@@ -261,9 +261,9 @@ def _placed(metadata: Metadata, variables: Mapping[str, Variable]) -> Metadata:
     for axis, name in metadata.dimension_names.items():
         if (one := metadata.coordinates.get(name)) and (steps := _even_steps(one)):
             unit = unit_name(str(one.attributes.get("units")).partition(" since ")[0])
-            if unit and steps[1] > 0:
-                spacing[axis] = (steps[1], unit)
-                origin |= {axis: steps[0]} if steps[0] and axis != "T" else {}
+            if unit:
+                spacing[axis] = (abs(steps[1]), unit)
+                origin |= {axis: steps[0]} if steps[0] and steps[1] > 0 and axis != "T" else {}
             if axis in "YX" and (
                 crs or any(re.fullmatch(_ON_A_MAP[axis], s) for s in _signs(name, one.attributes))
             ):

@@ -123,7 +123,10 @@ def open_png(file: File, settings: ReadSettings) -> Stored:
     chunks = _read_chunks(file)
     stored: Stored = Png(file, chunks)
     colours = {name: chunks[name.encode()].hex() for name in COLOUR_CHUNKS if name.encode() in chunks}
-    describe(stored, {PNG_COLOUR: colours, GLOBALS: dict(_texts(chunks))})
+    texts = dict(_texts(chunks))
+    # These state an orientation, so an output must not repeat them.
+    profiles = {key: texts.pop(key) for key in list(texts) if key.startswith(("XML:", "Raw profile"))}
+    describe(stored, {PNG_COLOUR: colours, GLOBALS: texts, "XMP and raw profiles": profiles})
     if (frames := int.from_bytes(chunks.get(b"acTL", b"")[:4])) > 1:
         from stpdask.io.readers.pillow import open_apng
 

@@ -51,7 +51,7 @@ def sidecars_of(location: str) -> list[str]:
 
 def apply_sidecars(stored: Stored, file: File, samples: int) -> None:
     """As in GDAL, an .aux.xml overrides the file, and a world file serves where neither gives a place."""
-    if aux := find_sidecar(file, ".aux.xml"):
+    if (aux := find_sidecar(file, ".aux.xml")) and aux.size():
         try:
             _apply_aux(stored, ElementTree.fromstring(_text(aux)), samples)
         except (ElementTree.ParseError, ValueError, KeyError) as error:

@@ -126,7 +126,7 @@ def _labelled(array: Any, group: Any, beside: dict[str, Any], location: str | No
     else:
         own = next((key for key, one in beside.items() if one is array), "")
         variables = {key: _variable(one) for key, one in (beside | {own: array}).items()}
-        apply_cf(stored, own, variables, group and group.attrs.asdict())
+        apply_cf(stored, own, variables, None if group is None else group.attrs.asdict())
     if stored.metadata.masked:
         stored.attach_mask()
     return stored
@@ -143,7 +143,10 @@ def _lone(array: Any, location: str | None, name: str) -> ZarrArray:
             store, path = (array.store, folder) if array.path else (_store(folder), "")
             group = zarr.open_group(store, path=path, mode="r")
             beside = dict(group.arrays()) | {own: array}
-    return _labelled(array, group, beside, location, name)
+    stored = _labelled(array, group, beside, location, name)
+    if group is not None and "multiscales" in ome_zarr.ome_of(group):
+        stored.metadata = replace(stored.metadata, nodata=_level(array, location, name).metadata.nodata)
+    return stored
 
 
 def _level(array: Any, location: str | None, name: str) -> ZarrArray:

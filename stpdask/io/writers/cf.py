@@ -65,7 +65,7 @@ def cf_variables(layout: Layout, metadata: Metadata) -> tuple[str, dict[str, Arr
         _drop_broken_links(attributes, variables)
     bounds = {one.attributes.get(key) for one in variables.values() for key in ("bounds", "climatology")}
     labels = [name for name, one in variables.items() if one.dimensions != (name,) and name not in bounds]
-    if labels:
+    if labels := [name for name in labels if " " not in name]:
         own["coordinates"] = " ".join(labels)
     name = _free((metadata.name or "image").rpartition("/")[2], *variables, *dimensions.values())
     variables[name] = Array(tuple(dimensions.values()), None, own)
@@ -114,7 +114,7 @@ def beyond_cf(layout: Layout, metadata: Metadata) -> dict[str, Any]:
 
 def _free(name: str, *taken: str) -> str:
     """A name that NetCDF takes and that is safe as a folder's."""
-    name = re.sub(r"[^\w.+@-]|^[.+@-]|(?<=^_)_|(?<=^zarr)\.", "_", name)[:200] or "_"
+    name = re.sub(r"[^\w.+@() -]|^\W|[. ]$|(?<=^_)_|(?<=^zarr)\.", "_", name)[:200] or "_"
     while name in taken:
         name += "_"
     return name

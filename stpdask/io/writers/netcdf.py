@@ -1,9 +1,12 @@
 """NetCDF 4. Workers shuffle and deflate the chunks, and the client hands them to HDF5 as they are."""
 
+import io
 import json
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +24,8 @@ from stpdask.io.writers.zarr import chunk_of
 from stpdask.io.writers.zarr_image import cells
 
 _DEFLATE_LEVEL = 1
+_RESERVED = re.compile(r"|CLASS|NAME|(DIMENSION|REFERENCE)_(LIST|LABELS)|_(Netcdf4|NC|nc3).*")
+"""Names that no attribute may have."""
 
 
 class NetcdfWriter(Writer):
@@ -62,7 +67,7 @@ class NetcdfWriter(Writer):
         self._variable, variables, attributes = cf_variables(layout, self.metadata)
         mark = beyond_cf(layout, replace(self.metadata, masked=False, shared_mask=False))
         attributes[MARK] = json.dumps(mark)
-        with h5netcdf.File(location, "w", locking=False) as file:
+        with h5netcdf.File(header := io.BytesIO(), "w") as file:
             for one in variables.values():
                 shape = layout.shape if one.values is None else one.values.shape
                 for dimension, side in zip(one.dimensions, shape, strict=True):
@@ -75,6 +80,7 @@ class NetcdfWriter(Writer):
                     own["dtype"] = "bool"  # xarray's convention
                 _set(file.create_variable(name, one.dimensions, **options).attrs, own)
             _set(file.attrs, attributes)
+        Path(location).write_bytes(header.getbuffer())
 
     def _storage(self, values: NDArray[Any] | None) -> dict[str, Any]:
         import h5py
@@ -106,17 +112,49 @@ class NetcdfWriter(Writer):
     def reopen(self, location: str) -> Iterator[Any]:
         import h5py
 
-        with h5py.File(location, "r+", locking=False) as file:
-            yield file[self._variable]
+        with _Patient(location, "r+") as raw:
+            with h5py.File(raw, "r+") as file:
+                yield raw, file[self._variable]
+            raw.check()
 
     def append(self, file: Any, level: int, window: Window, encoded: Any) -> None:
+        raw, variable = file
         for corner, data in encoded:
-            file.id.write_direct_chunk(corner, data)
+            variable.id.write_direct_chunk(corner, data)
+            raw.check()
+
+
+class _Patient(io.FileIO):
+    """Keeps a failure to write, such as a full disk, from HDF5, which can crash the process on one."""
+
+    _error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = memoryview(data).cast("B")
+        size = len(left)
+        try:
+            while left:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self._error = OSError(error.errno, error.strerror)
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._error = OSError(error.errno, error.strerror)
+            return size or 0
+
+    def check(self) -> None:
+        if self._error:
+            raise self._error
 
 
 def _set(attributes: Any, values: dict[str, Any]) -> None:
     for key, value in values.items():
-        attributes[key.replace("/", "_").strip() or "_"] = _attribute(value)
+        name = re.sub(r"[/\0]", "_", key).strip()
+        attributes[f"{name}_" if _RESERVED.fullmatch(name) else name] = _attribute(value)
 
 
 def _attribute(value: Any) -> Any:

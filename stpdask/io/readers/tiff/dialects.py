@@ -104,7 +104,10 @@ def _from_imagej(
     named = (
         channels > 1 and len(labels) >= channels and labels == labels[:channels] * (len(labels) // channels)
     )
-    tables = np.asarray(imagej.get("LUTs", ()), np.uint8).reshape(-1, 3, 256)
+    tables = imagej.get("LUTs", [])
+    tables = [
+        table for table in (tables if isinstance(tables, list) else [tables]) if np.shape(table) == (3, 256)
+    ]
     ranges = np.ravel(imagej.get("Ranges", [_number(imagej.get(key)) for key in ("min", "max")]))
     windows = []
     if len(ranges) == 2 * channels and ranges.dtype.kind in "uif" and np.isfinite(ranges).all():

@@ -4,6 +4,7 @@ import base64
 import json
 import math
 import re
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -126,13 +127,9 @@ def _describe(stored: Stored, choice: Choice, tags: Any, parts: dict[str, Any]) 
     elif choice.base.kind == "shaped":
         own = tiff.shaped_metadata[0] if tiff.shaped_metadata else {}
         words |= {key: value for key, value in own.items() if key not in ("shape", "axes", "truncated", MARK)}
+        texts = (plain(tag.value) for tag in tags.getall(270, ()))
         words["TIFFTAG_IMAGEDESCRIPTION"] = next(
-            (
-                tag.value
-                for tag in tags.getall(270, ())
-                if '"shape"' not in tag.value and "shape=" not in tag.value
-            ),
-            None,
+            (one for one in texts if not re.search('"shape"|shape=', str(one))), None
         )
     elif (
         not tiff.is_imagej
@@ -150,13 +147,15 @@ def _describe(stored: Stored, choice: Choice, tags: Any, parts: dict[str, Any]) 
     others, unread = {}, []
     for tag in tags.values():
         if tag.code in _DESCRIBING or (tag.code >= _FIRST_PRIVATE and tag.code not in _UNDERSTOOD):
-            value = tag.value if tag.valuebytecount <= _LARGEST_TAG else None
+            value = None
+            with suppress(Exception):  # damage to a maker's tag is no reason to refuse the pixels
+                value = tag.value if tag.valuebytecount <= _LARGEST_TAG else None
             if value is None or (isinstance(value, bytes) and b"\0" in value.rstrip(b"\0")):
                 unread.append(tag.name)
             else:
                 others[tag.name] = value
     if unread:
-        stored.notes += (f"its binary tags {', '.join(unread[:8])} are not read",)
+        stored.notes += (f"its binary or damaged tags {', '.join(unread[:8])} are not read",)
     whole = {name: value for name, value in words.items() if value not in (None, "")} | parts[GLOBALS]
     describe(stored, {**parts, GLOBALS: whole, "TIFF tags": others})
 
