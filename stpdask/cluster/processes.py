@@ -100,7 +100,11 @@ def _serve(folder: str) -> None:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # a library that looks at it would wait for that read
 
     async def work() -> None:
-        loopback: dict[str, Any] = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+        loopback: dict[str, Any] = {
+            "host": "127.0.0.1",
+            "protocol": "tcp://",
+            "dashboard_address": "127.0.0.1:0",
+        }
         # The plan bounds memory. Dask's limit could only pause or kill what it cannot spill.
         async with Worker(address, nthreads=1, memory_limit=0, local_directory=folder, **loopback) as worker:
             await worker.finished()

@@ -86,6 +86,7 @@ def check_metadata(layout: Layout, metadata: Metadata) -> None:
     """What decides the pixels must suit their dtype. Raises ValueError."""
     dtype, bits = layout.dtype, metadata.bits
     _require(bits is None or (type(bits) is int and 1 <= bits <= 8 * dtype.itemsize), "source.metadata.bits")
+    _require(all(map(layout.fits, metadata.coordinates.values())), "source.metadata.coordinates")
     low, high = limits(dtype)
     for value in (metadata.nodata, *metadata.other_nodata):
         if value is not None and not (

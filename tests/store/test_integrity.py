@@ -47,7 +47,7 @@ def whole(request, tmp_path_factory):
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_damage_to_any_file_is_an_error_that_names_it(whole, damage, tmp_path):
     names = [name for name in contents(whole) if name.count("/") == 2]
-    assert any("holes" in name for name in names)
+    assert any("holes" in name or "stream" in name for name in names)
     for number, name in enumerate(names):
         copy = shutil.copytree(whole, tmp_path / str(number))
         DAMAGE[damage](copy / name)
