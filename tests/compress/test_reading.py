@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 import stpdask
 from stpdask.api.results import model_of
@@ -38,6 +39,19 @@ def test_any_window_equals_that_part_of_the_whole(result):
             *(slice(*sorted(random.choice(n + 1, 2, replace=False).tolist())) for n in whole.shape)
         )
         assert np.array_equal(model.read(window), whole[window])
+
+
+def test_tiles_meet_with_no_seam(tmp_path):
+    array = np.rint(gaussian_filter(photograph(256, 2048).astype(float), (3, 3, 0))).astype("uint8")
+    array = np.tile(array, (4, 1, 1))
+    result = stpdask.compress(array, tmp_path / "a", psnr=33)
+    copy = result.reconstruct().compute()
+    jumps = np.diff(copy.astype(float) - array, axis=1).std(axis=(0, 2))
+    # Errors that knew nothing of each other would differ by 1.4 times their own size.
+    assert jumps[1023] < 0.7 * (copy.astype(float) - array).std()
+    assert np.array_equal(
+        model_of(result).read(Window(slice(3, 9), slice(1019, 1030), slice(1, 3))), copy[3:9, 1019:1030, 1:]
+    )
 
 
 def test_steps_give_the_means_of_cells(result):

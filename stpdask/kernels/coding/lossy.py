@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.kernels.coding.choice import Recipe
+from stpdask.kernels.coding.choice import BASES, Recipe
 from stpdask.kernels.coding.demand import Coded, Demand, Reals
 from stpdask.kernels.coding.integers import Holes, encode_integers, encode_small
+from stpdask.kernels.coding.seams import NO_EDGES, Edges, apply_seams, encode_seams
 from stpdask.kernels.coding.sections import (
     GRID,
     LAYERS,
@@ -20,7 +21,7 @@ from stpdask.kernels.coding.sections import (
     exact_section,
     head,
 )
-from stpdask.kernels.coding.streams import join
+from stpdask.kernels.coding.streams import join, split
 from stpdask.kernels.coding.transformed import Transformed, can_transform
 from stpdask.kernels.holes import fill_holes, step_aside
 from stpdask.kernels.planes import difference, norms
@@ -33,9 +34,12 @@ LARGEST_COUNT = 2**30
 class SourcePlanes:
     """Planes to be coded as one section."""
 
-    def __init__(self, planes: Planes, holes: Holes, markers: list[Any], demand: Demand) -> None:
+    def __init__(
+        self, planes: Planes, holes: Holes, markers: list[Any], demand: Demand, edges: Edges = NO_EDGES
+    ) -> None:
         """`markers` are the values that stand for holes, which a valid sample must not come back as."""
         self.planes, self.holes, self.markers, self.demand = planes, holes, markers, demand
+        self.edges = edges
         self.box = tuple(slice(0, side) for side in planes.shape)
         hidden = 0 if holes is None else np.count_nonzero(holes, axis=(1, 2))
         self.valid = np.full(len(planes), planes[0].size) - hidden
@@ -145,7 +149,13 @@ class SourcePlanes:
         """With no corrections, and the planes that it decodes to."""
         layers, weights, decoder = terms.encode(gain, self.limits)
         copy, (group, learnt, bases) = decoder.decode(self.box), terms.recipe
-        layers = [head(TERMS, self.limits) + layers[0], *layers[1:], join([weights, b""])]
+        step, (low, high) = gain * terms.steps.min(), self.limits.T.astype(np.float64)
+        extent = 255 if copy.itemsize == 1 else (high - low).max()
+        if seams := encode_seams(
+            self.planes, copy, self.holes, self.edges, step, extent, BASES[bases[0]].block
+        ):
+            apply_seams(copy, seams, copy.shape, self.box, self.limits)
+        layers = [head(TERMS, self.limits) + layers[0], *layers[1:], join([weights, seams, b""])]
         return Coded(layers, self.measure(copy), (group, learnt, *bases)), copy
 
     def corrected(self, coded: Coded, copy: Planes) -> Coded | None:
@@ -173,7 +183,7 @@ class SourcePlanes:
         fixes = corrections(quanta, encode_small(counts))
         del counts
         apply_corrections(copy, fixes, copy.shape, self.box, self.limits)
-        errors, last = self.measure(copy), (coded.layers[-1] or b"\0") + fixes
+        errors, last = self.measure(copy), join([*split(coded.layers[-1], 3)[:2], fixes])
         return Coded([*coded.layers[:-1], last], errors, coded.recipe) if self.meets(errors) else None
 
     def _misses(self, copy: Planes, part: slice) -> NDArray[Any]:

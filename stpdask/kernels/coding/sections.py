@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from stpdask.kernels.coding.integers import Holes, decode_integers, encode_integers
 from stpdask.kernels.coding.lapped import LappedPlanes, to_samples
 from stpdask.kernels.coding.residuals import Whole
+from stpdask.kernels.coding.seams import apply_seams
 from stpdask.kernels.coding.streams import join, split
 from stpdask.kernels.coding.terms import TERM_LAYERS
 
 LAYERS = TERM_LAYERS + 1
-"""The last holds what single pixels need: the filter, and corrections."""
+"""The last holds what single pixels need: the filter, the seams and corrections."""
 EXACT, GRID, TERMS = range(3)
 EACH = 4
 """Added to the first byte if every plane has limits of its own."""
@@ -103,10 +104,12 @@ class Section:
             planes[...] = limits[box[0], :1, None]
         else:
             terms = LappedPlanes([fixes, *self._layers[1:TERM_LAYERS]], self._shape, limits)
-            weights, fixes = split(self._layers[TERM_LAYERS], 2)
+            weights, seams, fixes = split(self._layers[TERM_LAYERS], 3)
             if weights:
                 terms.filter = np.frombuffer(weights, np.int8).reshape(terms.filter_shape or 0)
             planes = terms.decode(box)
+            if seams:
+                apply_seams(planes, seams, self._shape, box, limits)
         if fixes:
             apply_corrections(planes, fixes, self._shape, box, limits)
         return planes

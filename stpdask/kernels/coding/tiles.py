@@ -14,6 +14,7 @@ from stpdask.kernels.coding.choice import Recipe
 from stpdask.kernels.coding.demand import Coded, Demand
 from stpdask.kernels.coding.integers import decode_integers, encode_integers
 from stpdask.kernels.coding.lossy import SourcePlanes
+from stpdask.kernels.coding.seams import NO_EDGES, Edges
 from stpdask.kernels.coding.search import smallest
 from stpdask.kernels.coding.sections import LAYERS, Section
 from stpdask.kernels.coding.streams import join, split
@@ -39,7 +40,7 @@ class SourceTile:
         self.codes = None if codes is None else to_planes(codes)
         self.holes = None if self.codes is None else np.repeat(self.codes != 0, self.parts, axis=0)
 
-    def code(self, demand: Demand, recipe: Sequence[int] = ()) -> Coded:
+    def code(self, demand: Demand, recipe: Sequence[int] = (), edges: Edges = NO_EDGES) -> Coded:
         """In the fewest bytes found that meet the demand. The errors are those of these very bytes."""
         markers = markers_of(self._pixels.dtype, self._metadata)
         if self._pixels.dtype.kind == "b" or (
@@ -64,6 +65,7 @@ class SourceTile:
                 holes if holes is not None and holes.any() else None,
                 markers,
                 demand[which],
+                edges,
             )
             known = (
                 Recipe(recipe[0], bool(recipe[1]), (recipe[2], recipe[3]))

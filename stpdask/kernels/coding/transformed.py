@@ -84,6 +84,7 @@ class Transformed:
 
     def __init__(self, planes: NDArray[Any], steps: NDArray[np.float64], recipe: Recipe | None) -> None:
         self._shape, self._centred = planes.shape, (centred := Centred(planes, steps))
+        self.steps = centred.steps
         spectra = (
             Spectra(centred.cut, planes.shape) if len(planes) > 1 and (not recipe or recipe.learnt) else None
         )

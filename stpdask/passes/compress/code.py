@@ -49,7 +49,17 @@ class _Coding:
             layers: Arrays = {}
             for number, tile, (octave, first, *recipe) in own:
                 box = job.plan.tiles[number]
-                coded = tile.code(replace(self.demand[box.slices], step=2.0**octave), tuple(map(int, recipe)))
+                demand, (height, width, _) = (
+                    replace(self.demand[box.slices], step=2.0**octave),
+                    job.plan.shape,
+                )
+                edges = (
+                    box.rows.start > 0,
+                    box.rows.stop < height,
+                    box.columns.start > 0,
+                    box.columns.stop < width,
+                )
+                coded = tile.code(demand, tuple(map(int, recipe)), edges)
                 layers |= {
                     f"{number}.{n}": np.frombuffer(data, np.uint8) for n, data in enumerate(coded.layers)
                 }
