@@ -1,45 +1,61 @@
-"""The table and plot of `benchmarks.compression`."""
+"""Sizes at equal measured PSNR: each peer's bytes over ours."""
 
+import warnings
+from collections.abc import Iterable
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from benchmarks.compression import PEERS, geometric_means, sizes
-from benchmarks.page import picture, table
+from benchmarks.inputs import geometric_mean, ours, pictures, stacks
+from benchmarks.page import check, picture, table
+from benchmarks.peer_codecs import PEERS, Array, Curve, psnr
+
+QUALITIES = {"pines": (40, 48), "turbulence": (50, 70)}
+TARGETS = {"JPEG": 1, "JPEG 2000": 1.15, "AVIF": 1.1, "SZ3": 1.3}
+
+Ratios = dict[str, dict[str, float]]
+"""By case and by peer."""
+
+
+def _compare(inputs: Iterable[tuple[str, Array]], peers: tuple[str, ...]) -> tuple[str, Ratios]:
+    lines, ratios = [], {}
+    for name, array in inputs:
+        curves = {
+            peer: [Curve(f"{name} {peer} {n}", array, v) for n, v in enumerate(PEERS[peer])] for peer in peers
+        }
+        for target in QUALITIES.get(name, (32, 38)):
+            with warnings.catch_warnings(action="ignore"):
+                size, copy = ours(array, psnr=target)
+            reached = psnr(array, copy)
+            found = {
+                peer: min(filter(None, (c.size_at(reached) for c in curves[peer]))) / size for peer in peers
+            }
+            ratios[f"{name}, {target} dB"] = found
+            figures = [f"{reached:.2f}", f"{size:,}", f"{array.nbytes / size:.1f}"]
+            lines.append([name, *figures, *(f"{ratio:.2f}" for ratio in found.values())])
+    means = {peer: geometric_mean(found[peer] for found in ratios.values()) for peer in peers}
+    for peer in means.keys() & TARGETS.keys():
+        check(f"{peer}'s bytes over ours", means[peer], TARGETS[peer])
+    lines.append(["**Geometric mean**", "", "", "", *(f"**{mean:.2f}**" for mean in means.values())])
+    return table(["Input", "PSNR", "Our bytes", "Ratio", *peers], lines), ratios
 
 
 def run(folder: Path) -> str:
-    rows = sizes()
-    cases: dict[tuple[str, int], dict[str, dict]] = {}
-    for row in rows:
-        cases.setdefault((row["input"], row["target"]), {})[row["codec"]] = row
-    lines = []
-    for (name, _), codecs in cases.items():
-        ours = codecs["stpdask"]
-        peers = [f"{codecs[peer]['times_ours']:.2f}" if peer in codecs else "" for peer in PEERS]
-        lines.append([name, f"{ours['psnr']:.2f}", f"{ours['bytes']:,}", f"{ours['ratio']:.1f}", *peers])
-    means = geometric_means(rows)
-    lines.append(["**Geometric mean**", "", "", "", *(f"**{means[peer]:.2f}**" for peer in PEERS)])
+    flat, flat_ratios = _compare(pictures(), ("JPEG", "JPEG 2000", "HTJ2K", "AVIF"))
+    deep, deep_ratios = _compare(stacks(), ("SZ3", "SPERR"))
+    check("JPEG 2000's on the worst picture", min(found["JPEG 2000"] for found in flat_ratios.values()), 0.95)
+    check("SPERR's on the worst stack", min(found["SPERR"] for found in deep_ratios.values()), 1)
 
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    cases = flat_ratios | deep_ratios
+    figure = Figure(figsize=(9, 4.2), layout="constrained")
     axes = figure.subplots()
-    for peer, marker in zip(PEERS, "osD^", strict=True):
-        points = [
-            (place, codecs[peer]["times_ours"])
-            for place, codecs in enumerate(cases.values())
-            if peer in codecs
-        ]
-        axes.plot(*zip(*points, strict=True), marker, label=peer)
+    for peer, marker in zip(PEERS, "osD^vP", strict=True):
+        points = [(place, found[peer]) for place, found in enumerate(cases.values()) if peer in found]
+        axes.plot(*zip(*points, strict=True), marker, label=peer, fillstyle="none")
     axes.axhline(1, color="black", linewidth=1)
-    axes.set_xticks(
-        range(len(cases)),
-        [f"{name} {target} dB" for name, target in cases],
-        rotation=40,
-        ha="right",
-        fontsize=8,
-    )
+    axes.set_xticks(range(len(cases)), list(cases), rotation=40, ha="right", fontsize=8)
     axes.set(yscale="log", ylabel="the peer's bytes over ours")
-    axes.set_yticks([0.5, 1, 2, 4, 8], ["0.5", "1", "2", "4", "8"])
+    axes.set_yticks([1, 2, 4, 8], ["1", "2", "4", "8"])
     axes.minorticks_off()
-    axes.legend(frameon=False, ncols=4, fontsize=8)
-    return f"{table(['Input', 'PSNR', 'Our bytes', 'Ratio', *PEERS], lines)}\n\n{picture('sizes', figure)}"
+    axes.legend(frameon=False, ncols=6, fontsize=8)
+    return f"{flat}\n\n{deep}\n\n{picture('sizes', figure)}"
