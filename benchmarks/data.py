@@ -75,7 +75,7 @@ def load(name: str) -> NDArray[Any]:
 
 
 def turbulence() -> NDArray[Any] | None:
-    """A simulated field that no package ships: `wmag91.float` of SPERR's test data. None if it is not here."""
+    """A simulated field that no package ships: `wmag91.float` of SPERR's test data, or None."""
     name = "turbulence_91x91x91.f32"
     for folder in (FOLDER, Path(__file__).parents[2] / "shared" / "samples-science"):
         if (folder / name).exists():

@@ -1,0 +1,107 @@
+"""`compress` as a whole command on the gigapixel and on stack2000, with --memory 1500MB."""
+
+import os
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import imagecodecs
+
+import stpdask
+from benchmarks.coder import HTJ2K
+from benchmarks.data import fetch
+from benchmarks.gigapixel import BUDGET, each_tile
+from benchmarks.page import Comparison, check, comparisons, table
+from benchmarks.timing import Race, command, race
+
+
+def _row(
+    found: Race, work: str, mine: str, against: str, other: str, target: float | None, note: str = ""
+) -> Comparison:
+    return Comparison(
+        work, against, found.time(mine), found.time(other), found.ratio(mine, other), target, True, note
+    )
+
+
+def _against_htj2k(folder: Path) -> list[Comparison]:
+    source, store, tiles = fetch("gigapixel"), folder / "s", list[Any]()
+
+    def decode() -> None:
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(lambda tile: imagecodecs.htj2k_decode(tile).size, tiles))
+
+    def tidy() -> None:
+        shutil.rmtree(folder / "out.zarr")
+        os.sync()
+
+    each_tile(source, len)
+    found = race(
+        {
+            "HTJ2K": lambda: tiles.__setitem__(slice(None), each_tile(source, HTJ2K)),
+            "compress": partial(command, "compress", source, store, "--psnr", 38, *BUDGET),
+            "HTJ2K decode": decode,
+            "region": lambda: stpdask.open(store).reconstruct()[10_000:10_512, 20_000:20_512].compute(),
+            "small": lambda: stpdask.open(store).reconstruct(downsample=32).compute().shape,
+            "reconstruct": partial(command, "reconstruct", store, folder / "out.zarr", *BUDGET),
+            "tidy": tidy,
+        }
+    )
+    made = found.results["compress"][-1]
+    note = f"peak {found.peak('compress') / 1e6:.0f} MB; {made['stored_bytes'] / 1e6:.0f} MB at {made['psnr']:.1f} dB"
+    note += f" against {sum(map(len, tiles)) / 1e6:.0f} MB"
+    whole, peak = "that `reconstruct`", f"peak {found.peak('reconstruct') / 1e6:.0f} MB"
+    return [
+        _row(
+            found, "`compress --psnr 38`", "compress", "HTJ2K reading and coding its tiles", "HTJ2K", 2, note
+        ),
+        _row(
+            found,
+            "its `reconstruct` to Zarr",
+            "reconstruct",
+            "HTJ2K decoding, no output",
+            "HTJ2K decode",
+            None,
+            peak,
+        ),
+        _row(found, "a 512 x 512 region, from Python", "region", whole, "reconstruct", 0.01),
+        _row(found, "all of it at 1/32, from Python", "small", whole, "reconstruct", None),
+    ]
+
+
+def _targets(folder: Path) -> str:
+    """Once each. The PSNR is the one that the default reached, which gives a like size."""
+    lines = []
+    for name, bound in (("gigapixel", 4), ("stack2000", 40)):
+        run = partial(command, "compress", fetch(name), folder / "s", *BUDGET)
+        found = race({"default": run, "bound": partial(run, "--max-abs-error", bound)}, 1)
+        quality = round(found.results["default"][0]["psnr"] - 0.1, 1)
+        like = race({"psnr": partial(run, "--psnr", quality)}, 1)
+        check(
+            f"{name}: the default's time over --psnr's", found.time("default") / like.time("psnr"), 1.15, True
+        )
+        flags = {"default": "none", "psnr": f"`--psnr {quality:g}`", "bound": f"`--max-abs-error {bound}`"}
+        for key, flag in flags.items():
+            own = like if key == "psnr" else found
+            made = own.results[key][0]
+            check(f"{name}, {flag}: peak MB", own.peak(key) / 1e6, 1500, True)
+            sizes = [f"{size / 1e6:.0f} MB" for size in (own.peak(key), made["stored_bytes"])]
+            lines.append(
+                [
+                    name,
+                    flag,
+                    f"{own.time(key):.1f} s",
+                    *sizes,
+                    f"{made['psnr']:.1f}",
+                    f"{made['max_abs_error']:g}",
+                ]
+            )
+    return table(["Input", "Target", "Time", "Peak memory", "Store", "PSNR", "Largest error"], lines)
+
+
+def run(folder: Path) -> str:
+    for name, targets in (("marble", ("--psnr", "--max-abs-error")), ("pines", ("--max-abs-error",))):
+        for flag in targets:  # compiles the coder, if this is its first use
+            command("compress", fetch(name), folder / "s", flag, 40 if flag == "--psnr" else 4, *BUDGET)
+    return f"{comparisons('compress-large', _against_htj2k(folder))}\n\n{_targets(folder)}"
