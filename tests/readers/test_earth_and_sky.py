@@ -106,6 +106,7 @@ def test_the_envi_and_jpeg_2000_samples(science_samples):
     with rasterio.open(science_samples / "corn.raw") as dataset:
         assert_reads(source := opened(science_samples / "corn.hdr"), dataset.read(), windows=2)
     assert source.metadata.coordinates["wavelength"].values()[[0, -1]].tolist() == [366.551, 1048.421]
+    assert not (source.metadata.geo or source.metadata.channel_names)  # which would only repeat them
     with rasterio.open(path := science_samples / "sentinel2_band.jp2", overview_level=2) as dataset:
         assert_reads(opened(path, level=3), dataset.read(1), windows=0)
 

@@ -5,6 +5,7 @@ import math
 import secrets
 from typing import Any
 
+import google_crc32c
 import numpy as np
 from numpy.typing import NDArray
 
@@ -45,7 +46,8 @@ class InMemory(Stored):
         flags: Any = ["external_loop", "buffered"]
         for array in (self._array,) if self._hidden is None else (self._array, self._hidden):
             for piece in np.nditer(array, flags, order="C", buffersize=1 << 18):
-                digest.update(np.ascontiguousarray(piece).view(np.uint8).data)
+                # A checksum is several times as quick as the digest.
+                digest.update(google_crc32c.value(np.ascontiguousarray(piece).view(np.uint8)).to_bytes(4))
         return digest.hexdigest()
 
 

@@ -177,27 +177,34 @@ def _with_meaning(stored: Stored, dataset: Any, masks: bool = True) -> Stored:
 
 
 def _per_band(metadata: Metadata, dataset: Any, axis: str) -> Metadata:
-    tags = [dataset.tags(band) for band in dataset.indexes]
+    """What differs from band to band is said once: as a coordinate, as channel names, or else in BANDS."""
+    tags, names = [dataset.tags(band) for band in dataset.indexes], dataset.descriptions
+    said = ["STATISTICS_"]
+    if dataset.count > 1:
+        with suppress(KeyError, ValueError):
+            values, unit = [float(own["wavelength"]) for own in tags], tags[0].get("wavelength_units")
+            metadata = with_coordinate(metadata, "wavelength", axis, values, units=unit)
+            said.append("wavelength")
+            # GDAL names an ENVI band that has no name by its wavelength.
+            if all(
+                (name or "").partition(" ")[0] == own["wavelength"]
+                for name, own in zip(names, tags, strict=True)
+            ):
+                names = (None,) * dataset.count
+    if all(names):
+        metadata, names = replace(metadata, channel_names=names), (None,) * dataset.count
     bands = []
     for own, scale, offset, unit, name in zip(
-        tags, dataset.scales, dataset.offsets, dataset.units, dataset.descriptions, strict=True
+        tags, dataset.scales, dataset.offsets, dataset.units, names, strict=True
     ):
         band = {"scale": repr(scale), "offset": repr(offset)} if (scale, offset) != (1, 0) else {}
         band |= {key: value for key, value in (("unittype", unit), ("description", name)) if value}
         bands.append(
-            band | {f"tag:{key}": value for key, value in own.items() if not key.startswith("STATISTICS_")}
+            band | {f"tag:{key}": value for key, value in own.items() if not key.startswith(tuple(said))}
         )
     if any(bands):
         metadata = replace(metadata, geo={BANDS: bands})
     if len(set(zip(dataset.scales, dataset.offsets, dataset.units, strict=True))) == 1:
-        metadata = replace(
-            with_scales(metadata, [(dataset.scales[0], dataset.offsets[0])]), units=dataset.units[0] or None
-        )
-    if all(dataset.descriptions):
-        metadata = replace(metadata, channel_names=dataset.descriptions)
-    with suppress(KeyError, ValueError):
-        values = [float(own["wavelength"]) for own in tags]
-        metadata = with_coordinate(
-            metadata, "wavelength", axis, values, units=tags[0].get("wavelength_units")
-        )
+        metadata = with_scales(metadata, [(dataset.scales[0], dataset.offsets[0])])
+        metadata = replace(metadata, units=dataset.units[0] or None)
     return metadata

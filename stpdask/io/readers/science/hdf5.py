@@ -245,10 +245,14 @@ def _open_variable(
     apply_cf(stored, name, near, whole)
     _plain_conventions(stored, near[name].attributes)
     kept = {paths[key] for key in stored.metadata.coordinates if key in paths}
+    helpers = helpers_of(near)  # which a view would leave stale
     small = [
         path
         for path, one in datasets.items()
-        if path not in kept and path != entry.name and one.shape is not None and one.size <= _SMALL_VALUES
+        if _base(path) not in helpers
+        and path != entry.name
+        and one.shape is not None
+        and one.size <= _SMALL_VALUES
     ]
     describe(stored, {"small datasets": {path: _values(datasets[path]) for path in small[:_SMALL_DATASETS]}})
     return stored, kept
