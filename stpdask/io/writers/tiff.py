@@ -45,6 +45,7 @@ class TiffWriter(Writer):
     copies = 0.25
     marked = holds_mask = True
     plain = True
+    """Whether it is described in tifffile's way, and not by OME-XML."""
 
     def __init__(
         self, layout: Layout, metadata: Metadata, pyramid: bool = False, compression: str = "deflate"
@@ -131,25 +132,27 @@ class TiffWriter(Writer):
         return held | ({"crs"} if KEY_TAGS[0] in crs_tags(self.metadata) else set())
 
     def notes(self) -> list[str]:
-        return super().notes() + ["JPEG would blur the nodata value, so a mask marks the holes"] * bool(
-            self._holes
-        )
+        blurred = ["JPEG would blur the nodata value, so a mask marks the holes"] if self._holes else []
+        return super().notes() + blurred
 
     def _beyond_tags(self) -> dict[str, Any]:
         """The metadata that no tag can say, or that cannot be told apart again from GDAL's items."""
         rest = {name: value for name, value in self.metadata.to_json().items() if name not in _IN_TAGS}
         return rest | ({"geo": {BANDS: bands}} if (bands := self.metadata.geo.get(BANDS)) else {})
 
-    def _shaped(self, level: int, mask: bool = False) -> dict[str, Any]:
+    def _shaped(self, level: int) -> dict[str, Any]:
         """tifffile takes shape and axes from it."""
+        sides = dict(zip("YX", self._levels[level], strict=False))
+        shape = [sides.get(axis) or self.layout.size_of(axis) for axis in self.axes]
+        return {"shape": shape, "axes": self.axes}
+
+    def _mask_description(self, level: int) -> str | None:
+        """Beside a plain image, tifffile wants one for every series."""
         rows, columns, slices = self._levels[level]
-        if mask and self._masks and self._masks.samples < self.pages.samples:
-            return {"shape": [slices // self.pages.samples, rows, columns], "axes": "IYX"}
-        sides = {"Y": rows, "X": columns}
-        return {
-            "shape": [sides.get(axis) or self.layout.size_of(axis) for axis in self.axes],
-            "axes": self.axes,
-        }
+        shared = {"shape": [slices // self.pages.samples, rows, columns], "axes": "IYX"}
+        return (
+            json.dumps(shared if self.metadata.shared_mask else self._shaped(level)) if self.plain else None
+        )
 
     def _description(self, level: int) -> str | None:
         rest = {} if level else self._beyond_tags()
@@ -167,9 +170,9 @@ class TiffWriter(Writer):
         pages, metadata = self._masks if mask and self._masks else self.pages, self.metadata
         tags = {254: numbers("u4", _REDUCED * (level > 0) + _MASK * mask), 305: text("stpdask")}
         if mask:
-            tags |= {262: numbers("u2", 4)} | (
-                {338: numbers("u2", *[0] * (pages.samples - 1))} if pages.samples > 1 else {}
-            )
+            tags[262] = numbers("u2", _MASK)
+            if pages.samples > 1:
+                tags[338] = numbers("u2", *[0] * (pages.samples - 1))
         else:
             tags |= colour_tags(metadata, self.colour, pages.samples) | resolution_tags(metadata, 2**level)
             if pages.dtype.kind == "u" and (bits := metadata.bits or pages.bits) < min(pages.bits, 17):
@@ -205,22 +208,16 @@ class TiffWriter(Writer):
     def _add_pages(self, directories: Directories, mask: bool, chained: bool) -> NDArray[np.int64]:
         """Returns where the two tables are, for each level and page."""
         pages, levels = range(self.layout.tensor_shape[2] // self.pages.samples), range(len(self._levels))
-        tags, places = (
-            [self._tags(level, mask) for level in levels],
-            np.zeros((len(levels), len(pages), 2), np.int64),
-        )
-        order = [(level, page) for level in levels for page in pages]
+        tags = [self._tags(level, mask) for level in levels]
+        places = np.zeros((len(levels), len(pages), 2), np.int64)
+        if chained:
+            order = [(level, page) for level in levels for page in pages]
+        else:  # a page lists its smaller levels, so they come first
+            order = [(level, page) for page in pages for level in (*levels[1:], 0)]
+        describe = self._mask_description if mask else self._description
         smaller: list[int] = []
-        for level, page in (
-            order if chained else [(level, page) for page in pages for level in (*levels[1:], 0)]
-        ):
-            own = {}
-            if not page and (
-                words := json.dumps(self._shaped(level, True)) * self.plain
-                if mask
-                else self._description(level)
-            ):
-                own[270] = text(words)
+        for level, page in order:
+            own = {270: text(words)} if not page and (words := describe(level)) else {}
             if smaller and not level:
                 own[330], smaller = numbers(self._offset, *smaller), []
             start, found = directories.add(tags[level] | own, page=chained or not level)
