@@ -19,18 +19,22 @@ SHORT_SUM = 2048
 
 
 @helper
-def _fetch(flat: Any, start: int, runs: Any, run: int, x: Any, place: int) -> None:
-    """One block as floats. Each store overwrites what the one before wrote past its run."""
-    safe = start + runs[-1] + run + LANES <= len(flat)
+def _fetch(flat: Any, start: int, blocks: Any, x: Any, place: int, pitch: int) -> None:
+    """A run of blocks as floats, `pitch` apart. Each store overwrites what the one before wrote too much."""
+    count, across, runs, run = blocks
+    safe = start + (count - 1) * across + runs[-1] + run + LANES <= len(flat)
     for offset in runs:
         if safe:
             for at in range(0, run, LANES):
-                store(x, place + at, load(flat, start + offset + at, x))
+                for block in range(count):
+                    store(x, place + at + block * pitch, load(flat, start + offset + at + block * across, x))
         else:
-            for at in range(run):
-                x[place + at] = flat[start + offset + at]
+            for block in range(count):
+                for at in range(run):
+                    x[place + at + block * pitch] = flat[start + offset + at + block * across]
         place += run
-    store(x, place, repeat(0, x))
+    for block in range(count):
+        store(x, place + block * pitch, repeat(0, x))
 
 
 @helper
@@ -105,8 +109,7 @@ def project_folded(flat: Any, blocks: Any, folded: Any, work: Any, sums: Any, ou
     for row in range(out.shape[1]):
         for column in range(0, out.shape[2], GROUP):
             count = min(GROUP, out.shape[2] - column)
-            for block in range(count):
-                _fetch(flat, row * down + (column + block) * across, runs, run, x, block * pitch)
+            _fetch(flat, row * down + column * across, (count, across, runs, run), x, 0, pitch)
             for first in range(0, len(analysis), SUMS):
                 _project(x, count, pitch, analysis, first, b)
                 _remove(x, count, pitch, negated, first, b, short_pull)
@@ -135,15 +138,9 @@ def gather_blocks(flat: Any, start: int, strides: Any, block: Any, x: Any) -> No
             for offset in runs:
                 for at in range(0, count * n2, LANES):
                     prefetch(flat, start + (depth + AHEAD) * back + offset + at)
-            for index in range(count):
-                _fetch(
-                    flat,
-                    start + depth * back + index * n2,
-                    runs,
-                    n2,
-                    out,
-                    (index * (slices + 1) + depth) * pitch,
-                )
+            _fetch(
+                flat, start + depth * back, (count, n2, runs, n2), out, depth * pitch, (slices + 1) * pitch
+            )
         return
     for index in range(count):
         for front in range(0, slices, LANES):

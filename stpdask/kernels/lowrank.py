@@ -10,8 +10,12 @@ from numpy.typing import NDArray
 from stpdask.kernels.linalg import Spread, Triple, adjoint, banded_product, energy, phases, svd, tall_svd
 
 TOLERANCE = 0.008
-"""Iteration stops when a step lowers the squared error by less than this share. Later steps gain less
-in all than that one, which keeps the error within about 0.4% of the exact solver's."""
+"""Iteration stops when a step lowers the squared error by less than this share. Later steps gain about as
+much in all as that one, which keeps the error within about 0.5% of the exact solver's."""
+EARLY_TOLERANCES, STEEP = {3: 0.024, 4: 0.014}, 0.1
+"""Where one of these steps gains `STEEP` of the truncation's own error, later ones gain less than that."""
+FLAT_TOLERANCE, FLAT = 0.005, 0.55
+"""Where a step gains `FLAT` of what the one before did, as on noise, later ones gain up to three times it."""
 MAX_STEPS = 16
 FIRST_STEP = 1
 """Bᴴ times real vectors is half the work of a complex product, and needs no copy of B."""
@@ -66,12 +70,15 @@ def has_converged(history: Sequence[NDArray[np.float64]], goal: Truncation, dtyp
     used = precision(history, goal, dtype)
     if len(history) < (3 if used == dtype else 4):
         return False
-    before, now = history[-2] ** 2, history[-1] ** 2
+    earlier, before, now = (sigma**2 for sigma in history[-3:])
     noise = 16 * np.finfo(used).eps
     gain = np.maximum(now * (1 - noise) - before, 0)[: goal.rank].sum()
     tail = max(goal.energy * (1 - noise) - now[: goal.rank].sum(), now[goal.rank :].sum())
     rising = goal.cheap and (now - before * (1 + SETTLED) ** 2)[: goal.rank].max() > noise**2 * goal.energy
-    enough = gain <= TOLERANCE * (tail + goal.floor) + noise**2 * goal.energy
+    tolerance = EARLY_TOLERANCES.get(len(history), TOLERANCE) if gain >= STEEP * tail else TOLERANCE
+    if len(history) > 3 and gain >= FLAT * (before - earlier)[: goal.rank].sum():
+        tolerance = FLAT_TOLERANCE
+    enough = gain <= tolerance * (tail + goal.floor) + noise**2 * goal.energy
     return len(history) >= MAX_STEPS or (enough and not rising)
 
 

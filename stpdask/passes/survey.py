@@ -22,9 +22,6 @@ def sample_windows(grid: Grid, count: int, seed: int) -> list[Window]:
     return [grid[int(random.integers(run.start, run.stop))] for run in runs]
 
 
-sample_cells = sample_windows
-
-
 def slice_means(run: Run, source: Raster, grid: Grid, seed: int) -> NDArray[Any]:
     """Roughly the mean of each slice's valid samples: the fill of panels that hold only holes."""
     if len(grid) == 1 or not may_have_holes(source.layout.dtype, source.metadata):

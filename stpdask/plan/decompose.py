@@ -157,9 +157,6 @@ def panel_shape(shape: Shape, block: tuple[int, int]) -> Shape:
     return counts[0] * block[0], counts[1] * block[1], shape[2]
 
 
-cell_shape = panel_shape
-
-
 @dataclass(frozen=True)
 class _Needs:
     """The bytes that a task over tiles takes, beside those of reading one."""

@@ -47,6 +47,13 @@ def test_the_error_is_true_on_a_large_offset_with_padding(block, terms, solver):
     assert result.model_error <= result.error_bound
 
 
+@pytest.mark.parametrize(("block", "rank"), [(1, 20), (1, 60), ((1, 2), 40)])
+def test_so_it_is_on_noise_where_it_converges_slowly(block, rank):
+    a = noise((600, 600))
+    default, exact = (stpdask.decompose(a, block=block, rank=rank, solver=s) for s in ("auto", "exact"))
+    assert 1.001 < default.model_error / exact.model_error < 1.01
+
+
 def test_a_seed_fixes_the_result():
     options = {"block": 2, "rank": 10, "solver": "randomized"}
     first, again, other = (stpdask.decompose(photograph(), seed=seed, **options) for seed in (1, 1, 2))
