@@ -6,7 +6,7 @@ import numpy as np
 
 import stpdask
 from benchmarks.data import PACKAGED, load
-from benchmarks.page import table
+from benchmarks.page import check, table
 
 SETTINGS = {
     "2x2, rank 20": (2, 20),
@@ -22,14 +22,15 @@ def run(folder: Path) -> str:
     pictures["a patch of marble on black"] = np.pad(
         pictures["marble"][600:800, 2700:], ((2100, 100), (1500, 1200), (0, 0))
     )
-    rows = []
+    rows, ratios = [], []
     for name, a in pictures.items():
         rows.append([name])
         for *block, rank in SETTINGS.values():
             options = {"block": block, "rank": min(rank, min(a.shape[:2]) // max(block) // 2)}
-            ratio = (
-                stpdask.decompose(a, **options).model_error
-                / stpdask.decompose(a, solver="exact", **options).model_error
-            )
-            rows[-1].append(f"{ratio:.4f}")
+            default, exact = (stpdask.decompose(a, solver=solver, **options) for solver in ("auto", "exact"))
+            found, true = default.singular_values(), exact.singular_values()
+            low = (1 - found[true > 1e-5 * true.max()] / true[true > 1e-5 * true.max()]).max()
+            ratios.append(default.model_error / exact.model_error)
+            rows[-1].append(f"{ratios[-1]:.4f}; {100 * max(low, 0):.1f}%")
+    check("the default solver's error over the exact one's", max(ratios), 1.01, at_most=True)
     return table(["Input", *SETTINGS], rows)

@@ -14,7 +14,7 @@ import tifffile
 
 import stpdask
 from benchmarks.data import fetch
-from benchmarks.page import Comparison, comparisons
+from benchmarks.page import Comparison, check, comparisons
 from benchmarks.timing import command, race
 
 BUDGET = ("--memory", "1500MB", "--overwrite")
@@ -36,6 +36,7 @@ def each_tile(path: Path, then: Callable[[Any], Any], threads: int = 2) -> list[
 def run(folder: Path) -> str:
     source, factors, small, tiles = fetch("gigapixel"), folder / "factors", folder / "small", []
     command("compress", fetch("marble"), small, *COMPRESS)  # compiles the codec, if this is its first use
+    command("decompose", source, factors, *DECOMPOSE)
     each_tile(source, len)
 
     def encode() -> None:
@@ -98,13 +99,20 @@ def run(folder: Path) -> str:
     made, files = found.results["compress"][-1], sum(path.is_file() for path in small.rglob("*"))
     size = f"{made['stored_bytes'] / 1e6:.0f} MB in {files} files at {made['psnr']:.2f} dB"
     size += f"; JPEG 2000 {sum(map(len, tiles)) / 1e6:.0f} MB at 38 dB in each tile"
+    check("decompose's peak in MB", found.peak("decompose") / 1e6, 800, at_most=True)
     scaling = f"decoding alone gains {found.ratio('floor on one', 'floor'):.2f} from a second core"
     floor, peer = "decoding the file once", "JPEG 2000 on the same tiles"
     return comparisons(
         "gigapixel",
         [
             row(
-                "`decompose`, 8x8, rank 200", "decompose", floor, "floor", 6, peak("decompose"), at_most=True
+                "`decompose`, 8x8, rank 200",
+                "decompose",
+                floor,
+                "floor",
+                3.5,
+                peak("decompose"),
+                at_most=True,
             ),
             row("its `reconstruct` to TIFF", "to TIFF", floor, "floor", None, peak("to TIFF"), at_most=True),
             row("`compress --psnr 38`", "compress", peer, "JPEG 2000", 2, f"{peak('compress')}; {size}"),

@@ -60,8 +60,8 @@ def run(folder: Path) -> str:
     return comparisons(
         "relief",
         [
-            row(ten, "10x10", scipy, "typed 10x10", 60),
-            row(four, "4x4", scipy, "typed 4x4", 30),
+            row(ten, "10x10", scipy, "typed 10x10", 150),
+            row(four, "4x4", scipy, "typed 4x4", 100),
             row(ten, "10x10", "Dask `svd_compressed`", "Dask", 5),
             row(ten, "10x10", "TensorLy `partial_tucker`", "TensorLy", 15),
             row("T-SVD, rank 50", "T-SVD", "the same as typed in SciPy", "typed T-SVD", 15),

@@ -1,7 +1,12 @@
 """Ten times the pixels, ten times the slices, and eight times the ranks."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
+
+import imagecodecs
+import tifffile
 
 from benchmarks.data import fetch
 from benchmarks.gigapixel import BUDGET, COMPRESS, DECOMPOSE
@@ -23,15 +28,32 @@ NAMES = {
 RANKS = [25, 50, 75, 100, 125, 150, 175, 200]
 
 
+def _decode(path: Path) -> None:
+    """Every strip, with nothing but pread and deflate on two threads: the floor for any reader."""
+    with tifffile.TiffFile(path) as tiff, path.open("rb") as file, ThreadPoolExecutor(2) as pool:
+        strip = tiff.pages[0].rowsperstrip * tiff.pages[0].imagewidth * tiff.pages[0].dtype.itemsize
+
+        def decode(offsets: list[int], sizes: list[int]) -> None:
+            for offset, size in zip(offsets, sizes, strict=True):
+                imagecodecs.deflate_decode(os.pread(file.fileno(), size, offset), out=strip)
+
+        for page in [pool.submit(decode, page.dataoffsets, page.databytecounts) for page in tiff.pages]:
+            page.result()
+
+
 def run(folder: Path) -> str:
     rows = []
     for verb, large, small, flags, target in PAIRS:
-        found = race(
-            {name: partial(command, verb, fetch(name), folder / name, *flags) for name in (small, large)}
-        )
+        runs = {name: partial(command, verb, fetch(name), folder / name, *flags) for name in (small, large)}
+        runs[small]()  # compiles, if this is the first use
+        against_floor = (verb, large) == ("decompose", "stack2000")
+        found = race(runs | {"floor": partial(_decode, fetch(large))} if against_floor else runs)
         peaks = f"peak {found.peak(large) / 1e6:.0f} MB against {found.peak(small) / 1e6:.0f}"
         times = found.time(large), found.time(small), found.ratio(large, small)
         rows.append(Comparison(f"`{verb}`, {NAMES[large]}", NAMES[small], *times, target, True, peaks))
+        if against_floor:
+            times = found.time(large), found.time("floor"), found.ratio(large, "floor")
+            rows.append(Comparison(f"`{verb}`, {NAMES[large]}", "decoding the file once", *times, 4.5, True))
     return comparisons("scaling", [*rows, _shared_ranks(folder)])
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 from stpdask.api.session import Caller, Session, caller
 from stpdask.base.errors import InputError
@@ -13,7 +12,6 @@ from stpdask.passes.decompose.choose import CANDIDATES, choice_bytes
 from stpdask.passes.decompose.fit import Plans
 from stpdask.passes.runner import Run
 from stpdask.plan.decompose import DecomposePlan, plan_decompose
-from stpdask.plan.projecting import repays_compiling
 
 
 def candidate_plans(session: Session, source: Source, settings: DecomposeSettings) -> Plans:
@@ -21,11 +19,12 @@ def candidate_plans(session: Session, source: Source, settings: DecomposeSetting
     workers, (rows, columns, _) = session.workers, source.layout.tensor_shape
     blocks = [settings.block] if settings.block else [(min(n, rows), min(n, columns)) for n in CANDIDATES]
     plans, refusal = {}, None
-    compiled = repays_compiling(source.layout, caller.get(Caller()).processes)
+    command = caller.get(Caller()).processes
     for block in dict.fromkeys(blocks):
         try:
-            plan = plan_decompose(source, settings, block, workers.capacity, workers.separate)
-            plans[block] = replace(plan, compiled=compiled)
+            plans[block] = plan_decompose(
+                source, settings, block, workers.capacity, workers.separate, command
+            )
         except InputError as error:
             refusal = error
     if not plans:

@@ -14,8 +14,9 @@ from stpdask.io.source import Source
 from stpdask.kernels.holes import may_have_holes
 from stpdask.kernels.transforms import Spectrum
 from stpdask.plan.capacity import Capacity
+from stpdask.plan.compress import COMPILER_BYTES
 from stpdask.plan.factoring import FactorPlan, plan_factoring
-from stpdask.plan.projecting import ProjectorKind, Sample, plan_sample, projector_kind
+from stpdask.plan.projecting import ProjectorKind, Sample, plan_sample, projector_kind, repays_compiling
 from stpdask.plan.request import GRAM_SIZE, plane_ranks, precisions, spectrum_of, term_count
 from stpdask.plan.staging import RUN_BYTES, Staging, plan_staging
 from stpdask.plan.tiles import MAX_TASKS, choose_tile
@@ -93,8 +94,8 @@ class DecomposePlan:
     staging: Staging | None
     task_bytes: int = field(repr=False)
     scratch_bytes: int = field(repr=False)
-    compiled: bool = field(repr=False, default=False)
-    """Whether the job is long enough to repay loading Numba."""
+    projector: ProjectorKind = field(repr=False)
+    """It changes a result only by rounding."""
 
     @property
     def tiles(self) -> Grid:
@@ -112,10 +113,6 @@ class DecomposePlan:
     @property
     def block_size(self) -> int:
         return self.block[0] * self.block[1]
-
-    @property
-    def projector(self) -> ProjectorKind:
-        return projector_kind(self.spectrum, self.block_size, self.terms) if self.compiled else "numpy"
 
     @property
     def padded(self) -> bool:
@@ -222,9 +219,17 @@ def _tiling(
 
 
 def plan_decompose(
-    source: Source, settings: DecomposeSettings, block: tuple[int, int], capacity: Capacity, separate: bool
+    source: Source,
+    settings: DecomposeSettings,
+    block: tuple[int, int],
+    capacity: Capacity,
+    separate: bool,
+    command: bool = False,
 ) -> DecomposePlan:
-    """Plan from shapes, chunks and the budget alone, or refuse with the setting that would do."""
+    """Plan from shapes, chunks and the budget alone, or refuse with the setting that would do.
+
+    A `command` has a process of its own, where a program's calls share what they load.
+    """
     name, layout = source.name, source.layout
     shape = rows, columns, slices = layout.tensor_shape
     if block[0] > rows or block[1] > columns:
@@ -237,6 +242,11 @@ def plan_decompose(
     real, panel = np.dtype(dtype).itemsize, panel_shape(shape, block)
 
     working = _panel_bytes(source, spectrum, panel, size, terms, real)
+    projector = projector_kind(spectrum, size, terms) if repays_compiling(layout, command) else "numpy"
+    if projector != "numpy" and working + 2 * COMPILER_BYTES <= capacity.task_memory:
+        working += COMPILER_BYTES
+    else:  # the NumPy kernels are slower, but leave a tight budget to the tiles
+        projector = "numpy"
     basis, width, *sizes = _basis_method(settings.solver, size, terms, capacity.task_memory - working)
     needs = _Needs(working, spectrum.channels * terms * real / size, *sizes)
     tile, staging = _tiling(source, panel, needs, spectrum.planes, capacity, separate)
@@ -252,7 +262,7 @@ def plan_decompose(
     few, many = (layout.nbytes // (share * sums) for share in SUMS_SHARES)
     basis_tasks = round_up(max(1, few, min(many, layout.nbytes // BASIS_TASK_BYTES)), FEW_CORES)
     basis_tasks = min(basis_tasks, len(Grid.over(shape, tile)), MAX_TASKS)
-    sample = plan_sample(layout, spectrum, block, len(Grid.over(shape, panel)), basis_tasks)
+    sample = plan_sample(layout, projector, block, len(Grid.over(shape, panel)), basis_tasks)
     if basis == "gram" and settings.solver != "exact" and terms == 1 and sample.pays and groups == 1:
         basis = "sample"
 
@@ -279,6 +289,7 @@ def plan_decompose(
         basis_planes=basis_planes,
         basis_tasks=basis_tasks,
         sample=sample,
+        projector=projector,
         factoring=factoring,
         staging=staging,
         task_bytes=max(*tasks, staging.task_bytes if staging else 0),

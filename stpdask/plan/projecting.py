@@ -73,13 +73,13 @@ def repays_compiling(layout: Layout, command: bool) -> bool:
 
 
 def plan_sample(
-    layout: Layout, spectrum: Spectrum, block: tuple[int, int], panels: int, most_tasks: int
+    layout: Layout, projector: ProjectorKind, block: tuple[int, int], panels: int, most_tasks: int
 ) -> Sample:
-    size, deep = block[0] * block[1], spectrum.slices >= STACK_SLICES
+    size, deep = block[0] * block[1], layout.tensor_shape[2] >= STACK_SLICES
     count = math.prod(map(ceil_div, layout.tensor_shape, block))
     if deep:
         # Only the compiled kernel gathers what the estimate of a stack's loss needs.
-        checked = projector_kind(spectrum, size, 1) == "tubes" and repays_compiling(layout, command=True)
+        checked = projector == "tubes" and repays_compiling(layout, command=True)
         panels, blocks = min(panels, STACK_PANELS), SAMPLE_PIXELS // size
         pays = checked and count >= STACK_SAVING * blocks
     else:

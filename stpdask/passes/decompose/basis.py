@@ -2,8 +2,7 @@
 
 import math
 from collections import defaultdict
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
 from typing import Any
@@ -17,15 +16,21 @@ from stpdask.base.raster import Window
 from stpdask.kernels.kronecker import Basis, GramSum, basis_of_gram
 from stpdask.kernels.linalg import adjoint, leading_eigenvectors, phases
 from stpdask.kernels.lowrank import start_vectors
-from stpdask.passes.decompose.job import MIXING, Job, Panel
+from stpdask.passes.decompose.job import MIXING, Job, Panel, concatenate
 from stpdask.passes.runner import Pass, Run
 from stpdask.passes.survey import sample_windows
+from stpdask.plan.tiles import MAX_TASKS
 from stpdask.store.workspace import Arrays
 
 ITERATION_GAIN = 0.001
 """The default solver stops when a read of the source lowers the squared error by less than this share."""
 EXACT_RESIDUAL = 1e-13
 MAX_EXACT_READS = 400
+EIGEN_PLANES = 64
+"""Their eigenvectors take long enough to be worth a task."""
+
+Results = dict[tuple[str, ...], Arrays]
+"""For consecutive ranges of planes, by the workspace entries that hold their vectors."""
 
 
 @dataclass(frozen=True)
@@ -73,8 +78,7 @@ def basis_from_sample(run: Run, job: Job) -> Found:
         reads[window.rows.start // unit[0], window.columns.start // unit[1]].append(window)
     tasks = min(plan.sample.tasks, len(reads))
     work = partial(_sample_gram, job, list(reads.values()), tasks)
-    finish = partial(_keep_basis, job, planes, "basis.sample", terms=2)
-    return _collect(["basis.sample"], [run.execute(Pass("sample", tasks, work, finish=finish))])
+    return _collect(_from_grams(run, job, Pass("sample", tasks, work), planes, terms=2))
 
 
 def _sample_gram(job: Job, reads: list[list[Window]], tasks: int, index: int) -> Arrays:
@@ -117,31 +121,26 @@ def _draw_blocks(job: Job, panel: Panel) -> NDArray[Any]:
 
 def basis_from_all(run: Run, job: Job, exact: bool) -> Found:
     """Reads the source once for each group of planes that fits a task, or several times if it iterates."""
-    plan, results = job.plan, []
-    keys: list[str] = []
-    for first in range(0, plan.spectrum.planes, plan.basis_planes):
+    plan = job.plan
+    results: Results = {}
+    for number, first in enumerate(range(0, plan.spectrum.planes, plan.basis_planes), 1):
         planes = range(first, min(first + plan.basis_planes, plan.spectrum.planes))
-        name = "basis" if len(planes) == plan.spectrum.planes else f"basis-{len(keys) + 1}"
+        name = "basis" if len(planes) == plan.spectrum.planes else f"basis-{number}"
         if plan.basis == "iterate":
             key, result = _iterate(run, job, planes, name, exact)
+            results[key,] = result
         else:
-            key = f"{name}.all"
-            work, finish = (
-                partial(_gram, job, planes),
-                partial(_keep_basis, job, planes, key, terms=plan.terms),
-            )
-            result = run.execute(Pass(name, plan.basis_tasks, work, finish=finish))
-        keys.append(key)
-        results.append(result)
-    return _collect(keys, results)
+            step = Pass(name, plan.basis_tasks, partial(_gram, job, planes))
+            results |= _from_grams(run, job, step, planes, plan.terms)
+    return _collect(results)
 
 
-def _collect(keys: list[str], results: list[Arrays]) -> Found:
+def _collect(results: Results) -> Found:
     values, energies = (
-        np.concatenate([result[name] for result in results]) for name in ("values", "energies")
+        np.concatenate([result[name] for result in results.values()]) for name in ("values", "energies")
     )
-    valid, samples = results[0]["counts"]
-    return Found(tuple(keys), values, energies, float(valid / samples))
+    valid, samples = next(iter(results.values()))["counts"]
+    return Found(sum(results, ()), values, energies, float(valid / samples))
 
 
 def _counts(panel: Panel) -> tuple[int, int]:
@@ -158,18 +157,39 @@ def _gram(job: Job, planes: range, index: int) -> Arrays:
     return {"gram": gram.finish(), "counts": counts}
 
 
-def _keep_basis(job: Job, planes: range, key: str, total: Arrays, terms: int) -> Arrays:
-    parts = job.plan.spectrum.parts[planes.start : planes.stop]
-    with ThreadPoolExecutor(job.threads) as pool:
-        values, vectors = zip(
-            *pool.map(partial(basis_of_gram, terms=terms), total["gram"], parts), strict=True
+def _from_grams(run: Run, job: Job, step: Pass, planes: range, terms: int) -> Results:
+    """Run a pass that sums Gram matrices, and find their eigenvectors: many in a pass of their own."""
+    tasks = min(len(planes) // EIGEN_PLANES, MAX_TASKS)
+    if tasks < 2:
+        key = f"{step.name}.all"
+
+        def finish(total: Arrays) -> Arrays:
+            return _keep_basis(job, planes, key, terms, total["gram"]) | {"counts": total["counts"]}
+
+        return {(key,): run.execute(replace(step, finish=finish))}
+    keys = tuple(f"{step.name}.vectors{index}" for index in range(tasks))
+
+    def split(total: Arrays) -> Arrays:
+        shares = (share(len(planes), tasks, index) for index in range(tasks))
+        job.workspace.put(
+            step.name,
+            {key: total["gram"][own.start : own.stop] for key, own in zip(keys, shares, strict=True)},
         )
+        return {"counts": total["counts"]}
+
+    def work(index: int) -> Arrays:
+        own, (grams,) = share(len(planes), tasks, index), job.workspace.get(step.name, [keys[index]]).values()
+        return _keep_basis(job, planes[own.start : own.stop], keys[index], terms, grams)
+
+    counts = run.execute(replace(step, finish=split))
+    return {keys: counts | run.execute(Pass(f"{step.name}-eigen", tasks, work, concatenate))}
+
+
+def _keep_basis(job: Job, planes: range, key: str, terms: int, grams: NDArray[Any]) -> Arrays:
+    parts = job.plan.spectrum.parts[planes.start : planes.stop]
+    values, vectors = zip(*map(partial(basis_of_gram, terms=terms), grams, parts), strict=True)
     job.workspace.put(key, {"vectors": np.stack(vectors)})
-    return {
-        "values": np.stack(values),
-        "energies": np.einsum("kii->k", total["gram"]),
-        "counts": total["counts"],
-    }
+    return {"values": np.stack(values), "energies": np.einsum("kii->k", grams)}
 
 
 def _iterate(run: Run, job: Job, planes: range, name: str, exact: bool) -> tuple[str, Arrays]:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.kernels.linalg import Spread
+from stpdask.kernels.linalg import BANDS, Spread
 from stpdask.kernels.lowrank import Truncation, exact_svd, randomized_svd
 from stpdask.kernels.threshold import Spectra
 from stpdask.passes.decompose.blocked import blocked_svds
+from stpdask.passes.decompose.job import concatenate
 from stpdask.passes.decompose.measure import Sums
 from stpdask.passes.decompose.project import Coefficients, Projection
 from stpdask.passes.runner import Pass, Run
@@ -88,9 +89,10 @@ def factor(run: Run, known: Factors, ranks: NDArray[np.intp]) -> Factors:
     if len(whole := wanted[~streamed]):
         groups, place = np.unique(whole // factoring.group, return_inverse=True)
         # A colour picture has two matrices, and the complex one is four times the work of the real one.
-        threads = min(job.threads, 2 * run.workers.capacity.slots // len(groups))
+        capacity = run.workers.capacity
+        threads = min(capacity.slots, 2 * capacity.slots // len(groups), BANDS) if capacity.local else 1
         work = partial(_factor_group, request, name, whole, groups, threads)
-        found.append(run.execute(Pass(name, len(groups), work, merge=_concatenate)))
+        found.append(run.execute(Pass(name, len(groups), work, merge=concatenate)))
         homes[whole] = len(keys) + place
         keys += [f"{name}.{group}" for group in groups]
     if len(large := wanted[streamed]):
@@ -122,10 +124,6 @@ def _floors(projection: Projection) -> NDArray[np.float64]:
     return np.asarray(
         projection.kronecker_energy * costs / (costs.sum() * plan.terms * plan.spectrum.weights)
     )
-
-
-def _concatenate(first: Arrays, second: Arrays) -> Arrays:
-    return {name: np.concatenate([first[name], second[name]]) for name in first}
 
 
 def _factor_group(

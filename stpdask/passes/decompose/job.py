@@ -18,12 +18,17 @@ from stpdask.kernels.pixels import pad_to_blocks
 from stpdask.kernels.transforms import Transform
 from stpdask.plan.decompose import DecomposePlan
 from stpdask.store.model import Model
-from stpdask.store.workspace import Workspace
+from stpdask.store.workspace import Arrays, Workspace
 
 MIXING = "mixing"
 """The workspace entry with the transform's matrix."""
 LARGEST = 1e100
 """Sums of squares of values beyond this, or of data that is all below its inverse, may leave float64."""
+
+
+def concatenate(first: Arrays, second: Arrays) -> Arrays:
+    """The merge of a pass whose tasks each give some rows."""
+    return {name: np.concatenate([first[name], second[name]]) for name in first}
 
 
 class TooLargeError(InputError):
@@ -54,8 +59,6 @@ class Job:
     fill: NDArray[Any]
     """Per slice, the value of panels that hold only holes."""
     seed: int
-    threads: int
-    """That a task may use while it runs alone. One on a cluster, whose cores may be others'."""
     basis_keys: tuple[str, ...] = ()
     """The workspace entries with the C_kj, for consecutive ranges of planes."""
     estimate: Model | None = None
@@ -90,18 +93,15 @@ class Job:
             yield from self.panels(tiles[number])
 
     def panels(self, window: Window, whole: bool = False) -> Iterator[Panel]:
-        """With `whole`, pixels that need neither filling nor padding come in as few pieces as is cheap."""
+        """With `whole`, pixels in memory that need neither filling nor padding come in one piece."""
         source, plan = self.source, self.plan
         padded = any(side % size for side, size in zip(window.shape, plan.block, strict=False))
-        whole = whole and not padded and not may_have_holes(source.layout.dtype, source.metadata)
-        in_memory = source.chunks == (1, 1, 1) and not source.locations
-        for read in (
-            Grid(window, plan.panel) if plan.read_by_panel and not (whole and in_memory) else [window]
-        ):
+        plain = not padded and not may_have_holes(source.layout.dtype, source.metadata)
+        if whole and plain and source.chunks == (1, 1, 1) and not source.locations:
+            yield self._prepare(window, source.read(window), None)
+            return
+        for read in Grid(window, plan.panel) if plan.read_by_panel else [window]:
             pixels, mask = source.read(read), source.mask(read)
-            if whole or plan.read_by_panel:
-                yield self._prepare(read, pixels, mask)
-                continue
             for part in Grid(read, plan.panel):
                 place = within(part, read)
                 yield self._prepare(part, pixels[place], None if mask is None else mask[place])

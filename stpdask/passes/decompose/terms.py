@@ -11,7 +11,6 @@ from stpdask.base.raster import Raster
 from stpdask.base.settings import DecomposeSettings
 from stpdask.base.settings.unitary import Unitary
 from stpdask.kernels.kronecker import shortfall
-from stpdask.kernels.linalg import BANDS
 from stpdask.passes.decompose.basis import Found, basis_from_all, basis_from_sample, find_mixing
 from stpdask.passes.decompose.job import MIXING, Job
 from stpdask.passes.decompose.project import Projection, project
@@ -30,9 +29,9 @@ NEGLIGIBLE_TERMS = 0.01
 
 
 def start_job(run: Run, source: Raster, plan: DecomposePlan, settings: DecomposeSettings) -> Job:
-    capacity, fill = run.workers.capacity, slice_means(run, source, plan.panels, settings.seed)
-    threads = min(capacity.slots, BANDS) if capacity.local else 1
-    return Job(source, plan, run.workspace, fill, settings.seed, threads)
+    return Job(
+        source, plan, run.workspace, slice_means(run, source, plan.panels, settings.seed), settings.seed
+    )
 
 
 def fit_terms(run: Run, job: Job, settings: DecomposeSettings) -> Projection:
