@@ -31,4 +31,5 @@ $(VENV)/pyvenv.cfg:
 
 $(VENV)/.with-%: pyproject.toml | $(VENV)/pyvenv.cfg
 	"$(VENV)/bin/python" -m pip install -q -e ".[$*]"
+	"$(VENV)/bin/python" -m compileall -q stpdask
 	touch "$@"

@@ -49,7 +49,8 @@ def _against_htj2k(folder: Path) -> list[Comparison]:
         }
     )
     made = found.results["compress"][-1]
-    note = f"peak {found.peak('compress') / 1e6:.0f} MB; {made['stored_bytes'] / 1e6:.0f} MB at {made['psnr']:.1f} dB"
+    note = f"peak {found.peak('compress') / 1e6:.0f} MB; "
+    note += f"{made['stored_bytes'] / 1e6:.0f} MB at {made['psnr']:.1f} dB"
     note += f" against {sum(map(len, tiles)) / 1e6:.0f} MB"
     whole, peak = "that `reconstruct`", f"peak {found.peak('reconstruct') / 1e6:.0f} MB"
     return [

@@ -20,6 +20,7 @@ from stpdask.kernels.metrics import alpha_slices
 from stpdask.passes.stage import stage
 from stpdask.plan.compare import plan_compare
 from stpdask.store.model import Model
+from stpdask.store.quad_ans import QuadAnsModel
 
 SAMPLES_A_SECOND = 10**8
 """Roughly, on one core, with the decoding of both sides."""
@@ -154,6 +155,8 @@ def score(
     from stpdask.passes.compare import Pair, compare  # loads Numba
 
     alpha = alpha_slices(source.layout, source.metadata) | alpha_slices(copy.layout, copy.metadata)
+    if isinstance(copy, QuadAnsModel):  # its promise was made for all the samples together
+        alpha[:] = False
     with session.run(source, copy, scratch_bytes=scratch) as run:
         pair = Pair(stage(run, source, plan.staging), copy, holes, alpha)
         figures = Report(compare(run, pair, plan, settings.data_range, ssim, settings.per_slice))

@@ -24,8 +24,11 @@ CUSTOMARY: tuple[float, ...] = (
     -32768,
 )
 CUSTOMARY += (-(2**31), 1 - 2**31)
-SATURATED = (999, 9999, 99999, 999999, 32767, 65535, 2**31 - 1, 2**32 - 1)
+NINES = (999, 9999, 99999, 999999)
+SATURATED = (32767, 65535, 2**31 - 1, 2**32 - 1)
 """Customary too, but a hot pixel or a clipped highlight has such a value as well."""
+COMMON = 0.001
+"""A value with this share of the samples is no accident."""
 
 Ends = NDArray[np.float64]
 """The lowest and highest few values, each with how often it was sampled. Row 0 is (NaN, all sampled)."""
@@ -90,7 +93,7 @@ def _is_fill(value: float, low: float, high: float, share: float) -> bool:
     if abs(value) >= HUGE and abs(value) / 1e6 > max(-low, high):
         return True
     if any(abs(value - known) < 1e-6 * -known for known in CUSTOMARY):
-        return gap > span / 4 and gap > -value / 8
-    if value in SATURATED:
-        return share >= 0.01 and gap > span > 0
-    return share >= 0.001 and gap > 20 * span > 0
+        return gap > -value / 16 and (gap > span / 4 or share >= COMMON)
+    if value in NINES + SATURATED:
+        return share >= (COMMON if value in NINES else 10 * COMMON) and gap > span > 0
+    return share >= COMMON and gap > 20 * span > 0

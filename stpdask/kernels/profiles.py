@@ -115,5 +115,7 @@ def look_like_labels(profiles: Profiles) -> NDArray[np.bool_]:
     changes, distinct = np.maximum(profiles["changes"], 1), profiles["distinct"]
     runs, jumps = profiles["runs"] / changes, profiles["jumps"] / changes
     few = (distinct <= FEW_VALUES) & (16 * distinct <= profiles["sampled"])
-    areas = (profiles["changes"] >= 16) & ((runs >= 0.9) | ((runs >= 0.6) & (jumps >= 0.5)))
+    # A line or a dot one pixel wide has a run only on the way out.
+    thin = 4 * changes <= profiles["sampled"]
+    areas = (changes >= 16) & ((runs >= 0.9) | ((runs >= np.where(thin, 0.45, 0.6)) & (jumps >= 0.5)))
     return np.asarray((few | areas) & (profiles["low"] < profiles["high"]))

@@ -114,6 +114,7 @@ LABELS = {
         ndimage.label(field(4, 150, 150, width=3) > 0.7)[0].astype("uint32") * np.uint32(70001)
     ),
     "floats": lambda: ndimage.label(field(300, 300, width=3) > 0.7)[0].astype("float32"),
+    "lines": lambda: (np.arange(300) * (np.arange(300) % 12 == 0) + np.zeros((200, 1))).astype("uint16"),
     "speckled classes": lambda: np.random.default_rng(0).choice(np.uint8([11, 21, 42, 95]), (100, 100)),
     "points": lambda: np.where(np.random.default_rng(0).random((300, 300)) < 0.002, np.arange(300), 0),
 }
@@ -193,6 +194,11 @@ def test_one_sample_of_fill_and_a_second_fill_are_found(tmp_path):
     result, copy = round_trip(array, tmp_path, psnr=40)
     assert np.array_equal(copy[np.abs(array) > 400], array[np.abs(array) > 400])
     assert result.data_range < 100
+
+
+def test_a_customary_fill_is_found_beside_a_wide_range():
+    heights = np.r_[np.arange(-400, 8000), np.full(300, -999)].astype("int16")
+    assert fill_values(ends_of(heights), heights.dtype) == (-999,)
 
 
 def test_nodata_none_turns_that_off(tmp_path):
