@@ -92,6 +92,15 @@ def test_spots_beside_a_bead_keep_their_photons(tmp_path):
     assert np.median(after / before) == pytest.approx(1, abs=0.02)
 
 
+def test_faint_stars_on_an_uneven_sky_keep_their_light(tmp_path):
+    light, places = np.zeros((300, 300)), np.random.default_rng(0).integers(4, 296, (40, 2))
+    light[*places.T] = 400
+    sky = 1000 + 300 * field(300, 300, width=40) + np.random.default_rng(1).normal(size=light.shape)
+    array = (sky + ndimage.gaussian_filter(light, 1.2)).astype("float32")
+    lost = 25 * ndimage.uniform_filter(array - round_trip(array, tmp_path)[1], 5)[*places.T]
+    assert abs(np.median(lost)) < 0.1 * 400
+
+
 def test_each_unlabelled_slice_keeps_its_own_range(tmp_path, small_tiles):
     array = (landscape(100, 130, 40) * np.geomspace(1e6, 1e-6, 40)).astype("float32")
     copy = round_trip(array, tmp_path)[1]

@@ -20,7 +20,7 @@ class Demand:
     pools: NDArray[np.int64]
     families: NDArray[np.int64]
     """Slices of different families are never mixed."""
-    step: float = np.inf
+    steps: Reals
     """No term is rounded more coarsely."""
 
     @classmethod
@@ -28,14 +28,18 @@ class Demand:
         cls, slices: int, *, bound: float = np.inf, error: float = np.inf, step: float = np.inf
     ) -> Self:
         together = np.zeros(slices, np.int64)
-        return cls(np.full(slices, float(bound)), np.full(slices, float(error)), together, together, step)
+        bounds, errors, steps = (np.full(slices, float(value)) for value in (bound, error, step))
+        return cls(bounds, errors, together, together, steps)
+
+    def at_most(self, step: float) -> Self:
+        return replace(self, steps=np.minimum(self.steps, step))
 
     def __getitem__(self, slices: Any) -> Self:
-        return replace(self, **{field.name: getattr(self, field.name)[slices] for field in fields(self)[:4]})
+        return replace(self, **{field.name: getattr(self, field.name)[slices] for field in fields(self)})
 
     @property
     def exact(self) -> NDArray[np.bool_]:
-        return np.asarray((self.bounds == 0) | (self.errors == 0) | (self.step == 0))
+        return np.asarray((self.bounds == 0) | (self.errors == 0) | (self.steps == 0))
 
 
 class Coded(NamedTuple):

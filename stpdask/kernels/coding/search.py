@@ -33,7 +33,7 @@ def smallest(source: SourcePlanes, recipe: Recipe | None = None) -> Coded:
     bounds = source.quanta(demand.bounds) / 2 if np.isfinite(demand.bounds).all() else demand.bounds
     if whole and bounds.min() < 1:
         return source.exact()
-    finest = np.minimum(demand.step, UNIFORM * np.minimum(demand.errors, 1e300))
+    finest = np.minimum(demand.steps, UNIFORM * np.minimum(demand.errors, 1e300))
     quanta = np.minimum(2 * bounds, np.maximum(np.floor(finest), 1) if whole else 0.97 * finest)
 
     # Where the bound is what binds, only trials tell which way is best, and at what step.
@@ -111,7 +111,7 @@ def _bound_step(trial: SourcePlanes, bounds: Reals, finest: Reals) -> float:
 def _terms(source: SourcePlanes, ceilings: Reals, recipe: Recipe | None) -> Coded | None:
     """At the coarsest steps that the demand allows. Each try is coded and measured."""
     demand = source.demand
-    ceilings = np.minimum(np.minimum(ceilings, demand.step), COARSEST * np.minimum(demand.errors, 1e300))
+    ceilings = np.minimum(np.minimum(ceilings, demand.steps), COARSEST * np.minimum(demand.errors, 1e300))
     steps = np.minimum(ceilings, UNIFORM * np.minimum(demand.errors, 1e300))
     if not source.can_transform(steps):
         return None

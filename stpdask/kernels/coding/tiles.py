@@ -46,7 +46,7 @@ class SourceTile:
         if self._pixels.dtype.kind == "b" or (
             self.parts == 2 and markers and np.isfinite(demand.bounds).any()
         ):
-            demand = replace(demand, step=0.0)
+            demand = demand.at_most(0)
         verbatim = bool(demand.exact.all()) and not self._holes_are_plain()
         labels = np.unique(np.where(demand.exact, -1, demand.families), return_inverse=True)[1]
         demand = demand[np.arange(len(self.planes)) // self.parts]

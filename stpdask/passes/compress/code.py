@@ -1,6 +1,6 @@
 """A round of coding: tiles are coded, decoded and measured, and left in scratch to be packed."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -50,7 +50,7 @@ class _Coding:
             for number, tile, (octave, first, *recipe) in own:
                 box = job.plan.tiles[number]
                 demand, (height, width, _) = (
-                    replace(self.demand[box.slices], step=2.0**octave),
+                    self.demand[box.slices].at_most(2.0**octave),
                     job.plan.shape,
                 )
                 edges = (

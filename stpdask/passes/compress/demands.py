@@ -17,6 +17,11 @@ FURTHEST = 0.08
 """By default no sample is further off than this share of its channel's robust range."""
 OF_VARIATION = 0.3
 """Nor is the error of any slice more than this share of its own variation."""
+NOISES, FINEST = 6, 1 / 150
+"""Nor is the step more than so many times the noise, unless it is down to this share of the range already.
+
+So faint spots on an uneven background, which sets the range, are kept if they stand out from the noise.
+"""
 PHOTOGRAPH_RANGE = 64
 """An 8-bit picture with a channel whose robust range is less is no ordinary photograph."""
 
@@ -77,16 +82,18 @@ def safe(settings: CompressSettings, channels: Channels, survey: Survey) -> tupl
     """The default for all but photographs, and a line that says what it is."""
     axes = default_axes(settings, channels)
     indices, ranges = channels.indices(axes), robust_ranges(channels, axes, survey)
-    labels = look_like_labels(pooled(survey.profiles, indices))
+    own, whole = pooled(survey.profiles, indices), channels.layout.dtype.kind in "bui"
+    labels = look_like_labels(own)
     ranges[labels] = 0
     errors = ranges[indices] * 10 ** (-DEFAULT_PSNR / 20)
     varied = survey.profiles["low"] < survey.profiles["high"]
     faint = OF_VARIATION * survey.profiles["spread"] < errors
     errors = np.where(faint, OF_VARIATION * survey.profiles["spread"] * varied, errors)
     # Whole numbers cannot be off by so little for fewer bytes.
-    errors[channels.alpha | ((errors < 0.2) & (channels.layout.dtype.kind in "bui"))] = 0
+    errors[channels.alpha | ((errors < 0.2) & whole)] = 0
     pools = np.where(faint, len(ranges) + np.arange(len(indices)), indices)
-    demand = Demand(FURTHEST * ranges[indices], errors, pools, channels.families(axes))
+    steps = np.maximum(NOISES * own["noise"], np.maximum(FINEST * ranges, 3 * whole))[indices]
+    demand = Demand(FURTHEST * ranges[indices], errors, pools, channels.families(axes), steps)
 
     named = np.flatnonzero(labels & ~np.bincount(indices, channels.alpha).astype(bool))
     exact = f"{channels.names(axes, named)} exactly, as labels or a mask" if len(named) else ""
