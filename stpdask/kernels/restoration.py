@@ -70,14 +70,13 @@ def restore_tile(
     grids, estimated = _grids(seed, corner), missing
     if missing.any() or suspect.any():
         x, estimated = _fill(data, x, missing, suspect, grids)
+        # A slice of a few samples may have none that is trusted. Then none is an outlier.
+        estimated = np.where(estimated.all(axis=(1, 2), keepdims=True), missing, estimated)
     if (noisy := noise > 0).any():
         sigmas = np.clip(noise / scales, 1 / FARTHEST, FARTHEST)[noisy, None, None].astype(np.float32)
         white = x[noisy] / sigmas
-        x[noisy] = (
-            sum(shrink(white.copy(), 1, *next(grids)) for _ in range(DENOISING_STEPS))
-            * sigmas
-            / DENOISING_STEPS
-        )
+        total = sum(shrink(white.copy(), 1, *next(grids)) for _ in range(DENOISING_STEPS))
+        x[noisy] = total * (sigmas / DENOISING_STEPS)
     out = pixels.copy()
     for k in np.flatnonzero(~estimated.all(axis=(1, 2))):
         changed = estimated[k] | (np.abs(data[k]) < FARTHEST) if noisy[k] else estimated[k]
