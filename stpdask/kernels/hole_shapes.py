@@ -40,7 +40,7 @@ def hold_out(gaps: Mask, known: Mask, random: np.random.Generator) -> Mask:
     held, count = np.zeros_like(known), np.count_nonzero(known)
     for _ in range(_MOVES):
         moved = known & np.roll(gaps, random.integers(gaps.shape[:2]), (0, 1))
-        if (chance := SHAPED_SHARE * count / max(np.count_nonzero(moved), 1)) < 1:
+        if (chance := SHAPED_SHARE * count / (np.count_nonzero(moved) or 1)) < 1:
             labels, holes = ndimage.label(moved)
             moved &= (random.random(holes + 1) < chance)[labels]
         if np.count_nonzero(held | moved) <= count / 2:

@@ -33,6 +33,8 @@ FARTHEST = 1e6
 """In ranges. Samples beyond are clipped for the arithmetic, whose squares must fit float32."""
 
 Mask = NDArray[np.bool_]
+Grids = Iterator[tuple[int, tuple[int, int]]]
+"""For each step, a block and its shift."""
 
 
 def restore_tile(
@@ -86,7 +88,7 @@ def restore_tile(
     return out, (estimated & ~missing).transpose(1, 2, 0)
 
 
-def _grids(seed: int, corner: tuple[int, int]) -> Iterator[tuple[int, tuple[int, int]]]:
+def _grids(seed: int, corner: tuple[int, int]) -> Grids:
     random = np.random.default_rng(seed)
     for block in cycle(BLOCKS):
         top, left = (random.integers(block, size=2) + corner) % block
@@ -134,7 +136,7 @@ def _medians(values: NDArray[Any], missing: Mask) -> NDArray[Any]:
     return np.take_along_axis(near, counts[..., None] // 2, 2)[..., 0]
 
 
-def _fill(data: Planes, x: Planes, missing: Mask, suspect: Mask, grids: Iterator[Any]) -> tuple[Planes, Mask]:
+def _fill(data: Planes, x: Planes, missing: Mask, suspect: Mask, grids: Grids) -> tuple[Planes, Mask]:
     """Shrink, and put back the samples that are trusted, as the level falls. Also returns the others."""
     untrusted = _outlier_test(data, x, missing, suspect) if suspect.any() else lambda estimate, level: missing
     estimated = untrusted(x, LEVELS[0] / 2)
