@@ -3,7 +3,6 @@
 from functools import partial
 from pathlib import Path
 
-import imagecodecs
 import numpy as np
 
 import stpdask
@@ -20,12 +19,7 @@ def run(folder: Path) -> str:
         name: partial(stpdask.decompose, a, block=block, rank=rank)
         for name, (block, rank) in settings.items()
     }
-    ours["compress"] = partial(stpdask.compress, a, folder / "s", psnr=38, overwrite=True)
-    ours["decode"] = lambda: stpdask.open(folder / "s").reconstruct().compute()
-    encode = partial(imagecodecs.jpeg2k_encode, a, level=38, reversible=False, numthreads=2)
     theirs = {
-        "JPEG 2000": encode,
-        "JPEG 2000 decode": partial(imagecodecs.jpeg2k_decode, encode(), numthreads=2),
         "Dask": partial(peers.dask_channels, a, 50),
         "TensorLy": partial(peers.tucker, a, 50),
     }
@@ -42,20 +36,12 @@ def run(folder: Path) -> str:
         result = found.results[name][-1]
         return result.model_error if name in ours else float(np.linalg.norm(result() - a) / np.linalg.norm(a))
 
-    def row(
-        work: str, mine: str, against: str, other: str, target: float | None, note: str = ""
-    ) -> Comparison:
-        note = note or f"error {error(mine):.5f} against {error(other):.5f}"
+    def row(work: str, mine: str, against: str, other: str, target: float | None) -> Comparison:
+        note = f"error {error(mine):.5f} against {error(other):.5f}"
         return Comparison(
             work, against, found.time(mine), found.time(other), found.ratio(other, mine), target, note=note
         )
 
-    def psnr(name: str) -> float:
-        return float(
-            10 * np.log10(255**2 / np.square(found.results[name][-1] - a.astype("f4")).mean(dtype=float))
-        )
-
-    quality = f"{psnr('decode'):.2f} dB against {psnr('JPEG 2000 decode'):.2f}"
     ten, four, scipy = "block 10x10, rank 50", "block 4x4, rank 100", "Algorithm 4 as typed in SciPy"
     return comparisons(
         "relief",
@@ -67,7 +53,5 @@ def run(folder: Path) -> str:
             row("T-SVD, rank 50", "T-SVD", "the same as typed in SciPy", "typed T-SVD", 15),
             row(ten, "10x10", "our T-SVD at that rank", "T-SVD", None),
             row(four, "4x4", "our T-SVD at that rank", "T-SVD 100", None),
-            row("`compress --psnr 38`", "compress", "JPEG 2000", "JPEG 2000", 1, quality),
-            row("decoding that", "decode", "JPEG 2000", "JPEG 2000 decode", 1, quality),
         ],
     )

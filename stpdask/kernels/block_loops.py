@@ -6,7 +6,7 @@ import numpy as np
 
 from stpdask.kernels.compiled import helper, kernel
 from stpdask.kernels.fourier import real_dft
-from stpdask.kernels.lanes import LANES, add_product, load, prefetch, repeat, store, total
+from stpdask.kernels.vectors import LANES, add_product, lane_sum, prefetch, read, repeat, write
 
 SUMS = 3
 """Sums that one loop keeps in registers: those of a colour picture."""
@@ -27,14 +27,14 @@ def _fetch(flat: Any, start: int, blocks: Any, x: Any, place: int, pitch: int) -
         if safe:
             for at in range(0, run, LANES):
                 for block in range(count):
-                    store(x, place + at + block * pitch, load(flat, start + offset + at + block * across, x))
+                    write(x, place + at + block * pitch, read(flat, start + offset + at + block * across, x))
         else:
             for block in range(count):
                 for at in range(run):
                     x[place + at + block * pitch] = flat[start + offset + at + block * across]
         place += run
     for block in range(count):
-        store(x, place + block * pitch, repeat(0, x))
+        write(x, place + block * pitch, repeat(0, x))
 
 
 @helper
@@ -43,25 +43,25 @@ def _project(x: Any, count: int, pitch: int, rows: Any, first: int, b: Any) -> N
     for block in range(count):
         s0 = s1 = s2 = repeat(0, x)
         for at in range(0, width, LANES):
-            samples, row = load(x, block * pitch + at, x), first * width + at
-            s0 = add_product(s0, samples, load(rows, row, x))
-            s1 = add_product(s1, samples, load(rows, row + width, x))
-            s2 = add_product(s2, samples, load(rows, row + 2 * width, x))
-        b[0, block], b[1, block], b[2, block] = total(s0), total(s1), total(s2)
+            samples, row = read(x, block * pitch + at, x), first * width + at
+            s0 = add_product(s0, samples, read(rows, row, x))
+            s1 = add_product(s1, samples, read(rows, row + width, x))
+            s2 = add_product(s2, samples, read(rows, row + 2 * width, x))
+        b[0, block], b[1, block], b[2, block] = lane_sum(s0), lane_sum(s1), lane_sum(s2)
 
 
 @helper
 def _three(rows: Any, first: int, at: int) -> Any:
     start, width = first * rows.shape[1] + at, rows.shape[1]
-    return load(rows, start, rows), load(rows, start + width, rows), load(rows, start + 2 * width, rows)
+    return read(rows, start, rows), read(rows, start + width, rows), read(rows, start + 2 * width, rows)
 
 
 @helper
 def _keep(rows: Any, first: int, at: int, s0: Any, s1: Any, s2: Any) -> None:
     start, width = first * rows.shape[1] + at, rows.shape[1]
-    store(rows, start, s0)
-    store(rows, start + width, s1)
-    store(rows, start + 2 * width, s2)
+    write(rows, start, s0)
+    write(rows, start + width, s1)
+    write(rows, start + 2 * width, s2)
 
 
 @helper
@@ -70,9 +70,9 @@ def _remove(x: Any, count: int, pitch: int, negated: Any, first: int, b: Any, pu
         (c0, c1, c2), (s0, s1, s2) = _three(negated, first, at), _three(pull, first, at)
         for block in range(count):
             b0, b1, b2 = repeat(b[0, block], x), repeat(b[1, block], x), repeat(b[2, block], x)
-            left = load(x, block * pitch + at, x)
+            left = read(x, block * pitch + at, x)
             left = add_product(add_product(add_product(left, b0, c0), b1, c1), b2, c2)
-            store(x, block * pitch + at, left)
+            write(x, block * pitch + at, left)
             s0, s1, s2 = add_product(s0, left, b0), add_product(s1, left, b1), add_product(s2, left, b2)
         _keep(pull, first, at, s0, s1, s2)
 
@@ -82,10 +82,10 @@ def _correlate(x: Any, count: int, pitch: int, step: int, first: int, products: 
     for at in range(0, products.shape[1], LANES):
         s0, s1, s2 = _three(products, first, at)
         for block in range(count):
-            left, later = load(x, block * pitch + at, x), block * pitch + at + first * step
-            s0 = add_product(s0, left, load(x, later, x))
-            s1 = add_product(s1, left, load(x, later + step, x))
-            s2 = add_product(s2, left, load(x, later + 2 * step, x))
+            left, later = read(x, block * pitch + at, x), block * pitch + at + first * step
+            s0 = add_product(s0, left, read(x, later, x))
+            s1 = add_product(s1, left, read(x, later + step, x))
+            s2 = add_product(s2, left, read(x, later + 2 * step, x))
         _keep(products, first, at, s0, s1, s2)
 
 
@@ -165,18 +165,18 @@ def _project_planes(x: Any, offsets: Any, basis: Any, b: Any, pull: Any, left: A
         for row in range(offsets[plane] * terms, offsets[plane + 1] * terms):
             sums = repeat(0, x)
             for at in range(0, size, LANES):
-                sums = add_product(sums, load(x, start + at, x), load(basis, row * width + at, x))
-            b[row] = total(sums)
+                sums = add_product(sums, read(x, start + at, x), read(basis, row * width + at, x))
+            b[row] = lane_sum(sums)
         sums = repeat(0, x)
         for at in range(0, size, LANES):
-            rest = load(x, start + at, x)
+            rest = read(x, start + at, x)
             for row in range(offsets[plane] * terms, offsets[plane + 1] * terms):
-                rest = add_product(rest, repeat(-b[row], x), load(basis, row * width + at, x))
+                rest = add_product(rest, repeat(-b[row], x), read(basis, row * width + at, x))
             sums = add_product(sums, rest, rest)
             for row in range(offsets[plane], min(offsets[plane + 1], len(pull))):
                 place = row * width + at
-                store(pull, place, add_product(load(pull, place, x), rest, repeat(b[row], x)))
-        left[plane] = total(sums)
+                write(pull, place, add_product(read(pull, place, x), rest, repeat(b[row], x)))
+        left[plane] = lane_sum(sums)
 
 
 @kernel

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.kernels.compiled import helper
-from stpdask.kernels.lanes import LANES, add_product, load, minus, plus, repeat, store, times
 from stpdask.kernels.transforms import radices
+from stpdask.kernels.vectors import LANES, add_product, read, repeat, write
 
 WIDTH = 2 * LANES
 
@@ -32,25 +32,25 @@ def plan_fourier(length: int, dtype: Any) -> FourierPlan:
 
 @helper
 def _get(z: Any, row: int) -> Any:
-    return load(z, row * WIDTH, z), load(z, row * WIDTH + LANES, z)
+    return read(z, row * WIDTH, z), read(z, row * WIDTH + LANES, z)
 
 
 @helper
 def _put(z: Any, row: int, value: Any) -> None:
-    store(z, row * WIDTH, value[0])
-    store(z, row * WIDTH + LANES, value[1])
+    write(z, row * WIDTH, value[0])
+    write(z, row * WIDTH + LANES, value[1])
 
 
 @helper
 def _pair(a: Any, b: Any) -> Any:
     """a + b and a - b."""
-    return (plus(a[0], b[0]), plus(a[1], b[1])), (minus(a[0], b[0]), minus(a[1], b[1]))
+    return (a[0] + b[0], a[1] + b[1]), (a[0] - b[0], a[1] - b[1])
 
 
 @helper
 def _crossed(a: Any, b: Any) -> Any:
     """a + ib and a - ib."""
-    return (minus(a[0], b[1]), plus(a[1], b[0])), (plus(a[0], b[1]), minus(a[1], b[0]))
+    return (a[0] - b[1], a[1] + b[0]), (a[0] + b[1], a[1] - b[0])
 
 
 @helper
@@ -60,7 +60,7 @@ def _turned(value: Any, roots: Any, index: int) -> Any:
         repeat(roots[np.uintp(index), 0], roots),
         repeat(roots[np.uintp(index), 1], roots),
     )
-    return minus(times(real, cos), times(imag, sin)), add_product(times(imag, cos), real, sin)
+    return real * cos - imag * sin, add_product(imag * cos, real, sin)
 
 
 @helper
@@ -116,17 +116,17 @@ def _transform(z: Any, factors: Any, roots: Any) -> None:
 @helper
 def real_dft(x: Any, plan: Any, z: Any) -> None:
     """In place on (l, a multiple of `WIDTH`). `z` is room for (l + the largest radix, `WIDTH`)."""
-    (factors, roots, places), (length, pitch), half = plan, x.shape, repeat(0.5, x)
+    (factors, roots, places), (length, pitch) = plan, x.shape
     for column in range(0, pitch, WIDTH):
         for row in range(length):
-            _put(z, row, (load(x, row * pitch + column, x), load(x, row * pitch + column + LANES, x)))
+            _put(z, row, (read(x, row * pitch + column, x), read(x, row * pitch + column + LANES, x)))
         _transform(z, factors, roots)
         for k in range(length // 2 + 1):
             # Z(k) = A(k) + iB(k), and the conjugate of Z(l - k) is A(k) - iB(k).
             own, mirror = _get(z, places[k]), _get(z, places[length - k if k else 0])
             at = max(2 * k - 1, 0) * pitch + column
-            store(x, at, times(half, plus(own[0], mirror[0])))
-            store(x, at + LANES, times(half, plus(own[1], mirror[1])))
+            write(x, at, (own[0] + mirror[0]) * 0.5)
+            write(x, at + LANES, (own[1] + mirror[1]) * 0.5)
             if 0 < 2 * k < length:
-                store(x, at + pitch, times(half, minus(own[1], mirror[1])))
-                store(x, at + pitch + LANES, times(half, minus(mirror[0], own[0])))
+                write(x, at + pitch, (own[1] - mirror[1]) * 0.5)
+                write(x, at + pitch + LANES, (mirror[0] - own[0]) * 0.5)

@@ -14,8 +14,8 @@ from stpdask.kernels.block_loops import GROUP, SUMS, gather_blocks, project_fold
 from stpdask.kernels.blocks import CACHE_SAMPLES
 from stpdask.kernels.fourier import WIDTH, plan_fourier
 from stpdask.kernels.kronecker import Projector, Totals, octaves
-from stpdask.kernels.lanes import LANES
 from stpdask.kernels.transforms import Transform
+from stpdask.kernels.vectors import LANES
 
 LEAST_RUN = 4
 """Blocks gathered at once however long their tubes, so that they share cache lines."""

@@ -1,7 +1,7 @@
 """Pointers and vectors of 16 lanes for Numba kernels, as LLVM instructions that every processor gets.
 
 Numba vectorises one loop at a time, with no say over registers or the order of sums. With these a kernel
-has both. A vector holds float32 or int32; a number beside it stands for 16 copies, and a comparison gives
+has both. A vector holds floats or int32; a number beside it stands for 16 copies, and a comparison gives
 lanes of 0 and 1. Nothing here checks bounds.
 """
 
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 16
@@ -32,7 +33,9 @@ class _Vector(types.Type):
 
 
 def _machine(kind: _Vector) -> Any:
-    return _FLOATS if kind.dtype == types.float32 else _INTS
+    return {types.float32: _FLOATS, types.float64: ir.VectorType(ir.DoubleType(), LANES)}.get(
+        kind.dtype, _INTS
+    )
 
 
 register_model(_Vector)(lambda manager, kind: models.PrimitiveModel(manager, kind, _machine(kind)))
@@ -161,7 +164,7 @@ def lane_sum(_: Any, values: Any) -> Any:
             values = builder.fadd(values, builder.shuffle_vector(values, values, others))
         return builder.extract_element(values, _INT(0))
 
-    return _instruction(types.float32, _floats)(build)
+    return _instruction(values.dtype, values)(build)
 
 
 @intrinsic
@@ -190,3 +193,71 @@ def quarter_octaves(_: Any, values: Any) -> Any:
         return builder.sub(builder.ashr(bits, every(21)), every(4 * 127))
 
     return _instruction(_ints, _ints)(build)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> tuple[Any, Any]:
+    vector = ir.VectorType(context.get_data_type(kind.dtype), LANES)
+    first = builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+    return builder.bitcast(first, vector.as_pointer()), vector
+
+
+@intrinsic
+def read(_: Any, array: Any, index: Any, like: Any) -> Any:
+    """Entries of a C-ordered array, from this place in its memory, as the floats of the array `like`."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address, vector = _address(context, builder, array, *values[:2])
+        loaded, floats = (
+            builder.load(address, align=1, typ=vector),
+            context.get_value_type(_Vector(like.dtype)),
+        )
+        if array.dtype == like.dtype:
+            return loaded
+        if isinstance(array.dtype, types.Float):
+            return builder.fpext(loaded, floats)
+        return (builder.sitofp if array.dtype.signed else builder.uitofp)(loaded, floats)
+
+    return _Vector(like.dtype)(array, types.intp, like), build
+
+
+@intrinsic
+def write(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, array, *values[:2])[0], align=1)
+
+    return types.void(array, types.intp, _Vector(array.dtype)), build
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for an entry that will soon be read. An index past the end does no harm."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, array, *values)[0], cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        reading, second_cache, data = map(_INT, (0, 2, 1))
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"),
+            [address, reading, second_cache, data],
+        )
+
+    return types.void(array, types.intp), build
+
+
+@intrinsic
+def repeat(_: Any, number: Any, like: Any) -> Any:
+    """A number in every lane, as the floats of the array `like`."""
+    kind = _Vector(like.dtype)
+    return kind(like.dtype, like), lambda context, builder, _, values: _widened(
+        context, builder, values[0], like.dtype, kind
+    )
+
+
+@intrinsic
+def add_product(_: Any, base: Any, left: Any, right: Any) -> Any:
+    """Rounded once where the processor can, and so not the same on every one."""
+    return _instruction(base, base, base, base)(
+        lambda builder, base, left, right: builder.fadd(
+            base, builder.fmul(left, right, flags=["contract"]), flags=["contract"]
+        )
+    )
