@@ -22,6 +22,8 @@ GAIN = 0.01
 """Rounds end when one lowers the squared error, or for an error target the numbers kept, by less."""
 EXACT = 1e-12
 """A squared relative error that is rounding noise in single precision."""
+SHOWN_SAMPLES = 2**26
+"""A round over fewer is too short for its passes to be worth showing."""
 MAX_ROUNDS = 100
 """With a fifth of the samples known, data of exactly the model's rank are then fitted to three digits."""
 
@@ -33,6 +35,8 @@ def fit_known(run: Run, fit: Fit, settings: DecomposeSettings, arrays: ModelArra
     sums = measure_all(run, job, model, "holes", codes_into=arrays)
     fit, first, rounds = replace(fit, sums=sums), sums, 0
 
+    progress = run.progress if math.prod(job.plan.shape) >= SHOWN_SAMPLES else Progress()
+
     def cost(fit: Fit) -> float:
         assert fit.sums
         return float(fit.ranks.sum()) if settings.max_error else fit.sums.model
@@ -42,7 +46,7 @@ def fit_known(run: Run, fit: Fit, settings: DecomposeSettings, arrays: ModelArra
         rounds, following = rounds + 1, None
         if rounds == 1:
             run.progress.note("Fitting again with the holes filled from the model, until the error settles")
-        with another_round(run, "refit", rounds, Progress()) as inner, suppress(UnreachableError):
+        with another_round(run, "refit", rounds, progress) as inner, suppress(UnreachableError):
             refilled = replace(job, workspace=inner.workspace, estimate=model, basis_keys=(), seek_fill=False)
             projection = fit_terms(inner, refilled, settings)
             found = (
