@@ -19,6 +19,7 @@ from stpdask.kernels.fill_values import ends_of, fill_values, may_have_fill, mer
 from stpdask.kernels.hole_shapes import hold_out, too_large
 from stpdask.kernels.holes import find_holes, markers_of, step_aside
 from stpdask.kernels.noise import noise_levels
+from stpdask.kernels.pixels import limits
 from stpdask.kernels.restoration import Mask, restore_tile
 from stpdask.passes.runner import Pass, Run, add
 from stpdask.passes.stage import stage
@@ -70,7 +71,7 @@ class Restored(Raster):
 @dataclass(frozen=True)
 class _Job:
     source: Raster
-    mask: Raster | None
+    mask: Source | None
     out: Restored
     seed: int
     suspect: Mask
@@ -83,8 +84,8 @@ class _Job:
         if (own := self.source.mask(window)) is not None:
             hidden |= own
         if self.mask is not None:
-            shared = self.mask.layout.tensor_shape[2] == 1
-            hidden |= self.mask.read(window._replace(slices=slice(0, 1)) if shared else window) != 0
+            shared, zero = self.mask.layout.tensor_shape[2] == 1, _stored_zero(self.mask)
+            hidden |= self.mask.read(window._replace(slices=slice(0, 1)) if shared else window) != zero
         if (codes := find_holes(pixels, self.source.metadata)) is None:
             return pixels, hidden, hidden
         return pixels, hidden | (codes != 0), hidden & (codes == 0)
@@ -162,6 +163,13 @@ class _Job:
         again, _ = restore_tile(pixels, ~known | held, nothing > 0, nothing, self.seed, (0, 0))
         error = metrics.error_norms(pixels[held], again[held], None)[1]
         return {"held_out": held.sum(), "tested": count, "error": error * math.sqrt(count / held.sum())}
+
+
+def _stored_zero(mask: Source) -> int:
+    """How a stored 0 reads. tifffile saves booleans with white as 0, and the reader inverts such a file."""
+    if not any(note.startswith("inverted") for note in mask.notes):
+        return 0
+    return -1 if mask.layout.dtype.kind == "i" else int(limits(mask.layout.dtype, mask.metadata.bits)[1])
 
 
 def _merge(first: Arrays, second: Arrays) -> Arrays:

@@ -244,6 +244,13 @@ def test_alpha_is_left_as_it_is(restored, tmp_path):
     assert (out[..., :3] != a[..., :3]).any()
 
 
+@pytest.mark.parametrize("dtype", ["bool", "uint8", "int16"])
+@pytest.mark.parametrize("photometric", ["miniswhite", "minisblack"])
+def test_a_mask_counts_by_its_stored_numbers_however_it_is_shown(restored, tmp_path, dtype, photometric):
+    tifffile.imwrite(tmp_path / "mask.tif", np.eye(12, dtype=dtype), photometric=photometric)
+    assert restored(waves(12, 12), mask=tmp_path / "mask.tif")[1].filled == 12
+
+
 def test_a_mask_of_the_sources_shape_is_read_with_its_axes(restored, tmp_path):
     a, holes = np.stack([waves()] * 5), chance((5, 40, 50), 0.1)
     np.save(tmp_path / "mask.npy", holes)
