@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from stpdask.kernels.coding import CodedTile
 
 CODER = "lapped-ans"
-LAYERS = 5
+LAYERS = 6
 
 
 def make_prologue(lengths: NDArray[np.int64]) -> bytes:

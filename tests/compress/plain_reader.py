@@ -231,7 +231,7 @@ def block(codes, models, b, layered, left, above, earlier):
     """Its terms and their estimates, by (u, v), in the order of coding."""
     terms, own, busy, found = {}, {}, 0, 0
     for d in range(1, 2 * b - 1):
-        layer = layered * ((d > b // 8) + (d > b // 4) + (d > b // 2))
+        layer = layered * ((d > b // 16) + (d > b // 8) + (d > b // 4) + (d > b // 2))
         places = [(u, d - u) for u in range(b) if 0 <= d - u < b]
         j = 2 * ((places[0] in left) + (places[0] in above)) + (places[0] in earlier)
         level = 0 if d == 1 else min((busy**2 >> 6).bit_length(), 6) + 1
@@ -373,8 +373,8 @@ def section(layers, shape, dtype):
     if mode == 1:
         planes, fixes = np.broadcast_to(limits[:, :1, None], shape), body
     else:
-        weights, seams, fixes = pieces(layers[4], 3)
-        planes = terms_section([body, *layers[1:4]], shape, limits, weights)
+        weights, seams, fixes = pieces(layers[5], 3)
+        planes = terms_section([body, *layers[1:5]], shape, limits, weights)
         if seams:
             mend(planes, seams, limits)
     if not fixes:
@@ -427,7 +427,7 @@ def read_store(path):
     rows, columns = (source["shape"][source["axes"].index(axis)] for axis in "YX")
     out = np.empty((rows, columns, np.prod(source["shape"]) // rows // columns), source["dtype"])
     boxes, layers, at, start = tiles(out.shape, model["tile"]), [], 0, model["prologue"]
-    for _ in range(5 * len(boxes)):
+    for _ in range(6 * len(boxes)):
         size, at = length(stream, at)
         layers.append(stream[start : (start := start + size)])
     nodata = [source["metadata"].get("nodata"), *source["metadata"].get("other_nodata", [])]
@@ -445,10 +445,10 @@ def read_chunk(data, shape, dtype, fill):
     *outer, rows, columns = [1, 1, *sides]
     tensor = np.empty((rows, columns, np.prod(outer, dtype=int) * colours), dtype)
     boxes = tiles(tensor.shape, numbers[-3:])
-    layers = pieces(body, 5 * len(boxes))
+    layers = pieces(body, 6 * len(boxes))
     for number, box in enumerate(boxes):
         tensor[box] = tile(
-            layers[5 * number :][:5], tensor[box].shape, tensor.dtype, [*np.frombuffer(nodata, dtype)]
+            layers[6 * number :][:6], tensor[box].shape, tensor.dtype, [*np.frombuffer(nodata, dtype)]
         )
     out = np.full(shape, fill, dtype)
     out[*map(slice, numbers[:-3])] = (

@@ -63,15 +63,17 @@ def test_steps_give_the_means_of_cells(result):
 def test_a_region_reads_only_its_tiles(result, asked):
     result.reconstruct()[70:100, 120:140, :2].compute()
     slabs = -(-result.shape[2] // 32)
-    assert sorted(asked) == [(5 * slabs, 5), (6 * slabs, 5)]
+    assert sorted(asked) == [(5 * slabs, 6), (6 * slabs, 6)]
 
 
-@pytest.mark.parametrize(("factor", "layers", "psnr"), [(2, 4, 50), (4, 3, 48), (8, 2, 48), (16, 1, 48)])
+@pytest.mark.parametrize(
+    ("factor", "layers", "psnr"), [(2, 5, 50), (4, 4, 48), (8, 3, 48), (16, 2, 48), (32, 1, 45)]
+)
 def test_a_small_picture_reads_only_the_leading_layers(result, asked, factor, layers, psnr):
-    small = result.reconstruct(region="0:144,0:192", downsample=factor).compute()
+    small = result.reconstruct(region="0:128,0:192", downsample=factor).compute()
     assert {count for _, count in asked} == {layers}
-    whole = result.reconstruct().compute()[:144, :192]
-    means = whole.reshape(144 // factor, factor, 192 // factor, factor, -1).mean(axis=(1, 3))
+    whole = result.reconstruct().compute()[:128, :192]
+    means = whole.reshape(128 // factor, factor, 192 // factor, factor, -1).mean(axis=(1, 3))
     assert errors(means, small, data_range=255)[0] > psnr
 
 

@@ -85,7 +85,7 @@ class LappedPlanes:
         self.header = header = Header.read(streams, shape)
         self._size, self._limits = (int(shape[1]), int(shape[2])), limits
         kept, leads = header.places > 0, np.arange(shape[0]) % header.recipe.group == 0
-        self._before = [np.r_[0, np.cumsum(kept & own)].tolist() for own in (leads, ~leads)]
+        self._before = [[0, *np.cumsum(kept & own).tolist()] for own in (leads, ~leads)]
         self.families = [
             Components(streams, before[-1], self._size, BASES[basis]) if before[-1] else None
             for before, basis in zip(self._before, header.recipe.bases, strict=True)
@@ -124,7 +124,7 @@ class LappedPlanes:
                 self.header.means[slices] * (bases / MEAN_PLACES),
             )
             scales = (
-                np.c_[steps, means, limits]
+                np.column_stack((steps, means, limits))
                 if is_small(dtype)
                 else np.tile([1, 0, -3e38, 3e38], (shape[0], 1))
             )

@@ -1,5 +1,6 @@
 """Layers of bytes as the entropy coder's streams, lists of numbers in them, and pieces joined by length."""
 
+import ctypes
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, TypeVar
@@ -17,11 +18,10 @@ Events = NDArray[np.int64]
 
 
 def aligned(count: int, dtype: Any = np.float32) -> NDArray[Any]:
-    """An empty array that starts on a cache line, with room behind it for vectors that overrun its end."""
-    size = np.dtype(dtype).itemsize
-    memory = np.empty(count * size + 1024, np.uint8)
-    start = -memory.__array_interface__["data"][0] % 64
-    return memory[start : start + count * size].view(dtype)
+    """An empty array of 32-bit numbers that starts on a cache line, with room for vectors to overrun it."""
+    memory = np.empty(count + 256, dtype)
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % 64 // 4
+    return memory[start : start + count]
 
 
 def fresh(model: NDArray[np.int32]) -> NDArray[np.int32]:

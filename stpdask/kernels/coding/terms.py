@@ -19,7 +19,7 @@ from stpdask.kernels.coding.synthesis import Listed
 from stpdask.kernels.compiled import helper, kernel
 from stpdask.kernels.vectors import Pointer, advance, int64, least, load, most, pointer, store
 
-TERM_LAYERS = 4
+TERM_LAYERS = 5
 FLAGS = ans.FIRST_TABLE + 6 * ans.LEVELS
 LARGEST = 1 << 17
 """Larger magnitudes count as this in estimates, whose sums then fit 32 bits."""
@@ -45,7 +45,7 @@ def new_model() -> NDArray[np.int32]:
 
 def layer_ends(block: int, layered: bool) -> list[int]:
     """The diagonal before which each layer ends."""
-    return [block // 8 + 1, block // 4 + 1, block // 2 + 1, 2 * block - 1] if layered else [2 * block - 1]
+    return [*(block // share + 1 for share in (16, 8, 4, 2) if layered), 2 * block - 1]
 
 
 def _scratch(planes: int, columns: int, block: int) -> tuple[NDArray[np.int32], ...]:
@@ -191,7 +191,7 @@ def encode_terms(
     diagonals, ends = np.arange(2 * block), np.array(layer_ends(block, layered))
     reaching = np.cumsum(np.bincount(stops.ravel(), minlength=2 * block + 1)[::-1])[::-1]
     each = reaching[:-1] + reaching[1:] * np.minimum(diagonals + 1, diagonals[::-1])
-    rooms = np.add.reduceat(each * (diagonals > 0), np.r_[0, ends[:-1]]) + 8 * block * block
+    rooms = np.diff(np.cumsum(each * (diagonals > 0))[ends - 1], prepend=0) + 8 * block * block
     before = model.copy()
 
     def encode(room: float) -> list[Events] | None:

@@ -183,4 +183,4 @@ def _means(planes: NDArray[Any], axis: int, size: int, dtype: np.dtype[Any]) -> 
 
 def layers_for(shrink: int) -> int:
     """How many layers a picture needs if it will be averaged over so many pixels each way."""
-    return LAYERS - sum(shrink >= least for least in (2, 4, 8, 16))
+    return LAYERS - sum(shrink >= least for least in (2, 4, 8, 16, 32))
