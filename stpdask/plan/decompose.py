@@ -16,7 +16,7 @@ from stpdask.kernels.transforms import Spectrum
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.compress import COMPILER_BYTES
 from stpdask.plan.factoring import FactorPlan, plan_factoring
-from stpdask.plan.projecting import ProjectorKind, Sample, plan_sample, projector_kind, repays_compiling
+from stpdask.plan.projecting import ProjectorKind, Sample, plan_sample, projector_kind
 from stpdask.plan.request import GRAM_SIZE, plane_ranks, precisions, spectrum_of, term_count
 from stpdask.plan.staging import RUN_BYTES, Staging, plan_staging
 from stpdask.plan.tiles import MAX_TASKS, choose_tile
@@ -242,7 +242,7 @@ def plan_decompose(
     real, panel = np.dtype(dtype).itemsize, panel_shape(shape, block)
 
     working = _panel_bytes(source, spectrum, panel, size, terms, real)
-    projector = projector_kind(spectrum, size, terms) if repays_compiling(layout, command) else "numpy"
+    projector = projector_kind(layout, spectrum, size, terms, command)
     if projector != "numpy" and working + 2 * COMPILER_BYTES <= capacity.task_memory:
         working += COMPILER_BYTES
     else:  # the NumPy kernels are slower, but leave a tight budget to the tiles

@@ -6,7 +6,7 @@ from typing import Literal
 
 from stpdask.base.grid import ceil_div
 from stpdask.base.raster import Layout
-from stpdask.kernels.transforms import Spectrum, radices
+from stpdask.kernels.transforms import MATRIX_SLICES, Spectrum, radices
 
 ProjectorKind = Literal["numpy", "folded", "tubes"]
 
@@ -53,23 +53,19 @@ class Sample:
     pays: bool
 
 
-def projector_kind(spectrum: Spectrum, size: int, terms: int) -> ProjectorKind:
-    """The fastest for a block of `size` pixels, once Numba is loaded."""
-    if spectrum.complex_input or (spectrum.halved and sum(radices(spectrum.slices)) > TUBE_RADICES):
+def projector_kind(layout: Layout, spectrum: Spectrum, size: int, terms: int, command: bool) -> ProjectorKind:
+    """The fastest for a block of `size` pixels, counting the time to load Numba."""
+    samples, slices = math.prod(layout.shape), spectrum.slices
+    least = (STACK_SAMPLES if slices >= STACK_SLICES else PICTURE_SAMPLES) if command else CALL_SAMPLES
+    if samples < least or spectrum.complex_input or layout.dtype.kind == "b" or layout.dtype == "float16":
         return "numpy"
-    if spectrum.slices * terms <= FOLDED_ROWS and spectrum.slices * size in FOLDED_SAMPLES:
+    if slices * terms <= FOLDED_ROWS and slices * size in FOLDED_SAMPLES:
         return "folded"
-    return (
-        "tubes"
-        if spectrum.slices >= STACK_SLICES and terms <= TUBE_TERMS and size in TUBE_PIXELS
-        else "numpy"
-    )
-
-
-def repays_compiling(layout: Layout, command: bool) -> bool:
-    least = STACK_SAMPLES if layout.tensor_shape[2] >= STACK_SLICES else PICTURE_SAMPLES
-    numba_has_it = layout.dtype.kind in "iuf" and layout.dtype != "float16"
-    return numba_has_it and math.prod(layout.shape) >= (least if command else CALL_SAMPLES)
+    suits = slices >= STACK_SLICES and terms <= TUBE_TERMS and size in TUBE_PIXELS
+    suits = suits and not (spectrum.halved and sum(radices(slices)) > TUBE_RADICES)
+    # On short tubes it is no faster than BLAS, and pays only by letting a sample give the basis.
+    pays = slices > MATRIX_SLICES or (terms == 1 and samples >= STACK_SAMPLES)
+    return "tubes" if suits and pays else "numpy"
 
 
 def plan_sample(
@@ -79,7 +75,7 @@ def plan_sample(
     count = math.prod(map(ceil_div, layout.tensor_shape, block))
     if deep:
         # Only the compiled kernel gathers what the estimate of a stack's loss needs.
-        checked = projector == "tubes" and repays_compiling(layout, command=True)
+        checked = projector == "tubes" and math.prod(layout.shape) >= STACK_SAMPLES
         panels, blocks = min(panels, STACK_PANELS), SAMPLE_PIXELS // size
         pays = checked and count >= STACK_SAVING * blocks
     else:

@@ -54,6 +54,18 @@ def test_so_it_is_on_noise_where_it_converges_slowly(block, rank):
     assert 1.001 < default.model_error / exact.model_error < 1.01
 
 
+@pytest.mark.parametrize(("slices", "block"), [(3, (7, 9)), (130, (6, 6))])
+def test_compiled_kernels_give_numpys_errors_on_a_large_offset(slices, block, monkeypatch):
+    a = np.random.default_rng(0).integers(29995, 30006, (100, 130, slices)).astype(np.int16)
+    expected = stpdask.decompose(a, block=block, rank=4)
+    monkeypatch.setattr("stpdask.plan.projecting.CALL_SAMPLES", 0)
+    monkeypatch.delattr("stpdask.kernels.kronecker.Projector.project")
+    result = stpdask.decompose(a, block=block, rank=4)
+    assert result.model_error == pytest.approx(relative_error(a, unrounded(result)), rel=1e-3)
+    for name in ("model_error", "kronecker_error", "error_bound"):
+        assert getattr(result, name) == pytest.approx(getattr(expected, name), rel=1e-3)
+
+
 def test_a_seed_fixes_the_result():
     options = {"block": 2, "rank": 10, "solver": "randomized"}
     first, again, other = (stpdask.decompose(photograph(), seed=seed, **options) for seed in (1, 1, 2))
