@@ -22,7 +22,7 @@ def examples(page):
 
 @pytest.fixture(scope="module")
 def beginning(tmp_path_factory):
-    """What the docs take as given: a picture, and the store that the README makes from it."""
+    """What the docs take as given: a picture, and a store of it."""
     folder = tmp_path_factory.mktemp("docs")
     tifffile.imwrite(folder / "scan.tif", photograph(1520, 2520), tile=(256, 256))
     stpdask.compress(folder / "scan.tif", folder / "scan.stp.zarr", psnr=38)
