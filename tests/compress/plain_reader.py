@@ -312,8 +312,8 @@ def settle(values, limits):
 def terms_section(layers, shape, limits, weights):
     codes, count = [*map(Code, layers)], shape[0]
     grouping, *bases, gain = codes[0].list(4)
-    (g, learnt), (notches, means, places) = divmod(grouping, 2), (codes[0].running(count) for _ in range(3))
-    gain, *units = ((1 + n % 1024 / 1024) * 2.0 ** (n // 1024) for n in (gain, *notches))
+    (g, learnt), (numbered, means, places) = divmod(grouping, 2), (codes[0].running(count) for _ in range(3))
+    gain, *units = ((1 + n % 1024 / 1024) * 2.0 ** (n // 1024) for n in (gain, *numbered))
     kept = [k for k in range(count) if places[k]]
     sizes = {k: min(g, count - k // g * g) for k in kept}
     numbers = iter(codes[0].list(learnt * sum(sizes.values())))

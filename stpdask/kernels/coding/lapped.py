@@ -16,8 +16,8 @@ from stpdask.kernels.coding.streams import Events, Numbers, Streams, list_events
 from stpdask.kernels.coding.synthesis import Rows
 from stpdask.kernels.planes import is_small
 
-NOTCHES = 1024
-"""A step is stored as a whole number, its notch. There are this many to an octave."""
+STEPS_PER_OCTAVE = 1024
+"""A step is stored as a whole number, its *number*. There are this many to an octave."""
 MEAN_PLACES = 64
 """Means are stored in this fraction of a step."""
 FILTER_PLACES = 256
@@ -25,21 +25,24 @@ STRIP_SAMPLES = 2**19
 _NO_ROWS = Rows(np.empty((0, 0, 0), np.float32), 0)
 
 
-def step_of(notches: Any) -> Any:
-    return np.ldexp(1 + np.remainder(notches, NOTCHES) / NOTCHES, np.floor_divide(notches, NOTCHES))
+def step_of(unit_numbers: Any) -> Any:
+    return np.ldexp(
+        1 + np.remainder(unit_numbers, STEPS_PER_OCTAVE) / STEPS_PER_OCTAVE,
+        np.floor_divide(unit_numbers, STEPS_PER_OCTAVE),
+    )
 
 
-def notch_of(steps: Any) -> Any:
+def step_number(steps: Any) -> Any:
     fraction, exponent = np.frexp(steps)
-    return (NOTCHES * (exponent - 2) + np.rint(2 * NOTCHES * fraction)).astype(np.int64)
+    return (STEPS_PER_OCTAVE * (exponent - 2) + np.rint(2 * STEPS_PER_OCTAVE * fraction)).astype(np.int64)
 
 
 @dataclass(frozen=True)
 class Header:
     recipe: Recipe
     gain: int
-    """The notch of a factor on every step, but not on the means."""
-    notches: Numbers
+    """The number of a factor on every step, but not on the means."""
+    unit_numbers: Numbers
     means: Numbers
     places: Numbers
     """Of each component's vector. They are 0 where it is left out."""
@@ -48,28 +51,28 @@ class Header:
 
     def events(self) -> list[Events]:
         group, learnt, bases = self.recipe
-        lists = (np.diff(each, prepend=0) for each in (self.notches, self.means, self.places))
+        lists = (np.diff(each, prepend=0) for each in (self.unit_numbers, self.means, self.places))
         first = [2 * group + learnt, *bases, self.gain]
         return [list_events(first), *map(list_events, lists), list_events(self.numbers)]
 
     @classmethod
     def read(cls, streams: Streams, shape: Sequence[int]) -> Self:
         grouping, *bases, gain = streams.numbers(4).tolist()
-        notches, means, places = (np.cumsum(streams.numbers(shape[0])) for _ in range(3))
+        unit_numbers, means, places = (np.cumsum(streams.numbers(shape[0])) for _ in range(3))
         group, learnt = grouping >> 1, bool(grouping & 1)
-        sound = 1 <= group <= shape[0] and abs(gain) <= 16 * NOTCHES
+        sound = 1 <= group <= shape[0] and abs(gain) <= 16 * STEPS_PER_OCTAVE
         sound = sound and all(
             0 <= n < len(BASES) and BASES[n].block <= largest_block(shape[1:]) for n in bases
         )
         if not (sound and 0 <= places.min() <= places.max() <= 22):
             raise ValueError("a header is not valid")
-        if not -1000 * NOTCHES < notches.min() <= notches.max() < 1000 * NOTCHES:
+        if not -1000 * STEPS_PER_OCTAVE < unit_numbers.min() <= unit_numbers.max() < 1000 * STEPS_PER_OCTAVE:
             raise ValueError("a step is out of range")
         count = sum(np.count_nonzero(places[part]) * len(places[part]) for part in groups_of(shape[0], group))
         return cls(
             Recipe(group, learnt, tuple(bases)),
             gain,
-            notches,
+            unit_numbers,
             means,
             places,
             streams.numbers(int(count * learnt)),
@@ -117,7 +120,7 @@ class LappedPlanes:
         slices, rows, columns = box
         shape = tuple(part.stop - part.start for part in box)
         dtype, limits = self._limits.dtype, self._limits[slices]
-        bases = step_of(self.header.notches[slices])
+        bases = step_of(self.header.unit_numbers[slices])
         with np.errstate(over="ignore", invalid="ignore"):
             steps, means = (
                 bases * step_of(self.header.gain),

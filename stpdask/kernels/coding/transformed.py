@@ -22,7 +22,7 @@ from stpdask.kernels.coding.lapped import (
     MEAN_PLACES,
     Header,
     LappedPlanes,
-    notch_of,
+    step_number,
     step_of,
 )
 from stpdask.kernels.coding.mixing import FEATURES, REACH, RUN, feature_space, features, mix
@@ -54,8 +54,8 @@ class Centred:
     """Planes with no holes, about their means and in units of their steps."""
 
     def __init__(self, planes: NDArray[Any], steps: NDArray[np.float64]) -> None:
-        self._planes, self.notches = planes, notch_of(steps)
-        self.steps = step_of(self.notches)
+        self._planes, self.unit_numbers = planes, step_number(steps)
+        self.steps = step_of(self.unit_numbers)
         some = planes.reshape(len(planes), -1)[:, :: planes[0].size // 4096 | 1]
         self.means = np.rint((some / self.steps[:, None]).mean(axis=1) * MEAN_PLACES).astype(np.int64)
         self._offsets = self.means * (self.steps / MEAN_PLACES)
@@ -127,19 +127,19 @@ class Transformed:
 
     def encode(self, gain: float, limits: NDArray[Any]) -> tuple[list[bytes], bytes, LappedPlanes]:
         """The layers, the filter, and what decodes those very bytes."""
-        kept, notch = self._kept, int(notch_of(gain))
+        kept, number = self._kept, int(step_number(gain))
         numbers = [vector for vector, used in zip(self._vectors, kept, strict=False) if used]
         vectors = np.concatenate([np.empty(0, np.int64), *numbers])
         header = Header(
-            self.recipe, notch, self._centred.notches, self._centred.means, self._places * kept, vectors
+            self.recipe, number, self._centred.unit_numbers, self._centred.means, self._places * kept, vectors
         )
         events: list[list[Events]] = [header.events(), *([] for _ in range(TERM_LAYERS - 1))]
         for family, levels in zip(self._families, self._levels, strict=True):
-            encode_levels(levels, np.flatnonzero(kept[family]), 1 / step_of(notch), events)
+            encode_levels(levels, np.flatnonzero(kept[family]), 1 / step_of(number), events)
         layers = [to_bytes(events.pop(0)) for _ in range(TERM_LAYERS)]
         decoder = LappedPlanes(layers, self._shape, limits)
         if decoder.filter_shape:
-            decoder.filter = self._fit_filter(decoder, float(step_of(notch)))
+            decoder.filter = self._fit_filter(decoder, float(step_of(number)))
         return layers, b"" if decoder.filter is None else decoder.filter.tobytes(), decoder
 
     def _fit_filter(self, decoder: LappedPlanes, gain: float) -> NDArray[np.int8] | None:

@@ -14,8 +14,8 @@ from stpdask.kernels.zstandard import inflate
 
 EXACT, SINGLE, DOUBLE = range(3)
 """A tile's mode: stored without loss, or coded for synthesis in one of two precisions."""
-NOTCHES = 1024
-"""Steps come in this many notches an octave."""
+STEPS_PER_OCTAVE = 1024
+"""A step is stored as a whole number. There are this many to an octave."""
 MEAN_PLACES = 64
 """Slice means are stored in this fraction of a step."""
 
@@ -82,6 +82,6 @@ class Level:
         return ceil_div(self.rows, self.block), ceil_div(self.columns, self.block)
 
 
-def step_of(notch: int) -> float:
+def step_of(number: int) -> float:
     """Never a power of two, with which many pixels would land exactly half-way between two levels."""
-    return float(2.0 ** ((notch + 0.5) / NOTCHES))
+    return float(2.0 ** ((number + 0.5) / STEPS_PER_OCTAVE))
