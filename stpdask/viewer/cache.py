@@ -46,7 +46,7 @@ class TileCache:
             job.waiting += 1
         else:
             job = self._jobs[tile] = _Job()
-            job.done = asyncio.wrap_future(self._pool.submit(self._scene.decode, tile, job.proceed))
+            job.done = asyncio.ensure_future(self._make(tile, job))
         try:
             patch = await asyncio.shield(job.done)
         finally:
@@ -56,6 +56,12 @@ class TileCache:
                 job.done.cancel()
         self._keep(tile, patch)
         return patch
+
+    async def _make(self, tile: Tile, job: _Job) -> Patch:
+        # One at a time, so that a tile over a huge area holds only a few others.
+        if finer := {one: await self.get(one) for one in self._scene.finer(tile)}:
+            return await asyncio.wrap_future(self._pool.submit(self._scene.merge, finer))
+        return await asyncio.wrap_future(self._pool.submit(self._scene.decode, tile, job.proceed))
 
     def _keep(self, tile: Tile, patch: Patch) -> None:
         if tile not in self._kept:

@@ -86,6 +86,20 @@ def test_a_bound_holds_at_every_level_of_the_ome_zarr_though_the_page_sketches(t
     assert 0 < abs(sketch - served).mean() < 2
 
 
+def test_coarse_sketches_are_merged_from_finer_ones(monkeypatch):
+    monkeypatch.setattr("stpdask.viewer.scene.MERGED_ABOVE", 0)
+    monkeypatch.setattr("stpdask.viewer.scene.LARGEST_SIDE", 64)
+    source = noise((2, 150, 1101))
+    source[1, 10:33, 203:777] = np.nan
+    result = stpdask.decompose(source, axes="ZYX", block=3, rank=9)
+    expected = result.reconstruct()[1].compute()
+    with stpdask.view(result, no_browser=True) as viewer:
+        coarse = [whole_level(viewer, "sketch", level, 1)[..., 0] for level in (2, 1)]
+    for sketch in coarse[::-1]:
+        expected = cells(expected, 2).mean((1, 3)).filled(np.nan)
+        np.testing.assert_allclose(sketch, expected, atol=1e-9)
+
+
 def test_ranges_of_a_chunk(viewer):
     whole = get(url := f"{viewer.ome_zarr}/2/c/0/0/0").body
     for asked, part in (("3-9", whole[3:10]), ("5-", whole[5:]), ("-4", whole[-4:]), ("0-99999999", whole)):
@@ -211,6 +225,7 @@ def test_a_tile_is_decoded_once_given_up_when_unwanted_and_forgotten(picture, mo
         return Patch(np.zeros(10, "uint8"), None)
 
     monkeypatch.setattr(scene, "decode", decode)
+    monkeypatch.setattr(scene, "finer", lambda tile: [])
     monkeypatch.setattr(cache, "KEPT_BYTES", 25)
 
     async def ask():
