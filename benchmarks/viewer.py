@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import psutil
 from playwright.sync_api import Browser, Page, sync_playwright
 
 from benchmarks.data import fetch
@@ -59,8 +60,9 @@ def visit(browser: Browser, store: Path) -> dict[str, float]:
                 press(page, "0", "1", *"-" * (zoom.bit_length() - 1))
                 # An arrow moves a quarter of the screen.
                 found[f"1:{zoom}"] = max(press(page, key, key) for key in ("ArrowRight", "ArrowDown"))
-            status = Path(f"/proc/{server.pid}/status").read_text()
-            return found | {"peak": 1024 * int(status.split("VmHWM:")[1].split()[0])}
+            family = [server.pid, *(child.pid for child in psutil.Process(server.pid).children())]
+            peaks = (Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0] for pid in family)
+            return found | {"peak": 1024 * sum(map(int, peaks))}
         finally:
             server.terminate()
 

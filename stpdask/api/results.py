@@ -316,12 +316,16 @@ class Decomposition(Result):
 
     @property
     def transform(self) -> str | NDArray[Any]:
-        """What `stpdask.algebra` takes as ``transform=``: 'dft', 'dct', or the unitary matrix of the PCA."""
+        """What `stpdask.algebra` takes as ``transform=``: a name, or a PCA's or the caller's matrix."""
         matrix = self._model.unitary.matrix
         return self._model.spectrum.kind if matrix is None else matrix.copy()
 
     def singular_values(self, term: WholeLike | None = None) -> NDArray[np.float64]:
-        """Those of each transformed slice's B, with ‖C‖ = 1, as (l, largest rank) padded with zeros."""
+        """Those of each transformed slice's B, with ‖C‖ = 1, as (l, largest rank) padded with zeros.
+
+        The default solver's are never too high. The leading ones are accurate; the last of a slice can be 15%
+        low or more, though for a small B all are within about 1%. ``solver="exact"`` gives them all exactly.
+        """
         (settings,) = parse({"term": term}, FactorsSettings)
         return self._model.singular_values(_term(self._model, settings))[self._model.spectrum.plane_of_slice]
 

@@ -2,15 +2,19 @@
 
 import asyncio
 from collections import OrderedDict
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from stpdask.cluster.machine import available_cores
-from stpdask.viewer.scene import Patch, Scene, Tile
+from stpdask.viewer.helper import Helper
+from stpdask.viewer.scene import MERGED_ABOVE, Patch, Scene, Tile
 
-KEPT_BYTES = 128_000_000
+KEPT_BYTES = 96_000_000
 MAX_THREADS = 4
 """Each adds the memory of one decoding, and the machine may be a login node that others share."""
+HELPED_LEVELS = range(2, MERGED_ABOVE + 1)
+"""Finer tiles run well on threads, and coarser ones take too long for a process that cannot give one up."""
 
 
 class _UnwantedError(Exception):
@@ -30,8 +34,11 @@ class _Job:
 class TileCache:
     """Only the thread of the event loop may use it."""
 
-    def __init__(self, scene: Scene) -> None:
-        self._scene = scene
+    def __init__(self, scene: Scene, helper: Helper | None = None) -> None:
+        self._scene, self._helper = scene, helper
+        self._idle: asyncio.Queue[Helper | None] = asyncio.Queue()
+        for lane in (None, helper):
+            self._idle.put_nowait(lane)
         self.threads = min(available_cores(), MAX_THREADS)
         self._pool = ThreadPoolExecutor(self.threads, "stpdask-tiles")
         self._jobs: dict[Tile, _Job] = {}
@@ -57,10 +64,27 @@ class TileCache:
         self._keep(tile, patch)
         return patch
 
+    async def prepare(self, index: int) -> None:
+        """Begin the first view while the browser starts. A fault is shown when the page meets it."""
+        tiles = self._scene.overview(index, KEPT_BYTES // 4)
+        await asyncio.gather(*map(self.get, tiles), return_exceptions=True)
+
     async def _make(self, tile: Tile, job: _Job) -> Patch:
         # One at a time, so that a tile over a huge area holds only a few others.
         if finer := {one: await self.get(one) for one in self._scene.finer(tile)}:
             return await asyncio.wrap_future(self._pool.submit(self._scene.merge, finer))
+        if not (self._helper and tile.picture in ("result", "sketch") and tile.level in HELPED_LEVELS):
+            return await self._decode(tile, job)
+        helper = await self._idle.get()
+        try:
+            if helper and helper.ready.done() and not helper.ready.exception():
+                with suppress(BrokenExecutor):  # it was killed, and this process can do its work
+                    return await asyncio.wrap_future(helper.decode(tile))
+            return await self._decode(tile, job)
+        finally:
+            self._idle.put_nowait(helper)
+
+    async def _decode(self, tile: Tile, job: _Job) -> Patch:
         return await asyncio.wrap_future(self._pool.submit(self._scene.decode, tile, job.proceed))
 
     def _keep(self, tile: Tile, patch: Patch) -> None:

@@ -8,24 +8,25 @@ import threading
 import time
 import webbrowser
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from typing import Any, Self, Unpack
 
 from stpdask.api.evaluate import source_of
 from stpdask.api.options import PathLike, ReadOptions, SourceLike, StoreLike, WholeLike
 from stpdask.api.results import model_of
-from stpdask.api.session import Session, start_session
+from stpdask.api.session import Caller, Session, caller, start_session
 from stpdask.base.errors import InputError, cause_of
-from stpdask.base.raster import Window
 from stpdask.base.report import Report
 from stpdask.base.settings import ReadSettings, RunSettings, parse
 from stpdask.base.settings.viewer import ViewerSettings
 from stpdask.cluster.local import local_capacity
+from stpdask.cluster.machine import available_cores
 from stpdask.cluster.workers import Workers
 from stpdask.io.source import Source
 from stpdask.io.writers.writer import UnsuitableError
 from stpdask.passes.stage import stage
 from stpdask.plan.staging import plan_staging
+from stpdask.viewer.helper import Helper
 from stpdask.viewer.ome_zarr import ServedZarr
 from stpdask.viewer.scene import Scene
 from stpdask.viewer.server import ADDRESS, ZARR_FOLDERS, Server
@@ -128,10 +129,9 @@ def view(
             original, holes = (None, None) if source is None else source_of(model, source, reading)
             listener = cleanup.enter_context(_listen(settings.port or 0))
             scene = Scene(model, original and _with_tiles(session, original, cleanup), holes)
-            # Load the decoder now: the first tile comes sooner, and an unreadable store is refused.
-            for level in scene.levels[:2]:
-                level.read(Window.whole((1, 1, 1)))
-            server = Server([listener], scene, _as_zarr(session, scene), settings.allow_origin)
+            helper = _helper_for(scene, cleanup)
+            scene.warm_up()
+            server = Server([listener], scene, helper, _as_zarr(session, scene), settings.allow_origin)
             cleanup.callback(server.stop)
         viewer = Viewer(server, cleanup.pop_all())
     if not settings.no_browser and _has_screen():
@@ -156,6 +156,13 @@ def _with_tiles(session: Session, source: Source, cleanup: ExitStack) -> Source:
         run = cleanup.enter_context(session.run(source, scratch_bytes=staging.scratch_bytes))
         return stage(run, source, staging)
     return source
+
+
+def _helper_for(scene: Scene, cleanup: ExitStack) -> Helper | None:
+    """For a store so large that its whole view takes a while."""
+    if not scene.merges or available_cores() < 2 or not caller.get(Caller()).processes:
+        return None
+    return cleanup.enter_context(closing(Helper(scene.model)))
 
 
 def _as_zarr(session: Session, scene: Scene) -> ServedZarr | None:

@@ -20,12 +20,13 @@ SMALLEST_SIDE, LARGEST_SIDE = 256, 1024
 RUN_BYTES = 2**22
 """Slices that the store decodes together are kept together, up to this size, so that sliders are quick."""
 MERGED_ABOVE = 4
-"""Past 16 to 1 an area gets no cheaper to decode. So coarser sketches are merged from that level's tiles,
-which are then at hand for zooming in."""
+"""Past 16 to 1 a `compress` store gets no cheaper to decode. So coarser sketches are merged from that level's
+tiles, which are then at hand for zooming in."""
 PIECE_SIDE = 4096
 """A coarse tile of the result is made from squares of this many pixels, and can be given up after each."""
 PIECE_SAMPLES = 2**21
 """The same for a source, which is read at full size."""
+_QUARTERS = ((0, 0), (0, 1), (1, 0), (1, 1))
 
 
 class Tile(NamedTuple):
@@ -80,9 +81,15 @@ class Scene:
         self.levels, self.samples = levels_of(model), samples_of(model)
         self.pictures = ("result", "sketch", *(("source", "error") if source else ()))
         self._sketches = None if (sketch := sketch_of(model)) is model else levels_of(sketch)
+        self.merges = model.manifest.kind == "compress" and len(self.levels) > MERGED_ABOVE + 1
         side = 2 ** (max(model.chunks[:2]) - 1).bit_length()
         halvings = (min(level, MERGED_ABOVE) for level in range(len(self.levels)))
         self.sides = [min(max(side >> n, SMALLEST_SIDE), LARGEST_SIDE) for n in halvings]
+
+    def warm_up(self) -> None:
+        """Load the decoder, so that the first tile comes sooner and an unreadable store is met now."""
+        for level in self.levels[:2]:
+            level.read(Window.whole((1, 1, 1)))
 
     def tile(self, picture: str, level: int, row: int, column: int, index: int) -> Tile | None:
         """The one that holds this slice. None if there is no such place."""
@@ -92,15 +99,24 @@ class Scene:
         side = self.sides[level]
         if not (0 <= row * side < rows and 0 <= column * side < columns and 0 <= index < slices):
             return None
-        if picture == "sketch" and level <= (0 if self._sketches else MERGED_ABOVE):
+        if picture == "sketch" and not ((level and self._sketches) or (level > MERGED_ABOVE and self.merges)):
             picture = "result"
         return Tile(picture, level, row, column, index - index % self._depth(picture, level))
+
+    def overview(self, index: int, most_bytes: int) -> list[Tile]:
+        """The coarsest tiles of a slice, if they are merged from no more than so many bytes."""
+        if not self.merges:
+            return []
+        rows, columns, _ = self.levels[MERGED_ABOVE].layout.tensor_shape
+        size = rows * columns * self._depth("sketch", MERGED_ABOVE) * self.model.layout.dtype.itemsize
+        tiles = (self.tile("sketch", len(self.levels) - 1, *place, index) for place in _QUARTERS)
+        return [tile for tile in tiles if tile and size <= most_bytes]
 
     def finer(self, tile: Tile) -> list[Tile]:
         """The tiles to `merge` this one from, if it is not decoded."""
         if tile.picture != "sketch" or tile.level <= MERGED_ABOVE:
             return []
-        places = [(2 * tile.row + down, 2 * tile.column + across) for down in (0, 1) for across in (0, 1)]
+        places = [(2 * tile.row + down, 2 * tile.column + across) for down, across in _QUARTERS]
         return [
             found for place in places if (found := self.tile("sketch", tile.level - 1, *place, tile.first))
         ]

@@ -18,6 +18,7 @@ from stpdask.base.errors import StpdaskError, cause_of
 from stpdask.base.locations import redact
 from stpdask.viewer.cache import TileCache
 from stpdask.viewer.captions import describe_pixel, describe_scene
+from stpdask.viewer.helper import Helper
 from stpdask.viewer.ome_zarr import ServedZarr
 from stpdask.viewer.scene import Patch, Scene, Tile
 
@@ -45,10 +46,15 @@ class Server:
     """Runs on a thread of its own, from its making until `stop`."""
 
     def __init__(
-        self, sockets: list[socket.socket], scene: Scene, zarr: ServedZarr | None, origins: tuple[str, ...]
+        self,
+        sockets: list[socket.socket],
+        scene: Scene,
+        helper: Helper | None,
+        zarr: ServedZarr | None,
+        origins: tuple[str, ...],
     ) -> None:
         self.scene, self.zarr, self.origins = scene, zarr, origins
-        self.tiles = TileCache(scene)
+        self.tiles = TileCache(scene, helper)
         self.description = describe_scene(scene) | {"threads": self.tiles.threads}
         self.token = secrets.token_hex(16)
         self.url = f"http://{ADDRESS}:{sockets[0].getsockname()[1]}/{self.token}/"
@@ -71,7 +77,10 @@ class Server:
         )
         server = HTTPServer(application, max_body_size=1)
         server.add_sockets(sockets)
+        first = sum(slider["start"] * slider["stride"] for slider in self.description["sliders"])
+        preparing = asyncio.create_task(self.tiles.prepare(first))
         await asyncio.wrap_future(self._stopping)
+        preparing.cancel()
         server.stop()
         await server.close_all_connections()
 

@@ -4,6 +4,7 @@ import shutil
 import signal
 import threading
 from http.client import HTTPConnection
+from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 import ngff_zarr
@@ -15,10 +16,11 @@ from PIL import Image
 
 import stpdask
 from stpdask.api.results import model_of
+from stpdask.cluster.machine import available_cores
 from stpdask.viewer import cache
 from stpdask.viewer.scene import Patch, Scene
 from tests.pictures import noise, photograph
-from tests.system import free_port, one_line, started
+from tests.system import alive, free_port, one_line, started, until
 
 
 def get(url, method="GET", **headers):
@@ -86,18 +88,36 @@ def test_a_bound_holds_at_every_level_of_the_ome_zarr_though_the_page_sketches(t
     assert 0 < abs(sketch - served).mean() < 2
 
 
-def test_coarse_sketches_are_merged_from_finer_ones(monkeypatch):
+def test_coarse_sketches_are_merged_from_finer_ones(monkeypatch, tmp_path):
     monkeypatch.setattr("stpdask.viewer.scene.MERGED_ABOVE", 0)
     monkeypatch.setattr("stpdask.viewer.scene.LARGEST_SIDE", 64)
     source = noise((2, 150, 1101))
     source[1, 10:33, 203:777] = np.nan
-    result = stpdask.decompose(source, axes="ZYX", block=3, rank=9)
+    result = stpdask.compress(source, tmp_path / "a", axes="ZYX", psnr=30)
     expected = result.reconstruct()[1].compute()
     with stpdask.view(result, no_browser=True) as viewer:
         coarse = [whole_level(viewer, "sketch", level, 1)[..., 0] for level in (2, 1)]
     for sketch in coarse[::-1]:
         expected = cells(expected, 2).mean((1, 3)).filled(np.nan)
-        np.testing.assert_allclose(sketch, expected, atol=1e-9)
+        np.testing.assert_allclose(sketch, expected, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("victim", ["helper", "server"])
+def test_a_wide_store_has_a_helper_process_and_either_may_be_killed(victim, tmp_path):
+    if available_cores() < 2:
+        pytest.skip("needs two cores")
+    result = stpdask.compress(photograph(64, 8300)[..., 0], tmp_path / "a", psnr=35)
+    with started("view", result.store, "--json", "--no-browser") as process:
+        viewer = SimpleNamespace(**json.loads(process.stdout.readline()))
+        children = psutil.Process(process.pid).children()
+        (helper,) = (child for child in children if "spawn_main" in " ".join(child.cmdline()))
+        (helper if victim == "helper" else process).kill()
+        if victim == "helper":
+            np.testing.assert_array_equal(whole_level(viewer, "result", 2)[..., 0], result.pyramid()[2])
+            process.terminate()
+            assert process.wait(60) == 0
+        until(lambda: not alive(children), "the helper to end")
 
 
 def test_ranges_of_a_chunk(viewer):
