@@ -55,7 +55,7 @@ class Server:
     ) -> None:
         self.scene, self.zarr, self.origins = scene, zarr, origins
         self.tiles = TileCache(scene, helper)
-        self.description = describe_scene(scene) | {"threads": self.tiles.threads}
+        self.description: dict[str, Any] = describe_scene(scene) | {"threads": self.tiles.threads}
         self.token = secrets.token_hex(16)
         self.url = f"http://{ADDRESS}:{sockets[0].getsockname()[1]}/{self.token}/"
         self._stopping: Future[None] = Future()
