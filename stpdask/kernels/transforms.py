@@ -193,7 +193,7 @@ def radices(length: int) -> list[int]:
     >>> radices(2000), radices(362)
     ([4, 4, 5, 5, 5], [2, 181])
     """
-    found = []
+    found: list[int] = []
     for radix in (4, *range(2, math.isqrt(length) + 1)):
         while length % radix == 0:
             found, length = [*found, radix], length // radix

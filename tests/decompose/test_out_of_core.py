@@ -68,11 +68,13 @@ def test_reads_of_the_source_and_task_counts(columns, options, reads, tasks):
     assert {name: timing["tasks"] for name, timing in passes.items()} == tasks
 
 
-@pytest.mark.parametrize("content", ["none", "a flash"])
+@pytest.mark.parametrize("content", ["none", "a flash", "a ragged edge"])
 def test_a_stack_takes_its_basis_from_a_sample_unless_that_misses_something(content, monkeypatch):
     monkeypatch.setattr("stpdask.plan.projecting.STACK_SAMPLES", 0)
     monkeypatch.setattr("stpdask.plan.projecting.CALL_SAMPLES", 0)
-    a = np.random.default_rng(0).integers(1000, 1100, (768, 768, 16), np.uint16)
+    a = np.random.default_rng(0).integers(
+        1000, 1100, (768, 768 + (content == "a ragged edge"), 16), np.uint16
+    )
     if content == "a flash":  # in one block, with a pattern that no sampled block has
         a[400:408, 400:408:2, 5] = 6000
     result = stpdask.decompose(a, block=8, rank=5)

@@ -1,7 +1,5 @@
 """Find the C_kj: from a sample, from the Gram matrices of all blocks, or by subspace iteration."""
 
-import math
-from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
@@ -12,13 +10,12 @@ from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
 from stpdask.base.grid import ceil_div, share
-from stpdask.base.raster import Window
 from stpdask.kernels.kronecker import Basis, GramSum, basis_of_gram
 from stpdask.kernels.linalg import adjoint, leading_eigenvectors, phases
 from stpdask.kernels.lowrank import start_vectors
 from stpdask.passes.decompose.job import MIXING, Job, Panel, concatenate
+from stpdask.passes.decompose.sample import sample_gram, sample_reads
 from stpdask.passes.runner import Pass, Run
-from stpdask.passes.survey import sample_windows
 from stpdask.plan.tiles import MAX_TASKS
 from stpdask.store.workspace import Arrays
 
@@ -70,53 +67,10 @@ def _keep_mixing(job: Job, total: Arrays) -> Arrays:
 
 def basis_from_sample(run: Run, job: Job) -> Found:
     """One term. `Found.values` also has the energy of the next."""
-    plan = job.plan
-    planes, reads = range(plan.spectrum.planes), defaultdict(list)
-    for window in sample_windows(plan.panels, plan.sample.panels, job.seed):
-        # A stack's panels cut through its chunks, which only a whole tile decodes just once.
-        unit = plan.tile if plan.sample.deep and not plan.read_by_panel else plan.panel
-        reads[window.rows.start // unit[0], window.columns.start // unit[1]].append(window)
-    tasks = min(plan.sample.tasks, len(reads))
-    work = partial(_sample_gram, job, list(reads.values()), tasks)
-    return _collect(_from_grams(run, job, Pass("sample", tasks, work), planes, terms=2))
-
-
-def _sample_gram(job: Job, reads: list[list[Window]], tasks: int, index: int) -> Arrays:
-    plan, taken = job.plan, []
-    gram = GramSum(plan.spectrum, range(plan.spectrum.planes), plan.block_size)
-    for number in share(len(reads), tasks, index):
-        windows = reads[number]
-        around = Window(
-            *(
-                slice(min(s.start for s in spans), max(s.stop for s in spans))
-                for spans in zip(*windows, strict=True)
-            )
-        )
-        for panel in job.panels(around):
-            if panel.window in windows:
-                taken.append(_draw_blocks(job, panel))
-            # The sums are updated for a panel's worth of blocks at a time.
-            if taken and sum(blocks.size for blocks in [*taken, taken[0]]) > math.prod(plan.panel):
-                pixels, taken = np.concatenate(taken), []
-                gram.add(job.channels(pixels))
-    if taken:
-        gram.add(job.channels(np.concatenate(taken)))
-    return {"gram": gram.finish(), "counts": np.ones(2)}
-
-
-def _draw_blocks(job: Job, panel: Panel) -> NDArray[Any]:
-    """As a column of blocks. Each has the same chance, also where the input's edge cuts the panel."""
-    plan, (m2, n2), (rows, columns, slices) = job.plan, job.plan.block, panel.pixels.shape
-    chance = plan.sample.blocks * plan.block_size / (plan.sample.panels * plan.panel[0] * plan.panel[1])
-    count, random = (
-        rows * columns // plan.block_size,
-        np.random.default_rng([job.seed, *(s.start for s in panel.window)]),
-    )
-    chosen = np.sort(
-        random.choice(count, min(count, math.ceil(chance * count)), replace=False, shuffle=False)
-    )
-    down, across = np.divmod(chosen, columns // n2)
-    return panel.pixels.reshape(rows // m2, m2, -1, n2, slices)[down, :, across].reshape(-1, n2, slices)
+    reads = sample_reads(job)
+    tasks = min(job.plan.sample.tasks, len(reads))
+    step = Pass("sample", tasks, partial(sample_gram, job, reads, tasks))
+    return _collect(_from_grams(run, job, step, range(job.plan.spectrum.planes), terms=2))
 
 
 def basis_from_all(run: Run, job: Job, exact: bool) -> Found:

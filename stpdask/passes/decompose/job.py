@@ -92,12 +92,15 @@ class Job:
         for number in share(len(tiles), tasks, index):
             yield from self.panels(tiles[number])
 
+    def is_plain(self, window: Window) -> bool:
+        """Whether its pixels are known to need neither filling nor padding."""
+        padded = any(side % size for side, size in zip(window.shape, self.plan.block, strict=False))
+        return not padded and not may_have_holes(self.source.layout.dtype, self.source.metadata)
+
     def panels(self, window: Window, whole: bool = False) -> Iterator[Panel]:
-        """With `whole`, pixels in memory that need neither filling nor padding come in one piece."""
+        """With `whole`, plain pixels that are in memory come in one piece."""
         source, plan = self.source, self.plan
-        padded = any(side % size for side, size in zip(window.shape, plan.block, strict=False))
-        plain = not padded and not may_have_holes(source.layout.dtype, source.metadata)
-        if whole and plain and source.chunks == (1, 1, 1) and not source.locations:
+        if whole and self.is_plain(window) and source.chunks == (1, 1, 1) and not source.locations:
             yield self._prepare(window, source.read(window), None)
             return
         for read in Grid(window, plan.panel) if plan.read_by_panel else [window]:
