@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 
 from stpdask.cluster.machine import available_cores
 from stpdask.viewer.helper import Helper
-from stpdask.viewer.scene import MERGED_ABOVE, Patch, Scene, Tile
+from stpdask.viewer.scene import Patch, Scene, Tile
 
 KEPT_BYTES = 96_000_000
 MAX_THREADS = 4
 """Each adds the memory of one decoding, and the machine may be a login node that others share."""
-HELPED_LEVELS = range(2, MERGED_ABOVE + 1)
+HELPED_LEVELS = range(2, 7)
 """Finer tiles run well on threads, and coarser ones take too long for a process that cannot give one up."""
 
 
@@ -64,15 +64,7 @@ class TileCache:
         self._keep(tile, patch)
         return patch
 
-    async def prepare(self, index: int) -> None:
-        """Begin the first view while the browser starts. A fault is shown when the page meets it."""
-        tiles = self._scene.overview(index, KEPT_BYTES // 4)
-        await asyncio.gather(*map(self.get, tiles), return_exceptions=True)
-
     async def _make(self, tile: Tile, job: _Job) -> Patch:
-        # One at a time, so that a tile over a huge area holds only a few others.
-        if finer := {one: await self.get(one) for one in self._scene.finer(tile)}:
-            return await asyncio.wrap_future(self._pool.submit(self._scene.merge, finer))
         if not (self._helper and tile.picture in ("result", "sketch") and tile.level in HELPED_LEVELS):
             return await self._decode(tile, job)
         helper = await self._idle.get()

@@ -33,6 +33,8 @@ from stpdask.viewer.server import ADDRESS, ZARR_FOLDERS, Server
 
 SCREENFUL = (2048, 2048, 64)
 """A source whose chunks are much larger than this is too slow to pan in, so it is staged."""
+HELPED_SIDE = 8192
+"""The whole view of a smaller image is too quick to be worth a second process."""
 
 
 class Viewer:
@@ -159,8 +161,8 @@ def _with_tiles(session: Session, source: Source, cleanup: ExitStack) -> Source:
 
 
 def _helper_for(scene: Scene, cleanup: ExitStack) -> Helper | None:
-    """For a store so large that its whole view takes a while."""
-    if not scene.merges or available_cores() < 2 or not caller.get(Caller()).processes:
+    slow = scene.model.manifest.kind == "compress" and max(scene.model.layout.tensor_shape[:2]) > HELPED_SIDE
+    if not slow or available_cores() < 2 or not caller.get(Caller()).processes:
         return None
     return cleanup.enter_context(closing(Helper(scene.model)))
 

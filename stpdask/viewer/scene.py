@@ -1,6 +1,6 @@
 """What can be looked at: the result, its source and their difference, each as a pyramid of tiles."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,14 +19,10 @@ SMALLEST_SIDE, LARGEST_SIDE = 256, 1024
 """Of a tile. Between them it follows the store's own, so that none of those is decoded twice."""
 RUN_BYTES = 2**22
 """Slices that the store decodes together are kept together, up to this size, so that sliders are quick."""
-MERGED_ABOVE = 4
-"""Past 16 to 1 a `compress` store gets no cheaper to decode. So coarser sketches are merged from that level's
-tiles, which are then at hand for zooming in."""
 PIECE_SIDE = 4096
 """A coarse tile of the result is made from squares of this many pixels, and can be given up after each."""
 PIECE_SAMPLES = 2**21
 """The same for a source, which is read at full size."""
-_QUARTERS = ((0, 0), (0, 1), (1, 0), (1, 1))
 
 
 class Tile(NamedTuple):
@@ -53,26 +49,6 @@ class Patch(NamedTuple):
         return Patch(self.pixels[index], None if self.holes is None else self.holes[index])
 
 
-class _Shrunk:
-    """The means of an area's cells, from pieces that know their holes."""
-
-    def __init__(self, area: Window, size: int, dtype: np.dtype[Any]) -> None:
-        self._area, self._size, self._means = area, size, CellMeans(area.shape, size, dtype)
-        self._valid = np.zeros(tuple(map(ceil_div, area.shape, (size, size, 1))), bool)
-
-    def add(self, piece: Window, patch: Patch) -> None:
-        part, size = within(piece, self._area), self._size
-        codes = None if patch.holes is None else patch.holes.view(np.uint8)
-        self._means.add((part.rows.start, part.columns.start, 0), patch.pixels, codes=codes)
-        if patch.holes is None:
-            self._valid[tuple(slice(a.start // size, ceil_div(a.stop, size)) for a in part[:2])] = True
-        else:
-            _raise_cells(self._valid, ~patch.holes, part, size)
-
-    def patch(self, metadata: Metadata) -> Patch:
-        return Patch(self._means.pixels(metadata), None if self._valid.all() else ~self._valid)
-
-
 class Scene:
     def __init__(self, model: Model, source: Raster | None = None, holes: Metadata | None = None) -> None:
         """`holes` says which samples of the source have no value, where it does not say so itself."""
@@ -81,10 +57,8 @@ class Scene:
         self.levels, self.samples = levels_of(model), samples_of(model)
         self.pictures = ("result", "sketch", *(("source", "error") if source else ()))
         self._sketches = None if (sketch := sketch_of(model)) is model else levels_of(sketch)
-        self.merges = model.manifest.kind == "compress" and len(self.levels) > MERGED_ABOVE + 1
         side = 2 ** (max(model.chunks[:2]) - 1).bit_length()
-        halvings = (min(level, MERGED_ABOVE) for level in range(len(self.levels)))
-        self.sides = [min(max(side >> n, SMALLEST_SIDE), LARGEST_SIDE) for n in halvings]
+        self.sides = [min(max(side >> n, SMALLEST_SIDE), LARGEST_SIDE) for n in range(len(self.levels))]
 
     def warm_up(self) -> None:
         """Load the decoder, so that the first tile comes sooner and an unreadable store is met now."""
@@ -99,39 +73,17 @@ class Scene:
         side = self.sides[level]
         if not (0 <= row * side < rows and 0 <= column * side < columns and 0 <= index < slices):
             return None
-        if picture == "sketch" and not ((level and self._sketches) or (level > MERGED_ABOVE and self.merges)):
+        if picture == "sketch" and not (level and self._sketches):
             picture = "result"
         return Tile(picture, level, row, column, index - index % self._depth(picture, level))
 
-    def overview(self, index: int, most_bytes: int) -> list[Tile]:
-        """The coarsest tiles of a slice, if they are merged from no more than so many bytes."""
-        if not self.merges:
-            return []
-        rows, columns, _ = self.levels[MERGED_ABOVE].layout.tensor_shape
-        size = rows * columns * self._depth("sketch", MERGED_ABOVE) * self.model.layout.dtype.itemsize
-        tiles = (self.tile("sketch", len(self.levels) - 1, *place, index) for place in _QUARTERS)
-        return [tile for tile in tiles if tile and size <= most_bytes]
-
-    def finer(self, tile: Tile) -> list[Tile]:
-        """The tiles to `merge` this one from, if it is not decoded."""
-        if tile.picture != "sketch" or tile.level <= MERGED_ABOVE:
-            return []
-        places = [(2 * tile.row + down, 2 * tile.column + across) for down, across in _QUARTERS]
-        return [
-            found for place in places if (found := self.tile("sketch", tile.level - 1, *place, tile.first))
-        ]
-
-    def merge(self, finer: dict[Tile, Patch]) -> Patch:
-        windows = [self._window(one) for one in finer]
-        area = Window(*(slice(a.start, b.stop) for a, b in zip(windows[0], windows[-1], strict=True)))
-        shrunk = _Shrunk(area, 2, self.model.layout.dtype)
-        for window, patch in zip(windows, finer.values(), strict=True):
-            shrunk.add(window, patch)
-        return shrunk.patch(self.model.metadata)
-
     def decode(self, tile: Tile, proceed: Callable[[], None]) -> Patch:
         """`proceed` is called between pieces, and raises if the tile is no longer wanted."""
-        window = self._window(tile)
+        side = self.sides[tile.level]
+        starts = (tile.row * side, tile.column * side, tile.first)
+        sizes = (side, side, self._depth(tile.picture, tile.level))
+        ends = self.levels[tile.level].layout.tensor_shape
+        window = Window(*(slice(a, min(a + n, end)) for a, n, end in zip(starts, sizes, ends, strict=True)))
         with one_blas_thread():
             if tile.picture in ("source", "error"):
                 return (self._source if tile.picture == "source" else self._error)(
@@ -140,13 +92,6 @@ class Scene:
             levels = self._sketches if self._sketches and tile.picture == "sketch" else self.levels
             return _in_pieces(levels[tile.level], window, max(1, PIECE_SIDE >> tile.level), proceed)
 
-    def _window(self, tile: Tile) -> Window:
-        side = self.sides[tile.level]
-        starts = (tile.row * side, tile.column * side, tile.first)
-        sizes = (side, side, self._depth(tile.picture, tile.level))
-        ends = self.levels[tile.level].layout.tensor_shape
-        return Window(*(slice(a, min(a + n, end)) for a, n, end in zip(starts, sizes, ends, strict=True)))
-
     def _depth(self, picture: str, level: int) -> int:
         room = RUN_BYTES // (self.sides[level] ** 2 * self.model.layout.dtype.itemsize)
         together = 1 if picture in ("source", "error") else max(1, min(self.model.chunks[2], room))
@@ -154,22 +99,28 @@ class Scene:
 
     def _source(self, window: Window, level: int, proceed: Callable[[], None]) -> Patch:
         assert self.source
-        if not level:
-            return self._original(window)
-        area = self._area(window, level)
-        shrunk = _Shrunk(area, 2**level, self.source.layout.dtype)
-        for piece in self._pieces(area, self.source):
-            proceed()
-            shrunk.add(piece, self._original(piece))
-        return shrunk.patch(self._holes)
+        area, size = self._area(window, level), 2**level
+        means = CellMeans(area.shape, size, self.source.layout.dtype) if level else None
+        pixels, valid = np.empty(window.shape, self.source.layout.dtype), np.zeros(window.shape, bool)
+        for piece, (original, holes) in self._originals(area, self.source, proceed):
+            part = within(piece, area)
+            if means:
+                codes = None if holes is None else holes.view(np.uint8)
+                means.add((part.rows.start, part.columns.start, 0), original, codes=codes)
+            else:
+                pixels[part] = original
+            if holes is None:
+                valid[tuple(slice(a.start // size, ceil_div(a.stop, size)) for a in part[:2])] = True
+            else:
+                _raise_cells(valid, ~holes, part, size)
+        return Patch(means.pixels(self._holes) if means else pixels, None if valid.all() else ~valid)
 
     def _error(self, window: Window, level: int, proceed: Callable[[], None]) -> Patch:
         """The largest in each cell. The difference of two means would hide nearly all of it."""
         area = self._area(window, level)
         largest = np.full(window.shape, np.nan)
-        for piece in self._pieces(area, self.model):
-            proceed()
-            (original, holes), copy = self._original(piece), self.model.read(piece)
+        for piece, (original, holes) in self._originals(area, self.model, proceed):
+            copy = self.model.read(piece)
             error = _distance(original, copy)
             lost = holes_in(self.model, piece, copy)
             if holes is not None or lost is not None:
@@ -186,18 +137,21 @@ class Scene:
         )
         return Window(rows, columns, window.slices)
 
-    def _pieces(self, area: Window, raster: Raster) -> Grid:
-        """Whole chunks of the raster, unless those are huge."""
-        rows, columns = (min(side, PIECE_SIDE) for side in raster.chunks[:2])
-        unit, whole = (rows, columns, area.shape[2]), (*raster.layout.tensor_shape[:2], area.shape[2])
-        rows, columns, _ = choose_tile(whole, unit, unit, PIECE_SAMPLES, lambda tile: True)
-        return Grid(area, (rows, columns, area.slices.stop))
-
-    def _original(self, window: Window) -> Patch:
+    def _originals(
+        self, area: Window, dearer: Raster, proceed: Callable[[], None]
+    ) -> Iterator[tuple[Window, Patch]]:
+        """The source, in pieces that are whole chunks of the `dearer` raster unless those are huge."""
         assert self.source
-        pixels, masking = self.source.read(window), self.source if self.source.metadata.masked else self.model
-        codes = find_holes(pixels, self._holes, masking.mask(window) if self._holes.masked else None)
-        return Patch(pixels, None if codes is None else codes != 0)
+        depth, masking = area.shape[2], self.source if self.source.metadata.masked else self.model
+        rows, columns = (min(side, PIECE_SIDE) for side in dearer.chunks[:2])
+        unit = (rows, columns, depth)
+        whole = (*self.model.layout.tensor_shape[:2], depth)
+        rows, columns, _ = choose_tile(whole, unit, unit, PIECE_SAMPLES, lambda tile: True)
+        for piece in Grid(area, (rows, columns, area.slices.stop)):
+            proceed()
+            pixels = self.source.read(piece)
+            codes = find_holes(pixels, self._holes, masking.mask(piece) if self._holes.masked else None)
+            yield piece, Patch(pixels, None if codes is None else codes != 0)
 
 
 def _in_pieces(raster: Raster, window: Window, side: int, proceed: Callable[[], None]) -> Patch:

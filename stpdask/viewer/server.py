@@ -77,10 +77,7 @@ class Server:
         )
         server = HTTPServer(application, max_body_size=1)
         server.add_sockets(sockets)
-        first = sum(slider["start"] * slider["stride"] for slider in self.description["sliders"])
-        preparing = asyncio.create_task(self.tiles.prepare(first))
         await asyncio.wrap_future(self._stopping)
-        preparing.cancel()
         server.stop()
         await server.close_all_connections()
 

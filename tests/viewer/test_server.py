@@ -88,20 +88,6 @@ def test_a_bound_holds_at_every_level_of_the_ome_zarr_though_the_page_sketches(t
     assert 0 < abs(sketch - served).mean() < 2
 
 
-def test_coarse_sketches_are_merged_from_finer_ones(monkeypatch, tmp_path):
-    monkeypatch.setattr("stpdask.viewer.scene.MERGED_ABOVE", 0)
-    monkeypatch.setattr("stpdask.viewer.scene.LARGEST_SIDE", 64)
-    source = noise((2, 150, 1101))
-    source[1, 10:33, 203:777] = np.nan
-    result = stpdask.compress(source, tmp_path / "a", axes="ZYX", psnr=30)
-    expected = result.reconstruct()[1].compute()
-    with stpdask.view(result, no_browser=True) as viewer:
-        coarse = [whole_level(viewer, "sketch", level, 1)[..., 0] for level in (2, 1)]
-    for sketch in coarse[::-1]:
-        expected = cells(expected, 2).mean((1, 3)).filled(np.nan)
-        np.testing.assert_allclose(sketch, expected, atol=1e-6)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("victim", ["helper", "server"])
 def test_a_wide_store_has_a_helper_process_and_either_may_be_killed(victim, tmp_path):
@@ -245,7 +231,6 @@ def test_a_tile_is_decoded_once_given_up_when_unwanted_and_forgotten(picture, mo
         return Patch(np.zeros(10, "uint8"), None)
 
     monkeypatch.setattr(scene, "decode", decode)
-    monkeypatch.setattr(scene, "finer", lambda tile: [])
     monkeypatch.setattr(cache, "KEPT_BYTES", 25)
 
     async def ask():
