@@ -53,9 +53,11 @@ def _htj2k(array: Array, setting: float) -> tuple[int, Array]:
 
 
 def _avif(array: Array, setting: float) -> tuple[int, Array]:
-    colour = {"pixelformat": "444"} if array.ndim == 3 else {}
-    data = imagecodecs.avif_encode(array, level=round(setting), speed=6, numthreads=2, **colour)
-    return len(data), imagecodecs.avif_decode(data, numthreads=2)
+    # imagecodecs codes a grey picture only without loss. Equal colours cost next to nothing more.
+    colours = array if array.ndim == 3 else np.dstack([array] * 3)
+    data = imagecodecs.avif_encode(colours, level=round(setting), speed=6, pixelformat="444", numthreads=2)
+    copy = imagecodecs.avif_decode(data, numthreads=2)
+    return len(data), copy if array.ndim == 3 else copy[..., 1]
 
 
 def as_source(copy: Array, array: Array) -> Array:

@@ -1,7 +1,7 @@
 """Hiding the seams between a picture's tiles.
 
 No term reaches across a tile's edge, so at a coarse step the errors on its two sides would meet in a line.
-Each tile therefore stores what it missed along its edges, and fades that in. Both sides then meet near the truth.
+Each tile therefore stores what it missed along its edges, and fades that in, so both meet near the truth.
 """
 
 from collections.abc import Iterator, Sequence

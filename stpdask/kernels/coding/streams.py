@@ -20,7 +20,7 @@ Events = NDArray[np.int64]
 def aligned(count: int, dtype: Any = np.float32) -> NDArray[Any]:
     """An empty array of 32-bit numbers that starts on a cache line, with room for vectors to overrun it."""
     memory = np.empty(count + 256, dtype)
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % 64 // 4
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % 64 // 4
     return memory[start : start + count]
 
 
