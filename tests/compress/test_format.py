@@ -42,7 +42,7 @@ def cases():
     yield drawing() // 2 + photograph(70, 80) // 2, (3, True, (5, 6)), {"psnr": 34}
     yield photograph(150, 140), None, {"psnr": 25}
     yield photograph(20, 30, 40), (12, True, (1, 2)), {"psnr": 45}
-    yield photograph(20, 30, 40), (8, False, (4, 3)), {"max_abs_error": 3}
+    yield photograph(20, 30, 40), (8, False, (4, 8)), {"max_abs_error": 3}
     yield landscape(30, 40, 1) ** 20, (1, False, (3, 3)), {"psnr": 110}
     yield landscape(30, 40, 2) * np.exp(5j * landscape(30, 40, 2, seed=1)), None, {"psnr": 50}
     yield holed(), None, {"max_abs_error": 0.01}

@@ -159,6 +159,11 @@ def test_pictures_overshoot_by_little(shape, psnr, tmp_path):
     assert psnr <= errors(array, round_trip(array, tmp_path, psnr=psnr)[1])[0] <= psnr + 0.3
 
 
+def test_a_coarse_step_is_not_traded_for_a_flat_tile(tmp_path, small_tiles):
+    array = photograph(256, 256) // 3
+    assert 30 <= errors(array, round_trip(array, tmp_path, psnr=30)[1])[0] <= 30.3
+
+
 def test_an_error_target_and_a_data_range_are_met_closely(tmp_path):
     array = (4000 * landscape(200, 300, 6)).astype("uint16")
     assert 0.0097 <= errors(array, round_trip(array, tmp_path, max_error=0.01)[1])[1] <= 0.01

@@ -15,10 +15,15 @@ from stpdask.kernels.coding.streams import Numbers, aligned
 
 T = TypeVar("T")
 
-BASES = tuple(Basis(*pair) for pair in ((4, 2), (8, 0), (8, 2), (8, 4), (16, 4), (16, 8), (32, 16), (64, 32)))
+BASES = tuple(
+    Basis(*pair) for pair in ((4, 2), (8, 0), (8, 2), (8, 4), (16, 4), (16, 8), (32, 16), (64, 32), (4, 0))
+)
 """A tile names them by their place here."""
-BLOCK_BITS = 2
-"""What a block costs by itself."""
+NARROWER = {0: (8,), 3: (2, 1, 8), 5: (4,)}
+"""What is tried next when a wide lap has won. A lap makes noise dearer."""
+JPEG = 1
+BLOCK_BITS = 0.2
+"""What an empty block costs."""
 GROUPS = (8, 16, 32, 64, 512)
 PICTURE = 4
 """Up to this many slices are a picture: one group, with a PCA and a filter."""
@@ -93,14 +98,14 @@ def choose_basis(planes: Floats, which: Numbers, most: int, start: int) -> int:
         return float((total + BLOCK_BITS * terms.live.size) * padding**0.4)
 
     fitting = [number for number, basis in enumerate(BASES) if basis.block <= largest_block(size)]
-    # Wide laps first. Narrow ones are tried where small blocks have won.
     wide = [number for number in fitting if 2 * BASES[number].lap == BASES[number].block]
     least, best = _climb(wide, min(wide.index(start) if start in wide else 2, len(wide) - 1), cost)
-    for number in {3: (2, 1), 5: (4,)}.get(best, ()):
+    for number in NARROWER.get(best, ()):
         if (found := cost(number)) >= least:
             break
         least, best = found, number
-    return best
+    # A picture that was once a JPEG has its terms on that basis, and on none near it.
+    return JPEG if BASES[best].block > 8 and cost(JPEG) < least else best
 
 
 class Spectra:

@@ -8,8 +8,8 @@ from stpdask.kernels.compiled import kernel
 
 BIT_PRICE = 0.14
 """The squared error, in steps, that one bit is worth."""
-TERM_PRICE, OCTAVE_PRICE = 3.5, 0.3
-"""In bits: of a term that is kept, and of each octave of its square. They were fitted to real choices."""
+BLOCK_PRICE, TERM_PRICE, OCTAVE_PRICE = 3.0, 3.5, 0.3
+"""In bits: of a block with any term, of a term, and of each octave of its square. They were fitted to real choices."""
 
 
 def prices(terms: Terms) -> NDArray[np.float64]:
@@ -43,5 +43,5 @@ def _add_prices(values: Floats, live: NDArray[np.int32], found: NDArray[np.float
                 dropped = square * np.float32(1 / BIT_PRICE)
                 cost += coded if coded < dropped else dropped
                 energy += dropped
-            found[plane, 0] += cost
+            found[plane, 0] += min(cost + BLOCK_PRICE, energy)
             found[plane, 1] += energy

@@ -10,6 +10,7 @@ from stpdask.kernels.coding.demand import Coded, Reals
 from stpdask.kernels.coding.forecast import Forecast
 from stpdask.kernels.coding.integers import glance, repeats
 from stpdask.kernels.coding.lossy import SourcePlanes
+from stpdask.kernels.coding.prices import BIT_PRICE
 
 UNIFORM = math.sqrt(12)
 """A step over the error that rounding to it leaves, where no term is small."""
@@ -61,7 +62,14 @@ def smallest(source: SourcePlanes, recipe: Recipe | None = None) -> Coded:
     if trial or not any(found):
         consider(SourcePlanes.exact, 2.0)
     # Of two that are equal, the later is the more exact.
-    return min((coded for coded in found[::-1] if coded), key=lambda coded: coded.size)
+    return min((coded for coded in found[::-1] if coded), key=lambda coded: _cost(coded, source))
+
+
+def _cost(coded: Coded, source: SourcePlanes) -> float:
+    """In bytes. Where a step is asked for, the error has its price too."""
+    with np.errstate(over="ignore"):
+        squares = ((coded.errors[:, 0] / source.demand.steps) ** 2).sum() * source.planes[0].size
+    return float(coded.size + squares / BIT_PRICE / 8)
 
 
 def _sample(source: SourcePlanes) -> SourcePlanes:

@@ -117,7 +117,8 @@ def _waves(target: Quality | Size, rounds: Rounds, outlook: _Outlook) -> Any:
         state = rounds.reach(coded, octaves[coded])
         outlook.learn(state)
         done = log_sum(target.amounts(state))
-    return octaves
+    common = outlook.octave_for(everything, target.aim)
+    return np.where(np.abs(octaves - common) > 2 * LEEWAY, common, octaves)
 
 
 def _adjust(target: Quality | Size, rounds: Rounds, start: Any, slope: float, top: float) -> State:
