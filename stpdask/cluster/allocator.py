@@ -8,8 +8,11 @@ from functools import cache
 import numpy as np
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-MAPPED_BYTES = 8 << 20
-"""Larger arrays go back to the system when they are freed, so the budget still holds."""
+MAPPED_BYTES = 15 << 20
+"""Larger arrays go back to the system when they are freed, so the budget still holds.
+
+The floats of a picture's tile are just under this.
+"""
 
 
 @cache

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from stpdask.base.boxes import array_shape
 from stpdask.base.raster import Layout, Raster, Window
+from stpdask.cluster.allocator import raise_mapping_threshold
 from stpdask.cluster.blas import one_blas_thread
 from stpdask.plan.tiles import choose_tile
 
@@ -83,6 +84,7 @@ def lazy_array(raster: Raster, samples: int | None = None) -> "Array":
     """The raster in its own shape and axis order. A slice of it reads only the samples it covers."""
     import dask.array as da
 
+    raise_mapping_threshold()
     layout = raster.layout
     return da.from_array(
         Indexable(raster),

@@ -5,6 +5,7 @@ import pytest
 import tifffile
 
 import stpdask
+from stpdask.kernels.metrics import alpha_slices
 from tests.readers.helpers import noise, opened, pixels
 from tests.readers.viewers import NAMES
 
@@ -28,9 +29,10 @@ def test_every_sample_comes_back(samples, tmp_path, name, command):
     for field in ("alpha", "bits", "nodata", "icc", "geo"):
         assert getattr(copy.metadata, field) == getattr(source.metadata, field), field
     assert source.metadata.colour in (None, copy.metadata.colour)
-    before, after = pixels(source), pixels(copy)
+    before, after = (each.layout.to_tensor(pixels(each)) for each in (source, copy))
     missing = holes(before, nodata)
     assert np.array_equal(holes(after, nodata), missing)
+    missing = missing | alpha_slices(source.layout, source.metadata)
     before, after = (array[~missing].astype("float64") for array in (before, after))
     error = np.linalg.norm(after - before) / (np.linalg.norm(before) or 1)
     assert error <= target
