@@ -35,13 +35,14 @@ def main() -> None:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
     from benchmarks.data import FOLDER
     from benchmarks.page import machine, write_section
+    from benchmarks.timing import ONCE
 
     FOLDER.mkdir(parents=True, exist_ok=True)
     for name in sys.argv[1:] or SECTIONS:
         print(f"{name}:", file=sys.stderr)
         with tempfile.TemporaryDirectory(dir=FOLDER) as folder:
             text = import_module(f"benchmarks.{name}").run(Path(folder))
-        write_section(SECTIONS[name], name, f"{text}\n\nMeasured on {machine()}")
+        write_section(SECTIONS[name], name, f"{text}\n\nMeasured {'in one round ' * ONCE}on {machine()}")
 
 
 if __name__ == "__main__":

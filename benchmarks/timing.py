@@ -1,6 +1,7 @@
 """Contenders timed in turn, and whole commands with the memory of all their processes."""
 
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -14,6 +15,8 @@ from typing import Any
 import psutil
 
 ROUNDS = 3
+ONCE = bool(os.environ.get("STPDASK_BENCH_ONCE"))
+"""One round of everything, for a third of the time."""
 
 
 @dataclass
@@ -38,7 +41,7 @@ class Race:
 
 def race(contenders: dict[str, Callable[[], Any]], rounds: int = ROUNDS) -> Race:
     found = Race()
-    for _ in range(rounds):
+    for _ in range(1 if ONCE else rounds):
         for name, contender in contenders.items():
             time.sleep(0.3)  # the last contender's BLAS threads spin for a moment
             start = time.perf_counter()

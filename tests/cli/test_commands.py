@@ -140,7 +140,8 @@ def test_a_mistyped_keyword_is_named():
 
 
 def test_a_budget_too_small_for_worker_processes_runs_in_one(cli, folder, tmp_path):
-    done = cli("compress", folder / "a.tif", tmp_path / "s", "--memory", "400MB")
+    tifffile.imwrite(tmp_path / "long.tif", shape=(20_000, 20_000), dtype="uint8")
+    done = cli("compress", tmp_path / "long.tif", tmp_path / "s", "--memory", "400MB", "--dry-run")
     assert done.returncode == 0 and "runs in this one" in done.stderr and "dashboard" not in done.stderr
     one_line(
         cli("compress", folder / "a.tif", tmp_path / "t", "--memory", "400MB", "--workers", 2),

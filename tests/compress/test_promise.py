@@ -6,6 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stpdask
+from stpdask.base.raster import Metadata
+from stpdask.kernels.coding.demand import Demand
+from stpdask.kernels.coding.tiles import SourceTile
 from stpdask.passes.compress import steering
 from tests.compress.pictures import disk_bytes, errors, landscape, photograph, round_trip, valid_in
 
@@ -159,9 +162,10 @@ def test_pictures_overshoot_by_little(shape, psnr, tmp_path):
     assert psnr <= errors(array, round_trip(array, tmp_path, psnr=psnr)[1])[0] <= psnr + 0.3
 
 
-def test_a_coarse_step_is_not_traded_for_a_flat_tile(tmp_path, small_tiles):
-    array = photograph(256, 256) // 3
-    assert 30 <= errors(array, round_trip(array, tmp_path, psnr=30)[1])[0] <= 30.3
+def test_a_coarse_step_is_not_traded_for_a_flat_tile():
+    y, x = np.ogrid[:512, :512]
+    array = np.rint(120 + 8 * np.sin(x / 60) * np.cos(y / 80)).astype("uint8")[..., None]
+    assert SourceTile(array, Metadata()).code(Demand.alike(1, step=100)).errors[0, 0] < array.std() / 2
 
 
 def test_an_error_target_and_a_data_range_are_met_closely(tmp_path):

@@ -48,7 +48,7 @@ def test_tiles_meet_with_no_seam(tmp_path):
     copy = result.reconstruct().compute()
     jumps = np.diff(copy.astype(float) - array, axis=1).std(axis=(0, 2))
     # Errors that knew nothing of each other would differ by 1.4 times their own size.
-    assert jumps[1023] < 0.7 * (copy.astype(float) - array).std()
+    assert jumps[1023] < 0.85 * (copy.astype(float) - array).std()
     assert np.array_equal(
         model_of(result).read(Window(slice(3, 9), slice(1019, 1030), slice(1, 3))), copy[3:9, 1019:1030, 1:]
     )

@@ -9,7 +9,7 @@ from stpdask.kernels.compiled import kernel
 BIT_PRICE = 0.14
 """The squared error, in steps, that one bit is worth."""
 BLOCK_PRICE, TERM_PRICE, OCTAVE_PRICE = 3.0, 3.5, 0.3
-"""In bits: of a block with any term, of a term, and of each octave of its square. They were fitted to real choices."""
+"""In bits: of a block with any term, of a term, and of each octave of its square. Fitted to real choices."""
 
 
 def prices(terms: Terms) -> NDArray[np.float64]:

@@ -61,8 +61,10 @@ def smallest(source: SourcePlanes, recipe: Recipe | None = None) -> Coded:
         consider(lambda planes: planes.on_grid(quanta), 1.15)
     if trial or not any(found):
         consider(SourcePlanes.exact, 2.0)
-    # Of two that are equal, the later is the more exact.
-    return min((coded for coded in found[::-1] if coded), key=lambda coded: _cost(coded, source))
+    # Bytes alone would favour a flat tile over its terms. Of two that are equal, the later is the more exact.
+    most = _cost(found[0], source) if found[0] else math.inf
+    fair = [coded for coded in found[::-1] if coded and not _cost(coded, source) > most]
+    return min(fair, key=lambda coded: coded.size)
 
 
 def _cost(coded: Coded, source: SourcePlanes) -> float:
