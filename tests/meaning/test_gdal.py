@@ -127,8 +127,6 @@ def seen(path):
             for key, value in file.tags().items()
             if not key.endswith(("RESOLUTION", "UNIT", "SOFTWARE", "POINT"))
         }
-        if tuple(map(int, rasterio.__gdal_version__.split(".")[:2])) > (3, 10):
-            tags.pop("TIFFTAG_IMAGEDESCRIPTION")  # it shows the TIFF's own tag, which has our shape
         return (
             file.crs,
             file.transform,
@@ -146,7 +144,6 @@ def test_gdal_sees_the_same_tags_and_place(tmp_path, carry, options):
     source = geotiff(tmp_path / "a.tif", noise((2, 20, 30), "u2"), edit=annotate, **options)
     out = carry(source, "out.tif")
     assert seen(out) == seen(source) == seen(carry(out, "again.tif"))
-    assert b">A scene</Item>" in out.read_bytes()
 
 
 def test_a_world_file_places_a_picture(tmp_path, carry, monkeypatch):

@@ -133,7 +133,7 @@ def _describe(stored: Stored, choice: Choice, tags: Any, parts: dict[str, Any]) 
         )
     elif (
         not tiff.is_imagej
-        and choice.base.kind in ("generic", "uniform")
+        and choice.base.kind in ("generic", "uniform", "geotiff")
         and MARK not in choice.base.keyframe.description
     ):
         words["TIFFTAG_IMAGEDESCRIPTION"] = choice.base.keyframe.description
