@@ -228,3 +228,12 @@ def test_what_a_format_cannot_do_is_refused(write, tmp_path, dtype, name, option
     with pytest.raises(stpdask.InputError, match=words):
         write(KnownModel(noise((8, 8), dtype), "YX"), name, **options)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_geotiffs_pages_keep_their_order_though_their_compression_differs(tmp_path):
+    pages, scale = noise((4, 20, 30), "u2"), [(33550, "d", 3, (1.0, 1.0, 0.0)), (33922, "d", 6, (0.0,) * 6)]
+    keys = [(34735, "H", 8, (1, 1, 0, 1, 1024, 0, 1, 1))]
+    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+        for page, compression in zip(pages, (None, "zlib", None, "zlib"), strict=True):
+            file.write(page, compression=compression, metadata=None, extratags=scale + keys)
+    assert np.array_equal(stpdask.read(tmp_path / "a.tif").data.compute(), pages)

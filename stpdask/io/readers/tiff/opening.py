@@ -20,7 +20,7 @@ from stpdask.io.readers.tensor import check_array
 from stpdask.io.readers.tiff.colours import as_shown
 from stpdask.io.readers.tiff.masks import with_mask
 from stpdask.io.readers.tiff.segments import Segments
-from stpdask.io.readers.tiff.series import Choice, chosen
+from stpdask.io.readers.tiff.series import BY_LIKENESS, Choice, chosen
 from stpdask.io.readers.tiff.tags import apply_ours, apply_tags
 
 _DIALECTS = {"ome": "OME-TIFF", "imagej": "ImageJ TIFF", "svs": "Aperio SVS", "ndpi": "Hamamatsu NDPI"}
@@ -97,7 +97,7 @@ def _shaped(settings: ReadSettings, choice: Choice, shown: Stored, stored: tuple
 
 def _orientation(file: File, choice: Choice) -> int:
     pages = [choice.base.keyframe]
-    if choice.base.kind == "generic":
+    if choice.base.kind in BY_LIKENESS:
         pages = choice.pages if len(choice.parts) > 1 else choice.base
     found = {int(page.keyframe.tags.valueof(274, 1)) for page in pages}
     if len(found) > 1:
@@ -109,7 +109,7 @@ def _geometry(choice: Choice) -> tuple[tuple[int, ...], str, tuple[int, ...]]:
     """The image's shape and axes, and the lengths of those axes that number its pages."""
     series, page = choice.parts[0], choice.parts[0].keyframe
     shape, axes = series.shape, series.axes.upper()
-    if len(choice.parts) > 1 and series.kind == "generic":
+    if len(choice.parts) > 1 and series.kind in BY_LIKENESS:
         shape, axes = (len(choice.pages), *page.shape), f"I{page.axes}"
     elif len(choice.parts) > 1:
         shape, axes = (len(choice.parts), *shape), f"I{axes}"

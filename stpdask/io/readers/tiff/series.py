@@ -20,6 +20,8 @@ from stpdask.io.readers.tiff.ome_sets import parse_set
 MAX_PAGES = 1_000_000
 _PIXEL_TAGS = {256, 257, 258, 259, 262, 274, 277, 278, 284, 317, 322, 323, 338, 339}
 _NEEDED_TAGS = _PIXEL_TAGS | {270, 273, 279, 320, 324, 325, 330, 347, 33550, 33922, 34675, 34735, 42113}
+BY_LIKENESS = ("generic", "geotiff")
+"""The kinds of series that tifffile makes by grouping like pages, with no description to go by."""
 _MASK = 4
 
 
@@ -43,7 +45,7 @@ class Choice:
     @property
     def pages(self) -> list[Any]:
         pages = [page for part in self.parts for page in part]
-        if len(self.parts) > 1 and self.base.kind == "generic":  # tifffile has grouped them by compression
+        if len(self.parts) > 1 and self.base.kind in BY_LIKENESS:  # tifffile has grouped them by compression
             pages.sort(key=lambda page: page.treeindex)
         return pages
 
@@ -73,11 +75,11 @@ def _choose(named: File, file: File, tiff: Any, settings: ReadSettings, notes: t
     masks = [series for series in found if series.keyframe.subfiletype & _MASK]
     images = [series for series in found if not series.keyframe.subfiletype & _MASK] or masks
     # A thumbnail may come first.
-    if images[0].kind == "generic":
+    if images[0].kind in BY_LIKENESS:
         images.sort(key=lambda series: series.keyframe.is_reduced)
     first = images[0]
     _check_promises(file, tiff, first)
-    stackable = first.kind == "shaped" or (first.kind == "generic" and not masks)
+    stackable = first.kind == "shaped" or (first.kind in BY_LIKENESS and not masks)
     if (
         settings.series is None
         and len(images) > 1
@@ -193,7 +195,7 @@ def _check_promises(file: File, tiff: Any, series: Any) -> None:
     promised = 0
     if tiff.is_imagej and series.kind != "ome":
         promised = int(tiff.imagej_metadata.get("images", 1)) * math.prod(series.keyframe.shaped[1:4])
-    if series.kind == "generic" and series.size < promised:
+    if series.kind in BY_LIKENESS and series.size < promised:
         raise truncated(file.name, f"its description promises {tiff.imagej_metadata['images']} images")
     if tiff.is_shaped and tiff.pages.first.is_final and not tiff.is_ome:
         shape = tiff.pages.first.shaped_description and _shaped(tiff.pages.first.shaped_description)

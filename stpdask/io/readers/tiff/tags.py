@@ -21,7 +21,7 @@ from stpdask.io.readers.nodata import parse_nodata
 from stpdask.io.readers.sidecars import apply_sidecars
 from stpdask.io.readers.stored import Stored
 from stpdask.io.readers.tiff.dialects import read_dialect
-from stpdask.io.readers.tiff.series import Choice
+from stpdask.io.readers.tiff.series import BY_LIKENESS, Choice
 
 _COLOURS = {0: "gray", 1: "gray", 2: "rgb", 3: "gray", 5: "cmyk", 6: "rgb", 8: "lab", 9: "lab"}
 _GDAL_METADATA, _GDAL_NODATA, _ICC, _FIRST_PRIVATE = 42112, 42113, 34675, 32768
@@ -133,7 +133,7 @@ def _describe(stored: Stored, choice: Choice, tags: Any, parts: dict[str, Any]) 
         )
     elif (
         not tiff.is_imagej
-        and choice.base.kind in ("generic", "uniform", "geotiff")
+        and choice.base.kind in (*BY_LIKENESS, "uniform")
         and MARK not in choice.base.keyframe.description
     ):
         words["TIFFTAG_IMAGEDESCRIPTION"] = choice.base.keyframe.description
