@@ -10,7 +10,7 @@ from stpdask.kernels.coding.transformed import Transformed
 def forcing(group, learnt, bases):
     """Stands in for the search, which would never pick some of these for so small an input."""
 
-    def transformed(planes, steps, _):
+    def transformed(planes, steps, *_):
         fitting = tuple(n if BASES[n].block <= largest_block(planes.shape[1:]) else 0 for n in bases)
         return Transformed(planes, steps, Recipe(min(group, len(planes)), learnt, fitting))
 

@@ -10,7 +10,7 @@ from stpdask.kernels.coding.bases import Basis, duals
 from stpdask.kernels.coding.products import add_product, four_zeros, store_four
 from stpdask.kernels.coding.streams import aligned
 from stpdask.kernels.compiled import helper, kernel
-from stpdask.kernels.vectors import Pointer, advance, int64, lane_sum, load, pointer, store, zeros
+from stpdask.kernels.vectors import Pointer, advance, int64, lane_sum, load, pointer, prefetch, store, zeros
 
 Floats = NDArray[np.float32]
 
@@ -100,7 +100,8 @@ def _analyse(
     skip, wide = half - lap, across.shape[1]
     lines, folded = pointer(work), advance(pointer(work), 2 * tall * stride)
     for part in range(parts):
-        plane = advance(pointer(planes), corners[part, 0] * height * width)
+        origin = corners[part, 0] * height * width
+        plane = advance(pointer(planes), origin)
         top, left = corners[part, 1] - half, corners[part, 2] - half
         first, last = max(left, 0), min(left + (columns + 1) * block, width)
         for row in range(rows):
@@ -113,6 +114,9 @@ def _analyse(
                 for y in range(skip, block):
                     near = load(plane, pointer(starts)[y] + x)
                     far = load(plane, pointer(starts)[2 * block - 1 - y] + x)
+                    # The processor does not look ahead along so many rows at once.
+                    prefetch(planes, origin + pointer(starts)[y] + x + 32)
+                    prefetch(planes, origin + pointer(starts)[2 * block - 1 - y] + x + 32)
                     store(folded, 16 * y, near + far)
                     store(folded, 16 * (block + y), near - far)
                 count = 2 * tall

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -28,6 +29,26 @@ GROUPS = (8, 16, 32, 64, 512)
 PICTURE = 4
 """Up to this many slices are a picture: one group, with a PCA and a filter."""
 PATCH = 64
+JUDGED = 4096
+"""About so many tubes of terms are enough to price a transform along mode 3."""
+SINGLE = 3e4
+"""Up to this mean energy of a tube, float32 tells its weakest components apart."""
+
+
+class Probe(NamedTuple):
+    """How a basis is searched for."""
+
+    patches: int
+    start: int
+    """The number of the first basis that is tried."""
+
+
+STACK_PROBES = (Probe(20, 5), Probe(48, 5))
+"""For the leaders of groups and for the other components, which differ more from one to another."""
+PICTURE_PROBES = (Probe(20, 5), Probe(20, 6))
+QUICK_PROBES = (Probe(8, 5), Probe(8, 6))
+CLEARLY = 0.94
+"""A block as large as a patch is flattered, as none overlaps it. It yields to this share of its price."""
 
 
 class Recipe(NamedTuple):
@@ -82,10 +103,11 @@ def _climb(options: Sequence[T], start: int, cost: Callable[[T], float]) -> tupl
     return best
 
 
-def choose_basis(planes: Floats, which: Numbers, most: int, start: int) -> int:
+def choose_basis(planes: Floats, which: Numbers, probe: Probe) -> int:
     size = planes.shape[1:]
-    corners, box = patches(which, size, most)
+    corners, box = patches(which, size, probe.patches)
 
+    @cache
     def cost(number: int) -> float:
         basis = BASES[number]
         terms = analyse(planes, corners, box, basis)
@@ -99,7 +121,11 @@ def choose_basis(planes: Floats, which: Numbers, most: int, start: int) -> int:
 
     fitting = [number for number, basis in enumerate(BASES) if basis.block <= largest_block(size)]
     wide = [number for number in fitting if 2 * BASES[number].lap == BASES[number].block]
-    least, best = _climb(wide, min(wide.index(start) if start in wide else 2, len(wide) - 1), cost)
+    least, best = _climb(
+        wide, min(wide.index(probe.start) if probe.start in wide else 2, len(wide) - 1), cost
+    )
+    if BASES[best].block == PATCH and (found := cost(wide[2])) < CLEARLY * least:
+        least, best = found, wide[2]
     for number in NARROWER.get(best, ()):
         if (found := cost(number)) >= least:
             break
@@ -114,7 +140,7 @@ class Spectra:
     def __init__(self, cut: Callable[[Numbers, Any], Floats], shape: Sequence[int]) -> None:
         """`cut` gives patches as (slices, patches, rows, columns), centred and in steps."""
         slices, height, width = shape
-        corners, box = patches([0], (height, width), max(24, slices // 2) if slices > PICTURE else 32, 16)
+        corners, box = patches([0], (height, width), 28 + slices // 16 if slices > PICTURE else 32, 16)
         some = cut(corners, box)
         planes = aligned(some.size).reshape(-1, *box)
         planes[...] = some.reshape(planes.shape)
@@ -122,12 +148,16 @@ class Spectra:
         terms.values[..., 0, 0] = 0
         self.details = terms.values.reshape(slices, -1)
         self.share = min(self.details.shape[1] / (height * width), 1)
-        flat = some.reshape(slices, -1).astype(np.float64)
-        self._spread = flat @ flat.T
+        self._stride = max(self.details.shape[1] // JUDGED - 1, 0) | 1
+        flat = some.reshape(slices, -1)[:, :: self._stride].astype(np.float64)
+        self._spread = self._stride * (flat @ flat.T)
         # Bits are spent on terms that reach a step, and hardly more on those that reach many.
-        energy = np.einsum("ij,ij->j", self.details, self.details, dtype=np.float64)
-        weighted = self.details / (1 + energy / (4 * slices)) ** 0.25
-        gram = weighted @ weighted.T
+        energy = np.einsum("ij,ij->j", self.details, self.details).astype(np.float64)
+        weights = (1 + energy / (4 * slices)) ** -0.25
+        weighted = self.details * weights.astype(
+            np.float32 if (energy * weights**2).mean() < SINGLE else float
+        )
+        gram = (weighted @ weighted.T).astype(np.float64)
         self._gram = gram + self._spread * (0.1 * np.trace(gram) / (np.trace(self._spread) or 1))
 
     def components(self, group: slice) -> tuple[Numbers, Numbers]:
@@ -152,16 +182,17 @@ class Spectra:
         slices = len(self.details)
         if slices <= PICTURE:
             return slices, slices > 1
+        judged = np.ascontiguousarray(self.details[:, :: self._stride])
 
         def cost(size: int, learnt: bool) -> float:
             total = 0.0
             for group in groups_of(slices, size):
                 count = group.stop - group.start
                 numbers, places = self.components(group) if learnt else (None, None)
-                mixed = vectors_of(count, numbers, places).astype(np.float32) @ self.details[group]
-                total += price(mixed)
+                mixed = vectors_of(count, numbers, places).astype(np.float32) @ judged[group]
+                total += self._stride * price(mixed)
                 if numbers is not None:
-                    used = (mixed**2).clip(1).sum(axis=1) > mixed.shape[1] + 4 * BIT_PRICE
+                    used = (mixed**2).clip(1).sum(axis=1) > mixed.shape[1] + 4 * BIT_PRICE / self._stride
                     total += vector_bits(numbers)[used].sum() * self.share
                     # A basis fits its own sample better than it fits the rest.
                     total += count * used.sum() * (1 - self.share)

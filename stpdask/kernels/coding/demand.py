@@ -1,6 +1,6 @@
 """What is asked of a tile's coding, and what comes of it."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,6 +22,8 @@ class Demand:
     """Slices of different families are never mixed."""
     steps: Reals
     """No term is rounded more coarsely."""
+    quick: bool = False
+    """Whether a few more bytes are a fair price for less time."""
 
     @classmethod
     def alike(
@@ -35,7 +37,8 @@ class Demand:
         return replace(self, steps=np.minimum(self.steps, step))
 
     def __getitem__(self, slices: Any) -> Self:
-        return replace(self, **{field.name: getattr(self, field.name)[slices] for field in fields(self)})
+        own = {name: each[slices] for name, each in vars(self).items() if isinstance(each, np.ndarray)}
+        return replace(self, **own)
 
     @property
     def exact(self) -> NDArray[np.bool_]:

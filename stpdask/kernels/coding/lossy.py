@@ -143,7 +143,7 @@ class SourcePlanes:
         return Coded(layers, errors) if self.meets(errors) else None
 
     def transform(self, steps: Reals, recipe: Recipe | None) -> Transformed:
-        return Transformed(self.filled, steps, recipe)
+        return Transformed(self.filled, steps, recipe, self.demand.quick)
 
     def as_terms(self, terms: Transformed, gain: float = 1.0) -> tuple[Coded, Planes]:
         """With no corrections, and the planes that it decodes to."""

@@ -5,6 +5,7 @@ Each tile therefore stores what it missed along its edges, and fades that in, so
 """
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,13 @@ def _shape(shape: Sequence[int], spacing: int) -> tuple[int, int, int]:
     return shape[0], 4, (max(shape[1:]) - 1) // spacing + 2
 
 
+@lru_cache(4)
+def _fitting(length: int, spacing: int, knots: int) -> NDArray[np.float64]:
+    """What gives the knots of the broken line nearest to some samples."""
+    tents = (1 - np.abs(np.arange(length) / spacing - np.arange(knots)[:, None])).clip(0)
+    return np.linalg.solve(tents @ tents.T + np.eye(knots), tents)
+
+
 def encode_seams(
     planes: NDArray[Any], copy: NDArray[Any], holes: Any, edges: Edges, step: float, extent: float, block: int
 ) -> bytes:
@@ -58,10 +66,7 @@ def encode_seams(
                 misses = dct(len(planes)) @ np.where(
                     unknown[:, 0], 0, difference(truth[:, 0], found[:, 0]) / quantum
                 )
-            tents = (
-                1 - np.abs(np.arange(misses.shape[1]) / spacing - np.arange(counts.shape[2])[:, None])
-            ).clip(0)
-            fitted = np.linalg.solve(tents @ tents.T + np.eye(len(tents)), tents @ misses.T)
+            fitted = _fitting(misses.shape[1], spacing, counts.shape[2]) @ misses.T
             counts[:, edge] = np.rint(fitted.T.clip(-100, 100))
     return bytes([spacing]) + quantum.astype("<f8").tobytes() + encode_small(counts) if counts.any() else b""
 

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stpdask.kernels.coding.choice import Recipe, patches
 from stpdask.kernels.coding.demand import Coded, Reals
@@ -11,6 +13,8 @@ from stpdask.kernels.coding.forecast import Forecast
 from stpdask.kernels.coding.integers import glance, repeats
 from stpdask.kernels.coding.lossy import SourcePlanes
 from stpdask.kernels.coding.prices import BIT_PRICE
+from stpdask.kernels.planes import difference
+from stpdask.kernels.zstandard import deflate
 
 UNIFORM = math.sqrt(12)
 """A step over the error that rounding to it leaves, where no term is small."""
@@ -24,6 +28,8 @@ AIM = 0.9
 """The share of the allowed squared error to aim for, since planes differ around it."""
 WASTE = 0.4
 """Octaves of squared error, which is 1.2 dB. More is worth another try."""
+HOPELESS = 20
+"""An exact coding takes more than one in this many of Zstandard's bytes, on all but made-up data."""
 
 
 def smallest(source: SourcePlanes, recipe: Recipe | None = None) -> Coded:
@@ -57,12 +63,12 @@ def smallest(source: SourcePlanes, recipe: Recipe | None = None) -> Coded:
                 return
         found.append(code(source))
 
-    if (trial or not found[0]) and (not whole or quanta.max() > 1):
-        consider(lambda planes: planes.on_grid(quanta), 1.15)
-    if trial or not any(found):
-        consider(SourcePlanes.exact, 2.0)
     # Bytes alone would favour a flat tile over its terms. Of two that are equal, the later is the more exact.
     most = _cost(found[0], source) if found[0] else math.inf
+    if (trial or not found[0]) and (not whole or quanta.max() > 1) and not _grid_loses(source, quanta, most):
+        consider(lambda planes: planes.on_grid(quanta), 1.15)
+    if not any(found) or (trial and not _exact_loses(source, some, found[0])):
+        consider(SourcePlanes.exact, 2.0)
     fair = [coded for coded in found[::-1] if coded and not _cost(coded, source) > most]
     return min(fair, key=lambda coded: coded.size)
 
@@ -72,6 +78,24 @@ def _cost(coded: Coded, source: SourcePlanes) -> float:
     with np.errstate(over="ignore"):
         squares = ((coded.errors[:, 0] / source.demand.steps) ** 2).sum() * source.planes[0].size
     return float(coded.size + squares / BIT_PRICE / 8)
+
+
+def _grid_loses(source: SourcePlanes, quanta: Reals, most: float) -> bool:
+    """Whether the error of a grid, on a few samples, costs more than `most` before any byte is counted."""
+    if source.holes is not None:
+        return False
+    some = source.planes.reshape(len(quanta), -1)[:, :: source.planes.size // 8192 | 1]
+    with np.errstate(all="ignore"):
+        counts = difference(some, source.limits[:, :1]) / quanta[:, None]
+        squares = np.mean((counts - np.rint(counts)) ** 2, axis=1) * (quanta / source.demand.steps) ** 2
+    return bool(squares.sum() * source.planes[0].size / BIT_PRICE / 8 > 1.2 * most)
+
+
+def _exact_loses(source: SourcePlanes, some: NDArray[Any], terms: Coded | None) -> bool:
+    """Whether an exact copy is not worth a trial. It is under a bound, which must never cost more."""
+    if not terms or source.holes is not None or np.isfinite(source.demand.bounds).any():
+        return False
+    return len(deflate(np.ascontiguousarray(some))) * source.planes.size / some.size > HOPELESS * terms.size
 
 
 def _sample(source: SourcePlanes) -> SourcePlanes:

@@ -41,7 +41,6 @@ def synthesise(terms: Listed, leading: Floats, basis: Basis, cell: int, rows: ra
     out = aligned(len(planes) * height * width).reshape(-1, height, width)
     stride = round_up(width + 2 * max(side, 16), 32) + 16
     lines = aligned(2 * basis.block * stride).reshape(2, basis.block, stride)
-    lines[...] = 0
     used = np.zeros((2, columns + 64 // side + 3), np.int64)
     first = side // 2 - top * side
     wanted = (top, bottom, first + rows.start - 3, first + rows.stop)
@@ -92,7 +91,7 @@ def _synthesise(
     planes, rows, columns = leading.shape
     _, block, stride = work.shape
     length, half, width, shape = shapes.shape[1], side // 2, out.shape[2], pointer(shapes)
-    power = bit_length(side) - 1
+    power, cleared = bit_length(side) - 1, 0
     for plane in range(first, first + len(out)):
         for band in range(top - 1, bottom):
             # Past an edge of the plane lies the mirror image of the row at the edge: its odd lines negated.
@@ -102,10 +101,18 @@ def _synthesise(
             for column in range(columns):
                 _clear(advance(lines, column * side), stride, length, used[column])
                 used[column] = 1
+            span = range(starts[row * planes + plane], starts[row * planes + plane + 1])
+            if cleared < block:  # a line is emptied when it is first needed; most never are
+                needed = 1
+                for term in span:
+                    needed = max(needed, (int64(pointer(places)[term]) >> 6 & 63) + 1)
+                for u in range(cleared, needed):
+                    _clear(advance(pointer(work), u * stride), block * stride, stride, 2)
+                cleared = max(cleared, needed)
             heads = advance(pointer(leading), (plane * rows + row) * columns)
             for column in range(columns):
                 _add_atom(advance(lines, column * side), heads[column], shape, length)
-            for term in range(starts[row * planes + plane], starts[row * planes + plane + 1]):
+            for term in span:
                 place, value = int64(pointer(places)[term]), pointer(values)[term]
                 column, u, v = place >> 12, (place >> 6) & 63, place & 63
                 value = -value if sign < 0 and u & 1 else value

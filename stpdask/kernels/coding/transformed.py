@@ -9,6 +9,9 @@ from stpdask.kernels.coding.analysis import Floats
 from stpdask.kernels.coding.choice import (
     BASES,
     PICTURE,
+    PICTURE_PROBES,
+    QUICK_PROBES,
+    STACK_PROBES,
     Recipe,
     Spectra,
     choose_basis,
@@ -64,9 +67,10 @@ class Centred:
         some = np.stack(
             [self._planes[:, y : y + box[0], x : x + box[1]] for _, y, x in corners.tolist()], axis=1
         )
-        return np.asarray(
-            (some - self._offsets[:, None, None, None]) / self.steps[:, None, None, None], np.float32
-        )
+        real = np.float32 if is_small(some.dtype) else np.float64
+        centred = np.subtract(some, self._offsets[:, None, None, None].astype(real), dtype=real)
+        centred /= self.steps[:, None, None, None].astype(real)
+        return centred.astype(np.float32, copy=False)
 
     def mix(self, group: slice, matrix: NDArray[Any], out: Floats) -> None:
         planes, offsets, steps = self._planes[group], self._offsets[group], self.steps[group]
@@ -82,7 +86,11 @@ class Centred:
 class Transformed:
     """All the terms of some planes, which can then be coded at their steps times any gain near 1."""
 
-    def __init__(self, planes: NDArray[Any], steps: NDArray[np.float64], recipe: Recipe | None) -> None:
+    def __init__(
+        self, planes: NDArray[Any], steps: NDArray[np.float64], recipe: Recipe | None, quick: bool = False
+    ) -> None:
+        """If `quick`, a picture's bases are chosen from fewer patches, and it gets no filter."""
+        self._quick = quick
         self._shape, self._centred = planes.shape, (centred := Centred(planes, steps))
         self.steps = centred.steps
         spectra = (
@@ -117,13 +125,14 @@ class Transformed:
                 self._kept[family] = dropped - cost > self._vector_bits[family] + 16
 
     def _choose_bases(self) -> tuple[int, int]:
-        leaders, followers = self._families
-        # A picture's patches say enough. Those of a stack differ more, from one component to another.
-        patches = 20 if len(self._components) <= PICTURE else 48
-        first = choose_basis(self._components, leaders, 20, 5)
-        return first, choose_basis(self._components, followers, patches, 6 if patches == 20 else 5) if len(
-            followers
-        ) else first
+        flat = QUICK_PROBES if self._quick else PICTURE_PROBES
+        probes = flat if len(self._components) <= PICTURE else STACK_PROBES
+        chosen = [
+            choose_basis(self._components, family, probe)
+            for family, probe in zip(self._families, probes, strict=True)
+            if len(family)
+        ]
+        return chosen[0], chosen[-1]
 
     def encode(self, gain: float, limits: NDArray[Any]) -> tuple[list[bytes], bytes, LappedPlanes]:
         """The layers, the filter, and what decodes those very bytes."""
@@ -138,7 +147,7 @@ class Transformed:
             encode_levels(levels, np.flatnonzero(kept[family]), 1 / step_of(number), events)
         layers = [to_bytes(events.pop(0)) for _ in range(TERM_LAYERS)]
         decoder = LappedPlanes(layers, self._shape, limits)
-        if decoder.filter_shape:
+        if decoder.filter_shape and not self._quick:
             decoder.filter = self._fit_filter(decoder, float(step_of(number)))
         return layers, b"" if decoder.filter is None else decoder.filter.tobytes(), decoder
 
