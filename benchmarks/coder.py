@@ -41,12 +41,15 @@ def _picture(folder: Path) -> list[Comparison]:
         "compress": partial(stpdask.compress, picture, folder / "s", psnr=38, overwrite=True),
         "HTJ2K decode": decode,
         "decode": lambda: copies.update(ours=stpdask.open(folder / "s").reconstruct().compute()),
+        "low": partial(stpdask.compress, picture, folder / "low", psnr=38, effort="low", overwrite=True),
+        "low decode": lambda: stpdask.open(folder / "low").reconstruct().compute().shape,
     }
     race(contenders, 1)
     found = race(contenders, 5)
     ours, theirs = found.results["compress"][-1].stored_bytes / 1e6, sum(map(len, coded)) / 1e6
     note = f"{ours:.2f} MB at {psnr(picture, copies['ours']):.1f} dB against {theirs:.2f} MB"
     note += f" at {psnr(picture, unwrapped(copies['HTJ2K'], picture)):.1f} dB"
+    low = found.results["low"][-1]
     return [
         Comparison(
             work, "HTJ2K", found.time(mine), found.time(peer), found.ratio(mine, peer), target, True, said
@@ -54,6 +57,14 @@ def _picture(folder: Path) -> list[Comparison]:
         for work, mine, peer, target, said in (
             ("`compress`, 8192² x 3", "compress", "HTJ2K", 3, note),
             ("decoding that into an array", "decode", "HTJ2K decode", 1.5, ""),
+            (
+                "`compress --effort low`",
+                "low",
+                "HTJ2K",
+                3,
+                f"{low.stored_bytes / 1e6:.2f} MB at {low.psnr:.1f} dB",
+            ),
+            ("decoding that", "low decode", "HTJ2K decode", 1.5, ""),
         )
     ]
 

@@ -40,6 +40,7 @@ def _against_htj2k(folder: Path) -> list[Comparison]:
     found = race(
         {
             "HTJ2K": lambda: tiles.__setitem__(slice(None), each_tile(source, HTJ2K)),
+            "low": partial(command, "compress", source, store, "--psnr", 38, "--effort", "low", *BUDGET),
             "compress": partial(command, "compress", source, store, "--psnr", 38, *BUDGET),
             "HTJ2K decode": decode,
             "region": lambda: stpdask.open(store).reconstruct()[10_000:10_512, 20_000:20_512].compute(),
@@ -52,14 +53,17 @@ def _against_htj2k(folder: Path) -> list[Comparison]:
     note = f"peak {found.peak('compress') / 1e6:.0f} MB; "
     note += f"{made['stored_bytes'] / 1e6:.0f} MB at {made['psnr']:.1f} dB"
     note += f" against {sum(map(len, tiles)) / 1e6:.0f} MB"
+    low = found.results["low"][-1]
+    quick = f"{low['stored_bytes'] / 1e6:.0f} MB at {low['psnr']:.1f} dB"
     whole, peak = "that `reconstruct`", f"peak {found.peak('reconstruct') / 1e6:.0f} MB"
     return [
         _row(
             found, "`compress --psnr 38`", "compress", "HTJ2K reading and coding its tiles", "HTJ2K", 2, note
         ),
+        _row(found, "the same with `--effort low`", "low", "the same", "HTJ2K", 2, quick),
         _row(
             found,
-            "its `reconstruct` to Zarr",
+            "the first's `reconstruct` to Zarr",
             "reconstruct",
             "HTJ2K decoding, no output",
             "HTJ2K decode",

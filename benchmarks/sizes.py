@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -17,32 +18,46 @@ Ratios = dict[str, dict[str, float]]
 """By case and by peer."""
 
 
-def _compare(inputs: Iterable[tuple[str, Array]], peers: tuple[str, ...]) -> tuple[str, Ratios]:
-    lines, ratios = [], {}
+def _measure(
+    array: Array, curves: dict[str, list[Curve]], **settings: Any
+) -> tuple[int, float, dict[str, float]]:
+    """Our bytes and PSNR, and each peer's bytes over them."""
+    with warnings.catch_warnings(action="ignore"):
+        size, copy = ours(array, **settings)
+    reached = psnr(array, copy)
+    return (
+        size,
+        reached,
+        {peer: min(filter(None, (c.size_at(reached) for c in own))) / size for peer, own in curves.items()},
+    )
+
+
+def _compare(inputs: Iterable[tuple[str, Array]], peers: tuple[str, ...], low: bool) -> tuple[str, Ratios]:
+    lines, ratios, quick = [], {}, []
     for name, array in inputs:
         curves = {
             peer: [Curve(f"{name} {peer} {n}", array, v) for n, v in enumerate(PEERS[peer])] for peer in peers
         }
         for target in QUALITIES.get(name, (32, 38)):
-            with warnings.catch_warnings(action="ignore"):
-                size, copy = ours(array, psnr=target)
-            reached = psnr(array, copy)
-            found = {
-                peer: min(filter(None, (c.size_at(reached) for c in curves[peer]))) / size for peer in peers
-            }
+            size, reached, found = _measure(array, curves, psnr=target)
             ratios[f"{name}, {target} dB"] = found
             figures = [f"{reached:.2f}", f"{size:,}", f"{array.nbytes / size:.1f}"]
             lines.append([name, *figures, *(f"{ratio:.2f}" for ratio in found.values())])
+            if low:
+                quick.append(_measure(array, curves, psnr=target, effort="low")[2])
     means = {peer: geometric_mean(found[peer] for found in ratios.values()) for peer in peers}
     for peer in means.keys() & TARGETS.keys():
         check(f"{peer}'s bytes over ours", means[peer], TARGETS[peer])
     lines.append(["**Geometric mean**", "", "", "", *(f"**{mean:.2f}**" for mean in means.values())])
+    if low:
+        figures = [f"{geometric_mean(found[peer] for found in quick):.2f}" for peer in peers]
+        lines.append(["The same with `--effort low`", "", "", "", *figures])
     return table(["Input", "PSNR", "Our bytes", "Ratio", *peers], lines), ratios
 
 
 def run(folder: Path) -> str:
-    flat, flat_ratios = _compare(pictures(), ("JPEG", "JPEG 2000", "HTJ2K", "AVIF"))
-    deep, deep_ratios = _compare(stacks(), ("SZ3", "SPERR"))
+    flat, flat_ratios = _compare(pictures(), ("JPEG", "JPEG 2000", "HTJ2K", "AVIF"), low=True)
+    deep, deep_ratios = _compare(stacks(), ("SZ3", "SPERR"), low=False)
     check("JPEG 2000's on the worst picture", min(found["JPEG 2000"] for found in flat_ratios.values()), 0.95)
     check("SPERR's on the worst stack", min(found["SPERR"] for found in deep_ratios.values()), 1)
 

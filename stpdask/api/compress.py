@@ -31,6 +31,7 @@ class CompressOptions(ReadOptions, WriteOptions, total=False):
     max_abs_error: NumberLike | None
     lossless: bool | None
     per: str | Sequence[str] | None
+    effort: Literal["low", "normal"] | None
 
 
 @overload
@@ -80,6 +81,7 @@ def compress(
     max_abs_error: NumberLike | None = None,
     lossless: bool | None = None,
     per: str | Sequence[str] | None = None,
+    effort: Literal["low", "normal"] | None = None,
     each: bool = False,
     **options: Any,
 ) -> Result | Report:
@@ -107,6 +109,8 @@ def compress(
         Store an exact copy.
     per : str, optional
         Letters of axes. The PSNR or relative error then holds for each of their indices.
+    effort : "low" or "normal", optional
+        With "low", pictures take less time and a few percent more bytes. The target holds with both.
     each : bool
         Make a store for each match of a glob, or each path of a list, in the folder `store`. Returns a
         `Report` with a row for each. See docs/batches.md.
@@ -135,7 +139,7 @@ def compress(
     2.0
     """
     own = {"psnr": psnr, "max_error": max_error, "ratio": ratio, "data_range": data_range}
-    own |= {"max_abs_error": max_abs_error, "lossless": lossless or None}
+    own |= {"max_abs_error": max_abs_error, "lossless": lossless or None, "effort": effort}
     settings, reading, output, running = parse(
         {**own, "per": per, **options}, CompressSettings, ReadSettings, OutputSettings, RunSettings
     )

@@ -86,7 +86,9 @@ def expand_grid(document: Document, entries: Any, inputs: tuple[Input, ...], bas
         for key in (key for key, values in lists.items() if not values):
             raise document.error((*place, key), f"'{key}' is an empty list, which gives no runs")
         for key in (
-            key for key in (*TARGETS, *DAMAGE, "lossless", "per", "noise") if lists.get(key) == [None]
+            key
+            for key in (*TARGETS, *DAMAGE, "lossless", "per", "effort", "noise")
+            if lists.get(key) == [None]
         ):
             raise document.error((*place, key), f"'{key}' has no value")
         if "transform" in lists:

@@ -291,3 +291,15 @@ def test_holes_count_towards_a_ratio(tmp_path):
 def test_five_axes_come_back_in_their_order(tmp_path):
     array = np.moveaxis(photograph(40, 50, 24).reshape(40, 50, 2, 3, 4), (0, 1), (3, 2))
     assert 40 <= errors(array, round_trip(array, tmp_path, axes="TZXYC", psnr=40)[1])[0] <= 40.3
+
+
+@pytest.mark.parametrize("target", [{"psnr": 34}, {"psnr": 34, "max_abs_error": 12}])
+def test_low_effort_keeps_the_target_in_a_few_more_bytes(target, tmp_path):
+    array, sizes = photograph(500, 600), {}
+    for effort in ("low", "normal"):
+        result = stpdask.compress(array, tmp_path / effort, effort=effort, **target)
+        misses = result.reconstruct().compute() - array.astype(float)
+        assert 10 * np.log10(255**2 / np.mean(misses**2)) >= 34
+        assert np.abs(misses).max() <= target.get("max_abs_error", 255)
+        sizes[effort] = sum(path.stat().st_size for path in tmp_path.glob(f"{effort}/*/stream/c.*"))
+    assert sizes["normal"] < sizes["low"] < 1.1 * sizes["normal"]

@@ -122,7 +122,7 @@ def test_a_matrix_is_found_beside_the_file_and_known_by_its_entries(folder):
 
 def test_bounds_and_targets_for_each_slice_are_settings():
     np.save("a.npy", photograph(64, 80))
-    grid = [{"max_abs_error": [0, 3]}, {"lossless": True}, {"psnr": 35, "per": "C"}]
+    grid = [{"max_abs_error": [0, 3]}, {"lossless": True}, {"psnr": 35, "per": "C", "effort": "low"}]
     exact, bounded, lossless, each = sweep(grid, {"path": "a.npy", "axes": "YXC"}).runs
     assert (exact.target_max_abs_error, exact.psnr, lossless.lossless, lossless.max_abs_error) == (
         0,
@@ -131,7 +131,7 @@ def test_bounds_and_targets_for_each_slice_are_settings():
         0,
     )
     assert 0 < bounded.max_abs_error <= bounded.target_max_abs_error == 3
-    assert each.per == "C" and each.worst_slice_psnr >= 35
+    assert (each.per, each.effort) == ("C", "low") and each.worst_slice_psnr >= 35
 
 
 def test_an_exact_copy_has_an_infinite_psnr(folder):

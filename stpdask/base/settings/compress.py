@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Iterable
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
 from stpdask.base.settings.evaluate import RangeSettings
-from stpdask.base.settings.group import Number, setting
+from stpdask.base.settings.group import ANY_CASE, Number, setting
 
 
 def _parse_per(value: Any) -> str:
@@ -32,6 +32,9 @@ class CompressSettings(RangeSettings):
     lossless: bool | None = setting(None, None, "Store an exact copy.")
     per: Annotated[str, BeforeValidator(_parse_per)] | None = setting(
         None, "AXES", "The PSNR or relative error holds for each index of these axes, as in C or TZ."
+    )
+    effort: Annotated[Literal["low", "normal"], ANY_CASE] | None = setting(
+        None, "HOW", "normal, or low for less time and a few percent more bytes on pictures."
     )
 
     @model_validator(mode="after")

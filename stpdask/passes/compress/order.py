@@ -53,6 +53,7 @@ def compress_into(run: Run, request: Request, arrays: ModelArrays) -> Manifest:
         demand = demands.per_index(settings, channels, seen.profiles)
     elif photograph:
         run.progress.note(f"No target given: {demands.DEFAULT_PSNR:g} dB, as for any 8-bit photograph")
+    demand = replace(demand, quick=settings.effort == "low")
     rounds = Rounds(run, job, demand, profiling=not (seen and seen.complete))
     finishing = Finishing(plan, settings, channels, watchful=not careful)
 
