@@ -85,7 +85,7 @@ def publish(run: Run, fit: Fit, arrays: ModelArrays, name: str = "publish") -> M
     plan, item = job.plan, np.dtype(job.plan.stored_dtype).itemsize
     table = ranks.reshape(-1, plan.terms)
     columns = int(plan.spectrum.parts @ table.sum(axis=1))
-    # Zarr holds a file several times over while it encodes it.
+    # A task holds a file several times over: as it is read, joined and encoded.
     file_bytes = min(FILE_BYTES, plan.task_bytes // 4)
     files = ceil_div(columns, max(1, file_bytes // (max(plan.factoring.sides) * item)))
     width = ceil_div(columns, files)
