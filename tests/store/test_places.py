@@ -32,7 +32,7 @@ def store(tmp_path_factory):
     """With shards, whose index is at their end."""
     path = tmp_path_factory.mktemp("served") / "s.zarr"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("stpdask.store.factored.BAND_NUMBERS", (125, 125))
+        patch.setattr("stpdask.passes.decompose.publish.band_rows", lambda rows, columns: 7)
         stpdask.decompose(photograph(96, 120), path, block=4, rank=6)
     assert b"sharding" in next(path.glob("g*/u/zarr.json")).read_bytes()
     return path
