@@ -75,9 +75,14 @@ def smallest(source: SourcePlanes, recipe: Recipe | None = None) -> Coded:
 
 def _cost(coded: Coded, source: SourcePlanes) -> float:
     """In bytes. Where a step is asked for, the error has its price too."""
+    return coded.size + _error_price(coded.errors[:, 0], source)
+
+
+def _error_price(errors: Reals, source: SourcePlanes) -> float:
+    """The bytes that these errors are worth, given as each plane's root mean square."""
     with np.errstate(over="ignore"):
-        squares = ((coded.errors[:, 0] / source.demand.steps) ** 2).sum() * source.planes[0].size
-    return float(coded.size + squares / BIT_PRICE / 8)
+        squares = ((errors / source.demand.steps) ** 2).sum() * source.planes[0].size
+    return float(squares / BIT_PRICE / 8)
 
 
 def _grid_loses(source: SourcePlanes, quanta: Reals, most: float) -> bool:
@@ -87,12 +92,12 @@ def _grid_loses(source: SourcePlanes, quanta: Reals, most: float) -> bool:
     some = source.planes.reshape(len(quanta), -1)[:, :: source.planes.size // 8192 | 1]
     with np.errstate(all="ignore"):
         counts = difference(some, source.limits[:, :1]) / quanta[:, None]
-        squares = np.mean((counts - np.rint(counts)) ** 2, axis=1) * (quanta / source.demand.steps) ** 2
-    return bool(squares.sum() * source.planes[0].size / BIT_PRICE / 8 > 1.2 * most)
+        errors = np.sqrt(np.mean((counts - np.rint(counts)) ** 2, axis=1)) * quanta
+        return _error_price(errors, source) > 1.2 * most
 
 
 def _exact_loses(source: SourcePlanes, some: NDArray[Any], terms: Coded | None) -> bool:
-    """Whether an exact copy is not worth a trial. It is under a bound, which must never cost more."""
+    """Whether an exact copy is not worth a trial. Never with a bound, which must not cost more than one."""
     if not terms or source.holes is not None or np.isfinite(source.demand.bounds).any():
         return False
     return len(deflate(np.ascontiguousarray(some))) * source.planes.size / some.size > HOPELESS * terms.size
