@@ -3,9 +3,10 @@
 import os
 from typing import Any, Literal, Unpack, overload
 
+from stpdask.api.info_fields import Info
 from stpdask.api.options import ReadOptions, RunOptions, SourceLike, StoreLike
 from stpdask.api.read import as_source, describe_source
-from stpdask.api.results import Info, Result, model_of, open
+from stpdask.api.results import Result, model_of, open
 from stpdask.api.session import start_session
 from stpdask.base.errors import InputError
 from stpdask.base.folders import open_folder

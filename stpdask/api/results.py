@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.api.display import levels_of, notebook_html
+from stpdask.api.info_fields import Info
 from stpdask.api.options import RegionLike, SpanLike, StoreLike, WholeLike
 from stpdask.base.errors import InputError, import_extra
 from stpdask.base.raster import Raster
-from stpdask.base.report import TypedReport
 from stpdask.base.settings import FactorsSettings, ViewSettings, parse
 from stpdask.passes.lazy import lazy_array
 from stpdask.store.factored import FactoredModel
@@ -27,54 +27,6 @@ if TYPE_CHECKING:
 
 LEVEL_CHUNK_SAMPLES = 2**20
 """A viewer computes whole chunks, so those of a pyramid are about a screenful."""
-
-
-class Info(TypedReport):
-    """What `info` says. Its `kind` decides which of the groups after the first are there."""
-
-    kind: str
-    shape: list[int]
-    axes: str
-    dtype: str
-    raw_bytes: int
-    metadata: dict[str, Any]
-    # A source
-    source: str
-    format: str
-    tensor_shape: list[int]
-    chunks: list[int]
-    notes: list[str]
-    variables: dict[str, dict[str, Any]]
-    # Either store
-    store: str | None
-    block: list[int]
-    transform: str
-    model_error: float
-    relative_error: float
-    cr: float | None
-    stored_bytes: int | None
-    compression_ratio: float | None
-    format_version: int
-    versions: dict[str, str]
-    settings: dict[str, Any]
-    passes: dict[str, dict[str, float]]
-    seconds: float
-    batch: str
-    # compress
-    psnr: float
-    data_range: float
-    step: float
-    max_abs_error: float | None
-    worst_slice: int | None
-    worst_slice_psnr: float | None
-    warnings: list[str]
-    # decompose
-    terms: int
-    block_rank: list[int]
-    kronecker_error: float
-    truncation_error: float
-    error_bound: float
-    storage: int
 
 
 def _figures(model: Model) -> dict[str, Any]:
