@@ -22,11 +22,11 @@ from stpdask.cluster.local import LocalProcesses, local_capacity
 from stpdask.cluster.remote import task_memory
 from stpdask.io.opening import open_source
 from stpdask.io.source import Source
-from stpdask.kernels.blocks import gather
-from stpdask.kernels.kronecker import GramSum, basis_of_gram
-from stpdask.kernels.linalg import tall_svd
-from stpdask.kernels.lowrank import multiply, sketch_width
-from stpdask.kernels.transforms import Transform
+from stpdask.kernels.stp.blocks import gather
+from stpdask.kernels.stp.kronecker import GramSum, basis_of_gram
+from stpdask.kernels.stp.linalg import tall_svd
+from stpdask.kernels.stp.lowrank import multiply, sketch_width
+from stpdask.kernels.stp.transforms import Transform
 from stpdask.passes.runner import Pass, Run, build_graph
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.compress import plan_compress

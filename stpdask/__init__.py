@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from stpdask.api.read import Image, read
     from stpdask.api.reconstruct import reconstruct
     from stpdask.api.restore import restore
-    from stpdask.api.results import Decomposition, Result, open
+    from stpdask.api.results.result import Decomposition, Result, open
     from stpdask.base.errors import InputError, RunError, StpdaskError, StpdaskWarning
     from stpdask.base.report import Report
     from stpdask.plugins.zarr_codec import ZarrCodec

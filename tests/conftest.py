@@ -73,4 +73,4 @@ def s3():
 @pytest.fixture
 def as_if_large(monkeypatch):
     """Small files take the path of large ones: windows are decoded, not cut from one held copy."""
-    monkeypatch.setattr("stpdask.io.readers.views.HELD_BYTES", 0)
+    monkeypatch.setattr("stpdask.io.readers.derived.views.HELD_BYTES", 0)

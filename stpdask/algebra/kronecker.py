@@ -6,8 +6,8 @@ import numpy as np
 
 from stpdask.algebra._arrays import as_array, inexact, is_lazy, operands
 from stpdask.base.errors import InputError
-from stpdask.base.spelling import parse_block
-from stpdask.kernels.linalg import phases, svd
+from stpdask.base.settings.spelling import parse_block
+from stpdask.kernels.stp.linalg import phases, svd
 
 
 def kron(a: Any, b: Any) -> Any:

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, Literal, Unpack, overload
 
-from stpdask.api.batch import Batch, run_each
+from stpdask.api.batch.each import Batch, run_each
 from stpdask.api.options import NumberLike, PathLike, ReadOptions, SourceLike, WriteOptions
 from stpdask.api.read import as_source
-from stpdask.api.results import Result
-from stpdask.api.session import Session, start_session
-from stpdask.api.writing import Writing, provenance, store_folder, write_store
+from stpdask.api.results.result import Result
+from stpdask.api.running.session import Session, start_session
+from stpdask.api.running.writing import Writing, provenance, store_folder, write_store
 from stpdask.base.errors import InputError
 from stpdask.base.report import Report, format_bytes
 from stpdask.base.settings import CompressSettings, OutputSettings, ReadSettings, RunSettings, parse

@@ -5,8 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Unpack, overload
 
-from stpdask.api.batch import Batch, run_each
-from stpdask.api.fitting import candidate_plans, temporary_run
+from stpdask.api.batch.each import Batch, run_each
 from stpdask.api.options import (
     NumberLike,
     PathLike,
@@ -18,9 +17,10 @@ from stpdask.api.options import (
     WriteOptions,
 )
 from stpdask.api.read import as_source
-from stpdask.api.results import Decomposition, result_of
-from stpdask.api.session import Session, start_session
-from stpdask.api.writing import Writing, provenance, store_folder, write_store
+from stpdask.api.results.result import Decomposition, result_of
+from stpdask.api.running.fitting import candidate_plans, temporary_run
+from stpdask.api.running.session import Session, start_session
+from stpdask.api.running.writing import Writing, provenance, store_folder, write_store
 from stpdask.base.report import Report
 from stpdask.base.settings import DecomposeSettings, OutputSettings, ReadSettings, RunSettings, parse
 from stpdask.io.source import Source

@@ -4,19 +4,19 @@ import math
 from collections.abc import Sequence
 from typing import Any, Literal, Unpack, overload
 
-from stpdask.api.decoding import decoding_session
 from stpdask.api.options import NumberLike, ReadOptions, RunOptions, SourceLike, StoreLike
 from stpdask.api.read import Image, as_source
-from stpdask.api.results import model_of, result_of
-from stpdask.api.session import Session
+from stpdask.api.results.result import model_of, result_of
+from stpdask.api.running.decoding import decoding_session
+from stpdask.api.running.session import Session
 from stpdask.base.errors import InputError
 from stpdask.base.raster import Layout, Metadata, Raster
 from stpdask.base.report import Report, TypedReport
 from stpdask.base.settings import EvaluateSettings, ReadSettings, RunSettings, parse
 from stpdask.base.settings.evaluate import METRICS
 from stpdask.io.source import Source
-from stpdask.kernels.holes import OTHER_NODATA
-from stpdask.kernels.metrics import alpha_slices
+from stpdask.kernels.quality.metrics import alpha_slices
+from stpdask.kernels.samples.holes import OTHER_NODATA
 from stpdask.passes.stage import stage
 from stpdask.plan.compare import plan_compare
 from stpdask.store.model import Model

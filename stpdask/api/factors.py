@@ -2,11 +2,11 @@
 
 from typing import Any, Literal, Unpack, overload
 
-from stpdask.api.decoding import decoding_session
 from stpdask.api.options import PathLike, StoreLike, WholeLike, WriteOptions
-from stpdask.api.results import factor_rasters, model_of
-from stpdask.base.folders import open_folder
-from stpdask.base.locations import redact, resolve
+from stpdask.api.results.result import factor_rasters, model_of
+from stpdask.api.running.decoding import decoding_session
+from stpdask.base.files.folders import open_folder
+from stpdask.base.files.locations import redact, resolve
 from stpdask.base.raster import Layout, Metadata, Window
 from stpdask.base.report import Report, TypedReport
 from stpdask.base.settings import FactorsSettings, OutputSettings, RunSettings, parse

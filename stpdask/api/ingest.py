@@ -5,15 +5,15 @@ from typing import Any, Literal, Unpack, overload
 
 from stpdask.api.options import PathLike, ReadOptions, SourceLike, WriteOptions
 from stpdask.api.read import as_source
-from stpdask.api.session import start_session
-from stpdask.base.boxes import array_shape
+from stpdask.api.running.session import start_session
 from stpdask.base.errors import InputError
-from stpdask.base.folders import open_folder
-from stpdask.base.locations import is_url, redact, resolve
+from stpdask.base.files.folders import open_folder
+from stpdask.base.files.locations import is_url, redact, resolve
+from stpdask.base.raster.boxes import array_shape
 from stpdask.base.report import Report, TypedReport
 from stpdask.base.settings import OutputSettings, ReadSettings, RunSettings, parse
 from stpdask.io.output import check_output, replacing
-from stpdask.io.readers.zarr import MASK
+from stpdask.io.readers.zarr.opening import MASK
 from stpdask.passes.ingest import copy_to_zarr
 from stpdask.plan.ingest import plan_ingest
 

@@ -3,14 +3,14 @@
 import os
 from typing import Any, Literal, Unpack, overload
 
-from stpdask.api.info_fields import Info
 from stpdask.api.options import ReadOptions, RunOptions, SourceLike, StoreLike
 from stpdask.api.read import as_source, describe_source
-from stpdask.api.results import Result, model_of, open
-from stpdask.api.session import start_session
+from stpdask.api.results.info_fields import Info
+from stpdask.api.results.result import Result, model_of, open
+from stpdask.api.running.session import start_session
 from stpdask.base.errors import InputError
-from stpdask.base.folders import open_folder
-from stpdask.base.locations import resolve
+from stpdask.base.files.folders import open_folder
+from stpdask.base.files.locations import resolve
 from stpdask.base.report import Report, TypedReport
 from stpdask.base.settings import ReadSettings, RunSettings, parse
 from stpdask.passes.verify import list_files, verify_files

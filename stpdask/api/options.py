@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Protocol, SupportsFloat, SupportsIndex, T
 if TYPE_CHECKING:
     from numpy.typing import DTypeLike
 
-    from stpdask.api.results import Result
+    from stpdask.api.results.result import Result
 
 
 class Shaped(Protocol):

@@ -3,10 +3,10 @@
 import math
 from typing import Any, Literal, Unpack, overload
 
-from stpdask.api.decoding import decoding_session
-from stpdask.api.exporting import Export, FormatOptions
 from stpdask.api.options import PathLike, RegionLike, SpanLike, StoreLike, WholeLike, WriteOptions
-from stpdask.api.results import model_of
+from stpdask.api.results.result import model_of
+from stpdask.api.running.decoding import decoding_session
+from stpdask.api.running.exporting import Export, FormatOptions
 from stpdask.base.report import Report, TypedReport
 from stpdask.base.settings import FormatSettings, OutputSettings, RunSettings, ViewSettings, parse
 from stpdask.store.view import view

@@ -5,13 +5,13 @@ import os
 from collections.abc import Iterator
 from typing import Any, Literal, Unpack, overload
 
-from stpdask.api.exporting import Export, FormatOptions
 from stpdask.api.options import NumberLike, PathLike, ReadOptions, SourceLike, WholeLike, WriteOptions
 from stpdask.api.read import Image, as_source
 from stpdask.api.reconstruct import Reconstruction
-from stpdask.api.session import start_session
+from stpdask.api.running.exporting import Export, FormatOptions
+from stpdask.api.running.session import start_session
 from stpdask.base.errors import InputError
-from stpdask.base.locations import is_url, resolve
+from stpdask.base.files.locations import is_url, resolve
 from stpdask.base.report import Report
 from stpdask.base.settings import FormatSettings, OutputSettings, ReadSettings, RunSettings, parse
 from stpdask.base.settings.restore import RestoreSettings

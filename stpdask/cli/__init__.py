@@ -24,7 +24,7 @@ def _stop(number: int, frame: FrameType | None) -> None:
 
 
 def _fail(message: str, status: int) -> NoReturn:
-    from stpdask.base.locations import redact
+    from stpdask.base.files.locations import redact
     from stpdask.base.progress import printable
 
     print(f"stpdask: {printable(redact(message))}", file=sys.stderr)

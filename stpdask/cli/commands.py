@@ -66,7 +66,7 @@ def _option(name: str, field: Any) -> click.Option:
 
 
 def _call(name: str, places: list[str], /, as_json: bool, **values: Any) -> None:
-    from stpdask.api.session import Caller, caller
+    from stpdask.api.running.session import Caller, caller
 
     caller.set(Caller(processes=True))
     paths = [values.pop(place) for place in places]

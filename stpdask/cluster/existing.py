@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from stpdask.base.errors import InputError, RunError, cause_of
-from stpdask.base.locations import redact
+from stpdask.base.files.locations import redact
 from stpdask.base.progress import Progress
 from stpdask.base.settings import RunSettings
 from stpdask.cluster.remote import RemoteWorkers, task_memory, wait_for_worker

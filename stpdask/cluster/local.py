@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from stpdask.base.errors import RunError
-from stpdask.base.host import temporary_name
+from stpdask.base.files.host import temporary_name
 from stpdask.base.settings import RunSettings
 from stpdask.cluster.dashboard import serve_on_demand
 from stpdask.cluster.machine import available_cores, available_memory

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from stpdask.base.errors import InputError, cause_of
-from stpdask.base.folders import open_folder
-from stpdask.base.locations import is_url, open_filesystem, redact
+from stpdask.base.files.folders import open_folder
+from stpdask.base.files.locations import is_url, open_filesystem, redact
 
 MAX_INPUTS = 8
 """Of an input that is thousands of files, so many are tried."""

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from stpdask.base.errors import import_extra
-from stpdask.base.spelling import parse_duration, parse_size, parse_whole
-from stpdask.base.yaml_files import Document, Place, read_yaml
+from stpdask.base.files.yaml_files import Document, Place, read_yaml
+from stpdask.base.settings.spelling import parse_duration, parse_size, parse_whole
 
 T = TypeVar("T")
 

@@ -12,7 +12,7 @@ import psutil
 
 from stpdask.base import compiling
 from stpdask.base.errors import RunError, cause_of
-from stpdask.base.locations import redact
+from stpdask.base.files.locations import redact
 from stpdask.base.progress import Progress
 from stpdask.cluster.workers import Workers
 from stpdask.plan.capacity import Capacity

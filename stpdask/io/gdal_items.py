@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape, unescape
 
-from stpdask.base.metadata import BANDS, GDAL_DOMAINS, GLOBALS, Metadata
+from stpdask.base.meaning.metadata import BANDS, GDAL_DOMAINS, GLOBALS, Metadata
 from stpdask.base.raster import Layout
 
 TEXT_TAGS = {

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from stpdask.base.errors import InputError
-from stpdask.base.locations import redact, resolve
+from stpdask.base.files.locations import redact, resolve
 from stpdask.base.raster import Window
 from stpdask.base.settings import ReadSettings
-from stpdask.io.readers.arrays import Computed, InMemory, open_xarray
-from stpdask.io.readers.cropped import Cropped
+from stpdask.io.readers.arrays.memory import Computed, InMemory, open_xarray
+from stpdask.io.readers.derived.cropped import Cropped
+from stpdask.io.readers.derived.frames import open_folder_of_frames, open_glob
+from stpdask.io.readers.derived.tensor import TensorSource
+from stpdask.io.readers.derived.views import hold_if_small
 from stpdask.io.readers.files import kind_of
 from stpdask.io.readers.formats import open_file
-from stpdask.io.readers.frames import open_folder_of_frames, open_glob
 from stpdask.io.readers.stored import Stored, single_image, unreadable
-from stpdask.io.readers.tensor import TensorSource
-from stpdask.io.readers.views import hold_if_small
-from stpdask.io.readers.zarr import is_zarr, open_zarr, open_zarr_node
+from stpdask.io.readers.zarr.opening import is_zarr, open_zarr, open_zarr_node
 from stpdask.io.source import Source
 
 Span = tuple[int | None, int | None]

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from stpdask.base.errors import InputError, RunError, cause_of
-from stpdask.base.folders import LocalFolder, open_folder, reach, sync
-from stpdask.base.host import temporary_name
-from stpdask.base.locations import is_url, is_web, open_filesystem, overlaps, redact, resolve
+from stpdask.base.files.folders import LocalFolder, open_folder, reach, sync
+from stpdask.base.files.host import temporary_name
+from stpdask.base.files.locations import is_url, is_web, open_filesystem, overlaps, redact, resolve
 
 MARK = "stpdask_output"
 """The root attribute of every Zarr output. A folder without it is never replaced."""

@@ -4,8 +4,8 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
-from stpdask.base.grid import Shape
 from stpdask.base.raster import Raster
+from stpdask.base.raster.grid import Shape
 
 
 class Source(Raster):

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.grid import Grid, share
 from stpdask.base.raster import Metadata, Raster, Window
+from stpdask.base.raster.grid import Grid, share
 from stpdask.base.report import Report
-from stpdask.kernels import metrics
-from stpdask.kernels.comparison import (
+from stpdask.kernels.quality import metrics
+from stpdask.kernels.quality.comparison import (
     COUNT,
     ERROR,
     HIGH,
@@ -29,7 +29,7 @@ from stpdask.kernels.comparison import (
     no_sums,
     total_of,
 )
-from stpdask.kernels.holes import find_holes
+from stpdask.kernels.samples.holes import find_holes
 from stpdask.passes.runner import Pass, Run, add
 from stpdask.plan.compare import ComparePlan
 from stpdask.store.workspace import Arrays

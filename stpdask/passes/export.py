@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import Grid, Shape, share, within
 from stpdask.base.raster import Raster, Window
+from stpdask.base.raster.grid import Grid, Shape, share, within
 from stpdask.io.writers.writer import Mask, Writer
-from stpdask.kernels.means import cell_reduce, halve
+from stpdask.kernels.samples.means import cell_reduce, halve
 from stpdask.passes.runner import Pass, Run
 from stpdask.plan.export import ExportPlan
 from stpdask.plan.tiles import MAX_TASKS

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from stpdask.base.progress import Progress
 from stpdask.io.source import Source
-from stpdask.kernels.holes import OTHER_NODATA
+from stpdask.kernels.samples.holes import OTHER_NODATA
 
 Values = tuple[int | float, ...]
 

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from stpdask.base.grid import Grid, share
+from stpdask.base.raster.grid import Grid, share
 from stpdask.io.source import Source
 from stpdask.io.writers.zarr import create_image
 from stpdask.io.writers.zarr_image import ZarrImage

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.boxes import array_shape
 from stpdask.base.raster import Layout, Raster, Window
+from stpdask.base.raster.boxes import array_shape
 from stpdask.cluster.allocator import raise_mapping_threshold
 from stpdask.cluster.blas import one_blas_thread
 from stpdask.plan.tiles import choose_tile

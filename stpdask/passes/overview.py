@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import Grid, Shape, ceil_div, share
 from stpdask.base.raster import Raster, Window
-from stpdask.kernels.holes import find_holes
-from stpdask.kernels.means import CellMeans
+from stpdask.base.raster.grid import Grid, Shape, ceil_div, share
+from stpdask.kernels.samples.holes import find_holes
+from stpdask.kernels.samples.means import CellMeans
 from stpdask.passes.runner import Pass, Run
 from stpdask.plan.tiles import choose_tile
 from stpdask.store.workspace import Arrays

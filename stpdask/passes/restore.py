@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import Grid, Shape, share, within
-from stpdask.base.metadata import COLOUR_SAMPLES
+from stpdask.base.meaning.metadata import COLOUR_SAMPLES
 from stpdask.base.raster import Raster, Window
+from stpdask.base.raster.grid import Grid, Shape, share, within
 from stpdask.base.settings.restore import RestoreSettings
 from stpdask.io.source import Source
-from stpdask.kernels import metrics
-from stpdask.kernels.fill_values import ends_of, fill_values, may_have_fill, merge_ends
-from stpdask.kernels.hole_shapes import hold_out, too_large
-from stpdask.kernels.holes import find_holes, markers_of, step_aside
-from stpdask.kernels.noise import noise_levels
-from stpdask.kernels.pixels import limits
-from stpdask.kernels.restoration import Mask, restore_tile
+from stpdask.kernels.quality import metrics
+from stpdask.kernels.restore.hole_shapes import hold_out, too_large
+from stpdask.kernels.restore.noise import noise_levels
+from stpdask.kernels.restore.restoration import Mask, restore_tile
+from stpdask.kernels.samples.fill_values import ends_of, fill_values, may_have_fill, merge_ends
+from stpdask.kernels.samples.holes import find_holes, markers_of, step_aside
+from stpdask.kernels.samples.pixels import limits
 from stpdask.passes.runner import Pass, Run, add
 from stpdask.passes.stage import stage
 from stpdask.plan.restore import HALO, RestorePlan

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from stpdask.base.grid import ceil_div
 from stpdask.base.progress import Progress
+from stpdask.base.raster.grid import ceil_div
 from stpdask.cluster.blas import one_blas_thread
 from stpdask.cluster.workers import Workers
 from stpdask.passes import schedulers

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.folders import Folder
-from stpdask.base.grid import Grid, Shape, share, within
+from stpdask.base.files.folders import Folder
 from stpdask.base.raster import Layout, Window
+from stpdask.base.raster.grid import Grid, Shape, share, within
 from stpdask.cluster.workers import Workers
 from stpdask.io.source import Source
 from stpdask.passes.runner import Pass, Run

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import Grid, share
 from stpdask.base.raster import Raster, Window
-from stpdask.kernels.holes import find_holes, may_have_holes
+from stpdask.base.raster.grid import Grid, share
+from stpdask.kernels.samples.holes import find_holes, may_have_holes
 from stpdask.passes.runner import Pass, Run
 
 MEAN_PANELS = 16

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from stpdask.base.grid import share
+from stpdask.base.raster.grid import share
 from stpdask.passes.runner import Pass, Run
 from stpdask.store.arrays import DamagedFileError, Selection, ZarrArrays
 from stpdask.store.workspace import Arrays

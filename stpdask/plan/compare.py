@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass
 
-from stpdask.base.grid import Shape, ceil_div
 from stpdask.base.raster import Raster
+from stpdask.base.raster.grid import Shape, ceil_div
 from stpdask.io.source import Source
-from stpdask.kernels.metrics import HALO
+from stpdask.kernels.quality.metrics import HALO
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.staging import Staging, plan_staging
 from stpdask.plan.tiles import MAX_TASKS, choose_tile, count_tiles

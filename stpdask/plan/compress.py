@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.grid import Grid, Shape, ceil_div, clipped, round_up
+from stpdask.base.raster.grid import Grid, Shape, ceil_div, clipped, round_up
 from stpdask.io.source import Source
-from stpdask.kernels.holes import may_have_holes
+from stpdask.kernels.samples.holes import may_have_holes
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.staging import Staging, plan_staging
 from stpdask.plan.tiles import MAX_TASKS, choose_tile

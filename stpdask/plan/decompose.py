@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.grid import Grid, Shape, ceil_div, round_up
+from stpdask.base.raster.grid import Grid, Shape, ceil_div, round_up
 from stpdask.base.settings import DecomposeSettings
 from stpdask.io.source import Source
-from stpdask.kernels.holes import may_have_holes
-from stpdask.kernels.transforms import Spectrum
+from stpdask.kernels.samples.holes import may_have_holes
+from stpdask.kernels.stp.transforms import Spectrum
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.compress import COMPILER_BYTES
 from stpdask.plan.factoring import FactorPlan, plan_factoring

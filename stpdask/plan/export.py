@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from stpdask.base.grid import Shape
 from stpdask.base.raster import Raster
+from stpdask.base.raster.grid import Shape
 from stpdask.io.writers.writer import Writer
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.tiles import choose_tile, count_tiles

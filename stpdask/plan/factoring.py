@@ -4,9 +4,9 @@ from bisect import bisect_right
 from dataclasses import dataclass, field
 from typing import Literal
 
-from stpdask.base.grid import ceil_div
-from stpdask.kernels.lowrank import sketch_width
-from stpdask.kernels.transforms import Spectrum
+from stpdask.base.raster.grid import ceil_div
+from stpdask.kernels.stp.lowrank import sketch_width
+from stpdask.kernels.stp.transforms import Spectrum
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.tiles import MAX_TASKS
 

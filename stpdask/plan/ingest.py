@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from stpdask.base.boxes import box_depth
-from stpdask.base.grid import Shape
 from stpdask.base.raster import Layout
+from stpdask.base.raster.boxes import box_depth
+from stpdask.base.raster.grid import Shape
 from stpdask.io.source import Source
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.staging import Staging, plan_staging

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from stpdask.base.grid import ceil_div
 from stpdask.base.raster import Layout
-from stpdask.kernels.transforms import MATRIX_SLICES, Spectrum, radices
+from stpdask.base.raster.grid import ceil_div
+from stpdask.kernels.stp.transforms import MATRIX_SLICES, Spectrum, radices
 
 ProjectorKind = Literal["numpy", "folded", "tubes"]
 

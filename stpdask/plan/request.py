@@ -7,7 +7,7 @@ from stpdask.base.errors import InputError
 from stpdask.base.raster import Layout
 from stpdask.base.settings import DecomposeSettings
 from stpdask.base.settings.unitary import Unitary
-from stpdask.kernels.transforms import Spectrum
+from stpdask.kernels.stp.transforms import Spectrum
 
 GRAM_SIZE = {"auto": 256, "randomized": 256, "exact": 2048}
 """The largest block, in pixels, whose Gram matrix is formed to find a few terms."""

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from stpdask.base.grid import Shape, ceil_div, clipped
+from stpdask.base.raster.grid import Shape, ceil_div, clipped
 from stpdask.io.source import Source
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.staging import Staging, plan_staging

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from stpdask.base.grid import Shape, ceil_div, clipped, round_up
+from stpdask.base.raster.grid import Shape, ceil_div, clipped, round_up
 from stpdask.io.source import Source
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.tiles import MAX_TASKS, count_tiles

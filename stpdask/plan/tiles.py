@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from stpdask.base.grid import Shape, ceil_div, round_up
+from stpdask.base.raster.grid import Shape, ceil_div, round_up
 
 MAX_TASKS = 4096
 """Past this many tiles a task takes several, which bounds the graph and the client's memory."""

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from stpdask.api.display import fixed_range, preview, samples_of
-from stpdask.api.results import model_of, result_of
-from stpdask.base.folders import open_folder
-from stpdask.base.locations import resolve
+from stpdask.api.results.display import fixed_range, preview, samples_of
+from stpdask.api.results.result import model_of, result_of
+from stpdask.base.files.folders import open_folder
+from stpdask.base.files.locations import resolve
 from stpdask.store.manifest import is_store
 from stpdask.store.model import Model
 

@@ -27,8 +27,8 @@ class Engine(BackendEntrypoint):
         concat_characters: bool = True,
         use_cftime: bool | None = None,
     ) -> Dataset:
-        from stpdask.api.datasets import dataset_of
-        from stpdask.api.results import model_of
+        from stpdask.api.results.datasets import dataset_of
+        from stpdask.api.results.result import model_of
 
         return dataset_of(
             model_of(filename_or_obj),

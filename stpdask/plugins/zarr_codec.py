@@ -97,7 +97,7 @@ class ZarrCodec(ArrayBytesCodec):
     def _encode_sync(self, chunk_array: Any, chunk_spec: Any) -> Any:
         from stpdask.cluster.blas import one_blas_thread
         from stpdask.kernels.coding import encode_chunk
-        from stpdask.kernels.pixels import limits
+        from stpdask.kernels.samples.pixels import limits
         from stpdask.plan.compress import coded_tile
 
         dtype, fill = self._dtype(chunk_spec), chunk_spec.fill_value

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import ceil_div
+from stpdask.base.raster.grid import ceil_div
 from stpdask.store.workspace import checksum
 
 Selection = tuple[slice, ...]

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError, RunError, cause_of
-from stpdask.base.folders import Folder, WebFolder, each_of
-from stpdask.base.grid import ceil_div
-from stpdask.base.locations import redact
+from stpdask.base.files.folders import Folder, WebFolder, each_of
+from stpdask.base.files.locations import redact
+from stpdask.base.raster.grid import ceil_div
 from stpdask.store.array_format import (
     CRC_BYTES,
     ArraySpec,

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.grid import ceil_div
-from stpdask.base.limits import MAX_AXES, MAX_BYTES, MAX_SIDE
 from stpdask.base.raster import Layout, Metadata
-from stpdask.kernels.holes import MASKED
-from stpdask.kernels.pixels import limits
-from stpdask.kernels.transforms import Spectrum
+from stpdask.base.raster.grid import ceil_div
+from stpdask.base.raster.limits import MAX_AXES, MAX_BYTES, MAX_SIDE
+from stpdask.kernels.samples.holes import MASKED
+from stpdask.kernels.samples.pixels import limits
+from stpdask.kernels.stp.transforms import Spectrum
 from stpdask.store.array_format import ArraySpec
 
 GENERATION = r"g(\d+)-[0-9a-f]{12}"

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import Shape, ceil_div
 from stpdask.base.raster import Window
+from stpdask.base.raster.grid import Shape, ceil_div
 from stpdask.store.stream import StreamModel, require, stream_spec
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from stpdask.base.errors import InputError, cause_of
-from stpdask.base.folders import Folder, LocalFolder, open_folder
-from stpdask.base.locations import is_web, overlaps, redact
+from stpdask.base.files.folders import Folder, LocalFolder, open_folder
+from stpdask.base.files.locations import is_web, overlaps, redact
 from stpdask.store import lock
 from stpdask.store.arrays import ZarrArrays
 from stpdask.store.checks import GENERATION

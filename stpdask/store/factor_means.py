@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import Grid, ceil_div
 from stpdask.base.raster import Window
-from stpdask.kernels.blocks import blocks_under
+from stpdask.base.raster.grid import Grid, ceil_div
+from stpdask.kernels.stp.blocks import blocks_under
 from stpdask.store.factored import FactoredModel
 from stpdask.store.model import HOLES, Model
 

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import Grid, Shape, ceil_div
 from stpdask.base.raster import Window
-from stpdask.kernels.blocks import CACHE_SAMPLES, combine, scatter
-from stpdask.kernels.kronecker import Basis
-from stpdask.kernels.linalg import widened
-from stpdask.kernels.pixels import to_pixels
-from stpdask.kernels.transforms import Spectrum, Transform
+from stpdask.base.raster.grid import Grid, Shape, ceil_div
+from stpdask.kernels.samples.pixels import to_pixels
+from stpdask.kernels.stp.blocks import CACHE_SAMPLES, combine, scatter
+from stpdask.kernels.stp.kronecker import Basis
+from stpdask.kernels.stp.linalg import widened
+from stpdask.kernels.stp.transforms import Spectrum, Transform
 from stpdask.store.arrays import ModelArrays
 from stpdask.store.manifest import Manifest
 from stpdask.store.model import Model

@@ -15,8 +15,8 @@ from typing import Any
 import psutil
 
 from stpdask.base.errors import InputError, RunError
-from stpdask.base.folders import Folder
-from stpdask.base.host import process_space
+from stpdask.base.files.folders import Folder
+from stpdask.base.files.host import process_space
 
 PREFIX = "lock-"
 RENEW_SECONDS = 2.0

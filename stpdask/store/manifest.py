@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from stpdask.base.errors import InputError, cause_of
-from stpdask.base.folders import Folder
-from stpdask.base.locations import redact
+from stpdask.base.files.folders import Folder
+from stpdask.base.files.locations import redact
 from stpdask.base.raster import Layout, Metadata
 from stpdask.base.report import to_json_value
 from stpdask.store.array_format import ArraySpec
@@ -88,7 +88,7 @@ def readable(root: Folder) -> Folder:
     """The folder itself, or the one inside it if it is a zip file."""
     if not re.search(r"\.zip$", root.name, re.IGNORECASE) or os.path.isdir(root.location):  # noqa: PTH112
         return root
-    from stpdask.base.zipped import ZipFolder
+    from stpdask.base.files.zipped import ZipFolder
 
     return ZipFolder(root.location)
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import Shape
 from stpdask.base.raster import Raster, Window
-from stpdask.kernels.holes import MASKED, restore_holes
-from stpdask.kernels.pixels import to_pixels
+from stpdask.base.raster.grid import Shape
+from stpdask.kernels.samples.holes import MASKED, restore_holes
+from stpdask.kernels.samples.pixels import to_pixels
 from stpdask.store.arrays import ArraySpec, ModelArrays
 from stpdask.store.manifest import Manifest
 

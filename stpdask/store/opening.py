@@ -2,8 +2,8 @@
 
 import os
 
-from stpdask.base.folders import open_folder
-from stpdask.base.locations import resolve
+from stpdask.base.files.folders import open_folder
+from stpdask.base.files.locations import resolve
 from stpdask.store.arrays import ZarrArrays
 from stpdask.store.checks import TRANSFORMS, ArrayRules, check_factored, malformed
 from stpdask.store.manifest import read_manifest, readable

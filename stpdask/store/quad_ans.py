@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import ceil_div
 from stpdask.base.raster import Window
+from stpdask.base.raster.grid import ceil_div
 from stpdask.store.stream import StreamModel, is_whole, require
 
 CODER = "quad-ans"

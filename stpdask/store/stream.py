@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.grid import Grid, Shape, ceil_div, round_up, within
 from stpdask.base.raster import Window
+from stpdask.base.raster.grid import Grid, Shape, ceil_div, round_up, within
 from stpdask.store.array_format import CRC_BYTES, ArraySpec
 from stpdask.store.arrays import ModelArrays, ZarrArrays
 from stpdask.store.checks import malformed

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import Shape, ceil_div
 from stpdask.base.raster import Layout, Metadata, Raster, Window
-from stpdask.kernels.linalg import complement
+from stpdask.base.raster.grid import Shape, ceil_div
+from stpdask.kernels.stp.linalg import complement
 from stpdask.store.factored import FactoredModel, Span
 
 

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.grid import Grid, Shape, ceil_div, round_up, within
+from stpdask.base.meaning.view_metadata import describe_view
 from stpdask.base.raster import Raster, Window
+from stpdask.base.raster.grid import Grid, Shape, ceil_div, round_up, within
 from stpdask.base.settings import ViewSettings
-from stpdask.base.view_metadata import describe_view
-from stpdask.kernels.holes import restore_holes
-from stpdask.kernels.means import CellMeans, cell_reduce
-from stpdask.kernels.pixels import to_pixels
+from stpdask.kernels.samples.holes import restore_holes
+from stpdask.kernels.samples.means import CellMeans, cell_reduce
+from stpdask.kernels.samples.pixels import to_pixels
 from stpdask.store.factor_means import cell_means
 from stpdask.store.model import Model
 

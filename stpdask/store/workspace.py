@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import RunError
-from stpdask.base.folders import Folder
+from stpdask.base.files.folders import Folder
 
 Arrays = dict[str, NDArray[Any]]
 

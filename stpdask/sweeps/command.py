@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Unpack, overload
 
 from stpdask.api.options import PathLike, RunOptions
-from stpdask.api.session import Session, start_session
+from stpdask.api.running.session import Session, start_session
 from stpdask.base.report import Report, TypedReport, to_json_value
 from stpdask.base.settings import RunSettings, SweepSettings, parse
 from stpdask.sweeps.config import load_config

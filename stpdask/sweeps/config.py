@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from stpdask.base.errors import InputError
-from stpdask.base.locations import is_url, redact
+from stpdask.base.files.locations import is_url, redact
+from stpdask.base.files.yaml_files import Document, Place, parse_yaml, read_yaml
 from stpdask.base.report import to_json_value
 from stpdask.base.settings import RunSettings, evaluate, parse
-from stpdask.base.spelling import parse_metrics, parse_whole
-from stpdask.base.yaml_files import Document, Place, parse_yaml, read_yaml
+from stpdask.base.settings.spelling import parse_metrics, parse_whole
 from stpdask.sweeps.grid import Point, expand_grid
 from stpdask.sweeps.inputs import Input, expand_inputs, locate
 

@@ -6,8 +6,8 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 
-from stpdask.api.many import failure, is_small, side_by_side
-from stpdask.api.session import Session
+from stpdask.api.batch.many import failure, is_small, side_by_side
+from stpdask.api.running.session import Session
 from stpdask.base.errors import StpdaskError
 from stpdask.base.progress import Progress
 from stpdask.base.settings import RunSettings

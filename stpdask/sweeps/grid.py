@@ -10,10 +10,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from stpdask.api.many import identity_of
+from stpdask.api.batch.many import identity_of
+from stpdask.base.files.yaml_files import Document, Place
 from stpdask.base.settings import CompressSettings, DecomposeSettings, Settings
 from stpdask.base.settings.restore import DamageSettings, RestoreSettings
-from stpdask.base.yaml_files import Document, Place
 from stpdask.sweeps.inputs import Input, locate
 
 COMMANDS: dict[str, type[Settings]] = {

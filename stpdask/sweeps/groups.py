@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from stpdask.api.batch.many import Transcript, failure
 from stpdask.api.compress import compress
 from stpdask.api.decompose import decompose
 from stpdask.api.evaluate import measure, score, source_of
-from stpdask.api.many import Transcript, failure
 from stpdask.api.restore import restore
-from stpdask.api.results import Result, model_of
-from stpdask.api.session import Caller, caller, start_session
-from stpdask.api.shared_fit import share_ranks
+from stpdask.api.results.result import Result, model_of
+from stpdask.api.running.session import Caller, caller, start_session
+from stpdask.api.running.shared_fit import share_ranks
 from stpdask.base.compiling import compile_seconds
 from stpdask.base.errors import StpdaskError
 from stpdask.base.report import Report
@@ -22,7 +22,7 @@ from stpdask.base.settings.restore import RestoreSettings
 from stpdask.cluster.meter import MemoryMeter
 from stpdask.cluster.workers import Workers
 from stpdask.io.opening import open_source
-from stpdask.io.readers.damaged import Damaged
+from stpdask.io.readers.derived.damaged import Damaged
 from stpdask.io.source import Source
 from stpdask.sweeps.grid import Point
 from stpdask.sweeps.pictures import Gallery

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from stpdask.api.many import is_pattern, matches
-from stpdask.base.locations import is_url, redact
+from stpdask.api.batch.many import is_pattern, matches
+from stpdask.base.files.locations import is_url, redact
+from stpdask.base.files.yaml_files import Document, Place
 from stpdask.base.settings import ReadSettings, ViewSettings
-from stpdask.base.yaml_files import Document, Place
 from stpdask.io.opening import crop, open_source
 from stpdask.io.source import Source
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.folders import Folder
-from stpdask.base.grid import ceil_div
+from stpdask.base.files.folders import Folder
 from stpdask.base.raster import Raster, Window
+from stpdask.base.raster.grid import ceil_div
 from stpdask.base.settings import ViewSettings
 from stpdask.io.source import Source
-from stpdask.kernels.holes import find_holes
+from stpdask.kernels.samples.holes import find_holes
 from stpdask.passes.overview import overview
 from stpdask.passes.runner import Run
 from stpdask.store.model import Model

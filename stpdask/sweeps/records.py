@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from stpdask.base.errors import InputError, cause_of
-from stpdask.base.folders import LocalFolder, open_folder
+from stpdask.base.files.folders import LocalFolder, open_folder
 from stpdask.base.report import to_json_value
 from stpdask.store.lock import BusyError, Lease
 from stpdask.sweeps.config import Config

@@ -5,7 +5,7 @@ import math
 from importlib.resources import files
 from typing import Any
 
-from stpdask.base.grid import share
+from stpdask.base.raster.grid import share
 from stpdask.base.report import Report
 from stpdask.sweeps.charts import charts
 from stpdask.sweeps.pictures import CROP_SIDE, ERROR_SCALE, input_key

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from stpdask.api.display import figures_of, fixed_range, opaque_of
-from stpdask.api.results import result_of
+from stpdask.api.results.display import figures_of, fixed_range, opaque_of
+from stpdask.api.results.result import result_of
 from stpdask.base.raster import Metadata
 from stpdask.base.report import to_json_value
 from stpdask.viewer.scene import Patch, Scene

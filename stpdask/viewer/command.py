@@ -13,8 +13,8 @@ from typing import Any, Self, Unpack
 
 from stpdask.api.evaluate import source_of
 from stpdask.api.options import PathLike, ReadOptions, SourceLike, StoreLike, WholeLike
-from stpdask.api.results import model_of
-from stpdask.api.session import Caller, Session, caller, start_session
+from stpdask.api.results.result import model_of
+from stpdask.api.running.session import Caller, Session, caller, start_session
 from stpdask.base.errors import InputError, cause_of
 from stpdask.base.report import Report
 from stpdask.base.settings import ReadSettings, RunSettings, parse

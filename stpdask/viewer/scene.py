@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.api.display import holes_in, levels_of, samples_of, shades_of, sketch_of
-from stpdask.base.grid import Grid, ceil_div, round_up, within
+from stpdask.api.results.display import holes_in, levels_of, samples_of, shades_of, sketch_of
 from stpdask.base.raster import Metadata, Raster, Window
+from stpdask.base.raster.grid import Grid, ceil_div, round_up, within
 from stpdask.cluster.blas import one_blas_thread
-from stpdask.kernels.holes import find_holes
-from stpdask.kernels.means import CellMeans, cell_reduce
+from stpdask.kernels.samples.holes import find_holes
+from stpdask.kernels.samples.means import CellMeans, cell_reduce
 from stpdask.plan.tiles import choose_tile
 from stpdask.store.model import Model
 

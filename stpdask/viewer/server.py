@@ -13,9 +13,9 @@ from typing import Any
 from tornado.httpserver import HTTPServer
 from tornado.web import Application, HTTPError, RequestHandler
 
-from stpdask.api.display import shades_of
+from stpdask.api.results.display import shades_of
 from stpdask.base.errors import StpdaskError, cause_of
-from stpdask.base.locations import redact
+from stpdask.base.files.locations import redact
 from stpdask.viewer.cache import TileCache
 from stpdask.viewer.captions import describe_pixel, describe_scene
 from stpdask.viewer.helper import Helper

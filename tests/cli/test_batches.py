@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import stpdask
-from stpdask.api import many
-from stpdask.base.folders import open_folder
+from stpdask.api.batch import many
+from stpdask.base.files.folders import open_folder
 from stpdask.store.lock import Lease
 from tests.pictures import photograph
 from tests.system import contents, one_line, started

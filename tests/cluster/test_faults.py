@@ -11,10 +11,10 @@ import pytest
 
 import stpdask
 from stpdask.api.read import as_source
-from stpdask.api.session import start_session
-from stpdask.api.writing import write_store
-from stpdask.base.folders import LocalFolder
-from stpdask.base.host import temporary_name
+from stpdask.api.running.session import start_session
+from stpdask.api.running.writing import write_store
+from stpdask.base.files.folders import LocalFolder
+from stpdask.base.files.host import temporary_name
 from stpdask.base.settings import ReadSettings, RunSettings
 from stpdask.passes import runner
 from stpdask.store.arrays import ZarrArrays
@@ -136,7 +136,7 @@ def test_only_the_same_run_resumes(interrupted, tmp_path, monkeypatch, change):
     if change == "pixels":
         np.save(source, photograph()[::-1])
     if change == "version":
-        monkeypatch.setattr("stpdask.api.writing.VERSION", "99.0")
+        monkeypatch.setattr("stpdask.api.running.writing.VERSION", "99.0")
     if change == "store deleted":
         next((tmp_path / "s").glob("g1-*")).rename(tmp_path / "gone")
     options |= {"rank": {"rank": 6}, "nodata": {"nodata": 0}, "workers": {"workers": 3}}.get(change, {})

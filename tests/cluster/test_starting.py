@@ -13,7 +13,7 @@ import pytest
 from PIL import Image
 
 import stpdask
-from stpdask.api.session import Caller, caller, start_session
+from stpdask.api.running.session import Caller, caller, start_session
 from stpdask.base import compiling
 from stpdask.base.progress import Progress
 from stpdask.base.settings import RunSettings
@@ -92,7 +92,7 @@ def test_compilations_that_overlap_count_once(monkeypatch):
 @pytest.mark.slow
 def test_workers_start_while_the_plan_is_made_and_report_their_compiling(as_command, capsys):
     def work(index):
-        from stpdask.kernels.compiled import kernel
+        from stpdask.kernels.jit.compiled import kernel
 
         scope = {}
         exec("def nothing():\n    return 0", scope)  # without a file, it cannot have been cached

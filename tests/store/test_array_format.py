@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
-from stpdask.base.folders import LocalFolder
+from stpdask.base.files.folders import LocalFolder
 from stpdask.store.arrays import ArraySpec, ZarrArrays
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from stpdask import RunError
-from stpdask.base.folders import LocalFolder
-from stpdask.base.host import process_space
+from stpdask.base.files.folders import LocalFolder
+from stpdask.base.files.host import process_space
 from stpdask.store import lock
 from stpdask.store.lock import BusyError, Lease
 

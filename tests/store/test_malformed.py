@@ -11,7 +11,7 @@ import pytest
 
 import stpdask
 from stpdask import InputError
-from stpdask.base.folders import LocalFolder
+from stpdask.base.files.folders import LocalFolder
 from stpdask.base.raster import Window
 from stpdask.store.arrays import ZarrArrays
 from stpdask.store.manifest import _digest, group_json

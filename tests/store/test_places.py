@@ -16,7 +16,7 @@ import pytest
 
 import stpdask
 from stpdask import InputError, StpdaskError
-from stpdask.base.folders import LocalFolder
+from stpdask.base.files.folders import LocalFolder
 from tests.pictures import photograph
 from tests.system import contents
 
@@ -165,7 +165,7 @@ def test_stale_handles_are_tried_again(tmp_path, monkeypatch):
         monkeypatch.setattr(Path, name, every_other(getattr(Path, name)))
     stpdask.decompose(np.eye(8), tmp_path / "s", block=2, rank=1)
     assert stpdask.verify(tmp_path / "s").ok
-    monkeypatch.setattr("stpdask.base.retries.PAUSES", ())
+    monkeypatch.setattr("stpdask.base.files.retries.PAUSES", ())
     with pytest.raises(StpdaskError, match="Stale"):
         stpdask.verify(tmp_path / "s")
 

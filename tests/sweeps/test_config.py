@@ -4,8 +4,8 @@ import jsonschema
 import pytest
 
 from stpdask import InputError
+from stpdask.base.files.yaml_files import read_yaml
 from stpdask.base.settings import RunSettings
-from stpdask.base.yaml_files import read_yaml
 from stpdask.sweeps import config, grid, inputs
 from tests.system import ROOT
 

@@ -69,7 +69,7 @@ def test_a_notebook_shows_a_thumbnail_and_figures_as_text(tmp_path, monkeypatch)
     page = result._repr_html_()
     assert "&lt;b&gt;&amp;" in page and "<b>" not in page and f"{result.model_error:.4g}" in page
 
-    monkeypatch.setattr("stpdask.api.display.PREVIEW_SAMPLES", 3 * 128**2)
+    monkeypatch.setattr("stpdask.api.results.display.PREVIEW_SAMPLES", 3 * 128**2)
     np.testing.assert_array_equal(thumbnail(result)[..., :3], result.reconstruct()[136:264, 192:320])
     assert "the middle 128 x 128" in result._repr_html_()
 

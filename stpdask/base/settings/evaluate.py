@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import BeforeValidator
 
-from stpdask.base import spelling
+from stpdask.base.settings import spelling
 from stpdask.base.settings.group import Number, Settings, setting
 
 METRICS = ("relative_error", "psnr", "ssim", "max_abs_error")

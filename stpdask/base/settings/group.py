@@ -15,8 +15,8 @@ from pydantic import (
     ValidationError,
 )
 
-from stpdask.base import spelling
 from stpdask.base.errors import InputError
+from stpdask.base.settings import spelling
 
 Whole = Annotated[int, BeforeValidator(spelling.parse_whole)]
 Number = Annotated[float, BeforeValidator(spelling.parse_number)]

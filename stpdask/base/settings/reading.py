@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
-from stpdask.base import spelling
+from stpdask.base.settings import spelling
 from stpdask.base.settings.group import Settings, Whole, setting
 
 

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator
 
-from stpdask.base import spelling
+from stpdask.base.settings import spelling
 from stpdask.base.settings.group import Location, Number, Settings, Whole, setting
 
 

@@ -7,7 +7,7 @@ from pydantic import (
     model_validator,
 )
 
-from stpdask.base import spelling
+from stpdask.base.settings import spelling
 from stpdask.base.settings.group import Location, Settings, Size, Whole, setting
 
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.coordinates import Coordinate
-from stpdask.base.metadata import BANDS, Metadata
-from stpdask.base.units import unit_name
+from stpdask.base.meaning.coordinates import Coordinate
+from stpdask.base.meaning.metadata import BANDS, Metadata
+from stpdask.base.meaning.units import unit_name
+from stpdask.io.readers.derived.tensor import check_array
 from stpdask.io.readers.files import File, stamp
 from stpdask.io.readers.stored import Box, Stored, extent
-from stpdask.io.readers.tensor import check_array
 
 PER_SLICE = "its slices differ in scale or offset: each keeps its own, and errors are in stored numbers"
 _UNEVEN = 0.01

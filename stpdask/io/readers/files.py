@@ -10,8 +10,8 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from stpdask.base.errors import InputError
-from stpdask.base.locations import is_url, open_filesystem, redact
-from stpdask.base.retries import retrying_stale
+from stpdask.base.files.locations import is_url, open_filesystem, redact
+from stpdask.base.files.retries import retrying_stale
 from stpdask.io.readers.stored import truncated
 
 REQUEST_BYTES = 8 << 20

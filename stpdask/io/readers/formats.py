@@ -5,7 +5,7 @@ from importlib import import_module
 from typing import NamedTuple
 
 from stpdask.base.errors import InputError, cause_of
-from stpdask.base.locations import redact
+from stpdask.base.files.locations import redact
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.files import File, kind_of
 from stpdask.io.readers.foreign import refuse_foreign

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError, RunError, StpdaskError, cause_of
-from stpdask.base.locations import redact
+from stpdask.base.files.locations import redact
 from stpdask.base.raster import Metadata
 from stpdask.base.settings import ReadSettings
 

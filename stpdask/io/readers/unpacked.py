@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import cause_of
+from stpdask.io.readers.arrays.raw import Raw, require_size
+from stpdask.io.readers.derived.tensor import check_array
 from stpdask.io.readers.files import File
-from stpdask.io.readers.raw import Raw, require_size
 from stpdask.io.readers.stored import Box, Kept, Stored, absurd, truncated
-from stpdask.io.readers.tensor import check_array
 
 PACKERS = {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open, b"\xfd7z": lzma.open}
 _STEP = 1 << 20

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.geo import map_transform
-from stpdask.base.metadata import BANDS, GLOBALS, ORIGIN, Metadata, map_affine
+from stpdask.base.meaning.geo import map_transform
+from stpdask.base.meaning.metadata import BANDS, GLOBALS, ORIGIN, Metadata, map_affine
 from stpdask.base.raster import Layout
 from stpdask.io.writers.crs import crs_text, is_geographic
 from stpdask.io.writers.losses import VALUES

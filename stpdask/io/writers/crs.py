@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from stpdask.base.geo import (
+from stpdask.base.meaning.geo import (
     BODY_FRAMES,
     GEO_TAGS,
     GEOGRAPHIC_TYPE,
@@ -21,7 +21,7 @@ from stpdask.base.geo import (
     geo_keys,
     text_encoding,
 )
-from stpdask.base.metadata import Metadata
+from stpdask.base.meaning.metadata import Metadata
 
 _USER_DEFINED = 32767
 

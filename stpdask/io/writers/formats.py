@@ -1,7 +1,7 @@
 """Which writer a name asks for, and which could hold the data if that one cannot."""
 
 from stpdask.base.errors import InputError
-from stpdask.base.locations import is_url, redact
+from stpdask.base.files.locations import is_url, redact
 from stpdask.base.raster import Layout, Metadata
 from stpdask.base.settings import FormatSettings
 from stpdask.io.writers.jpeg import JpegWriter

@@ -8,9 +8,9 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import Shape
+from stpdask.base.meaning.units import pixels_per
 from stpdask.base.raster import Layout, Metadata, Window
-from stpdask.base.units import pixels_per
+from stpdask.base.raster.grid import Shape
 from stpdask.io.writers.writer import Mask, UnsuitableError, Writer, picture_colour, profile_for
 
 QUALITY = 95

@@ -2,8 +2,8 @@
 
 import math
 
-from stpdask.base.geo import BODY_FRAMES, GEO_TAGS, KEY_TAGS, map_transform
-from stpdask.base.metadata import BANDS, Metadata
+from stpdask.base.meaning.geo import BODY_FRAMES, GEO_TAGS, KEY_TAGS, map_transform
+from stpdask.base.meaning.metadata import BANDS, Metadata
 
 VALUES = ("units", "calibration", "valid_range", "own_attributes")
 CHANNELS = ("channel_names", "channel_colours", "channel_windows")

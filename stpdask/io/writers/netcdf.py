@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.boxes import array_box, array_shape, box_depth
 from stpdask.base.errors import import_extra
-from stpdask.base.grid import Shape
-from stpdask.base.metadata import BANDS
+from stpdask.base.meaning.metadata import BANDS
 from stpdask.base.raster import Layout, Metadata, Window
+from stpdask.base.raster.boxes import array_box, array_shape, box_depth
+from stpdask.base.raster.grid import Shape
 from stpdask.io.output import MARK
 from stpdask.io.writers.cf import beyond_cf, cf_holds, cf_variables
 from stpdask.io.writers.writer import Mask, UnsuitableError, Writer

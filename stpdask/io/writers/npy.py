@@ -7,9 +7,9 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.boxes import array_box, box_depth
-from stpdask.base.grid import Shape
 from stpdask.base.raster import Window
+from stpdask.base.raster.boxes import array_box, box_depth
+from stpdask.base.raster.grid import Shape
 from stpdask.io.writers.writer import Mask, Writer
 
 

@@ -5,10 +5,10 @@ import json
 import uuid
 from dataclasses import replace
 
-from stpdask.base.folders import open_folder
-from stpdask.base.grid import Shape
+from stpdask.base.files.folders import open_folder
+from stpdask.base.meaning.units import LENGTHS, TIMES
 from stpdask.base.raster import Layout, Metadata
-from stpdask.base.units import LENGTHS, TIMES
+from stpdask.base.raster.grid import Shape
 from stpdask.io.output import MARK
 from stpdask.io.writers.losses import CHANNELS
 from stpdask.io.writers.ome_metadata import in_ome_axes, ome_attributes, ome_fields

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from stpdask.base.meaning.units import LENGTHS, SYMBOLS, TIMES
 from stpdask.base.progress import printable
 from stpdask.base.raster import Layout, Metadata
-from stpdask.base.units import LENGTHS, SYMBOLS, TIMES
 from stpdask.io.writers.writer import UnsuitableError
-from stpdask.kernels.pixels import limits
+from stpdask.kernels.samples.pixels import limits
 
 _AXIS_TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 

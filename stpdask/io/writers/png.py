@@ -8,12 +8,12 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import Shape
-from stpdask.base.metadata import GLOBALS
+from stpdask.base.meaning.metadata import GLOBALS
+from stpdask.base.meaning.units import pixels_per
 from stpdask.base.progress import printable
 from stpdask.base.raster import Layout, Metadata, Window
-from stpdask.base.units import pixels_per
-from stpdask.io.readers.png import COLOUR_CHUNKS, PNG_COLOUR
+from stpdask.base.raster.grid import Shape
+from stpdask.io.readers.pictures.png import COLOUR_CHUNKS, PNG_COLOUR
 from stpdask.io.writers.writer import Mask, UnsuitableError, Writer, picture_colour, profile_for
 
 _ADLER_MODULUS = 65521

@@ -9,10 +9,10 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.geo import GEO_TAGS, KEY_TAGS, map_transform
-from stpdask.base.grid import Shape, ceil_div, round_up
-from stpdask.base.metadata import BANDS, GDAL_DOMAINS, GLOBALS
+from stpdask.base.meaning.geo import GEO_TAGS, KEY_TAGS, map_transform
+from stpdask.base.meaning.metadata import BANDS, GDAL_DOMAINS, GLOBALS
 from stpdask.base.raster import Layout, Metadata, Window
+from stpdask.base.raster.grid import Shape, ceil_div, round_up
 from stpdask.io.gdal_items import band_axis
 from stpdask.io.output import MARK
 from stpdask.io.writers.crs import crs_tags

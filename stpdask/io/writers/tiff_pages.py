@@ -6,8 +6,8 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import Grid, Shape, ceil_div
 from stpdask.base.raster import Window
+from stpdask.base.raster.grid import Grid, Shape, ceil_div
 from stpdask.io.writers.jpeg import QUALITY
 from stpdask.io.writers.tiff_directory import Field, numbers
 

@@ -2,10 +2,17 @@
 
 from fractions import Fraction
 
-from stpdask.base.geo import GEO_TAGS, PLACING_TAGS, centred, map_transform, placing_tags, text_encoding
-from stpdask.base.metadata import Metadata
+from stpdask.base.meaning.geo import (
+    GEO_TAGS,
+    PLACING_TAGS,
+    centred,
+    map_transform,
+    placing_tags,
+    text_encoding,
+)
+from stpdask.base.meaning.metadata import Metadata
+from stpdask.base.meaning.units import pixels_per
 from stpdask.base.raster import Layout
-from stpdask.base.units import pixels_per
 from stpdask.io.gdal_items import TEXT_TAGS, write_items
 from stpdask.io.writers.crs import crs_tags
 from stpdask.io.writers.tiff_directory import Field, numbers, text

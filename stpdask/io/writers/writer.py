@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import Shape, ceil_div, round_up
 from stpdask.base.raster import Layout, Metadata, Window
+from stpdask.base.raster.grid import Shape, ceil_div, round_up
 from stpdask.io.writers.losses import meanings
 
 Mask = NDArray[np.bool_] | None

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.boxes import box_depth
-from stpdask.base.folders import Folder, open_folder
-from stpdask.base.grid import Shape
+from stpdask.base.files.folders import Folder, open_folder
 from stpdask.base.raster import Layout, Metadata, Window
+from stpdask.base.raster.boxes import box_depth
+from stpdask.base.raster.grid import Shape
 from stpdask.io.output import MARK
-from stpdask.io.readers.description import plain
+from stpdask.io.readers.meaning.description import plain
 from stpdask.io.writers.cf import Array, beyond_cf, cf_holds, cf_variables, value_attributes
 from stpdask.io.writers.losses import VALUES
 from stpdask.io.writers.writer import Mask, Writer

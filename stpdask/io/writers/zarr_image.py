@@ -9,11 +9,11 @@ import google_crc32c
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.boxes import array_box, array_shape, box_depth
-from stpdask.base.folders import Folder, open_folder
-from stpdask.base.grid import Shape
+from stpdask.base.files.folders import Folder, open_folder
 from stpdask.base.raster import Layout, Window
-from stpdask.io.readers.zarr import MASK
+from stpdask.base.raster.boxes import array_box, array_shape, box_depth
+from stpdask.base.raster.grid import Shape
+from stpdask.io.readers.zarr.opening import MASK
 
 _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
 _CHECKSUM = {"name": "crc32c"}

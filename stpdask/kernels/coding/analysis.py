@@ -5,12 +5,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import ceil_div, round_up
+from stpdask.base.raster.grid import ceil_div, round_up
 from stpdask.kernels.coding.bases import Basis, duals
 from stpdask.kernels.coding.products import add_product, four_zeros, store_four
 from stpdask.kernels.coding.streams import aligned
-from stpdask.kernels.compiled import helper, kernel
-from stpdask.kernels.vectors import Pointer, advance, int64, lane_sum, load, pointer, prefetch, store, zeros
+from stpdask.kernels.jit.compiled import helper, kernel
+from stpdask.kernels.jit.vectors import (
+    Pointer,
+    advance,
+    int64,
+    lane_sum,
+    load,
+    pointer,
+    prefetch,
+    store,
+    zeros,
+)
 
 Floats = NDArray[np.float32]
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.kernels import vectors
-from stpdask.kernels.compiled import helper, kernel
-from stpdask.kernels.vectors import Pointer, advance, bit_length, int64, load, pointer, store
+from stpdask.kernels.jit import vectors
+from stpdask.kernels.jit.compiled import helper, kernel
+from stpdask.kernels.jit.vectors import Pointer, advance, bit_length, int64, load, pointer, store
 
 Stream = tuple[int, int, int]
 

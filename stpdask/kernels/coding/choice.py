@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import round_up
+from stpdask.base.raster.grid import round_up
 from stpdask.kernels.coding.analysis import Floats, analyse, whole
 from stpdask.kernels.coding.bases import Basis, Matrix, dct
 from stpdask.kernels.coding.prices import BIT_PRICE, price, prices

@@ -8,14 +8,14 @@ import google_crc32c
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import Grid, Shape
 from stpdask.base.raster import Metadata, Window
+from stpdask.base.raster.grid import Grid, Shape
 from stpdask.kernels.coding.choice import PICTURE
 from stpdask.kernels.coding.demand import Demand
 from stpdask.kernels.coding.sections import LAYERS
 from stpdask.kernels.coding.streams import join, split
 from stpdask.kernels.coding.tiles import CodedTile, SourceTile
-from stpdask.kernels.fill_values import ends_of, fill_values, may_have_fill
+from stpdask.kernels.samples.fill_values import ends_of, fill_values, may_have_fill
 
 VERSION = 1
 MAX_MARKERS = 4

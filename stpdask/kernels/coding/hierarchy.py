@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from stpdask.base.grid import ceil_div
+from stpdask.base.raster.grid import ceil_div
 from stpdask.kernels.coding.analysis import Floats, Terms, analyse, whole
 from stpdask.kernels.coding.bases import Basis
 from stpdask.kernels.coding.streams import Events, Numbers, Streams, list_events

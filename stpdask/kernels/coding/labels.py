@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from stpdask.kernels.coding import ans
 from stpdask.kernels.coding.residuals import Whole
 from stpdask.kernels.coding.streams import Events, Numbers, Streams, fresh, with_room
-from stpdask.kernels.compiled import helper, kernel
-from stpdask.kernels.vectors import Pointer, advance, int64, pointer
+from stpdask.kernels.jit.compiled import helper, kernel
+from stpdask.kernels.jit.vectors import Pointer, advance, int64, pointer
 
 PATTERNS = 512
 NEW = ans.FIRST_TABLE

@@ -14,7 +14,7 @@ from stpdask.kernels.coding.hierarchy import Components
 from stpdask.kernels.coding.mixing import FEATURES, REACH, unmix
 from stpdask.kernels.coding.streams import Events, Numbers, Streams, list_events
 from stpdask.kernels.coding.synthesis import Rows
-from stpdask.kernels.planes import is_small
+from stpdask.kernels.samples.planes import is_small
 
 STEPS_PER_OCTAVE = 1024
 """A step is stored as a whole number, its *number*. There are this many to an octave."""

@@ -23,8 +23,8 @@ from stpdask.kernels.coding.sections import (
 )
 from stpdask.kernels.coding.streams import join, split
 from stpdask.kernels.coding.transformed import Transformed, can_transform
-from stpdask.kernels.holes import fill_holes, step_aside
-from stpdask.kernels.planes import difference, norms
+from stpdask.kernels.samples.holes import fill_holes, step_aside
+from stpdask.kernels.samples.planes import difference, norms
 
 MARGIN = 1 - 2.0**-20
 """Kept in hand, so that an error added up in another order is still within what was asked."""

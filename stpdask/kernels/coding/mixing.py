@@ -9,8 +9,8 @@ from stpdask.kernels.coding.analysis import Floats
 from stpdask.kernels.coding.products import add_product, four_zeros, store_four
 from stpdask.kernels.coding.streams import aligned
 from stpdask.kernels.coding.synthesis import Rows
-from stpdask.kernels.compiled import helper, kernel
-from stpdask.kernels.vectors import Pointer, advance, least, load, most, pointer, store, zeros
+from stpdask.kernels.jit.compiled import helper, kernel
+from stpdask.kernels.jit.vectors import Pointer, advance, least, load, most, pointer, store, zeros
 
 RUN = 256
 """Pixels that are mixed at a time."""

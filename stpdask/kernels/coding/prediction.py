@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from stpdask.kernels.coding.residuals import Whole
 from stpdask.kernels.coding.streams import Numbers
-from stpdask.kernels.compiled import helper, kernel
-from stpdask.kernels.vectors import Pointer, advance, int64, pointer
+from stpdask.kernels.jit.compiled import helper, kernel
+from stpdask.kernels.jit.vectors import Pointer, advance, int64, pointer
 
 TAPS = np.array(
     [

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.kernels.coding.analysis import Floats, Terms
-from stpdask.kernels.compiled import kernel
+from stpdask.kernels.jit.compiled import kernel
 
 BIT_PRICE = 0.14
 """The squared error, in steps, that one bit is worth."""

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from stpdask.kernels.compiled import helper
-from stpdask.kernels.vectors import Pointer, load, store, zeros
+from stpdask.kernels.jit.compiled import helper
+from stpdask.kernels.jit.vectors import Pointer, load, store, zeros
 
 
 @helper(strict=True)

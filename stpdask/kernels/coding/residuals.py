@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from stpdask.kernels.coding import ans
 from stpdask.kernels.coding.streams import Events, Numbers, Streams, fresh, with_room
-from stpdask.kernels.compiled import helper, kernel
-from stpdask.kernels.vectors import Pointer, advance, bit_length, int64, pointer
+from stpdask.kernels.jit.compiled import helper, kernel
+from stpdask.kernels.jit.vectors import Pointer, advance, bit_length, int64, pointer
 
 Whole = NDArray[np.int32]
 

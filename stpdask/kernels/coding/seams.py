@@ -15,7 +15,7 @@ from stpdask.kernels.coding.bases import dct
 from stpdask.kernels.coding.choice import PICTURE
 from stpdask.kernels.coding.integers import decode_integers, encode_small
 from stpdask.kernels.coding.lapped import to_samples
-from stpdask.kernels.planes import difference
+from stpdask.kernels.samples.planes import difference
 
 Edges = tuple[bool, bool, bool, bool]
 """Whether another tile lies above, below, to the left and to the right."""

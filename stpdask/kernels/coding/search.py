@@ -13,7 +13,7 @@ from stpdask.kernels.coding.forecast import Forecast
 from stpdask.kernels.coding.integers import glance, repeats
 from stpdask.kernels.coding.lossy import SourcePlanes
 from stpdask.kernels.coding.prices import BIT_PRICE
-from stpdask.kernels.planes import difference
+from stpdask.kernels.samples.planes import difference
 from stpdask.kernels.zstandard import deflate
 
 UNIFORM = math.sqrt(12)

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from stpdask.kernels.coding import ans
-from stpdask.kernels.compiled import helper, kernel
-from stpdask.kernels.vectors import int64, pointer
+from stpdask.kernels.jit.compiled import helper, kernel
+from stpdask.kernels.jit.vectors import int64, pointer
 
 T = TypeVar("T")
 Numbers = NDArray[np.int64]

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import round_up
+from stpdask.base.raster.grid import round_up
 from stpdask.kernels.coding.analysis import Floats
 from stpdask.kernels.coding.bases import Basis, atoms
 from stpdask.kernels.coding.products import add_product, four_zeros, store_four
 from stpdask.kernels.coding.streams import aligned
-from stpdask.kernels.compiled import helper, kernel
-from stpdask.kernels.vectors import Pointer, advance, bit_length, int64, load, pointer, store, zeros
+from stpdask.kernels.jit.compiled import helper, kernel
+from stpdask.kernels.jit.vectors import Pointer, advance, bit_length, int64, load, pointer, store, zeros
 
 
 class Listed(NamedTuple):

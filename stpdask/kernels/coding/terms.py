@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.kernels import vectors
 from stpdask.kernels.coding import ans
 from stpdask.kernels.coding.analysis import Floats, Terms
 from stpdask.kernels.coding.prices import BIT_PRICE
 from stpdask.kernels.coding.streams import Events, Numbers, Streams, aligned, fresh, with_room
 from stpdask.kernels.coding.synthesis import Listed
-from stpdask.kernels.compiled import helper, kernel
-from stpdask.kernels.vectors import Pointer, advance, int64, least, load, most, pointer, store
+from stpdask.kernels.jit import vectors
+from stpdask.kernels.jit.compiled import helper, kernel
+from stpdask.kernels.jit.vectors import Pointer, advance, int64, least, load, most, pointer, store
 
 TERM_LAYERS = 5
 FLAGS = ans.FIRST_TABLE + 6 * ans.LEVELS

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import Shape
 from stpdask.base.raster import Metadata, Window
+from stpdask.base.raster.grid import Shape
 from stpdask.kernels.coding.choice import Recipe
 from stpdask.kernels.coding.demand import Coded, Demand
 from stpdask.kernels.coding.integers import decode_integers, encode_integers
@@ -18,8 +18,8 @@ from stpdask.kernels.coding.seams import NO_EDGES, Edges
 from stpdask.kernels.coding.search import smallest
 from stpdask.kernels.coding.sections import LAYERS, Section
 from stpdask.kernels.coding.streams import join, split
-from stpdask.kernels.holes import MASKED, find_holes, markers_of, restore_holes
-from stpdask.kernels.planes import from_planes, norms, plane_dtype, to_planes
+from stpdask.kernels.samples.holes import MASKED, find_holes, markers_of, restore_holes
+from stpdask.kernels.samples.planes import from_planes, norms, plane_dtype, to_planes
 
 HOLES, SECTIONS, VERBATIM = 1, 2, 4
 """Flags of a tile's first byte: it has hole codes; it has several sections; its holes keep their own bits."""

@@ -32,7 +32,7 @@ from stpdask.kernels.coding.mixing import FEATURES, REACH, RUN, feature_space, f
 from stpdask.kernels.coding.prices import BIT_PRICE, prices
 from stpdask.kernels.coding.streams import Events, Numbers, aligned, to_bytes
 from stpdask.kernels.coding.terms import TERM_LAYERS
-from stpdask.kernels.planes import is_small
+from stpdask.kernels.samples.planes import is_small
 
 MAX_SPREAD = 2.0**19
 """In steps. Over a wider range of values, float32's rounding would come near a step."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.kernels.compiled import helper
+from stpdask.kernels.jit.compiled import helper
 from stpdask.kernels.quad_ans.bits import bit_length
 
 LAYERS = 4

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import Shape
+from stpdask.base.raster.grid import Shape
 from stpdask.kernels.zstandard import inflate
 
 

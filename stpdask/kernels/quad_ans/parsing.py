@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.kernels.compiled import helper, kernel
+from stpdask.kernels.jit.compiled import helper, kernel
 from stpdask.kernels.quad_ans.bits import Numbers, Words, get_golomb, peek_bits
 from stpdask.kernels.quad_ans.contexts import (
     DIAGONAL,

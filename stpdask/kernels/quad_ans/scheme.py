@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import ceil_div
+from stpdask.base.raster.grid import ceil_div
 from stpdask.kernels.quad_ans.bases import Matrix, block_basis, dct
 from stpdask.kernels.quad_ans.bits import Numbers, Reader
 from stpdask.kernels.quad_ans.contexts import alphabets

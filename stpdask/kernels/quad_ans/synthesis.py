@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import Shape, ceil_div
 from stpdask.base.raster import Window
+from stpdask.base.raster.grid import Shape, ceil_div
 from stpdask.kernels.quad_ans.bases import dct, from_numbers
 from stpdask.kernels.quad_ans.bits import Numbers, Reader
 from stpdask.kernels.quad_ans.contexts import LAYER, LAYERS, TABLES, scan_order

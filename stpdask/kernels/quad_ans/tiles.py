@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import Shape
 from stpdask.base.raster import Window
-from stpdask.kernels.pixels import limits, pad_to_blocks, to_pixels
-from stpdask.kernels.planes import is_small
+from stpdask.base.raster.grid import Shape
 from stpdask.kernels.quad_ans.exact import decode_exact
 from stpdask.kernels.quad_ans.scheme import EXACT, Scheme
 from stpdask.kernels.quad_ans.summing import round_into
 from stpdask.kernels.quad_ans.synthesis import CodedTile
+from stpdask.kernels.samples.pixels import limits, pad_to_blocks, to_pixels
+from stpdask.kernels.samples.planes import is_small
 
 
 def decode_tile(

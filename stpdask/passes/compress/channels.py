@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.raster import Layout, Metadata
-from stpdask.kernels.metrics import alpha_slices
+from stpdask.kernels.quality.metrics import alpha_slices
 
 Numbers = NDArray[np.int64]
 

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from stpdask.base.settings import CompressSettings
 from stpdask.kernels.coding import Demand
-from stpdask.kernels.profiles import Profiles, look_like_labels, pooled
-from stpdask.kernels.ranges import Sampling
+from stpdask.kernels.samples.profiles import Profiles, look_like_labels, pooled
+from stpdask.kernels.samples.ranges import Sampling
 from stpdask.passes.compress.channels import Channels
 from stpdask.passes.compress.survey import Survey
 

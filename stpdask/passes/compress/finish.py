@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from stpdask.base.settings import CompressSettings
 from stpdask.kernels.coding import describe_recipes
-from stpdask.kernels.metrics import psnr, worst_slice
-from stpdask.kernels.profiles import Profiles, pooled_rms
+from stpdask.kernels.quality.metrics import psnr, worst_slice
+from stpdask.kernels.samples.profiles import Profiles, pooled_rms
 from stpdask.passes.compress.channels import Channels
 from stpdask.passes.compress.code import State
 from stpdask.passes.compress.harm import harms

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.settings import CompressSettings
-from stpdask.kernels.profiles import Profiles, look_like_labels, pooled, pooled_rms
+from stpdask.kernels.samples.profiles import Profiles, look_like_labels, pooled, pooled_rms
 from stpdask.passes.compress.channels import Channels
 
 MOST = 0.5**0.5

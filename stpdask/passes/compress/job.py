@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import share
 from stpdask.base.raster import Metadata, Raster
+from stpdask.base.raster.grid import share
 from stpdask.kernels.coding import SourceTile
 from stpdask.passes.compress.reading import read_tiles
 from stpdask.passes.runner import Pass, Run

@@ -8,8 +8,8 @@ import numpy as np
 
 from stpdask.base.settings import CompressSettings
 from stpdask.io.source import Source
-from stpdask.kernels.fill_values import fill_values, may_have_fill, stand_apart
-from stpdask.kernels.profiles import Profiles
+from stpdask.kernels.samples.fill_values import fill_values, may_have_fill, stand_apart
+from stpdask.kernels.samples.profiles import Profiles
 from stpdask.passes.compress import demands
 from stpdask.passes.compress.channels import Channels
 from stpdask.passes.compress.code import Rounds, State

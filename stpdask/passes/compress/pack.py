@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stpdask.base.grid import ceil_div, share
+from stpdask.base.raster.grid import ceil_div, share
 from stpdask.passes.compress.code import State, layers_key
 from stpdask.passes.runner import Pass, Run
 from stpdask.plan.compress import CompressPlan

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
-from stpdask.base.grid import Grid, within
 from stpdask.base.raster import Metadata, Raster, Window
+from stpdask.base.raster.grid import Grid, within
 from stpdask.kernels.coding import SourceTile
 
 

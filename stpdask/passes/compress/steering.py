@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stpdask.kernels.roots import RootFinder
+from stpdask.kernels.coding.roots import RootFinder
 from stpdask.passes.compress.code import Rounds, State
 from stpdask.passes.compress.job import Numbers
 from stpdask.passes.compress.survey import GOLDEN, Survey, scattered

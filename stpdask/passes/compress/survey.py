@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.kernels.coding import Forecast, SourceTile
-from stpdask.kernels.fill_values import Ends, ends_of, may_have_fill, merge_ends
-from stpdask.kernels.holes import MASKED, NODATA
-from stpdask.kernels.profiles import PROFILE, Profiles, pooled, profile
-from stpdask.kernels.ranges import Sampling, Tails
+from stpdask.kernels.samples.fill_values import Ends, ends_of, may_have_fill, merge_ends
+from stpdask.kernels.samples.holes import MASKED, NODATA
+from stpdask.kernels.samples.profiles import PROFILE, Profiles, pooled, profile
+from stpdask.kernels.samples.ranges import Sampling, Tails
 from stpdask.passes.compress.job import Job, Numbers, Orders
 from stpdask.passes.runner import Run, add
 from stpdask.store.workspace import Arrays

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from stpdask.base.raster import Layout
 from stpdask.base.settings import CompressSettings
 from stpdask.kernels.coding import Forecast
-from stpdask.kernels.metrics import default_range
-from stpdask.kernels.profiles import Profiles, pooled
+from stpdask.kernels.quality.metrics import default_range
+from stpdask.kernels.samples.profiles import Profiles, pooled
 from stpdask.passes.compress.code import State
 
 DECIBEL = math.log2(10) / 10

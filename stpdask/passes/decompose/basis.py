@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.grid import ceil_div, share
-from stpdask.kernels.kronecker import Basis, GramSum, basis_of_gram
-from stpdask.kernels.linalg import adjoint, leading_eigenvectors, phases
-from stpdask.kernels.lowrank import start_vectors
+from stpdask.base.raster.grid import ceil_div, share
+from stpdask.kernels.stp.kronecker import Basis, GramSum, basis_of_gram
+from stpdask.kernels.stp.linalg import adjoint, leading_eigenvectors, phases
+from stpdask.kernels.stp.lowrank import start_vectors
 from stpdask.passes.decompose.job import MIXING, Job, Panel, concatenate
 from stpdask.passes.decompose.sample import sample_gram, sample_reads
 from stpdask.passes.runner import Pass, Run

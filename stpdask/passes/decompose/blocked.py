@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.kernels import lowrank
-from stpdask.kernels.linalg import tall_svd
-from stpdask.kernels.lowrank import Truncation
+from stpdask.kernels.stp import lowrank
+from stpdask.kernels.stp.linalg import tall_svd
+from stpdask.kernels.stp.lowrank import Truncation
 from stpdask.passes.decompose.project import Coefficients
 from stpdask.passes.runner import Pass, Run
 from stpdask.store.workspace import Arrays

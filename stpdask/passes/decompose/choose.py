@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from stpdask.base.grid import ceil_div, round_up
 from stpdask.base.raster import Layout, Raster, Window
+from stpdask.base.raster.grid import ceil_div, round_up
 from stpdask.base.settings import DecomposeSettings
 from stpdask.base.settings.unitary import Unitary
-from stpdask.kernels.block_choice import Block, block_for_error, block_for_rank
-from stpdask.kernels.holes import fill_holes, find_holes
-from stpdask.kernels.linalg import adjoint, leading_eigenvectors, widened
-from stpdask.kernels.transforms import Transform
+from stpdask.kernels.samples.holes import fill_holes, find_holes
+from stpdask.kernels.stp.block_choice import Block, block_for_error, block_for_rank
+from stpdask.kernels.stp.linalg import adjoint, leading_eigenvectors, widened
+from stpdask.kernels.stp.transforms import Transform
 from stpdask.passes.runner import Pass, Run
 from stpdask.plan.request import spectrum_of
 from stpdask.store.workspace import Arrays

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.kernels.linalg import BANDS, Spread
-from stpdask.kernels.lowrank import Truncation, exact_svd, randomized_svd
-from stpdask.kernels.threshold import Spectra
+from stpdask.kernels.stp.linalg import BANDS, Spread
+from stpdask.kernels.stp.lowrank import Truncation, exact_svd, randomized_svd
+from stpdask.kernels.stp.threshold import Spectra
 from stpdask.passes.decompose.blocked import blocked_svds
 from stpdask.passes.decompose.job import concatenate
 from stpdask.passes.decompose.measure import Sums

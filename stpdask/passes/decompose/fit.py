@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from stpdask.base.settings import DecomposeSettings, ReadSettings
 from stpdask.io.source import Source
-from stpdask.kernels.fill_values import fill_values, may_have_fill, stand_apart
+from stpdask.kernels.samples.fill_values import fill_values, may_have_fill, stand_apart
 from stpdask.passes.decompose.choose import choose_block
 from stpdask.passes.decompose.factor import Fit, fit_ranks
 from stpdask.passes.decompose.finish import finish_model

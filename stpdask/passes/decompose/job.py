@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.grid import Grid, share, within
 from stpdask.base.raster import Raster, Window
-from stpdask.kernels.blocks import blocks_under, gather
-from stpdask.kernels.holes import fill_holes, find_holes, may_have_holes
-from stpdask.kernels.kronecker import Basis
-from stpdask.kernels.pixels import pad_to_blocks
-from stpdask.kernels.transforms import Transform
+from stpdask.base.raster.grid import Grid, share, within
+from stpdask.kernels.samples.holes import fill_holes, find_holes, may_have_holes
+from stpdask.kernels.samples.pixels import pad_to_blocks
+from stpdask.kernels.stp.blocks import blocks_under, gather
+from stpdask.kernels.stp.kronecker import Basis
+from stpdask.kernels.stp.transforms import Transform
 from stpdask.plan.decompose import DecomposePlan
 from stpdask.store.model import Model
 from stpdask.store.workspace import Arrays, Workspace

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import Grid, ceil_div, share, within
 from stpdask.base.raster import Window
-from stpdask.kernels.blocks import gather
-from stpdask.kernels.holes import restore_holes
-from stpdask.kernels.linalg import energy, widened
-from stpdask.kernels.metrics import alpha_slices
-from stpdask.kernels.pixels import pad_to_blocks, to_pixels
+from stpdask.base.raster.grid import Grid, ceil_div, share, within
+from stpdask.kernels.quality.metrics import alpha_slices
+from stpdask.kernels.samples.holes import restore_holes
+from stpdask.kernels.samples.pixels import pad_to_blocks, to_pixels
+from stpdask.kernels.stp.blocks import gather
+from stpdask.kernels.stp.linalg import energy, widened
 from stpdask.passes.decompose.job import Job, Panel
 from stpdask.passes.runner import Pass, Run
 from stpdask.plan.tiles import MAX_TASKS

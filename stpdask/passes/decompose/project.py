@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.grid import share, within
-from stpdask.kernels.fill_values import Ends, merge_ends
-from stpdask.kernels.kronecker import Projector
+from stpdask.base.raster.grid import share, within
+from stpdask.kernels.samples.fill_values import Ends, merge_ends
+from stpdask.kernels.stp.kronecker import Projector
 from stpdask.passes.decompose.job import LARGEST, Job
 from stpdask.passes.decompose.watch import Watch, has_nodata
 from stpdask.passes.runner import Pass, Run, add
@@ -128,7 +128,7 @@ class _Step:
     def projector(self) -> Projector:
         job, kind = self.job, Projector
         if job.plan.projector != "numpy":
-            from stpdask.kernels.projectors import FoldedProjector, TubeProjector
+            from stpdask.kernels.stp.projectors import FoldedProjector, TubeProjector
 
             kind = FoldedProjector if job.plan.projector == "folded" else TubeProjector
         return kind(job.basis, job.transform, job.plan.block, self.check)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import ceil_div, round_up
+from stpdask.base.raster.grid import ceil_div, round_up
 from stpdask.passes.decompose.factor import Fit
 from stpdask.passes.decompose.job import Job
 from stpdask.passes.runner import Pass, Run

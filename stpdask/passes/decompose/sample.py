@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.grid import Grid, ceil_div, round_up, share, within
 from stpdask.base.raster import Window
-from stpdask.kernels.blocks import CACHE_SAMPLES
-from stpdask.kernels.kronecker import GramSum
+from stpdask.base.raster.grid import Grid, ceil_div, round_up, share, within
+from stpdask.kernels.stp.blocks import CACHE_SAMPLES
+from stpdask.kernels.stp.kronecker import GramSum
 from stpdask.passes.decompose.job import Job
 from stpdask.passes.survey import sample_windows
 from stpdask.store.workspace import Arrays

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from stpdask.base.raster import Raster
 from stpdask.base.settings import DecomposeSettings
 from stpdask.base.settings.unitary import Unitary
-from stpdask.kernels.kronecker import shortfall
+from stpdask.kernels.stp.kronecker import shortfall
 from stpdask.passes.decompose.basis import Found, basis_from_all, basis_from_sample, find_mixing
 from stpdask.passes.decompose.job import MIXING, Job
 from stpdask.passes.decompose.project import Projection, project

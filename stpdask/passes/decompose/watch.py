@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.raster import Metadata
-from stpdask.kernels.fill_values import ends_of
-from stpdask.kernels.holes import MASKED, MINUS_INFINITY, NAN, NODATA, PLUS_INFINITY
+from stpdask.kernels.samples.fill_values import ends_of
+from stpdask.kernels.samples.holes import MASKED, MINUS_INFINITY, NAN, NODATA, PLUS_INFINITY
 from stpdask.passes.decompose.job import Job, Panel
 from stpdask.store.workspace import Arrays
 

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError, import_extra
-from stpdask.base.metadata import Metadata
+from stpdask.base.meaning.metadata import Metadata
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import Adapter, even_step, planes_of, stepped, with_coordinate
-from stpdask.io.readers.description import describe
 from stpdask.io.readers.files import File
+from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.stored import Box, Kept, Stored, choice_note, choose, extent, sides_of
 
 _ORDER = "VHIRBTCZ"

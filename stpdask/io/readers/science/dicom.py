@@ -15,6 +15,7 @@ from stpdask.io.readers.adapter import (
     planes_of,
     unwarned,
 )
+from stpdask.io.readers.arrays.variables import listed
 from stpdask.io.readers.files import File
 from stpdask.io.readers.science.dicom_codecs import plugin_for
 from stpdask.io.readers.science.dicom_headers import (
@@ -27,7 +28,6 @@ from stpdask.io.readers.science.dicom_headers import (
 )
 from stpdask.io.readers.science.dicom_meaning import add_meaning
 from stpdask.io.readers.stored import Box, Stored, choice_note, choose, extent, failed_read
-from stpdask.io.readers.variables import listed
 
 _ALIKE = (
     "SeriesInstanceUID",

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from stpdask.base.metadata import BANDS, ORIGIN, Metadata
+from stpdask.base.meaning.metadata import BANDS, ORIGIN, Metadata
 from stpdask.io.readers.adapter import PER_SLICE, even_step, stepped, with_coordinate, with_scales
-from stpdask.io.readers.description import describe
+from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.science.dicom_headers import Frame, depths_of, numbers, tags_of, value_of
 from stpdask.io.readers.stored import Stored
 

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.coordinates import MAX_VALUES
 from stpdask.base.errors import import_extra
-from stpdask.base.metadata import Metadata
+from stpdask.base.meaning.coordinates import MAX_VALUES
+from stpdask.base.meaning.metadata import Metadata
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import Adapter, unwarned, with_coordinate, with_scales
-from stpdask.io.readers.axes import distinct
-from stpdask.io.readers.description import describe
+from stpdask.io.readers.arrays.variables import Entry, offer, pick
 from stpdask.io.readers.files import File
+from stpdask.io.readers.meaning.axes import distinct
+from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.stored import Box, Stored, Wrapper, choose, truncated
 from stpdask.io.readers.unpacked import Unpacked, plain_samples
-from stpdask.io.readers.variables import Entry, offer, pick
 
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _LETTERS = {"C": "FREQ|ENER|WAV[EN]|AWAV|V(RAD|OPT|ELO)|ZOPT|FELO|BETA|LAMBDA", "T": "TIME|UTC|TAI|TT$|MJD"}

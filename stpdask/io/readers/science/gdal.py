@@ -12,15 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError, cause_of, import_extra
-from stpdask.base.metadata import BANDS, GLOBALS, Metadata, map_affine
+from stpdask.base.meaning.metadata import BANDS, GLOBALS, Metadata, map_affine
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import Adapter, unwarned, with_coordinate, with_scales
-from stpdask.io.readers.description import describe
+from stpdask.io.readers.derived.views import Permuted
 from stpdask.io.readers.files import File
 from stpdask.io.readers.formats import samples_beside, unpacked
+from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.stored import Box, Stored, Wrapper, choice_note, choose, sides_of, single_image
 from stpdask.io.readers.unpacked import plain_samples
-from stpdask.io.readers.views import Permuted
 
 CACHE_BYTES = 64 << 20
 """GDAL would otherwise keep blocks up to a twentieth of the machine's memory, in every worker."""

@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 from stpdask.base.errors import InputError, import_extra
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import Adapter, stepped
-from stpdask.io.readers.cf import Variable, apply_cf, helpers_of
-from stpdask.io.readers.description import describe, plain
+from stpdask.io.readers.arrays.raw import Raw
+from stpdask.io.readers.arrays.variables import Entry, listed, offer, pick, ranked
 from stpdask.io.readers.files import File
-from stpdask.io.readers.raw import Raw
+from stpdask.io.readers.meaning.cf import Variable, apply_cf, helpers_of
+from stpdask.io.readers.meaning.description import describe, plain
 from stpdask.io.readers.science.netcdf3 import unsigned
 from stpdask.io.readers.stored import Box, Stored, choose, extent
-from stpdask.io.readers.variables import Entry, listed, offer, pick, ranked
 
 MAX_OBJECTS = 200_000
 MAX_DEPTH = 32

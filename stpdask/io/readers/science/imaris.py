@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import Adapter, even_step, planes_of, stepped, with_coordinate
-from stpdask.io.readers.description import describe, plain
+from stpdask.io.readers.arrays.variables import listed
 from stpdask.io.readers.files import File
+from stpdask.io.readers.meaning.description import describe, plain
 from stpdask.io.readers.science.hdf5 import attributes_of, opened, require_filters
 from stpdask.io.readers.stored import Box, Stored, choice_note, choose, extent, sides_of, truncated
-from stpdask.io.readers.variables import listed
 
 _IMAGE_PARTS = ("DataSet", "DataSetInfo", "DataSetTimes", "Thumbnail")
 

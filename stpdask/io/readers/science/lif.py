@@ -9,17 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError, import_extra
-from stpdask.base.metadata import Metadata
+from stpdask.base.meaning.metadata import Metadata
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import stepped, with_coordinate
-from stpdask.io.readers.axes import distinct
-from stpdask.io.readers.description import describe
+from stpdask.io.readers.arrays.variables import Entry, offer, pick
+from stpdask.io.readers.derived.views import Permuted
 from stpdask.io.readers.files import File
+from stpdask.io.readers.meaning.axes import distinct
+from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.quiet import quietly
 from stpdask.io.readers.stored import Box, Stored, Wrapper, choose, truncated
 from stpdask.io.readers.unpacked import plain_samples
-from stpdask.io.readers.variables import Entry, offer, pick
-from stpdask.io.readers.views import Permuted
 
 _DESCRIPTION = "./Data/Image/ImageDescription"
 _DIMENSIONS = " XYZT"

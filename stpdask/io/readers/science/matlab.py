@@ -16,12 +16,12 @@ from numpy.typing import NDArray
 from stpdask.base.errors import InputError
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import Whole
-from stpdask.io.readers.description import describe, plain
+from stpdask.io.readers.arrays.variables import Entry, offer, pick, ranked
+from stpdask.io.readers.derived.views import transposed
 from stpdask.io.readers.files import File
+from stpdask.io.readers.meaning.description import describe, plain
 from stpdask.io.readers.science import hdf5
 from stpdask.io.readers.stored import Stored, choose, truncated
-from stpdask.io.readers.variables import Entry, offer, pick, ranked
-from stpdask.io.readers.views import transposed
 
 MAX_CONTAINER_BYTES = 256 << 20
 """Of a struct or a cell before version 7.3, which has to be loaded to see what it holds."""

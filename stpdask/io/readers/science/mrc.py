@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from stpdask.base.errors import InputError, import_extra
-from stpdask.base.metadata import Metadata
+from stpdask.base.meaning.metadata import Metadata
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import stepped
-from stpdask.io.readers.description import describe
 from stpdask.io.readers.files import File
+from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.stored import Stored, single_image, truncated
 from stpdask.io.readers.unpacked import plain_samples
 

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import import_extra
-from stpdask.base.metadata import Metadata
+from stpdask.base.meaning.metadata import Metadata
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import Adapter, even_step, planes_of, stepped, unwarned, with_coordinate
-from stpdask.io.readers.axes import distinct
-from stpdask.io.readers.description import describe
 from stpdask.io.readers.files import File
+from stpdask.io.readers.meaning.axes import distinct
+from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.stored import Box, Kept, Stored, choose, extent
 
 _IN_A_FRAME = "CYXS"

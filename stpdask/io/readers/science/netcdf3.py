@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 from stpdask.base.errors import import_extra
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import Adapter
-from stpdask.io.readers.cf import Variable, apply_cf, helpers_of
-from stpdask.io.readers.description import plain
+from stpdask.io.readers.arrays.variables import Entry, offer, pick, ranked
 from stpdask.io.readers.files import File
+from stpdask.io.readers.meaning.cf import Variable, apply_cf, helpers_of
+from stpdask.io.readers.meaning.description import plain
 from stpdask.io.readers.stored import Box, Stored, choose, truncated
-from stpdask.io.readers.variables import Entry, offer, pick, ranked
 
 _ONE_AT_A_TIME = threading.RLock()
 """The C library is not safe for threads."""

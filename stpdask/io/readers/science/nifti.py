@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from stpdask.base.errors import InputError, import_extra
-from stpdask.base.metadata import ORIGIN, Metadata
+from stpdask.base.meaning.metadata import ORIGIN, Metadata
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import stepped, unwarned, with_scales
-from stpdask.io.readers.description import describe
 from stpdask.io.readers.files import File, kind_of
 from stpdask.io.readers.formats import header_beside, samples_beside, unpacked
+from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.quiet import quietly
 from stpdask.io.readers.stored import Stored, single_image
 from stpdask.io.readers.unpacked import plain_samples

@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.io.readers.nodata import representable
+from stpdask.io.readers.meaning.nodata import representable
 from stpdask.io.readers.stored import Box, Stored, Wrapper
 from stpdask.io.readers.tiff.series import Choice
-from stpdask.kernels.pixels import limits, to_pixels
+from stpdask.kernels.samples.pixels import limits, to_pixels
 
 MINISWHITE, PALETTE, YCBCR, CIELAB = 0, 3, 6, 8
 _DECODED_AS_RGB = {6, 7, 33003, 33004, 33005, 33007, 34712, 34892, 50001, 50002, 52546}

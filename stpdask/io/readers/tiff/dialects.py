@@ -9,11 +9,11 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from stpdask.base.metadata import Metadata
-from stpdask.base.units import LENGTHS, unit_name
-from stpdask.io.readers.nodata import parse_nodata
+from stpdask.base.meaning.metadata import Metadata
+from stpdask.base.meaning.units import LENGTHS, unit_name
+from stpdask.io.readers.meaning.nodata import parse_nodata
 from stpdask.io.readers.tiff.series import Choice
-from stpdask.kernels.pixels import limits
+from stpdask.kernels.samples.pixels import limits
 
 Spacing = dict[str, tuple[float, str | None]]
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
 from stpdask.base.settings import ReadSettings
-from stpdask.io.readers.sidecars import find_sidecar
+from stpdask.io.readers.meaning.sidecars import find_sidecar
 from stpdask.io.readers.stored import Box, Stored, Wrapper, extent
 from stpdask.io.readers.tiff.segments import Segments
 from stpdask.io.readers.tiff.series import Choice, chosen

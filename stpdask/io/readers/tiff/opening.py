@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from stpdask.base.errors import InputError
 from stpdask.base.raster import BANDS
 from stpdask.base.settings import ReadSettings
-from stpdask.io.readers.axes import distinct
+from stpdask.io.readers.arrays.raw import Raw, require_size
+from stpdask.io.readers.derived.tensor import check_array
 from stpdask.io.readers.files import File
-from stpdask.io.readers.nodata import representable
-from stpdask.io.readers.raw import Raw, require_size
-from stpdask.io.readers.sidecars import shown_or_placed
+from stpdask.io.readers.meaning.axes import distinct
+from stpdask.io.readers.meaning.nodata import representable
+from stpdask.io.readers.meaning.sidecars import shown_or_placed
 from stpdask.io.readers.stored import Box, Stored, Wrapper, extent
-from stpdask.io.readers.tensor import check_array
 from stpdask.io.readers.tiff.colours import as_shown
 from stpdask.io.readers.tiff.masks import with_mask
 from stpdask.io.readers.tiff.segments import Segments

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.grid import ceil_div
+from stpdask.base.raster.grid import ceil_div
 from stpdask.base.settings import ReadSettings
+from stpdask.io.readers.arrays.raw import Raw
 from stpdask.io.readers.files import REQUEST_BYTES, File, stamp
-from stpdask.io.readers.raw import Raw
 from stpdask.io.readers.stored import (
     Box,
     Cursor,

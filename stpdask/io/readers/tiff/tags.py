@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from stpdask.base.geo import GEO_TAGS, moved_geo
-from stpdask.base.metadata import BANDS, COLOUR_SAMPLES, GLOBALS, Metadata
+from stpdask.base.meaning.geo import GEO_TAGS, moved_geo
+from stpdask.base.meaning.metadata import BANDS, COLOUR_SAMPLES, GLOBALS, Metadata
+from stpdask.base.meaning.view_metadata import describe_level
 from stpdask.base.raster import Layout
-from stpdask.base.view_metadata import describe_level
 from stpdask.io.gdal_items import TEXT_TAGS, band_items, parse_items, sort_items
 from stpdask.io.output import MARK
-from stpdask.io.readers.description import describe, plain
-from stpdask.io.readers.nodata import parse_nodata
-from stpdask.io.readers.sidecars import apply_sidecars
+from stpdask.io.readers.meaning.description import describe, plain
+from stpdask.io.readers.meaning.nodata import parse_nodata
+from stpdask.io.readers.meaning.sidecars import apply_sidecars
 from stpdask.io.readers.stored import Stored
 from stpdask.io.readers.tiff.dialects import read_dialect
 from stpdask.io.readers.tiff.series import BY_LIKENESS, Choice

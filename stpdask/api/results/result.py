@@ -1,0 +1,324 @@
+"""What `decompose`, `compress` and `open` return."""
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.api.options import RegionLike, SpanLike, StoreLike, WholeLike
+from stpdask.api.results.display import levels_of, notebook_html
+from stpdask.api.results.info_fields import Info
+from stpdask.base.errors import InputError, import_extra
+from stpdask.base.raster import Raster
+from stpdask.base.settings import FactorsSettings, ViewSettings, parse
+from stpdask.passes.lazy import lazy_array
+from stpdask.store.factored import FactoredModel
+from stpdask.store.manifest import FORMAT_VERSION
+from stpdask.store.model import Model
+from stpdask.store.opening import open_model, stored_bytes
+from stpdask.store.tensors import factor_tensors
+from stpdask.store.view import view
+
+if TYPE_CHECKING:
+    from dask.array import Array
+    from xarray import DataArray
+
+LEVEL_CHUNK_SAMPLES = 2**20
+"""A viewer computes whole chunks, so those of a pyramid are about a screenful."""
+
+
+def _figures(model: Model) -> dict[str, Any]:
+    """The manifest's figures, with a number again where JSON could hold only null."""
+    figures = dict(model.manifest.figures)
+    if model.manifest.kind == "compress":
+        psnr = math.inf if figures["relative_error"] == 0 else math.nan
+        numbers = {"psnr": psnr, "worst_slice_psnr": psnr, "data_range": math.inf}
+        figures |= {name: numbers[name] for name in numbers if figures.get(name, 0) is None}
+        # Older stores do not record these.
+        for name, value in ("max_abs_error", None), ("worst_slice", None), ("worst_slice_psnr", None):
+            figures.setdefault(name, value)
+        figures.setdefault("warnings", [])
+    return figures
+
+
+class Result:
+    """A store, or factors in memory. Every figure that `info` lists is an attribute too.
+
+    Attributes
+    ----------
+    shape, axes, dtype
+        The source's.
+    store : str or None
+        Where it is, or None for factors in memory.
+    block : (int, int)
+    model_error : float
+        Relative Frobenius error before rounding to `dtype`, known without reconstructing.
+    cr : float or None
+        The paper's Cr: numbers kept over numbers in the source. None for `compress`.
+    relative_error : float
+        Measured on the pixels that `reconstruct` gives. `decompose` has it only with ``max_error``.
+    psnr, data_range, step : float
+        Only `compress` has these and the following. The PSNR of an exact copy is ``inf``.
+    max_abs_error, worst_slice, worst_slice_psnr
+        None for a store that was made before they were recorded.
+    warnings : list of str
+        The harm that the run did.
+
+    Examples
+    --------
+    >>> import numpy as np, stpdask
+    >>> result = stpdask.decompose(np.ones((40, 60, 3), "uint8"), "ones.stp.zarr", block=(4, 6), rank=1)
+    >>> result.shape, result.block, result.model_error < 1e-6
+    ((40, 60, 3), (4, 6), True)
+    """
+
+    relative_error: float
+    psnr: float
+    data_range: float
+    step: float
+    max_abs_error: float | None
+    worst_slice: int | None
+    worst_slice_psnr: float | None
+    warnings: list[str]
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._figures = model, _figures(model)
+        self.shape: tuple[int, ...] = model.layout.shape
+        self.axes: str = model.layout.axes
+        self.dtype: np.dtype[Any] = model.layout.dtype
+        self.store: str | None = model.name if model.locations else None
+        self.block: tuple[int, int] = model.block
+        self.model_error: float = model.manifest.figures["model_error"]
+        self.cr: float | None = model.manifest.figures["cr"]
+
+    if not TYPE_CHECKING:  # a checker that saw it would accept any misspelling
+
+        def __getattr__(self, name: str) -> Any:
+            if not name.startswith("_") and name in self._figures:
+                return self._figures[name]
+            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *self._figures})
+
+    def __repr__(self) -> str:
+        sides = " x ".join(map(str, self.shape))
+        return (
+            f"<{type(self).__name__} {self.store or 'in memory'}: {sides} {self.dtype.name}, "
+            f"block {self.block[0]}x{self.block[1]}, error {self.model_error:.4g}>"
+        )
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self._model, self.info())
+
+    @cached_property
+    def stored_bytes(self) -> int | None:
+        """Every byte of the store's files. None for factors in memory."""
+        return stored_bytes(self._model)
+
+    @property
+    def compression_ratio(self) -> float | None:
+        """Raw bytes over `stored_bytes`."""
+        return self._model.layout.nbytes / self.stored_bytes if self.stored_bytes else None
+
+    @property
+    def transform(self) -> str | NDArray[Any]:
+        """The name of the transform along mode 3."""
+        return str(self._figures["transform"])
+
+    def reconstruct(
+        self, region: RegionLike | None = None, slices: SpanLike | None = None, downsample: WholeLike = 1
+    ) -> "Array":
+        """The pixels as a lazy Dask array with the source's axis order and dtype.
+
+        Slicing it reads only what the slice covers. The arguments are those of `stpdask.reconstruct`.
+
+        Examples
+        --------
+        >>> import numpy as np, stpdask
+        >>> result = stpdask.decompose(np.full((40, 60), 7, "uint8"), block=4, rank=1)
+        >>> result.reconstruct()[10:12, 20:23].compute().tolist()
+        [[7, 7, 7], [7, 7, 7]]
+        >>> result.reconstruct(downsample=4).shape
+        (10, 15)
+        """
+        (settings,) = parse({"region": region, "slices": slices, "downsample": downsample}, ViewSettings)
+        return lazy_array(view(self._model, settings))
+
+    def pyramid(self) -> list["Array"]:
+        """`reconstruct` downsampled by 1, 2, 4 and so on, until no side is longer than 512. All are lazy.
+
+        Examples
+        --------
+        >>> import numpy as np, stpdask
+        >>> result = stpdask.decompose(np.ones((600, 1200), "uint8"), block=4, rank=1)
+        >>> [level.shape for level in result.pyramid()]
+        [(600, 1200), (300, 600), (150, 300)]
+        """
+        return [lazy_array(level, LEVEL_CHUNK_SAMPLES) for level in levels_of(self._model)]
+
+    def to_xarray(self) -> "DataArray":
+        """The pixels as a lazy DataArray with the source's dimensions, coordinates and attributes.
+
+        As in any file that xarray opens, scale and offset are applied, and holes are NaN.
+
+        Examples
+        --------
+        >>> import numpy as np, stpdask
+        >>> stpdask.decompose(np.ones((5, 20, 30)), axes="ZYX", block=2, rank=1).to_xarray().dims
+        ('z', 'y', 'x')
+        """
+        import_extra("xarray", "xarray", "to_xarray()")
+        from stpdask.api.results.datasets import data_array_of
+
+        return data_array_of(self._model)
+
+    def factors(
+        self, term: WholeLike | None = None, full_matrices: bool = False
+    ) -> tuple["Array", "Array", "Array"]:
+        """The paper's U, S and V as lazy Dask arrays, with A ≈ U ⋉ S ⋉ Vᴴ. Only `decompose` has them.
+
+        Parameters
+        ----------
+        term : int
+            Needed where there are several; A is then the sum over the terms.
+        full_matrices : bool
+            Square unitary U and V, and S of A's size, as in Theorem 4.2.
+
+        Returns
+        -------
+        U, S, V : arrays of shape (m1, R, l), (R·m2, R·n2, l) and (n1, R, l)
+            R is the largest rank. A matrix gives matrices. Where the block does not divide the sides,
+            their product is A padded to whole blocks.
+
+        Examples
+        --------
+        >>> import numpy as np, stpdask
+        >>> result = stpdask.decompose(np.random.default_rng(0).random((40, 60, 3)), block=(4, 6), rank=5)
+        >>> [factor.shape for factor in result.factors()]
+        [(10, 5, 3), (20, 30, 3), (10, 5, 3)]
+        """
+        (settings,) = parse({"term": term, "full_matrices": full_matrices}, FactorsSettings)
+        u, s, v = map(lazy_array, factor_rasters(self._model, settings))
+        return u, s, v
+
+    def info(self) -> Info:
+        """The fields that ``stpdask info --json`` prints."""
+        manifest = self._model.manifest
+        return Info(
+            {
+                "kind": manifest.kind,
+                "store": self.store,
+                "shape": list(self.shape),
+                "axes": self.axes,
+                "dtype": self.dtype.name,
+                "block": list(self.block),
+                **self._model_fields(),
+                **self._figures,
+                "raw_bytes": manifest.layout.nbytes,
+                "stored_bytes": self.stored_bytes,
+                "compression_ratio": self.compression_ratio,
+                "metadata": manifest.metadata.summary(),
+                "format_version": FORMAT_VERSION,
+                **manifest.provenance,
+            }
+        )
+
+    def _model_fields(self) -> dict[str, Any]:
+        return {}
+
+
+class Decomposition(Result):
+    """The result of `decompose`.
+
+    Attributes
+    ----------
+    kronecker_error, truncation_error : float
+        The two parts of `model_error`. Their squares add up to its square.
+    error_bound : float
+        The paper's bound on `model_error`, with Parseval's factor.
+    storage : int
+        The count of numbers kept, as in the paper's Table 1.
+
+    Examples
+    --------
+    >>> import numpy as np, stpdask
+    >>> result = stpdask.decompose(np.random.default_rng(0).random((40, 60, 3)), block=4, rank=[8, 2, 2])
+    >>> result.block_rank, result.terms, result.singular_values().shape
+    ([8, 2, 2], 1, (3, 8))
+    """
+
+    kronecker_error: float
+    truncation_error: float
+    error_bound: float
+    storage: int
+    _model: FactoredModel
+
+    @property
+    def terms(self) -> int:
+        """Kronecker terms of the slice that has most."""
+        return int(self._model.ranks.shape[1])
+
+    @property
+    def block_rank(self) -> list[int]:
+        """Definition 4.1: the blocks of each transformed slice of S, DC first, summed over the terms."""
+        return [int(rank) for rank in self._model.ranks.sum(axis=1)[self._model.spectrum.plane_of_slice]]
+
+    @property
+    def transform(self) -> str | NDArray[Any]:
+        """What `stpdask.algebra` takes as ``transform=``: a name, or a PCA's or the caller's matrix."""
+        matrix = self._model.unitary.matrix
+        return self._model.spectrum.kind if matrix is None else matrix.copy()
+
+    def singular_values(self, term: WholeLike | None = None) -> NDArray[np.float64]:
+        """Those of each transformed slice's B, with ‖C‖ = 1, as (l, largest rank) padded with zeros.
+
+        The default solver's are never too high. The leading ones are accurate; the last of a slice can be 15%
+        low or more, though for a small B all are within about 1%. ``solver="exact"`` gives them all exactly.
+        """
+        (settings,) = parse({"term": term}, FactorsSettings)
+        return self._model.singular_values(_term(self._model, settings))[self._model.spectrum.plane_of_slice]
+
+    def _model_fields(self) -> dict[str, Any]:
+        return {"transform": self._model.spectrum.kind, "terms": self.terms, "block_rank": self.block_rank}
+
+
+def _term(model: FactoredModel, settings: FactorsSettings) -> int:
+    terms = model.ranks.shape[1]
+    if (settings.term is None and terms > 1) or (settings.term or 0) >= terms:
+        raise InputError(
+            f"{model.name} has {terms} Kronecker term(s); choose one with --term, from 0 to {terms - 1}"
+        )
+    return settings.term or 0
+
+
+def factor_rasters(model: Model, settings: FactorsSettings) -> tuple[Raster, Raster, Raster]:
+    if not isinstance(model, FactoredModel):
+        raise InputError(
+            f"{model.name} was made by compress, which keeps no U, S and V; use decompose for factors"
+        )
+    return factor_tensors(model, _term(model, settings), settings.full_matrices)
+
+
+def result_of(model: Model) -> Result:
+    return Decomposition(model) if isinstance(model, FactoredModel) else Result(model)
+
+
+def model_of(store: StoreLike) -> Model:
+    """What a command's STORE argument names."""
+    return store._model if isinstance(store, Result) else open_model(store)
+
+
+def open(store: StoreLike) -> Result:
+    """Open a store of either kind. Only its manifest is read.
+
+    Examples
+    --------
+    >>> import numpy as np, stpdask
+    >>> _ = stpdask.decompose(np.eye(16), "eye.stp.zarr", block=2, rank="full")
+    >>> bool(np.allclose(stpdask.open("eye.stp.zarr").reconstruct(), np.eye(16)))
+    True
+    """
+    return result_of(model_of(store))

@@ -1,0 +1,1 @@
+"""What a raster's numbers mean: metadata, coordinates, units and places."""

@@ -1,0 +1,1 @@
+"""Bare arrays: in memory, in NumPy's files, or as raw bytes."""

@@ -1,0 +1,76 @@
+"""NumPy's .npy and .npz files, and raw binary files."""
+
+import math
+import struct
+import zipfile
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from stpdask.base.errors import InputError
+from stpdask.base.meaning.metadata import Metadata
+from stpdask.base.settings import ReadSettings
+from stpdask.io.readers.arrays.variables import Entry, offer, pick, ranked
+from stpdask.io.readers.derived import views
+from stpdask.io.readers.files import File
+from stpdask.io.readers.stored import Stored, choose, sides_of, single_image
+from stpdask.io.readers.unpacked import Unpacked, plain_samples
+
+
+def _header(handle: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    read_header = npy.read_array_header_1_0 if npy.read_magic(handle)[0] == 1 else npy.read_array_header_2_0
+    return read_header(handle)
+
+
+def _array_at(file: File, start: int) -> Stored:
+    with file.open() as handle:
+        handle.seek(start)
+        shape, fortran, dtype = _header(handle)
+        offset = handle.tell()
+    if dtype.hasobject:
+        raise InputError(f"{file.name} holds pickled Python objects, which are never loaded; save numbers")
+    stored = plain_samples(file, offset, shape[::-1] if fortran else shape, dtype)
+    stored.format = "NumPy file"
+    return views.transposed(stored) if fortran else stored
+
+
+def open_npy(file: File, settings: ReadSettings) -> Stored:
+    return single_image(_array_at(file, 0), settings)
+
+
+def open_npz(file: File, archive: zipfile.ZipFile, settings: ReadSettings) -> Stored:
+    entries = []
+    for name in archive.namelist():
+        if name.endswith(".npy"):
+            with archive.open(name) as handle:
+                shape, _, dtype = _header(handle)
+            entries.append(Entry(name.removesuffix(".npy"), shape, dtype.name, dtype.kind in "buifc"))
+    entries = ranked(entries)
+    entry = pick(file.name, entries, settings)
+    choose(file.name, "level", settings.level, 1)
+    member = archive.getinfo(f"{entry.name}.npy")
+    if member.compress_type == zipfile.ZIP_STORED and member.file_size > views.HELD_BYTES:
+        # Any window can then be read, at the price of the checksum. A name and extra fields come first.
+        lengths = struct.unpack("<26xHH", file.read(member.header_offset, 30))
+        stored = _array_at(file, member.header_offset + 30 + sum(lengths))
+    else:
+        stored = _array_at(Unpacked(file, member.filename), 0)
+    stored.format, stored.metadata = "NumPy archive", Metadata(name=entry.name)
+    return offer(stored, entries, entry)
+
+
+def open_raw(file: File, settings: ReadSettings) -> Stored:
+    """Only the size can show that --shape and --dtype are wrong, so it has to be exact."""
+    assert settings.shape and settings.dtype
+    dtype = np.dtype(settings.dtype)
+    if (size := file.size()) != (needed := math.prod(settings.shape) * dtype.itemsize):
+        raise InputError(
+            f"{file.name} has {size} bytes, and {sides_of(settings.shape)} {dtype.name} samples take "
+            f"{needed}: it is truncated, has a header, or --shape or --dtype is wrong"
+        )
+    stored = plain_samples(file, 0, settings.shape, dtype)
+    stored.format = "raw binary" + f", {'big' if dtype.str[0] == '>' else 'little'}-endian" * (
+        dtype.itemsize > 1
+    )
+    return single_image(stored, settings)

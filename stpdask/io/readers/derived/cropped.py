@@ -1,0 +1,47 @@
+"""A box of another source."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.meaning.view_metadata import describe_view
+from stpdask.base.raster import Window
+from stpdask.base.raster.grid import Shape
+from stpdask.io.source import Source
+
+
+class Cropped(Source):
+    def __init__(self, inner: Source, window: Window) -> None:
+        self._inner, self._window = inner, window
+        self.name, self.format, self.locations = inner.name, inner.format, inner.locations
+        self.backwards, self.advice = inner.backwards, inner.advice
+        self.layout, self.metadata = describe_view(inner.layout, inner.metadata, window, 1)
+        self.chunks = self._clipped(inner.chunks)
+        self.stream = inner.stream and self._clipped(inner.stream)
+        rows, columns, slices = (f"{part.start}:{part.stop}" for part in window)
+        self.notes = (*inner.notes, f"cropped to rows {rows}, columns {columns}, slices {slices}")
+
+    def _clipped(self, shape: Shape) -> Shape:
+        rows, columns, slices = map(min, shape, self._window.shape)
+        return rows, columns, slices
+
+    def _inward(self, window: Window) -> Window:
+        pairs = zip(window, self._window, strict=True)
+        return Window(*(slice(a.start + b.start, a.stop + b.start) for a, b in pairs))
+
+    def read(self, window: Window) -> NDArray[Any]:
+        return self._inner.read(self._inward(window))
+
+    def mask(self, window: Window) -> NDArray[np.bool_] | None:
+        return self._inner.mask(self._inward(window))
+
+    def read_memory(self, shape: Shape) -> int:
+        return self._inner.read_memory(shape)
+
+    def fingerprint(self) -> str:
+        return f"{self._inner.fingerprint()} {self._window}"
+
+    def graph(self) -> Any:
+        graph = self._inner.graph()
+        return None if graph is None else graph[tuple(self._window)]

@@ -1,0 +1,139 @@
+"""A stored array of any order as a source of rows x columns x slices."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.errors import InputError
+from stpdask.base.raster import Layout, Window
+from stpdask.base.raster.grid import Shape, ceil_div, round_up
+from stpdask.base.raster.limits import MAX_AXES, MAX_BYTES, MAX_SIDE
+from stpdask.base.settings import ReadSettings
+from stpdask.io.readers.meaning.axes import label
+from stpdask.io.readers.meaning.nodata import final_nodata
+from stpdask.io.readers.stored import Box, Stored, absurd, extent, failed_read, unreadable
+from stpdask.io.source import Source
+
+
+def check_array(name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+    """Refuse what is not an image or a stack of numbers."""
+    if dtype.kind not in "buifc" or dtype.itemsize > (16 if dtype.kind == "c" else 8):
+        raise InputError(f"{name} holds {dtype} values; convert them to integers or floats of up to 64 bits")
+    if any(side < 1 for side in shape):
+        raise InputError(f"{name} is empty: its shape is {shape}")
+    if not 2 <= len(shape) <= MAX_AXES:
+        raise InputError(f"{name} has shape {shape}; an image needs 2 to {MAX_AXES} axes, so reshape it")
+    if max(shape) > MAX_SIDE or math.prod(shape) * dtype.itemsize > MAX_BYTES:
+        raise absurd(name, shape, f"past the limits of {MAX_SIDE} a side and 1 PB in all")
+
+
+def boxes_of(start: int, stop: int, shape: tuple[int, ...]) -> Iterator[Box]:
+    """The fewest boxes that cover a run of an array in C order.
+
+    >>> [tuple((part.start, part.stop) for part in box) for box in boxes_of(2, 9, (4, 3))]
+    [((0, 1), (2, 3)), ((1, 3), (0, 3))]
+    """
+    if not shape:
+        yield ()
+        return
+    inner = math.prod(shape[1:])
+    while start < stop:
+        row, offset = divmod(start, inner)
+        if offset or stop - start < inner:
+            count = min(stop - start, inner - offset)
+            yield from ((slice(row, row + 1), *box) for box in boxes_of(offset, offset + count, shape[1:]))
+        else:
+            count = (stop - start) // inner * inner
+            yield (slice(row, row + count // inner), *(slice(0, side) for side in shape[1:]))
+        start += count
+
+
+class TensorSource(Source):
+    def __init__(self, stored: Stored, settings: ReadSettings) -> None:
+        check_array(stored.name, stored.shape, stored.dtype)
+        axes, metadata, axes_notes = label(stored, settings.axes)
+        nodata, nodata_notes = final_nodata(stored, settings.nodata)
+        self._stored = stored
+        self.name, self.format, self.locations = stored.name, stored.format, stored.locations
+        self.layout = Layout(tuple(map(int, stored.shape)), axes, stored.dtype)
+        others = metadata.other_nodata if settings.nodata in (None, metadata.nodata) else ()
+        self.metadata, self.variables = (
+            replace(metadata, nodata=nodata, other_nodata=others),
+            stored.variables,
+        )
+        self.notes = (*stored.notes, *axes_notes, *nodata_notes)
+        self.backwards, self.advice = stored.backwards, stored.advice
+        self._order = tuple(axes.index(axis) for axis in f"YX{self.layout.slice_axes}")
+        self._inverse = tuple(self._order.index(axis) for axis in range(len(axes)))
+        self._slice_shape = self.layout.slice_shape
+        self.chunks = self._flattened(stored.chunks)
+        self.stream = self._flattened(stored.stream) if stored.stream else None
+        # Trailing axes that are decoded together are read together, so that no frame is decoded twice.
+        self._together = 1
+        for axis in reversed(self._order[3:]):
+            if (stored.stream or stored.chunks)[axis] < stored.shape[axis]:
+                break
+            self._together *= stored.shape[axis]
+
+    def _flattened(self, chunks: tuple[int, ...]) -> Shape:
+        rows, columns, *others = (min(chunks[axis], self.layout.shape[axis]) for axis in self._order)
+        first = next((index for index, size in enumerate(others) if size > 1), None)
+        return (
+            rows,
+            columns,
+            1 if first is None else others[first] * math.prod(self._slice_shape[first + 1 :]),
+        )
+
+    def read(self, window: Window) -> NDArray[Any]:
+        return self._gather(window, self._stored.read)
+
+    def mask(self, window: Window) -> NDArray[np.bool_] | None:
+        if not self.metadata.masked:
+            return None
+        hidden = self._gather(window, self._mask_of)
+        return hidden if hidden.any() else None
+
+    def _mask_of(self, box: Box) -> NDArray[np.bool_]:
+        hidden = self._stored.mask(box)
+        return np.broadcast_to(False if hidden is None else hidden, extent(box))
+
+    def _gather(self, window: Window, read: Callable[[Box], NDArray[Any]]) -> NDArray[Any]:
+        rows, columns, slices = window
+        start, stop = slices.start - slices.start % self._together, round_up(slices.stop, self._together)
+        pieces = []
+        try:
+            for box in boxes_of(start, stop, self._slice_shape):
+                parts = (rows, columns, *box)
+                piece = read(tuple([parts[axis] for axis in self._inverse]))
+                piece = piece.transpose(self._order)
+                pieces.append(piece.reshape(*piece.shape[:2], -1))
+        except Exception as error:
+            raise failed_read(self.name, error) from None
+        tensor = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=2)
+        return tensor[:, :, slices.start - start : slices.stop - start]
+
+    def read_memory(self, shape: Shape) -> int:
+        slices = min(shape[2] + 2 * (self._together - 1), math.prod(self._slice_shape))
+        sides = [shape[0], shape[1]]
+        for index, side in enumerate(self._slice_shape):
+            sides.append(min(side, ceil_div(shape[2], math.prod(self._slice_shape[index + 1 :]))))
+        # Joining several slice axes into one copies.
+        copies = 2 if sum(side > 1 for side in self._slice_shape) > 1 else 1
+        work = self._stored.work_memory(tuple(sides[axis] for axis in self._inverse))
+        itemsize = self.layout.dtype.itemsize + self.metadata.masked
+        return copies * shape[0] * shape[1] * slices * itemsize + work
+
+    def fingerprint(self) -> str:
+        try:
+            return f"{self._stored.fingerprint()} {self.layout.axes} {self.metadata.nodata}"
+        except OSError as error:
+            raise unreadable(self.name, error) from None
+
+    def graph(self) -> Any:
+        if self._stored.graph is None:
+            return None
+        return self._stored.graph.transpose(self._order).reshape(self.layout.tensor_shape)

@@ -1,0 +1,1 @@
+"""What a file says its samples mean: axes, coordinates, missing values and descriptions."""

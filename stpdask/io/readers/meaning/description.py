@@ -1,0 +1,53 @@
+"""A source's own description of itself, kept as JSON values and within a bound."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from stpdask.base.meaning.coordinates import MAX_INFLATED
+from stpdask.io.readers.stored import Stored
+
+MAX_PACKED = 2**20
+"""Bytes of a packed description, since every task carries it. OME-XML of 20 MB packs to about this."""
+_MAX_DEPTH = 16
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """Any attribute as a JSON value. What JSON has no form for becomes text.
+
+    >>> plain({"range": np.array([0, np.inf]), 7: b"caf\\xe9"})
+    {'range': [0.0, 'inf'], '7': 'café'}
+    """
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.astype(str).tolist() if value.dtype.kind in "mM" else value.tolist()
+    if isinstance(value, bytes):
+        try:
+            return value.decode()
+        except UnicodeDecodeError:
+            return value.decode("latin-1")
+    if isinstance(value, Mapping | list | tuple) and depth >= _MAX_DEPTH:
+        return "..."
+    if isinstance(value, Mapping):
+        return {str(plain(key)): plain(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item, depth + 1) for item in value]
+    if value is None or type(value) in (bool, int) or (isinstance(value, float) and math.isfinite(value)):
+        return value
+    return str(value).encode(errors="replace").decode()
+
+
+def describe(stored: Stored, parts: Mapping[str, Any]) -> None:
+    """Add named parts to the description, in order of worth. One that would pass the bound gets a note."""
+    kept = stored.metadata.described()
+    for name, part in parts.items():
+        if not (value := plain(part)):
+            continue
+        more = {**kept, name: value}
+        wider = stored.metadata.describing(more) if len(json.dumps(more)) <= MAX_INFLATED else None
+        if wider and len(wider.description or b"") <= MAX_PACKED:
+            kept, stored.metadata = more, wider
+        else:
+            stored.notes += (f"its description ({name}) is too long to keep in a store",)

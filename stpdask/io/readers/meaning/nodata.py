@@ -1,0 +1,50 @@
+"""The value that marks missing pixels: from --nodata or the file, and exactly as the dtype holds it."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from stpdask.base.errors import InputError
+from stpdask.io.readers.stored import Stored
+from stpdask.kernels.samples.pixels import limits
+
+
+def parse_nodata(text: Any) -> int | float | None:
+    """A number from a file's tag or attribute. A 64-bit integer must not pass through a float."""
+    for kind in (int, float):
+        try:
+            return kind(str(text).strip("\0 ").replace(",", "."))
+        except ValueError:
+            continue
+    return None
+
+
+def representable(value: float, dtype: np.dtype[Any], bits: int | None = None) -> int | float | None:
+    """The value as a pixel holds it, or None if no pixel can."""
+    low, high = limits(dtype, bits)
+    if dtype.kind not in "fc":
+        return int(value) if low <= value <= high and value == int(value) else None
+    if isinstance(value, float) and not math.isfinite(value):
+        return value
+    # Tags print the largest float with too few digits, rounded either way; GDAL forgives that too.
+    if high * (1 - 2e-6) <= abs(value) <= min(high * (1 + 2e-6), limits(np.dtype(float))[1]):
+        return math.copysign(high, value)
+    return float(dtype.type(value).real) if abs(value) <= high else None
+
+
+def final_nodata(stored: Stored, wanted: float | str | None) -> tuple[int | float | None, tuple[str, ...]]:
+    """The value, and a note if it is the file's own."""
+    dtype, bits, tagged = stored.dtype, stored.metadata.bits, stored.metadata.nodata
+    if isinstance(wanted, str) or (wanted is None and tagged is None):
+        return None, ()
+    if wanted is not None:
+        if (value := representable(wanted, dtype, bits)) is None:
+            raise InputError(f"--nodata {wanted}: the {dtype.name} pixels of {stored.name} cannot hold it")
+        return value, ()
+    assert tagged is not None
+    if (value := representable(tagged, dtype, bits)) is None:
+        if not math.isfinite(tagged):  # xarray gives packed integers a fill value of NaN
+            return None, ()
+        return None, (f"its nodata value {tagged} is ignored: no {dtype.name} holds it; --nodata sets one",)
+    return value, (f"{value:.10g} marks missing pixels, as the file says; --nodata none ignores that",)

@@ -1,0 +1,143 @@
+"""The files that GDAL reads beside an image: .aux.xml, a world file and .msk."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from xml.etree import ElementTree
+
+from stpdask.base.errors import InputError, StpdaskError, cause_of
+from stpdask.base.meaning.geo import GEO_TAGS, KEY_TAGS, PLACING_TAGS, centred, map_transform, placing_tags
+from stpdask.base.meaning.metadata import BANDS, GLOBALS, Metadata
+from stpdask.io.gdal_items import Item, sort_items
+from stpdask.io.readers.derived.views import upright
+from stpdask.io.readers.files import File, kind_of
+from stpdask.io.readers.meaning.description import describe
+from stpdask.io.readers.meaning.nodata import parse_nodata
+from stpdask.io.readers.stored import Stored
+
+MAX_SIDECAR = 16 << 20
+_BAND_ELEMENTS = {"Scale": "scale", "Offset": "offset", "UnitType": "unittype", "Description": "description"}
+_NOT_READ = (".prj", ".tab", ".aux", ".RPB", ".IMD", "_rpc.txt", "_RPC.TXT")
+"""In place of the image's suffix."""
+
+
+def find_sidecar(file: File, *endings: str, replacing: bool = False) -> File | None:
+    """The first that exists of the name with these endings, after its suffix or in its place."""
+    if file.remote and "?" in file.location:
+        return None
+    folder, _, name = file.location.rpartition("/")
+    stem = f"{folder}/{name.rpartition('.')[0] or name}" if replacing else file.location
+    for ending in endings:
+        with suppress(OSError, StpdaskError):  # a server may forbid what it does not have
+            if stem + ending != file.location and kind_of(stem + ending) == "file":
+                return File(stem + ending)
+    return None
+
+
+def _world_file(file: File) -> File | None:
+    suffix = file.location.rpartition(".")[2].lower()
+    endings = [f".{suffix[:1]}{suffix[-1:]}w", f".{suffix}w", ".wld"]
+    # Each name that is tried on a server costs a request.
+    return find_sidecar(
+        file, *(endings[:1] if file.remote else [*endings, *map(str.upper, endings)]), replacing=True
+    )
+
+
+def sidecars_of(location: str) -> list[str]:
+    file = File(location)
+    found = (find_sidecar(file, ".aux.xml"), find_sidecar(file, ".msk"), find_sidecar(file, ".ovr"))
+    return [one.name for one in found if one]
+
+
+def apply_sidecars(stored: Stored, file: File, samples: int) -> None:
+    """As in GDAL, an .aux.xml overrides the file, and a world file serves where neither gives a place."""
+    if (aux := find_sidecar(file, ".aux.xml")) and aux.size():
+        try:
+            _apply_aux(stored, ElementTree.fromstring(_text(aux)), samples)
+        except (ElementTree.ParseError, ValueError, KeyError) as error:
+            raise _damaged(aux, error) from None
+        stored.notes += (f"{aux.name} was read with it",)
+    if not set(stored.metadata.geo) & set(PLACING_TAGS) and (world := _world_file(file)):
+        try:
+            a, d, b, e, x, y = _numbers(_text(world).decode().replace(",", ".").split()[:6])
+        except ValueError as error:
+            raise _damaged(world, error) from None
+        stored.metadata = _at(stored.metadata, (a, b, x - (a + b) / 2, d, e, y - (d + e) / 2))
+        stored.notes += (f"its place on the map is from {world.name}",)
+    if not file.remote and (other := find_sidecar(file, *_NOT_READ, replacing=True)):
+        stored.notes += (f"{other.name} is not read; gdal_translate can put what it says into a GeoTIFF",)
+
+
+def shown_or_placed(stored: Stored, orientation: int | None) -> Stored:
+    """Turned as its orientation tag asks, unless it is on a map, where GDAL ignores the tag."""
+    if not set(stored.metadata.geo) & set(GEO_TAGS) - set(KEY_TAGS):
+        return upright(stored, orientation)
+    if orientation in range(2, 9):
+        stored.notes += (f"its orientation tag ({orientation}) is ignored, as GDAL ignores it on a map",)
+    return stored
+
+
+def _text(file: File) -> bytes:
+    if len(data := file.read(0, MAX_SIDECAR + 1)) > MAX_SIDECAR:
+        raise ValueError(f"it is larger than {MAX_SIDECAR} bytes")
+    return data
+
+
+def _damaged(file: File, error: Exception) -> InputError:
+    return InputError(f"{file.name}: cannot be read: {cause_of(error)[:200]}; mend it, or move it away")
+
+
+def _numbers(words: list[str]) -> list[float]:
+    if not all(map(math.isfinite, numbers := [float(word) for word in words])):
+        raise ValueError("it has a number that is not finite")
+    return numbers
+
+
+def _without(metadata: Metadata, tags: tuple[str, ...]) -> Metadata:
+    return replace(metadata, geo={name: value for name, value in metadata.geo.items() if name not in tags})
+
+
+def _at(metadata: Metadata, transform: tuple[float, ...]) -> Metadata:
+    geo = _without(metadata, PLACING_TAGS).geo
+    return replace(metadata, geo=geo | placing_tags(transform, centred(geo)))
+
+
+def _items(element: ElementTree.Element, band: int | None) -> list[Item]:
+    return [
+        Item(item.get("key", ""), item.text or "", band, "", group.get("domain", ""))
+        for group in element.findall("Metadata")
+        for item in group.findall("MDI")
+    ]
+
+
+def _apply_aux(stored: Stored, root: ElementTree.Element, samples: int) -> None:
+    metadata, transform, points = stored.metadata, map_transform(stored.metadata), root.find("GCPList")
+    if words := root.findtext("GeoTransform"):
+        x, a, b, y, d, e = _numbers(words.split(","))
+        transform = (a, b, x, d, e, y)
+    if crs := root.findtext("SRS") or (points is not None and points.get("Projection")):
+        metadata = replace(_without(metadata, KEY_TAGS), crs=crs.strip())
+    if transform:
+        metadata = _at(metadata, transform)
+    elif points is not None:
+        keys = ("Pixel", "Line", "", "X", "Y", "Z")
+        ties = _numbers([point.get(key, "0") for point in points.findall("GCP") for key in keys])
+        metadata = replace(metadata, geo=metadata.geo | {"ModelTiepointTag": ties})
+    items, tables = _items(root, None), {}
+    for band in root.findall("PAMRasterBand"):
+        index = int(band.attrib["band"]) - 1
+        items += _items(band, index)
+        items += [Item(role, band.findtext(key, ""), index, role) for key, role in _BAND_ELEMENTS.items()]
+        if index == 0 and (words := band.findtext("NoDataValue")):
+            metadata = replace(metadata, nodata=parse_nodata(words))
+        for key in ("CategoryNames", "ColorTable", "GDALRasterAttributeTable"):
+            if (table := band.find(key)) is not None:
+                tables[f"{key} of band {index + 1}"] = ElementTree.tostring(table, "unicode")
+    bands, parts = sort_items(items, samples)
+    if any(bands):
+        own = metadata.geo.get(BANDS) or [{}] * samples
+        metadata = replace(
+            metadata, geo=metadata.geo | {BANDS: [a | b for a, b in zip(own, bands, strict=True)]}
+        )
+    stored.metadata = metadata
+    describe(stored, {**parts, GLOBALS: metadata.described().get(GLOBALS, {}) | parts[GLOBALS], **tables})

@@ -1,0 +1,1 @@
+"""Everyday pictures and video, which are decoded as one stream."""

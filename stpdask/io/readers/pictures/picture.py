@@ -1,0 +1,146 @@
+"""What PNG, JPEG and the other picture formats share: one header, one stream of pixels."""
+
+import math
+import struct
+import warnings
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.errors import InputError, cause_of, import_extra
+from stpdask.base.settings import ReadSettings
+from stpdask.io.readers.files import File, stamp
+from stpdask.io.readers.meaning.description import describe
+from stpdask.io.readers.meaning.sidecars import apply_sidecars, find_sidecar, shown_or_placed
+from stpdask.io.readers.stored import Box, Cursor, Stored, extent, single_image, whole
+
+_BAND_BYTES = 1 << 20
+_VIPS_MEMORY = 48 << 20
+_VIPS_ROWS = 768
+"""A generous bound on the rows that libvips keeps while it streams."""
+
+
+def finish_picture(stored: Stored, file: File, exif: bytes | None, settings: ReadSettings) -> Stored:
+    """With its EXIF tags, its sidecar files and its orientation."""
+    describe(stored, {"EXIF tags": _exif_tags(exif) if exif else {}})
+    apply_sidecars(stored, file, stored.shape[-1] if "S" in (stored.axes or "") else 1)
+    if not file.remote and (mask := find_sidecar(file, ".msk")):
+        stored.notes += (f"{mask.name} is not read; gdal_translate can make a masked GeoTIFF of the two",)
+    return single_image(shown_or_placed(stored, exif_orientation(exif)), settings)
+
+
+def _exif_tags(exif: bytes) -> dict[str, Any]:
+    """Those with a name, without what is binary, such as the maker's note, or what has been applied."""
+    from PIL import ExifTags, Image
+
+    tags, found = Image.Exif(), dict[str, Any]()
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):  # viewers pass over damage here
+        tags.load(exif)
+        for names, values in (
+            (ExifTags.TAGS, tags),
+            (ExifTags.TAGS, tags.get_ifd(ExifTags.IFD.Exif)),
+            (ExifTags.GPSTAGS, tags.get_ifd(ExifTags.IFD.GPSInfo)),
+        ):
+            found |= {
+                names[code]: value
+                for code, value in values.items()
+                if code in names and not isinstance(value, bytes)
+            }
+    return {
+        name: value for name, value in found.items() if name not in ("Orientation", "ExifOffset", "GPSInfo")
+    }
+
+
+def exif_orientation(exif: bytes | None) -> int | None:
+    """Viewers show a picture whose EXIF block is damaged as it is stored."""
+    data = (exif or b"").removeprefix(b"Exif\0\0")
+    order = "<" if data.startswith(b"II") else ">"
+    with suppress(struct.error):
+        (start,) = struct.unpack_from(f"{order}I", data, 4)
+        for index in range(struct.unpack_from(f"{order}H", data, start)[0]):
+            code, kind = struct.unpack_from(f"{order}HH", data, entry := start + 2 + 12 * index)
+            if code == 274:
+                return int(struct.unpack_from(order + ("I" if kind == 4 else "H"), data, entry + 8)[0])
+    return None
+
+
+class Picture(Stored):
+    """Decoded whole where all of it is wanted, and otherwise streamed through libvips if it can be."""
+
+    _shift = 0
+    """Bits by which decoders stretch its samples."""
+
+    def __init__(self, file: File, rows: int, columns: int, samples: int, dtype: Any) -> None:
+        self._file, self._size, self._cursor = file, file.size(), Cursor()
+        self.name, self.locations, self.dtype = file.name, (file.location,), np.dtype(dtype)
+        self.shape = self.chunks = (rows, columns, samples) if samples > 1 else (rows, columns)
+        self.axes = "YXS"[: len(self.shape)]
+        self.advice = "save it as a tiled TIFF"
+        self._copies = 0
+        """How many times its pixels the decoder needs beside the result."""
+
+    def allow_streaming(self) -> None:
+        if find_spec("pyvips"):
+            self.stream = (1, *self.shape[1:])
+        else:
+            self.advice = "install stpdask's 'vips' extra, which streams it"
+
+    @abstractmethod
+    def _decode(self, data: bytes) -> NDArray[Any]: ...
+
+    def fingerprint(self) -> str:
+        return stamp(self.locations)
+
+    def work_memory(self, shape: tuple[int, ...]) -> int:
+        if self.stream and shape[0] < self.shape[0]:
+            return _VIPS_MEMORY + _VIPS_ROWS * self.bytes_of(self.shape[1:])
+        cut = tuple(shape) != self.shape
+        return self._size + (self._copies + cut) * self.bytes_of(self.shape)
+
+    def read(self, box: Box) -> NDArray[Any]:
+        if self.stream and box[0] != whole(self.shape)[0]:
+            out = np.empty(extent(box), self.dtype)
+            self._cursor.fill(
+                out, box, self.shape[0], partial(_bands, self._file, self.shape, self.dtype, self._shift)
+            )
+            return out
+        pixels = self._decode(self._file.read())
+        if (pixels.shape, pixels.dtype) != (self.shape, self.dtype):
+            raise ValueError(f"it decodes to {pixels.shape} {pixels.dtype}, which its header does not say")
+        return pixels[box] if extent(box) == self.shape else pixels[box].copy()
+
+
+def _bands(
+    file: File, shape: tuple[int, ...], dtype: np.dtype[Any], shift: int
+) -> Iterator[tuple[int, NDArray[Any]]]:
+    """No method: a picture and its decoder would hold each other, and so tens of megabytes, after use."""
+    try:
+        pyvips = import_extra("pyvips", "vips", f"streaming {file.name}")
+    except OSError as error:
+        raise InputError(f"streaming {file.name} needs libvips: {cause_of(error)}") from None
+    rows, columns = shape[:2]
+    step = max(1, _BAND_BYTES // (math.prod(shape[1:]) * dtype.itemsize))
+    pyvips.cache_set_max(0)  # its cache would keep every decoder too
+    with file.open(in_order=True) as handle:
+        source = pyvips.SourceCustom()
+        source.on_read(handle.read)
+        source.on_seek(handle.seek)
+        # Without fail_on, libvips fills what it cannot decode and says nothing.
+        image = pyvips.Image.new_from_source(source, "", access="sequential", fail_on="error", unlimited=True)
+        region = pyvips.Region.new(image)
+        for start in range(0, rows, step):
+            count = min(step, rows - start)
+            band = np.frombuffer(
+                region.fetch(0, start, columns, count), "u2" if image.format == "ushort" else "u1"
+            )
+            yield start, unstretched(band, shift, dtype).reshape(count, *shape[1:])
+
+
+def unstretched(pixels: NDArray[Any], shift: int, dtype: np.dtype[Any]) -> NDArray[Any]:
+    return (pixels >> shift).view(dtype) if shift else pixels

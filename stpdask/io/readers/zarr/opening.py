@@ -1,0 +1,290 @@
+"""Zarr v2 and v3: arrays, groups of arrays and OME-Zarr. A chunk that was never written is its fill value."""
+
+import base64
+import hashlib
+import math
+import secrets
+import struct
+import warnings
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.errors import InputError
+from stpdask.base.files.locations import is_url, join, redact, resolve, storage_options
+from stpdask.base.meaning.coordinates import MAX_INFLATED
+from stpdask.base.raster import Metadata
+from stpdask.base.raster.grid import Grid, ceil_div
+from stpdask.base.settings import ReadSettings
+from stpdask.io.output import MARK
+from stpdask.io.readers.arrays.variables import Entry, listed, offer, pick, ranked
+from stpdask.io.readers.derived.tensor import check_array
+from stpdask.io.readers.files import File, kind_of, stamp
+from stpdask.io.readers.meaning.cf import Variable, apply_cf, helpers_of
+from stpdask.io.readers.meaning.description import describe
+from stpdask.io.readers.meaning.nodata import parse_nodata
+from stpdask.io.readers.stored import Box, Stored, absurd, choice_note, choose, single_image, unreadable
+from stpdask.io.readers.zarr import ome as ome_zarr
+from stpdask.io.readers.zarr.chunks import direct_chunks
+
+MAX_CHUNK_BYTES = 2**31 - 1
+MAX_DEPTH = 4
+MASK = "mask"
+"""The array, inside a masked image's own folder, that is true where a sample is hidden."""
+_UNEVEN = "has rectilinear chunks, which differ in size; rechunk it into chunks of one size"
+_AT_ONCE = 10
+"""Chunks that zarr-python decodes at the same time."""
+
+
+class ZarrArray(Stored):
+    advice = "rechunk it into smaller chunks"
+
+    def __init__(self, array: Any, root: str | None, name: str) -> None:
+        self._array, self._location = array, _location_of(array) if root else None
+        self.name, self.format = name, f"Zarr v{array.metadata.zarr_format}"
+        check_array(name, array.shape, np.dtype(array.dtype))
+        try:
+            _ = array.chunks, array.shards
+        except NotImplementedError:
+            raise InputError(f"{name} {_UNEVEN}") from None
+        self.shape, self.dtype, self.chunks = array.shape, array.dtype.newbyteorder("="), array.chunks
+        if not 0 < self.bytes_of(self.chunks) <= MAX_CHUNK_BYTES:
+            raise absurd(name, self.chunks, "in one chunk, and Zarr's codecs take at most 2 GiB")
+        self.locations = (root,) if root else ()
+        on_disk = self._location and not is_url(self._location)
+        self._direct = direct_chunks(array, str(self._location)) if on_disk else None
+        if str(array.attrs.get("_Unsigned")).lower() == "true" and self.dtype.kind == "i":
+            self.dtype = np.dtype(f"u{self.dtype.itemsize}")
+        self._mask: ZarrArray | None = None
+
+    def attach_mask(self) -> None:
+        """The one that stpdask writes inside an array's folder."""
+        import zarr
+
+        path = f"{self._array.path}/{MASK}".lstrip("/")
+        try:
+            mask = zarr.open_array(self._array.store, path=path, mode="r")
+        except FileNotFoundError:
+            self.metadata = replace(self.metadata, masked=False, shared_mask=False)
+            self.notes += ("it had a mask, which is no longer in it, so hidden samples count as data",)
+            return
+        self._mask = ZarrArray(mask, self.locations[0] if self.locations else None, f"{self.name}/{MASK}")
+
+    def read(self, box: Box) -> NDArray[Any]:
+        pixels = self._direct.read(box) if self._direct else np.asarray(self._array[box])
+        return pixels.astype(self.dtype, copy=False)
+
+    def mask(self, box: Box) -> NDArray[np.bool_] | None:
+        return self._mask.read(box) if self._mask else None
+
+    def work_memory(self, shape: tuple[int, ...]) -> int:
+        if self._direct:
+            return 3 * self.bytes_of(self.chunks)
+        sides = zip(shape, self.chunks, self.shape, strict=True)
+        touched = math.prod(min(ceil_div(n, size) + 1, ceil_div(side, size)) for n, size, side in sides)
+        if self._array.shards:
+            return 2 * touched * self.bytes_of(self.chunks) + self.bytes_of(shape)
+        return 2 * min(touched, _AT_ONCE) * self.bytes_of(self.chunks)
+
+    def fingerprint(self) -> str:
+        """Every chunk file's version: listing them costs far less than the read that follows."""
+        if (self._location or "").startswith(("http://", "https://")) or (
+            not self._location and _has_own_options(self._array.store)
+        ):
+            return secrets.token_hex(16)  # nothing can be listed, so earlier work is never trusted
+        if self._location:
+            return stamp([self._location])
+        digest = hashlib.sha256()
+        steps = (*self.chunks, 1)[:3]
+        for window in Grid.over((*self.shape, 1)[:3], steps):  # type: ignore[arg-type]
+            digest.update(np.ascontiguousarray(self._array[window[: len(self.shape)]]).tobytes())
+        return digest.hexdigest()
+
+
+def _variable(array: Any) -> Variable:
+    """As xarray reads it: a float's `_FillValue` is in base64, and in version 2 it is the fill value."""
+    attributes = array.attrs.asdict()
+    names = getattr(array.metadata, "dimension_names", None) or attributes.get("_ARRAY_DIMENSIONS")
+    named = isinstance(names, list | tuple) and len(names) == array.ndim
+    fill = attributes.get("_FillValue")
+    if isinstance(fill, str) and fill.endswith("="):
+        with suppress(ValueError, struct.error):
+            attributes["_FillValue"] = struct.unpack("<d", base64.b64decode(fill))[0]
+    elif fill is None and named and array.metadata.zarr_format == 2 and array.dtype.kind in "iuf":
+        attributes |= {} if array.fill_value is None else {"_FillValue": array.fill_value.item()}
+    return Variable(tuple(map(str, names)) if named else (), array.shape, attributes, lambda: array[...])
+
+
+def _labelled(array: Any, group: Any, beside: dict[str, Any], location: str | None, name: str) -> ZarrArray:
+    """With its meaning. `beside` has the arrays of its `group`, which may be None, by name."""
+    stored = ZarrArray(array, location, name)
+    if isinstance(mark := array.attrs.get(MARK), dict) and "axes" in mark:
+        stored.axes, stored.metadata = str(mark["axes"]), Metadata.from_json(mark["metadata"])
+    else:
+        own = next((key for key, one in beside.items() if one is array), "")
+        variables = {key: _variable(one) for key, one in (beside | {own: array}).items()}
+        apply_cf(stored, own, variables, None if group is None else group.attrs.asdict())
+    if stored.metadata.masked:
+        stored.attach_mask()
+    return stored
+
+
+def _lone(array: Any, location: str | None, name: str) -> ZarrArray:
+    """One that names its dimensions may have coordinates in the group around it."""
+    import zarr
+
+    group, beside = None, {}
+    if _variable(array).dimensions and MARK not in array.attrs:
+        folder, _, own = (array.path or location or "").rpartition("/")
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):  # there need be no group
+            store, path = (array.store, folder) if array.path else (_store(folder), "")
+            group = zarr.open_group(store, path=path, mode="r")
+            beside = dict(group.arrays()) | {own: array}
+    stored = _labelled(array, group, beside, location, name)
+    if group is not None and "multiscales" in ome_zarr.ome_of(group):
+        stored.metadata = replace(stored.metadata, nodata=_level(array, location, name).metadata.nodata)
+    return stored
+
+
+def _level(array: Any, location: str | None, name: str) -> ZarrArray:
+    """Of an OME-Zarr image, whose writers leave the fill value at 0 without meaning anything by it."""
+    stored, attributes = ZarrArray(array, location, name), _variable(array).attributes
+    stated = (attributes[key] for key in ("_FillValue", "missing_value", "nodata") if key in attributes)
+    nodata = parse_nodata(next(stated, None))
+    stored.metadata = Metadata(nodata=nodata if nodata or "_FillValue" in array.attrs else None)
+    return stored
+
+
+def _location_of(node: Any) -> str | None:
+    """None unless other processes can reach it."""
+    from zarr.storage import FsspecStore, LocalStore
+
+    store = node.store
+    if isinstance(store, LocalStore):
+        return resolve(store.root / node.path)
+    if isinstance(store, FsspecStore):
+        filesystem = getattr(store.fs, "sync_fs", store.fs)
+        return resolve(filesystem.unstrip_protocol(f"{store.path}/{node.path}"))
+    return None
+
+
+def _has_own_options(store: Any) -> bool:
+    """Whether the caller gave a remote store settings, such as keys, that its URL alone would not."""
+    from fsspec.config import apply_config
+    from zarr.storage import FsspecStore
+
+    if not isinstance(store, FsspecStore):
+        return False
+    filesystem = getattr(store.fs, "sync_fs", store.fs)
+    usual = apply_config(type(filesystem), {})
+    return bool(filesystem.storage_args) or any(
+        value != usual.get(key)
+        for key, value in filesystem.storage_options.items()
+        if key not in ("asynchronous", "use_listings_cache", "auto_mkdir", "middlewares")
+    )
+
+
+def is_zarr(location: str) -> bool:
+    return any(kind_of(join(location, key)) == "file" for key in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def _store(location: str) -> Any:
+    from zarr.storage import FsspecStore, LocalStore
+
+    if is_url(location):
+        return FsspecStore.from_url(location, storage_options(location), read_only=True)
+    return LocalStore(location, read_only=True)
+
+
+def open_zarr(location: str, settings: ReadSettings) -> Stored:
+    import zarr
+
+    try:
+        return open_node(zarr.open(_store(location), mode="r"), location, redact(location), settings)
+    except ValueError as error:
+        if "rectilinear chunk" not in str(error).lower():
+            raise
+        raise InputError(f"{redact(location)} {_UNEVEN}") from None
+
+
+def open_zarr_node(node: Any, settings: ReadSettings) -> Stored:
+    """An array or a group that the caller has opened."""
+    from zarr.storage import LocalStore
+
+    location = _location_of(node)
+    name = redact(location or "the Zarr array")
+    try:
+        if isinstance(node.store, LocalStore) and not node.store.root.is_absolute():
+            return open_zarr(str(location), settings)  # workers may have another working directory
+        # Without a location it is read by this process alone, so its keys never reach a worker.
+        return open_node(node, None if _has_own_options(node.store) else location, name, settings)
+    except Exception as error:
+        raise unreadable(name, error) from None
+
+
+def open_node(node: Any, location: str | None, name: str, settings: ReadSettings) -> Stored:
+    import zarr
+
+    attributes = node.attrs.asdict()
+    if "stpdask" in attributes:
+        raise InputError(f"{name} is a stpdask store, not an image; reconstruct it to a file first")
+    if attributes.get(MARK) == {"complete": False}:
+        raise InputError(f"{name} is unfinished; run the command that made it again to complete it")
+    if isinstance(node, zarr.Array):
+        return single_image(_lone(node, location, name), settings)
+    if images := ome_zarr.find_images(node):
+        return _open_ome(node, images, location, name, settings)
+    with warnings.catch_warnings(action="ignore"):  # of stray files
+        arrays = {
+            path: one for path, one in node.members(max_depth=MAX_DEPTH - 1) if isinstance(one, zarr.Array)
+        }
+    if not any(array.ndim >= 2 for array in arrays.values()):
+        raise InputError(
+            f"{name} is a Zarr group with no array of two or more axes within {MAX_DEPTH} levels"
+        )
+    groups: dict[str, dict[str, Any]] = {}
+    for path, array in arrays.items():
+        folder, _, own = path.rpartition("/")
+        groups.setdefault(folder, {})[own] = array
+    helpers = {
+        f"{folder}/{own}".lstrip("/")
+        for folder, beside in groups.items()
+        for own in helpers_of({key: _variable(one) for key, one in beside.items()})
+    }
+    found = (
+        Entry(path, one.shape, one.dtype.name, one.dtype.kind in "buifc") for path, one in arrays.items()
+    )
+    taken = pick(name, entries := ranked(found, helpers), settings)
+    choose(name, "level", settings.level, 1)
+    folder = taken.name.rpartition("/")[0]
+    group = node[folder] if folder else node
+    stored = _labelled(arrays[taken.name], group, groups[folder], location, f"{name}/{taken.name}")
+    return offer(stored, entries, taken, helpers)
+
+
+def _open_ome(
+    root: Any, images: list[ome_zarr.OmeImage], location: str | None, name: str, settings: ReadSettings
+) -> Stored:
+    series = choose(name, "series", settings.series, len(images))
+    image, labels = images[series], ome_zarr.find_labels(images[series])
+    if settings.variable is not None:
+        if not (label := labels.get(f"labels/{settings.variable.strip('/').removeprefix('labels/')}")):
+            others = f"it has {listed(list(labels))}" if labels else "leave out --variable"
+            raise InputError(f"{name} has no labels named {settings.variable!r}; {others}")
+        image = label
+    stored: Any = ome_zarr.open_image(image, lambda array: _level(array, location, name), settings, name)
+    stored.notes = (*choice_note("series", series, [one.label for one in images]), *stored.notes)
+    for path, one in labels.items():
+        array = one.group[one.multiscale["datasets"][0]["path"]]
+        stored.variables = {**stored.variables, path: (array.shape, array.dtype.name)}
+    if labels and settings.variable is None:
+        stored.notes += (f"did not read {listed(list(labels))}; --variable takes one",)
+    if "bioformats2raw.layout" in ome_zarr.ome_of(root) and location:
+        with suppress(OSError):
+            describe(stored, {"OME-XML": File(join(location, "OME/METADATA.ome.xml")).read(0, MAX_INFLATED)})
+    if stored.metadata.masked:
+        stored.attach_mask()
+    return stored

@@ -1,0 +1,1 @@
+"""Measuring how close a copy is to its source."""

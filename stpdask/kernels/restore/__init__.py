@@ -1,0 +1,1 @@
+"""Filling holes, and removing outliers and noise."""

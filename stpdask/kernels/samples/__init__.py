@@ -1,0 +1,1 @@
+"""What the samples are like, and how they become floats: holes, ranges, means and pixels."""

@@ -1,0 +1,1 @@
+"""The paper's method: the transform along mode 3, Kronecker terms, and the SVD of each B."""

@@ -1,0 +1,25 @@
+import pytest
+
+import stpdask
+from stpdask.base.raster import Window
+from stpdask.kernels.samples.holes import find_holes
+from stpdask.store.model import HOLES
+from tests.io.readers.helpers import opened, pixels
+from tests.io.writers.conftest import small_tiles, write  # noqa: F401
+from tests.io.writers.models import KnownModel
+
+
+@pytest.fixture
+def carry(write):  # noqa: F811
+    """From a source to an output through an exact model, with the metadata as a store's JSON keeps them."""
+
+    def run(source, name, reading=None, **options):
+        source = opened(source, **(reading or {}))
+        metadata = source.metadata.from_json(stpdask.base.report.to_json_value(source.metadata.to_json()))
+        model = KnownModel(pixels(source), source.layout.axes, **vars(metadata))
+        if metadata.masked:
+            whole = Window.whole(source.layout.tensor_shape)
+            model.arrays.put(HOLES, find_holes(source.read(whole), metadata, source.mask(whole)))
+        return write(model, name, **options)
+
+    return run

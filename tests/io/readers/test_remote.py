@@ -1,0 +1,128 @@
+"""Sources behind URLs, against servers on loopback."""
+
+import functools
+import http.server
+import threading
+
+import numpy as np
+import pytest
+import s3fs
+import tifffile
+import zarr
+from PIL import Image
+
+import stpdask
+from stpdask.base.raster import Window
+from tests.io.readers.helpers import assert_reads, noise, opened, pixels, refusal
+
+pytestmark = [pytest.mark.slow, pytest.mark.every_python, pytest.mark.usefixtures("as_if_large")]
+
+DATA = noise((100, 120, 3))
+
+
+def upload(s3, path):
+    s3.put(str(path), f"bucket/{path.name}", recursive=path.is_dir())
+    return f"s3://bucket/{path.name}"
+
+
+def test_a_window_of_a_tiff_fetches_only_its_tiles(s3, tmp_path, monkeypatch):
+    data = noise((2048, 2048))
+    tifffile.imwrite(tmp_path / "big.tif", data, tile=(128, 128), compression="zlib")
+    url, fetched, call = upload(s3, tmp_path / "big.tif"), [], s3fs.S3FileSystem._call_s3
+
+    async def counted(self, method, *arguments, **options):
+        response = await call(self, method, *arguments, **options)
+        if method == "get_object":
+            fetched.append(response["ContentLength"])
+        return response
+
+    monkeypatch.setattr(s3fs.S3FileSystem, "_call_s3", counted)
+    source = opened(url)
+    assert 0 < sum(fetched) < data.nbytes // 10
+    fetched.clear()
+    window = source.read(Window(slice(128, 384), slice(512, 1024), slice(0, 1)))
+    np.testing.assert_array_equal(window[..., 0], data[128:384, 512:1024])
+    assert len(fetched) == 2 and sum(fetched) < 1.01 * window.nbytes
+
+
+@pytest.mark.parametrize("name", ["raw.tif", "a.npy", "a.png", "a.zarr"])
+def test_formats_on_s3(s3, tmp_path, name):
+    def save(data):
+        path = tmp_path / name
+        if name.endswith("zarr"):
+            zarr.create_array(path, data=data, chunks=(50, 60, 3), overwrite=True)
+            s3.put(f"{path}/", f"bucket/{name}/", recursive=True)
+            return f"s3://bucket/{name}"
+        np.save(path, data) if name.endswith("npy") else Image.fromarray(data).save(path)
+        return upload(s3, path)
+
+    source = opened(save(DATA))
+    assert_reads(source, DATA, windows=2)
+    before = source.fingerprint()
+    assert opened(source.name).fingerprint() == before
+    assert opened(save(DATA[::-1])).fingerprint() != before
+
+
+def test_frames_on_s3_are_ingested_to_s3(s3, tmp_path):
+    (folder := tmp_path / "frames").mkdir()
+    for number, frame in zip((1, 2, 10), np.moveaxis(DATA, 2, 0), strict=True):
+        Image.fromarray(frame).save(folder / f"{number}.png")
+    (folder / "notes.txt").write_text("stray")
+    url = upload(s3, folder)
+    np.testing.assert_array_equal(pixels(opened(f"{url}/*.png")), np.moveaxis(DATA, 2, 0))
+    stpdask.ingest(url, "s3://bucket/out.zarr")
+    np.testing.assert_array_equal(stpdask.read("s3://bucket/out.zarr").data, np.moveaxis(DATA, 2, 0))
+
+
+def test_refusals_on_s3(s3, tmp_path):
+    assert "no such file" in refusal("s3://bucket/none.tif")
+    tifffile.imwrite(tmp_path / "a.tif", DATA, compression="zlib")
+    s3.pipe("bucket/cut.tif", (tmp_path / "a.tif").read_bytes()[:9000])
+    assert "truncated" in refusal("s3://bucket/cut.tif")
+
+
+class Ranges(http.server.SimpleHTTPRequestHandler):
+    def do_GET(self):
+        if "Range" not in self.headers or "whole" in self.path:
+            return super().do_GET()
+        start, stop = self.headers["Range"].removeprefix("bytes=").split("-")
+        with open(self.translate_path(self.path), "rb") as file:  # noqa: PTH123
+            body = file.read()[int(start) : int(stop) + 1 if stop else None]
+        self.send_response(206)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        return self.wfile.write(body)
+
+    def log_message(self, *arguments):
+        pass
+
+
+@pytest.fixture
+def site(tmp_path):
+    handler = functools.partial(Ranges, directory=tmp_path)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        yield f"127.0.0.1:{server.server_port}"
+        server.shutdown()
+
+
+def test_http_and_its_credentials(tmp_path, site):
+    for name in ("a.tif", "whole.tif"):
+        tifffile.imwrite(tmp_path / name, DATA, tile=(32, 32), compression="zlib")
+    zarr.create_array(tmp_path / "a.zarr", data=DATA, chunks=(50, 60, 3))
+    source = opened(f"http://user:secret@{site}/a.tif?token=secret")
+    assert_reads(source, DATA, windows=2)
+    assert "secret" not in repr([source.name, source.notes, source.fingerprint()])
+    assert "secret" not in refusal(f"http://user:secret@{site}/none.tif?token=secret")
+    assert_reads(opened(f"http://{site}/a.zarr"), DATA, windows=2)
+    with pytest.raises(stpdask.InputError, match="does not serve byte ranges"):
+        pixels(opened(f"http://{site}/whole.tif"))
+
+
+def test_an_array_with_keys_of_its_own_stays_in_this_process(s3, tmp_path):
+    zarr.create_array(tmp_path / "own.zarr", data=DATA, chunks=(50, 60, 3))
+    url = upload(s3, tmp_path / "own.zarr")
+    assert opened(zarr.open_array(url, mode="r")).locations == (url,)
+    source = opened(zarr.open_array(url, mode="r", storage_options={"key": "mine", "secret": "hush"}))
+    assert source.locations == () and source.fingerprint() != source.fingerprint()
+    np.testing.assert_array_equal(pixels(source), DATA)
