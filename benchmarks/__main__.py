@@ -25,6 +25,7 @@ SECTIONS = {
     "zarr_codec": "zarr-codec.md",
     "paper": "experiments.md",
     "projection": "clusters.md",
+    "resuming": "jobs.md",
 }
 
 

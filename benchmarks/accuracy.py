@@ -22,15 +22,18 @@ def run(folder: Path) -> str:
     pictures["a patch of marble on black"] = np.pad(
         pictures["marble"][600:800, 2700:], ((2100, 100), (1500, 1200), (0, 0))
     )
-    rows, ratios = [], []
+    pictures["noise"] = np.random.default_rng(0).integers(-99, 100, (2400, 3000, 3), np.int8)
+    rows, ratios, leading = [], [], []
     for name, a in pictures.items():
         rows.append([name])
         for *block, rank in SETTINGS.values():
             options = {"block": block, "rank": min(rank, min(a.shape[:2]) // max(block) // 2)}
             default, exact = (stpdask.decompose(a, solver=solver, **options) for solver in ("auto", "exact"))
             found, true = default.singular_values(), exact.singular_values()
-            low = (1 - found[true > 1e-5 * true.max()] / true[true > 1e-5 * true.max()]).max()
+            low = np.where(true > 1e-5 * true.max(), 1 - found / np.where(true, true, 1), 0).clip(0)
+            leading.append(low[:, : (low.shape[1] + 1) // 2].max())
             ratios.append(default.model_error / exact.model_error)
-            rows[-1].append(f"{ratios[-1]:.4f}; {100 * max(low, 0):.1f}%")
+            rows[-1].append(f"{ratios[-1]:.4f}; {100 * leading[-1]:.2f}%; {100 * low.max():.1f}%")
     check("the default solver's error over the exact one's", max(ratios), 1.01, at_most=True)
+    check("its shortfall in the leading half of the values", max(leading), 0.01, at_most=True)
     return table(["Input", *SETTINGS], rows)

@@ -12,12 +12,15 @@ import numpy as np
 import tifffile
 
 import stpdask
+from benchmarks import peers
 from benchmarks.data import fetch
 from benchmarks.page import Comparison, check, comparisons
 from benchmarks.timing import command, race
 
 BUDGET = ("--memory", "1500MB", "--overwrite")
 DECOMPOSE = ("--block", "8x8", "--rank", 200, *BUDGET)
+VARIANTS = {"--terms 2": 7, "--transform pca": 5, "--block 4x6": 6}
+"""With the most decodes of the file that each should take."""
 COMPRESS = ("--psnr", 38, *BUDGET)
 
 
@@ -34,8 +37,8 @@ def each_tile(path: Path, then: Callable[[Any], Any], threads: int = 2) -> list[
 
 def run(folder: Path) -> str:
     source, factors, out = fetch("gigapixel"), folder / "factors", folder / "out.tif"
-    decompose = partial(command, "decompose", source, factors, *DECOMPOSE, "--workers")
-    decompose(2)  # compiles, if this is the first use, and fills the page cache
+    decompose = partial(command, "decompose", source, factors, *DECOMPOSE)
+    decompose()  # compiles, if this is the first use, and fills the page cache
 
     def clear() -> None:
         out.unlink()
@@ -45,8 +48,11 @@ def run(folder: Path) -> str:
         {
             "floor": partial(each_tile, source, len),
             "floor on one": partial(each_tile, source, len, 1),
-            "decompose": partial(decompose, 2),
-            "decompose on one": partial(decompose, 1),
+            **{flags: partial(decompose, *flags.split()) for flags in VARIANTS},
+            "plain Dask": partial(peers.plain_dask, source, 8, 200),
+            "two processes": partial(decompose, "--workers", 2),
+            "one process": partial(decompose, "--workers", 1),
+            "decompose": decompose,
             "to TIFF": partial(command, "reconstruct", factors, out, *BUDGET),
             "tidy": clear,
             "overview": lambda: stpdask.open(factors).reconstruct(downsample=32).compute().shape,
@@ -64,13 +70,22 @@ def run(folder: Path) -> str:
 
     check("the peak of decompose in MB", found.peak("decompose") / 1e6, 800, at_most=True)
     scaling = f"decoding alone gains {found.ratio('floor on one', 'floor'):.2f} from a second core"
+    against_dask = found.time("decompose"), found.time("plain Dask"), found.ratio("plain Dask", "decompose")
+    error = found.results["decompose"][0]["model_error"]
+    errors = f"error {error:.4f} against {found.results['plain Dask'][0]:.4f}"
     floor = "decoding the file once"
     return comparisons(
         "gigapixel",
         [
             row("`decompose`, 8x8, rank 200", "decompose", floor, "floor", 3.5, peak("decompose")),
+            Comparison("the same", "the method in plain Dask", *against_dask, 10, note=errors),
+            row("with `--workers 2`", "two processes", floor, "floor", None, peak("two processes")),
+            row("with `--workers 2`", "two processes", "`--workers 1`", "one process", None, scaling),
+            *(
+                row(f"with `{flags}`", flags, floor, "floor", most, peak(flags))
+                for flags, most in VARIANTS.items()
+            ),
             row("its `reconstruct` to TIFF", "to TIFF", floor, "floor", None, peak("to TIFF")),
             row("its means of 32 x 32 pixels, from Python", "overview", floor, "floor", None),
-            row("`decompose`, two workers", "decompose", "one worker", "decompose on one", None, scaling),
         ],
     )

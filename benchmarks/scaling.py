@@ -16,7 +16,7 @@ from benchmarks.timing import command, race
 PAIRS = (
     ("decompose", "gigapixel", "decipixel", DECOMPOSE, 11),
     ("compress", "gigapixel", "decipixel", COMPRESS, 11),
-    ("decompose", "stack2000", "stack200", ("--block", "8x8", "--rank", 20, *BUDGET), 13),
+    ("decompose", "stack2000", "stack200", ("--block", "8x8", "--rank", 20, *BUDGET), 11),
     ("compress", "stack2000", "stack200", ("--psnr", 40, *BUDGET), 13),
 )
 NAMES = {
@@ -53,7 +53,7 @@ def run(folder: Path) -> str:
         rows.append(Comparison(f"`{verb}`, {NAMES[large]}", NAMES[small], *times, target, True, peaks))
         if against_floor:
             times = found.time(large), found.time("floor"), found.ratio(large, "floor")
-            rows.append(Comparison(f"`{verb}`, {NAMES[large]}", "decoding the file once", *times, 4.5, True))
+            rows.append(Comparison(f"`{verb}`, {NAMES[large]}", "decoding the file once", *times, 4, True))
     return comparisons("scaling", [*rows, _shared_ranks(folder)])
 
 

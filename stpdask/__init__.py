@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from stpdask.api.read import Image, read
     from stpdask.api.reconstruct import reconstruct
     from stpdask.api.restore import restore
-    from stpdask.api.results.result import Decomposition, Result, open
+    from stpdask.api.results.decomposition import Decomposition
+    from stpdask.api.results.opening import open
+    from stpdask.api.results.result import Result
     from stpdask.base.errors import InputError, RunError, StpdaskError, StpdaskWarning
     from stpdask.base.report import Report
     from stpdask.plugins.zarr_codec import ZarrCodec
@@ -57,11 +59,11 @@ __all__ = [
 
 # Imported on first use, so that `stpdask --help` and every worker start quickly.
 _HOMES = {
-    "Decomposition": "api.results",
+    "Decomposition": "api.results.decomposition",
     "Image": "api.read",
     "InputError": "base.errors",
     "Report": "base.report",
-    "Result": "api.results",
+    "Result": "api.results.result",
     "RunError": "base.errors",
     "StpdaskError": "base.errors",
     "StpdaskWarning": "base.errors",
@@ -73,7 +75,7 @@ _HOMES = {
     "factors": "api.factors",
     "info": "api.inspect",
     "ingest": "api.ingest",
-    "open": "api.results",
+    "open": "api.results.opening",
     "read": "api.read",
     "reconstruct": "api.reconstruct",
     "restore": "api.restore",

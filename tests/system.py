@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+import tracemalloc
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -80,3 +81,14 @@ def one_line(finished, status, *words):
     assert last.startswith("stpdask: ")
     for word in words:
         assert str(word) in last, finished.stderr
+
+
+def traced(function, warm=True):
+    """What a function returns, and the most bytes that it had allocated at once."""
+    if warm:  # imports and caches are not the work's
+        function()
+    tracemalloc.start()
+    try:
+        return function(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

@@ -40,6 +40,8 @@ assert_type(stpdask.ingest("a.png", "a.zarr", nodata="none").chunks, list[int])
 assert_type(stpdask.factors(factored, "f.zarr", term=0).written_bytes, int)
 assert_type((stpdask.info("a.tif", level=1).shape, small.info().psnr), tuple[list[int], float])
 assert_type((stpdask.verify("s").ok, stpdask.sweep("s.yaml").failed), tuple[bool, int])
+assert_type((factored.truncate(2).save("s"), small.save("t")), tuple[stpdask.Decomposition, stpdask.Result])
+assert_type((factored @ a, small.residual("a.tif", level=1)), tuple[da.Array, da.Array])
 assert_type(stpdask.view(small, source=a, port=8700).page, str)
 """
 WRONG = """

@@ -1,13 +1,15 @@
-"""Sections 2 and 3 of the paper, for real and complex NumPy or Dask arrays.
+"""The paper's algebra and its Algorithm 4, for real and complex NumPy, Dask or xarray arrays.
 
 A tensor is rows x columns x slices. With a Dask array among its arguments, a function returns a lazy one;
-the checks (`is_unitary`, `is_f_diagonal`) compute their answer.
+the checks (`is_unitary`, `is_f_diagonal`) compute their answer. The axes of a DataArray are taken in
+their order, whatever their names.
 
 Products and transposes take ``transform``: 'dft' as in the paper, 'dct', 'identity' (slice by slice), or a
 unitary l x l matrix. Pass a decomposition's `transform` to work with its factors.
 """
 
 from stpdask.algebra.checks import is_f_diagonal, is_unitary, norm
+from stpdask.algebra.decomposition import stp_svd
 from stpdask.algebra.folding import circ, circ_inverse, fold, unfold
 from stpdask.algebra.kronecker import kron, nearest_kronecker, rearrange
 from stpdask.algebra.products import conj_transpose, identity, stp, t_product, transpose
@@ -25,6 +27,7 @@ __all__ = [
     "norm",
     "rearrange",
     "stp",
+    "stp_svd",
     "t_product",
     "transpose",
     "unfold",

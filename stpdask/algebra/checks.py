@@ -4,8 +4,28 @@ from typing import Any
 
 import numpy as np
 
-from stpdask.algebra._arrays import as_array, inexact
+from stpdask.algebra._arrays import Array, as_array, inexact, is_labelled
+from stpdask.algebra._chunks import can_rechunk, tiled
 from stpdask.algebra.products import conj_transpose, identity, t_product
+
+
+def _ready_to_widen(a: Array) -> Array:
+    """Rechunk a Dask array so that its chunks still fit in double precision."""
+    if not can_rechunk(a):
+        return a
+    return tiled(a, (1,) * a.ndim, np.result_type(a.dtype, np.float64).itemsize)
+
+
+def _on_diagonal(a: Array, block: tuple[int, int] = (1, 1)) -> Array:
+    """Mark the diagonal blocks of a's slices, in an array that has its chunks and broadcasts with it."""
+    if can_rechunk(a):
+        import dask.array as da
+
+        rows, columns = (da.arange(a.shape[axis], chunks=(a.chunks[axis],)) for axis in (0, 1))
+    else:
+        rows, columns = np.arange(a.shape[0]), np.arange(a.shape[1])
+    mask = rows[:, None] // block[0] == columns // block[1]
+    return mask if a.ndim == 2 else mask[:, :, None]
 
 
 def norm(a: Any) -> Any:
@@ -16,8 +36,11 @@ def norm(a: Any) -> Any:
     >>> float(norm(np.array([[[3, 4j]]])))
     5.0
     """
-    a = as_array(a)
-    return np.sqrt((abs(a.astype(np.result_type(a.dtype, np.float64))) ** 2).sum())
+    array = _ready_to_widen(as_array(a))
+    if is_labelled(a):
+        array = a.copy(deep=False, data=array)
+    wide = array.astype(np.result_type(array.dtype, np.float64))
+    return np.sqrt((abs(wide) ** 2).sum())
 
 
 def is_unitary(a: Any, transform: Any = "dft", tolerance: float | None = None) -> bool:
@@ -30,11 +53,12 @@ def is_unitary(a: Any, transform: Any = "dft", tolerance: float | None = None) -
     >>> is_unitary(identity(3, 4)), is_unitary(2 * identity(3, 4))
     (True, False)
     """
-    a = inexact(as_array(a, (2, 3)))
+    a = inexact(_ready_to_widen(as_array(a, (2, 3))))
     if a.shape[0] != a.shape[1]:
         return False
-    unit = np.eye(a.shape[0]) if a.ndim == 2 else identity(a.shape[0], a.shape[2], transform)
-    error = abs(t_product(conj_transpose(a, transform), a, transform) - unit).max()
+    product = t_product(conj_transpose(a, transform), a, transform)
+    one = 1 if a.ndim == 2 else identity(1, a.shape[2], transform)
+    error = abs(product - _on_diagonal(product) * one).max()
     return bool(error <= (np.sqrt(np.finfo(a.dtype).eps) if tolerance is None else tolerance))
 
 
@@ -49,7 +73,8 @@ def is_f_diagonal(a: Any, block: tuple[int, int] = (1, 1), tolerance: float | No
     >>> is_f_diagonal(s), is_f_diagonal(s, block=(2, 3))
     (False, True)
     """
-    a = abs(inexact(as_array(a, (2, 3))))
-    rows, columns = (np.arange(side, like=a) // size for side, size in zip(a.shape, block, strict=False))
-    outside = (a if a.ndim == 2 else a.max(axis=2)) * (rows[:, None] != columns)
-    return bool(outside.max() <= a.max() * (100 * np.finfo(a.dtype).eps if tolerance is None else tolerance))
+    a = abs(inexact(_ready_to_widen(as_array(a, (2, 3)))))
+    if tolerance is None:
+        tolerance = 100 * np.finfo(a.dtype).eps
+    outside = a * ~_on_diagonal(a, block)
+    return bool(outside.max() <= a.max() * tolerance)

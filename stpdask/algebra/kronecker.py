@@ -1,13 +1,17 @@
 """The Kronecker product, and the nearest one to a matrix."""
 
-from typing import Any
+import math
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stpdask.algebra._arrays import as_array, inexact, is_lazy, operands
+from stpdask.algebra._arrays import Array, as_array, as_block, operands, wide_integers
+from stpdask.algebra._chunks import can_rechunk, chunk_limit, fitting_shape, in_units, nested, scaled
+from stpdask.algebra._terms import kronecker_terms
 from stpdask.base.errors import InputError
-from stpdask.base.settings.spelling import parse_block
-from stpdask.kernels.stp.linalg import phases, svd
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 
 def kron(a: Any, b: Any) -> Any:
@@ -23,15 +27,26 @@ def kron(a: Any, b: Any) -> Any:
     a, b = operands(a, b)
     order = max(a.ndim, b.ndim)
     a, b = (x[(..., *[None] * (order - x.ndim))] for x in (a, b))
-    product = a[(slice(None), None) * order] * b[(None, slice(None)) * order]
+    if order and can_rechunk(a) and can_rechunk(b):
+        a, b = _chunked_for_kron(a, b)
+    product = wide_integers(a)[(slice(None), None) * order] * wide_integers(b)[(None, slice(None)) * order]
     return product.reshape([left * right for left, right in zip(a.shape, b.shape, strict=True)])
 
 
-def _sides(a: Any, block: Any) -> tuple[int, int, int, int]:
-    try:
-        m2, n2 = parse_block(block)
-    except ValueError as error:
-        raise InputError(f"block {block}: {error}") from None
+def _chunked_for_kron(a: "da.Array", b: "da.Array") -> tuple["da.Array", "da.Array"]:
+    """Rechunk so that the product of a chunk of each is one chunk of the result."""
+    itemsize = np.result_type(wide_integers(a).dtype, wide_integers(b).dtype).itemsize
+    tile = fitting_shape(
+        start=np.multiply(a.chunksize, b.shape).tolist(),
+        sides=np.multiply(a.shape, b.shape).tolist(),
+        cost=lambda tile: math.prod(tile) * itemsize,
+    )
+    a_chunks, b_chunks = zip(*map(nested, a.chunks, b.chunks, tile), strict=True)
+    return a.rechunk(a_chunks), b.rechunk(b_chunks)
+
+
+def _sides(a: Array, block: Any) -> tuple[int, int, int, int]:
+    m2, n2 = as_block(block)
     if not a.size or a.shape[0] % m2 or a.shape[1] % n2:
         raise InputError(f"block {m2}x{n2} does not divide a {a.shape[0]} x {a.shape[1]} matrix")
     return a.shape[0] // m2, m2, a.shape[1] // n2, n2
@@ -49,6 +64,11 @@ def rearrange(a: Any, block: Any) -> Any:
     """
     a = as_array(a, (2,))
     m1, m2, n1, n2 = _sides(a, block)
+    if can_rechunk(a):
+        # A chunk of Ã is some whole columns of blocks, or a part of one.
+        blocks = max(1, chunk_limit() // (m2 * n2 * a.dtype.itemsize))
+        columns, rows = nested(in_units(a.chunks[1], n2), in_units(a.chunks[0], m2), blocks)
+        a = a.rechunk((scaled(rows, m2), scaled(columns, n2)))
     return a.reshape(m1, m2, n1, n2).transpose(2, 0, 3, 1).reshape(n1 * m1, n2 * m2)
 
 
@@ -61,26 +81,17 @@ def nearest_kronecker(a: Any, block: Any) -> tuple[Any, Any]:
     -----
     vec(C) is the *conjugate* of Ã's first right singular vector; the paper leaves the conjugate out.
 
+    A Dask array is read twice, for C and then for B. If a square matrix with a side of m2·n2 would not
+    fit a chunk, C comes from a sketch of Ã, and is close to the best but need not be it.
+
     Examples
     --------
     >>> a = np.kron([[1, 2j], [3, 4]], [[1j, 1]])
     >>> bool(np.allclose(np.kron(*nearest_kronecker(a, (1, 2))), a))
     True
     """
-    a = inexact(as_array(a, (2,)))
-    m1, m2, n1, n2 = _sides(a, block)
-    rows = rearrange(a, block)
-    if is_lazy(rows):
-        # The Gram matrix has the same right singular vectors, and is one small chunk.
-        gram = (rows.T.conj() @ rows).rechunk(-1)
-        c = gram.map_blocks(_leading_row, chunks=((m2 * n2,), (1,)), meta=np.empty((0, 0), a.dtype))
-    else:
-        c = _leading_row(rows)
-    return (rows @ c.conj()).reshape(n1, m1).T, c.reshape(n2, m2).T
-
-
-def _leading_row(matrix: Any) -> Any:
-    if not np.isfinite(matrix).all():
-        raise InputError("a matrix with NaN or an infinity has no nearest Kronecker product")
-    vector = svd(matrix)[2][:, :1].conj()
-    return (vector * phases(vector)).astype(matrix.dtype)
+    a = as_array(a, (2,))
+    _, m2, _, n2 = _sides(a, block)
+    dtype = a.dtype if a.dtype.kind in "fc" else np.float64
+    b, c = kronecker_terms(a[:, :, None], (m2, n2))
+    return b[:, :, 0].astype(dtype), c[:, :, 0].astype(dtype)

@@ -1,12 +1,28 @@
 """The semi-tensor product, the t-product, and the transposes and identity that go with them."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from stpdask.algebra._arrays import along_tubes, as_array, check_transform, is_dft, operands
+from stpdask.algebra._arrays import (
+    Array,
+    along_tubes,
+    as_array,
+    check_transform,
+    is_fourier,
+    is_labelled,
+    operands,
+    wide_integers,
+)
+from stpdask.algebra._chunks import can_rechunk, scaled, tiled, tiled_for_product
 from stpdask.base.errors import InputError
+from stpdask.kernels.stp.transforms import OverAxes, Spectrum
+
+Product = Callable[[Array, Array], Array]
 
 
 def stp(a: Any, b: Any, transform: Any = "dft") -> Any:
@@ -40,7 +56,7 @@ def stp(a: Any, b: Any, transform: Any = "dft") -> Any:
     a, b = operands(a, b, (1, 2, 3))
     if 3 not in (a.ndim, b.ndim):
         left, right = a[None] if a.ndim == 1 else a, b[:, None] if b.ndim == 1 else b
-        product = _facewise(left[None], right[None])[0]
+        product = _multiply(_of_matrices, left[:, :, None], right[:, :, None])[:, :, 0]
         flat = (a.ndim == 1 and product.shape[0] == 1) or (b.ndim == 1 and product.shape[1] == 1)
         return product.reshape(-1) if flat else product
     if a.ndim != b.ndim or a.shape[2] != b.shape[2]:
@@ -48,16 +64,60 @@ def stp(a: Any, b: Any, transform: Any = "dft") -> Any:
             f"a product of tensors needs the same number of slices, not shapes {a.shape} and {b.shape}"
         )
     transform = check_transform(transform, a.shape[2])
-    real_slices = None if "c" in (a.dtype.kind, b.dtype.kind) else a.shape[2]
-    left, right = (along_tubes(x, transform, False, real_slices).transpose(2, 0, 1) for x in (a, b))
-    return along_tubes(_facewise(left, right).transpose(1, 2, 0), transform, True, real_slices)
+    multiply = partial(_of_tensors, transform=transform)
+    slice_by_slice = isinstance(transform, str) and transform == "identity"
+    return _multiply(multiply, a, b, whole_tubes=not slice_by_slice)
 
 
-def _facewise(a: Any, b: Any) -> Any:
-    """The product of each pair of matrices in (l, m, n) and (l, p, q)."""
-    (slices, m, n), (_, p, q) = a.shape, b.shape
+def _multiply(multiply: Product, a: Array, b: Array, whole_tubes: bool = True) -> Array:
+    """Apply a semi-tensor product of tensors, to Dask arrays a pair of tiles at a time."""
+    n, p = a.shape[1], b.shape[0]
     if not (n and p):
         raise InputError(f"a semi-tensor product needs some columns and rows, not {n} and {p}")
+    if not (can_rechunk(a) and can_rechunk(b)):
+        return multiply(a, b)
+    import dask.array as da
+
+    groups = math.gcd(n, p)
+    down, across = p // groups, n // groups
+    slices = a.shape[2]
+    dtype = multiply(np.zeros((1, 1, slices), a.dtype), np.zeros((1, 1, slices), b.dtype)).dtype
+    a, b = tiled_for_product(a, b, dtype.itemsize, whole_tubes)
+    # The product is a sum over a's columns and b's rows. Axis g has a term for each chunk of them.
+    terms = da.blockwise(
+        partial(_term, multiply),
+        "gijk",
+        *(a, "igk"),
+        *(b, "gjk"),
+        align_arrays=False,
+        adjust_chunks={"g": 1, "i": scaled(a.chunks[0], down), "j": scaled(b.chunks[1], across)},
+        meta=np.empty((0, 0, 0, 0), dtype),
+        token="stpdask-stp",
+    )
+    if terms.shape[0] == 1:
+        return terms[0]
+    return terms.sum(axis=0, dtype=dtype, split_every=2)
+
+
+def _term(multiply: Product, a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
+    return np.asarray(multiply(a, b))[None]
+
+
+def _of_matrices(a: Array, b: Array) -> Array:
+    """Multiply matrices that are held as tensors of one slice. Integers stay integers."""
+    left, right = (wide_integers(x).transpose(2, 0, 1) for x in (a, b))
+    return _facewise(left, right).transpose(1, 2, 0)
+
+
+def _of_tensors(a: Array, b: Array, transform: Any) -> Array:
+    real_slices = None if "c" in (a.dtype.kind, b.dtype.kind) else a.shape[2]
+    left, right = (along_tubes(wide_integers(x), transform, False, real_slices) for x in (a, b))
+    return along_tubes(_of_matrices(left, right), transform, True, real_slices)
+
+
+def _facewise(a: Array, b: Array) -> Array:
+    """The product of each pair of matrices in (l, m, n) and (l, p, q)."""
+    (slices, m, n), (_, p, q) = a.shape, b.shape
     if n == p:
         return a @ b
     groups = math.gcd(n, p)
@@ -113,14 +173,18 @@ def conj_transpose(a: Any, transform: Any = "dft") -> Any:
     >>> conj_transpose(np.array([[[1j, 2, 3]]])).ravel().tolist()
     [-1j, (3-0j), (2-0j)]
     """
-    a = as_array(a, (2, 3))
+    given, a = a, as_array(a, (2, 3))
     if a.ndim == 2:
-        return a.T.conj()
+        return (given if is_labelled(given) else a).T.conj()
     transform, swapped = check_transform(transform, a.shape[2]), a.transpose(1, 0, 2)
-    if is_dft(transform):
+    if isinstance(transform, str) and transform == "dft":
         return np.concatenate([swapped[..., :1], swapped[..., :0:-1]], axis=2).conj()
+    if isinstance(transform, OverAxes) and transform == "dftn":
+        return swapped[..., Spectrum.of(transform, transform.lengths, False).mirrors].conj()
     if not np.iscomplexobj(transform):
         return swapped.conj()
+    if can_rechunk(swapped):
+        swapped = tiled(swapped, (1, 1, a.shape[2]), np.dtype(complex).itemsize)
     return along_tubes(along_tubes(swapped, transform).conj(), transform, inverse=True)
 
 
@@ -137,7 +201,7 @@ def identity(n: int, slices: int = 1, transform: Any = "dft") -> Any:
     transform = check_transform(transform, slices)
     tube = (
         np.eye(1, slices)
-        if is_dft(transform)
+        if is_fourier(transform)
         else along_tubes(np.ones((1, 1, slices)), transform, inverse=True)
     )
     return np.eye(n)[:, :, None] * tube

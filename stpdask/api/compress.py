@@ -6,16 +6,19 @@ from functools import partial
 from typing import Any, Literal, Unpack, overload
 
 from stpdask.api.batch.each import Batch, run_each
-from stpdask.api.options import NumberLike, PathLike, ReadOptions, SourceLike, WriteOptions
+from stpdask.api.options import NumberLike, PathLike, ResumeOptions, SourceLike, WriteOptions
 from stpdask.api.read import as_source
 from stpdask.api.results.result import Result
+from stpdask.api.running.resuming import Job, plan_job
 from stpdask.api.running.session import Session, start_session
-from stpdask.api.running.writing import Writing, provenance, store_folder, write_store
+from stpdask.api.running.writing import Writing, store_folder, write_store
 from stpdask.base.errors import InputError
 from stpdask.base.report import Report, format_bytes
-from stpdask.base.settings import CompressSettings, OutputSettings, ReadSettings, RunSettings, parse
+from stpdask.base.settings import CompressSettings, OutputSettings, ReadSettings, ResumedRunSettings, parse
 from stpdask.io.source import Source
+from stpdask.plan.capacity import Capacity
 from stpdask.plan.compress import CompressPlan, plan_compress
+from stpdask.plan.staging import source_reads
 from stpdask.store.manifest import Manifest
 
 RATIO_TOLERANCE = 0.03
@@ -23,7 +26,7 @@ SAMPLES_A_SECOND = 5e7
 """About what one core reads and codes."""
 
 
-class CompressOptions(ReadOptions, WriteOptions, total=False):
+class CompressOptions(ResumeOptions, WriteOptions, total=False):
     psnr: NumberLike | None
     max_error: NumberLike | None
     ratio: NumberLike | None
@@ -141,39 +144,38 @@ def compress(
     own = {"psnr": psnr, "max_error": max_error, "ratio": ratio, "data_range": data_range}
     own |= {"max_abs_error": max_abs_error, "lossless": lossless or None, "effort": effort}
     settings, reading, output, running = parse(
-        {**own, "per": per, **options}, CompressSettings, ReadSettings, OutputSettings, RunSettings
+        {**own, "per": per, **options}, CompressSettings, ReadSettings, OutputSettings, ResumedRunSettings
     )
     if each:
         return run_each(compress, source, store, settings, reading, output, running)
-    with start_session(running) as session:
+    with start_session(running, name="compress") as session:
         image = as_source(source, reading)
         if unknown := sorted(set(settings.per or "") - set(image.layout.axes)):
             raise InputError(
                 f"--per {settings.per}: {image.name} has no axis {unknown[0]}; "
                 f"its axes are {image.layout.axes}, and --axes names them otherwise"
             )
-        session.announce(image)
+        image = session.admit(image, running.stage, store)
         root = store_folder(store, image, output.overwrite)
         session.expect(math.prod(image.layout.shape) / SAMPLES_A_SECOND)
-        plan = session.plan(lambda capacity: plan_compress(image, capacity, session.workers.separate))
+
+        def make(capacity: Capacity) -> CompressPlan:
+            return plan_compress(image, capacity, session.workers.separate)
+
         if running.dry_run:
-            return _describe(session, image, plan)
-        result = write_store(
-            session,
-            root,
-            image,
-            (settings, reading),
-            partial(_fill, session, image, plan, settings, reading),
-            overwrite=output.overwrite,
-            plan=(plan.tile, plan.window, plan.staging),
-            scratch_bytes=plan.scratch_bytes,
+            return _describe(session, image, session.plan(make), settings)
+        planned = plan_job(
+            session, root, Job("compress", image, (settings, reading), running.resume_key), make
         )
+        fill = partial(_fill, session, image, planned.plan, settings, reading)
+        result = write_store(session, root, planned, fill, output.overwrite)
         for warning in result.warnings:
             session.progress.warn(f"{image.name}: {warning}")
         return result
 
 
-def _describe(session: Session, source: Source, plan: CompressPlan) -> Report:
+def _describe(session: Session, source: Source, plan: CompressPlan, settings: CompressSettings) -> Report:
+    passes = 1 if settings.is_exact else 2  # a survey, or tiles that are coded again, come to about one more
     staging = {"stage": plan.staging.tasks} if plan.staging else {}
     return session.dry_run(
         plan.task_bytes,
@@ -184,6 +186,7 @@ def _describe(session: Session, source: Source, plan: CompressPlan) -> Report:
         tiles=len(plan.tiles),
         window=list(plan.window),
         tasks={**staging, "code": plan.tasks},
+        source_reads=source_reads(source, plan.staging, plan.window, passes),
     )
 
 
@@ -198,9 +201,7 @@ def _fill(
     # This loads Numba, which a dry run and a refusal can do without.
     from stpdask.passes.compress.order import Request, compress_into
 
-    request = Request(
-        source, plan, settings, reading.nodata, provenance(session, writing.run, settings, reading)
-    )
+    request = Request(source, plan, settings, reading.nodata, writing.foreseen())
     manifest = compress_into(writing.run, request, writing.arrays)
     exact = manifest.figures["max_abs_error"] == 0
     if settings.ratio:

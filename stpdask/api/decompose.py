@@ -9,7 +9,7 @@ from stpdask.api.batch.each import Batch, run_each
 from stpdask.api.options import (
     NumberLike,
     PathLike,
-    ReadOptions,
+    ResumeOptions,
     Shaped,
     SourceLike,
     WholeLike,
@@ -17,33 +17,40 @@ from stpdask.api.options import (
     WriteOptions,
 )
 from stpdask.api.read import as_source
-from stpdask.api.results.result import Decomposition, result_of
+from stpdask.api.results.decomposition import Decomposition
+from stpdask.api.results.opening import result_of
 from stpdask.api.running.fitting import candidate_plans, temporary_run
+from stpdask.api.running.origin import provenance
+from stpdask.api.running.resuming import Job, plan_job
 from stpdask.api.running.session import Session, start_session
-from stpdask.api.running.writing import Writing, provenance, store_folder, write_store
+from stpdask.api.running.writing import Writing, store_folder, write_store
 from stpdask.base.report import Report
-from stpdask.base.settings import DecomposeSettings, OutputSettings, ReadSettings, RunSettings, parse
+from stpdask.base.settings import DecomposeSettings, OutputSettings, ReadSettings, ResumedRunSettings, parse
 from stpdask.io.source import Source
 from stpdask.passes.decompose.factor import Fit
 from stpdask.passes.decompose.fit import fit_factors, write_model
+from stpdask.passes.decompose.target import USUAL_TRIALS
 from stpdask.passes.runner import Run
 from stpdask.plan.decompose import DecomposePlan
-from stpdask.plan.request import core_seconds
+from stpdask.plan.request import core_seconds, suits_threads
+from stpdask.plan.staging import source_reads
 from stpdask.store.arrays import MemoryArrays, ZarrArrays
 from stpdask.store.factored import FactoredModel
 from stpdask.store.manifest import Manifest
 
-Transform = Literal["dft", "dct", "pca", "identity"] | PathLike | Shaped
+Transform = Literal["dft", "dct", "pca", "identity", "dftn", "dctn"] | PathLike | Shaped
 Solver = Literal["auto", "exact", "randomized"]
 
 
-class DecomposeOptions(ReadOptions, WriteOptions, total=False):
+class DecomposeOptions(ResumeOptions, WriteOptions, total=False):
     block: WholesLike | None
     rank: WholesLike | None
     max_error: NumberLike | None
+    max_cr: NumberLike | None
     terms: WholeLike | None
     transform: Transform
     solver: Solver
+    tolerance: NumberLike | None
     seed: WholeLike
 
 
@@ -90,9 +97,11 @@ def decompose(
     block: WholesLike | None = None,
     rank: WholesLike | None = None,
     max_error: NumberLike | None = None,
+    max_cr: NumberLike | None = None,
     terms: WholeLike | None = None,
     transform: Transform = "dft",
     solver: Solver = "auto",
+    tolerance: NumberLike | None = None,
     seed: WholeLike = 0,
     each: bool = False,
     **options: Any,
@@ -107,14 +116,20 @@ def decompose(
     block : (m2, n2), int or text such as '4x6', optional
         The size of C. (1, 1) gives the T-SVD. Chosen from a sample if left out.
     rank : int, list of l ints with DC first, or 'full'
-        Of each B.
+        Of each B. In ``'100,0,...'`` the last is for all further slices, and conjugates get equal ranks.
     max_error : float
         In place of `rank`: the relative Frobenius error that the reconstructed pixels must meet.
+    max_cr : float
+        In place of `rank`: take the largest equal rank whose Cr is at most this.
     terms : int, optional
         Kronecker terms of each slice: 1 by default with `rank`, any number with `max_error`.
-    transform : {'dft', 'dct', 'pca', 'identity'}, or a unitary l x l matrix or its .npy file
-        Along mode 3. ``result.transform`` of one run serves another.
+    transform : {'dft', 'dct', 'pca', 'identity', 'dftn', 'dctn'}, or a unitary l x l matrix or its .npy file
+        Along mode 3; 'dftn' and 'dctn' go along each of the axes that make it up. ``result.transform`` of
+        one run serves another.
     solver : {'auto', 'exact', 'randomized'}
+    tolerance : float, optional
+        The relative accuracy of every kept singular value, down to 1e-10. By default the leading half of
+        each B's are within 1%.
     seed : int
     each : bool
         Make a store for each match of a glob, or each path of a list, in the folder `store`. Returns a
@@ -134,48 +149,44 @@ def decompose(
     >>> stpdask.decompose(matrix, block=(4, 6), rank="full").model_error < 1e-12
     True
     """
-    own: dict[str, Any] = {"block": block, "rank": rank, "max_error": max_error, "terms": terms}
-    own |= {"transform": transform, "solver": solver, "seed": seed}
+    own: dict[str, Any] = {"block": block, "rank": rank, "max_error": max_error, "max_cr": max_cr}
+    own |= {"terms": terms, "transform": transform, "solver": solver, "tolerance": tolerance, "seed": seed}
     settings, reading, output, running = parse(
-        own | options, DecomposeSettings, ReadSettings, OutputSettings, RunSettings
+        own | options, DecomposeSettings, ReadSettings, OutputSettings, ResumedRunSettings
     )
     if each:
         return run_each(decompose, source, store, settings, reading, output, running)
-    with start_session(running) as session:
-        image = as_source(source, reading)
-        session.announce(image)
-        session.expect(core_seconds(image.layout, settings))
-        root = None if store is None else store_folder(store, image, output.overwrite)
-        planner = partial(candidate_plans, session, settings=settings)
-        plans = session.plan(lambda capacity: planner(image))
-        plan = next(iter(plans.values()))
-        if running.dry_run:
-            return _describe(session, image, plan, settings)
-        if root is None:
+    with start_session(running, name="decompose") as session:
+        image = session.admit(as_source(source, reading), running.stage, store)
+        session.expect(core_seconds(image.layout, settings), suits_threads(image))
+        make = partial(candidate_plans, session, image, settings)
+        if store is None or running.dry_run:
+            if store is not None:
+                store_folder(store, image, output.overwrite)
+            plan = next(iter(session.plan(make).values()))
+            if running.dry_run:
+                return _describe(session, image, plan, settings)
             with temporary_run(session, image, plan) as run:
-                return _in_memory(
-                    session, run, fit_factors(run, image, planner, settings, reading), settings, reading
-                )
+                planner = partial(candidate_plans, session, settings=settings)
+                fit = fit_factors(run, image, planner, settings, reading)
+                return _in_memory(session, run, fit, settings, reading)
+
+        root = store_folder(store, image, output.overwrite)
+        job = Job("decompose", image, (settings.recorded(), reading), running.resume_key)
+        planned = plan_job(session, root, job, make)
 
         def fill(writing: Writing) -> Manifest:
+            planner = partial(candidate_plans, session, settings=settings, capacity=planned.capacity)
             fit = fit_factors(writing.run, image, planner, settings, reading)
             return write_model(writing.run, fit, settings, writing.arrays)
 
-        return write_store(
-            session,
-            root,
-            image,
-            (settings.recorded(), reading),
-            fill,
-            overwrite=output.overwrite,
-            plan=plans,
-            scratch_bytes=plan.scratch_bytes,
-        )
+        return write_store(session, root, planned, fill, output.overwrite)
 
 
 def _describe(session: Session, source: Source, plan: DecomposePlan, settings: DecomposeSettings) -> Report:
     if not settings.block:
         session.progress.note("The block will be chosen from a sample. This is the plan for one candidate.")
+    checks = USUAL_TRIALS if settings.max_error else int(plan.real_part)
     return session.dry_run(
         plan.task_bytes,
         plan.scratch_bytes,
@@ -183,12 +194,15 @@ def _describe(session: Session, source: Source, plan: DecomposePlan, settings: D
         axes=source.layout.axes,
         block=list(plan.block),
         terms=plan.terms,
+        **({"rank": plan.factoring.planned_rank} if settings.max_cr else {}),
         precision=plan.dtype,
         tile=list(plan.tile),
         tiles=len(plan.tiles),
         basis=plan.basis,
         svd=plan.factoring.method(plan.factoring.planned_rank),
         tasks=plan.tasks(),
+        source_reads=source_reads(source, plan.staging, plan.tile, plan.source_passes(checks)),
+        files=plan.files(),
     )
 
 
@@ -203,7 +217,8 @@ def _in_memory(
             arrays.put(name, written.read(name))
     else:
         manifest = write_model(run, fit, settings, arrays)
+    session.inputs.check()
     manifest = replace(manifest, provenance=provenance(session, run, settings.recorded(), reading))
     return result_of(
-        FactoredModel(f"the factors of {fit.factors.projection.job.source.name}", manifest, arrays)
+        FactoredModel(f"the decomposition of {fit.factors.projection.job.source.name}", manifest, arrays)
     )

@@ -1,24 +1,30 @@
 """`evaluate`: how close a store's pixels are to their source."""
 
 import math
+import os
 from collections.abc import Sequence
+from copy import copy as shallow_copy
 from typing import Any, Literal, Unpack, overload
 
-from stpdask.api.options import NumberLike, ReadOptions, RunOptions, SourceLike, StoreLike
+from stpdask.api.options import NumberLike, RunOptions, Shaped, SourceLike, SourceOptions
 from stpdask.api.read import Image, as_source
-from stpdask.api.results.result import model_of, result_of
+from stpdask.api.results.coordinates import warn_if_coordinates_differ
+from stpdask.api.results.dimensions import aligned, warn_if_names_are_unused
+from stpdask.api.results.opening import model_of, result_of
+from stpdask.api.results.packing import in_numbers_of, was_unpacked
+from stpdask.api.results.result import Result
+from stpdask.api.results.sources import recorded_settings, require_match, source_of
 from stpdask.api.running.decoding import decoding_session
-from stpdask.api.running.session import Session
-from stpdask.base.errors import InputError
-from stpdask.base.raster import Layout, Metadata, Raster
+from stpdask.api.running.session import MUCH_REWORK, Session, showing_progress, start_session
+from stpdask.base.raster import Metadata, Raster
 from stpdask.base.report import Report, TypedReport
-from stpdask.base.settings import EvaluateSettings, ReadSettings, RunSettings, parse
+from stpdask.base.settings import EvaluateSettings, ReadSettings, RunSettings, SourceRunSettings, parse
 from stpdask.base.settings.evaluate import METRICS
 from stpdask.io.source import Source
-from stpdask.kernels.quality.metrics import alpha_slices
-from stpdask.kernels.samples.holes import OTHER_NODATA
+from stpdask.kernels.quality.metrics import HALO, alpha_slices, default_range
 from stpdask.passes.stage import stage
 from stpdask.plan.compare import plan_compare
+from stpdask.plan.staging import source_reads
 from stpdask.store.model import Model
 from stpdask.store.quad_ans import QuadAnsModel
 
@@ -52,7 +58,7 @@ class Evaluation(_Figures):
     seconds: float
 
 
-class EvaluateOptions(ReadOptions, RunOptions, total=False):
+class EvaluateOptions(SourceOptions, RunOptions, total=False):
     data_range: NumberLike | None
     metrics: str | Sequence[Metric] | None
     per_slice: bool
@@ -60,15 +66,19 @@ class EvaluateOptions(ReadOptions, RunOptions, total=False):
 
 @overload
 def evaluate(
-    source: SourceLike, store: StoreLike, *, dry_run: Literal[False] = ..., **options: Unpack[EvaluateOptions]
+    source: SourceLike,
+    store: SourceLike | Result,
+    *,
+    dry_run: Literal[False] = ...,
+    **options: Unpack[EvaluateOptions],
 ) -> Evaluation: ...
 @overload
 def evaluate(
-    source: SourceLike, store: StoreLike, *, dry_run: bool, **options: Unpack[EvaluateOptions]
+    source: SourceLike, store: SourceLike | Result, *, dry_run: bool, **options: Unpack[EvaluateOptions]
 ) -> Report: ...
 def evaluate(
     source: SourceLike,
-    store: StoreLike,
+    store: SourceLike | Result,
     *,
     data_range: NumberLike | None = None,
     metrics: str | Sequence[Metric] | None = None,
@@ -83,7 +93,7 @@ def evaluate(
     ----------
     source : path, URL, glob, Image, or NumPy, Dask or Zarr array
         It is read as it was when the store was made, unless an option says otherwise.
-    store : path, URL or Result
+    store : path, URL or Result; or an array or Image of the source's shape
     data_range : float, optional
         The peak of PSNR and SSIM. Default: the one given to `compress`, else 255 for 8-bit data,
         else the source's max - min.
@@ -109,28 +119,76 @@ def evaluate(
     (0.0, inf, 1.0)
     """
     own = {"data_range": data_range, "metrics": metrics, "per_slice": per_slice}
-    settings, reading, running = parse(own | options, EvaluateSettings, ReadSettings, RunSettings)
-    model = model_of(store)
-    original, holes = source_of(model, source, reading)
-    return measure(original, model, running, settings, holes)
+    settings, reading, running = parse(own | options, EvaluateSettings, ReadSettings, SourceRunSettings)
+    if not isinstance(store, str | os.PathLike | Result):
+        return _of_arrays(source, store, reading, running, settings)
+    with showing_progress(running):
+        model = model_of(store)
+        original, holes = source_of(model, source, reading)
+    return measure(original, model, running, settings, holes, running.stage)
 
 
-def source_of(model: Model, source: Any, reading: ReadSettings) -> tuple[Source, Metadata]:
-    """The source that a store was made from, and the metadata by which its holes are found."""
-    opened = _as_recorded(source, reading, model)
-    _require_match(opened, model)
-    return opened, _holes(opened, model, reading.nodata is not None)
+def _of_arrays(
+    original: SourceLike,
+    array: Shaped,
+    reading: ReadSettings,
+    running: SourceRunSettings,
+    settings: EvaluateSettings,
+) -> Report:
+    """Compare a source with a copy that is an array, and so has no size as a store."""
+    with showing_progress(running):
+        source = as_source(original, reading)
+    copy, order = aligned(_open_copy(array, source, reading), source, "YX", by_name=True)
+    copy.name = "the copy"
+    require_match(source, copy)
+    if reading.axes is None:
+        warn_if_names_are_unused(array, copy, order, source)
+    warn_if_coordinates_differ(source, copy, "YX")
+    source = in_numbers_of(source, copy, (was_unpacked(original), was_unpacked(array)))
+    with start_session(running, name="evaluate") as session:
+        source = _for_one_pass(session.admit(source, running.stage))
+        copy = _for_one_pass(session.admit(copy, running.stage))
+        figures = score(session, source, copy, settings, source.metadata)
+        if running.dry_run:
+            return figures
+        return Evaluation(**figures, stored_bytes=None, compression_ratio=None, seconds=session.seconds)
+
+
+def _open_copy(array: Shaped, source: Source, reading: ReadSettings) -> Source:
+    """An array of the source's shape has the source's axes, unless it names its own."""
+    if isinstance(array, Image):
+        copy = as_source(array, ReadSettings())
+    elif hasattr(array, "dims") or getattr(array, "shape", None) != source.layout.shape:
+        copy = as_source(array, ReadSettings(axes=reading.axes))
+    else:
+        copy = as_source(array, ReadSettings(axes=source.layout.axes))
+    copy = shallow_copy(copy)
+    copy.name = "the copy"
+    return copy
+
+
+def _for_one_pass(source: Source) -> Source:
+    """Treat a lazy array as a persisted one, since a copy would serve only one pass or two."""
+    if source.rereading == "computes" and source.rework() <= MUCH_REWORK:
+        source = shallow_copy(source)
+        source.rereading = "fetches"
+    return source
 
 
 def measure(
-    source: Source, model: Model, running: RunSettings, settings: EvaluateSettings, holes: Metadata
+    source: Source,
+    model: Model,
+    running: RunSettings,
+    settings: EvaluateSettings,
+    holes: Metadata,
+    staging: str = "auto",
 ) -> Report:
     """`evaluate` of what `source_of` gives."""
     settings = settings.model_copy(
-        update={"data_range": settings.data_range or _recorded(model).get("data_range")}
+        update={"data_range": settings.data_range or recorded_settings(model).get("data_range")}
     )
-    with decoding_session(model, running, False) as session:
-        session.announce(source)
+    with decoding_session(model, running, False, "evaluate") as session:
+        source = session.admit(source, staging)
         figures = score(session, source, model, settings, holes)
         if running.dry_run:
             return figures
@@ -145,84 +203,38 @@ def score(
     """The figures of any copy of a source, or the plan of a dry run. `holes` says which samples are none."""
     wanted = settings.metrics or METRICS
     ssim = "ssim" in wanted
+    source = session.watch(source)
+    # SSIM needs the range beforehand, which costs a pass unless it is known.
+    known_range = settings.data_range or default_range(source.layout.dtype, source.metadata.bits, 0, 0)
+    seeks_range = ssim and not known_range
     session.expect(math.prod(source.layout.shape) / SAMPLES_A_SECOND)
     plan = session.plan(lambda capacity: plan_compare(source, copy, capacity, session.workers.separate, ssim))
-    scratch = plan.staging.scratch_bytes if plan.staging else None
+    scratch = plan.scratch_bytes or None
     if session.settings.dry_run:
+        reads = source_reads(source, plan.staging, plan.tile, int(seeks_range), (0, HALO * ssim))
         return session.dry_run(
-            plan.task_bytes, scratch or 0, tile=list(plan.tile), tasks=plan.tasks, staged=bool(scratch)
+            plan.task_bytes,
+            scratch or 0,
+            tile=list(plan.tile),
+            tasks=plan.tasks,
+            staged=bool(scratch),
+            source_reads=reads,
         )
     from stpdask.passes.compare import Pair, compare  # loads Numba
 
     alpha = alpha_slices(source.layout, source.metadata) | alpha_slices(copy.layout, copy.metadata)
     if isinstance(copy, QuadAnsModel):  # its promise was made for all the samples together
         alpha[:] = False
+    before = {"stage-copy": plan.copy_staging, "stage": plan.staging, "range": seeks_range}
+    session.progress.expect([*(name for name, needed in before.items() if needed), "compare"])
     with session.run(source, copy, scratch_bytes=scratch) as run:
+        if isinstance(copy, Source):
+            copy = stage(run, copy, plan.copy_staging, "stage-copy")
         pair = Pair(stage(run, source, plan.staging), copy, holes, alpha)
         figures = Report(compare(run, pair, plan, settings.data_range, ssim, settings.per_slice))
+    session.inputs.check()
     unwanted = {*METRICS, *(() if "psnr" in wanted else ("worst_slice", "worst_slice_psnr"))} - set(wanted)
     for report in (figures, *figures.get("per_slice", ())):
         for name in unwanted:
             report.pop(name, None)
     return figures
-
-
-def _holes(source: Source, model: Model, own_nodata: bool) -> Metadata:
-    """The source's holes and the store's: a bare array has lost its own, and a fill may be undeclared."""
-    theirs, ours = source.metadata, model.metadata
-    values = [theirs.nodata, *theirs.other_nodata]
-    if not own_nodata and source.layout.dtype == model.layout.dtype:
-        values += [ours.nodata, *ours.other_nodata]
-    finite = list(dict.fromkeys(value for value in values if value is not None and math.isfinite(value)))
-    return Metadata(
-        nodata=finite[0] if finite else None,
-        other_nodata=tuple(finite[1 : 1 + len(OTHER_NODATA)]),
-        masked=theirs.masked or (ours.masked and not own_nodata),
-    )
-
-
-def _recorded(model: Model) -> dict[str, Any]:
-    return dict(model.manifest.provenance.get("settings", {}))
-
-
-def _as_recorded(source: Any, given: ReadSettings, model: Model) -> Source:
-    """The source, read with the settings that made the store, except where others are given."""
-    if isinstance(source, Image | Source):
-        return as_source(source, given)
-    own = given.model_dump(exclude_none=True)
-    recorded = {name: value for name, value in _recorded(model).items() if name in ReadSettings.model_fields}
-    try:
-        opened = as_source(source, settings := parse(recorded | own, ReadSettings)[0])
-    except InputError:
-        if recorded.keys() <= own.keys():
-            raise
-        # A copy of the source, such as `ingest` makes, has no other series or levels.
-        opened = as_source(source, settings := given)
-    theirs, ours = opened.layout, model.layout
-    moved = any(theirs.axes.index(axis) != ours.axes.index(axis) for axis in "YX")
-    if (
-        given.axes is None and theirs.shape == ours.shape and moved
-    ):  # such as a stack's pixels as a bare array
-        return as_source(source, settings.model_copy(update={"axes": ours.axes}))
-    return opened
-
-
-def _require_match(source: Source, model: Model) -> None:
-    """The same tensor, and where both say how mode 3 is made up, the same order along it."""
-
-    def long_axes(layout: Layout) -> dict[str, int]:
-        return {axis: layout.size_of(axis) for axis in layout.slice_axes if layout.size_of(axis) > 1}
-
-    def describe(layout: Layout) -> str:
-        return f"{' x '.join(map(str, layout.shape))} with axes {layout.axes}"
-
-    theirs, ours = long_axes(source.layout), long_axes(model.layout)
-    reordered = min(len(theirs), len(ours)) > 1 and (
-        list(theirs.values()) != list(ours.values())
-        or (set(theirs) == set(ours) and list(theirs) != list(ours))
-    )
-    if source.layout.tensor_shape != model.layout.tensor_shape or reordered:
-        raise InputError(
-            f"{source.name} is {describe(source.layout)}, but {model.name} holds {describe(model.layout)}; "
-            "give the source that the store was made from, or set --axes, --series or --level"
-        )

@@ -1,21 +1,23 @@
-"""`factors`: the paper's U, S and V, streamed to plain Zarr arrays."""
+"""`factors`: the paper's U, S and V, streamed to plain Zarr arrays, a .mat or a .npz."""
 
 from typing import Any, Literal, Unpack, overload
 
 from stpdask.api.options import PathLike, StoreLike, WholeLike, WriteOptions
-from stpdask.api.results.result import factor_rasters, model_of
+from stpdask.api.results.arguments import chosen_term
+from stpdask.api.results.opening import model_of
+from stpdask.api.results.result import factor_rasters, factored
 from stpdask.api.running.decoding import decoding_session
-from stpdask.base.files.folders import open_folder
+from stpdask.api.running.exporting import require_room
+from stpdask.api.running.factor_files import FactorFiles, OneFile, ZarrGroup
 from stpdask.base.files.locations import redact, resolve
-from stpdask.base.raster import Layout, Metadata, Window
+from stpdask.base.raster import Raster
 from stpdask.base.report import Report, TypedReport
 from stpdask.base.settings import FactorsSettings, OutputSettings, RunSettings, parse
-from stpdask.io.output import MARK, check_output, replacing
-from stpdask.io.writers.zarr import ZarrWriter, create_image
+from stpdask.io.output import check_output, replacing
+from stpdask.io.writers.bundles import bundle_for
 from stpdask.passes.export import export
 from stpdask.plan.export import plan_export
 from stpdask.store.factored import FactoredModel
-from stpdask.store.manifest import group_json
 
 LIGHT_BYTES = 10**9
 
@@ -29,6 +31,7 @@ class WrittenFactors(TypedReport):
     """What `factors` wrote."""
 
     output: str
+    format: str
     shapes: dict[str, list[int]]
     written_bytes: int
     seconds: float
@@ -50,14 +53,15 @@ def factors(
     full_matrices: bool = False,
     **options: Any,
 ) -> Report:
-    """Write the tensors of `Result.factors` as the arrays U, S and V of a Zarr group.
+    """Write the tensors of `Result.factors` as the arrays U, S and V, for MATLAB, NumPy or xarray.
 
-    After a PCA the group also has the array ``transform``, its unitary matrix.
+    Beside them are ``sigma``, the singular values, and ``transform`` where that is a matrix.
 
     Parameters
     ----------
     store : path, URL or Result, made by `decompose`
     out : path or URL
+        A .mat or a .npz. Any other name is a Zarr group, which `xarray.open_zarr` opens.
     term : int
         Needed where there are several.
     full_matrices : bool
@@ -79,32 +83,42 @@ def factors(
         OutputSettings,
         RunSettings,
     )
-    model, destination = model_of(store), resolve(out)
+    model, destination = factored(model_of(store)), resolve(out)
     tensors = dict(zip("USV", factor_rasters(model, settings), strict=True))
-    check_output(destination, output.overwrite, model.locations, folder=True)
+    files = _files_for(redact(destination), model, chosen_term(model, settings), tensors)
+    place = (destination, output.overwrite, model.locations, files.folder)
+    check_output(*place)
     facts = {
         "output": redact(destination),
+        "format": files.name,
         "shapes": {name: list(raster.layout.shape) for name, raster in tensors.items()},
     }
     light = sum(raster.layout.nbytes for raster in tensors.values()) < LIGHT_BYTES
-    with decoding_session(model, running, light) as session:
-        writers = {name: ZarrWriter(raster.layout, raster.metadata) for name, raster in tensors.items()}
+    with decoding_session(model, running, light, "factors") as session:
         plans = session.plan(
-            lambda capacity: {n: plan_export(tensors[n], writers[n], capacity) for n in tensors}
+            lambda capacity: {n: plan_export(tensors[n], files.writers[n], capacity) for n in tensors}
         )
         if running.dry_run:
+            task_bytes = max(plan.task_bytes for plan in plans.values())
             tiles = sum(plan.tiles for plan in plans.values())
-            return session.dry_run(max(plan.task_bytes for plan in plans.values()), 0, **facts, tiles=tiles)
-        with replacing(destination, output.overwrite, model.locations, folder=True) as pending:
-            session.workers.require_access({}, {pending: "output"})
+            return session.dry_run(task_bytes, files.scratch_bytes, **facts, tiles=tiles)
+        session.progress.expect(list(tensors))
+        with replacing(*place) as pending:
+            if files.folder:
+                session.workers.require_access({}, {pending: "output"})
+            else:
+                require_room(pending, files.scratch_bytes, redact(destination))
             for name, raster in tensors.items():
                 with session.run(model) as run:
-                    export(run, raster, writers[name], plans[name], f"{pending}/{name}", name)
-            described = {"block": model.block, "transform": model.manifest.model["transform"]}
-            if isinstance(model, FactoredModel) and (mixing := model.unitary.matrix) is not None:
-                layout = Layout(mixing.shape, "YX", mixing.dtype)
-                image = create_image(f"{pending}/transform", layout, Metadata(), layout.tensor_shape, None)
-                image.write(Window.whole(layout.tensor_shape), mixing[..., None])
-            open_folder(pending).write("zarr.json", [group_json(described, MARK)])
-            written = sum(open_folder(pending).sizes().values())
+                    export(run, raster, files.writers[name], plans[name], files.place_of(name, pending), name)
+            with session.progress.doing(f"finishing {redact(destination)}"):
+                written = files.finish(pending)
+            session.inputs.check()
         return WrittenFactors(**facts, written_bytes=written, seconds=session.seconds)
+
+
+def _files_for(name: str, model: FactoredModel, term: int, tensors: dict[str, Raster]) -> FactorFiles:
+    bundle = bundle_for(name, max(raster.layout.nbytes for raster in tensors.values()))
+    if bundle is None:
+        return ZarrGroup(model, term, tensors)
+    return OneFile(model, term, tensors, bundle)

@@ -3,21 +3,24 @@
 from pathlib import Path
 from typing import Any, Literal, Unpack, overload
 
-from stpdask.api.options import PathLike, ReadOptions, SourceLike, WriteOptions
+from stpdask.api.options import PathLike, SourceLike, SourceOptions, WriteOptions
 from stpdask.api.read import as_source
-from stpdask.api.running.session import start_session
+from stpdask.api.running.session import showing_progress, start_session
 from stpdask.base.errors import InputError
 from stpdask.base.files.folders import open_folder
 from stpdask.base.files.locations import is_url, redact, resolve
 from stpdask.base.raster.boxes import array_shape
 from stpdask.base.report import Report, TypedReport
-from stpdask.base.settings import OutputSettings, ReadSettings, RunSettings, parse
+from stpdask.base.settings import OutputSettings, ReadSettings, SourceRunSettings, parse
 from stpdask.io.output import check_output, replacing
 from stpdask.io.readers.zarr.opening import MASK
 from stpdask.passes.ingest import copy_to_zarr
 from stpdask.plan.ingest import plan_ingest
+from stpdask.plan.staging import source_reads
 
 LIGHT_BYTES = 2**29
+LIGHT_FILES = 10_000
+"""Opening more frames than this takes longer than starting worker processes does."""
 
 
 class Ingestion(TypedReport):
@@ -33,7 +36,7 @@ class Ingestion(TypedReport):
     seconds: float
 
 
-class IngestOptions(ReadOptions, WriteOptions, total=False):
+class IngestOptions(SourceOptions, WriteOptions, total=False):
     pass
 
 
@@ -74,14 +77,16 @@ def ingest(source: SourceLike, out: PathLike, **options: Any) -> Report:
     >>> stpdask.read("stack.zarr").axes
     'ZYX'
     """
-    reading, output, running = parse(options, ReadSettings, OutputSettings, RunSettings)
-    opened, destination = as_source(source, reading), resolve(out)
+    reading, output, running = parse(options, ReadSettings, OutputSettings, SourceRunSettings)
+    with showing_progress(running):
+        opened, destination = as_source(source, reading), resolve(out)
     name, layout = redact(destination), opened.layout
     if name.lower().endswith((".ome.zarr", ".tif", ".tiff", ".nc", ".npy", ".png", ".jpg", ".jpeg")):
         raise InputError(f"{name}: ingest writes a plain Zarr array; give it a name like image.zarr")
     check_output(destination, output.overwrite, opened.locations, folder=True)
-    with start_session(running, light=layout.nbytes <= LIGHT_BYTES) as session:
-        session.announce(opened)
+    light = layout.nbytes <= LIGHT_BYTES and opened.file_count <= LIGHT_FILES
+    with start_session(running, light, name="ingest") as session:
+        opened = session.admit(opened, running.stage, out)
         if opened.metadata.masked:
             session.progress.hold(f"Its mask is copied as the array '{MASK}', which only stpdask applies")
         plan = session.plan(lambda capacity: plan_ingest(opened, capacity, session.workers.separate))
@@ -94,7 +99,10 @@ def ingest(source: SourceLike, out: PathLike, **options: Any) -> Report:
             "staged": plan.staging is not None,
         }
         if running.dry_run:
-            return session.dry_run(plan.task_bytes, plan.scratch_bytes, **facts, tile=list(plan.shard))
+            reads = source_reads(opened, plan.staging, plan.shard)
+            return session.dry_run(
+                plan.task_bytes, plan.scratch_bytes, **facts, tile=list(plan.shard), source_reads=reads
+            )
         with replacing(destination, output.overwrite, opened.locations, folder=True) as pending:
             # Workers on other machines can see an output on an object store, but not this one's disk.
             near = str(Path(pending).parent) if not is_url(pending) else None
@@ -104,4 +112,5 @@ def ingest(source: SourceLike, out: PathLike, **options: Any) -> Report:
                 session.workers.require_access({}, {pending: "output"})
                 copy_to_zarr(run, opened, plan, pending)
             written = sum(open_folder(pending).sizes().values())
+            session.inputs.check()
         return Ingestion(**facts, written_bytes=written, seconds=session.seconds)

@@ -6,8 +6,9 @@ from typing import Any, Literal, Unpack, overload
 from stpdask.api.options import ReadOptions, RunOptions, SourceLike, StoreLike
 from stpdask.api.read import as_source, describe_source
 from stpdask.api.results.info_fields import Info
-from stpdask.api.results.result import Result, model_of, open
-from stpdask.api.running.session import start_session
+from stpdask.api.results.opening import model_of, open
+from stpdask.api.results.result import Result
+from stpdask.api.running.session import showing_progress, start_session
 from stpdask.base.errors import InputError
 from stpdask.base.files.folders import open_folder
 from stpdask.base.files.locations import resolve
@@ -15,6 +16,7 @@ from stpdask.base.report import Report, TypedReport
 from stpdask.base.settings import ReadSettings, RunSettings, parse
 from stpdask.passes.verify import list_files, verify_files
 from stpdask.store.arrays import ZarrArrays
+from stpdask.store.logbook import describe_unfinished
 from stpdask.store.manifest import is_store
 
 LIGHT_BYTES = 10**9
@@ -27,9 +29,14 @@ def info(path: SourceLike | Result, *, quiet: bool | None = False, **options: Un
     ----------
     path : a store, a `Result`, or any source
     quiet : bool
-        Accepted as by every command; `info` shows no progress.
+        Keeps the command from showing progress while it opens many files.
     **options
         For a source, those of `read`.
+
+    Raises
+    ------
+    InputError
+        For an unfinished store. It says how far that is, whether a run is alive, and what continues it.
 
     Examples
     --------
@@ -39,11 +46,15 @@ def info(path: SourceLike | Result, *, quiet: bool | None = False, **options: Un
     [20, 30, 5]
     """
     (reading,) = parse(options, ReadSettings)
-    if isinstance(path, Result) or (
-        isinstance(path, str | os.PathLike) and is_store(open_folder(resolve(path)))
-    ):
-        return open(path).info()
-    return Info(describe_source(as_source(path, reading)))
+    if isinstance(path, Result):
+        return path.info()
+    if isinstance(path, str | os.PathLike) and is_store(root := open_folder(resolve(path))):
+        found = open(path).info()
+        if state := describe_unfinished(root):  # it is to replace this one
+            found["unfinished_run"] = state
+        return found
+    with showing_progress(RunSettings(quiet=quiet or None)):
+        return Info(describe_source(as_source(path, reading)))
 
 
 class Verification(TypedReport):
@@ -80,9 +91,9 @@ def verify(store: StoreLike, **options: Any) -> Report:
     (running,) = parse(options, RunSettings)
     model = model_of(store)
     if not isinstance(model.arrays, ZarrArrays):
-        raise InputError(f"{model.name} are in memory, so there is no store to verify")
+        raise InputError(f"{model.name} is in memory, so there is no store to verify")
     stored = Result(model).stored_bytes or 0
-    with start_session(running, light=stored < LIGHT_BYTES) as session:
+    with start_session(running, light=stored < LIGHT_BYTES, name="verify") as session:
         files = list_files(model.arrays)
         if running.dry_run:
             return session.dry_run(0, 0, files=len(files))

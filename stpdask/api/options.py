@@ -6,9 +6,10 @@ returns: each function names it in its overloads.
 
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Protocol, SupportsFloat, SupportsIndex, TypeAlias, TypedDict
+from typing import TYPE_CHECKING, Any, Literal, Protocol, SupportsFloat, SupportsIndex, TypeAlias, TypedDict
 
 if TYPE_CHECKING:
+    from distributed import Client
     from numpy.typing import DTypeLike
 
     from stpdask.api.results.result import Result
@@ -29,6 +30,7 @@ NumberLike: TypeAlias = SupportsFloat | str
 WholesLike: TypeAlias = WholeLike | Sequence[SupportsIndex]
 SpanLike: TypeAlias = WholeLike | slice | Sequence[SupportsIndex | None]
 RegionLike: TypeAlias = str | Sequence[SpanLike]
+ChunksLike: TypeAlias = int | str | Sequence[int | str | Sequence[int] | None] | dict[int, int | str]
 
 
 class ReadOptions(TypedDict, total=False):
@@ -41,6 +43,7 @@ class ReadOptions(TypedDict, total=False):
     variable: str | None
     shape: WholesLike | None
     dtype: "DTypeLike | None"
+    reshape: WholesLike | None
 
 
 class RunOptions(TypedDict, total=False):
@@ -49,10 +52,23 @@ class RunOptions(TypedDict, total=False):
     workers: WholeLike | None
     memory: NumberLike | None
     scratch: PathLike | None
-    scheduler: PathLike | None
+    scheduler: "PathLike | Client | None"
     cluster: PathLike | None
     wait: NumberLike | None
     quiet: bool | None
+
+
+class SourceOptions(ReadOptions, total=False):
+    """`ReadOptions` of a command that runs passes over its source."""
+
+    stage: Literal["auto", "never"] | None
+
+
+class ResumeOptions(SourceOptions, total=False):
+    """`SourceOptions` of a command that can continue an unfinished run."""
+
+    resume_key: str | int | None
+    anonymous: bool | None
 
 
 class WriteOptions(RunOptions, total=False):

@@ -1,12 +1,15 @@
 """`read`: any input as a lazy array."""
 
-from functools import cached_property
+import os
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, Unpack
 
 import numpy as np
 
 from stpdask.api.options import ReadOptions, SourceLike
 from stpdask.base.errors import InputError
+from stpdask.base.files.locations import resolve
 from stpdask.base.settings import ReadSettings, parse
 from stpdask.io.opening import open_source
 from stpdask.io.source import Source
@@ -34,8 +37,8 @@ class Image:
     <Image the array: NumPy array, 5 x 20 x 30 uint16, axes ZYX>
     """
 
-    def __init__(self, source: Source) -> None:
-        self._source = source
+    def __init__(self, source: Source, reopen: Callable[[], Source] | None = None) -> None:
+        self._source, self._reopen = source, reopen
         self.shape: tuple[int, ...] = source.layout.shape
         self.axes: str = source.layout.axes
         self.dtype: np.dtype[Any] = source.layout.dtype
@@ -48,7 +51,16 @@ class Image:
         """The pixels as a lazy Dask array of this shape, in chunks that the file decodes on their own."""
         from stpdask.passes.lazy import lazy_array
 
-        return lazy_array(self._source)
+        return lazy_array(self._source.for_tasks(), label="source")
+
+    def _current(self) -> Source:
+        """Return its source, opened again if the files were rewritten since, as their headers may differ."""
+        if self._reopen is None or self._source.versions.fault() is None:
+            return self._source
+        source = self._reopen()
+        if source.layout != self._source.layout:
+            raise InputError(f"{source.name} has changed its shape or type since it was read; read it again")
+        return source
 
     def __repr__(self) -> str:
         sides = " x ".join(map(str, self.shape))
@@ -63,7 +75,8 @@ def read(source: SourceLike, **options: Unpack[ReadOptions]) -> Image:
     source : path, URL, glob, or NumPy, Dask, Zarr or xarray array
         See docs/formats.md.
     **options
-        ``axes``, ``variable``, ``series``, ``level``, ``nodata``, ``shape`` and ``dtype``, as the flags.
+        ``axes``, ``variable``, ``series``, ``level``, ``nodata``, ``shape``, ``dtype`` and ``reshape``,
+        as the flags.
 
     Returns
     -------
@@ -78,7 +91,13 @@ def read(source: SourceLike, **options: Unpack[ReadOptions]) -> Image:
     ('ZYX', 600)
     """
     (settings,) = parse(options, ReadSettings)
-    return Image(as_source(source, settings))
+    opened = as_source(source, settings)
+    if isinstance(source, Image):
+        return Image(opened, source._reopen)
+    if isinstance(source, np.ndarray):  # which has no files
+        return Image(opened)
+    named = resolve(source) if isinstance(source, str | os.PathLike) else source
+    return Image(opened, partial(open_source, named, settings))
 
 
 def as_source(source: Any, settings: ReadSettings) -> Source:
@@ -87,7 +106,7 @@ def as_source(source: Any, settings: ReadSettings) -> Source:
         return open_source(source, settings)
     if given := settings.model_dump(exclude_none=True):
         raise InputError(f"{source._source.name} is already open; pass {', '.join(given)} to read() instead")
-    return source._source
+    return source._current()
 
 
 def describe_source(source: Source) -> dict[str, Any]:

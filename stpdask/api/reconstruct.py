@@ -4,7 +4,7 @@ import math
 from typing import Any, Literal, Unpack, overload
 
 from stpdask.api.options import PathLike, RegionLike, SpanLike, StoreLike, WholeLike, WriteOptions
-from stpdask.api.results.result import model_of
+from stpdask.api.results.opening import model_of
 from stpdask.api.running.decoding import decoding_session
 from stpdask.api.running.exporting import Export, FormatOptions
 from stpdask.base.report import Report, TypedReport
@@ -91,12 +91,14 @@ def reconstruct(
     job = Export(raster, out, form, output.overwrite, model.locations)
     # Downsampling skips much of the work of the pixels that it covers, but not all.
     covered = min(math.prod(raster.layout.shape) * part.downsample**2, math.prod(model.layout.shape))
-    with decoding_session(model, running, covered // min(part.downsample, 4) <= LIGHT_SAMPLES) as session:
+    light = covered // min(part.downsample, 4) <= LIGHT_SAMPLES
+    with decoding_session(model, running, light, "reconstruct") as session:
         plan = job.plan(session, part.downsample)
         if running.dry_run:
             return session.dry_run(
                 plan.task_bytes, plan.scratch_bytes, **job.facts, tile=list(plan.tile), tiles=plan.tiles
             )
+        session.progress.expect(job.passes("reconstruct"))
         with job.running(session, raster, scratch_bytes=plan.scratch_bytes) as run:
             job.write(run, raster, plan, "reconstruct")
         return Reconstruction(**job.facts, seconds=session.seconds)

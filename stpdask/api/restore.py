@@ -5,19 +5,20 @@ import os
 from collections.abc import Iterator
 from typing import Any, Literal, Unpack, overload
 
-from stpdask.api.options import NumberLike, PathLike, ReadOptions, SourceLike, WholeLike, WriteOptions
+from stpdask.api.options import NumberLike, PathLike, SourceLike, SourceOptions, WholeLike, WriteOptions
 from stpdask.api.read import Image, as_source
 from stpdask.api.reconstruct import Reconstruction
 from stpdask.api.running.exporting import Export, FormatOptions
-from stpdask.api.running.session import start_session
+from stpdask.api.running.session import showing_progress, start_session
 from stpdask.base.errors import InputError
 from stpdask.base.files.locations import is_url, resolve
 from stpdask.base.report import Report
-from stpdask.base.settings import FormatSettings, OutputSettings, ReadSettings, RunSettings, parse
+from stpdask.base.settings import FormatSettings, OutputSettings, ReadSettings, SourceRunSettings, parse
 from stpdask.base.settings.restore import RestoreSettings
 from stpdask.io.source import Source
-from stpdask.passes.restore import Restored, restore_tiles
+from stpdask.passes.restore import Restored, restore_passes, restore_tiles
 from stpdask.plan.restore import HALO, plan_restore
+from stpdask.plan.staging import source_reads
 
 SAMPLES_PER_SECOND = 2e6
 """Of one core, where every tile has work."""
@@ -35,7 +36,7 @@ class Restoration(Reconstruction):
     held_out_psnr: float
 
 
-class RestoreOptions(ReadOptions, FormatOptions, WriteOptions, total=False):
+class RestoreOptions(SourceOptions, FormatOptions, WriteOptions, total=False):
     mask: SourceLike | None
     outliers: bool | None
     noise: NumberLike | None
@@ -99,14 +100,16 @@ def restore(
     """
     given = {"outliers": outliers, "noise": noise, "seed": seed, **options}
     settings, form, reading, output, running = parse(
-        given, RestoreSettings, FormatSettings, ReadSettings, OutputSettings, RunSettings
+        given, RestoreSettings, FormatSettings, ReadSettings, OutputSettings, SourceRunSettings
     )
-    opened = as_source(source, reading)
-    holes = None if mask is None else _open_mask(mask, opened)
+    with showing_progress(running):
+        opened = as_source(source, reading)
+        holes = None if mask is None else _open_mask(mask, opened)
     inputs = [opened] if holes is None else [opened, holes]
     places = [place for one in inputs for place in one.locations]
-    with start_session(running) as session:
-        session.announce(opened)
+    with start_session(running, name="restore") as session:
+        opened = session.admit(opened, running.stage, out)
+        holes = holes and session.watch(holes)
         session.expect(math.prod(opened.layout.shape) / SAMPLES_PER_SECOND)
         plan = session.plan(lambda capacity: plan_restore(opened, holes, capacity, session.workers.separate))
         job = Export(Restored(opened, plan.tile), out, form, output.overwrite, places)
@@ -114,10 +117,15 @@ def restore(
         scratch = plan.scratch_bytes + writing.scratch_bytes
         if running.dry_run:
             memory = max(plan.task_bytes, writing.task_bytes)
-            return session.dry_run(memory, scratch, **job.facts, tile=list(plan.tile), tasks=plan.tasks)
+            passes = 2 if settings.noise == "auto" else 1
+            reads = source_reads(opened, plan.staging, plan.tile, passes, (HALO, HALO))
+            return session.dry_run(
+                memory, scratch, **job.facts, tile=list(plan.tile), tasks=plan.tasks, source_reads=reads
+            )
         # Workers on other machines can see an output on an object store, but not this one's disk.
         folder = os.path.dirname(resolve(out))  # noqa: PTH120
         near = None if is_url(folder) and session.workers.capacity.local else folder
+        session.progress.expect([*restore_passes(plan, settings), *job.passes("write")])
         with session.run(*inputs, scratch_bytes=scratch, near=near) as run:
             restored, figures, fills = restore_tiles(run, opened, holes, plan, settings)
             job = Export(restored, out, form, output.overwrite, places)  # only now is it known to need a mask

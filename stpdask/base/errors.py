@@ -1,5 +1,7 @@
 """The errors that users see. Each message is one line: what was found, where, and what to do."""
 
+import inspect
+import warnings
 from importlib import import_module
 from types import ModuleType
 
@@ -17,8 +19,16 @@ class InputError(StpdaskError, ValueError):
     """A setting, an input or a store cannot be used. Commands exit with status 2."""
 
 
+class NoImageError(InputError):
+    """A sound file holds nothing with rows and columns."""
+
+
 class RunError(StpdaskError, RuntimeError):
     """The work began and could not finish: a full disk, a lost cluster. Commands exit with status 1."""
+
+
+class WorkerKilledError(RunError):
+    """A task died with each worker that tried it."""
 
 
 class StpdaskWarning(UserWarning):
@@ -44,3 +54,11 @@ def cause_of(error: BaseException) -> str:
     if type(error).__name__ == "NoCredentialsError":
         text += "; set AWS_PROFILE, or FSSPEC_S3_ANON=true for a public bucket"
     return " ".join(text.split()) or type(error).__name__
+
+
+def warn_caller(message: str) -> None:
+    """Issue a `StpdaskWarning` at the line that called stpdask, however deep in it this is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("stpdask."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, StpdaskWarning, stacklevel=level)

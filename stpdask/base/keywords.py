@@ -5,7 +5,8 @@ from functools import cache
 from typing import Any
 
 _FLAG = re.compile(
-    r"(?<![^\s(])--([a-z]+(?:-[a-z]+)*)(?=[,;:.)]*(?:\s|$))(?: (?!--)([^\s(]\S*?)(?=[,;:.)]*(?:\s|$)))?"
+    r"(?<![^\s(])--([a-z]+(?:-[a-z]+)*)(?=[,;:.)]*(?:\s|$))"
+    r"(?: (?!--)([\d,]*\.\.\.|[^\s(]\S*?)(?=[,;:.)]*(?:\s|$)))?"
 )
 _NUMBER = re.compile(r"-?\d+\.?\d*(e[-+]?\d+)?")
 _naming_flags = False

@@ -2,19 +2,32 @@
 
 import logging
 import sys
-import time
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from typing import NamedTuple
 
 from stpdask.base.errors import StpdaskWarning
 
 logger = logging.getLogger("stpdask")
 
+Advance = Callable[[int], None]
+
+
+class Position(NamedTuple):
+    """How far the latest pass is."""
+
+    label: str
+    done: int
+    total: int
+
 
 class Progress:
     """Sends notes to the ``stpdask`` logger and draws nothing."""
+
+    position: Position | None = None
+    """Known only to a `CountedProgress`."""
 
     def __init__(self, command: bool = False) -> None:
         self._command = command
@@ -48,73 +61,101 @@ class Progress:
         logger.info("%s", text)
 
     def _print(self, text: str) -> None:
-        print(printable(text), file=sys.stderr, flush=True)
+        # In one piece, so that the lines of two threads do not mix. A full log is no reason to stop the work.
+        with suppress(OSError):
+            print(f"{printable(text)}\n", end="", file=sys.stderr, flush=True)
+
+    def expect(self, passes: Sequence[str]) -> None:
+        """Name the passes that are still to come, in order. `CountedProgress` numbers them by this."""
 
     @contextmanager
-    def bar(self, name: str, total: int) -> Iterator[Callable[[int], None]]:
+    def bar(self, name: str, total: int) -> Iterator[Advance]:
         """Show one pass. Call what this yields with each number of steps finished."""
         yield lambda steps: None
 
+    @contextmanager
+    def doing(self, activity: str) -> Iterator[None]:
+        """Name work that has no bar, such as 'opening a.tif'. It is shown only if it takes long."""
+        yield
 
-class TerminalProgress(Progress):
-    """A live bar per pass on a terminal; a line for every tenth of a long pass in a log file."""
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Make this the `current_progress` while a command runs."""
+        token = _current.set(self)
+        try:
+            yield
+        finally:
+            _current.reset(token)
 
-    LOG_INTERVAL = 10.0
 
-    _console: Any = None
-    """Made with the first live bar, since a log file needs none of rich."""
+_current: ContextVar[Progress] = ContextVar("progress")
 
-    def _show(self, text: str) -> None:
-        self._print(text)
 
-    def _print(self, text: str) -> None:
-        if self._console:
-            self._console.print(printable(text))
+def current_progress() -> Progress:
+    """Return the progress of the command that runs on this thread, for readers, which are handed none."""
+    return _current.get(None) or Progress()
+
+
+class CountedProgress(Progress):
+    """One command's use of a progress that others may share. It shows each pass as k of N.
+
+    A pass that was not expected makes N grow, and one that is left out is skipped, so N never falls. Until
+    `expect` is called, as in a sweep, whose runs count their own passes, names are left as they are.
+    `on_step` is called as each step finishes, and may end the pass by raising.
+    """
+
+    def __init__(self, shared: Progress, on_step: Callable[[], None]) -> None:
+        super().__init__()
+        self._shared, self._on_step = shared, on_step
+        self._coming: list[str] = []
+        self._number = self._count = 0
+
+    def warn(self, text: str) -> None:
+        self._shared.warn(text)
+
+    def note(self, text: str) -> None:
+        self._shared.note(text)
+
+    def hold(self, text: str) -> None:
+        self._shared.hold(text)
+
+    def flush(self) -> None:
+        self._shared.flush()
+
+    @contextmanager
+    def doing(self, activity: str) -> Iterator[None]:
+        with self._shared.doing(activity):
+            yield
+
+    def expect(self, passes: Sequence[str]) -> None:
+        self._coming = list(passes)
+        self._count = max(self._count, self._number + len(passes))
+
+    @contextmanager
+    def bar(self, name: str, total: int) -> Iterator[Advance]:
+        label, done = self._numbered(name), 0
+        self.position = Position(label, done, total)
+        with self._shared.bar(label, total) as advance:
+
+            def step(steps: int) -> None:
+                nonlocal done
+                done += steps
+                self.position = Position(label, done, total)
+                self._on_step()
+                advance(steps)
+
+            yield step
+
+    def _numbered(self, name: str) -> str:
+        if not self._count:
+            return name
+        if name in self._coming:
+            del self._coming[: self._coming.index(name) + 1]
+            self._number = self._count - len(self._coming)
         else:
-            super()._print(text)
-
-    @contextmanager
-    def bar(self, name: str, total: int) -> Iterator[Callable[[int], None]]:
-        self.flush()
-        draw = self._live_bar if sys.stderr.isatty() else self._logged_bar
-        with draw(name, total) as advance:
-            yield advance
-
-    @contextmanager
-    def _live_bar(self, name: str, total: int) -> Iterator[Callable[[int], None]]:
-        from rich import console, progress
-
-        self._console = self._console or console.Console(
-            stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True
-        )
-        columns = (
-            progress.TextColumn("{task.description:<12}", markup=False),
-            progress.BarColumn(),
-            progress.MofNCompleteColumn(),
-            progress.TimeRemainingColumn(elapsed_when_finished=True),
-        )
-        with progress.Progress(*columns, console=self._console, refresh_per_second=4) as live:
-            task = live.add_task(printable(name), total=total)
-            yield lambda steps: live.advance(task, steps)
-
-    @contextmanager
-    def _logged_bar(self, name: str, total: int) -> Iterator[Callable[[int], None]]:
-        start = last = time.monotonic()
-        done = shown = 0
-
-        def show() -> None:
-            filled = 20 * done // max(total, 1)
-            self.note(f"{name:<12} [{'#' * filled:<20}] {done}/{total}  {time.monotonic() - start:.1f} s")
-
-        def advance(steps: int) -> None:
-            nonlocal done, shown, last
-            done += steps
-            if done < total and done - shown >= total / 10 and time.monotonic() - last > self.LOG_INTERVAL:
-                shown, last = done, time.monotonic()
-                show()
-
-        yield advance
-        show()
+            self._number += 1
+            self._count = max(self._count, self._number + len(self._coming))
+        return f"pass {self._number} of {self._count}, {name}"
 
 
 def printable(text: str) -> str:

@@ -6,6 +6,7 @@ import logging
 import os
 import signal
 import sys
+from contextlib import suppress
 from types import FrameType
 from typing import NoReturn
 
@@ -27,8 +28,17 @@ def _fail(message: str, status: int) -> NoReturn:
     from stpdask.base.files.locations import redact
     from stpdask.base.progress import printable
 
-    print(f"stpdask: {printable(redact(message))}", file=sys.stderr)
+    with suppress(OSError):
+        print(f"stpdask: {printable(redact(message))}", file=sys.stderr)
     sys.exit(status)
+
+
+def _drop_unwritten_lines() -> None:
+    """Lines that a full log did not take would make Python end with status 120."""
+    try:
+        sys.stderr.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
 
 
 def main() -> None:
@@ -44,6 +54,10 @@ def main() -> None:
         sys.unraisablehook = lambda unraisable: None
     # The last collection would walk every object of every library, for nothing.
     atexit.register(gc.freeze)
+    atexit.register(_drop_unwritten_lines)
+    from stpdask.cluster.address_space import reserve_little
+
+    reserve_little()
     import click
 
     from stpdask.base.errors import InputError, StpdaskError, cause_of

@@ -1,8 +1,11 @@
 """Each command calls the function of its name. Its flags are made from that function's settings."""
 
 import json
+import shlex
+import sys
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import click
@@ -16,16 +19,17 @@ from stpdask.cli.printing import print_report
 from stpdask.version import VERSION
 
 _READ, _RUN, _OUTPUT = groups.ReadSettings, groups.RunSettings, groups.OutputSettings
+_SOURCE_RUN, _RESUMED_RUN = groups.SourceRunSettings, groups.ResumedRunSettings
 
 COMMANDS: dict[str, tuple[str, tuple[type[groups.Settings], ...], str]] = {
     "decompose": (
         "SRC STORE",
-        (groups.DecomposeSettings, groups.BatchSettings, _READ, _OUTPUT, _RUN),
+        (groups.DecomposeSettings, groups.BatchSettings, _READ, _OUTPUT, _RESUMED_RUN),
         "Factor SRC with the STP-SVD, to a rank or to an error.",
     ),
     "compress": (
         "SRC STORE",
-        (groups.CompressSettings, groups.BatchSettings, _READ, _OUTPUT, _RUN),
+        (groups.CompressSettings, groups.BatchSettings, _READ, _OUTPUT, _RESUMED_RUN),
         "Store SRC in few bytes, at a promised quality or size.",
     ),
     "reconstruct": (
@@ -35,16 +39,20 @@ COMMANDS: dict[str, tuple[str, tuple[type[groups.Settings], ...], str]] = {
     ),
     "restore": (
         "SRC OUT",
-        (MaskSettings, RestoreSettings, groups.FormatSettings, _READ, _OUTPUT, _RUN),
+        (MaskSettings, RestoreSettings, groups.FormatSettings, _READ, _OUTPUT, _SOURCE_RUN),
         "Fill the holes of SRC, and on request replace outliers and remove noise.",
     ),
-    "evaluate": ("SRC STORE", (groups.EvaluateSettings, _READ, _RUN), "Measure a store against its source."),
-    "factors": (
-        "STORE OUT.zarr",
-        (groups.FactorsSettings, _OUTPUT, _RUN),
-        "Write the paper's U, S and V as plain Zarr arrays.",
+    "evaluate": (
+        "SRC STORE",
+        (groups.EvaluateSettings, _READ, _SOURCE_RUN),
+        "Measure a store against its source.",
     ),
-    "ingest": ("SRC OUT.zarr", (_READ, _OUTPUT, _RUN), "Copy any input into chunked Zarr."),
+    "factors": (
+        "STORE OUT",
+        (groups.FactorsSettings, _OUTPUT, _RUN),
+        "Write the paper's U, S and V to a .mat, a .npz or a Zarr group.",
+    ),
+    "ingest": ("SRC OUT.zarr", (_READ, _OUTPUT, _SOURCE_RUN), "Copy any input into chunked Zarr."),
     "view": ("STORE", (ViewerSettings, _READ), "Look at a store in the browser, and serve it as OME-Zarr."),
     "info": ("PATH", (_READ,), "Describe a source or a store."),
     "verify": ("STORE", (_RUN,), "Check every file of a store."),
@@ -68,7 +76,7 @@ def _option(name: str, field: Any) -> click.Option:
 def _call(name: str, places: list[str], /, as_json: bool, **values: Any) -> None:
     from stpdask.api.running.session import Caller, caller
 
-    caller.set(Caller(processes=True))
+    caller.set(Caller(processes=True, command_line=_command_line()))
     paths = [values.pop(place) for place in places]
     if isinstance(paths[0], tuple):
         if len(paths[0]) > 1 and not values["each"]:
@@ -91,6 +99,17 @@ def _call(name: str, places: list[str], /, as_json: bool, **values: Any) -> None
     if report.get("failed"):
         first = next(row["message"] for row in report["runs"] if row["status"] == "failed")
         raise stpdask.RunError(f"{report['failed']} of {len(report['runs'])} runs failed; the first: {first}")
+
+
+def _command_line() -> str:
+    """Write what the user typed so that a shell takes it from any folder."""
+    from stpdask.base.files.locations import redact
+
+    typed = shlex.join(["stpdask", *map(redact, sys.argv[1:])])
+    try:
+        return f"cd {shlex.quote(str(Path.cwd()))} && {typed}"
+    except OSError:  # the folder was deleted
+        return typed
 
 
 def _print(name: str, report: Report, as_json: bool) -> None:

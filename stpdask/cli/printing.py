@@ -21,15 +21,27 @@ _BACKGROUND = {
     "versions",
     "settings",
     "passes",
+    "source_file",
+    "created",
+    "host",
+    "job_id",
+    "workers",
+    "attempts",
 }
 """What the closing summary of `decompose` and `compress` leaves to `info`."""
 _SAID = {"notes", "warnings"}
 """What a run has printed already."""
-_LISTS = {"metadata", "variables", "passes", *_SAID}
+_LISTS = {"metadata", "variables", "passes", "not_images", *_SAID}
 _LINE_LENGTH = 160
 """A file's attribute may be pages long; ``--json`` has it whole."""
 _SIDES = {"shape", "tensor_shape", "block", "tile", "chunks"}
-_UNITS = {"seconds": " s", "psnr": " dB", "worst_slice_psnr": " dB", "held_out_psnr": " dB"}
+_UNITS = {
+    "seconds": " s",
+    "cpu_seconds": " s",
+    "psnr": " dB",
+    "worst_slice_psnr": " dB",
+    "held_out_psnr": " dB",
+}
 
 
 def format_value(name: str, value: Any) -> str:

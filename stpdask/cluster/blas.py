@@ -1,9 +1,10 @@
 """Tasks are the unit of parallelism, so BLAS inside them gets one thread."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -19,15 +20,24 @@ def _controller() -> Any:
     return ThreadpoolController()
 
 
+def _on_another_thread(function: Callable[[], Any]) -> Any:
+    """threadpoolctl ignores all other threads while the one that set OpenBLAS's limit is alive."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function).result()
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is global to the process, so the first user sets it and the last restores it."""
+    """Some libraries have one limit for the process, which the first user sets and the last restores.
+    Others have one for each thread."""
+    limit = partial(_controller().limit, limits=1, user_api="blas")
     with _lock:
-        _users.append(_users[0] if _users else _controller().limit(limits=1, user_api="blas"))
+        _users.append(_users[0] if _users else _on_another_thread(limit))
     try:
-        yield
+        with limit():
+            yield
     finally:
         with _lock:
-            limit = _users.pop()
+            shared = _users.pop()
             if not _users:
-                limit.restore_original_limits()
+                _on_another_thread(shared.restore_original_limits)

@@ -1,10 +1,14 @@
 """Choose the workers that the settings ask for."""
 
-import sys
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 
 from stpdask.base.progress import Progress
 from stpdask.base.settings import RunSettings
+from stpdask.base.settings.running import THREADS
+from stpdask.cluster.existing import active_client, join_scheduler, use_client
+from stpdask.cluster.inside import share_of_task
 from stpdask.cluster.local import LocalProcesses, can_spawn, local_capacity
 from stpdask.cluster.workers import Workers
 
@@ -14,22 +18,33 @@ def connect(settings: RunSettings, progress: Progress, command: bool, light: boo
 
     Only a `command` starts processes here, and not for a `light` job.
     """
-    if settings.memory and (settings.cluster or settings.scheduler):
+    scheduler = settings.scheduler
+    if scheduler == THREADS and not _is_scheduler_file(THREADS):
+        return this_process(settings, progress, command)
+    if settings.memory and (settings.cluster or (scheduler and isinstance(scheduler, str))):
         progress.hold("--memory is for local runs: the plan uses the memory of the cluster's workers")
     if settings.cluster:
         from stpdask.cluster.jobqueue import JobQueue
 
         return JobQueue(settings, progress)
-    if settings.scheduler:
-        from stpdask.cluster.existing import join_scheduler
+    if scheduler and isinstance(scheduler, str):
+        return join_scheduler(scheduler, settings, progress)
+    if client := scheduler or active_client():
+        return use_client(client, settings, progress)
+    if command and not light and can_spawn():
+        return _local(settings, progress, command, True, settings.workers)
+    return this_process(settings, progress, command)
 
-        return join_scheduler(settings.scheduler, settings, progress)
-    if "distributed" in sys.modules:
-        from stpdask.cluster.existing import use_active_client
 
-        if workers := use_active_client(settings, progress):
-            return workers
-    return _local(settings, progress, command, command and not light and can_spawn(), settings.workers)
+def this_process(settings: RunSettings, progress: Progress, command: bool) -> Workers:
+    """Return threads: one for each core, or inside a Dask task only that task's share."""
+    return share_of_task(settings) or _local(settings, progress, command, False, settings.workers)
+
+
+def _is_scheduler_file(path: str) -> bool:
+    with suppress(OSError), Path(path).open("rb") as file:
+        return b'"address"' in file.read(4096)
+    return False
 
 
 def _local(

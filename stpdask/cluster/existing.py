@@ -1,56 +1,74 @@
 """A cluster that somebody else started, and that is left running."""
 
 import json
+import sys
 import time
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from stpdask.base.errors import InputError, RunError, cause_of
 from stpdask.base.files.locations import redact
 from stpdask.base.progress import Progress
 from stpdask.base.settings import RunSettings
-from stpdask.cluster.remote import RemoteWorkers, task_memory, wait_for_worker
+from stpdask.cluster.calls import reporting_loss, workers_of
+from stpdask.cluster.remote import UNLIMITED_BYTES, RemoteWorkers, thread_memory, wait_for_worker
 from stpdask.plan.capacity import Capacity
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 WAIT_SECONDS = 60.0
 CONNECT_SECONDS = 15.0
 """Without --wait. A scheduler that is up answers at once."""
-UNLIMITED_BYTES = 1_500_000_000
-"""Taken as the memory of each thread of a worker that has no limit."""
 
 
 class Existing(RemoteWorkers):
-    """The plan is made for the worker with the least memory to a thread."""
+    """The plan is made for the worker with the least memory to a thread, unless that is too little for it."""
 
     def __init__(
         self, client: Any, settings: RunSettings, progress: Progress, budget: int | None = None
     ) -> None:
         self.patience = settings.wait or WAIT_SECONDS
-        self._address, self._joined = redact(client.scheduler.address), client
+        with reporting_loss(client):
+            self._address, self._joined = redact(client.scheduler.address), client
         wait_for_worker(client, self.patience, self._address)
-        workers = client.scheduler_info(n_workers=-1)["workers"].values()
-        slots = max(1, sum(worker["nthreads"] for worker in workers))
-        memory = min(
-            (
-                task_memory(w["memory_limit"] or UNLIMITED_BYTES * w["nthreads"], w["nthreads"])
-                for w in workers
-            ),
-            default=UNLIMITED_BYTES,
-        )
-        if budget and budget // slots < memory:
-            super().__init__(Capacity(slots, budget // slots), progress)
-        else:
-            super().__init__(Capacity(slots, memory, local=False), progress)
+        workers = workers_of(client, self.patience).values()
+        threads: Counter[int] = Counter()
+        for worker in workers:
+            threads[thread_memory(worker["memory_limit"], worker["nthreads"])] += worker["nthreads"]
+        everyone, *roomier = _capacities(threads or {UNLIMITED_BYTES: 1}, budget)
+        super().__init__(everyone, progress)
+        self.roomier = roomier
 
     def describe(self) -> str:
         return f"{self.capacity.slots} worker thread(s) of {self._address}"
+
+    def shares(self, folder: str) -> bool:
+        from stpdask.cluster.preflight import is_shared
+
+        self.client()
+        return is_shared(self.watch, folder)
 
     def _start(self) -> Any:
         return self._joined
 
 
-def use_active_client(settings: RunSettings, progress: Progress) -> Existing | None:
-    """Not from inside a task, where waiting for other tasks could take the last free thread."""
+def _capacities(threads: Mapping[int, int], budget: int | None) -> Iterator[Capacity]:
+    """Give that of all threads, and of ever fewer and larger ones. `threads` counts them by their memory."""
+    for memory in sorted(threads):
+        slots = sum(count for theirs, count in threads.items() if theirs >= memory)
+        if budget and budget // slots < memory:
+            yield Capacity(slots, budget // slots)
+            return
+        yield Capacity(slots, memory, local=False)
+
+
+def active_client() -> "Client | None":
+    """Return None inside a task, where waiting for other tasks could take the last free thread."""
+    if "distributed" not in sys.modules:
+        return None
     from distributed import default_client
     from distributed.worker import thread_state
 
@@ -60,6 +78,14 @@ def use_active_client(settings: RunSettings, progress: Progress) -> Existing | N
         return None
     if getattr(thread_state, "execution_state", None) or client.asynchronous or client.status != "running":
         return None
+    return client
+
+
+def use_client(client: "Client", settings: RunSettings, progress: Progress) -> Existing:
+    if client.asynchronous:
+        raise InputError("--scheduler is an asynchronous Client; give a blocking one, or its address")
+    if client.status != "running":
+        raise InputError(f"--scheduler is a Client that is {client.status}; give a running one")
     return Existing(client, settings, progress, settings.memory)
 
 

@@ -1,21 +1,33 @@
 """Workers as jobs of SLURM, PBS, SGE or LSF, through dask-jobqueue."""
 
 import logging
+import os
 import shlex
 import shutil
 import warnings
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from stpdask.base.errors import InputError, RunError, cause_of
+import dask
+from distributed import Client
+
+from stpdask.base.errors import InputError, RunError, cause_of, import_extra
 from stpdask.base.progress import Progress
+from stpdask.base.report import format_bytes
 from stpdask.base.settings import RunSettings
 from stpdask.cluster.dashboard import serve_on_demand
+from stpdask.cluster.directives import TIME, slurm_memory
+from stpdask.cluster.jobs import job_class
+from stpdask.cluster.keeper import Attendance, JobKeeper
 from stpdask.cluster.profile import parameters, read_profile
 from stpdask.cluster.remote import RemoteWorkers, hidden_from_ctrl_c, task_memory, wait_for_worker
-from stpdask.cluster.slurm_queue import QueueWatch
+from stpdask.cluster.slurm_queue import JobId, QueueWatch
 from stpdask.plan.capacity import Capacity
+
+ADAPT_SECONDS = 1.0
+"""How often the number of jobs is compared with the number wanted."""
+IDLE_SECONDS = 30.0
+"""How long a job is spare before it is given back. Passes pause for less, and a new job may wait long."""
 
 
 class JobQueue(RemoteWorkers):
@@ -24,6 +36,8 @@ class JobQueue(RemoteWorkers):
     def __init__(self, settings: RunSettings, progress: Progress) -> None:
         self._profile = profile = read_profile(Path(settings.cluster or ""))
         self.patience = settings.wait or profile.wait
+        self._uncancelled: list[str] = []
+        self._job_class = job_class(profile, self._uncancelled)
         job = self._example_job()
         self._minimum, self._maximum = profile.minimum, profile.maximum
         if settings.workers:
@@ -36,6 +50,8 @@ class JobQueue(RemoteWorkers):
         super().__init__(
             Capacity(self._maximum * job.worker_processes * threads, memory, local=False), progress
         )
+        self._warn_of_default_time(job)
+        self._warn_of_less_memory(job)
 
     def _example_job(self) -> Any:
         from dask_jobqueue.core import Job
@@ -44,12 +60,31 @@ class JobQueue(RemoteWorkers):
         taken = set(parameters(Job, profile.cluster_class.job_cls)) - {"name", "security"}
         options = {name: value for name, value in profile.options.items() if name in taken}
         options.setdefault("job_name", "stpdask-worker")
-        if profile.system == "lsf":  # or it would run lsid, which a login node alone has
-            options.setdefault("use_stdin", True)
         try:
-            return profile.cluster_class.job_cls("tcp://SCHEDULER:PORT", name="WORKER", **options)
+            return self._job_class("tcp://SCHEDULER:PORT", name="WORKER", **options)
         except (ValueError, TypeError, OSError) as error:
             raise InputError(f"{profile.name}: {cause_of(error).split(', for example')[0]}") from None
+
+    def _warn_of_default_time(self, job: Any) -> None:
+        """The default is kept, since some queues refuse a job that names no time and others start it late."""
+        profile = self._profile
+        from_environment = profile.system == "slurm" and "SBATCH_TIMELIMIT" in os.environ
+        if "walltime" in profile.options or from_environment:
+            return
+        default = dask.config.merge(*dask.config.defaults)["jobqueue"][profile.system]["walltime"]
+        if f"{TIME[profile.system].line}{default}" in job.job_script().splitlines():
+            self._progress.warn(
+                f"{profile.name} has no 'walltime' among its options, so each job is ended after "
+                f"dask-jobqueue's default of {default}, and another must wait in the queue"
+            )
+
+    def _warn_of_less_memory(self, job: Any) -> None:
+        granted = slurm_memory(job.job_script())
+        if granted and granted < job.worker_memory:
+            self._progress.warn(
+                f"{self._profile.name} asks SLURM for {format_bytes(granted)} a job, but the plan uses its "
+                f"'memory' of {format_bytes(job.worker_memory)}, so workers may be killed; make them agree"
+            )
 
     def describe(self) -> str:
         jobs = str(self._maximum) if self._minimum == self._maximum else f"{self._minimum} to {self._maximum}"
@@ -61,14 +96,13 @@ class JobQueue(RemoteWorkers):
         return self._link
 
     def _start(self) -> Any:
-        import dask
-        from distributed import Client
-
         profile = self._profile
         if not shutil.which(self._submit):
             raise InputError(
                 f"{profile.name}: this machine has no {self._submit} command to submit jobs with"
             )
+        if profile.options.get("security"):
+            import_extra("cryptography", "jobqueue", f"{profile.name}: 'security'")
         options = {"job_name": "stpdask-worker", "silence_logs": logging.CRITICAL, **profile.options}
         scheduler = {
             "dashboard_address": "127.0.0.1:0",
@@ -81,9 +115,7 @@ class JobQueue(RemoteWorkers):
             **options.get("scheduler_options", {}),
             "dashboard": False,
         }
-        # dask-jobqueue knows that a job holds several workers only if it is told their number.
-        options |= {"processes": self._processes, "scheduler_options": scheduler}
-        failures = self._cleanup.enter_context(_SubmissionErrors())
+        options |= {"job_cls": self._job_class, "scheduler_options": scheduler}
         try:
             # Ctrl-C must not kill a submission whose job the queue has taken, or its id would be lost.
             with hidden_from_ctrl_c(), warnings.catch_warnings():
@@ -91,66 +123,45 @@ class JobQueue(RemoteWorkers):
                 cluster = profile.cluster_class(**options)
         except (ValueError, TypeError, RuntimeError) as error:
             raise InputError(f"{profile.name}: {cause_of(error)}") from None
-        self._cleanup.callback(_close, cluster)
+        self._cleanup.callback(self._close, cluster)
         self._link = serve_on_demand(cluster.scheduler)
         client = self._cleanup.enter_context(Client(cluster, set_as_default=False, name="stpdask"))
+        attendance = Attendance(self._processes)
+        cluster.scheduler.add_plugin(attendance)
         cluster.scale(jobs=max(self._minimum, 1))
         self._progress.note(f"Waiting up to {self.patience:g} s for the first of {self.describe()}")
 
-        def submitted() -> list[str]:
-            jobs = list(cluster.workers.values()) if profile.system == "slurm" else []
-            return [str(job.job_id) for job in jobs if job.job_id]
+        def submitted() -> list[JobId]:
+            return [job.slurm_id for job in list(cluster.workers.values()) if job.slurm_id]
 
         def check() -> str:
-            failures.check()
+            for job in list(cluster.workers.values()):
+                if job.refusal:
+                    raise RunError(f"the queue refused the job of {profile.name}: {job.refusal}")
             queue.check()
             return queue.remark
 
         queue = QueueWatch(submitted, profile.name, self._progress)
         wait_for_worker(client, self.patience, f"from {profile.name}", check)
         # A fixed size adapts too: that is what replaces a job that is pre-empted or runs out of time.
-        cluster.adapt(minimum_jobs=self._minimum, maximum_jobs=self._maximum, interval="2s", wait_count=15)
+        cluster.adapt(
+            Adaptive=JobKeeper,
+            attendance=attendance,
+            progress=self._progress,
+            minimum=self._minimum,
+            maximum=self._maximum,
+            interval=ADAPT_SECONDS,
+            wait_count=round(IDLE_SECONDS / ADAPT_SECONDS),
+        )
         return client
 
-
-def _close(cluster: Any) -> None:
-    """Jobs that the queue refused fail again on closing; the others must still be cancelled."""
-    for name in [name for name, job in cluster.workers.items() if job.job_id is None]:
-        cluster.workers.pop(name, None)
-        cluster.worker_spec.pop(name, None)
-    # After cancelling them, Dask asserts that jobs call themselves closed, which dask-jobqueue's never do.
-    with suppress(AssertionError):
+    def _close(self, cluster: Any) -> None:
         cluster.close()
-    # The keys of `security: true` lie in files that only garbage collection would delete.
-    for name in ("_job_key", "_job_cert", "_job_ca_file"):
-        if file := getattr(cluster, name, None):
-            file.close()
-
-
-class _SubmissionErrors:
-    """Jobs are submitted in the background, where a refusal is only logged."""
-
-    LOGGERS = ("tornado.application", "asyncio")
-
-    def __init__(self) -> None:
-        self._refusals: list[str] = []
-
-    def __enter__(self) -> "_SubmissionErrors":
-        for name in self.LOGGERS:
-            logging.getLogger(name).addFilter(self._catch)
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        for name in self.LOGGERS:
-            logging.getLogger(name).removeFilter(self._catch)
-
-    def _catch(self, record: logging.LogRecord) -> bool:
-        error = record.exc_info[1] if record.exc_info else None
-        if error is None or "Command exited with non-zero exit code" not in str(error):
-            return True
-        self._refusals.append(" ".join(str(error).rpartition("stderr:")[2].split()))
-        return False
-
-    def check(self) -> None:
-        if self._refusals:
-            raise RunError(f"the queue refused the job: {self._refusals[0]}")
+        # The keys of `security: true` lie in files that only garbage collection would delete.
+        for name in ("_job_key", "_job_cert", "_job_ca_file"):
+            if file := getattr(cluster, name, None):
+                file.close()
+        if self._uncancelled:
+            self._progress.warn(
+                f"scancel failed, so cancel these jobs yourself: {' '.join(self._uncancelled)}"
+            )

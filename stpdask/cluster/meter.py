@@ -1,31 +1,54 @@
-"""Peak memory of a stretch of work, by sampling."""
+"""Peak memory and CPU time of a stretch of work, by sampling its processes."""
 
 import threading
-from contextlib import suppress
+from collections.abc import Callable
+from typing import Self
 
 from stpdask.cluster.workers import Workers
 
+SAMPLE_SECONDS = 0.1
 
-class MemoryMeter:
-    """While it is entered, `peak` follows the largest sum over the run's processes."""
 
-    def __init__(self, workers: Workers) -> None:
+class Meter:
+    """Follows the processes of a run while it is entered.
+
+    `workers` gives the present ones, since a command may exchange them as it plans. With `whole_life`,
+    the CPU time that a process used before the meter was entered counts too.
+    """
+
+    def __init__(self, workers: Callable[[], Workers], whole_life: bool = False) -> None:
         self.peak = 0
-        self._workers = workers
-        self._stop = threading.Event()
-        self._sampler = threading.Thread(target=self._sample, daemon=True, name="stpdask-meter")
+        """The largest sum of resident bytes over the processes."""
+        self.largest_process = 0
+        self._workers, self._whole_life = workers, whole_life
+        self._cpu_before: dict[str, float] = {}
+        self._cpu: dict[str, float] = {}
+        self._lock, self._stop = threading.Lock(), threading.Event()
 
-    def __enter__(self) -> "MemoryMeter":
-        self.peak = self._workers.memory_in_use()
-        self._sampler.start()
+    @property
+    def cpu_seconds(self) -> float:
+        """Of all the processes, the dead ones included."""
+        with self._lock:
+            return sum(self._cpu.values()) - sum(self._cpu_before.values())
+
+    def __enter__(self) -> Self:
+        self.sample()
+        if not self._whole_life:
+            self._cpu_before = dict(self._cpu)
+        threading.Thread(target=self._follow, daemon=True, name="stpdask-meter").start()
         return self
 
     def __exit__(self, *exception: object) -> None:
         self._stop.set()
-        self._sampler.join()
 
-    def _sample(self) -> None:
-        # A lost cluster is the run's to report.
-        with suppress(Exception):
-            while not self._stop.wait(0.1 if self._workers.capacity.local else 0.5):
-                self.peak = max(self.peak, self._workers.memory_in_use())
+    def sample(self) -> None:
+        processes = self._workers().processes()
+        sizes = [process.memory_bytes for process in processes.values()]
+        with self._lock:
+            self.peak = max(self.peak, sum(sizes))
+            self.largest_process = max([self.largest_process, *sizes])
+            self._cpu |= {name: process.cpu_seconds for name, process in processes.items()}
+
+    def _follow(self) -> None:
+        while not self._stop.wait(SAMPLE_SECONDS):
+            self.sample()

@@ -1,20 +1,27 @@
 """Before any work: do the workers have this stpdask, and can they reach the files?"""
 
+import asyncio
+import os
 import secrets
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from stpdask.base.errors import InputError, cause_of
-from stpdask.base.files.folders import open_folder
+from stpdask.base.errors import InputError, RunError, cause_of
+from stpdask.base.files.folders import Folder, open_folder
 from stpdask.base.files.locations import is_url, open_filesystem, redact
+from stpdask.cluster.calls import ask
+from stpdask.cluster.watch import Watch
 
 MAX_INPUTS = 8
 """Of an input that is thousands of files, so many are tried."""
 SETTLE_SECONDS = 3.0
 """A network file system may take a moment to show a new file."""
+ANSWER_SECONDS = 10.0
+"""How long after the first worker the others may answer. They may have to load stpdask, or to settle."""
 
 
 def _identifier() -> Callable[[], str]:
@@ -36,10 +43,44 @@ def _identifier() -> Callable[[], str]:
     return identify
 
 
-def _ask(client: Any, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
-    """Each worker's answer. One that died meanwhile is Dask's to replace."""
-    answers = client.run(function, *arguments, on_error="return")
-    return {worker: answer for worker, answer in answers.items() if not isinstance(answer, OSError)}
+def _ask(watch: Watch, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+    """Return the answer of each worker that gives one in time. The others are named and set aside.
+
+    One that died meanwhile is Dask's to replace.
+    """
+    workers = watch.look().workers
+    # Those that are known to be silent are waited for only if there are no others.
+    asked = [address for address, worker in workers.items() if not worker.is_silent] or list(workers)
+    if not asked:
+        return {}
+    question = partial(_ask_each, watch, asked, function, arguments)
+    answers = ask(watch.client, question, watch.patience + 2 * ANSWER_SECONDS)
+    silent = [address for address in workers if address not in answers]
+    if not answers:
+        raise RunError(
+            f"{_some(silent, len(workers))} have not answered for {watch.patience:g} s; "
+            "check their logs; a longer --wait may help"
+        )
+    for address in silent:
+        watch.say_once(address, "silent", "does not answer, and gets no tasks until it does")
+        watch.set_aside(address)
+    return {address: answer for address, answer in answers.items() if not isinstance(answer, OSError)}
+
+
+async def _ask_each(
+    watch: Watch, addresses: list[str], function: Callable[..., Any], arguments: tuple[Any, ...]
+) -> dict[str, Any]:
+    """Ask the workers one by one, since a call to all of them gives no answer until it has every answer."""
+    run = partial(watch.client.run, function, *arguments, on_error="return", asynchronous=True)
+    calls = [asyncio.ensure_future(run(workers=[address])) for address in addresses]
+    try:
+        done, _ = await asyncio.wait(calls, timeout=watch.patience, return_when=asyncio.FIRST_COMPLETED)
+        if done:
+            done, _ = await asyncio.wait(calls, timeout=ANSWER_SECONDS)
+        return {address: answer for call in done for address, answer in call.result().items()}
+    finally:
+        for call in calls:
+            call.cancel()
 
 
 def _some(workers: list[str], total: int) -> str:
@@ -48,9 +89,9 @@ def _some(workers: list[str], total: int) -> str:
     )
 
 
-def require_same_stpdask(client: Any) -> None:
+def require_same_stpdask(watch: Watch) -> None:
     identify = _identifier()
-    ours, answers = identify(), _ask(client, identify)
+    ours, answers = identify(), _ask(watch, identify)
     if others := [worker for worker, answer in answers.items() if answer != ours]:
         raise InputError(
             f"{_some(others, len(answers))} have {answers[others[0]]}, and this is {ours}; "
@@ -58,18 +99,18 @@ def require_same_stpdask(client: Any) -> None:
         )
 
 
-def require_access(client: Any, read: dict[str, str], write: dict[str, str]) -> None:
+def require_access(watch: Watch, read: dict[str, str], write: dict[str, str]) -> None:
     """A worker must see the client's own probe file: a folder of that name on its own disk will not do."""
     probe = f"probe-{secrets.token_hex(8)}"
     inputs = list(read)[:: max(1, len(read) // MAX_INPUTS)]
     try:
         for place in write:
             open_folder(place).write(probe, [b"probe"])
-        answers = _ask(client, _faults, inputs, list(write), probe)
+        answers = _ask(watch, _faults, inputs, list(write), probe)
     finally:
         for place in write:
             with suppress(OSError):
-                open_folder(place).remove(probe)
+                _remove_probes(open_folder(place), probe)
     problems = []
     for place, role in (read | write).items():
         if failing := [worker for worker, faults in answers.items() if place in faults]:
@@ -78,6 +119,27 @@ def require_access(client: Any, read: dict[str, str], write: dict[str, str]) -> 
             problems.append(f"{_some(failing, len(answers))} cannot {verb} the {role} {place} ({cause})")
     if problems:
         raise InputError(redact(f"{'; '.join(problems[:3])}; use places that every machine shares"))
+
+
+def _remove_probes(folder: Folder, probe: str) -> None:
+    """Delete the client's probe file, and that of any worker that hung before it could delete its own."""
+    folder.remove(probe)
+    for name in folder.children():
+        if name.startswith(probe):
+            folder.remove(name)
+
+
+def is_shared(watch: Watch, folder: str) -> bool:
+    """Tell at once whether every worker sees a file that the client writes. A slow file system may not."""
+    probe = Path(folder, f".stpdask-probe-{secrets.token_hex(8)}")
+    try:
+        probe.touch()
+    except OSError:  # the run will say what is wrong with the folder
+        return True
+    try:
+        return all(_ask(watch, os.path.exists, str(probe)).values())
+    finally:
+        probe.unlink(missing_ok=True)
 
 
 def _faults(inputs: list[str], folders: list[str], probe: str) -> dict[str, str]:

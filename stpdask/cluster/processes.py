@@ -14,6 +14,10 @@ import threading
 from contextlib import suppress
 from typing import Any
 
+import psutil
+
+from stpdask.cluster.usage import Usage
+
 RESTART_SECONDS = 0.2
 """Keeps a worker that cannot start from taking a whole core."""
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
@@ -27,6 +31,8 @@ class WorkerProcesses:
         self.deaths = 0
         self._folder = folder
         self._running: list[subprocess.Popen[bytes]] = []
+        self._by_name: dict[str, subprocess.Popen[bytes]] = {}
+        """Every process that was started, by the name that it has as a worker."""
         self._lock = threading.Lock()
         self._closed = threading.Event()
 
@@ -50,10 +56,30 @@ class WorkerProcesses:
         for process in self._running:
             _reap(process)
 
+    def usage(self) -> dict[str, Usage]:
+        """Sample each living worker, by its name."""
+        found = {}
+        for name, process in list(self._by_name.items()):
+            if process.returncode is None:
+                with suppress(psutil.Error):
+                    found[name] = Usage.of(process.pid)
+        return found
+
+    def cpu_seconds(self) -> dict[str, float]:
+        return {name: usage.cpu_seconds for name, usage in self.usage().items()}
+
+    def replace(self, name: str) -> None:
+        """Kill one worker. Another then starts, as after any death."""
+        self._by_name[name].kill()
+
     def _spawn(self) -> "subprocess.Popen[bytes]":
         environment = os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(p or "." for p in sys.path)}
-        command = [sys.executable, "-P", "-m", __name__, self._folder]
-        return subprocess.Popen(command, 0, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, env=environment)
+        name = str(len(self._by_name) + 1)
+        command = [sys.executable, "-P", "-m", __name__, self._folder, name]
+        self._by_name[name] = subprocess.Popen(
+            command, 0, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, env=environment
+        )
+        return self._by_name[name]
 
     def _keep(self, place: int, address: str) -> None:
         while True:
@@ -81,7 +107,7 @@ def _exit_with_the_command(pipe: int) -> None:
     os._exit(0)
 
 
-def _serve(folder: str) -> None:
+def _serve(folder: str, name: str) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if not os.environ.get("STPDASK_DEBUG"):
         logging.disable()
@@ -106,7 +132,8 @@ def _serve(folder: str) -> None:
             "dashboard_address": "127.0.0.1:0",
         }
         # The plan bounds memory. Dask's limit could only pause or kill what it cannot spill.
-        async with Worker(address, nthreads=1, memory_limit=0, local_directory=folder, **loopback) as worker:
+        worker = Worker(address, name=name, nthreads=1, memory_limit=0, local_directory=folder, **loopback)
+        async with worker:
             await worker.finished()
 
     asyncio.run(work())
@@ -114,4 +141,4 @@ def _serve(folder: str) -> None:
 
 
 if __name__ == "__main__":
-    _serve(sys.argv[1])
+    _serve(*sys.argv[1:])

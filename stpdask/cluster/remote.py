@@ -8,12 +8,13 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
-import psutil
-
 from stpdask.base import compiling
-from stpdask.base.errors import RunError, cause_of
+from stpdask.base.errors import RunError
 from stpdask.base.files.locations import redact
 from stpdask.base.progress import Progress
+from stpdask.cluster.calls import ask, reporting_loss, require_running
+from stpdask.cluster.usage import Usage
+from stpdask.cluster.watch import Watch
 from stpdask.cluster.workers import Workers
 from stpdask.plan.capacity import Capacity
 
@@ -21,6 +22,10 @@ WORKER_BYTES = 220_000_000
 """A worker process with its libraries, before any task."""
 USABLE = 0.75
 """Of a worker's memory limit. Dask pauses a worker at 80%."""
+UNLIMITED_BYTES = 1_500_000_000
+"""Taken as the memory of each thread of a worker that has no limit."""
+LIMIT_ROUNDING = 1.02
+"""dask-jobqueue rounds a worker's limit to three digits, so it may be a little under what was planned for."""
 _COMPILING = "stpdask-compiling"
 """The topic of the workers' events."""
 
@@ -39,13 +44,20 @@ def task_memory(worker_limit: int, threads: int) -> int:
     return int(max(USABLE * worker_limit - WORKER_BYTES, worker_limit / 5)) // threads
 
 
+def thread_memory(worker_limit: int | None, threads: int) -> int:
+    """Return `task_memory` for a worker that may have no limit."""
+    return task_memory(worker_limit or UNLIMITED_BYTES * threads, threads)
+
+
+def has_room(worker_limit: int | None, threads: int, task_bytes: int) -> bool:
+    """Tell whether each thread of a worker can hold a task. One without a limit is taken to."""
+    if not worker_limit:
+        return True
+    return task_memory(int(worker_limit * LIMIT_ROUNDING), threads) >= task_bytes
+
+
 def has_workers(client: Any, patience: float) -> bool:
-    try:
-        return bool(client.sync(client.scheduler.ncores, callback_timeout=max(patience, 10)))
-    except TimeoutError:
-        raise RunError(f"the scheduler has not answered for {max(patience, 10):g} s") from None
-    except (OSError, RuntimeError, AttributeError) as error:
-        raise RunError(f"the connection to the scheduler was lost: {cause_of(error)}") from None
+    return bool(ask(client, lambda: client.scheduler.ncores(), patience))
 
 
 def wait_for_worker(client: Any, patience: float, where: str, check: Callable[[], str] = str) -> None:
@@ -53,7 +65,8 @@ def wait_for_worker(client: Any, patience: float, where: str, check: Callable[[]
     deadline = time.monotonic() + patience
     demand = None
     while not has_workers(client, patience):
-        demand = demand or client.submit(int, pure=False)  # an adaptive cluster starts workers only for work
+        with reporting_loss(client):  # an adaptive cluster starts workers only for work
+            demand = demand or client.submit(int, pure=False)
         advice = check() or "check their logs"
         if time.monotonic() > deadline:
             raise RunError(
@@ -81,6 +94,8 @@ class RemoteWorkers(Workers):
     separate = True
     trusted = False
     """Whether the workers are known to share this process's files and its stpdask."""
+    watch: Watch
+    """Follows the workers, once `client` has started them."""
 
     def __init__(self, capacity: Capacity, progress: Progress) -> None:
         super().__init__(capacity)
@@ -94,12 +109,16 @@ class RemoteWorkers(Workers):
     def _start(self) -> Any:
         raise NotImplementedError
 
+    def _watch_over(self, client: Any) -> Watch:
+        return Watch(client, self.patience, self._progress)
+
     def client(self) -> Any:
         self._launch()
         with self._starting:
             self.require_open()
             if self._failure:  # the runs of a sweep must not each submit jobs again
                 raise self._failure
+            require_running(self._client)
             if not self._announced:
                 self._announced = True
                 self._progress.note(f"{self.describe()}; dashboard: {redact(self._dashboard())}")
@@ -111,32 +130,36 @@ class RemoteWorkers(Workers):
                 return
             try:
                 client = self._start()
+                with reporting_loss(client):
+                    # The watch is the first to be closed, so workers that we stop do not count as lost.
+                    self.watch = self._cleanup.enter_context(self._watch_over(client))
+                    client.subscribe_topic(_COMPILING, lambda event: compiling.record(event[1]))
                 if not self.trusted:
                     from stpdask.cluster.preflight import require_same_stpdask
 
-                    require_same_stpdask(client)
-                client.subscribe_topic(_COMPILING, lambda event: compiling.record(event[1]))
+                    require_same_stpdask(self.watch)
                 self._client = client
             except Exception as error:
                 self._failure = error
 
     def _dashboard(self) -> str:
-        return str(self._client.dashboard_link or "none")
+        with reporting_loss(self._client):
+            return str(self._client.dashboard_link or "none")
 
     def require_access(self, read: dict[str, str], write: dict[str, str]) -> None:
         if not self.trusted:
             from stpdask.cluster.preflight import require_access
 
-            require_access(self.client(), read, write)
+            self.client()
+            require_access(self.watch, read, write)
 
-    def memory_in_use(self) -> int:
-        """Other machines' workers report theirs twice a second."""
-        if self.trusted or self._client is None:
-            return super().memory_in_use()
-        workers = self._client.scheduler_info(n_workers=-1).get("workers", {}).values()
-        return int(
-            psutil.Process().memory_info().rss + sum(worker["metrics"]["memory"] for worker in workers)
-        )
+    def processes(self) -> dict[str, Usage]:
+        """Other machines' workers report twice a second."""
+        found = super().processes()
+        for address, worker in self.watch.view.workers.items() if self._client else ():
+            if not address.startswith("inproc://"):  # such a worker is this process
+                found[address] = Usage(worker.memory_bytes, worker.cpu_seconds)
+        return found
 
     def close(self) -> None:
         super().close()

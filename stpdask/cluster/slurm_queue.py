@@ -1,59 +1,126 @@
-"""Why SLURM has not started our jobs."""
+"""What SLURM says of our jobs: where they are, why they have not started, and whether they are gone."""
 
+import os
 import re
 import subprocess
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from dataclasses import dataclass
 
 from stpdask.base.errors import RunError
 from stpdask.base.progress import Progress
 
 FIRST_PAUSE, LONGEST_PAUSE = 1.0, 60.0
 """Seconds between questions. They double, since a controller serves everybody."""
+ANSWER_SECONDS = 30
+"""How long a command may take. SLURM's own commands give up on a controller sooner."""
 _HOPELESS = re.compile(
-    r"Partition(TimeLimit|Config)|BadConstraints|Invalid(Account|QOS)|(Account|QOS)NotAllowed"
+    r"Partition(TimeLimit|Config)|Invalid(Account|QOS)|(Account|QOS)NotAllowed"
     r"|DependencyNeverSatisfied|MaxMemPerLimit|(QOS|Assoc)Max\w+Per(Job|Node)\w*|QOSMin\w+"
 )
-"""Reasons that no wait will end: the job asks for what it may never have."""
+"""Reasons that no wait will end: the job asks for what it may never have.
+
+BadConstraints is not one: the job can still run once a node has what it asks for.
+"""
+
+
+@dataclass(frozen=True)
+class JobId:
+    number: str
+    cluster: str | None
+    """Where sbatch sent the job, if it was given -M. Another cluster may have a job of the same number."""
+
+
+@dataclass(frozen=True)
+class Listing:
+    """What squeue shows of a job that is waiting or running."""
+
+    reason: str
+    partitions: str
+
+    @property
+    def hopeless(self) -> bool:
+        """The reason of a job that may run in several partitions is that of only one of them."""
+        return "," not in self.partitions and bool(_HOPELESS.fullmatch(self.reason))
+
+
+def submitted_id(answer: str) -> JobId | None:
+    """Read sbatch's answer, which names the cluster however that was chosen.
+
+    >>> submitted_id("Submitted batch job 12 on cluster b2")
+    JobId(number='12', cluster='b2')
+    >>> submitted_id("12;b2")  # with --parsable
+    JobId(number='12', cluster='b2')
+    """
+    for pattern in (r"Submitted batch job (\d+)(?: on cluster (\S+))?", r"(\d+)(?:;(\S+))?"):
+        if found := re.search(pattern, answer):
+            return JobId(found[1], found[2])
+    return None
+
+
+def listings(jobs: list[JobId], *filters: str) -> dict[JobId, Listing] | None:
+    """Return those of the jobs that are waiting or running, or None if the queue does not say."""
+    listed = {}
+    for cluster in {job.cluster for job in jobs}:
+        numbers = ",".join(job.number for job in jobs if job.cluster == cluster)
+        done = _run(cluster, "squeue", "--noheader", "--format=%F|%P|%r", f"--jobs={numbers}", *filters)
+        if done is None or (done.returncode and "Invalid job id" not in done.stderr):
+            return None
+        # With -M there is also a line that names the cluster.
+        for number, partitions, reason in re.findall(r"^(\d+)\|(.*?)\|(.*)", done.stdout, re.MULTILINE):
+            listed[JobId(number, cluster)] = Listing(reason.strip(), partitions)
+    return listed
+
+
+def cancel(job: JobId) -> bool:
+    """Cancel a job, and return whether it is known to be cancelled or over."""
+    done = _run(job.cluster, "scancel", job.number)
+    return (done is not None and done.returncode == 0) or listings([job]) == {}
+
+
+def _run(cluster: str | None, program: str, *arguments: str) -> "subprocess.CompletedProcess[str] | None":
+    command = [program, *arguments]
+    if cluster:
+        command.insert(1, f"--clusters={cluster}")
+    # A user's defaults, such as SQUEUE_PARTITION, are filters that could hide our jobs.
+    environment = {
+        name: value for name, value in os.environ.items() if not name.startswith(("SQUEUE_", "SCANCEL_"))
+    }
+    try:
+        return subprocess.run(
+            command, env=environment, capture_output=True, text=True, errors="replace", timeout=ANSWER_SECONDS
+        )
+    except (OSError, subprocess.SubprocessError):
+        return None
 
 
 class QueueWatch:
     """Call `check` while waiting. It shows each new reason, and raises once waiting is pointless."""
 
-    def __init__(self, jobs: Callable[[], list[str]], profile: str, progress: Progress) -> None:
+    def __init__(self, jobs: Callable[[], list[JobId]], profile: str, progress: Progress) -> None:
         self._jobs, self._profile, self._progress = jobs, profile, progress
         self._pause, self._asked = FIRST_PAUSE, time.monotonic()
-        self._reasons: set[str] | None = None
+        self._listed: dict[JobId, Listing] | None = None
 
     @property
     def remark(self) -> str:
         """The latest reasons, as a clause."""
-        waiting = ", ".join(sorted((self._reasons or set()) - {"None"}))
+        waiting = ", ".join(sorted({job.reason for job in (self._listed or {}).values()} - {"None"}))
         return waiting and f"the queue's reason is {waiting}"
 
     def check(self) -> None:
         if time.monotonic() - self._asked < self._pause or not (jobs := self._jobs()):
             return
         self._pause, self._asked = min(2 * self._pause, LONGEST_PAUSE), time.monotonic()
-        before, self._reasons = self._reasons, _reasons(jobs)
-        if self._reasons != before:
-            if self.remark:
+        before, said = self._listed, self.remark
+        self._listed = listings(jobs)
+        if self._listed != before:
+            if self.remark and self.remark != said:
                 self._progress.note(f"Still waiting: {self.remark}")
-        elif before == set():
+        elif before == {}:
+            numbers = ", ".join(job.number for job in jobs[:3])
             raise RunError(
-                f"the jobs of {self._profile} ({', '.join(jobs[:3])}) ended before a worker joined; "
-                "their logs say why"
+                f"the jobs of {self._profile} ({numbers}) ended before a worker joined; their logs say why"
             )
-        elif before and all(map(_HOPELESS.fullmatch, before)):
+        elif before and all(job.hopeless for job in before.values()):
             raise RunError(f"the jobs can never start: {self.remark}; change {self._profile}")
-
-
-def _reasons(jobs: list[str]) -> set[str] | None:
-    """Of those that are waiting or running. None if the queue does not say."""
-    command = ["squeue", "--noheader", "--format=%r", f"--jobs={','.join(jobs)}"]
-    with suppress(OSError, subprocess.SubprocessError):
-        done = subprocess.run(command, capture_output=True, text=True, timeout=20)
-        if done.returncode == 0 or "Invalid job id" in done.stderr:
-            return {line.strip() for line in done.stdout.splitlines()}
-    return None

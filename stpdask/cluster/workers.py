@@ -1,13 +1,13 @@
 """What every kind of cluster offers the passes."""
 
+import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
-import psutil
-
 from stpdask.base.errors import RunError
+from stpdask.cluster.usage import Usage
 from stpdask.plan.capacity import Capacity
 
 
@@ -22,16 +22,20 @@ class Workers:
 
     def __init__(self, capacity: Capacity) -> None:
         self.capacity = capacity
+        self.task_bytes = capacity.task_memory
+        """The memory that a task may need. A worker that has less for each thread runs none."""
         self._slots = threading.Semaphore(capacity.slots)
         self._closed = False
         self.smaller: Callable[[], Workers | None] = lambda: None
         """Other workers that leave each task more of the same budget, where the user named no number."""
+        self.roomier: list[Capacity] = []
+        """What these workers offer without the smallest of them, then without the next, and so on."""
 
     def describe(self) -> str:
         return f"{self.capacity.slots} thread(s) in this process"
 
-    def suited_to(self, core_seconds: float) -> "Workers":
-        """These workers, or cheaper ones for a job that is this short."""
+    def suited_to(self, core_seconds: float, threaded: bool) -> "Workers":
+        """These workers, or cheaper ones for a job that is this short or that threads serve as well."""
         return self
 
     def prepare(self) -> None:
@@ -53,16 +57,16 @@ class Workers:
         if self._closed:
             raise RunError("the workers were stopped")
 
-    def memory_in_use(self) -> int:
-        """Resident bytes, summed over every process of the run."""
-        total, process = 0, psutil.Process()
-        for member in (process, *process.children(recursive=True)):
-            with suppress(psutil.Error):
-                total += member.memory_info().rss
-        return total
+    def processes(self) -> dict[str, Usage]:
+        """Sample every process of the run. Each has a name that stays its own."""
+        return {"client": Usage.of(os.getpid())}
 
     def require_access(self, read: dict[str, str], write: dict[str, str]) -> None:
         """Check that every worker can read files and write into folders. Keys are locations, values roles."""
+
+    def shares(self, folder: str) -> bool:
+        """Whether the workers may see this folder. Only those that are already running can say no."""
+        return True
 
     def close(self) -> None:
         """Stop whatever was started."""

@@ -8,11 +8,13 @@ import numpy as np
 
 from stpdask.base.errors import InputError
 from stpdask.base.files.locations import redact, resolve
+from stpdask.base.progress import current_progress
 from stpdask.base.raster import Window
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.arrays.memory import Computed, InMemory, open_xarray
 from stpdask.io.readers.derived.cropped import Cropped
 from stpdask.io.readers.derived.frames import open_folder_of_frames, open_glob
+from stpdask.io.readers.derived.reshaped import Reshaped
 from stpdask.io.readers.derived.tensor import TensorSource
 from stpdask.io.readers.derived.views import hold_if_small
 from stpdask.io.readers.files import kind_of
@@ -20,6 +22,7 @@ from stpdask.io.readers.formats import open_file
 from stpdask.io.readers.stored import Stored, single_image, unreadable
 from stpdask.io.readers.zarr.opening import is_zarr, open_zarr, open_zarr_node
 from stpdask.io.source import Source
+from stpdask.io.versions import Versions, blaming_changes, noting
 
 Span = tuple[int | None, int | None]
 
@@ -28,14 +31,31 @@ def open_source(source: Any, settings: ReadSettings) -> Source:
     """A path, URL or glob, or a NumPy, Dask, Zarr or xarray array. Reads headers only."""
     if isinstance(source, Source):
         return source
+    versions = Versions()
+    name = redact(resolve(source)) if isinstance(source, str | os.PathLike) else "the array"
+    with current_progress().doing(f"opening {name}"), blaming_changes([versions]), noting(versions):
+        opened = _open(source, settings)
+        # Some files are only found by reading them, as those of an OME set. Now their versions come first.
+        if versions.late and isinstance(source, str | os.PathLike):
+            opened = _open(source, settings)
+    opened.versions = versions
+    return opened
+
+
+def _open(source: Any, settings: ReadSettings) -> Source:
     if not isinstance(source, str | os.PathLike):
         _refuse_shape("an array", settings)
-        return _as_tensor(_open_array(source, settings), settings)
+        return _as_tensor(_reshaped(_open_array(source, settings), settings), settings)
     location = resolve(source)
     try:
-        return _as_tensor(hold_if_small(_open_location(location, settings)), settings)
+        stored = _reshaped(_open_location(location, settings), settings)
+        return _as_tensor(hold_if_small(stored), settings)
     except Exception as error:
         raise unreadable(redact(location), error) from None
+
+
+def _reshaped(stored: Stored, settings: ReadSettings) -> Stored:
+    return Reshaped(stored, *settings.reshape) if settings.reshape else stored
 
 
 def _as_tensor(stored: Stored, settings: ReadSettings) -> Source:

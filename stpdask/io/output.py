@@ -101,6 +101,8 @@ def replacing(
         except OSError as error:
             raise InputError(f"{redact(destination)}: cannot be written: {redact(cause_of(error))}") from None
         yield pending
+        if folder and not remote:
+            _remove_half_written(pending)
         check_output(destination, overwrite, inputs, folder)  # another run may have finished first
         copying = remote and folder
         if remote:
@@ -122,6 +124,13 @@ def replacing(
         if not copying and not _holds_both(Path(work.location)):
             with suppress(OSError):
                 work.remove()
+
+
+def _remove_half_written(folder: str) -> None:
+    """Delete the files that workers were writing when they died or hung. Others have done their tasks."""
+    for path in Path(folder).rglob("*.????????.partial"):
+        if not path.is_dir():
+            path.unlink(missing_ok=True)
 
 
 def _stranded(destination: str, error: OSError, whole: str, old: str | None = None) -> RunError:

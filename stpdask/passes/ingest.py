@@ -13,6 +13,7 @@ from stpdask.plan.ingest import IngestPlan
 
 
 def copy_to_zarr(run: Run, source: Source, plan: IngestPlan, location: str) -> None:
+    run.progress.expect(["stage", "ingest"] if plan.staging else ["ingest"])
     source = stage(run, source, plan.staging)
     image = create_image(location, source.layout, source.metadata, plan.chunk, plan.shard)
     run.execute(Pass("ingest", plan.tasks, partial(_write_shards, source, image, plan)))

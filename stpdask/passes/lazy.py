@@ -1,5 +1,6 @@
 """Any raster as a lazy Dask array."""
 
+import hashlib
 import math
 import secrets
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ from stpdask.base.raster.boxes import array_shape
 from stpdask.cluster.allocator import raise_mapping_threshold
 from stpdask.cluster.blas import one_blas_thread
 from stpdask.plan.tiles import choose_tile
+from stpdask.version import VERSION
 
 if TYPE_CHECKING:
     from dask.array import Array
@@ -80,15 +82,46 @@ def lazy_chunks(raster: Raster, samples: int | None = None) -> tuple[int, ...]:
     return array_shape(layout, tile)
 
 
-def lazy_array(raster: Raster, samples: int | None = None) -> "Array":
-    """The raster in its own shape and axis order. A slice of it reads only the samples it covers."""
+def lazy_name(label: str, *identity: object) -> str:
+    """Name a Dask array. The repr of `identity` must settle its values, as Dask trusts a name to."""
+    token = hashlib.sha256(ascii((VERSION, label, identity)).encode()).hexdigest()[:32]
+    return f"stpdask-{label}-{token}"
+
+
+def labelled(array: "Array", label: str) -> "Array":
+    """Return the array under a name that says what it is, and not what was last done to it."""
+    if array.name.startswith(f"stpdask-{label}-"):
+        return array
+    named: Array = array.map_blocks(np.asarray, meta=array._meta, name=lazy_name(label, array.name))
+    return named
+
+
+def lazy_array(
+    raster: Raster,
+    samples: int | None = None,
+    chunks: Any = None,
+    *,
+    label: str = "pixels",
+    identity: object = None,
+    has_factors: bool = True,
+) -> "Array":
+    """The raster in its own shape and axis order. A slice of it reads only the samples it covers.
+
+    `label` is the word that the dashboard shows. `identity` tells the raster from all others with that
+    label; without one, the array has a new name each time. Without `has_factors`, none are sought in it
+    to send to a cluster.
+    """
     import dask.array as da
+
+    from stpdask.passes.scattered import with_factors_scattered
 
     raise_mapping_threshold()
     layout = raster.layout
-    return da.from_array(
-        Indexable(raster),
-        chunks=lazy_chunks(raster, samples),
-        name=f"stpdask-{secrets.token_hex(16)}",
-        meta=np.empty((0,) * len(layout.shape), layout.dtype),
-    )
+    meta = np.empty((0,) * len(layout.shape), layout.dtype)
+    if chunks is None:
+        chunks = lazy_chunks(raster, samples)
+    # The name must follow the chunks themselves, and 'auto' depends on Dask's configuration.
+    chunks = da.core.normalize_chunks(chunks, layout.shape, dtype=layout.dtype)
+    name = lazy_name(label, identity or secrets.token_hex(16), chunks)
+    array = da.from_array(Indexable(raster), chunks=chunks, name=name, meta=meta)
+    return with_factors_scattered(array) if has_factors and identity and not raster.locations else array

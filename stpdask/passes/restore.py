@@ -184,6 +184,12 @@ def _over_tiles(work: Callable[[Window], Arrays], grid: Grid, tasks: int, task: 
     return reduce(_merge, (work(grid[index]) for index in share(len(grid), tasks, task)))
 
 
+def restore_passes(plan: RestorePlan, settings: RestoreSettings) -> list[str]:
+    """Name the passes of `restore_tiles`."""
+    needed = {"stage": plan.staging, "stage-holes": plan.mask_staging, "noise": settings.noise == "auto"}
+    return [*(name for name, wanted in needed.items() if wanted), "restore"]
+
+
 def restore_tiles(
     run: Run, source: Source, mask: Source | None, plan: RestorePlan, settings: RestoreSettings
 ) -> tuple[Restored, dict[str, Any], tuple[float, ...]]:

@@ -11,7 +11,6 @@ import numpy as np
 
 from stpdask.base.progress import Progress
 from stpdask.base.raster.grid import ceil_div
-from stpdask.cluster.blas import one_blas_thread
 from stpdask.cluster.workers import Workers
 from stpdask.passes import schedulers
 from stpdask.store.workspace import Arrays, Workspace
@@ -34,8 +33,8 @@ def add(first: Arrays, second: Arrays) -> Arrays:
 class Pass:
     """Work on each part, merge the results in order, finish.
 
-    The functions run in workers, so they must pickle small. `work` may run twice for one index, and must
-    then write the same bytes. Only what `finish` returns reaches the client.
+    The functions run in workers, so they must pickle small. `work` may run twice for one index, even at the
+    same time, and must then write the same bytes. Only what `finish` returns reaches the client.
     """
 
     name: str
@@ -44,6 +43,10 @@ class Pass:
     work: Callable[[int], Mapping[str, Any]]
     merge: Callable[[Arrays, Arrays], Arrays] = add
     finish: Callable[[Arrays], Mapping[str, Any]] | None = None
+
+    def task_keys(self) -> list[str]:
+        """The workspace entries of its tasks' results. Once the pass has finished, nothing needs them."""
+        return [_journal_key(self, 0, index) for index in range(self.tasks)]
 
 
 @dataclass(frozen=True)
@@ -137,28 +140,30 @@ class Run:
                 node = scheduler.ship(partial(_run_node, step, self._workspace))
                 if isinstance(scheduler, schedulers.Threads) and step.tasks <= FAN_IN:
                     outcomes = scheduler.each(step.tasks, partial(node, 0), advance)
-                    with one_blas_thread():
-                        outcome = node(-1, 0, *outcomes)
+                    outcome = node(-1, 0, *outcomes)
                 else:
                     outcome = scheduler.compute(*build_graph(step, node), advance)
-        self._record(step.name, start, step.tasks, outcome.reused)
+        self.record(step.name, start, step.tasks, outcome.reused)
         return outcome.load(self._workspace)
 
     def stream(
-        self, name: str, tasks: int, work: Callable[[int], T], ahead: int | None = None
+        self, name: str, tasks: int, work: Callable[[int], T], ahead: int | None = None, backups: bool = True
     ) -> Iterator[T]:
         """Results of work(0), work(1), ... in order, for a writer that only the client can be.
 
         At most `ahead` results, by default one per slot and one more, exist beside the one in use.
         Close the iterator if you leave it early.
+
+        Work that takes a lock of its own must say `backups=False`. It is then never started a second time
+        for being slow, but only if its worker has hung.
         """
         scheduler = schedulers.scheduler_for(self.workers)
         start = time.perf_counter()
         with self.progress.bar(name, tasks) as advance:
-            for result in scheduler.stream(name, tasks, work, ahead or self.workers.capacity.slots + 1):
+            for result in scheduler.stream(name, tasks, work, ahead, backups):
                 yield result
                 advance(1)
-        self._record(name, start, tasks, 0)
+        self.record(name, start, tasks, 0)
 
     def collect(self, name: str, collection: Any) -> Any:
         """Compute a Dask collection that is built on the user's own graph."""
@@ -167,10 +172,11 @@ class Run:
         with self.progress.bar(name, collection.npartitions) as advance:
             result = scheduler.collect(collection)
             advance(collection.npartitions)
-        self._record(name, start, collection.npartitions, 0)
+        self.record(name, start, collection.npartitions, 0)
         return result
 
-    def _record(self, name: str, start: float, tasks: int, reused: int) -> None:
+    def record(self, name: str, start: float, tasks: int, reused: int) -> None:
+        """Note in `timings` a pass that began at `start`, by `time.perf_counter`."""
         self.timings[name] = {"seconds": round(time.perf_counter() - start, 3), "tasks": tasks}
         if reused:
             self.timings[name]["reused"] = reused

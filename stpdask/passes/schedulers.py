@@ -1,23 +1,21 @@
 """The two ways that a graph runs: on threads of this process, or through a distributed client."""
 
-import pickle
-import queue
 import secrets
-import threading
-import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import partial
 from typing import Any, TypeVar
 
-from stpdask.base.errors import InputError, RunError, cause_of
-from stpdask.cluster.allocator import keep_small_arrays, raise_mapping_threshold
+from stpdask.base.files.fence import current_fence, fenced_by
+from stpdask.cluster.allocator import raise_mapping_threshold
 from stpdask.cluster.blas import one_blas_thread
-from stpdask.cluster.remote import forward_compiling, has_workers
+from stpdask.cluster.remote import RemoteWorkers
 from stpdask.cluster.workers import Workers
-from stpdask.version import VERSION
+from stpdask.passes.remote.collection import CollectionSupervisor
+from stpdask.passes.remote.shipping import Shipped
+from stpdask.passes.remote.supervisor import Supervisor
 
 T = TypeVar("T")
 Advance = Callable[[int], None]
@@ -25,22 +23,8 @@ Advance = Callable[[int], None]
 
 def scheduler_for(workers: Workers) -> "Threads | Distributed":
     """Starts the workers, if this is their first use."""
-    client = workers.client()
-    return Threads(workers) if client is None else Distributed(client, workers)
-
-
-def _in_order(submit: Callable[[int], Any], wait: Callable[[Any], T], tasks: int, ahead: int) -> Iterator[T]:
-    pending = deque(submit(index) for index in range(min(ahead, tasks)))
-    try:
-        for index in range(tasks):
-            result = wait(pending[0])
-            pending.popleft()
-            if index + ahead < tasks:
-                pending.append(submit(index + ahead))
-            yield result
-    finally:
-        for future in pending:
-            future.cancel()
+    workers.client()
+    return Distributed(workers) if isinstance(workers, RemoteWorkers) else Threads(workers)
 
 
 class Threads:
@@ -50,9 +34,10 @@ class Threads:
 
     def ship(self, function: Callable[..., T]) -> Callable[..., T]:
         """Runs that share these workers also share their slots, and so their memory."""
+        fence = current_fence()
 
         def gated(*arguments: Any) -> T:
-            with self._workers.slot():
+            with self._workers.slot(), one_blas_thread(), fenced_by(fence):
                 return function(*arguments)
 
         return gated
@@ -87,107 +72,63 @@ class Threads:
         with self._pool() as pool:
             return collection.compute(scheduler="threads", pool=pool)
 
-    def stream(self, name: str, tasks: int, work: Callable[[int], T], ahead: int) -> Iterator[T]:
-        gated = self.ship(work)
+    def stream(
+        self, name: str, tasks: int, work: Callable[[int], T], ahead: int | None, backups: bool
+    ) -> Iterator[T]:
+        gated, ahead = self.ship(work), ahead or self._workers.capacity.slots + 1
         with self._pool() as pool:
-            yield from _in_order(lambda index: pool.submit(gated, index), lambda f: f.result(), tasks, ahead)
-
-
-_unpickling = threading.Lock()
-
-
-@lru_cache(maxsize=2)
-def _unpickle(payload: bytes) -> Any:
-    return pickle.loads(payload)
-
-
-class _Shipped:
-    """A function pickled once, so that each worker rebuilds it, and opens its files, once a pass."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        import cloudpickle
-
-        self.version = VERSION
-        self.payload = cloudpickle.dumps((function, secrets.token_bytes(8)))
-
-    def __call__(self, *arguments: Any) -> Any:
-        # Workers that join late have missed the check that the first ones passed.
-        if self.version != VERSION:
-            raise InputError(
-                f"a worker has stpdask {VERSION}, and the command {self.version}; install the same"
-            )
-        keep_small_arrays()
-        with _unpickling:
-            function, _ = _unpickle(self.payload)
-        forward_compiling()
-        with one_blas_thread():
-            return function(*arguments)
+            pending = deque(pool.submit(gated, index) for index in range(min(ahead, tasks)))
+            try:
+                for index in range(tasks):
+                    result = pending[0].result()
+                    pending.popleft()
+                    if index + ahead < tasks:
+                        pending.append(pool.submit(gated, index + ahead))
+                    yield result
+            finally:
+                for future in pending:
+                    future.cancel()
 
 
 class Distributed:
-    def __init__(self, client: Any, workers: Workers) -> None:
-        self._client, self._workers = client, workers
-        self._last_seen = time.monotonic()
+    def __init__(self, workers: RemoteWorkers) -> None:
+        self._workers = workers
 
     def ship(self, function: Callable[..., T]) -> Callable[..., T]:
-        return _Shipped(function)
+        return Shipped(function, self._workers.task_bytes)
 
     def compute(self, graph: dict[Any, Any], leaves: list[Any], root: Any, advance: Advance) -> Any:
-        futures = self._client.get(graph, [*leaves, root], sync=False)
-        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        try:
-            for future in futures:
-                future.add_done_callback(finished.put)
-            for _ in futures:
-                future = self._next(finished)
-                if future.status != "finished" and future.status != "lost":
-                    self._result(future)
-                advance(future.key != root)
-            return self._result(futures[-1])
-        finally:
-            for future in futures:
-                future.release()
+        with Supervisor(self._workers, advance) as supervisor:
+            supervisor.submit_tree(graph)
+            return supervisor.result(root)
 
     def collect(self, collection: Any) -> Any:
-        future = self._client.compute(collection)
-        try:
-            return self._result(future)
-        finally:
-            future.release()
+        with CollectionSupervisor(self._workers) as supervisor:
+            return supervisor.compute(collection)
 
-    def stream(self, name: str, tasks: int, work: Callable[[int], T], ahead: int) -> Iterator[T]:
-        shipped, label = self.ship(work), f"{name}-{secrets.token_hex(16)}"
-        return _in_order(
-            lambda i: self._client.submit(shipped, i, key=(label, i)), self._result, tasks, ahead
-        )
+    def stream(
+        self, name: str, tasks: int, work: Callable[[int], T], ahead: int | None, backups: bool
+    ) -> Iterator[T]:
+        """Results wait on the workers that made them, and the client fetches one at a time."""
+        from dask.task_spec import Task
 
-    def _next(self, finished: "queue.SimpleQueue[Any]") -> Any:
-        while True:
-            try:
-                return finished.get(timeout=2)
-            except queue.Empty:
-                self._require_workers()
+        shipped = Shipped(work, self._workers.task_bytes)
+        label, submitted = f"{name}-{secrets.token_hex(16)}", 0
 
-    def _result(self, future: Any) -> Any:
-        from distributed import KilledWorker
+        def submit_ahead_of(index: int) -> None:
+            nonlocal submitted
+            while submitted < min(tasks, index + (ahead or self._slots() + 1)):
+                supervisor.submit(Task((label, submitted), shipped, submitted))
+                submitted += 1
 
-        while not future.done():
-            ready: queue.SimpleQueue[Any] = queue.SimpleQueue()
-            future.add_done_callback(ready.put)
-            self._next(ready)
-        try:
-            return future.result()
-        except KilledWorker:
-            raise RunError(
-                f"task {future.key} died with each worker that tried it, which is usually a lack of memory"
-            ) from None
-        except CancelledError as error:
-            raise RunError(f"the scheduler dropped the work: {cause_of(error)}") from None
+        with Supervisor(self._workers, backups=backups) as supervisor:
+            submit_ahead_of(0)
+            for index in range(tasks):
+                result = supervisor.result((label, index), meanwhile=partial(submit_ahead_of, index))
+                submit_ahead_of(index + 1)
+                yield result
 
-    def _require_workers(self) -> None:
-        self._workers.require_open()
-        patience = self._workers.patience
-        if has_workers(self._client, patience):
-            self._last_seen = time.monotonic()
-        elif time.monotonic() - self._last_seen > patience:
-            raise RunError(f"every worker is gone, and none came back within {patience:g} s")
+    def _slots(self) -> int:
+        """Count the threads of workers that have joined since, unless a budget was shared among the first."""
+        capacity = self._workers.capacity
+        return capacity.slots if capacity.local else max(capacity.slots, self._workers.watch.view.threads)

@@ -15,7 +15,9 @@ from stpdask.base.files.folders import Folder
 from stpdask.base.raster import Layout, Window
 from stpdask.base.raster.grid import Grid, Shape, share, within
 from stpdask.cluster.workers import Workers
+from stpdask.io.readers.arrays.graphs import client_of
 from stpdask.io.source import Source
+from stpdask.io.versions import blaming_changes
 from stpdask.passes.runner import Pass, Run
 from stpdask.plan.staging import Staging
 from stpdask.store.workspace import DamagedWorkError, checksum
@@ -25,6 +27,15 @@ def stage(run: Run, source: Source, staging: Staging | None, name: str = "stage"
     """The source itself if there is no staging to do; else a copy that lasts as long as the workspace."""
     if staging is None:
         return source
+    # A sweep stages an input before any of its runs begins, so nothing else is watching it yet.
+    source.versions.begin()
+    with blaming_changes([source.versions]):
+        staged = _stage(run, source.for_tasks(), staging, name)
+    staged.versions = source.versions
+    return staged
+
+
+def _stage(run: Run, source: Source, staging: Staging, name: str) -> Source:
     folder = run.workspace.folder
 
     def room(layout: Layout, prefix: str) -> _Copy:
@@ -35,11 +46,13 @@ def stage(run: Run, source: Source, staging: Staging | None, name: str = "stage"
     staged = room(source.layout, name)
     if source.metadata.masked:
         staged.hidden = room(replace(source.layout, dtype=np.dtype(bool)), f"{name}-mask")
-    if (graph := source.graph()) is not None:
+    graph = source.graph()
+    # Dask's threads cannot compute a graph that holds futures, though a read can.
+    if graph is not None and (run.workers.separate or client_of(graph) is None):
         _compute(run, graph, staging, staged, name)
         return staged
     step = Pass(name, staging.tasks, partial(_copy, source, staging, staged))
-    if run.workers.separate and not source.locations:
+    if run.workers.separate and not (source.locations or source.portable):
         # Only this process has the pixels.
         here = Run(Workers(replace(run.workers.capacity, slots=1)), run.progress, run.workspace)
         here.execute(step)
@@ -65,10 +78,25 @@ def _copy(source: Source, staging: Staging, staged: "_Copy", task: int) -> dict[
 
 def _compute(run: Run, graph: Any, staging: Staging, staged: "_Copy", name: str) -> None:
     """All batches in one graph, so that Dask computes each chunk once, however they share work."""
+    import dask.array as da
+    from dask.highlevelgraph import HighLevelGraph
+    from dask.task_spec import Alias
+
     blocks = graph.rechunk(staging.batch)
     written = blocks.map_blocks(
         partial(_write_block, staged), chunks=(1, 1, 1), meta=np.empty((0, 0, 0), bool)
     )
+    batches = zip(np.ndindex(written.numblocks), Grid.over(graph.shape, staging.batch), strict=True)
+    due = [(written.name, *place) for place, batch in batches if not staged.has(batch)]
+    if not due:
+        return
+    if len(due) < written.npartitions:  # a run that resumes has the others
+        rest = f"rest-{written.name}"
+        layer: dict[Any, Alias] = {
+            (rest, index, 0, 0): Alias((rest, index, 0, 0), key) for index, key in enumerate(due)
+        }
+        chunks = ((1,) * len(due), (1,), (1,))
+        written = da.Array(HighLevelGraph.from_collections(rest, layer, [written]), rest, chunks, bool)
     run.collect(name, written)
 
 

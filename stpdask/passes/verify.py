@@ -22,6 +22,7 @@ def list_files(arrays: ZarrArrays) -> list[tuple[str, int]]:
 
 def verify_files(run: Run, arrays: ZarrArrays, files: list[tuple[str, int]]) -> list[str]:
     tasks = min(len(files), TASKS)
+    run.progress.expect(["verify"])
     found = run.execute(Pass("verify", tasks, partial(_check, arrays, files, tasks)))
     return sorted(found)
 

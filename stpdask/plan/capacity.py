@@ -1,6 +1,7 @@
 """What the workers offer a plan."""
 
 from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
 
 from stpdask.base.errors import InputError
 from stpdask.base.report import format_bytes
@@ -8,6 +9,16 @@ from stpdask.base.report import format_bytes
 
 class BudgetError(InputError):
     """A task does not fit its share of the memory."""
+
+
+@runtime_checkable
+class Plan(Protocol):
+    """A frozen value whose repr says how the work is cut into tasks."""
+
+    @property
+    def task_bytes(self) -> int: ...
+    @property
+    def scratch_bytes(self) -> int: ...
 
 
 @dataclass(frozen=True)
@@ -21,6 +32,13 @@ class Capacity:
     """Bytes that the processes of a local run take before any task."""
     local: bool = True
     """Whether ``--memory`` sets the budget. If not, the workers' own limits do."""
+    address_limited: bool = False
+    """Whether the budget is what ``ulimit -v`` leaves."""
+
+    @property
+    def ways(self) -> int:
+        """The tasks that a long pass should have. A power of two, so that like clusters plan alike."""
+        return max(4, 1 << (self.slots - 1).bit_length())
 
     def peak(self, task_bytes: int) -> int:
         """Memory of the whole run when every slot holds a task of this size."""
@@ -30,7 +48,9 @@ class Capacity:
         """Refuse a task that cannot fit, naming the setting that would."""
         if task_bytes <= self.task_memory:
             return
-        if self.local:
+        if self.address_limited:
+            cure = "raise the limit on address space (ulimit -v, or h_vmem under SGE)"
+        elif self.local:
             cure = f"use --memory {-(-self.peak(task_bytes) // 10**7) * 10}MB or more"
             cure += ", or fewer --workers" if self.slots > 1 else ""
         else:

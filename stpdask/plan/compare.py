@@ -24,8 +24,13 @@ SMALLEST_SIDE = 16
 class ComparePlan:
     tile: Shape
     staging: Staging | None
+    copy_staging: Staging | None
     tasks: int
     task_bytes: int
+
+    @property
+    def scratch_bytes(self) -> int:
+        return sum(staging.scratch_bytes for staging in (self.staging, self.copy_staging) if staging)
 
 
 def plan_compare(source: Source, copy: Raster, capacity: Capacity, separate: bool, ssim: bool) -> ComparePlan:
@@ -64,4 +69,8 @@ def plan_compare(source: Source, copy: Raster, capacity: Capacity, separate: boo
     task_bytes = own_memory(read) + (staging or source).read_memory(read)
     capacity.require(task_bytes, f"comparing {source.name} with {copy.name}")
     tasks = min(count_tiles(shape, tile), MAX_TASKS)
-    return ComparePlan(tile, staging, tasks, max(task_bytes, staging.task_bytes if staging else 0))
+    copy_staging = None
+    if isinstance(copy, Source) and not copy.locations:
+        copy_staging = plan_staging(copy, tile, capacity, separate, spare=task_bytes)
+    task_bytes = max([task_bytes, *(one.task_bytes for one in (staging, copy_staging) if one)])
+    return ComparePlan(tile, staging, copy_staging, tasks, task_bytes)

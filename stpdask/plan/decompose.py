@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,8 +16,24 @@ from stpdask.kernels.stp.transforms import Spectrum
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.compress import COMPILER_BYTES
 from stpdask.plan.factoring import FactorPlan, plan_factoring
-from stpdask.plan.projecting import ProjectorKind, Sample, plan_sample, projector_kind
-from stpdask.plan.request import GRAM_SIZE, plane_ranks, precisions, spectrum_of, term_count
+from stpdask.plan.projecting import (
+    PCA_PANELS,
+    SAMPLE_SAVING,
+    ProjectorKind,
+    Sample,
+    plan_sample,
+    projector_kind,
+)
+from stpdask.plan.publishing import FILE_COPIES, file_bytes, vector_spec
+from stpdask.plan.request import (
+    GRAM_SIZE,
+    asked_rank,
+    largest_rank,
+    plane_ranks,
+    precisions,
+    spectrum_of,
+    term_count,
+)
 from stpdask.plan.staging import RUN_BYTES, Staging, plan_staging
 from stpdask.plan.tiles import MAX_TASKS, choose_tile
 
@@ -27,8 +43,8 @@ TILE_SAMPLES = 3 * 2**24
 """A task of this size works about a hundred times as long as the scheduler spends on it."""
 TILE_RANGE = (2**18, 2**29)
 """Samples. A smaller tile costs more to schedule than to project; a larger one is dear to redo."""
-LEAST_TILES = 16
-"""A small input has this many tasks, so that a few cores finish together."""
+TILES_A_WORKER = 4
+"""Even a small input has this many tasks for each worker, so that they finish together."""
 PANEL_SAMPLES = 2**20
 """As floats, a panel of this size stays in the last cache."""
 PANEL_BLOCKS = 128
@@ -39,13 +55,13 @@ PANEL_SIDE = 720
 """Pixels. A side that doubles up to this ends near 512, the usual size of a source's chunks."""
 SPARE_COLUMNS = {"auto": 8, "randomized": 8, "exact": 48}
 """Subspace iteration carries these beside the wanted terms. More converge in fewer reads."""
-FEW_CORES = 4
-"""The tasks of `basis` are a multiple of this, so that two or four cores finish together."""
 SUMS_SHARES = (16, 4)
 """Every task of `basis` leaves its sums in scratch. Together they stay this many times under the input:
 the first as a rule, and the second where a task would otherwise read more than `BASIS_TASK_BYTES`."""
 BASIS_TASK_BYTES = 2**29
 """Of the input. Some seconds of work, so that a large stack has tasks for hundreds of workers."""
+SMALL_FILES = 16
+"""The descriptions of a store and of its arrays, its small arrays, and the basis."""
 
 # Memory, in bytes unless a name says otherwise.
 TEMPORARY_BYTES = 10_000_000
@@ -85,12 +101,17 @@ class DecomposePlan:
     read_by_panel: bool
     basis: BasisMethod
     basis_width: int
-    """Columns kept for each plane while the basis is found."""
-    basis_planes: int
-    """Planes whose basis one read of the source finds."""
+    """Columns kept for each plane while the basis is iterated."""
+    gram_planes: int
+    """Planes whose Gram matrices one read of the source sums. 0 where those are out of the question."""
+    iterated_planes: int
+    """Planes whose basis one read of the source iterates."""
     basis_tasks: int
     sample: Sample
+    sampled_pca: bool
     factoring: FactorPlan
+    file_bytes: int
+    """Of the store's files of U and V, at most."""
     staging: Staging | None
     task_bytes: int = field(repr=False)
     scratch_bytes: int = field(repr=False)
@@ -107,8 +128,9 @@ class DecomposePlan:
 
     @property
     def tile_tasks(self) -> int:
-        small = math.prod(self.shape) <= LEAST_TILES * TILE_SAMPLES
-        return min(len(self.tiles), LEAST_TILES if small else MAX_TASKS)
+        least = TILES_A_WORKER * self.factoring.ways
+        small = math.prod(self.shape) <= least * TILE_SAMPLES
+        return min(len(self.tiles), least if small else MAX_TASKS, MAX_TASKS)
 
     @property
     def block_size(self) -> int:
@@ -118,27 +140,60 @@ class DecomposePlan:
     def padded(self) -> bool:
         return bool(self.shape[0] % self.block[0] or self.shape[1] % self.block[1])
 
-    def matrix_ranks(self, name: str, rank: Any) -> NDArray[np.intp]:
-        """The rank that a setting gives each B, by plane and then term."""
+    @property
+    def matrix_parts(self) -> NDArray[np.intp]:
+        """For each B, 2 if it is complex and 1 if not."""
+        return np.repeat(self.spectrum.parts, self.terms)
+
+    def matrix_ranks(self, name: str, settings: DecomposeSettings) -> NDArray[np.intp]:
+        """The rank that the settings give each B, by plane and then term."""
+        rank = asked_rank(name, settings, self.shape, self.block)
         return np.repeat(plane_ranks(name, rank, self.spectrum, self.factoring.sides), self.terms)
 
     def with_terms(self, terms: int) -> "DecomposePlan":
-        """The same plan for fewer terms."""
+        """The same plan for another number of terms."""
         return replace(
             self, terms=terms, factoring=replace(self.factoring, count=self.spectrum.planes * terms)
         )
 
+    @property
+    def _basis_reads(self) -> int:
+        """Of the source, where the basis comes from all of it. An iteration usually takes three steps."""
+        if self.basis == "iterate":
+            return 3 * ceil_div(self.spectrum.planes, self.iterated_planes)
+        return ceil_div(self.spectrum.planes, self.gram_planes) if self.basis == "gram" else 0
+
     def tasks(self) -> dict[str, int]:
         """Tasks of each pass, where no pass has to be repeated."""
-        groups = ceil_div(self.spectrum.planes, self.basis_planes)
+        pca_tasks = self.sample.tasks if self.sampled_pca else self.basis_tasks
         counts = {
             "stage": self.staging.tasks if self.staging else 0,
-            "pca": self.basis_tasks if self.spectrum.kind == "pca" else 0,
-            "basis": {"none": 0, "sample": self.sample.tasks}.get(self.basis, self.basis_tasks * groups),
+            "pca": pca_tasks if self.spectrum.kind == "pca" else 0,
+            "basis": self.sample.tasks if self.basis == "sample" else self.basis_tasks * self._basis_reads,
             "project": self.tile_tasks,
-            "factor": self.factoring.tasks(self.tiles.counts[0]),
+            "factor": self.factoring.tasks,
         }
         return {name: count for name, count in counts.items() if count}
+
+    def source_passes(self, checks: int) -> float:
+        """Passes over the source's tiles, where none has to be repeated but the `checks`."""
+        reads: float = 1 + self._basis_reads + checks
+        if self.basis == "sample":
+            reads += self.sample.panels / len(self.panels)
+        if self.spectrum.kind == "pca":
+            reads += PCA_PANELS / len(self.panels) if self.sampled_pca else 1
+        return reads
+
+    def files(self) -> int:
+        """About how many files are made, in scratch and in the store. Every task leaves one as its record."""
+        factoring, tasks = self.factoring, self.tasks()
+        columns = self.spectrum.channels * self.terms * factoring.planned_rank
+        numbers = self.file_bytes // np.dtype(self.stored_dtype).itemsize
+        specs = [vector_spec(rows, columns, self.stored_dtype, numbers) for rows in factoring.sides]
+        vectors = sum(math.prod(spec.file_counts) for spec in specs)
+        staged = len(Grid.over(self.shape, self.staging.batch)) if self.staging else 0
+        records = sum(count + ceil_div(count, 16) for name, count in tasks.items() if name != "factor")
+        return staged + len(self.tiles) + records + factoring.files + 2 * vectors + SMALL_FILES
 
 
 def panel_shape(shape: Shape, block: tuple[int, int]) -> Shape:
@@ -183,14 +238,22 @@ def _panel_bytes(source: Source, spectrum: Spectrum, panel: Shape, size: int, te
     return TEMPORARY_BYTES + panel[0] * panel[1] * pixel + transforming + mixing + basis
 
 
-def _basis_method(solver: str, size: int, terms: int, spare: int) -> tuple[BasisMethod, int, int, int]:
-    """The method, the columns that it keeps for a plane, their bytes, and the bytes of its last step."""
+def _basis_method(solver: str, size: int, terms: int, spare: int) -> tuple[BasisMethod, int, int]:
+    """The method, the bytes that it keeps for a plane, and the bytes of its last step."""
     eigen = SOLVER_BYTES * size * size
     # Iterating for a quarter of the terms costs as much as forming the Gram matrix.
     if 4 * terms < size and size > GRAM_SIZE["auto" if eigen > spare else solver]:
-        width = min(size, terms + SPARE_COLUMNS[solver])
-        return "iterate", width, SOLVER_BYTES * size * width, 0
-    return ("gram", size, GRAM_BYTES * size * size, eigen) if size > 1 else ("none", 1, GRAM_BYTES, 0)
+        return "iterate", SOLVER_BYTES * size * _basis_width(solver, size, terms), 0
+    return ("gram", GRAM_BYTES * size * size, eigen) if size > 1 else ("none", GRAM_BYTES, 0)
+
+
+def _basis_width(solver: str, size: int, terms: int) -> int:
+    return min(size, terms + SPARE_COLUMNS[solver])
+
+
+def _planes_a_read(planes: int, room: int, each: int) -> int:
+    """As many as fit, but no more than makes the groups equal."""
+    return ceil_div(planes, ceil_div(planes, max(1, room // each)))
 
 
 def _tiling(
@@ -198,7 +261,7 @@ def _tiling(
 ) -> tuple[Shape, Staging | None]:
     shape, samples = source.layout.tensor_shape, math.prod(source.layout.shape)
     usual = max(TILE_SAMPLES, min(samples // MAX_TASKS, TILE_RANGE[1]))
-    wanted = min(max(samples // LEAST_TILES, TILE_RANGE[0]), usual)
+    wanted = min(max(samples // (TILES_A_WORKER * capacity.ways), TILE_RANGE[0]), usual)
     # Tiles leave room for the sums of many planes, since each group of planes costs a read of the source.
     room = capacity.task_memory - min(planes * needs.plane, max(capacity.task_memory - needs.panel, 0) // 2)
 
@@ -216,6 +279,13 @@ def _tiling(
         return tile, None
     tile = largest(staging, (panel[0], max(panel[1], RUN_BYTES // source.layout.dtype.itemsize), panel[2]))
     return tile, plan_staging(source, tile, capacity, separate, spare=0)
+
+
+def _basis_tasks(input_bytes: int, sums: int, tiles: int, capacity: Capacity) -> int:
+    """A multiple of the workers, so that they finish together."""
+    few, many = (input_bytes // (share * sums) for share in SUMS_SHARES)
+    tasks = round_up(max(1, few, min(many, input_bytes // BASIS_TASK_BYTES)), capacity.ways)
+    return min(tasks, tiles, MAX_TASKS)
 
 
 def plan_decompose(
@@ -237,7 +307,8 @@ def plan_decompose(
     sides, size = (ceil_div(rows, block[0]), ceil_div(columns, block[1])), block[0] * block[1]
     spectrum = spectrum_of(name, layout, settings.transform)
     terms = term_count(name, settings, block, math.prod(sides))
-    rank = None if settings.rank is None else max(plane_ranks(name, settings.rank, spectrum, sides))
+    asked = asked_rank(name, settings, shape, block)
+    rank = None if asked is None else largest_rank(name, asked, spectrum, sides)
     dtype, stored_dtype = precisions(layout, settings)
     real, panel = np.dtype(dtype).itemsize, panel_shape(shape, block)
 
@@ -247,30 +318,39 @@ def plan_decompose(
         working += COMPILER_BYTES
     else:  # the NumPy kernels are slower, but leave a tight budget to the tiles
         projector = "numpy"
-    basis, width, *sizes = _basis_method(settings.solver, size, terms, capacity.task_memory - working)
+    solver = "exact" if settings.tolerance else settings.solver  # a tolerance leaves no room in C
+    basis, *sizes = _basis_method(solver, size, terms, capacity.task_memory - working)
     needs = _Needs(working, spectrum.channels * terms * real / size, *sizes)
     tile, staging = _tiling(source, panel, needs, spectrum.planes, capacity, separate)
     reading = (staging or source).read_memory(tile)
     capacity.require(needs.of_tile(tile) + reading, f"{name}: a tile of {' x '.join(map(str, tile))}")
 
-    summing = working + reading + needs.eigen
-    groups = ceil_div(spectrum.planes, max(1, (capacity.task_memory - summing) // needs.plane))
-    basis_planes = ceil_div(spectrum.planes, groups)
-    sums = 8 * (
-        spectrum.planes * size * width + (slices * spectrum.channels if spectrum.kind == "pca" else 0)
-    )
-    few, many = (layout.nbytes // (share * sums) for share in SUMS_SHARES)
-    basis_tasks = round_up(max(1, few, min(many, layout.nbytes // BASIS_TASK_BYTES)), FEW_CORES)
-    basis_tasks = min(basis_tasks, len(Grid.over(shape, tile)), MAX_TASKS)
-    sample = plan_sample(layout, projector, block, len(Grid.over(shape, panel)), basis_tasks)
-    if basis == "gram" and settings.solver != "exact" and terms == 1 and sample.pays and groups == 1:
+    room, planes = capacity.task_memory - working - reading, spectrum.planes
+    width, eigen = _basis_width(solver, size, terms), SOLVER_BYTES * size * size
+    iterated_planes = _planes_a_read(planes, room, SOLVER_BYTES * size * width)
+    gram_planes = _planes_a_read(planes, room - eigen, GRAM_BYTES * size * size)
+    summing = eigen + gram_planes * GRAM_BYTES * size * size
+    # An iteration that is slow may turn to the Gram matrices, unless they are larger than the blocks.
+    if basis == "iterate" and (summing > room or size > min(GRAM_SIZE["exact"], math.prod(sides))):
+        gram_planes = summing = 0
+    if basis == "iterate" or (terms > 1 and dtype == "float64"):
+        summing = max(summing, iterated_planes * SOLVER_BYTES * size * width)
+    else:
+        iterated_planes = 0
+    sums = 8 * planes * size * (width if basis == "iterate" else size)
+    sums += 8 * slices * spectrum.channels if spectrum.kind == "pca" else 0
+    basis_tasks = _basis_tasks(layout.nbytes, sums, len(Grid.over(shape, tile)), capacity)
+    panels = len(Grid.over(shape, panel))
+    sample = plan_sample(layout, block, panels, capacity.ways)
+    may_sample = sample.pays and solver != "exact"
+    if basis == "gram" and may_sample and terms == 1 and gram_planes == planes:
         basis = "sample"
 
-    factoring = plan_factoring(
-        name, sides, spectrum, terms, rank, real, settings.solver, tile[0] * tile[1] // size, capacity
-    )
-    tasks = [needs.of_tile(tile) + reading, summing + basis_planes * needs.plane, factoring.task_bytes]
-    scratch = spectrum.channels * terms * real * (math.prod(sides) + factoring.scratch_numbers)
+    factoring = plan_factoring(name, sides, spectrum, terms, rank, real, settings, capacity)
+    vectors = max(sides) * spectrum.channels * terms * (rank or min(sides)) * real
+    publishing = FILE_COPIES * min(file_bytes(capacity), vectors)
+    tasks = [needs.of_tile(tile) + reading, working + reading + summing, factoring.task_bytes, publishing]
+    scratch = spectrum.channels * terms * real * math.prod(sides) + factoring.scratch_bytes
     scratch += sums * (basis_tasks + 2) * {"none": 0, "iterate": 4}.get(basis, 1)
     on_grid = all(a % b == 0 or a >= extent for a, b, extent in zip(panel, source.chunks, shape, strict=True))
     return DecomposePlan(
@@ -286,9 +366,12 @@ def plan_decompose(
         read_by_panel=on_grid and not staging,
         basis=basis,
         basis_width=width,
-        basis_planes=basis_planes,
+        gram_planes=gram_planes,
+        iterated_planes=iterated_planes,
         basis_tasks=basis_tasks,
         sample=sample,
+        sampled_pca=spectrum.kind == "pca" and may_sample and panels >= SAMPLE_SAVING * PCA_PANELS,
+        file_bytes=file_bytes(capacity),
         projector=projector,
         factoring=factoring,
         staging=staging,

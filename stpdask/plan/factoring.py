@@ -1,25 +1,59 @@
-"""How the SVD of each B is computed within a task's memory."""
+"""How the SVD of each B is computed within a task's memory, and on how many workers."""
 
+import math
 from bisect import bisect_right
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Literal
 
 from stpdask.base.raster.grid import ceil_div
-from stpdask.kernels.stp.lowrank import sketch_width
+from stpdask.base.settings import DecomposeSettings
+from stpdask.kernels.stp.convergence import DEPTHS, block_width, space_depth
+from stpdask.kernels.stp.in_memory import band_length
+from stpdask.kernels.stp.lowrank import iterates, stage_rank
 from stpdask.kernels.stp.transforms import Spectrum
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.tiles import MAX_TASKS
 
 Method = Literal["exact", "randomized", "blocked"]
+"""LAPACK in one task; the chunked solver in one task; the chunked solver with a pass for each product."""
 
-GROUP_BYTES = 32_000_000
-"""Small matrices are factored in groups of about this size, a task for each group."""
+GROUP_BYTES = 256_000_000
+"""Small matrices share a task, up to this size. Each group costs a read from every tile's file."""
+LEAST_GROUPS = 16
+"""So that a few cores finish together."""
 TRIVIAL_WORK = 2e7
 """Up to this many multiplications, counted as m1·n1·min(m1, n1) a matrix, 'auto' is exact."""
+LAPACK_BLOCKS = 4.5
+"""Where B's shorter side is no more than this many of the Krylov solver's blocks, LAPACK is faster."""
 CHEAP_NUMBERS = (2**16, 2**22)
-"""With at most this many numbers in each B, and in all, a step takes milliseconds."""
+"""With at most this many numbers in each B, and in all, a product takes milliseconds."""
 FIRST_RANK = 32
 """Where the search for an error target starts."""
+USUAL_PRODUCTS = 5
+"""With B, for a picture. Noise takes two or three times as many."""
+LONG_FLOPS = 1e11
+"""About a second of one core. A longer SVD is spread over workers that would otherwise be idle."""
+CHUNK_SIDES = (512, 1024)
+"""Of B's chunks: the second if both sides are above `LARGE_SIDE`. BLAS is at full speed on either."""
+LARGE_SIDE = 8192
+NARROW_CHUNK = 2**19
+"""Numbers in a chunk of a B that is narrower than a chunk's side."""
+LEAST_WIDEST = 128
+"""A budget must let a task factor a dense matrix of this many columns."""
+AT_ONCE = 16
+"""The most matrices whose passes run side by side. The client holds a few small matrices for each."""
+CLIENT_BYTES = 2**30
+"""Fewer do if those would take more than this."""
+
+# Memory, counted in copies of the array that each name says.
+DENSE_COPIES, CLIENT_COPIES = 9, 5
+"""A dense matrix that is factored: LAPACK's copy, vectors and workspace; and what the client has of them."""
+BAND_COPIES = 6
+"""A band of vectors: as read, joined, widened and conjugated, and the terms of a sum."""
+COUPLING_COPIES = 6
+"""The products of a new block with all earlier vectors: a sum, a merge, the weights and R."""
+SPARE_BYTES = 2**22
 
 
 @dataclass(frozen=True)
@@ -28,56 +62,171 @@ class FactorPlan:
 
     sides: tuple[int, int]
     count: int
-    group: int
-    """Matrices a task."""
-    exact_from: int
-    """The least rank that the exact solver takes."""
-    whole_until: int
-    """The largest rank for which a task holds a whole B. Above it, B is streamed from scratch."""
+    parts: int
+    """2 if any matrix is complex, else 1."""
+    real_bytes: int
+    tolerance: float | None
+    exact: bool
+    """Whether all values are to be found, however few are kept."""
     planned_rank: int
-    item_bytes: int = field(repr=False)
-    tile_blocks: int = field(repr=False)
+    ways: int
+    """The tasks that a long pass should have."""
+    largest_group: int
+    widest: int = 0
+    """The most columns of a dense matrix that a task factors."""
+    lapack_from: int = 0
+    """The least rank that LAPACK takes."""
+    whole_until: int = 0
+    """The largest rank for which one task runs the chunked solver. Above it, each product is a pass."""
     task_bytes: int = field(repr=False, default=0)
+
+    @property
+    def chunks(self) -> tuple[int, int]:
+        """Of every B. They follow from its shape alone."""
+        short = min(self.sides)
+        side = CHUNK_SIDES[short > LARGE_SIDE]
+        if short < side:
+            side = 2 ** int(math.log2(NARROW_CHUNK / short))
+        return min(side, self.sides[0]), min(side, self.sides[1])
+
+    @property
+    def group(self) -> int:
+        """Matrices a task."""
+        return max(1, min(self.count // max(self.ways, LEAST_GROUPS), self.largest_group))
 
     @property
     def groups(self) -> int:
         return ceil_div(self.count, self.group)
 
-    @property
-    def cheap(self) -> bool:
-        """Whether the randomized solver can afford to make every singular value accurate."""
-        numbers = self.sides[0] * self.sides[1]
-        return numbers <= CHEAP_NUMBERS[0] and self.count * numbers <= CHEAP_NUMBERS[1]
-
     def members(self, group: int) -> range:
         return range(group * self.group, min((group + 1) * self.group, self.count))
 
-    def method(self, rank: int) -> Method:
-        return "exact" if rank >= self.exact_from else "randomized" if rank <= self.whole_until else "blocked"
+    def watched(self, rank: int) -> int:
+        """How many values must be within the tolerance: half, or all if asked or if that costs little."""
+        numbers = math.prod(self.sides)
+        cheap = numbers <= CHEAP_NUMBERS[0] and self.count * numbers <= CHEAP_NUMBERS[1]
+        return rank if cheap or self.tolerance else ceil_div(rank, 2)
 
-    def tasks(self, bands: int) -> int:
-        """For a blocked SVD, the tasks of one step."""
-        return self.count * bands if self.method(self.planned_rank) == "blocked" else self.groups
+    def method(self, rank: int) -> Method:
+        if rank >= self.lapack_from:
+            return "exact"
+        return "randomized" if rank <= self.whole_until else "blocked"
+
+    def iterates(self, rank: int) -> bool:
+        """Whether the chunked solver finds only the values that are asked for."""
+        return not self.exact and iterates(rank, min(self.sides), self.widest, self.tolerance)
+
+    def finds_all(self, rank: int) -> bool:
+        return rank >= self.lapack_from or not self.iterates(rank)
+
+    def at_once(self, matrices: int, rank: int) -> int:
+        """How many of these blocked SVDs run side by side."""
+        affordable = CLIENT_BYTES // self._dense_bytes(rank, CLIENT_COPIES)
+        return max(1, min(matrices, self.ways, AT_ONCE, affordable))
+
+    def ways_each(self, at_once: int) -> int:
+        """Tasks for a pass of one of them. They do not all end together, so each gets twice its share."""
+        return min(self.ways, ceil_div(2 * self.ways, at_once), MAX_TASKS)
 
     @property
-    def scratch_numbers(self) -> int:
-        """What factoring one matrix leaves in scratch. Blocked steps each leave their vectors twice."""
-        vectors = sum(self.sides) * sketch_width(self.planned_rank, min(self.sides))
-        return vectors * (8 if self.method(self.planned_rank) == "blocked" else 1)
+    def tasks(self) -> int:
+        """For a blocked SVD, the tasks of one product with each matrix."""
+        if self.method(self.planned_rank) != "blocked":
+            return self.groups
+        chunks = math.prod(map(ceil_div, self.sides, self.chunks))
+        return self.count * min(chunks, self.ways_each(self.at_once(self.count, self.planned_rank)))
+
+    @property
+    def files(self) -> int:
+        """About how many the SVDs make: U, V and a record for each task, or those of a product and its QR."""
+        if self.method(self.planned_rank) != "blocked":
+            return 3 * self.groups
+        products = USUAL_PRODUCTS + 2 if self.iterates(self.planned_rank) else 2
+        bands = max(map(ceil_div, self.sides, self.chunks))
+        return products * (2 * self.tasks + self.count * (3 * min(bands, self.tasks // self.count) + 12))
+
+    @property
+    def scratch_bytes(self) -> int:
+        """Of the factors, and of what the blocked SVDs in progress hold."""
+        rank = self.planned_rank
+        factors = self.count * sum(self.sides) * rank * self._item
+        if self.method(rank) != "blocked":
+            return factors
+        return factors + self.at_once(self.count, rank) * self._vector_bytes(rank)
+
+    @property
+    def _item(self) -> int:
+        return self.parts * self.real_bytes
+
+    @property
+    def _wide_item(self) -> int:
+        """The solver may turn to double precision, whatever B's is."""
+        return self.parts * 8
+
+    def _stage_width(self, rank: int) -> int:
+        return block_width(stage_rank(rank, self.widest, self.tolerance), self.tolerance)
+
+    def _joined_columns(self, rank: int) -> int:
+        """Of the matrix whose whole SVD is taken last. 0 where one Krylov space gives the factors."""
+        if not self.iterates(rank):
+            return min(self.sides)
+        width = block_width(rank, self.tolerance)
+        return 0 if width == self._stage_width(rank) else width
+
+    def _space_columns(self, rank: int) -> int:
+        width = self._stage_width(rank)
+        return width * space_depth(width, self.widest) if self.iterates(rank) else 0
+
+    def dense_columns(self, rank: int) -> int:
+        return min(max(self._joined_columns(rank), self._space_columns(rank)), self.widest)
+
+    def _dense_bytes(self, rank: int, copies: int) -> int:
+        columns, joined = self.dense_columns(rank), self._joined_columns(rank)
+        block = self.widest // 2 if joined > self.widest else min(self._stage_width(rank), joined)
+        return (copies * columns**2 + COUPLING_COPIES * joined * block) * self._wide_item
+
+    def _band_bytes(self, rank: int, rows: int) -> int:
+        columns = min(self._joined_columns(rank), self.widest) or self._stage_width(rank)
+        return BAND_COPIES * rows * columns * self._wide_item + SPARE_BYTES
+
+    def _vector_bytes(self, rank: int) -> int:
+        """A Krylov space with the blocks that are being made, or the joined vectors before and after."""
+        both_sides = self._space_columns(rank) + 3 * self._joined_columns(rank)
+        one_side = 3 * self._stage_width(rank) if self.iterates(rank) else 0
+        return (sum(self.sides) * both_sides + max(self.sides) * one_side) * self._wide_item
+
+    def _group_bytes(self, rank: int) -> int:
+        """The matrices, one of them again as it is made complex, and their factors."""
+        numbers = math.prod(self.sides)
+        copy = numbers if self.group > 1 else 0
+        chunks = 2 * self.group * math.prod(self.chunks)
+        return self._item * (self.group * (numbers + sum(self.sides) * rank) + copy + chunks)
+
+    def lapack_bytes(self, rank: int) -> int:
+        """The double-precision copy, LAPACK's own, both sets of vectors twice, and the workspace."""
+        side = min(self.sides)
+        numbers = 2 * math.prod(self.sides) + 2 * side * sum(self.sides) + 5 * side * side
+        return self._group_bytes(rank) + numbers * self._wide_item
+
+    def whole_bytes(self, rank: int) -> int:
+        bands = 2 * self._band_bytes(rank, band_length(max(self.sides)))
+        return (
+            self._group_bytes(rank) + self._vector_bytes(rank) + self._dense_bytes(rank, DENSE_COPIES) + bands
+        )
 
     def blocked_bytes(self, rank: int) -> int:
-        """A streamed step holds the vectors of both sides, their products, and one tile of B."""
-        width = sketch_width(rank, min(self.sides))
-        return _vector_bytes(self.sides, width, self.item_bytes) + 3 * self.tile_blocks * self.item_bytes
+        """None of it grows with B's sides."""
+        chunks = (2 * self.group + 2) * math.prod(self.chunks) * self._item
+        dense = self._dense_bytes(rank, DENSE_COPIES + CLIENT_COPIES)
+        return chunks + dense + self._band_bytes(rank, max(self.chunks))
 
+    def bytes_at(self, rank: int) -> int:
+        sizes = {"exact": self.lapack_bytes, "randomized": self.whole_bytes, "blocked": self.blocked_bytes}
+        return sizes[self.method(rank)](rank)
 
-def _vector_bytes(sides: tuple[int, int], width: int, item: int) -> int:
-    """The last steps may be in double precision, whatever B's is."""
-    return (
-        (2 * max(sides) + sum(sides)) * width * min(2 * item, 16)
-        + 2**22
-        + 16 * width * (8 * width + 3 * min(2048, max(sides)))
-    )
+    def is_long(self, rank: int) -> bool:
+        columns = block_width(rank, self.tolerance) if self.iterates(rank) else min(self.sides)
+        return USUAL_PRODUCTS * 2 * self.parts**2 * math.prod(self.sides) * columns > LONG_FLOPS
 
 
 def plan_factoring(
@@ -87,43 +236,60 @@ def plan_factoring(
     terms: int,
     rank: int | None,
     real_bytes: int,
-    solver: str,
-    tile_blocks: int,
+    settings: DecomposeSettings,
     capacity: Capacity,
 ) -> FactorPlan:
-    """`rank` is the largest asked for, or None where an error target will decide."""
-    parts, side, count = int(spectrum.parts.max()), min(sides), spectrum.planes * terms
-    item, numbers = parts * real_bytes, sides[0] * sides[1]
-    wanted = min(ceil_div(count, 16), max(GROUP_BYTES // (numbers * item), ceil_div(count, MAX_TASKS)))
-    group = max(1, min(wanted, capacity.task_memory // (8 * numbers * item)))
-
-    def held(rank: int) -> int:
-        return group * item * (numbers + 2 * min(tile_blocks, numbers) + sum(sides) * rank)
-
-    def randomized(rank: int) -> int:
-        return held(rank) + _vector_bytes(sides, sketch_width(rank, side), item)
-
-    # The double-precision copy, LAPACK's own, both sets of vectors twice, and the workspace.
-    exact = held(rank or side) + parts * 8 * (2 * numbers + 2 * side * sum(sides) + 5 * side * side)
-    ranks = range(1, side + 1)
-    if solver == "exact":
-        capacity.require(exact, f"{name}: the exact SVD of B, {sides[0]} x {sides[1]},", "use --solver auto")
-        exact_from = 1
-    elif exact > capacity.task_memory:
-        exact_from = side + 1
-    elif solver == "auto" and count * numbers * side <= TRIVIAL_WORK:
-        exact_from = 1
-    else:
-        saving = 3 if solver == "auto" else 1
-        exact_from = 1 + bisect_right(ranks, side - 1, key=lambda rank: saving * sketch_width(rank, side))
-    whole_until = bisect_right(ranks[: rank or side], capacity.task_memory, key=randomized)
-    planned = rank or min(FIRST_RANK, side)
-    plan = FactorPlan(sides, count, group, exact_from, whole_until, planned, item, min(tile_blocks, numbers))
-    needed = {"exact": exact, "randomized": randomized(planned), "blocked": plan.blocked_bytes(planned)}
-    task_bytes = needed[plan.method(planned)]
-    capacity.require(
-        min(needed.values()) if task_bytes > capacity.task_memory else task_bytes,
-        f"{name}: the SVD of B, {sides[0]} x {sides[1]}, at rank {planned}",
-        "lower the rank",
+    """`rank` is the largest asked for. None, for an error target, plans so that any rank can be had."""
+    side, count, memory = min(sides), spectrum.planes * terms, capacity.task_memory
+    highest = rank or side
+    matrix = math.prod(sides) * spectrum.most_parts * real_bytes
+    largest_group = min(max(GROUP_BYTES // matrix, ceil_div(count, MAX_TASKS)), memory // (8 * matrix))
+    plan = FactorPlan(
+        sides,
+        count,
+        spectrum.most_parts,
+        real_bytes,
+        settings.tolerance,
+        settings.solver == "exact",
+        rank or min(FIRST_RANK, side),
+        capacity.ways,
+        largest_group,
     )
-    return FactorPlan(**{**plan.__dict__, "task_bytes": task_bytes})
+    plan = replace(plan, largest_group=plan.group)
+    plan = _with_widest(plan, highest, memory)
+    plan = replace(plan, lapack_from=_lapack_from(plan, highest, settings.solver, memory))
+
+    def too_much_for_one_task(rank: int) -> bool:
+        return plan.whole_bytes(rank) > memory or (count < capacity.slots and plan.is_long(rank))
+
+    plan = replace(plan, whole_until=bisect_right(range(1, highest + 1), False, key=too_much_for_one_task))
+    # Each method takes the most memory at the highest rank that it is used for.
+    ranks = {min(each, highest) for each in (plan.whole_until, plan.lapack_from - 1, highest)}
+    task_bytes = max(plan.bytes_at(each) for each in ranks if each)
+    capacity.require(task_bytes, f"{name}: the SVD of B, {sides[0]} x {sides[1]},")
+    return replace(plan, task_bytes=task_bytes)
+
+
+def _with_widest(plan: FactorPlan, rank: int, memory: int) -> FactorPlan:
+    """As wide as the rank needs, if that fits. A larger budget then gives the same plan."""
+    side = min(plan.sides)
+    least = min(side, LEAST_WIDEST)
+    needed = max(least, replace(plan, widest=side).dense_columns(rank))
+
+    def need(widest: int) -> int:
+        return replace(plan, widest=widest).blocked_bytes(rank)
+
+    if need(needed) <= memory:
+        return replace(plan, widest=needed)
+    return replace(plan, widest=least + bisect_right(range(least + 1, needed), memory, key=need))
+
+
+def _lapack_from(plan: FactorPlan, rank: int, solver: str, memory: int) -> int:
+    side = min(plan.sides)
+    if plan.lapack_bytes(rank) > memory:
+        return side + 1
+    if plan.exact or (solver == "auto" and plan.count * math.prod(plan.sides) * side <= TRIVIAL_WORK):
+        return 1
+    widths = partial(block_width, tolerance=plan.tolerance)
+    blocks = LAPACK_BLOCKS if solver == "auto" else DEPTHS[0]
+    return 1 + bisect_right(range(1, side + 1), (side - 1) / blocks, key=widths)

@@ -25,20 +25,18 @@ TUBE_RADICES = 600
 CALL_SAMPLES = 2**24
 """A program loads Numba once, which calls of this size soon repay."""
 PICTURE_SAMPLES, STACK_SAMPLES = 2**29, 2**26
-"""A command loads it every time. A sample of a stack saves eight times what one of a picture does."""
+"""A command loads it every time. The kernels save eight times as much on a stack as on a picture."""
 
-PICTURE_PANELS = 48
+SAMPLE_PANELS = 48
 """Enough places to see every large part of a picture."""
-PICTURE_BLOCKS = 192 * PICTURE_PANELS
+SAMPLE_BLOCKS = 192 * SAMPLE_PANELS
 """C then has a hundredth of the noise that one block has."""
-STACK_PANELS = 512
-"""A stack's panels are narrow, and no proof will notice a part that they miss, so there are more."""
-SAMPLE_PIXELS = 2**17
-"""Of large blocks, fewer do as well. On pure noise this many cost 0.2% of the squared error."""
-PICTURE_SAVING, STACK_SAVING = 8, 4
-"""A sample may be in vain, so the input must be this many times larger. A stack's Gram sums are dearer."""
-TASK_PANELS = (12, 32)
-"""Each task leaves its sums in scratch, so it takes this many of a picture's panels, or of a stack's."""
+SAMPLE_PIXELS = 2**18
+"""Of large blocks, fewer do as well."""
+SAMPLE_SAVING = 8
+"""A sample may be in vain, so the input must be this many times larger."""
+PCA_PANELS = 192
+"""Colours differ more from place to place than blocks' patterns do, and no proof checks their sample."""
 
 
 @dataclass(frozen=True)
@@ -48,8 +46,6 @@ class Sample:
     panels: int
     blocks: int
     tasks: int
-    deep: bool
-    """Whether it is a stack's."""
     pays: bool
 
 
@@ -61,24 +57,18 @@ def projector_kind(layout: Layout, spectrum: Spectrum, size: int, terms: int, co
         return "numpy"
     if slices * terms <= FOLDED_ROWS and slices * size in FOLDED_SAMPLES:
         return "folded"
-    suits = slices >= STACK_SLICES and terms <= TUBE_TERMS and size in TUBE_PIXELS
+    suits = (
+        slices >= STACK_SLICES and terms <= TUBE_TERMS and size in TUBE_PIXELS and len(spectrum.lengths) == 1
+    )
     suits = suits and not (spectrum.halved and sum(radices(slices)) > TUBE_RADICES)
-    # On short tubes it is no faster than BLAS, and pays only by letting a sample give the basis.
-    pays = slices > MATRIX_SLICES or (terms == 1 and samples >= STACK_SAMPLES)
+    # On short tubes it is no faster than BLAS, and pays only by bringing the Gram kernel with it.
+    pays = slices > MATRIX_SLICES or samples >= STACK_SAMPLES
     return "tubes" if suits and pays else "numpy"
 
 
-def plan_sample(
-    layout: Layout, projector: ProjectorKind, block: tuple[int, int], panels: int, most_tasks: int
-) -> Sample:
-    size, deep = block[0] * block[1], layout.tensor_shape[2] >= STACK_SLICES
+def plan_sample(layout: Layout, block: tuple[int, int], panels: int, ways: int) -> Sample:
+    """A stack gets none. Its planes of noise could hide a faint pattern from a sample, and from the proof."""
     count = math.prod(map(ceil_div, layout.tensor_shape, block))
-    if deep:
-        # Only the compiled kernel gathers what the estimate of a stack's loss needs.
-        checked = projector == "tubes" and math.prod(layout.shape) >= STACK_SAMPLES
-        panels, blocks = min(panels, STACK_PANELS), SAMPLE_PIXELS // size
-        pays = checked and count >= STACK_SAVING * blocks
-    else:
-        panels, blocks = min(panels, PICTURE_PANELS), min(PICTURE_BLOCKS, 2 * SAMPLE_PIXELS // size)
-        pays = count > PICTURE_SAVING * PICTURE_BLOCKS
-    return Sample(panels, blocks, min(ceil_div(panels, TASK_PANELS[deep]), most_tasks), deep, pays)
+    pays = layout.tensor_shape[2] < STACK_SLICES and count > SAMPLE_SAVING * SAMPLE_BLOCKS
+    panels, blocks = min(panels, SAMPLE_PANELS), min(SAMPLE_BLOCKS, SAMPLE_PIXELS // math.prod(block))
+    return Sample(panels, blocks, min(panels, ways), pays)

@@ -1,20 +1,33 @@
 """What the settings of `decompose` ask for on one input: ranks, terms and precision."""
 
 import math
+from bisect import bisect_right
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
 from stpdask.base.raster import Layout
+from stpdask.base.raster.grid import Shape, ceil_div
 from stpdask.base.settings import DecomposeSettings
+from stpdask.base.settings.spelling import RankList
 from stpdask.base.settings.unitary import Unitary
+from stpdask.io.source import Source
+from stpdask.kernels.stp.ranks import listed_ranks
 from stpdask.kernels.stp.transforms import Spectrum
+from stpdask.plan.projecting import STACK_SLICES
 
 GRAM_SIZE = {"auto": 256, "randomized": 256, "exact": 2048}
 """The largest block, in pixels, whose Gram matrix is formed to find a few terms."""
 ITERATED_TERMS = 128
 """The most terms that --max-error may use with a block that is too large for a Gram matrix."""
+SINGLE_TOLERANCE = 0.01
+"""A finer one selects float64. In float32, a value 10⁴ times under the largest has only three digits."""
 SAMPLES_A_SECOND = 10**8
 """About what one core reads and factors with one term of a block of 16 pixels or more."""
+THREADED_CHUNK = 2**17
+"""Samples. Decoding this many takes ten times as long as the Python around it."""
 SEARCH_COST = 20
 """An error target projects on every term, and measures several tries."""
 
@@ -26,43 +39,71 @@ def core_seconds(layout: Layout, settings: DecomposeSettings) -> float:
     return math.prod(layout.shape) * cost / SAMPLES_A_SECOND
 
 
+def suits_threads(source: Source) -> bool:
+    """Whether it is a picture in large chunks. A stack's many planes, and small chunks, keep Python busy."""
+    few_slices = source.layout.tensor_shape[2] < STACK_SLICES
+    return source.threaded and few_slices and math.prod(source.chunks) >= THREADED_CHUNK
+
+
 def spectrum_of(name: str, layout: Layout, transform: str | Unitary) -> Spectrum:
     """A complex matrix makes every plane of a real input complex."""
     slices, is_complex = layout.tensor_shape[2], layout.dtype.kind == "c"
     if isinstance(transform, str):
-        return Spectrum(transform, slices, is_complex)
+        return Spectrum.of(transform, layout.slice_shape, is_complex)
     if (side := len(transform.matrix)) != slices:
         raise InputError(f"{name} has {slices} slice(s), but the matrix of --transform is {side} x {side}")
-    return Spectrum("matrix", slices, is_complex or transform.matrix.dtype.kind == "c")
+    return Spectrum("matrix", (slices,), is_complex or transform.matrix.dtype.kind == "c")
 
 
-def plane_ranks(name: str, rank: Any, spectrum: Spectrum, sides: tuple[int, int]) -> list[int]:
-    """The rank of each plane."""
+def largest_rank(name: str, rank: Any, spectrum: Spectrum, sides: tuple[int, int]) -> int:
+    """Check a setting's ranks, and return the largest. One number is checked without listing the slices."""
     most = min(sides)
-    if not isinstance(rank, tuple):
-        rank = (most if rank == "full" else rank,) * spectrum.slices
-    if len(rank) != spectrum.slices:
+    if isinstance(rank, tuple):
+        largest = int(listed_ranks(name, rank, spectrum).max())
+    else:
+        largest = most if rank == "full" else rank
+    if largest > most:
         raise InputError(
-            f"{name} has {spectrum.slices} slice(s), but --rank lists {len(rank)}; give one for each"
-        )
-    if max(rank) > most:
-        raise InputError(
-            f"{name}: rank {max(rank)} is above {most}, the smaller side of B ({sides[0]} x {sides[1]}); "
+            f"{name}: rank {largest} is above {most}, the smaller side of B ({sides[0]} x {sides[1]}); "
             "lower the rank or the block"
         )
-    for index, plane in enumerate(spectrum.plane_of_slice):
-        if rank[index] != rank[plane]:
-            raise InputError(
-                f"{name} is real, so Fourier slices {plane} and {index} are conjugates and need one rank, "
-                f"not {rank[plane]} and {rank[index]}"
-            )
-    return list(rank[: spectrum.planes])
+    return largest
+
+
+def plane_ranks(name: str, rank: Any, spectrum: Spectrum, sides: tuple[int, int]) -> NDArray[np.intp]:
+    """The rank of each plane."""
+    largest = largest_rank(name, rank, spectrum, sides)
+    if isinstance(rank, tuple):
+        return listed_ranks(name, rank, spectrum)
+    return np.full(spectrum.planes, largest)
+
+
+def asked_rank(
+    name: str, settings: DecomposeSettings, shape: Shape, block: tuple[int, int]
+) -> int | RankList | str | None:
+    """The setting's rank, or the largest equal rank within `max_cr`. None where an error target decides."""
+    if settings.max_cr is None:
+        return settings.rank
+    sides, size = (ceil_div(shape[0], block[0]), ceil_div(shape[1], block[1])), math.prod(block)
+
+    def cr(rank: int) -> float:
+        numbers = rank * (sum(sides) + 1) + (size if size > 1 else 0)
+        return numbers * (settings.terms or 1) * shape[2] / math.prod(shape)
+
+    rank = bisect_right(range(1, min(sides) + 1), settings.max_cr, key=cr)
+    if not rank:
+        raise InputError(
+            f"{name}: --max-cr {settings.max_cr:g} is out of reach of block {block[0]}x{block[1]}, whose "
+            f"Cr at rank 1 is {cr(1):.4g}"
+        )
+    return rank
 
 
 def precisions(layout: Layout, settings: DecomposeSettings) -> tuple[str, str]:
     """Of the kernels, and of the stored factors. float32 input is widened, as its squares may not fit."""
     width = layout.dtype.itemsize // (2 if layout.dtype.kind == "c" else 1)
-    if settings.solver == "exact" or (settings.max_error or 1) < 1e-4:
+    fine = settings.tolerance is not None and settings.tolerance < SINGLE_TOLERANCE
+    if settings.solver == "exact" or (settings.max_error or 1) < 1e-4 or fine:
         return "float64", "float64"
     narrow = width <= 2 or (width == 4 and layout.dtype.kind in "fc")
     return "float32" if width <= 2 else "float64", "float32" if narrow else "float64"

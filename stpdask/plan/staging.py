@@ -4,20 +4,29 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
+from stpdask.base.errors import InputError
 from stpdask.base.raster.grid import Shape, ceil_div, clipped, round_up
-from stpdask.io.source import Source
+from stpdask.io.source import MANY_FILES, Source
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.tiles import MAX_TASKS, count_tiles
 
 MAX_DECODES = 2.5
 """Staging pays once a pass would decode the source more often than this."""
+MAX_FETCHES = 8
+"""The same for chunks in memory, which are several times as quick to fetch as to write and read back."""
 BATCH_BYTES = 64 << 20
 WHOLE_BYTES = 256 << 20
 """Past this, streaming a chunk is about as quick as decoding it whole."""
+SMALL_FILES_BYTES = 256 << 20
+"""Many files of no more than this in all cost more to open than to decode, so they are opened only once."""
 BRICK_BYTES = 1 << 20
 RUN_BYTES = 512
 """Pieces of a frame's row that are shorter than this are copied at the speed of cache misses."""
 _SMALL_BRICK = 128 << 10
+Halo = tuple[int, int]
+"""The pixels that are read with a tile: before its rows and its columns, and after them."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +61,36 @@ def decodes_per_pass(shape: Shape, chunks: Shape, tile: Shape) -> float:
     return total
 
 
+def source_reads(
+    source: Source, staging: Staging | None, tile: Shape, passes: float = 1, halo: Halo | None = None
+) -> float:
+    """Estimate how often the source itself is read by `passes` over its tiles, and one more with a `halo`."""
+    if staging:
+        return 1.0
+    shape = source.layout.tensor_shape
+    reads = passes * decodes_per_pass(shape, source.chunks, tile)
+    if halo:
+        reads += _decodes_with_halo(shape, source.chunks, tile, halo)
+    if source.graph() is not None and source.metadata.masked:  # the values and the mask are computed apart
+        reads *= 2
+    return round(reads * source.rework(), 1)
+
+
+def _decodes_with_halo(shape: Shape, chunks: Shape, tile: Shape, halo: Halo) -> float:
+    """Count as `decodes_per_pass` does, where each tile is read with a halo.
+
+    >>> _decodes_with_halo((200, 100, 1), (100, 100, 1), (100, 100, 1), (0, 10))
+    1.5
+    """
+    total = 1.0
+    for side, chunk, size, (before, after) in zip(shape, chunks, tile, (halo, halo, (0, 0)), strict=True):
+        starts = np.arange(0, side, size)
+        first = np.maximum(starts - before, 0) // chunk * chunk
+        last = np.minimum((starts + size + after + chunk - 1) // chunk * chunk, side)
+        total *= int((last - first).sum()) / side
+    return total
+
+
 def plan_staging(
     source: Source, tile: Shape, capacity: Capacity, separate: bool, spare: int | None = None
 ) -> Staging | None:
@@ -64,11 +103,18 @@ def plan_staging(
     tile, chunk = clipped(tile, shape), clipped(source.chunks, shape)
     if spare is None:
         spare = 2 * math.prod(tile) * itemsize + max(capacity.task_memory // 2, 4 * BRICK_BYTES)
-    if (
-        (source.locations or not separate)
-        and source.graph() is None
-        and decodes_per_pass(shape, chunk, tile) <= MAX_DECODES
-        and source.read_memory(tile) <= spare
+    reachable = bool(source.locations) or source.portable or not separate
+    if source.never_staged and not reachable:
+        raise InputError(
+            f"{source.name} has its data in this process, so the workers can only read a copy; persist it "
+            "on the cluster, use --scheduler threads, or leave out --stage never"
+        )
+    # What the caller's graph costs is unknown, so it is computed only once.
+    most_reads = {"fetches": MAX_FETCHES, "decodes": MAX_DECODES, "computes": 0}[source.rereading]
+    if source.file_count > MANY_FILES and source.layout.nbytes <= SMALL_FILES_BYTES:
+        most_reads = 0
+    if source.never_staged or (
+        reachable and decodes_per_pass(shape, chunk, tile) <= most_reads and source.read_memory(tile) <= spare
     ):
         return None
 
@@ -82,7 +128,7 @@ def plan_staging(
         unit, limit = clipped(source.stream, shape), chunk
         what = f"{source.name}: streaming it"
     else:
-        unit, limit = chunk, shape
+        unit, limit = chunk, (*shape[:2], _slices_a_batch(source))
         how = "can only be decoded whole" if chunk == shape else "has chunks that are each decoded whole"
         what = f"{source.name} {how}, which"
     capacity.require(memory(unit), what, source.advice)
@@ -93,6 +139,12 @@ def plan_staging(
     tasks, masked = min(count_tiles(shape, parcel), MAX_TASKS), source.metadata.masked
     scratch = math.prod(shape) * (itemsize + masked) + 4 * bricks * (1 + masked)
     return Staging(batch, parcel, brick, itemsize + masked, tasks, memory(batch), scratch)
+
+
+def _slices_a_batch(source: Source) -> int:
+    """Bound a batch by its files too. Thousands of small frames would otherwise make a single task."""
+    slices = source.layout.tensor_shape[2]
+    return min(round_up(ceil_div(slices * MANY_FILES, source.file_count), source.chunks[2]), slices)
 
 
 def _grow(unit: Shape, limit: Shape, tile: Shape, itemsize: int, fits: Callable[[Shape], bool]) -> Shape:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stpdask.api.results.display import fixed_range, preview, samples_of
-from stpdask.api.results.result import model_of, result_of
+from stpdask.api.results.opening import model_of, result_of
 from stpdask.base.files.folders import open_folder
 from stpdask.base.files.locations import resolve
 from stpdask.store.manifest import is_store

@@ -28,7 +28,7 @@ class Engine(BackendEntrypoint):
         use_cftime: bool | None = None,
     ) -> Dataset:
         from stpdask.api.results.datasets import dataset_of
-        from stpdask.api.results.result import model_of
+        from stpdask.api.results.opening import model_of
 
         return dataset_of(
             model_of(filename_or_obj),

@@ -1,11 +1,14 @@
 """The named arrays of a model: in a store, where every file read is checked, or in memory."""
 
 import itertools
+import json
 import math
+import secrets
+import socket
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import partial
+from contextlib import contextmanager, suppress
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -65,6 +68,11 @@ class ModelArrays(ABC):
     @abstractmethod
     def __contains__(self, name: str) -> bool: ...
 
+    @cached_property
+    def fingerprint(self) -> str:
+        """Text that tells these arrays from all others, without reading them."""
+        return secrets.token_hex(16)
+
     def put(self, name: str, array: NDArray[Any], zstd: int | None = None) -> None:
         """Create and write a small array."""
         self.create(name, ArraySpec.like(array, zstd))
@@ -77,6 +85,10 @@ class MemoryArrays(ModelArrays):
     def __init__(self) -> None:
         self._arrays: dict[str, NDArray[Any]] = {}
         self._unwritten: set[str] = set()
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self._arrays.values())
 
     def create(self, name: str, spec: ArraySpec) -> None:
         # Untouched pages of np.zeros cost no memory, which keeps a sparse array small.
@@ -107,7 +119,9 @@ class ZarrArrays(ModelArrays):
         folder: Folder,
         seals: dict[str, dict[str, str]] | None = None,
         rules: "ArrayRules | None" = None,
+        root: Folder | None = None,
     ) -> None:
+        self._root = root
         self.folder = folder
         self.seals = seals
         self.locations = (folder.location,)
@@ -115,6 +129,11 @@ class ZarrArrays(ModelArrays):
         """Of the arrays that were created, or that have been read."""
         self._rules = rules
         self._passed: set[str] = set()
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """The place of a finished generation, and the checksum of each of its files."""
+        return super().fingerprint if self.seals is None else f"{self.folder.location} {self.seals}"
 
     def __contains__(self, name: str) -> bool:
         return name in (self.specs if self.seals is None else self.seals)
@@ -274,11 +293,36 @@ class ZarrArrays(ModelArrays):
         except InputError:
             raise
         except FileNotFoundError:
+            self._require_root()
+            self._require_generation()
             raise self._damaged(key, "is missing") from None
         except (ValueError, IsADirectoryError, NotADirectoryError) as error:
             raise self._damaged(key, f"cannot be read ({redact(cause_of(error))})") from None
         except OSError as error:
             raise RunError(redact(f"{self.folder.name}/{key}: {cause_of(error)}; run it again")) from None
+
+    def _require_root(self) -> None:
+        """A store that was opened had a root. Where there is none, it is not the store that is at fault."""
+        with suppress(OSError):
+            if self._root is None or self._root.exists("zarr.json"):
+                return
+        assert self._root is not None
+        raise InputError(
+            f"{self._root.name} is out of reach of this process on {socket.gethostname()}, or was moved "
+            "since it was opened; Dask's workers need a store in a place that every machine shares"
+        ) from None
+
+    def _require_generation(self) -> None:
+        """Files are rightly gone where the root's manifest now names another generation."""
+        if self._root is None:
+            return
+        try:
+            current = json.loads(self._root.read("zarr.json"))["attributes"]["stpdask"]["generation"]
+            replaced = self._root.child(current).location != self.folder.location
+        except (OSError, ValueError, LookupError, TypeError):
+            return
+        if replaced:
+            raise InputError(f"{self._root.name} was replaced after it was opened; open it again") from None
 
     def _damaged(self, key: str, how: str) -> DamagedFileError:
         return DamagedFileError(f"{self.folder.name}/{key} {how}")

@@ -20,8 +20,13 @@ from stpdask.store.array_format import ArraySpec
 GENERATION = r"g(\d+)-[0-9a-f]{12}"
 MAX_DEPTH = 40
 """Of the manifest's nesting. What is shown or pickled must not exhaust the stack."""
-TRANSFORMS = "transforms/2"
-"""The feature of a `decompose` store whose transform is the identity, or a matrix that the user gave."""
+TRANSFORM_FEATURES = {
+    "identity": "transforms/2",
+    "matrix": "transforms/2",
+    "dftn": "transforms/3",
+    "dctn": "transforms/3",
+}
+"""The feature that a `decompose` store has for each transform that the first release did not know."""
 _DTYPES = r"bool|u?int(8|16|32|64)|float(16|32|64)|complex(64|128)"
 _FACTORS = ("ranks", "sigma", "u", "v", "c", "mixing")
 _FIGURES = {
@@ -101,7 +106,7 @@ def check_factored(layout: Layout, model: dict[str, Any], arrays: dict[str, Any]
     block, transform = model.get("block"), model.get("transform")
     _require(_wholes(block, MAX_SIDE) and len(block or ()) == 2, "model.block")
     _require(all(a <= b for a, b in zip(block or (), layout.tensor_shape, strict=False)), "model.block")
-    _require(_matches("dft|dct|pca|identity|matrix", transform), "model.transform")
+    _require(_matches("dftn?|dctn?|pca|identity|matrix", transform), "model.transform")
     _require("complex" not in model or (model["complex"] is True and transform == "matrix"), "model.complex")
     _require(_matches("float(32|64)", model.get("precision")), "model.precision")
     for name in _FACTORS:
@@ -145,7 +150,7 @@ class ArrayRules:
         self, name: str, spec: ArraySpec, read: Callable[[str], NDArray[Any]]
     ) -> dict[str, tuple[int, ...]]:
         block, slices = self._factored["block"], self._layout.tensor_shape[2]
-        spectrum = Spectrum(self._factored["transform"], slices, self._complex)
+        spectrum = Spectrum.of(self._factored["transform"], self._layout.slice_shape, self._complex)
         if name == "ranks":
             return {name: (spectrum.planes, min(max(spec.shape[1:], default=1), math.prod(block)))}
         ranks = read("ranks").astype(np.int64)

@@ -72,7 +72,7 @@ class CompressedModel(StreamModel):
         from stpdask.kernels.coding import layers_for
 
         cell, promised = (*step, 1), "bounded" in self.manifest.model and not self.sketchy
-        out = self._empty(list(map(ceil_div, window.shape, cell)), self._real)
+        out = self._empty(list(map(ceil_div, window.shape, cell)), self.floats)
         with self._decoding():
             for tile, part, place in self._coded(window, LAYERS if promised else layers_for(shrink)):
                 cells = (

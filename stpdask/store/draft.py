@@ -11,7 +11,7 @@ from pathlib import Path
 from stpdask.base.errors import InputError, cause_of
 from stpdask.base.files.folders import Folder, LocalFolder, open_folder
 from stpdask.base.files.locations import is_web, overlaps, redact
-from stpdask.store import lock
+from stpdask.store import lock, logbook
 from stpdask.store.arrays import ZarrArrays
 from stpdask.store.checks import GENERATION
 from stpdask.store.manifest import FORMAT_VERSION, UNFINISHED, Manifest, group_json, read_attributes
@@ -52,18 +52,19 @@ def check_store(root: Folder, inputs: Iterable[str], overwrite: bool, identity: 
 
 
 class Draft:
-    """The same `identity` finds the same generation again, and with it the work that was finished."""
+    """The same `identity` finds the same generation again, and with the same `plan` its finished work."""
 
     arrays: ZarrArrays
     workspace: FolderWorkspace
 
-    def __init__(self, root: Folder, identity: str, scratch: str | None) -> None:
+    def __init__(self, root: Folder, identity: str, scratch: str | None, plan: str = "") -> None:
         self.root = root
         self.resumed = self.committed = False
         self.abandoned = False
         """Whether unfinished work for another input or other settings was found, and passed over."""
         self._identity = identity[:12]
         self._scratch = scratch
+        self._plan = plan.encode()
         self._lease = lock.Lease(root)
         self._existed = root.exists()
 
@@ -89,11 +90,16 @@ class Draft:
             for name in self.root.children()
         )
         folder = self._scratch_of(self._work)
-        self.resumed = folder is not None and folder.exists("begun") and self.root.exists(self.generation)
+        self.resumed = folder is not None and self._was_begun(folder) and self.root.exists(self.generation)
         if folder is None or not self.resumed:
             folder = self._start_afresh()
         self.workspace = FolderWorkspace(folder)
         self.arrays = ZarrArrays(self.root.child(self.generation))
+
+    def note(self, entry: logbook.Logbook) -> None:
+        """Replace the logbook, unless the store is no longer this run's."""
+        self._lease.confirm()
+        self._work.write(logbook.FILE, [entry.to_bytes()])
 
     def commit(self, manifest: Manifest) -> None:
         """Make the new generation the store's."""
@@ -129,6 +135,9 @@ class Draft:
             with suppress(OSError):
                 Path(self.root.location).rmdir()
 
+    def _was_begun(self, folder: Folder) -> bool:
+        return folder.exists("begun") and folder.read("begun") == self._plan
+
     def _start_afresh(self) -> Folder:
         self._remove_work(self._work)
         self.root.remove(self.generation)
@@ -142,7 +151,7 @@ class Draft:
             self._work.write("scratch.json", [json.dumps(folder.name).encode()])
         try:
             folder.create()
-            folder.write("begun", [])
+            folder.write("begun", [self._plan])
         except OSError as error:
             self.discard()
             raise InputError(f"scratch {folder.name}: cannot be written: {redact(cause_of(error))}") from None

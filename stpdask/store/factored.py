@@ -3,7 +3,7 @@
 import itertools
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -30,6 +30,12 @@ CACHED_BYTES = 24_000_000
 """The latest bands are kept: neighbouring windows need the same ones."""
 PATCH_BYTES = 8_000_000
 """Of the rows of U, or of V, that are multiplied at once."""
+PATCH_SIDES = (32, 256)
+"""Blocks. A smaller patch would be slow, and is taken only for its coefficients' sake."""
+PATCH_NUMBERS = 2**21
+"""Coefficients that are made at once."""
+PIECE_BLOCKS, DEEP_PIECE_SAMPLES = 16, 2**22
+"""Fewer blocks than this are slow to turn into pixels, but that many must not have more samples than this."""
 FOLDED_ROWS = 32
 """Up to this many real coefficients a block, one product with the transform folded in is the fastest."""
 
@@ -40,6 +46,11 @@ def band_rows(rows: int, columns: int) -> int:
     size = min(max(ceil_div(rows, BANDS), least), most, rows)
     # The last band is stored whole, so take a size that leaves it nearly full.
     return min(range(size, 2 * size // 3, -1), key=lambda size: -rows % size)
+
+
+def piece_blocks(block_samples: int) -> int:
+    """How many blocks are turned into pixels at once."""
+    return max(1, CACHE_SAMPLES // block_samples, min(PIECE_BLOCKS, DEEP_PIECE_SAMPLES // block_samples))
 
 
 class Span(NamedTuple):
@@ -54,9 +65,28 @@ class Span(NamedTuple):
     value: int
     """Where they start in `sigma`."""
 
+    @property
+    def width(self) -> int:
+        """Their columns in `u` and `v`."""
+        return self.matrices * self.rank * self.parts
+
+    def cut(self, most: int) -> Iterator["Span"]:
+        """Spans of at most so many columns: runs of matrices, or runs of one matrix's triples."""
+        matrices, rank = max(1, most // (self.rank * self.parts)), min(self.rank, most // self.parts)
+        for matrix, triple in itertools.product(range(0, self.matrices, matrices), range(0, self.rank, rank)):
+            before = matrix * self.rank + triple
+            yield Span(
+                first=self.first + matrix,
+                matrices=min(matrices, self.matrices - matrix),
+                rank=min(rank, self.rank - triple),
+                parts=self.parts,
+                column=self.column + before * self.parts,
+                value=self.value + before,
+            )
+
     def vectors(self, rows: NDArray[Any]) -> NDArray[Any]:
         """Their part of some rows of `u` or `v`, as (matrices, rows, rank)."""
-        real = rows[:, self.column : self.column + self.matrices * self.rank * self.parts]
+        real = rows[:, self.column : self.column + self.width]
         # Copied first: np.linalg silently misreads a complex view whose stride is an odd number of reals.
         numbers = real.copy().view(np.result_type(rows, np.complex64)) if self.parts == 2 else real
         return numbers.reshape(len(rows), self.matrices, self.rank).swapaxes(0, 1)
@@ -73,9 +103,8 @@ class FactoredModel(Model):
         rows, columns, slices = self.layout.tensor_shape
         self.block = m2, n2 = tuple(manifest.model["block"])
         self.sides = ceil_div(rows, m2), ceil_div(columns, n2)
-        self.spectrum = Spectrum(
-            manifest.model["transform"], slices, self.layout.dtype.kind == "c" or "complex" in manifest.model
-        )
+        is_complex = self.layout.dtype.kind == "c" or "complex" in manifest.model
+        self.spectrum = Spectrum.of(manifest.model["transform"], self.layout.slice_shape, is_complex)
         self.precision = np.dtype(manifest.model["precision"])
         # Any block decodes alone, but only with all its slices, and a few blocks make slow products.
         side = 64 if slices <= 256 else 16
@@ -191,16 +220,32 @@ class FactoredModel(Model):
 
     def coefficients(self, rows: slice, columns: slice) -> NDArray[Any]:
         """This part of every B = U Σ Vᴴ, as real (channels·terms, rows, columns)."""
-        u, v = self.vector_rows(0, rows), self.vector_rows(1, columns)
-        out = np.zeros((self._starts[0][-1], len(u), len(v)), self.precision)
-        for span in self.spans:
-            scaled = span.vectors(v).conj() * span.values(self.sigma).astype(self.precision)[:, None]
-            product = span.vectors(u) @ scaled.swapaxes(1, 2)
-            into = out[self._starts[0][span.first] : self._starts[0][span.first + span.matrices]]
-            into[:: span.parts] = product.real
-            if span.parts == 2:
-                into[1::2] = product.imag
+        shape = (self._starts[0][-1], rows.stop - rows.start, columns.stop - columns.start)
+        out = np.zeros(shape, self.precision)
+        for spans, u, v in self._slabs(rows, columns):
+            for span in spans:
+                scaled = span.vectors(v).conj() * span.values(self.sigma).astype(self.precision)[:, None]
+                product = span.vectors(u) @ scaled.swapaxes(1, 2)
+                into = out[self._starts[0][span.first] : self._starts[0][span.first + span.matrices]]
+                into[:: span.parts] += product.real
+                if span.parts == 2:
+                    into[1::2] += product.imag
         return out
+
+    def _slabs(self, rows: slice, columns: slice) -> Iterator[tuple[list[Span], NDArray[Any], NDArray[Any]]]:
+        """These rows of `u` and of `v`, as many columns at a time as fit, with the spans that lie in them."""
+        count = rows.stop - rows.start + columns.stop - columns.start
+        if count * self.row_bytes <= 2 * PATCH_BYTES:
+            yield self.spans, self.vector_rows(0, rows), self.vector_rows(1, columns)
+            return
+        most = max(2, PATCH_BYTES // (count * self.precision.itemsize))
+        pieces = (piece for span in self.spans for piece in span.cut(most))
+        for _, group in itertools.groupby(pieces, lambda piece: piece.column // most):
+            spans = list(group)
+            taken = slice(spans[0].column, spans[-1].column + spans[-1].width)
+            u = self.arrays.read("u", (rows, taken)).astype(self.precision, copy=False)
+            v = self.arrays.read("v", (columns, taken)).astype(self.precision, copy=False)
+            yield [span._replace(column=span.column - taken.start) for span in spans], u, v
 
     def tubes(self, channels: NDArray[Any], slices: slice) -> NDArray[Any]:
         tubes = self.transform.inverse(channels, slices)
@@ -209,7 +254,7 @@ class FactoredModel(Model):
     def synthesize(
         self, b: NDArray[Any], step: tuple[int, int] = (1, 1), slices: slice = slice(None)
     ) -> NDArray[Any]:
-        """Coefficients to the columns of blocks that `kernels.blocks.gather` makes."""
+        """Coefficients to the columns of blocks that `kernels.stp.blocks.gather` makes."""
         return self.tubes(self._bases(step).expand(b.reshape(len(b), -1)), slices)
 
     @property
@@ -236,7 +281,7 @@ class FactoredModel(Model):
         else:
             out = np.empty((height * a, width * b, slices), dtype)
         side = self._patch_side()
-        blocks = max(16, CACHE_SAMPLES // (self.spectrum.channels * a * b))
+        blocks = piece_blocks(self.spectrum.channels * a * b)
         count, folded = int(self._starts[0][-1]), None
         if count <= FOLDED_ROWS and b * (1 if planar else slices) > 2 and not self.spectrum.complex_input:
             folded = self.synthesize(np.eye(count, dtype=self.precision), step, window.slices)
@@ -261,15 +306,21 @@ class FactoredModel(Model):
 
     def _patch_side(self) -> int:
         """Blocks each way whose coefficients are made at once."""
-        return max(4, min(math.isqrt(2**21 // int(self._starts[0][-1])), PATCH_BYTES // self.row_bytes, 256))
+        least, most = PATCH_SIDES
+        cached = PATCH_BYTES // self.row_bytes
+        # Where few rows fit the cache, it is better to go without, and read many rows a slab at a time.
+        side = min(cached, most) if cached >= least else most
+        return max(1, min(side, math.isqrt(PATCH_NUMBERS // int(self._starts[0][-1]))))
 
     def read_memory(self, shape: Shape) -> int:
         (m2, n2), real, channels = self.block, self.precision.itemsize, self.spectrum.channels
         rows, side = int(self._starts[0][-1]), self._patch_side()
         pixels = (shape[0] + 2 * m2) * (shape[1] + 2 * n2) * shape[2] * (self.layout.dtype.itemsize + 2)
-        vectors = min(sum(self.sides) * self.row_bytes, max(CACHED_BYTES, 16 * self.row_bytes))
-        vectors += 4 * min(side, max(self.sides)) * self.row_bytes
+        vectors = min(sum(self.sides) * self.row_bytes, CACHED_BYTES)
+        vectors += 4 * min(min(side, max(self.sides)) * self.row_bytes, PATCH_BYTES)
         patch = 2 * rows * min(side**2, math.prod(self.sides)) * real
-        piece = 4 * max(2 * CACHE_SAMPLES, min(32, math.prod(self.sides)) * channels * m2 * n2) * real
+        # Whole rows of a patch are taken, so a piece may have up to twice the blocks that were aimed at.
+        blocks = min(2 * piece_blocks(channels * m2 * n2) - 1, math.prod(self.sides))
+        piece = 4 * max(2 * CACHE_SAMPLES, blocks * channels * m2 * n2) * real
         mixing = 24 * self.spectrum.slices * channels if self.spectrum.has_matrix else 0
         return pixels + vectors + patch + piece + mixing + rows * m2 * n2 * 6 * real

@@ -2,6 +2,7 @@
 
 A run writes a lease, then looks for others. Of two runs that start together, at least one sees the other.
 A lease is dead if its process on this host is gone, or if it stops being renewed.
+A backup of a task takes over the lease of the attempt that it replaces.
 """
 
 import json
@@ -10,11 +11,13 @@ import secrets
 import threading
 import time
 from contextlib import suppress
+from contextvars import ContextVar
 from typing import Any
 
 import psutil
 
 from stpdask.base.errors import InputError, RunError
+from stpdask.base.files.fence import fenced_by
 from stpdask.base.files.folders import Folder
 from stpdask.base.files.host import process_space
 
@@ -22,10 +25,12 @@ PREFIX = "lock-"
 RENEW_SECONDS = 2.0
 DEAD_AFTER_SECONDS = 20.0
 GIVE_WAY_SECONDS = 2.0
-SURELY_DEAD_SECONDS = 3600.0
+LIKELY_DEAD_SECONDS, SURELY_DEAD_SECONDS = 120.0, 3600.0
 """By another host's clock, which may be minutes from ours."""
 _held: set[str] = set()
 """The keys of this process's leases. Any other that bears its id is one that it failed to delete."""
+task_token: ContextVar[str | None] = ContextVar("task_token", default=None)
+"""What all attempts at one task share. A later attempt is started only if the earlier has hung or died."""
 
 
 class BusyError(InputError):
@@ -38,6 +43,7 @@ class Lease:
     def __init__(self, folder: Folder, prefix: str = PREFIX) -> None:
         self.folder, self._prefix = folder, prefix
         self.key = f"{prefix}{time.time_ns():016x}{secrets.token_hex(4)}"
+        self._task = task_token.get()
         self._stop = threading.Event()
         self._renewer = threading.Thread(target=self._renew, daemon=True, name="stpdask-lease")
 
@@ -65,16 +71,17 @@ class Lease:
         if self._renewer.is_alive():
             self._renewer.join()
         _held.discard(self.key)
-        try:
-            self.folder.remove(self.key)
-        except OSError:
-            with suppress(OSError):  # an empty lease holds nothing
-                self.folder.write(self.key, [])
+        with fenced_by(None):  # a task that was given up must still let go
+            try:
+                self.folder.remove(self.key)
+            except OSError:
+                with suppress(OSError):  # an empty lease holds nothing
+                    self.folder.write(self.key, [])
 
     def is_abandoned(self) -> bool:
         """Without waiting: whether the only leases of this prefix are surely dead. If so they are removed."""
         keys = [key for key in self.folder.children() if key.startswith(self._prefix)]
-        for holder in filter(None, map(self._holder, keys)):
+        for holder in filter(None, (_holder(self.folder, key) for key in keys)):
             here = holder["host"] == process_space()
             if _is_running(holder) if here else time.time() - holder["beat"] < SURELY_DEAD_SECONDS:
                 return False
@@ -85,7 +92,7 @@ class Lease:
     def _write(self) -> None:
         started = psutil.Process().create_time() - psutil.boot_time()
         holder = {"host": process_space(), "pid": os.getpid(), "started": started, "beat": time.time()}
-        self.folder.write(self.key, [json.dumps(holder).encode()])
+        self.folder.write(self.key, [json.dumps(holder | {"task": self._task}).encode()])
 
     def _renew(self) -> None:
         while not self._stop.wait(RENEW_SECONDS):
@@ -95,19 +102,13 @@ class Lease:
                 else:
                     self._stop.set()
 
-    def _holder(self, key: str) -> dict[str, Any] | None:
-        try:
-            holder = dict(json.loads(self.folder.read(key)))
-        except (FileNotFoundError, ValueError):
-            return None
-        ours = holder["pid"] == os.getpid() and holder["host"] == process_space()
-        return None if ours and key not in _held else holder
-
     def _outlast(self, key: str) -> None:
         """Return once the lease is gone or dead. Raise if its run is alive."""
-        first = holder = self._holder(key)
+        first = holder = _holder(self.folder, key)
         start = time.monotonic()
         while first and holder:
+            if self._task and holder.get("task") == self._task:
+                break
             waited = time.monotonic() - start
             here = holder["host"] == process_space()
             if not _is_running(holder) if here else holder == first and waited > DEAD_AFTER_SECONDS:
@@ -115,16 +116,42 @@ class Lease:
             # The later of two simultaneous starters gives way, so the earlier waits for it to.
             if (here or holder != first) and (key < self.key or waited > GIVE_WAY_SECONDS):
                 raise BusyError(
-                    f"{self.folder.name} is being written by another run (process {holder['pid']} on "
-                    f"{holder['host'].split()[0]}); wait for it, or choose another output"
+                    f"{self.folder.name} is being written by another run ({_name(holder)}); "
+                    "wait for it, or choose another output"
                 )
             time.sleep(0.1)
-            holder = self._holder(key)
+            holder = _holder(self.folder, key)
         try:
             self.folder.remove(key)
         except OSError:
             if holder:  # its run may wake, and must then find it gone
                 raise
+
+
+def describe_holder(folder: Folder) -> str | None:
+    """Name the run that is writing a store, without waiting. Return None if none is alive."""
+    for key in folder.children():
+        if not key.startswith(PREFIX) or "." in key or not (holder := _holder(folder, key)):
+            continue
+        if holder["host"] == process_space():
+            if _is_running(holder):
+                return _name(holder)
+        elif (silence := time.time() - holder["beat"]) < LIKELY_DEAD_SECONDS:
+            return f"{_name(holder)}, last heard of {max(silence, 0):.0f} s ago"
+    return None
+
+
+def _holder(folder: Folder, key: str) -> dict[str, Any] | None:
+    try:
+        holder = dict(json.loads(folder.read(key)))
+    except (FileNotFoundError, ValueError):
+        return None
+    ours = holder["pid"] == os.getpid() and holder["host"] == process_space()
+    return None if ours and key not in _held else holder
+
+
+def _name(holder: dict[str, Any]) -> str:
+    return f"process {holder['pid']} on {holder['host'].split()[0]}"
 
 
 def _is_running(holder: dict[str, Any]) -> bool:

@@ -17,6 +17,7 @@ from stpdask.base.raster import Layout, Metadata
 from stpdask.base.report import to_json_value
 from stpdask.store.array_format import ArraySpec
 from stpdask.store.checks import check_envelope, check_metadata, is_shallow, malformed
+from stpdask.store.logbook import describe_unfinished
 from stpdask.store.workspace import checksum
 
 FORMAT_VERSION = 1
@@ -134,7 +135,8 @@ def read_manifest(root: Folder, known_features: Callable[[object], frozenset[str
             "that this release reads; upgrade stpdask"
         )
     if body.get("complete") is not True:
-        raise InputError(f"{root.name} is unfinished; run the command that made it again to complete it")
+        state = describe_unfinished(root) or "run the command that made it again to complete it"
+        raise InputError(f"{root.name} is unfinished: {state}")
     features = body.get("features")
     if isinstance(features, list) and (
         unknown := sorted(set(map(str, features)) - known_features(body.get("kind")))

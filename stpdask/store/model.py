@@ -1,6 +1,7 @@
 """What both kinds of store have in common: a model that decodes any window."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,14 @@ def create_holes(arrays: ModelArrays, shape: Shape, chunk: Shape, window: Shape)
     )
 
 
+def with_hole_features(manifest: Manifest) -> Manifest:
+    """Return the manifest with the feature that a store of its metadata must have."""
+    needed = manifest.metadata.masked or manifest.metadata.other_nodata
+    if not needed or MASKS in manifest.features:
+        return manifest
+    return replace(manifest, features=(*manifest.features, MASKS))
+
+
 class Model(Raster):
     """A subclass sets `chunks` and `block`, and implements `decode`."""
 
@@ -39,6 +48,11 @@ class Model(Raster):
         self.metadata = manifest.metadata
         self.locations = arrays.locations
 
+    @property
+    def floats(self) -> np.dtype[Any]:
+        """The dtype that `decode` gives."""
+        return np.result_type(self.layout.dtype, np.float64)
+
     @abstractmethod
     def decode(self, window: Window, step: tuple[int, int] = (1, 1), shrink: int = 1) -> NDArray[Any]:
         """The window before rounding, as floats that the caller may overwrite. Holes hold their fill.
@@ -51,6 +65,10 @@ class Model(Raster):
         shrink : int
             The result will be averaged over this many pixels each way, so finer detail may be left out.
         """
+
+    def fingerprint(self) -> str:
+        """Return text that is the same for each opening of one unchanged store, and for no other model."""
+        return f"{type(self).__name__} {self.arrays.fingerprint} {self.manifest}"
 
     def holes(self, window: Window) -> NDArray[np.uint8] | None:
         codes = self.arrays.read(HOLES, window) if HOLES in self.arrays else None

@@ -5,7 +5,7 @@ import os
 from stpdask.base.files.folders import open_folder
 from stpdask.base.files.locations import resolve
 from stpdask.store.arrays import ZarrArrays
-from stpdask.store.checks import TRANSFORMS, ArrayRules, check_factored, malformed
+from stpdask.store.checks import TRANSFORM_FEATURES, ArrayRules, check_factored, malformed
 from stpdask.store.manifest import read_manifest, readable
 from stpdask.store.model import HOLES, MASKS, Model
 
@@ -19,7 +19,8 @@ def _reader(kind: object, features: tuple[str, ...] = ()) -> tuple[type[Model], 
         return quad_ans.QuadAnsModel if quad_ans.CODER in features else compressed.CompressedModel, known
     from stpdask.store.factored import FEATURE, FactoredModel
 
-    return FactoredModel, frozenset({FEATURE, TRANSFORMS, HOLES, MASKS} if kind == "decompose" else ())
+    known = frozenset({FEATURE, *TRANSFORM_FEATURES.values(), HOLES, MASKS})
+    return FactoredModel, known if kind == "decompose" else frozenset()
 
 
 def open_model(location: str | os.PathLike[str]) -> Model:
@@ -32,7 +33,7 @@ def open_model(location: str | os.PathLike[str]) -> Model:
         except ValueError as error:
             raise malformed(f"{root.name}/zarr.json", str(error)) from None
     arrays = ZarrArrays(
-        root.child(manifest.generation), manifest.arrays, ArrayRules(manifest.layout, factored)
+        root.child(manifest.generation), manifest.arrays, ArrayRules(manifest.layout, factored), root
     )
     model = _reader(manifest.kind, manifest.features)[0](root.name, manifest, arrays)
     model.locations = (root.location,)

@@ -36,7 +36,7 @@ class QuadAnsModel(StreamModel):
         return reader.numbers(self.layers * len(self._tiles))
 
     def decode(self, window: Window, step: tuple[int, int] = (1, 1), shrink: int = 1) -> NDArray[Any]:
-        return self._assemble(window, self._real, step, shrink)
+        return self._assemble(window, self.floats, step, shrink)
 
     def rounded(self, window: Window) -> NDArray[Any]:
         """Rounding a few rows at a time is quicker, and the values of exact tiles never become floats."""

@@ -162,8 +162,7 @@ class StreamModel(Model):
             raise malformed(self.name, f"its coded tiles cannot be decoded ({error})") from None
 
     @property
-    def _real(self) -> np.dtype[Any]:
-        """Of values before rounding."""
+    def floats(self) -> np.dtype[Any]:
         dtype = self.layout.dtype
         return np.dtype("f4") if dtype.itemsize <= 1 else np.result_type(dtype, "f8")
 

@@ -1,24 +1,31 @@
 """A sweep's file, validated. See docs/sweeps.md."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from stpdask.api.batch.many import run_name
 from stpdask.base.errors import InputError
+from stpdask.base.files.folders import LocalFolder
 from stpdask.base.files.locations import is_url, redact
 from stpdask.base.files.yaml_files import Document, Place, parse_yaml, read_yaml
 from stpdask.base.report import to_json_value
 from stpdask.base.settings import RunSettings, evaluate, parse
+from stpdask.base.settings.running import THREADS
 from stpdask.base.settings.spelling import parse_metrics, parse_whole
 from stpdask.sweeps.grid import Point, expand_grid
 from stpdask.sweeps.inputs import Input, expand_inputs, locate
+from stpdask.sweeps.matches import Matches
 
 RUN_KEYS = ("workers", "memory", "scratch", "scheduler", "cluster", "wait")
 KEYS = ("inputs", "grid", "output", "metrics", "repeats", "share", "keep_stores", *RUN_KEYS)
 METRICS = ("model_error", *evaluate.METRICS)
 MAX_REPEATS = 100
+STATE = ".stpdask-sweep"
+"""The folder in the output that only the sweep reads."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +39,12 @@ class Config:
     share: bool
     keep_stores: bool
     running: RunSettings
+    matches: Matches = field(compare=False)
+
+    @cached_property
+    def names(self) -> dict[str, str]:
+        """For each run's id, what the log calls the run."""
+        return {point.id: run_name(index, len(self.points)) for index, point in enumerate(self.points)}
 
     @property
     def measures(self) -> bool:
@@ -41,6 +54,8 @@ class Config:
     def resolved(self) -> dict[str, Any]:
         """The same sweep with nothing left to expand, as a file's contents."""
         running = self.running.model_dump(include=set(RUN_KEYS), exclude_none=True)
+        if not isinstance(self.running.scheduler, str):  # no file can name a Client
+            running.pop("scheduler", None)
         contents: dict[str, Any] = to_json_value(
             {
                 "output": str(self.output),
@@ -53,8 +68,13 @@ class Config:
         return contents
 
 
-def load_config(config: Any, overrides: tuple[str, ...], flags: RunSettings) -> Config:
-    """From a path or a mapping. Flags win over the file's run settings."""
+def load_config(
+    config: Any, overrides: tuple[str, ...], flags: RunSettings, forgotten: Collection[str] = ()
+) -> Config:
+    """From a path or a mapping. Flags win over the file's run settings.
+
+    What a glob matched in an earlier call is still an input, unless its location is among the `forgotten`.
+    """
     if isinstance(config, Mapping):
         document, base, stem = Document("the sweep", _plain(config)), Path.cwd(), "sweep"
     elif isinstance(config, str | os.PathLike):
@@ -74,7 +94,8 @@ def load_config(config: Any, overrides: tuple[str, ...], flags: RunSettings) -> 
     output = locate(document, ("output",), top.get("output", f"runs/{stem}"), base)
     if is_url(output):
         raise document.error(("output",), "'output' must be a folder on a file system, not a URL")
-    inputs = expand_inputs(document, top["inputs"], base, output)
+    matches = Matches(LocalFolder(output).child(STATE), forgotten)
+    inputs = expand_inputs(document, top["inputs"], base, output, matches)
     return Config(
         document.name,
         Path(output),
@@ -85,6 +106,7 @@ def load_config(config: Any, overrides: tuple[str, ...], flags: RunSettings) -> 
         document.truth(("share",), top.get("share", True)),
         document.truth(("keep_stores",), top.get("keep_stores", True)),
         _running(document, top, base, flags),
+        matches,
     )
 
 
@@ -146,7 +168,9 @@ def _running(document: Document, top: dict[str, Any], base: Path, flags: RunSett
     if flags.cluster or flags.scheduler:
         values = {key: value for key, value in values.items() if key not in ("cluster", "scheduler")}
     for key, value in values.items():
-        if key in ("scratch", "cluster") or (key == "scheduler" and ":" not in str(value)):
+        if key in ("scratch", "cluster") or (
+            key == "scheduler" and ":" not in str(value) and value != THREADS
+        ):
             values[key] = locate(document, (key,), value, base)
         document.setting((key,), values[key], RunSettings)
     try:

@@ -1,25 +1,22 @@
 """Running what is due, an input at a time, with small runs side by side on the same workers."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 
-from stpdask.api.batch.many import failure, is_small, side_by_side
-from stpdask.api.running.session import Session
-from stpdask.base.errors import StpdaskError
-from stpdask.base.progress import Progress
-from stpdask.base.settings import RunSettings
+from stpdask.api.batch.many import SideBySide, failure, is_small
+from stpdask.api.running.session import Caller, Session, caller
+from stpdask.base.errors import RunError, StpdaskError, cause_of
+from stpdask.base.settings import RunSettings, SweepSettings
 from stpdask.io.source import Source
-from stpdask.passes.stage import stage
-from stpdask.plan.decompose import panel_shape
-from stpdask.plan.staging import plan_staging
-from stpdask.sweeps.grid import Point
-from stpdask.sweeps.groups import Bench, group_key
+from stpdask.sweeps.grid import Point, group_key
+from stpdask.sweeps.groups import Group, Sweeping
 from stpdask.sweeps.inputs import Input
-from stpdask.sweeps.pictures import Gallery
 from stpdask.sweeps.records import Record, Records
+from stpdask.sweeps.staging import SharedInput
+from stpdask.sweeps.work import Ledger, clear_away
 
 MAX_SIDE_BY_SIDE = 8
 
@@ -41,118 +38,126 @@ class Opened:
             return cls(error=error)
 
 
-@dataclass
-class _Staged:
-    """An input's bench, made by the first group that needs it, and cleared away by the last."""
-
-    groups: int
-    lock: threading.Lock = field(default_factory=threading.Lock)
-    cleanup: ExitStack = field(default_factory=ExitStack)
-    bench: Bench | Exception | None = None
-
-
 class Execution:
-    def __init__(self, session: Session, records: Records, scratch: str, fail_fast: bool) -> None:
-        self.session, self.records, self.fail_fast = session, records, fail_fast
-        self.fingerprints: dict[Input, str | None] = {}
+    def __init__(self, session: Session, records: Records, settings: SweepSettings) -> None:
+        self.session, self.records, self.fail_fast = session, records, settings.fail_fast
         self.ran: dict[str, str] = {}
         """The status of each run that this call did."""
+        self.unreadable: dict[Input, str] = {}
+        """Why, for each input that could not be opened."""
+        self._fingerprints: dict[Input, str | None] = {}
         self._halt = threading.Event()
-        self._running = RunSettings(scratch=scratch, quiet=True)
-        self._inner = Session(self._running, session.workers, Progress())
+        running = RunSettings(scratch=session.scratch, quiet=True)
+        lent = Caller(command_line=caller.get(Caller()).command_line, anonymous=settings.anonymous)
+        self._sweeping = Sweeping(
+            records, session.workers, session.progress, running, lent, self._halt, self._report
+        )
 
     def run(self) -> None:
+        self._clear_away(lambda point: "new")  # only what the config has dropped
+        self._run_due()
+        self._clear_away(lambda point: "new" if point.input in self.unreadable else self.status(point))
+
+    def _clear_away(self, status_of: Callable[[Point], str]) -> None:
+        try:
+            clear_away(self.records, status_of)
+        except OSError as error:
+            self.session.progress.warn(f"work files stay in {self.records.work.name}: {cause_of(error)}")
+
+    def status(self, point: Point) -> str:
+        """Return `Records.status` for the input as this call found it."""
+        if point.input not in self._fingerprints:
+            self._open(point.input)
+        return self.records.status(point, self._fingerprints[point.input])
+
+    def _open(self, source: Input) -> Opened:
+        opened = Opened.of(source)
+        # An input that goes away midway keeps the fingerprint under which its runs were recorded.
+        self._fingerprints.setdefault(source, opened.fingerprint)
+        if opened.error:
+            self.unreadable[source] = failure(opened.error)["message"]
+        return opened
+
+    def _run_due(self) -> None:
         config, workers = self.records.config, self.session.workers
         width = min(workers.capacity.slots, MAX_SIDE_BY_SIDE) if config.share and config.repeats == 1 else 1
         by_input: dict[Input, list[Point]] = {}
         for point in config.points:
             by_input.setdefault(point.input, []).append(point)
-        with ExitStack() as cleanup, side_by_side(workers, width, self._halt) as start:
+        with ExitStack() as cleanup, SideBySide(workers, self.session.progress, width, self._halt) as runs:
             for source, points in by_input.items():
-                opened, groups = self._due(source, points)
-                if not groups or opened.source is None:
+                opened = self._open(source)
+                groups = self._due(points)
+                if not groups or (source.optional and opened.error):
                     continue
+                self.records.reserve_room()
+                if opened.error:
+                    for key, group in groups.items():
+                        self._fail_unopened(key, group, opened.error)
+                    continue
+                assert opened.source is not None and opened.fingerprint is not None
                 workers.client()
                 alone = (
                     not is_small(opened.source, workers) or width == 1 or len(by_input) == len(groups) == 1
                 )
-                staged = _Staged(len(groups))
-                cleanup.enter_context(staged.cleanup)
+                shared = SharedInput(self.records, source, opened.source, opened.fingerprint, len(groups))
+                cleanup.callback(shared.close)
                 for key, group in groups.items():
-                    start(partial(self._run_group, key, group, opened, staged, not alone), alone)
+                    runs.start(config.names[group[0].id], partial(self._run_group, key, group, shared), alone)
+        for source, points in by_input.items():
+            if source not in self.unreadable and any(self.ran.get(point.id) == "failed" for point in points):
+                self._open(source)
 
-    def _due(self, source: Input, points: list[Point]) -> tuple[Opened, dict[str, list[Point]]]:
-        opened = Opened.of(source)
-        self.fingerprints[source] = opened.fingerprint
+    def _due(self, points: list[Point]) -> dict[str, list[Point]]:
         groups: dict[str, list[Point]] = {}
         for point in points:
-            if opened.error:
-                self._report(None, point, failure(opened.error))
-            elif not self._halt.is_set() and self.records.status(point, opened.fingerprint) != "done":
+            if not self._halt.is_set() and self.status(point) != "done":
                 groups.setdefault(group_key(point, self.records.config.share), []).append(point)
-        return opened, groups
-
-    def _run_group(
-        self, key: str, points: list[Point], opened: Opened, staged: _Staged, beside: bool
-    ) -> None:
-        with self.records.claim(key) as mine, self._using(staged):
-            # Another process may have finished them since they were found due.
-            points = [point for point in points if self.records.status(point, opened.fingerprint) != "done"]
-            if not (mine and points) or self._halt.is_set():
-                return
-            with staged.lock:
-                if staged.bench is None:
-                    staged.bench = self._prepare(points[0].input, opened, staged, beside)
-            if isinstance(staged.bench, Bench):
-                staged.bench.run(points)
-            else:
-                for point in points:
-                    self._report(opened.fingerprint, point, failure(staged.bench))
+        return groups
 
     @contextmanager
-    def _using(self, staged: _Staged) -> Iterator[None]:
-        try:
-            yield
-        finally:
-            with staged.lock:
-                staged.groups -= 1
-                if not staged.groups:
-                    staged.cleanup.close()
-                    staged.bench = None
+    def _claim(self, key: str, points: list[Point]) -> Iterator[list[Point]]:
+        """Give the runs of a group that are this process's to do."""
+        with ExitStack() as claim:
+            try:
+                mine = claim.enter_context(self.records.claim(key))
+            except OSError as error:
+                mine = False
+                refusal = RunError(f"output {self.records.root.name}: cannot be written: {cause_of(error)}")
+                for point in points:
+                    self._report(point, failure(refusal))
+            # Another process may have finished them since they were found due.
+            due = [point for point in points if self.status(point) != "done"]
+            yield due if mine and not self._halt.is_set() else []
 
-    def _prepare(self, named: Input, opened: Opened, staged: _Staged, beside: bool) -> Bench | Exception:
-        source, workers = opened.source, self.session.workers
-        assert source is not None
-        try:
-            tile = panel_shape(source.layout.tensor_shape, (8, 8))
-            staging = plan_staging(source, tile, workers.capacity, workers.separate)
-            copy = source
-            if staging:
-                run = staged.cleanup.enter_context(
-                    self._inner.run(source, scratch_bytes=staging.scratch_bytes)
-                )
-                copy = stage(run, source, staging)
-            with self._inner.run(copy) as run:
-                gallery = Gallery(self.records.state.child("pictures"), named, copy, run)
-        except (StpdaskError, OSError) as error:
-            return error
-        share = self.records.config.share
-        report = partial(self._report, opened.fingerprint)
-        shared = beside or (share and staging is not None)
-        return Bench(self.records, workers, self._running, copy if share else source, gallery, shared, report)
+    def _fail_unopened(self, key: str, points: list[Point], error: Exception) -> None:
+        with self._claim(key, points) as due:
+            for point in due:
+                self._report(point, failure(error))
 
-    def _report(self, fingerprint: str | None, point: Point, record: Record) -> None:
+    def _run_group(self, key: str, points: list[Point], shared: SharedInput, company: bool) -> None:
+        unfinished = False
+        with self._claim(key, points) as due:
+            if due:
+                ledger = Ledger(self.records, key)
+                Group(self._sweeping, shared, ledger, company).run(due)
+                unfinished = bool(ledger.tallies)
+        shared.end_group(unfinished or self._halt.is_set())
+
+    def _report(self, point: Point, record: Record) -> None:
         failed = record["status"] != "ok"
         if failed and self._halt.is_set():  # stopped, not failed: it stays due
             return
-        self.records.write(point, fingerprint, record)
+        self.records.write(point, self._fingerprints[point.input], record)
         self.ran[point.id] = record["status"]
-        outcome = (
-            f"FAILED: {record['message']}"
-            if failed
-            else f"error {record['relative_error']:.4g}, {record['seconds']:.2f} s"
-        )
-        self.session.progress.note(f"{point.id}  {point.input.name}  {point.label}: {outcome}")
+        if failed:
+            outcome = f"FAILED: {record['message']}"
+        else:
+            outcome = f"error {record['relative_error']:.4g}, {record['seconds']:.2f} s"
+            if record["attempts"] > 1:
+                outcome += f" in {record['attempts']} attempts"
+        name = self.records.config.names[point.id]
+        self.session.progress.note(f"{name}: {point.id}  {point.input.name}  {point.label}: {outcome}")
         for text in record.get("warnings", ()):
             self.session.progress.warn(f"{point.label}: {text}")
         if failed and self.fail_fast:

@@ -21,7 +21,7 @@ COMMANDS: dict[str, type[Settings]] = {
     "compress": CompressSettings,
     "restore": DamageSettings,
 }
-TARGETS = ("rank", "max_error", "psnr", "ratio", "max_abs_error")
+TARGETS = ("rank", "max_error", "max_cr", "psnr", "ratio", "max_abs_error")
 DAMAGE = tuple(key for key in DamageSettings.model_fields if key not in RestoreSettings.model_fields)
 KEYS = ("command", "inputs", *dict.fromkeys(key for group in COMMANDS.values() for key in group.model_fields))
 MAX_RUNS = 10_000
@@ -63,6 +63,14 @@ class Point:
             for key, value in self.values.items()
         }
         return {"command": self.command, "inputs": [self.input.name], **values}
+
+
+def group_key(point: Point, share: bool) -> str:
+    """Return a key that is equal for runs that can share their work."""
+    if not (share and point.command == "decompose" and point.settings.block) or point.settings.max_error:
+        return point.id
+    common = point.settings.model_copy(update={"rank": None, "max_cr": None})
+    return Point(point.input, point.command, common).id
 
 
 def spell(key: str, value: Any) -> str:

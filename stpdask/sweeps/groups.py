@@ -1,158 +1,228 @@
 """Running a group: one run, or all the ranks of one input and block, from one basis and SVD."""
 
+import errno
 import statistics
-import time
+import threading
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from stpdask.api.batch.many import Transcript, failure
 from stpdask.api.compress import compress
 from stpdask.api.decompose import decompose
-from stpdask.api.evaluate import measure, score, source_of
 from stpdask.api.restore import restore
-from stpdask.api.results.result import Result, model_of
 from stpdask.api.running.session import Caller, caller, start_session
 from stpdask.api.running.shared_fit import share_ranks
-from stpdask.base.compiling import compile_seconds
-from stpdask.base.errors import StpdaskError
-from stpdask.base.report import Report
-from stpdask.base.settings import EvaluateSettings, ReadSettings, RunSettings
+from stpdask.base.errors import InputError, WorkerKilledError
+from stpdask.base.progress import Progress
+from stpdask.base.settings import RunSettings
 from stpdask.base.settings.restore import RestoreSettings
-from stpdask.cluster.meter import MemoryMeter
 from stpdask.cluster.workers import Workers
-from stpdask.io.opening import open_source
 from stpdask.io.readers.derived.damaged import Damaged
-from stpdask.io.source import Source
+from stpdask.io.versions import InputChangedError
+from stpdask.store.workspace import DamagedWorkError
 from stpdask.sweeps.grid import Point
-from stpdask.sweeps.pictures import Gallery
+from stpdask.sweeps.measuring import Measuring
 from stpdask.sweeps.records import Record, Records
-from stpdask.sweeps.results import QUALITY, RESTORED
-
-Outcome = Result | Report | Exception
-_FROM_INFO = ("block", "terms", "model_error", "cr", "stored_bytes", "compression_ratio", *QUALITY)
-
-
-def group_key(point: Point, share: bool) -> str:
-    """Equal for runs that can share their work."""
-    if not (share and point.command == "decompose" and point.settings.block and point.settings.rank):
-        return point.id
-    return Point(point.input, point.command, point.settings.model_copy(update={"rank": None})).id
-
-
-def _seconds_since(start: float) -> float:
-    """Without compiling, which only a machine's first run pays for."""
-    return max(time.perf_counter() - start - compile_seconds(start), 0.0)
+from stpdask.sweeps.results import RESTORED
+from stpdask.sweeps.staging import Bench, SharedInput
+from stpdask.sweeps.work import Ledger, delete_work, leave
 
 
 @dataclass(frozen=True)
-class Bench:
-    """What the runs of one input have in common."""
+class Sweeping:
+    """What all the groups of a call have in common."""
 
     records: Records
     workers: Workers
+    progress: Progress
     running: RunSettings
-    source: Source
-    gallery: Gallery
-    shared: bool
-    """Whether its runs are spared the staging, or run beside others."""
+    caller: Caller
+    halt: threading.Event
     report: Callable[[Point, Record], None]
+
+
+def _is_lack_of_space(error: BaseException | None) -> bool:
+    while error is not None:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            return True
+        error = error.__cause__ or error.__context__
+    return False
+
+
+class Group:
+    """One attempt at the due runs of a group that this process has claimed."""
+
+    def __init__(self, sweeping: Sweeping, shared: SharedInput, ledger: Ledger, company: bool) -> None:
+        self._sweeping, self._shared, self._ledger, self._company = sweeping, shared, ledger, company
+        self._config = sweeping.records.config
+        self._said = Transcript(sweeping.progress if shared.is_long and not company else None)
+        self._waiting: list[Point] = []
+        self._resumed = False
 
     def run(self, points: list[Point]) -> None:
         """Report each point as soon as it is done or has failed."""
-        waiting, said = list(points), Transcript()
-        caller.set(Caller(workers=self.workers, progress=said))
-        times: dict[str, list[float]] = {point.id: [] for point in points}
+        self._waiting = list(points)
+        caller.set(replace(self._sweeping.caller, workers=self._sweeping.workers, progress=self._said))
         try:
-            for repeat in range(self.records.config.repeats, 0, -1):
-                for point, outcome, seconds, peak in self._compute(list(waiting)):
-                    times[point.id].append(seconds)
-                    if repeat == 1 or isinstance(outcome, Exception):
-                        facts = {
-                            "seconds": round(statistics.median(times[point.id]), 3),
-                            "peak_memory_bytes": peak,
-                            "shared": self.shared or len(points) > 1,
-                            "warnings": list(dict.fromkeys(said.warnings)),
-                        }
-                        record = self._record(point, outcome, facts)
-                        waiting.remove(point)
-                        self.report(point, record)
-                if not waiting:
-                    break
+            self._begin(points)
+            bench = self._shared.bench(self._sweeping.running, self._company)
+            for point in points:
+                self._ledger.tallies[point.id].shared |= self._company or bench.staged
+                with self._failing_alone(point):
+                    self._finish_if_made(bench, point)
+            while self._waiting:
+                self._repeat(bench)
         except Exception as error:
-            for point in waiting:
-                self.report(point, failure(error))
+            if self._is_suspect(error):
+                raise
+            if not self._sweeping.halt.is_set():  # what is stopped has not failed, and stays due
+                self._fail(list(self._waiting), error)
+        finally:
+            self._ledger.close()
 
-    def _compute(self, points: list[Point]) -> Iterator[tuple[Point, Outcome, float, int]]:
-        """Each point's result, its seconds with the shared ones included, and the peak memory."""
-        with MemoryMeter(self.workers) as meter:
-            start = time.perf_counter()
-            if len(points) == 1:
-                outcome = self._alone(points[0])
-                yield points[0], outcome, _seconds_since(start), meter.peak
-                return
-            settings, reading = [point.settings for point in points], points[0].input.reading
-            with share_ranks(self.source, settings, reading, self.running) as fit:
-                common, peak = _seconds_since(start), meter.peak
-                for point in points:
-                    start = time.perf_counter()
-                    try:
-                        outcome = fit.write(point.settings, self._store(point))
-                    except StpdaskError as error:
-                        outcome = error
-                    yield point, outcome, common + _seconds_since(start), peak
+    def _is_suspect(self, error: Exception) -> bool:
+        """Return whether a neighbour may be to blame, so that the group must be tried alone."""
+        return isinstance(error, WorkerKilledError) and self._company
 
-    def _alone(self, point: Point) -> Outcome:
+    @contextmanager
+    def _failing_alone(self, point: Point) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if self._is_suspect(error) or self._sweeping.halt.is_set() or point not in self._waiting:
+                raise
+            self._fail([point], error)
+
+    def _begin(self, points: list[Point]) -> None:
+        name = self._said.name = self._config.names[points[0].id]
+        begun = bool(self._ledger.tallies)
+        changed = self._ledger.begin(points, self._shared.fingerprint)
+        self._resumed = begun and not changed
+        if changed:
+            self._sweeping.progress.note(f"{name}: starting afresh, since {' and '.join(changed)} changed")
+        self._said.note(f"{points[0].input.name}  {points[0].label}" + _and_others(len(points) - 1))
+
+    def _repeat(self, bench: Bench) -> None:
+        """Make the store once more for each of the runs that have been repeated least."""
+        tallies = self._ledger.tallies
+        least = min(len(tallies[point.id].times) for point in self._waiting)
+        due = [point for point in self._waiting if len(tallies[point.id].times) == least]
+        self._said.name = self._config.names[due[0].id]
+        if len(due) > 1 or due[0].id in self._ledger.fitted:
+            self._from_one_fit(bench, due)
+        else:
+            self._make(due[0], partial(self._alone, bench, due[0]))
+            self._finish_if_made(bench, due[0])
+
+    def _from_one_fit(self, bench: Bench, due: list[Point]) -> None:
+        ledger, workers = self._ledger, self._sweeping.workers
+        # A fit is taken up only at the ranks that it was begun for, so runs that are done still count.
+        members = {point.id for point in due} | set(ledger.fitted)
+        ledger.fitted[:] = sorted(members)
+        ranks = [point.settings for point in self._config.points if point.id in members]
+        sharing = share_ranks(
+            bench.source,
+            ranks,
+            due[0].input.reading,
+            self._sweeping.running,
+            ledger.fit_folder,
+            bench.resume_key,
+        )
+        with ExitStack() as stack:
+            self._said.warnings.clear()
+            with ledger.timing(due, workers):
+                fit = stack.enter_context(sharing)
+            for point in due:
+                ledger.tallies[point.id].shared = True
+                ledger.tallies[point.id].warnings += self._said.warnings
+            for point in due:
+                with self._failing_alone(point):
+                    if refusal := fit.refusal(point.settings):
+                        ledger.drop([point.id])
+                        raise refusal
+                    self._make(point, partial(fit.write, point.settings, self._store(point)))
+                    self._finish_if_made(bench, point)
+            failed = [point for point in due if point not in self._waiting and point.id in ledger.tallies]
+            keep = bool(failed) and not self._waiting  # another repeat must fit anew
+            leave(stack, keep)
+            if not keep:
+                ledger.fitted.clear()
+
+    def _alone(self, bench: Bench, point: Point) -> None:
+        options = dict(point.input.reading) | dict(self._sweeping.running) | {"overwrite": True}
         command: Any = {"decompose": decompose, "compress": compress, "restore": restore}[point.command]
-        source, settings = self.source, dict(point.settings)
-        if point.command == "restore":
-            source = Damaged(source, point.settings)
-            settings = {key: settings[key] for key in RestoreSettings.model_fields}
-        options = settings | dict(point.input.reading) | dict(self.running)
-        outcome: Outcome = command(source, self._store(point), overwrite=True, **options)
-        return outcome
+        if point.command != "restore":
+            command(
+                bench.source,
+                self._store(point),
+                **dict(point.settings),
+                **options,
+                resume_key=bench.resume_key,
+            )
+            return
+        options |= {key: getattr(point.settings, key) for key in RestoreSettings.model_fields}
+        scratch = self._ledger.scratch_folder(point.id)
+        scratch.remove()
+        options["scratch"] = scratch.location
+        report = command(Damaged(bench.source, point.settings), self._store(point), **options)
+        self._ledger.tallies[point.id].figures = {name: report[name] for name in RESTORED}
+
+    def _make(self, point: Point, write: Callable[[], object]) -> None:
+        """Time one repeat of a run."""
+        ledger, tally = self._ledger, self._ledger.tallies[point.id]
+        self._said.name = self._config.names[point.id]
+        self._said.warnings.clear()
+        delete_work(self._sweeping.records, ledger.measuring_folder(point.id))
+        with ledger.timing([point], self._sweeping.workers):
+            write()
+        tally.times.append(tally.seconds)
+        tally.seconds = 0
+        tally.warnings += self._said.warnings
+        ledger.save()
+
+    def _finish_if_made(self, bench: Bench, point: Point) -> None:
+        tally = self._ledger.tallies[point.id]
+        if len(tally.times) < self._config.repeats:
+            return
+        self._said.name = self._config.names[point.id]
+        with start_session(self._sweeping.running) as session:
+            measuring = Measuring(
+                session, self._config, bench, point, self._ledger.measuring_folder(point.id)
+            )
+            measure = measuring.of_restoration if point.command == "restore" else measuring.of_store
+            figures = measure(self._store(point))
+        facts = {
+            "seconds": round(statistics.median(tally.times), 3),
+            "attempts": tally.attempts,
+            "peak_memory_bytes": tally.peak_memory_bytes,
+            "shared": tally.shared,
+            "warnings": list(dict.fromkeys(tally.warnings)),
+            "store": tally.store if self._config.keep_stores else None,
+        }
+        self._waiting.remove(point)
+        self._sweeping.report(point, {"status": "ok", **figures, **tally.figures, **facts})
+        self._ledger.drop([point.id])
+
+    def _fail(self, points: list[Point], error: Exception) -> None:
+        """Report a failure. Work stays if a later attempt can use it, and no other run needs its room."""
+        self._sweeping.workers.client()  # raises if it has closed, which is no fault of these runs
+        damaged = isinstance(error, DamagedWorkError | InputChangedError)
+        self._shared.damaged |= damaged
+        # A run that was going well may be refused for a mistake in the new call, such as too little memory.
+        refused = isinstance(error, InputError) and not self._resumed
+        for point in points:
+            tally = self._ledger.tallies.get(point.id)
+            if damaged or _is_lack_of_space(error) or (refused and not (tally and tally.times)):
+                self._ledger.drop([point.id])
+            self._waiting.remove(point)
+            self._sweeping.report(point, failure(error))
 
     def _store(self, point: Point) -> str:
-        return f"{self.records.root.location}/{self.records.store(point)}"
+        return f"{self._sweeping.records.root.location}/{self._sweeping.records.store(point)}"
 
-    def _record(self, point: Point, outcome: Outcome, facts: Record) -> Record:
-        if isinstance(outcome, Exception):
-            return failure(outcome)
-        keep, store = self.records.config.keep_stores, self.records.store(point)
-        try:
-            figures = (self._of_store if isinstance(outcome, Result) else self._of_restored)(point, outcome)
-        except StpdaskError as error:
-            return failure(error)
-        finally:
-            if not keep:
-                self.records.root.remove(store)
-        return {"status": "ok", **figures, **facts, "store": store if keep else None}
 
-    @property
-    def _wanted(self) -> EvaluateSettings:
-        """All but SSIM come at no cost with any one."""
-        cheap = ("relative_error", "psnr", "max_abs_error")
-        return EvaluateSettings(metrics=None if "ssim" in self.records.config.metrics else cheap)
-
-    def _of_store(self, point: Point, result: Any) -> Record:
-        model, info, measures = model_of(result), result.info(), self.records.config.measures
-        figures = {name: info.get(name) for name in _FROM_INFO}
-        figures["transform"] = point.values.get("transform", info.get("transform"))
-        figures["error_kind"] = "measured" if measures or "relative_error" in info else "model"
-        figures["relative_error"] = info.get("relative_error", result.model_error)
-        if measures:
-            source, holes = source_of(model, self.source, ReadSettings())
-            measured = measure(source, model, self.running, self._wanted, holes)
-            figures |= {name: measured.get(name) for name in QUALITY}
-        self.gallery.add(point, model)
-        return figures
-
-    def _of_restored(self, point: Point, report: Any) -> Record:
-        """Against the clean input. There is no model, so it is measured whatever the metrics."""
-        restored = open_source(self._store(point), ReadSettings(axes=self.source.layout.axes))
-        with start_session(self.running) as session:
-            measured = score(session, self.source, restored, self._wanted, self.source.metadata)
-            with session.run(restored) as run:
-                self.gallery.add_restored(point, Damaged(self.source, point.settings), restored, run)
-        figures = {name: measured.get(name) for name in QUALITY} | {name: report[name] for name in RESTORED}
-        return {**figures, "error_kind": "measured"}
+def _and_others(count: int) -> str:
+    return f", with {count} other rank(s) from one fit" if count else ""

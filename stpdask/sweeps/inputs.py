@@ -2,16 +2,19 @@
 
 import os
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from stpdask.api.batch.many import is_pattern, matches
+from stpdask.api.batch.names import digest
 from stpdask.base.files.locations import is_url, redact
 from stpdask.base.files.yaml_files import Document, Place
 from stpdask.base.settings import ReadSettings, ViewSettings
 from stpdask.io.opening import crop, open_source
+from stpdask.io.readers.derived.frames import natural_key
 from stpdask.io.source import Source
+from stpdask.sweeps.matches import Matches
 
 KEYS = ("path", "name", "crop", "slices", "stack", *ReadSettings.model_fields)
 MAX_INPUTS = 10_000
@@ -24,6 +27,10 @@ class Input:
     reading: ReadSettings
     part: ViewSettings
     stack: bool = False
+    recalled: bool = field(default=False, compare=False)
+    """Whether its glob matched it in an earlier call, and does not now."""
+    optional: bool = field(default=False, compare=False)
+    """Whether it is recalled and its glob still has matches. It may then have been removed on purpose."""
 
     def open(self) -> Source:
         return crop(open_source(self.location, self.reading), self.part.region, self.part.slices)
@@ -35,6 +42,10 @@ class Input:
 
     def resolved(self) -> dict[str, Any]:
         return {"name": self.name, "path": redact(self.location), **self.options()}
+
+
+def input_key(source: Input) -> str:
+    return f"input-{digest((source.name, source.options()))}"
 
 
 def locate(document: Document, place: Place, value: Any, base: Path) -> str:
@@ -49,7 +60,9 @@ def locate(document: Document, place: Place, value: Any, base: Path) -> str:
     return os.path.normpath(base / os.path.expanduser(text))  # noqa: PTH111
 
 
-def expand_inputs(document: Document, entries: Any, base: Path, output: str) -> tuple[Input, ...]:
+def expand_inputs(
+    document: Document, entries: Any, base: Path, output: str, earlier: Matches
+) -> tuple[Input, ...]:
     """A glob gives an input for each match. A path that is not there is left for its runs to report."""
     found: list[tuple[Input, Place, bool]] = []
     for index, entry in enumerate(entries if isinstance(entries, list) else [entries]):
@@ -62,16 +75,25 @@ def expand_inputs(document: Document, entries: Any, base: Path, output: str) -> 
         region = document.setting((*place, "crop"), keys.get("crop"), ViewSettings, "region")
         slices = document.setting((*place, "slices"), keys.get("slices"), ViewSettings)
         stack = document.truth((*place, "stack"), keys.get("stack", False))
-        files = (not stack and is_pattern(location) and matches(location, output, MAX_INPUTS)) or [location]
-        if keys.get("name") is not None and len(files) > 1:
+        named = keys.get("name") is not None
+        present: list[str] = []
+        absent: set[str] = set()
+        if not stack and is_pattern(location):
+            present = matches(location, output, MAX_INPUTS)
+            if not named:  # under a name, a new match takes the place of the old one
+                absent = set(earlier.recall(location, present))
+        files = sorted([*present, *absent], key=natural_key) or [location]
+        if named and len(files) > 1:
             raise document.error(
                 (*place, "name"),
                 f"one name for {len(files)} files; drop it, or read them as frames with 'stack: true'",
             )
         for match in files:
-            name = str(keys["name"]) if keys.get("name") is not None else redact(match).rpartition("/")[2]
+            name = str(keys["name"]) if named else redact(match).rpartition("/")[2]
             source = Input(name, match, reading, ViewSettings(region=region, slices=slices), stack)
-            found.append((source, place, keys.get("name") is not None))
+            if match in absent:
+                source = replace(source, recalled=True, optional=bool(present))
+            found.append((source, place, named))
         if len(found) > MAX_INPUTS:
             raise document.error(place, f"more than the limit of {MAX_INPUTS:,} inputs")
     return _named_apart(document, found, base)

@@ -1,8 +1,8 @@
 """The report's pictures: for an input and for each of its runs, an overview and a crop; and error maps."""
 
-import hashlib
 import io
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,25 +10,24 @@ from numpy.typing import NDArray
 
 from stpdask.base.files.folders import Folder
 from stpdask.base.raster import Raster, Window
-from stpdask.base.raster.grid import ceil_div
+from stpdask.base.raster.grid import ceil_div, share
 from stpdask.base.settings import ViewSettings
 from stpdask.io.source import Source
 from stpdask.kernels.samples.holes import find_holes
 from stpdask.passes.overview import overview
-from stpdask.passes.runner import Run
+from stpdask.passes.runner import Pass, Run
 from stpdask.store.model import Model
 from stpdask.store.view import view
+from stpdask.store.workspace import Arrays
 from stpdask.sweeps.grid import Point
-from stpdask.sweeps.inputs import Input
+from stpdask.sweeps.inputs import Input, input_key
 
 OVERVIEW_SIDE = 400
 CROP_SIDE = 256
 ERROR_SCALE = 0.2
 """The error map is white at this share of the displayed range, for every run."""
-
-
-def input_key(source: Input) -> str:
-    return f"input-{hashlib.sha256(repr((source.name, source.options())).encode()).hexdigest()[:12]}"
+BAND_SAMPLES, MAX_BANDS = 2**27, 16
+"""A model's overview is a task for each band of its rows. Chunks that two bands share are decoded twice."""
 
 
 class Gallery:
@@ -58,12 +57,19 @@ class Gallery:
             self._span = float(high - self._low) or 1.0
         self._save(input_key(named), small, self._original)
 
-    def add(self, point: Point, model: Model) -> None:
+    def add(self, point: Point, model: Model, run: Run) -> None:
         # A multiple of the block, where one is near, lets the overview come from B alone.
         unit = math.lcm(*model.block)
         size = max(1, round(self._size / unit)) * unit if self._size >= 0.7 * unit else self._size
         shrunk = view(model, ViewSettings(slices=(self._slices.start, self._slices.stop), downsample=size))
-        self._compare(point, shrunk.read(Window.whole(shrunk.layout.tensor_shape)), model)
+        shape = shrunk.layout.tensor_shape
+        bands = min(math.prod(model.layout.shape) // BAND_SAMPLES, MAX_BANDS, shape[0])
+        if bands > 1 and shrunk.read_memory(shape) <= run.workers.capacity.task_memory:
+            found = run.execute(Pass("picture", bands, partial(_read_band, shrunk, bands)))
+            small = np.concatenate([found[str(band)] for band in range(bands)])
+        else:
+            small = shrunk.read(Window.whole(shape))
+        self._compare(point, small, model)
 
     def add_restored(self, point: Point, damaged: Source, restored: Source, run: Run) -> None:
         self._compare(point, overview(run, restored, self._slices, self._size), restored)
@@ -97,6 +103,12 @@ class Gallery:
         picture, file = Image.fromarray(levels if levels.shape[2] == 3 else levels[..., 0]), io.BytesIO()
         picture.save(file, "JPEG" if name.endswith("jpg") else "PNG", quality=90, compress_level=1)
         self._folder.write(name, [file.getvalue()])
+
+
+def _read_band(raster: Raster, bands: int, band: int) -> Arrays:
+    whole = Window.whole(raster.layout.tensor_shape)
+    rows = share(whole.rows.stop, bands, band)
+    return {str(band): raster.read(whole._replace(rows=slice(rows.start, rows.stop)))}
 
 
 def _busiest(small: NDArray[Any], size: int, rows: int, columns: int) -> tuple[int, int]:

@@ -1,22 +1,24 @@
 """A sweep's output folder. Each run's outcome is a file of its own, so a kill loses no finished run."""
 
 import json
-import secrets
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from stpdask.base.errors import InputError, cause_of
-from stpdask.base.files.folders import LocalFolder, open_folder
+from stpdask.base.files.folders import LocalFolder
 from stpdask.base.report import to_json_value
 from stpdask.store.lock import BusyError, Lease
-from stpdask.sweeps.config import Config
+from stpdask.sweeps.config import STATE, Config
 from stpdask.sweeps.grid import Point
 from stpdask.version import VERSION
 
-STATE = ".stpdask-sweep"
 PRODUCTS = ("results.csv", "results.json", "config.resolved.yaml", "report.html", "stores")
-_SCRATCH = "stpdask-sweep-"
+RESERVED_BYTES = 8192
+"""For each run: a disk block for its record, and as much again for its lines in the three result files."""
+RESERVED_FILES = 4
+"""Those three and the claim on them each take a share more."""
 Record = dict[str, Any]
 
 
@@ -25,6 +27,9 @@ class Records:
         self.config = config
         self.root = LocalFolder(str(config.output))
         self.state = self.root.child(STATE)
+        self.work = self.state.child("work")
+        self._unsaved: dict[str, tuple[Point, Record]] = {}
+        """Records for which the disk had no room."""
 
     def check(self) -> None:
         """Refuse a folder where somebody else's files have our names. Changes nothing."""
@@ -42,6 +47,7 @@ class Records:
             for name in ("runs", "claims", "pictures"):
                 self.state.child(name).create()
             self.state.write("version", [VERSION.encode()])
+            self.config.matches.save()
         except OSError as error:
             raise InputError(f"output {self.root.name}: cannot be written: {cause_of(error)}") from None
 
@@ -49,51 +55,80 @@ class Records:
         name = f"stores/{point.id}{'.zarr' if point.command == 'restore' else '.stp.zarr'}"
         return name if self.config.keep_stores else f"{STATE}/{name}"
 
+    def reserve_room(self) -> None:
+        """Set disk space aside, so that runs that fill the disk leave enough for the results."""
+        shares = len(self.config.points) + RESERVED_FILES
+        with suppress(OSError):  # the runs will tell that the disk is full
+            if not self.state.exists("reserve"):
+                # A file system that compresses would set nothing aside for zeros.
+                self.state.write("reserve", (os.urandom(RESERVED_BYTES) for _ in range(shares)))
+
+    def free_room(self) -> None:
+        """Give up the reserve, and save the records that had to wait for it."""
+        self.state.remove("reserve")
+        unsaved, self._unsaved = self._unsaved, {}
+        for point, record in unsaved.values():
+            self._save(point, record)
+
     def read(self, point: Point) -> Record | None:
+        if point.id in self._unsaved:
+            return self._unsaved[point.id][1]
         try:
             return dict(json.loads(self.state.read(f"runs/{point.id}.json")))
         except (OSError, ValueError, TypeError):
             return None
 
+    def finished(self, point: Point) -> Record | None:
+        """Return the run's last good record, even if a later attempt on the same input has failed."""
+        record = self.read(point)
+        return record if record is None or record["status"] == "ok" else record.get("earlier")
+
+    def has_lost_store(self, record: Record) -> bool:
+        """Return whether a finished run's store was kept, and has been deleted since."""
+        return bool(record["store"]) and not self.root.exists(f"{record['store']}/zarr.json")
+
     def write(self, point: Point, fingerprint: str | None, outcome: Record) -> None:
         config = self.config
         conditions = {"metrics": config.metrics, "repeats": config.repeats, "version": VERSION}
-        record = to_json_value({**outcome, **conditions, "fingerprint": fingerprint})
-        self.state.write(f"runs/{point.id}.json", [json.dumps(record).encode()], durable=True)
+        self._save(point, to_json_value({**outcome, **conditions, "fingerprint": fingerprint}))
+
+    def _save(self, point: Point, record: Record) -> None:
+        self._unsaved.pop(point.id, None)
+        if record["status"] != "ok":
+            if self.status(point, record["fingerprint"]) == "done":
+                return  # by another process
+            # The call that failed may have asked for more than the next one does.
+            earlier = self.finished(point)
+            if earlier and earlier["fingerprint"] == record["fingerprint"]:
+                record = record | {"earlier": earlier}
+        try:
+            self.state.write(f"runs/{point.id}.json", [json.dumps(record).encode()], durable=True)
+        except OSError:
+            self._unsaved[point.id] = point, record
 
     def status(self, point: Point, fingerprint: str | None) -> str:
-        """'done', or why the run is due: 'new', 'failed' or 'stale'."""
-        record, config = self.read(point), self.config
+        """Return 'done', or why the run is due: 'new', 'failed' or 'stale'.
+
+        An input that cannot be read has no `fingerprint`. Its finished runs cannot be redone, so they stand.
+        """
+        finished = self.finished(point)
+        if finished and (fingerprint is None or self._is_current(finished, fingerprint)):
+            return "done"
+        record = self.read(point)
         if record is None:
             return "new"
-        if record["status"] != "ok":
-            return "failed"
-        current = (
-            (record["fingerprint"], record["version"]) == (fingerprint, VERSION)
+        return "stale" if record["status"] == "ok" else "failed"
+
+    def _is_current(self, record: Record, fingerprint: str) -> bool:
+        config = self.config
+        return bool(
+            fingerprint == record["fingerprint"]
+            and record["version"] == VERSION
             and set(config.metrics) - {"model_error"} <= set(record["metrics"])
             and config.repeats <= record["repeats"]
             and (config.share or not record["shared"])
-            and (
-                not config.keep_stores
-                or (record["store"] and self.root.exists(f"{record['store']}/zarr.json"))
-            )
+            and (not config.keep_stores or (record["store"] and not self.has_lost_store(record)))
         )
-        return "done" if current else "stale"
-
-    @contextmanager
-    def scratch(self) -> Iterator[str]:
-        """A folder for this process's work files. On leaving, those of killed processes go too."""
-        parent = open_folder(self.config.running.scratch or self.state.location)
-        name = f"{_SCRATCH}{secrets.token_hex(8)}"
-        try:
-            with self.claim(name):
-                yield f"{parent.location}/{name}"
-        finally:
-            parent.remove(name)
-        held = {key.rpartition("-")[0] for key in self.state.child("claims").children()}
-        for other in held.intersection(name for name in parent.children() if name.startswith(_SCRATCH)):
-            if Lease(self.state.child("claims"), f"{other}-").is_abandoned():
-                parent.remove(other)
 
     @contextmanager
     def claim(self, name: str) -> Iterator[bool]:

@@ -8,7 +8,8 @@ from typing import Any
 from stpdask.base.raster.grid import share
 from stpdask.base.report import Report
 from stpdask.sweeps.charts import charts
-from stpdask.sweeps.pictures import CROP_SIDE, ERROR_SCALE, input_key
+from stpdask.sweeps.inputs import input_key
+from stpdask.sweeps.pictures import CROP_SIDE, ERROR_SCALE
 from stpdask.sweeps.records import Records
 from stpdask.sweeps.table import HEADINGS, describe, figure
 from stpdask.version import VERSION

@@ -30,11 +30,14 @@ _FIRST = (
 )  # fmt: skip
 """These keep their places for programs that count columns."""
 SETTINGS = tuple(dict.fromkeys(column_of(key) for group in COMMANDS.values() for key in group.model_fields))
-COLUMNS = tuple(dict.fromkeys((*_FIRST, *SETTINGS, *QUALITY, *RESTORED, "warnings")))
+_LAST = ("max_cr", "tolerance", "attempts")
+"""So do all others, since these follow them."""
+_OTHERS = (key for key in (*SETTINGS, *QUALITY, *RESTORED, "warnings") if key not in _LAST)
+COLUMNS = tuple(dict.fromkeys((*_FIRST, *_OTHERS, *_LAST)))
 
 
 def row_of(point: Point, record: Record) -> Report:
-    """The block, terms and transform are those used, where the command chose them."""
+    """The block, rank, terms and transform are those used, where the command chose them."""
     settings = {column_of(key): value for key, value in point.values.items()}
     found = {"id": point.id, "input": point.input.name, "command": point.command, **settings}
     found |= {key: value for key, value in record.items() if value is not None}

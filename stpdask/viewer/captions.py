@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from stpdask.api.results.display import figures_of, fixed_range, opaque_of
-from stpdask.api.results.result import result_of
+from stpdask.api.results.opening import result_of
 from stpdask.base.raster import Metadata
 from stpdask.base.report import to_json_value
 from stpdask.viewer.scene import Patch, Scene

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from typing import Any, Self, Unpack
 
-from stpdask.api.evaluate import source_of
 from stpdask.api.options import PathLike, ReadOptions, SourceLike, StoreLike, WholeLike
-from stpdask.api.results.result import model_of
+from stpdask.api.results.opening import model_of
+from stpdask.api.results.sources import source_of
 from stpdask.api.running.session import Caller, Session, caller, start_session
 from stpdask.base.errors import InputError, cause_of
 from stpdask.base.report import Report

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from stpdask import InputError, algebra
 from stpdask.algebra import circ, conj_transpose, fold, kron, stp, t_product, transpose, unfold
 from tests import paper
+from tests.algebra.lazy import forbid
 from tests.pictures import noise
 
 sides = st.integers(1, 4)
@@ -19,10 +20,6 @@ seeds = st.integers(0, 1000)
 def close(a, b):
     assert np.shape(a) == np.shape(b)
     assert_allclose(a, b, atol=1e-10)
-
-
-def forbid(*arguments, **options):
-    raise AssertionError("a lazy product computed")
 
 
 @given(sides, sides, sides, sides, slices, st.booleans(), st.booleans(), st.booleans())

@@ -31,7 +31,7 @@ def small_shards(monkeypatch):
 def test_any_shape_comes_back(tmp_path, small_shards, shape, axes, lazy):
     data = noise(shape, "int16")
     report = stpdask.ingest(
-        da.from_array(data, 20) if lazy else data, tmp_path / "a.zarr", axes=axes, nodata=-1
+        da.from_array(data, 20) + 0 if lazy else data, tmp_path / "a.zarr", axes=axes, nodata=-1
     )
     array = zarr.open_array(tmp_path / "a.zarr")
     np.testing.assert_array_equal(array[...], data)
@@ -105,7 +105,11 @@ def test_arrays_of_this_process_reach_a_clusters_workers(tmp_path):
     data = noise((40, 50, 6))
     loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with Client(n_workers=1, threads_per_worker=1, **loopback) as client:
-        sources = [data, da.from_array(data, 16).persist(scheduler=client), zarr.create_array({}, data=data)]
+        sources = [
+            data,
+            da.from_array(data, 16).persist(scheduler=client) + 0,
+            zarr.create_array({}, data=data),
+        ]
         for index, source in enumerate(sources):
             assert stpdask.ingest(source, tmp_path / f"{index}.zarr").staged
             np.testing.assert_array_equal(zarr.open_array(tmp_path / f"{index}.zarr")[...], data)

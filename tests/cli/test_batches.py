@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -6,7 +7,7 @@ import numpy as np
 import pytest
 
 import stpdask
-from stpdask.api.batch import many
+from stpdask.api.batch import many, names
 from stpdask.base.files.folders import open_folder
 from stpdask.store.lock import Lease
 from tests.pictures import photograph
@@ -134,3 +135,107 @@ def test_from_an_object_store_to_an_object_store(s3):
     first = each("s3://bucket/batch-in/*.npy", "s3://bucket/batch-out")
     assert (first.ok, first.runs[2].store) == (3, "s3://bucket/batch-out/p10.stp.zarr")
     assert statuses(each("s3://bucket/batch-in", "s3://bucket/batch-out")) == ["skipped"] * 3
+
+
+def store_names(batch):
+    return {Path(run.input).name: Path(run.store).name.removesuffix(".stp.zarr") for run in batch.runs}
+
+
+def save_as(name):
+    """A real image, whatever its name says."""
+    with Path("in", name).open("wb") as file:
+        np.save(file, photograph(24, 30))
+
+
+def test_what_is_no_image_is_skipped_and_listed(cli):
+    first = each("in")
+    sides = {
+        "p1.xml": b"<Annotations/>",
+        "p1.npy.md5": b"d41d8cd98f00b204e9800998ecf8427e",
+        "p2.csv": b"x,y\n1,2\n",
+        "p2.xlsx": b"PK\x03\x04\0\0",
+        "README": "Größe".encode(),
+        "Thumbs.db": b"\xd0\xcf\x11\xe0\0\0",
+        "empty.log": b"",
+        "notes/a.txt": b"later",
+        "p1.hdr": b"exposure 20 ms",
+    }
+    Path("in/notes").mkdir()
+    for name, data in sides.items():
+        Path("in", name).write_bytes(data)
+    np.save("in/times.npy", np.arange(9.0))
+    np.savez("in/settings.npz", gain=2)
+    Path("in/latest.out").symlink_to("gone")
+    sides = [*sides, "times.npy", "settings.npz", "latest.out"]
+    for output, status in (("out", "skipped"), ("fresh", "ok")):
+        batch = each("in", output)
+        assert (statuses(batch), store_names(batch)) == ([status] * 3, store_names(first))
+        assert {Path(name).name for name in batch.not_images} == {name.split("/")[0] for name in sides}
+    finished = cli("decompose", "in", "out", "--each", "--block", 4, "--rank", 3)
+    assert finished.returncode == 0 and "not images" in finished.stdout and "p2.xlsx" in finished.stdout
+
+
+def test_a_damaged_image_and_a_file_that_was_named_are_failures():
+    save_as("good.scan")
+    damaged = {
+        "cut": Path("in/p1.npy").read_bytes()[:500],
+        "empty.tif": b"",
+        "page.png": b"<html>Not found</html>",
+        "zeroed.scan": bytes(999),
+        "IM0001": bytes(99),
+        "weather.grb": b"GRIB",
+    }
+    for name, data in (damaged | {"p1.xml": b"<a/>"}).items():
+        Path("in", name).write_bytes(data)
+    with pytest.warns(stpdask.StpdaskWarning):
+        assert {Path(run.input).name for run in each("in").runs if run.status == "failed"} == set(damaged)
+        assert statuses(each(["in/p1.npy", "in/p1.xml"])) == ["skipped", "failed"]
+        assert statuses(each("in/*.xml")) == ["failed"]
+
+
+@pytest.mark.parametrize("released", [False, True])
+def test_names_stay_as_other_images_come_and_go(monkeypatch, released):
+    save_as("p2.dat")
+    with monkeypatch.context() as patch:
+        if released:  # whose stamps do not say which file a store is of
+            patch.setattr(names.Stamp, "__str__", lambda stamp: f"{stamp.source}-{stamp.recipe}")
+        each("in")
+    Path("in/p2.dat").unlink()
+    for name in ("p1.dat", "P1.bin", "p10"):
+        save_as(name)
+    batch = each("in")
+    found = store_names(batch)
+    assert (batch.skipped, batch.ok) == (3, 3) and found.pop("p10").startswith("p10.")
+    assert found == {
+        "p1.npy": "p1",
+        "p2.npy": "p2.npy",
+        "p10.npy": "p10",
+        "p1.dat": "p1.dat",
+        "P1.bin": "P1.bin",
+    }
+    Path("in/p10.npy").unlink()
+    assert statuses(each("in")) == ["skipped"] * 5
+    if not released:
+        save_as("p1.npy")
+        assert store_names(each("in", overwrite=True))["p1.npy"] == "p1"
+
+
+def test_an_unfinished_store_keeps_its_name(monkeypatch):
+    def fail(*arguments):
+        raise stpdask.RunError("stopped")
+
+    with monkeypatch.context() as patch, pytest.warns(stpdask.StpdaskWarning):
+        patch.setattr("stpdask.store.draft.Draft.commit", fail)
+        each("in")
+    save_as("p1.dat")
+    batch = each("in")
+    assert (batch.ok, store_names(batch)["p1.npy"], store_names(batch)["p1.dat"]) == (4, "p1", "p1.dat")
+
+
+def test_the_log_says_which_run_of_how_many(monkeypatch, capsys):
+    monkeypatch.setattr(many, "SMALL_SAMPLES", 45 * 60 * 3)
+    each(quiet=False)
+    said = capsys.readouterr().err
+    for number, name in enumerate(("p1", "p2", "p10"), start=1):
+        assert re.search(rf"run {number} of 3: \S*{name}.npy: ratio", said)
+    assert re.findall(r"run (\d) of 3: .*project", said) == ["3"]

@@ -1,5 +1,6 @@
 import inspect
 import json
+import re
 import subprocess
 import sys
 
@@ -34,7 +35,8 @@ def test_from_a_picture_to_factors_and_back(cli, folder, tmp_path):
     made = cli("decompose", "a.tif", store, "--block", "4X6", "--rank", "30,10,10", "--json", cwd=folder)
     assert made.returncode == 0, made.stderr
     assert "200 rows, 300 columns, 3 slices" in made.stderr
-    assert all(f"{name} " in made.stderr for name in ("basis", "project", "factor", "publish"))
+    for number, name in enumerate(("basis", "project", "factor", "publish"), 1):
+        assert re.search(rf"(?m)^\d\d:\d\d:\d\d pass {number} of 4, {name} 100% .* left$", made.stderr)
     summary = strict_json(made.stdout)
     assert (summary["block"], summary["block_rank"]) == ([4, 6], [30, 10, 10])
 
@@ -125,7 +127,7 @@ def test_every_flag_is_a_keyword(name):
     own = {
         key: field
         for group in COMMANDS[name][1]
-        if group not in shared
+        if not issubclass(group, shared)
         for key, field in group.model_fields.items()
     }
     parameters = inspect.signature(getattr(stpdask, name)).parameters.values()

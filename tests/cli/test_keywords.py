@@ -26,7 +26,7 @@ def test_functions_and_methods_name_keywords(tmp_path):
     result = stpdask.decompose(np.eye(8), tmp_path / "s", block=2, rank=1)
     calls = {
         "overwrite=True": lambda: stpdask.decompose(np.eye(8), tmp_path / "s", block=2, rank=1),
-        "`rank` and `max_error`": lambda: stpdask.decompose(np.eye(8)),
+        "`rank`, `max_error` and `max_cr`": lambda: stpdask.decompose(np.eye(8)),
         "downsample=0": lambda: result.reconstruct(downsample=0),
         "`term`": lambda: result.factors(term=3),
         "axes='ZYX'": lambda: stpdask.read(np.eye(8), axes="ZYX"),

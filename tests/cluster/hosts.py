@@ -93,11 +93,13 @@ def main(command, sharing, folder, options):
         return sorted(worker["name"] for worker in client.scheduler_info()["workers"].values())
 
     def execute(run, step):
-        if "finished the pass" in report or step.tasks < 4:
+        if "link after the pass" in report or step.tasks < 4:
             return real(run, step)
         client.register_plugin(Scissors())
         result = real(run, step)
-        report["finished the pass"] = names()
+        link = subprocess.check_output(["ip", "-n", "cut", "-brief", "link", "show", "eth0"], text=True)
+        report["link after the pass"] = link.split()[1]
+        until(lambda: "cut" not in names(), "the scheduler to give the worker up")
         ip("-n cut link set eth0 up")
         # It finishes the task that it held, and learns that it was given up.
         until(lambda: workers["cut"].poll() is not None or "cut" in names(), "the worker's return")

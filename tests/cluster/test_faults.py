@@ -10,12 +10,7 @@ import psutil
 import pytest
 
 import stpdask
-from stpdask.api.read import as_source
-from stpdask.api.running.session import start_session
-from stpdask.api.running.writing import write_store
-from stpdask.base.files.folders import LocalFolder
 from stpdask.base.files.host import temporary_name
-from stpdask.base.settings import ReadSettings, RunSettings
 from stpdask.passes import runner
 from stpdask.store.arrays import ZarrArrays
 from stpdask.store.draft import Draft
@@ -136,7 +131,7 @@ def test_only_the_same_run_resumes(interrupted, tmp_path, monkeypatch, change):
     if change == "pixels":
         np.save(source, photograph()[::-1])
     if change == "version":
-        monkeypatch.setattr("stpdask.api.running.writing.VERSION", "99.0")
+        monkeypatch.setattr("stpdask.api.running.resuming.VERSION", "99.0")
     if change == "store deleted":
         next((tmp_path / "s").glob("g1-*")).rename(tmp_path / "gone")
     options |= {"rank": {"rank": 6}, "nodata": {"nodata": 0}, "workers": {"workers": 3}}.get(change, {})
@@ -145,18 +140,6 @@ def test_only_the_same_run_resumes(interrupted, tmp_path, monkeypatch, change):
     np.testing.assert_array_equal(result.reconstruct(), stpdask.decompose(source, **options).reconstruct())
     assert not list((tmp_path / "scratch").iterdir())
     assert len(list((tmp_path / "s").iterdir())) == 2
-
-
-def test_work_that_was_divided_by_another_plan_is_not_reused(tmp_path):
-    def fill(writing):
-        writing.run.execute(runner.Pass("work", 1, lambda index: done.append(plan) or {}))
-        raise KeyboardInterrupt
-
-    done, source, root = [], as_source(np.eye(8), ReadSettings()), LocalFolder(str(tmp_path / "s"))
-    for plan in ("small tiles", "small tiles", "large tiles"):
-        with pytest.raises(KeyboardInterrupt), start_session(RunSettings()) as session:
-            write_store(session, root, source, (), fill, overwrite=False, plan=plan, scratch_bytes=0)
-    assert done == ["small tiles", "large tiles"]
 
 
 def test_a_damaged_work_file_is_never_used(interrupted, tmp_path):

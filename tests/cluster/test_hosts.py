@@ -45,7 +45,7 @@ def test_a_worker_that_is_cut_off_and_comes_back_changes_nothing(
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout.splitlines()[-1]) == {
         "see the folder": [sharing == "folder"] * 2,
-        "finished the pass": ["steady"],
+        "link after the pass": "DOWN",
     }
     assert stpdask.verify(tmp_path / "store").ok
     assert arrays(tmp_path / "store") == arrays(tmp_path / "calm")

@@ -1,6 +1,10 @@
 import os
 import re
 import resource
+import shlex
+import subprocess
+import sys
+import threading
 import urllib.request
 
 import numpy as np
@@ -13,11 +17,11 @@ import stpdask
 from stpdask.base.progress import Progress
 from stpdask.base.settings import RunSettings
 from stpdask.cluster import machine
-from stpdask.cluster.blas import one_blas_thread
+from stpdask.cluster.blas import _controller, one_blas_thread
 from stpdask.cluster.local import LocalProcesses, local_capacity
 from tests.cluster.conftest import FLAGS
 from tests.pictures import noise, photograph
-from tests.system import started, until
+from tests.system import one_line, started, until
 
 LOOPBACK = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
 
@@ -196,3 +200,48 @@ def test_softer_limits_and_other_spellings_count(host, monkeypatch):
     assert host(files) == (3, (700_000_000, True))
     monkeypatch.setattr(resource, "getrlimit", {resource.RLIMIT_RSS: (600_000_000, -1)}.get)
     assert host({}) == (3, (600_000_000, True))
+
+
+def test_an_address_space_limit_bounds_each_process(host, monkeypatch):
+    limits = {resource.RLIMIT_AS: (10**9, -1)}
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: limits.get(kind, (-1, -1)))
+    threads = local_capacity(RunSettings(), False, True)
+    assert threads.slots > 1 and threads.peak(threads.task_memory) < 7 * 10**8
+    assert 10**8 < local_capacity(RunSettings(workers=3), True).task_memory < 5 * 10**8
+    assert local_capacity(RunSettings(workers=1, memory="3GB"), False).task_memory > 2 * 10**9
+
+
+@pytest.mark.slow
+def test_a_command_under_ulimit_v_finishes_or_names_the_limit(picture, check_store, tmp_path):
+    def under(limit, *flags):
+        command = shlex.join(
+            [sys.executable, "-m", "stpdask", "decompose", str(picture), "s", *FLAGS, *flags]
+        )
+        shell = f"ulimit -v {limit // 1024}; {command}"
+        return subprocess.run(shell, shell=True, cwd=tmp_path, capture_output=True, text=True, timeout=200)
+
+    one_line(under(440_000_000), 2, "ulimit -v")
+    done = under(800_000_000, "--workers", "2")
+    assert done.returncode == 0, done.stderr
+    check_store(tmp_path / "s")
+
+
+def test_blas_gets_its_threads_back_from_a_thread_that_did_not_take_them():
+    def limits():
+        return {library["num_threads"] for library in _controller().select(user_api="blas").info()}
+
+    before, entered, leave = limits(), threading.Event(), threading.Event()
+
+    def other():
+        with one_blas_thread():
+            entered.set()
+            leave.wait()
+
+    thread = threading.Thread(target=other)
+    with one_blas_thread():
+        thread.start()
+        entered.wait()
+        assert limits() == {1}
+    leave.set()
+    thread.join()
+    assert limits() == before

@@ -40,7 +40,7 @@ def test_separate_workers(cli, picture, check_store, tmp_path):
         on = ("--scheduler", elsewhere / "scheduler.json")
         assert cli("reconstruct", tmp_path / "s", tmp_path / "out.tif", *on).returncode == 0
 
-        exact = ("--block", 1, "--rank", 5, "--solver", "exact", "--memory", "20GB")
+        exact = ("--block", 2000, "--rank", 1, "--solver", "exact", "--memory", "20GB")
         np.save(tmp_path / "wide.npy", np.zeros((4000, 4000), "uint8"))
         one_line(
             cli("decompose", tmp_path / "wide.npy", tmp_path / "t", *exact, *on), 2, "each worker thread"

@@ -164,7 +164,7 @@ def test_a_picture_over_the_budget_streams_or_is_refused(tmp_path, monkeypatch, 
     staging = plan_staging(source, (64, 64, 3), capacity, False)
     assert staging.tasks == 1 and staging.batch[0] < 4000
     assert np.array_equal(pixels(stage(new_run(tmp_path / "work"), source, staging)), pixels(source))
-    monkeypatch.setattr(picture, "find_spec", lambda name: None)
+    monkeypatch.setattr(picture, "_has_vips", lambda: False)
     with pytest.raises(InputError, match=r"can only be decoded whole.*memory.*'vips' extra"):
         plan_staging(opened(path), (64, 64, 3), capacity, False)
     assert plan_staging(opened(path), (64, 64, 3), ROOMY, False).batch == (4000, 400, 3)

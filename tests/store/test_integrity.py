@@ -7,7 +7,6 @@ import zarr
 
 import stpdask
 from stpdask import InputError
-from stpdask.passes.decompose import publish
 from tests.pictures import photograph
 from tests.system import contents
 
@@ -58,7 +57,8 @@ def test_damage_to_any_file_is_an_error_that_names_it(whole, damage, tmp_path):
 
 
 def test_files_that_changed_places_are_noticed(tmp_path, monkeypatch):
-    monkeypatch.setattr(publish, "FILE_BYTES", 30 * 4 * 6)
+    monkeypatch.setattr("stpdask.plan.publishing.FILE_BYTES", (30 * 4 * 6,) * 2)
+    monkeypatch.setattr("stpdask.plan.publishing.LEAST_COLUMNS", 1)
     MAKERS["decompose"](tmp_path / "s")
     first, second = sorted((tmp_path / "s").glob("g*/u/c*"))[:2]
     assert first.stat().st_size == second.stat().st_size
@@ -145,5 +145,5 @@ def test_the_old_store_outlives_a_failed_overwrite(tmp_path):
     stale = stpdask.open(tmp_path / "s")
     assert MAKERS["decompose"](tmp_path / "s", overwrite=True).info().kind == "decompose"
     assert sorted(path.name[:3] for path in (tmp_path / "s").iterdir()) == ["g2-", "not", "zar"]
-    with pytest.raises(InputError, match="missing"):
+    with pytest.raises(InputError, match="was replaced"):
         stale.reconstruct().compute()

@@ -24,7 +24,7 @@ from tests.system import contents
 @pytest.fixture(autouse=True)
 def short_pauses(monkeypatch):
     for module in ("retries", "folders"):
-        monkeypatch.setattr(f"stpdask.base.{module}.PAUSES", (0.001, 0.001))
+        monkeypatch.setattr(f"stpdask.base.files.{module}.PAUSES", (0.001, 0.001))
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +32,7 @@ def store(tmp_path_factory):
     """With shards, whose index is at their end."""
     path = tmp_path_factory.mktemp("served") / "s.zarr"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("stpdask.passes.decompose.publish.band_rows", lambda rows, columns: 7)
+        patch.setattr("stpdask.plan.publishing.band_rows", lambda rows, columns: 7)
         stpdask.decompose(photograph(96, 120), path, block=4, rank=6)
     assert b"sharding" in next(path.glob("g*/u/zarr.json")).read_bytes()
     return path

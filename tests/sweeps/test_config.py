@@ -111,7 +111,7 @@ MANY = str(list(range(1, 1000)))
         (TEXT + "keep-stores: yes", "line 12: duplicate key"),
         (TEXT.replace("4X6", "4by6"), "line 6: block: 4by6: expected rows x columns"),
         (TEXT.replace("max-error: 1e-3", "rank: 3"), "line 9: compress has no 'rank'"),
-        (TEXT.replace(", rank: 5,", ","), "line 10: give exactly one of rank and max_error"),
+        (TEXT.replace(", rank: 5,", ","), "line 10: give exactly one of rank, max_error and max_cr"),
         (
             TEXT.replace("inputs: café", "inputs: cafe"),
             "line 8: no input is named 'cafe'; did you mean 'café'",

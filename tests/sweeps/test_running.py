@@ -246,7 +246,7 @@ def test_a_stopped_sweep_keeps_its_finished_runs(folder, number):
     assert {record["status"] for record in records} == {"ok"}
     report = stpdask.sweep("s.yaml")
     assert (report.ok, report.computed) == (8, 8 - len(records))
-    assert not list(folder.glob("out/.*/stpdask-*"))
+    assert not list(folder.glob("out/.*/work/*"))
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ import zarr
 from PIL import Image
 
 import stpdask
-from stpdask.api.results.result import model_of
+from stpdask.api.results.opening import model_of
 from stpdask.cluster.machine import available_cores
 from stpdask.viewer import cache
 from stpdask.viewer.scene import Patch, Scene

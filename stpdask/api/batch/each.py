@@ -1,25 +1,27 @@
 """``--each``: a store for each of many inputs, on one cluster. See docs/batches.md."""
 
-import hashlib
 import random
+import secrets
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from contextvars import Context
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from stpdask.api.batch.many import Transcript, failure, identity_of, is_small, side_by_side
-from stpdask.api.batch.names import name_stores
-from stpdask.api.results.result import open as open_store
+from stpdask.api.batch.inputs import find_inputs
+from stpdask.api.batch.many import SideBySide, Transcript, a_few, failure, identity_of, is_small, run_name
+from stpdask.api.batch.names import Stamp, StoreName, digest, name_stores
+from stpdask.api.results.opening import open as open_store
 from stpdask.api.running.session import Caller, Session, caller, start_session
-from stpdask.base.errors import InputError, RunError, cause_of
+from stpdask.base.errors import InputError, RunError, WorkerKilledError, cause_of
+from stpdask.base.files.fence import current_fence, fenced_by
 from stpdask.base.files.folders import Folder, open_folder
 from stpdask.base.files.locations import redact, resolve
 from stpdask.base.progress import Progress
 from stpdask.base.report import Report, TypedReport
-from stpdask.base.settings import OutputSettings, ReadSettings, RunSettings, Settings
+from stpdask.base.settings import OutputSettings, ReadSettings, ResumedRunSettings, Settings
 from stpdask.cluster.remote import wait_for_worker
 from stpdask.cluster.workers import Workers
 from stpdask.io.opening import open_source
@@ -27,13 +29,11 @@ from stpdask.io.readers.zarr.opening import is_zarr
 from stpdask.io.source import Source
 from stpdask.passes.runner import Run
 from stpdask.plan.capacity import BudgetError, Capacity
-from stpdask.store.lock import BusyError
+from stpdask.store.lock import BusyError, task_token
 from stpdask.version import VERSION
 
 MAX_SIDE_BY_SIDE = 256
 """Each costs the command a waiting thread."""
-SMALLEST_TASK_BYTES = 2**25
-"""Worker processes that the budget leaves less than this are not worth starting."""
 FIGURES = ("model_error", "relative_error", "psnr", "max_abs_error", "stored_bytes", "compression_ratio")
 _COLUMNS = ("input", "store", "status", *FIGURES, "seconds", "warnings", "message")
 
@@ -46,6 +46,7 @@ class Batch(TypedReport):
     skipped: int
     failed: int
     pending: int
+    not_images: list[str]
     output: str
     seconds: float
 
@@ -57,24 +58,29 @@ def run_each(
     settings: Settings,
     reading: ReadSettings,
     replacing: OutputSettings,
-    running: RunSettings,
+    running: ResumedRunSettings,
 ) -> Report:
     """Call `command` for each input whose store in the folder `output` is not finished."""
     if output is None:
         raise InputError("--each needs a folder for the stores")
     folder = open_folder(resolve(output))
-    stores = name_stores(sources, folder.location)
+    paths, not_images = find_inputs(sources, folder.location, reading)
     _require_folder(folder)
-    with start_session(running) as session:
+    stores = name_stores(paths, folder, reading)
+    with start_session(running, name=f"{command.__name__}-each") as session:
+        if not_images:
+            session.progress.note(f"Skipping what is no image: {a_few(not_images)}")
         options = {**dict(settings), **dict(reading), "overwrite": replacing.overwrite}
+        options |= {"stage": running.stage, "resume_key": running.resume_key, "anonymous": running.anonymous}
         recipe = [command.__name__, identity_of(settings), identity_of(reading)]
         call = partial(command, **options, scratch=session.scratch)
-        batch = _Batch(session, folder, call, reading, _digest(recipe), replacing.overwrite)
+        batch = _Batch(session, folder, call, reading, digest(recipe), replacing.overwrite)
         rows = batch.run(stores)
         if running.dry_run:
             script = {"job_script": session.workers.job_script} if session.workers.job_script else {}
             due, workers = sum(row.status == "due" for row in rows), session.workers.describe()
-            return Report(dry_run=True, runs=rows, due=due, output=folder.name, workers=workers, **script)
+            found = {"runs": rows, "due": due, "not_images": not_images}
+            return Report(dry_run=True, **found, output=folder.name, workers=workers, **script)
         counts = {
             key: sum(row.status == key for row in rows) for key in ("ok", "skipped", "failed", "pending")
         }
@@ -83,7 +89,7 @@ def run_each(
             session.progress.warn(
                 f"{counts['failed']} of {len(rows)} inputs got no store; the first: {first}"
             )
-        return Batch(runs=rows, **counts, output=folder.name, seconds=session.seconds)
+        return Batch(runs=rows, **counts, not_images=not_images, output=folder.name, seconds=session.seconds)
 
 
 def _require_folder(folder: Folder) -> None:
@@ -102,26 +108,28 @@ def _naming(name: str, text: str) -> str:
     return text if name in text else f"{name}: {text}"
 
 
-def _digest(value: Any) -> str:
-    return hashlib.sha256(ascii(value).encode()).hexdigest()[:12]
-
-
 @dataclass(frozen=True)
 class _Job:
     """One input's command."""
 
+    name: str
     call: Callable[..., Any]
     source: Source
     store: str
-    stamp: str
-    """Of the input and of the settings. The store keeps it."""
+    stamp: Stamp
+    command_line: str | None = field(default_factory=lambda: caller.get(Caller()).command_line)
+    token: str = field(default_factory=lambda: secrets.token_hex(8))
 
     def on(self, workers: Workers, bars: Progress | None = None) -> Transcript:
-        said = Transcript(bars)
+        said, fence = Transcript(bars, self.name), current_fence()
 
         def run() -> None:
-            caller.set(Caller(workers=workers, progress=said, stamp=self.stamp))
-            self.call(self.source, self.store)
+            caller.set(
+                Caller(workers=workers, progress=said, stamp=str(self.stamp), command_line=self.command_line)
+            )
+            task_token.set(self.token)
+            with fenced_by(fence):
+                self.call(self.source, self.store)
 
         Context().run(run)
         return said
@@ -147,15 +155,18 @@ class _Batch:
         self._telling = threading.Lock()
         self._begun: Workers | None = None
         self._smaller: Workers | None = None
+        self._indices: dict[str, int] = {}
 
-    def run(self, stores: dict[str, str]) -> list[Report]:
+    def run(self, stores: dict[str, StoreName]) -> list[Report]:
+        self._indices = {place: index for index, place in enumerate(stores)}
         rows = {
-            place: Report(dict.fromkeys(_COLUMNS), input=redact(place), store=f"{self._folder.name}/{name}")
+            place: Report(
+                dict.fromkeys(_COLUMNS), input=redact(place), store=f"{self._folder.name}/{name.key}"
+            )
             for place, name in stores.items()
         }
         session, waiting = self._session, list(stores)
-        with suppress(BudgetError):  # each input will say what it needs
-            session.plan(lambda capacity: capacity.require(SMALLEST_TASK_BYTES, "a batch"))
+        session.plan_for_many()
         while waiting:
             self._smaller = session.workers.smaller()
             self._round(waiting[::-1], stores, rows)
@@ -165,21 +176,21 @@ class _Batch:
                 session.workers = self._smaller
         return list(rows.values())
 
-    def _round(self, waiting: list[str], stores: dict[str, str], rows: dict[str, Report]) -> None:
+    def _round(self, waiting: list[str], stores: dict[str, StoreName], rows: dict[str, Report]) -> None:
         """An input that needs more memory than these workers have each is left for fewer."""
         workers, shuffled = self._session.workers, False
         # Twice the slots, so that a worker's next input is there when it finishes one.
         width = min(workers.capacity.slots * (1 + workers.separate), MAX_SIDE_BY_SIDE)
-        with side_by_side(workers, width, self._halt) as start:
+        with SideBySide(workers, self._session.progress, width, self._halt) as runs:
             while waiting:
                 if self._met_another and not shuffled:  # the tasks of a job array would keep meeting
                     random.Random().shuffle(waiting)
                     shuffled = True
                 place = waiting.pop()
-                if job := self._due(place, f"{self._folder.location}/{stores[place]}", rows[place]):
+                if job := self._due(place, stores[place], rows[place]):
                     self._begin()
-                    alone = not is_small(job.source, workers)
-                    start(partial(self._make, job, rows[place], alone), alone)
+                    large = not is_small(job.source, workers)
+                    runs.start(job.name, partial(self._make, job, rows[place], large), alone=large)
 
     def _begin(self) -> None:
         if self._begun is not self._session.workers:
@@ -187,15 +198,17 @@ class _Batch:
                 self._folder.create()
             except OSError as error:
                 raise InputError(f"{self._folder.name}: cannot be written: {cause_of(error)}") from None
-            self._session.workers.client()
-            self._session.workers.require_access({}, {self._folder.location: "output"})
+            self._session.begin({}, {self._folder.location: "output"})
             self._begun = self._session.workers
 
-    def _due(self, place: str, store: str, row: Report) -> _Job | None:
+    def _due(self, place: str, store_name: StoreName, row: Report) -> _Job | None:
         """The job, unless the row can be filled in without it."""
+        name = run_name(self._indices[place], len(self._indices))
+        store = f"{self._folder.location}/{store_name.key}"
         try:
             source = open_source(place, self._reading)
-            job = _Job(self._call, source, store, f"{_digest(source.fingerprint())}-{self._recipe}")
+            stamp = Stamp(digest(source.fingerprint()), self._recipe, store_name.dropped)
+            job = _Job(name, self._call, source, store, stamp)
             # A run that was killed as it deleted its work files has that left to do.
             if (made := self._finished(job)) and not _has_work_files(store):
                 row.update(made, status="skipped")
@@ -204,7 +217,7 @@ class _Batch:
             else:
                 return job
         except Exception as error:
-            self._fail(row, error)
+            self._fail(name, row, error)
         return None
 
     def _finished(self, job: _Job) -> dict[str, Any] | None:
@@ -213,25 +226,33 @@ class _Batch:
             info = open_store(job.store).info()
         except InputError:  # absent, unfinished or something else, which the command will tell
             return None
-        theirs = str(info.get("batch", ""))
-        if theirs == job.stamp and not (self._overwrite and info["versions"]["stpdask"] != VERSION):
+        theirs = Stamp.parse(str(info.get("batch", "")))
+        same_input = theirs.source == job.stamp.source
+        same = same_input and theirs.recipe == job.stamp.recipe
+        if same and not (self._overwrite and info["versions"]["stpdask"] != VERSION):
             return {key: info.get(key) for key in (*FIGURES, "seconds", "warnings")}
         if self._overwrite:
             return None
-        other = "from another input, or one that has changed since"
-        how = "with other settings" if theirs[:12] == job.stamp[:12] else other if theirs else "by no batch"
+        if same_input:
+            how = "with other settings"
+        elif theirs.source:
+            how = "from another input, or one that has changed since"
+        else:
+            how = "by no batch"
         raise InputError(f"{redact(job.store)} was made {how}; use --overwrite to replace it")
 
-    def _make(self, job: _Job, row: Report, alone: bool) -> None:
+    def _make(self, job: _Job, row: Report, large: bool, company: bool) -> None:
         progress = self._session.progress
         try:
-            said = self._execute(job, alone)
+            said = self._execute(job, large)
             row.update(self._finished(job) or {}, status="ok", warnings=said.warnings)
         except BusyError as error:
             self._met_another = True
             row.update(status="pending", message=str(error))
             return
         except Exception as error:
+            if isinstance(error, WorkerKilledError) and company:
+                raise
             if isinstance(error, BudgetError) and self._smaller:
                 return
             with suppress(InputError):
@@ -239,28 +260,31 @@ class _Batch:
                     self._met_another = True
                     row.update(made, status="skipped")
                     return
-            self._fail(row, error)
+            self._fail(job.name, row, error)
             if isinstance(error, RunError) and (client := self._session.workers.client()):
                 wait_for_worker(client, self._session.workers.patience, "the cluster")  # or all is lost
             return
         with self._telling:
-            progress.note(f"{row.input}: ratio {row.compression_ratio:.3g}, {row.seconds:.2f} s")
+            progress.note(f"{job.name}: {row.input}: ratio {row.compression_ratio:.3g}, {row.seconds:.2f} s")
             for note in said.notes:
                 if not note.startswith(f"{job.source.name}: {job.source.format}"):
                     progress.note(f"  {note.strip()}")
             for text in said.warnings:
                 progress.warn(_naming(row.input, text))
 
-    def _execute(self, job: _Job, alone: bool) -> Transcript:
+    def _execute(self, job: _Job, large: bool) -> Transcript:
         workers = self._session.workers
-        if not alone:
+        if not large:
             with suppress(BudgetError):  # the attempt below gives the advice that suits the whole cluster
-                (said,) = Run(workers, Progress()).stream("each", 1, partial(job.as_task, workers.capacity))
+                task = partial(job.as_task, workers.capacity)
+                (said,) = Run(workers, Progress()).stream("each", 1, task, backups=False)
                 return said
-        return job.on(workers, self._session.progress if alone else None)
+            return job.on(workers)
+        self._session.progress.note(f"{job.name}: {job.source.name}")
+        return job.on(workers, self._session.progress)
 
-    def _fail(self, row: Report, error: Exception) -> None:
+    def _fail(self, name: str, row: Report, error: Exception) -> None:
         row.update(status="failed", message=_naming(row.input, failure(error)["message"]))
         if not (self._halt.is_set() or self._session.settings.dry_run):
             with self._telling:
-                self._session.progress.note(f"FAILED: {row.message}")
+                self._session.progress.note(f"{name}: FAILED: {row.message}")

@@ -4,14 +4,15 @@ import glob
 import math
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
+from contextvars import copy_context
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
 
-from stpdask.base.errors import InputError, StpdaskError, cause_of
+from stpdask.base.errors import InputError, StpdaskError, WorkerKilledError, cause_of
 from stpdask.base.files.locations import is_url, open_filesystem, overlaps, redact
 from stpdask.base.progress import Progress
 from stpdask.base.settings import Settings
@@ -21,6 +22,15 @@ from stpdask.io.source import Source
 
 SMALL_SAMPLES = 2**26
 """A larger input keeps a small cluster busy by itself."""
+QUIET_SECONDS = 45.0
+"""Runs side by side show no passes. After this long without one's end, a line names them."""
+NAMED = 5
+"""So many names fit on a line."""
+
+
+class _Run(NamedTuple):
+    name: str
+    call: Callable[[bool], None]
 
 
 def is_small(source: Source, workers: Workers) -> bool:
@@ -71,51 +81,112 @@ def failure(error: BaseException) -> dict[str, Any]:
     return {"status": "failed", "message": redact(reason)}
 
 
-class Transcript(Progress):
-    """Keeps what one run of many says, so that it can be told with its input's name."""
+def run_name(index: int, count: int) -> str:
+    """Name a run by its place among all of them, which is the same in every process and attempt.
 
-    def __init__(self, bars: Progress | None = None) -> None:
+    >>> run_name(2, 40)
+    'run 3 of 40'
+    """
+    return f"run {index + 1} of {count}"
+
+
+class Transcript(Progress):
+    """Keeps what one run of many says, so that it can be told with its input's name.
+
+    A long run is given `bars`, which show its passes and its notes as they come, after its `name`.
+    """
+
+    def __init__(self, bars: Progress | None = None, name: str = "") -> None:
         super().__init__()
         self.notes: list[str] = []
         self.warnings: list[str] = []
-        self._bars = bars or Progress()
+        self.name, self._bars = name, bars
 
     def warn(self, text: str) -> None:
         self.warnings.append(text)
+
+    def note(self, text: str) -> None:
+        if self._bars is None:
+            super().note(text)
+        else:
+            self._bars.note(f"{self.name}: {text}")
 
     def _show(self, text: str) -> None:
         self.notes.append(text)
 
     def bar(self, name: str, total: int) -> AbstractContextManager[Callable[[int], None]]:  # type: ignore[override]
-        return self._bars.bar(name, total)
+        return (self._bars or Progress()).bar(f"{self.name}: {name}", total)
 
 
-@contextmanager
-def side_by_side(
-    workers: Workers, width: int, halt: threading.Event
-) -> Iterator[Callable[[Callable[[], None], bool], None]]:
-    """Yields `start(call, alone)`, which waits for room among `width` threads. Leaving waits for them all.
+class SideBySide:
+    """Does runs on `width` threads, which share the workers. Leaving it waits for them all.
 
-    An error or a signal sets `halt` and closes the workers, which ends the calls that wait for them.
+    A run is a call that is told whether it has company. Dask blames a worker's death on every task that the
+    worker held, so a run with company lets a `WorkerKilledError` through, and is then done again alone.
+
+    Any other error, or a signal, sets `halt` and closes the workers, which ends the runs that wait for them.
     """
-    running: set[Future[None]] = set()
 
-    def wait_for(most: int) -> None:
-        while len(running) > most:
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                running.remove(future)
-                future.result()
+    def __init__(self, workers: Workers, progress: Progress, width: int, halt: threading.Event) -> None:
+        self._workers, self._progress, self._width, self._halt = workers, progress, width, halt
+        self._pool = ThreadPoolExecutor(width, "stpdask-run")
+        self._running: dict[Future[None], _Run] = {}
+        self._suspects: list[_Run] = []
 
-    def start(call: Callable[[], None], alone: bool) -> None:
-        wait_for(0 if alone else width - 1)
-        running.add(pool.submit(call))
-        wait_for(0 if alone else width)
+    def __enter__(self) -> Self:
+        return self
 
-    with ThreadPoolExecutor(width, "stpdask-run") as pool:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        finished = False
         try:
-            yield start
-            wait_for(0)
-        except BaseException:
-            halt.set()
-            workers.close()
-            raise
+            if error is None:
+                self._wait_for(0)
+                self._try_suspects()
+                finished = True
+        finally:
+            if not finished:
+                self._halt.set()
+                self._workers.close()
+            self._pool.shutdown()
+
+    def start(self, name: str, call: Callable[[bool], None], alone: bool) -> None:
+        """Wait for room, and start a run. One that is to be `alone` is also waited for."""
+        self._wait_for(0 if alone else self._width - 1)
+        self._try_suspects()
+        self._submit(_Run(name, call), alone)
+
+    def _submit(self, run: _Run, alone: bool) -> None:
+        # The context holds the command's span.
+        self._running[self._pool.submit(copy_context().run, run.call, not alone)] = run
+        if alone:
+            self._wait_for(0)
+
+    def _try_suspects(self) -> None:
+        while self._suspects:
+            self._wait_for(0)
+            run = self._suspects.pop(0)
+            self._progress.note(f"{run.name}: workers died while it ran beside others; trying it alone")
+            self._submit(run, alone=True)
+
+    def _wait_for(self, most: int) -> None:
+        while len(self._running) > most:
+            done = wait(self._running, QUIET_SECONDS, FIRST_COMPLETED).done
+            if not done:
+                names = [run.name for run in self._running.values()]
+                self._progress.note(f"Still at work on {a_few(names)}")
+            for future in done:
+                run = self._running.pop(future)
+                try:
+                    future.result()
+                except WorkerKilledError:
+                    self._suspects.append(run)
+
+
+def a_few(names: list[str]) -> str:
+    """List the first names, and count the others.
+
+    >>> a_few(list("abcdefg"))
+    'a, b, c, d, e and 2 more'
+    """
+    more = f" and {len(names) - NAMED} more" if len(names) > NAMED else ""
+    return ", ".join(names[:NAMED]) + more

@@ -1,6 +1,5 @@
 """A store as a lazy xarray Dataset, labelled as its NetCDF output is. Importing this loads xarray."""
 
-import secrets
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +11,8 @@ from xarray.core import indexing
 
 from stpdask.base.raster import Raster, Window
 from stpdask.io.writers.cf import cf_variables
-from stpdask.passes.lazy import Indexable, lazy_array, lazy_chunks
+from stpdask.passes.lazy import Indexable, lazy_array, lazy_chunks, lazy_name
+from stpdask.passes.scattered import with_factors_scattered
 from stpdask.store.model import Model
 
 
@@ -67,7 +67,6 @@ def dataset_of(model: Model, *, mask_and_scale: Any = True, **decoders: Any) -> 
 def data_array_of(model: Model) -> xr.DataArray:
     """The pixels of `dataset_of`, in Dask's chunks."""
     (array,) = (one for one in dataset_of(model).values() if "preferred_chunks" in one.encoding)
-    chunked = array.variable.chunk(
-        array.encoding["preferred_chunks"], name=f"stpdask-{secrets.token_hex(16)}"
-    )
-    return array.copy(deep=False, data=chunked.data)
+    name = lazy_name("xarray", model.fingerprint())
+    chunked = array.variable.chunk(array.encoding["preferred_chunks"], name=name).data
+    return array.copy(deep=False, data=chunked if model.locations else with_factors_scattered(chunked))

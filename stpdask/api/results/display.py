@@ -11,14 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from stpdask.api.results.error_plot import error_plot
 from stpdask.base.errors import StpdaskError
+from stpdask.base.files.locations import redact
 from stpdask.base.raster import Raster, Window
 from stpdask.base.raster.grid import ceil_div
 from stpdask.base.report import format_bytes
 from stpdask.base.settings import ViewSettings
 from stpdask.io.writers.writer import TOP_LEVEL_SIDE
 from stpdask.kernels.samples.holes import find_holes
+from stpdask.store.arrays import ZarrArrays
 from stpdask.store.compressed import CompressedModel
+from stpdask.store.factored import FactoredModel
 from stpdask.store.model import Model
 from stpdask.store.view import view
 
@@ -116,27 +120,43 @@ def figures_of(info: Mapping[str, Any]) -> list[tuple[str, str]]:
         for name, form in _FIGURES.items()
         if info.get(name) is not None and name != hidden
     ]
+    if estimated := info.get("estimated"):
+        rows.append(("estimated", ", ".join(estimated).replace("_", " ")))
     rows.append(("block", " x ".join(map(str, info["block"]))))
     if info["stored_bytes"]:
         rows.append(("size", f"{format_bytes(info['stored_bytes'])} for {format_bytes(info['raw_bytes'])}"))
     return rows + [("warning", text) for text in info.get("warnings", ())]
 
 
+def place_of(model: Model) -> str:
+    """Return where the factors are. A truncated result has no store of its own, but may read another's."""
+    if isinstance(model.arrays, ZarrArrays):
+        return model.name
+    return f"truncated from {redact(model.locations[0])}" if model.locations else "in memory"
+
+
 def notebook_html(model: Model, info: Mapping[str, Any]) -> str:
+    plot = ""
     try:
         png, caption = _thumbnail(model)
-        picture = f'<img alt="thumbnail" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+        picture = _image("thumbnail", png)
+        if isinstance(model, FactoredModel) and model.ranks.max() > 1:
+            plot = _image("the error at each rank", error_plot(model))
     except StpdaskError as error:
         picture, caption = "", str(error)
     rows = "".join(
         f'<tr><th>{name}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
-        for name, text in [("store", info["store"] or "in memory"), *figures_of(info)]
+        for name, text in [("store", place_of(model)), *figures_of(info)]
     )
     return (
         '<div style="display:flex;flex-wrap:wrap;gap:1em;align-items:start">'
         f'<figure style="margin:0">{picture}<figcaption>{html.escape(caption)}</figcaption></figure>'
-        f"<table>{rows}</table></div>"
+        f"<table>{rows}</table>{plot}</div>"
     )
+
+
+def _image(description: str, png: bytes) -> str:
+    return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
 
 
 def preview(model: Model, index: int) -> Preview:

@@ -1,8 +1,19 @@
-"""The fields that `info` gives, of a source or a store."""
+"""The fields that `info` gives, of a source or a store, and those of `error_by_rank`."""
 
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from stpdask.base.report import TypedReport
+
+UNRECORDED = {
+    **dict.fromkeys(
+        ("source_file", "created", "host", "job_id", "workers", "peak_memory_bytes", "cpu_seconds")
+    ),
+    "attempts": 1,
+}
+"""What `info` gives for the fields that a store leaves out."""
 
 
 class Info(TypedReport):
@@ -36,6 +47,15 @@ class Info(TypedReport):
     passes: dict[str, dict[str, float]]
     seconds: float
     batch: str
+    source_file: dict[str, Any] | None
+    created: str | None
+    host: str | None
+    job_id: str | None
+    workers: int | None
+    peak_memory_bytes: int | None
+    cpu_seconds: float | None
+    attempts: int
+    unfinished_run: str
     # compress
     psnr: float
     data_range: float
@@ -51,3 +71,14 @@ class Info(TypedReport):
     truncation_error: float
     error_bound: float
     storage: int
+    estimated: list[str]
+
+
+class ErrorByRank(TypedReport):
+    """What `Decomposition.error_by_rank` returns. Its arrays have an entry for each rank."""
+
+    rank: NDArray[np.int64]
+    model_error: NDArray[np.float64]
+    cr: NDArray[np.float64]
+    storage: NDArray[np.int64]
+    estimated: bool

@@ -1,24 +1,38 @@
-"""What `decompose`, `compress` and `open` return."""
+"""What every result offers, whether `decompose` or `compress` made it."""
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.api.options import RegionLike, SpanLike, StoreLike, WholeLike
-from stpdask.api.results.display import levels_of, notebook_html
-from stpdask.api.results.info_fields import Info
+from stpdask.api.options import (
+    ChunksLike,
+    PathLike,
+    ReadOptions,
+    RegionLike,
+    SourceLike,
+    SpanLike,
+    WholeLike,
+    WriteOptions,
+)
+from stpdask.api.results.arguments import chosen_chunks, chosen_term
+from stpdask.api.results.display import levels_of, notebook_html, place_of
+from stpdask.api.results.info_fields import UNRECORDED, Info
+from stpdask.api.results.sources import open_whole
 from stpdask.base.errors import InputError, import_extra
 from stpdask.base.raster import Raster
-from stpdask.base.settings import FactorsSettings, ViewSettings, parse
-from stpdask.passes.lazy import lazy_array
+from stpdask.base.settings import FactorsSettings, ReadSettings, ViewSettings, parse
+from stpdask.passes.lazy import labelled, lazy_array
+from stpdask.passes.residual import residual
+from stpdask.store.arrays import ZarrArrays
 from stpdask.store.factored import FactoredModel
 from stpdask.store.manifest import FORMAT_VERSION
 from stpdask.store.model import Model
-from stpdask.store.opening import open_model, stored_bytes
+from stpdask.store.opening import stored_bytes
 from stpdask.store.tensors import factor_tensors
+from stpdask.store.unrounded import Unrounded
 from stpdask.store.view import view
 
 if TYPE_CHECKING:
@@ -51,7 +65,7 @@ class Result:
     shape, axes, dtype
         The source's.
     store : str or None
-        Where it is, or None for factors in memory.
+        Where it is. None for factors in memory, and for a truncated result until it is saved.
     block : (int, int)
     model_error : float
         Relative Frobenius error before rounding to `dtype`, known without reconstructing.
@@ -88,7 +102,7 @@ class Result:
         self.shape: tuple[int, ...] = model.layout.shape
         self.axes: str = model.layout.axes
         self.dtype: np.dtype[Any] = model.layout.dtype
-        self.store: str | None = model.name if model.locations else None
+        self.store: str | None = model.name if isinstance(model.arrays, ZarrArrays) else None
         self.block: tuple[int, int] = model.block
         self.model_error: float = model.manifest.figures["model_error"]
         self.cr: float | None = model.manifest.figures["cr"]
@@ -105,9 +119,10 @@ class Result:
 
     def __repr__(self) -> str:
         sides = " x ".join(map(str, self.shape))
+        about = "about " if "model_error" in self._figures.get("estimated", ()) else ""
         return (
-            f"<{type(self).__name__} {self.store or 'in memory'}: {sides} {self.dtype.name}, "
-            f"block {self.block[0]}x{self.block[1]}, error {self.model_error:.4g}>"
+            f"<{type(self).__name__} {place_of(self._model)}: {sides} {self.dtype.name}, "
+            f"block {self.block[0]}x{self.block[1]}, error {about}{self.model_error:.4g}>"
         )
 
     def _repr_html_(self) -> str:
@@ -129,11 +144,26 @@ class Result:
         return str(self._figures["transform"])
 
     def reconstruct(
-        self, region: RegionLike | None = None, slices: SpanLike | None = None, downsample: WholeLike = 1
+        self,
+        region: RegionLike | None = None,
+        slices: SpanLike | None = None,
+        downsample: WholeLike = 1,
+        *,
+        chunks: ChunksLike | None = None,
+        rounded: bool = True,
     ) -> "Array":
         """The pixels as a lazy Dask array with the source's axis order and dtype.
 
-        Slicing it reads only what the slice covers. The arguments are those of `stpdask.reconstruct`.
+        Slicing it reads only what the slice covers.
+
+        Parameters
+        ----------
+        region, slices, downsample
+            As for `stpdask.reconstruct`.
+        chunks : optional
+            Any that Dask takes. Each is decoded on its own, with no rechunking.
+        rounded : bool
+            False gives the model's own values as floats, neither rounded nor clipped, with NaN for holes.
 
         Examples
         --------
@@ -145,7 +175,59 @@ class Result:
         (10, 15)
         """
         (settings,) = parse({"region": region, "slices": slices, "downsample": downsample}, ViewSettings)
-        return lazy_array(view(self._model, settings))
+        model = self._model if rounded else Unrounded(self._model)
+        raster = view(model, settings)
+        wanted = None if chunks is None else chosen_chunks(raster, chunks)
+        label = "pixels" if rounded else "model"
+        return lazy_array(raster, chunks=wanted, label=label, identity=(model.fingerprint(), settings))
+
+    def residual(self, source: SourceLike, **options: Unpack[ReadOptions]) -> "Array":
+        """Return the source less the model, as lazy floats that are neither rounded nor clipped.
+
+        Parameters
+        ----------
+        source : path, URL, glob, `Image`, or NumPy, Dask, Zarr or xarray array
+            It is read as it was for the run, unless an option such as ``axes`` says otherwise.
+
+        Returns
+        -------
+        Dask array of the source's shape
+            Holes are NaN. The values are the model's stored numbers, before any scale and offset. The chunks
+            are near the source's own, so a lazy source is never shuffled.
+
+        Examples
+        --------
+        >>> import numpy as np, stpdask
+        >>> a = np.random.default_rng(0).integers(0, 256, (40, 60), "uint8")
+        >>> result = stpdask.decompose(a, block=4, rank=3)
+        >>> error = np.linalg.norm(result.residual(a).compute()) / np.linalg.norm(a)
+        >>> bool(np.isclose(error, result.model_error))
+        True
+        """
+        (reading,) = parse(options, ReadSettings)
+        operand = open_whole(self._model, source, reading)
+        difference = residual(operand.source, operand.holes, self._model)
+        return labelled(operand.transposed_back(difference), "residual")
+
+    def save(self, path: PathLike, **options: Unpack[WriteOptions]) -> Self:
+        """Write this result to a store, and return that store's result. The source is not needed.
+
+        Parameters
+        ----------
+        path : path or URL
+        **options
+            The flags that say how to run, such as ``overwrite`` and ``memory``.
+
+        Examples
+        --------
+        >>> import numpy as np, stpdask
+        >>> _ = stpdask.decompose(np.eye(16), block=2, rank=5).save("eye.stp.zarr")
+        >>> stpdask.open("eye.stp.zarr").block_rank
+        [5]
+        """
+        from stpdask.api.results.saving import save_model  # loads the clusters, which reading does without
+
+        return type(self)(save_model(self._model, path, options))
 
     def pyramid(self) -> list["Array"]:
         """`reconstruct` downsampled by 1, 2, 4 and so on, until no side is longer than 512. All are lazy.
@@ -157,7 +239,12 @@ class Result:
         >>> [level.shape for level in result.pyramid()]
         [(600, 1200), (300, 600), (150, 300)]
         """
-        return [lazy_array(level, LEVEL_CHUNK_SAMPLES) for level in levels_of(self._model)]
+        return [
+            lazy_array(
+                level, LEVEL_CHUNK_SAMPLES, label="level", identity=(self._model.fingerprint(), number)
+            )
+            for number, level in enumerate(levels_of(self._model))
+        ]
 
     def to_xarray(self) -> "DataArray":
         """The pixels as a lazy DataArray with the source's dimensions, coordinates and attributes.
@@ -201,7 +288,9 @@ class Result:
         [(10, 5, 3), (20, 30, 3), (10, 5, 3)]
         """
         (settings,) = parse({"term": term, "full_matrices": full_matrices}, FactorsSettings)
-        u, s, v = map(lazy_array, factor_rasters(self._model, settings))
+        rasters = zip("USV", factor_rasters(factored(self._model), settings), strict=True)
+        identity = (self._model.fingerprint(), settings)
+        u, s, v = (lazy_array(raster, label=label, identity=identity) for label, raster in rasters)
         return u, s, v
 
     def info(self) -> Info:
@@ -222,6 +311,7 @@ class Result:
                 "compression_ratio": self.compression_ratio,
                 "metadata": manifest.metadata.summary(),
                 "format_version": FORMAT_VERSION,
+                **(UNRECORDED if self.store else {}),
                 **manifest.provenance,
             }
         )
@@ -230,95 +320,13 @@ class Result:
         return {}
 
 
-class Decomposition(Result):
-    """The result of `decompose`.
-
-    Attributes
-    ----------
-    kronecker_error, truncation_error : float
-        The two parts of `model_error`. Their squares add up to its square.
-    error_bound : float
-        The paper's bound on `model_error`, with Parseval's factor.
-    storage : int
-        The count of numbers kept, as in the paper's Table 1.
-
-    Examples
-    --------
-    >>> import numpy as np, stpdask
-    >>> result = stpdask.decompose(np.random.default_rng(0).random((40, 60, 3)), block=4, rank=[8, 2, 2])
-    >>> result.block_rank, result.terms, result.singular_values().shape
-    ([8, 2, 2], 1, (3, 8))
-    """
-
-    kronecker_error: float
-    truncation_error: float
-    error_bound: float
-    storage: int
-    _model: FactoredModel
-
-    @property
-    def terms(self) -> int:
-        """Kronecker terms of the slice that has most."""
-        return int(self._model.ranks.shape[1])
-
-    @property
-    def block_rank(self) -> list[int]:
-        """Definition 4.1: the blocks of each transformed slice of S, DC first, summed over the terms."""
-        return [int(rank) for rank in self._model.ranks.sum(axis=1)[self._model.spectrum.plane_of_slice]]
-
-    @property
-    def transform(self) -> str | NDArray[Any]:
-        """What `stpdask.algebra` takes as ``transform=``: a name, or a PCA's or the caller's matrix."""
-        matrix = self._model.unitary.matrix
-        return self._model.spectrum.kind if matrix is None else matrix.copy()
-
-    def singular_values(self, term: WholeLike | None = None) -> NDArray[np.float64]:
-        """Those of each transformed slice's B, with ‖C‖ = 1, as (l, largest rank) padded with zeros.
-
-        The default solver's are never too high. The leading ones are accurate; the last of a slice can be 15%
-        low or more, though for a small B all are within about 1%. ``solver="exact"`` gives them all exactly.
-        """
-        (settings,) = parse({"term": term}, FactorsSettings)
-        return self._model.singular_values(_term(self._model, settings))[self._model.spectrum.plane_of_slice]
-
-    def _model_fields(self) -> dict[str, Any]:
-        return {"transform": self._model.spectrum.kind, "terms": self.terms, "block_rank": self.block_rank}
-
-
-def _term(model: FactoredModel, settings: FactorsSettings) -> int:
-    terms = model.ranks.shape[1]
-    if (settings.term is None and terms > 1) or (settings.term or 0) >= terms:
-        raise InputError(
-            f"{model.name} has {terms} Kronecker term(s); choose one with --term, from 0 to {terms - 1}"
-        )
-    return settings.term or 0
-
-
-def factor_rasters(model: Model, settings: FactorsSettings) -> tuple[Raster, Raster, Raster]:
+def factored(model: Model) -> FactoredModel:
     if not isinstance(model, FactoredModel):
         raise InputError(
             f"{model.name} was made by compress, which keeps no U, S and V; use decompose for factors"
         )
-    return factor_tensors(model, _term(model, settings), settings.full_matrices)
+    return model
 
 
-def result_of(model: Model) -> Result:
-    return Decomposition(model) if isinstance(model, FactoredModel) else Result(model)
-
-
-def model_of(store: StoreLike) -> Model:
-    """What a command's STORE argument names."""
-    return store._model if isinstance(store, Result) else open_model(store)
-
-
-def open(store: StoreLike) -> Result:
-    """Open a store of either kind. Only its manifest is read.
-
-    Examples
-    --------
-    >>> import numpy as np, stpdask
-    >>> _ = stpdask.decompose(np.eye(16), "eye.stp.zarr", block=2, rank="full")
-    >>> bool(np.allclose(stpdask.open("eye.stp.zarr").reconstruct(), np.eye(16)))
-    True
-    """
-    return result_of(model_of(store))
+def factor_rasters(model: FactoredModel, settings: FactorsSettings) -> tuple[Raster, Raster, Raster]:
+    return factor_tensors(model, chosen_term(model, settings), settings.full_matrices)

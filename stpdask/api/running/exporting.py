@@ -40,7 +40,7 @@ class Export:
         self._place = (self._destination, overwrite, tuple(inputs), writer.folder)
         check_output(*self._place)
         if isinstance(writer, NpyWriter):
-            _require_room(self._destination, raster.layout.nbytes)
+            require_room(self._destination, raster.layout.nbytes, self._destination)
         self.facts: dict[str, Any] = {
             "output": redact(self._destination),
             "format": writer.name,
@@ -78,20 +78,26 @@ class Export:
                 if folder:
                     session.workers.require_access({}, {pending: "output"})
                 yield run
+            session.inputs.check()
             sizes = open_folder(pending).sizes().values() if folder else [Path(pending).stat().st_size]
             self.facts["written_bytes"] = sum(sizes)
         for warning in self.facts["warnings"]:
             session.progress.warn(warning)
+
+    def passes(self, label: str) -> list[str]:
+        """Name the passes of `write`: one for each level of a pyramid."""
+        return [label, *(f"level-{number}" for number in range(1, len(self._writer.levels)))]
 
     def write(self, run: Run, raster: Raster, plan: ExportPlan, label: str) -> None:
         """`raster` has the layout and metadata of the one that was planned for."""
         export(run, raster, self._writer, plan, self._pending, label)
 
 
-def _require_room(destination: str, needed: int) -> None:
-    free = open_folder(destination).free_bytes()
+def require_room(place: str, needed: int, destination: str) -> None:
+    """Refuse an output whose raw samples do not fit the disk of the place where they are written."""
+    free = open_folder(place).free_bytes()
     if free is not None and free < needed:
         raise InputError(
             f"{destination} needs {format_bytes(needed)} of disk space and has {format_bytes(free)}; "
-            "free some, or choose a compressed format"
+            "free some, or choose a format that is compressed as it is written, such as .zarr"
         )

@@ -11,27 +11,29 @@ from stpdask.kernels.samples.holes import may_have_holes
 from stpdask.passes.decompose.choose import CANDIDATES, choice_bytes
 from stpdask.passes.decompose.fit import Plans
 from stpdask.passes.runner import Run
+from stpdask.plan.capacity import Capacity
 from stpdask.plan.decompose import DecomposePlan, plan_decompose
 
 
-def candidate_plans(session: Session, source: Source, settings: DecomposeSettings) -> Plans:
-    """A plan for the given block, or for each candidate that has one."""
+def candidate_plans(
+    session: Session, source: Source, settings: DecomposeSettings, capacity: Capacity | None = None
+) -> Plans:
+    """A plan for the given block, or for each candidate that has one. By default it is for the workers."""
+    capacity = capacity or session.workers.capacity
     workers, (rows, columns, _) = session.workers, source.layout.tensor_shape
     blocks = [settings.block] if settings.block else [(min(n, rows), min(n, columns)) for n in CANDIDATES]
-    plans, refusal = {}, None
+    plans, refusal = Plans(), None
     command = caller.get(Caller()).processes
     for block in dict.fromkeys(blocks):
         try:
-            plans[block] = plan_decompose(
-                source, settings, block, workers.capacity, workers.separate, command
-            )
+            plans[block] = plan_decompose(source, settings, block, capacity, workers.separate, command)
         except InputError as error:
             refusal = error
     if not plans:
         assert refusal
         raise refusal
     if len(plans) > 1:
-        workers.capacity.require(
+        capacity.require(
             choice_bytes(source.layout),
             f"{source.name}: choosing a block",
             "give --block",

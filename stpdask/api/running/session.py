@@ -1,32 +1,47 @@
 """What every command does around its passes: find workers, show progress, plan scratch, report faults."""
 
+import copy
 import errno
+import os
 import secrets
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, TypeVar
 
+from stpdask.api.running.watching import Inputs
 from stpdask.base import compiling
 from stpdask.base.errors import InputError, RunError, cause_of
 from stpdask.base.files.folders import Folder, open_folder
 from stpdask.base.files.host import temporary_name
 from stpdask.base.files.locations import is_url, redact, resolve
-from stpdask.base.progress import Progress, TerminalProgress
+from stpdask.base.progress import CountedProgress, Progress
 from stpdask.base.raster import Raster
 from stpdask.base.report import Report, format_bytes
-from stpdask.base.settings import RunSettings
-from stpdask.cluster.connect import connect
+from stpdask.base.settings import ResumedRunSettings, RunSettings
+from stpdask.base.terminal import TerminalProgress, format_duration
+from stpdask.cluster.connect import connect, this_process
+from stpdask.cluster.meter import Meter
 from stpdask.cluster.workers import Workers
 from stpdask.io.source import Source
 from stpdask.passes.runner import Run
-from stpdask.plan.capacity import BudgetError, Capacity
+from stpdask.plan.capacity import BudgetError, Capacity, Plan
 from stpdask.store.workspace import FolderWorkspace, MemoryWorkspace
 
 T = TypeVar("T")
+
+FILE_SECONDS = 3e-4
+"""About what it takes to open one small picture and decode it, nearly all in Python."""
+SMALL_BYTES = 1 << 28
+"""An array in memory up to this size takes one machine seconds, so no cluster's folders need stop it."""
+SMALLEST_TASK_BYTES = 2**25
+"""Workers that the budget leaves less than this are of no use to a batch or a sweep."""
+MUCH_REWORK = 16
+"""Past this, computing a lazy array's chunks one by one costs far more than a halo around each would."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +56,10 @@ class Caller:
     """Where its notes and warnings go, in place of the terminal or the logger."""
     stamp: str | None = None
     """Kept in the store's provenance, so that a batch knows its own finished work."""
+    command_line: str | None = None
+    """What the user typed, without credentials. An unfinished store tells it as the way to go on."""
+    anonymous: bool = False
+    """Whether its store leaves out the names of the source and of the host, whatever its settings say."""
 
 
 caller: ContextVar[Caller] = ContextVar("caller")
@@ -54,6 +73,23 @@ class Session:
     lent: bool = True
     """Whether the workers are shared with other commands."""
     start: float = field(default_factory=time.perf_counter)
+    name: str = ""
+    """The command, as the dashboard shows it."""
+    inputs: Inputs = field(default_factory=Inputs)
+    ending: ExitStack = field(default_factory=ExitStack)
+    meter: Meter = field(init=False)
+    _spanned: bool = False
+    _file_count: int = 0
+    _task_bytes: int = 0
+
+    def __post_init__(self) -> None:
+        self.meter = Meter(lambda: self.workers, whole_life=caller.get(Caller()).processes and not self.lent)
+
+    @property
+    def anonymous(self) -> bool:
+        """Whether a store leaves out the names of the source and of the host."""
+        asked = isinstance(self.settings, ResumedRunSettings) and self.settings.anonymous
+        return asked or caller.get(Caller()).anonymous
 
     @property
     def scratch(self) -> str | None:
@@ -63,13 +99,70 @@ class Session:
     def seconds(self) -> float:
         return round(time.perf_counter() - self.start, 3)
 
-    def expect(self, core_seconds: float) -> None:
+    def expect(self, core_seconds: float, threaded: bool = False) -> None:
         """Say, before planning, about how long the work would take on one core.
 
         A short job is spared the start of worker processes. Those of a long one start during `plan`.
+        A `threaded` job spends nearly all its time in calls that release the GIL.
         """
+        opening = self._file_count * FILE_SECONDS
         if not self.lent:
-            self.workers = self.workers.suited_to(core_seconds)
+            self.workers = self.workers.suited_to(core_seconds + opening, threaded and opening < core_seconds)
+
+    def admit(self, source: Source, stage: str, output: str | os.PathLike[str] | None = None) -> Source:
+        """Announce the input, see that there are workers that can have it, and return it as `stage` asks."""
+        self.announce(source)
+        self._file_count += source.file_count
+        source = self.watch(source)
+        in_memory = not source.locations and source.rereading != "computes"
+        if in_memory and source.layout.nbytes <= SMALL_BYTES and self.workers.separate and not self.lent:
+            if stage == "never" and not source.portable:
+                self.stay_here("The array may not be copied for the workers")
+            elif not all(map(self.workers.shares, self._folders(output))):
+                self.stay_here("The workers share no folder with the client")
+        if stage != "never":
+            return source
+        if (rework := source.rework()) > MUCH_REWORK:
+            self.progress.warn(
+                f"each chunk of {source.name} depends on much of its graph, so --stage never does that work "
+                f"about {rework} times a pass; persist what the chunks share, such as a mean"
+            )
+        in_place = copy.copy(source)
+        in_place.never_staged = True
+        return in_place
+
+    def watch(self, source: Source) -> Source:
+        """Have the command fail if the source's files change, and return the source that tasks are to get."""
+        if not self.settings.dry_run:
+            self.inputs.watch(source.versions)
+        return source.for_tasks()
+
+    def _folders(self, output: str | os.PathLike[str] | None) -> set[str]:
+        """Find the folders on disk that work files and the output would go in, or the nearest above them."""
+        places = [self.scratch] if self.scratch else []
+        if output:
+            # An output that exists is somebody's data, so nothing is written inside it.
+            place = resolve(output)
+            places.append(place if is_url(place) else str(Path(place).parent))
+        paths = [Path(place) for place in places or [tempfile.gettempdir()] if not is_url(place)]
+        return {str(next(one for one in (path, *path.parents) if one.is_dir())) for path in paths}
+
+    def stay_here(self, why: str) -> None:
+        """Give up the workers for threads of this process."""
+        self.progress.hold(f"{why}, so the work runs in this process")
+        if not self.lent:
+            self.workers.close()
+        self.workers = this_process(self.settings, self.progress, caller.get(Caller()).processes)
+        self.lent = False
+
+    def begin(self, read: dict[str, str], write: dict[str, str]) -> None:
+        """Start the workers, check that they can reach these places, and open the command's span."""
+        if self.workers.client() is not None and self.name and not self._spanned:
+            from distributed import span
+
+            self.ending.enter_context(span(f"stpdask-{self.name}"))
+            self._spanned = True
+        self.workers.require_access(read, write)
 
     def announce(self, source: Source) -> None:
         """Say how the input was read."""
@@ -86,10 +179,17 @@ class Session:
         """Where the number of workers is ours to choose, fewer are tried before a plan is refused."""
         if not self.lent and not self.settings.dry_run:
             self.workers.prepare()
+        return self._plan_on_workers_that_fit(make)
+
+    def _plan_on_workers_that_fit(self, make: Callable[[Capacity], T]) -> T:
         while True:
             try:
-                return make(self.workers.capacity)
+                plan = make(self.workers.capacity)
             except BudgetError:
+                if self.workers.roomier and not self.lent:
+                    self.workers.capacity = self.workers.roomier.pop(0)
+                    self.workers.task_bytes = self.workers.capacity.task_memory
+                    continue
                 smaller = None if self.lent else self.workers.smaller()
                 if smaller is None:
                     raise
@@ -99,6 +199,16 @@ class Session:
                     )
                 self.workers.close()
                 self.workers = smaller
+            else:
+                # Workers that commands share keep the whole budget, which any of their plans may use.
+                if not self.lent and isinstance(plan, Plan):
+                    self.workers.task_bytes = self._task_bytes = max(self._task_bytes, plan.task_bytes)
+                return plan
+
+    def plan_for_many(self, task_bytes: int = SMALLEST_TASK_BYTES) -> None:
+        """Choose the workers that many runs will share, so that a task has this much if the budget allows."""
+        with suppress(BudgetError):  # each run will say what it needs
+            self._plan_on_workers_that_fit(lambda capacity: capacity.require(task_bytes, "a run"))
 
     def dry_run(self, task_bytes: int, scratch_bytes: int, **plan: Any) -> Report:
         """The plan as `--dry-run` prints it."""
@@ -123,7 +233,7 @@ class Session:
         """
         read = {place: "input" for raster in inputs for place in raster.locations}
         if scratch_bytes is None:
-            self.workers.require_access(read, {})
+            self.begin(read, {})
             yield Run(self.workers, self.progress)
             return
         parent = self.scratch or near or tempfile.gettempdir()
@@ -138,7 +248,7 @@ class Session:
                 f"scratch {folder.name}: cannot be written: {cause_of(error)}; set --scratch"
             ) from None
         try:
-            self.workers.require_access(read, {folder.location: "scratch"})
+            self.begin(read, {folder.location: "scratch"})
             yield Run(self.workers, self.progress, FolderWorkspace(folder))
         finally:
             with suppress(OSError):
@@ -158,23 +268,56 @@ def require_space(folder: Folder, needed: int) -> None:
         )
 
 
+def _closing_line(session: Session) -> str:
+    """Say what this process's attempt used, so that the next request to a queue can be sized."""
+    meter = session.meter
+    meter.sample()
+    line = f"Done in {format_duration(session.seconds)}, with {meter.cpu_seconds:.1f} s of CPU"
+    line += f" and a peak of {format_bytes(meter.peak)} of memory"
+    if session.workers.separate:
+        line += f"; the largest process had {format_bytes(meter.largest_process)}"
+    return line
+
+
 @contextmanager
-def start_session(settings: RunSettings, light: bool = False) -> Iterator[Session]:
+def showing_progress(settings: RunSettings) -> Iterator[Progress]:
+    """Give the caller's progress, or the command's own. Opening an input within this is not silent."""
+    lent = caller.get(Caller())
+    quiet = not lent.processes if settings.quiet is None else settings.quiet
+    progress = lent.progress or (Progress if quiet else TerminalProgress)(command=lent.processes)
+    with progress.in_use():
+        yield progress
+
+
+@contextmanager
+def start_session(settings: RunSettings, light: bool = False, name: str = "") -> Iterator[Session]:
     """Workers start with the plan or the first pass, so a bad input or output is refused quickly.
 
     A `light` job is over before worker processes would have started, so it runs on threads unless
     ``--workers`` or a cluster is given.
     """
-    lent = caller.get(Caller())
-    quiet = not lent.processes if settings.quiet is None else settings.quiet
-    progress = lent.progress or (Progress if quiet else TerminalProgress)(command=lent.processes)
+    with showing_progress(settings) as shown, _session(settings, shown, light, name) as session:
+        yield session
+
+
+@contextmanager
+def _session(settings: RunSettings, shown: Progress, light: bool, name: str) -> Iterator[Session]:
+    lent, inputs = caller.get(Caller()), Inputs()
+    progress = CountedProgress(shown, inputs.check_if_due)
     workers = lent.workers or connect(settings, progress, lent.processes, light and settings.workers is None)
-    session = Session(settings, workers, progress, workers is lent.workers)
+    session = Session(settings, workers, progress, workers is lent.workers, name=name, inputs=inputs)
     unsaid = [] if lent.progress else ["Compiling kernels for this machine; later runs will find them ready"]
     try:
-        with compiling.listening(lambda seconds: progress.note(unsaid.pop()) if unsaid else None):
+        with (
+            compiling.listening(lambda seconds: progress.note(unsaid.pop()) if unsaid else None),
+            session.meter,
+            session.ending,
+            inputs.blaming_changes(),
+        ):
             yield session
         progress.flush()
+        if progress.position and not lent.progress:
+            progress.note(_closing_line(session))
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         advice = "; free some space and run it again" if error.errno in (errno.ENOSPC, errno.EDQUOT) else ""

@@ -3,15 +3,17 @@
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from stpdask.api.running.fitting import candidate_plans, temporary_run
+from stpdask.api.running.fitting import candidate_plans
+from stpdask.api.running.resuming import Job, kept_run, plan_job
 from stpdask.api.running.session import Session, start_session
 from stpdask.api.running.writing import Writing, store_folder, write_store
 from stpdask.base.errors import InputError
+from stpdask.base.files.folders import Folder
 from stpdask.base.settings import DecomposeSettings, ReadSettings, RunSettings
 from stpdask.io.source import Source
 from stpdask.passes.decompose.factor import Fit
@@ -20,46 +22,74 @@ from stpdask.passes.runner import Run
 from stpdask.store.manifest import Manifest
 
 
+@dataclass(frozen=True)
+class _FromFit:
+    """The plan of a store that is cut from a shared fit. Only the same fit may complete it."""
+
+    token: int
+    task_bytes: int = 0
+    scratch_bytes: int = 0
+
+
 class SharedFit:
     """One basis, projection and SVD, from which stores of several ranks are written."""
 
-    def __init__(self, session: Session, run: Run, source: Source, reading: ReadSettings, fit: Fit) -> None:
-        self._session, self._run, self._source, self._reading, self._fit = session, run, source, reading, fit
+    def __init__(self, session: Session, run: Run, job: Job, reading: ReadSettings, fit: Fit) -> None:
+        self._session, self._run, self._job, self._reading, self._fit = session, run, job, reading, fit
+        if "token" not in run.workspace:
+            run.workspace.put("token", {"token": secrets.randbits(63)})
+        self._plan = _FromFit(int(run.workspace.get("token")["token"]))
 
-    def write(self, settings: DecomposeSettings, store: Any) -> Any:
+    def refusal(self, settings: DecomposeSettings) -> InputError | None:
+        """Return why no fit can give the rank of these settings, if that is so."""
+        try:
+            self._fit.cut_to(settings)
+        except InputError as error:
+            return error
+        return None
+
+    def write(self, settings: DecomposeSettings, store: str) -> None:
         """Write, or replace, the store of one of the settings that `share_ranks` was given."""
-        fit, source = self._fit.cut_to(settings.rank), self._source
-        root = store_folder(store, source, overwrite=True)
+        fit = self._fit.cut_to(settings)
+        root = store_folder(store, self._job.source, overwrite=True)
 
         def fill(writing: Writing) -> Manifest:
             writing.run.timings.update(self._run.timings)
             return write_model(writing.run, fit, settings, writing.arrays)
 
-        # The shared work files die with this process, so no later run may take this one up.
-        once, used = secrets.token_hex(), (settings.recorded(), self._reading)
-        return write_store(
-            self._session, root, source, used, fill, overwrite=True, plan=once, scratch_bytes=0
-        )
+        job = replace(self._job, settings=(settings.recorded(), self._reading))
+        planned = plan_job(self._session, root, job, lambda capacity: self._plan)
+        if planned.why_afresh:
+            planned = replace(planned, why_afresh="it was cut from another fit")
+        write_store(self._session, root, planned, fill, overwrite=True)
 
 
 @contextmanager
 def share_ranks(
-    source: Source, runs: list[DecomposeSettings], reading: ReadSettings, running: RunSettings
+    source: Source,
+    runs: list[DecomposeSettings],
+    reading: ReadSettings,
+    running: RunSettings,
+    folder: Folder,
+    resume_key: str,
 ) -> Iterator[SharedFit]:
     """Fit once, at the largest rank of each slice, for settings that give a block and differ only in rank.
 
-    A rank that cannot be had is left out here, and refused by `SharedFit.write`.
+    The fit is a kept run in `folder`. A rank that cannot be had is left out here, and has a `refusal`.
     """
     with start_session(running) as session:
-        possible = []
+        source, possible = session.watch(source), []
         for settings in runs:
             with suppress(InputError):
                 (plan,) = candidate_plans(session, source, settings).values()
-                possible.append(plan.matrix_ranks(source.name, settings.rank)[:: plan.terms])
+                possible.append(plan.matrix_ranks(source.name, settings)[:: plan.terms])
         widest = runs[0]
         if possible:
             ranks = np.max(possible, axis=0)[plan.spectrum.plane_of_slice]
-            widest = widest.model_copy(update={"rank": tuple(ranks.tolist())})
-        planner = partial(candidate_plans, session, settings=widest)
-        with temporary_run(session, source, next(iter(planner(source).values()))) as run:
-            yield SharedFit(session, run, source, reading, fit_factors(run, source, planner, widest, reading))
+            widest = widest.model_copy(update={"rank": tuple(ranks.tolist()), "max_cr": None})
+        job = Job("decompose", source, (widest.recorded(), reading), resume_key)
+        planned = plan_job(session, folder, job, partial(candidate_plans, session, source, widest))
+        planner = partial(candidate_plans, session, settings=widest, capacity=planned.capacity)
+        with kept_run(session, folder, planned) as attempt:
+            fit = fit_factors(attempt.run, source, planner, widest, reading)
+            yield SharedFit(session, attempt.run, job, reading, fit)

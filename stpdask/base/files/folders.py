@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from stpdask.base.errors import StpdaskError, cause_of
+from stpdask.base.files.fence import require_wanted
 from stpdask.base.files.locations import is_url, is_web, join, open_filesystem, redact
 from stpdask.base.files.retries import PAUSES, retrying_stale
 
@@ -112,12 +113,14 @@ class LocalFolder(Folder):
 
     def _write(self, key: str, pieces: Iterable[Any], durable: bool) -> None:
         partial = self._path(f"{key}.{secrets.token_hex(4)}.partial")
+        require_wanted()
         try:
             with partial.open("wb") as file:
                 file.writelines(pieces)
                 if durable:
                     file.flush()
                     os.fsync(file.fileno())
+            require_wanted()
             partial.replace(self._path(key))
             if durable:
                 sync(partial.parent)
@@ -154,6 +157,7 @@ class LocalFolder(Folder):
         return found
 
     def remove(self, key: str = "") -> None:
+        require_wanted()
         path = self._path(key)
         if path.is_dir() and not path.is_symlink():
             shutil.rmtree(path, ignore_errors=True)
@@ -205,6 +209,7 @@ class RemoteFolder(Folder):
 
     def write(self, key: str, pieces: Iterable[Any], durable: bool = False) -> None:
         data = b"".join(pieces)
+        require_wanted()
         with reach(self.location, key) as (filesystem, path):
             filesystem.pipe_file(path, data)
 
@@ -226,6 +231,7 @@ class RemoteFolder(Folder):
         return {name[len(path) + 1 :]: int(entry["size"]) for name, entry in found.items()}
 
     def remove(self, key: str = "") -> None:
+        require_wanted()
         with suppress(FileNotFoundError), reach(self.location, key) as (filesystem, path):
             # rm takes a pattern, and "scan[1]" would match another store.
             filesystem.rm(glob.escape(path), recursive=True)

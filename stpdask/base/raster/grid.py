@@ -58,6 +58,13 @@ class Grid:
     def __len__(self) -> int:
         return math.prod(self.counts)
 
+    def index_of(self, part: Window) -> int:
+        """The tile in which a window starts."""
+        index = 0
+        for own, span, size, count in zip(self.window, part, self.tile, self.counts, strict=True):
+            index = index * count + span.start // size - own.start // size
+        return index
+
     def __iter__(self) -> Iterator[Window]:
         return (self[index] for index in range(len(self)))
 

@@ -6,7 +6,7 @@ from stpdask.base.settings.evaluate import EvaluateSettings, RangeSettings
 from stpdask.base.settings.group import Settings, parse, parse_one
 from stpdask.base.settings.reading import ReadSettings
 from stpdask.base.settings.reconstruct import FormatSettings, ViewSettings
-from stpdask.base.settings.running import OutputSettings, RunSettings
+from stpdask.base.settings.running import OutputSettings, ResumedRunSettings, RunSettings, SourceRunSettings
 from stpdask.base.settings.sweep import BatchSettings, SweepSettings
 from stpdask.base.settings.viewer import ViewerSettings
 
@@ -20,8 +20,10 @@ __all__ = [
     "OutputSettings",
     "RangeSettings",
     "ReadSettings",
+    "ResumedRunSettings",
     "RunSettings",
     "Settings",
+    "SourceRunSettings",
     "SweepSettings",
     "ViewSettings",
     "ViewerSettings",

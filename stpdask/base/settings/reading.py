@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, model_validator
 
 from stpdask.base.settings import spelling
-from stpdask.base.settings.group import Settings, Whole, setting
+from stpdask.base.settings.group import Block, Settings, Whole, setting
 
 
 def _parse_shape(value: Any) -> tuple[int, ...]:
@@ -54,6 +54,9 @@ class ReadSettings(Settings):
     )
     dtype: Annotated[str, BeforeValidator(_parse_dtype)] | None = setting(
         None, "TYPE", "The numbers of a raw binary file: float32, uint16, or '>u2' for big-endian."
+    )
+    reshape: Block | None = setting(
+        None, "ROWSxCOLUMNS", "The image of a bands x pixels array, whose pixels are in MATLAB's order."
     )
 
     @model_validator(mode="after")

@@ -1,6 +1,8 @@
 """Settings of where work runs, and of what it may replace."""
 
-from typing import Annotated, Self
+import os
+import sys
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     BeforeValidator,
@@ -8,7 +10,20 @@ from pydantic import (
 )
 
 from stpdask.base.settings import spelling
-from stpdask.base.settings.group import Location, Settings, Size, Whole, setting
+from stpdask.base.settings.group import ANY_CASE, Location, Settings, Size, Whole, setting
+
+THREADS = "threads"
+"""The `scheduler` that keeps the work in this process."""
+
+
+def _parse_scheduler(value: object) -> object:
+    # Whoever made a Client has imported its library.
+    if isinstance(value, str | getattr(sys.modules.get("distributed"), "Client", str)):
+        return value
+    if isinstance(value, os.PathLike):
+        path = os.fspath(value)
+        return f"./{path}" if path == THREADS else path
+    raise ValueError(f"expected an address, a scheduler file, '{THREADS}' or a distributed Client")
 
 
 class RunSettings(Settings):
@@ -17,7 +32,11 @@ class RunSettings(Settings):
     workers: Whole | None = setting(None, "N", "Number of workers. Default: one per core.", ge=1, le=100_000)
     memory: Size | None = setting(None, "2GB", "Memory budget of the whole local run.")
     scratch: Location | None = setting(None, "DIR", "Folder or URL for work files. Default: with the output.")
-    scheduler: Location | None = setting(None, "ADDRESS", "Use a running Dask scheduler: address or file.")
+    scheduler: Annotated[Any, BeforeValidator(_parse_scheduler)] | None = setting(
+        None,
+        "ADDRESS|threads",
+        "Use a running Dask scheduler: address or file. 'threads' stays in this process.",
+    )
     cluster: Location | None = setting(None, "PROFILE.yaml", "Start workers through a job queue.")
     wait: Annotated[float, BeforeValidator(spelling.parse_duration)] | None = setting(
         None, "TIME", "How long to wait for a cluster's workers, as in 90s or 2h.", gt=0
@@ -30,6 +49,27 @@ class RunSettings(Settings):
         if self.scheduler and self.cluster:
             raise ValueError("give --scheduler or --cluster, not both")
         return self
+
+
+class SourceRunSettings(RunSettings):
+    """Those of a command that reads a source."""
+
+    stage: Annotated[Literal["auto", "never"], ANY_CASE] = setting(
+        "auto", "auto|never", "Whether a source that is dear to read is first copied to scratch."
+    )
+
+
+class ResumedRunSettings(SourceRunSettings):
+    """Those of a command that reads a source, and can continue an unfinished run."""
+
+    resume_key: str | None = setting(
+        None,
+        "TEXT",
+        "Resume a run that had this key, though the source cannot show that it is unchanged.",
+        min_length=1,
+        coerce_numbers_to_str=True,
+    )
+    anonymous: bool = setting(False, None, "Leave the names of the source and the host out of the store.")
 
 
 class OutputSettings(Settings):

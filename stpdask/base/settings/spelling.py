@@ -3,8 +3,11 @@
 import math
 import operator
 import re
-from typing import Any
+from typing import Any, Final, Literal
 
+ONWARDS: Final = "..."
+"""Ends a list of ranks whose last is for all further slices."""
+RankList = tuple[int | Literal["..."], ...]
 _SIZE = re.compile(r"([0-9.]+(?:e[+-]?[0-9]+)?)\s*(?:([kmgtp])(i?))?b?")
 
 
@@ -52,22 +55,27 @@ def parse_block(value: Any) -> tuple[int, int]:
     return numbers[0], numbers[-1]
 
 
-def parse_rank(value: Any) -> int | tuple[int, ...] | str:
+def parse_rank(value: Any) -> int | RankList | str:
     """A rank, a rank per slice, or 'full'.
 
-    >>> parse_rank("50"), parse_rank("80,20,20"), parse_rank("Full")
-    (50, (80, 20, 20), 'full')
+    >>> parse_rank("50"), parse_rank("80,20,20"), parse_rank("Full"), parse_rank([100, 0, ...])
+    (50, (80, 20, 20), 'full', (100, 0, '...'))
     """
     if isinstance(value, str) and value.strip().lower() == "full":
         return "full"
     items = value.strip("[]() ").split(",") if isinstance(value, str) and "," in value else _items(value)
+    onwards = items is not None and len(items) > 0 and str(items[-1]).strip() in (ONWARDS, "…", str(...))
     try:
-        ranks = [parse_whole(item) for item in ([value] if items is None else items)]
+        ranks = [parse_whole(item) for item in ([value] if items is None else items[: len(items) - onwards])]
     except ValueError:
-        raise ValueError("expected a whole number, one per slice (80,20,20), or 'full'") from None
+        raise ValueError(
+            "expected a whole number, one per slice (80,20,20 or 80,20,...), or 'full'"
+        ) from None
     if not ranks or min(ranks) < 0 or max(ranks) < 1:
         raise ValueError("a rank must be at least 1; only some entries of a list may be 0")
-    return ranks[0] if items is None else tuple(ranks)
+    if items is None:
+        return ranks[0]
+    return (*ranks, ONWARDS) if onwards else tuple(ranks)
 
 
 def parse_size(value: Any) -> int:

@@ -10,6 +10,7 @@ class SweepSettings(Settings):
         (), "KEY=VALUE", "Override a key of the file, as in grid.0.rank=[10,20]. Repeatable."
     )
     fail_fast: bool = setting(False, None, "Stop at the first run that fails.")
+    anonymous: bool = setting(False, None, "Leave the names of the sources and the host out of the stores.")
 
 
 class BatchSettings(Settings):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-NAMES = ("dft", "dct", "pca", "identity")
+NAMES = ("dft", "dct", "pca", "identity", "dftn", "dctn")
 MAX_SIDE = 8192
 """The matrix is held several times over by every task."""
 TOLERANCE = 1e-5

@@ -6,13 +6,18 @@ import os
 import secrets
 import stat
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path, PurePosixPath
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import lru_cache
+from pathlib import Path
 from typing import IO, Any
 
 from stpdask.base.errors import InputError
+from stpdask.base.files.folders import each_of
 from stpdask.base.files.locations import is_url, open_filesystem, redact
 from stpdask.base.files.retries import retrying_stale
 from stpdask.io.readers.stored import truncated
+from stpdask.io.versions import note_file, remote_version
 
 REQUEST_BYTES = 8 << 20
 """Ranges of a URL are fetched together up to this size."""
@@ -20,7 +25,10 @@ _GAP = 64 << 10
 
 
 class File:
-    """Keeps nothing open: opening costs microseconds, and a stack may have more files than a process may."""
+    """Keeps nothing open: opening costs microseconds, and a stack may have more files than a process may.
+
+    While a source is being opened, a file's version is noted before it is first read.
+    """
 
     def __init__(self, location: str) -> None:
         self.location = location
@@ -29,7 +37,14 @@ class File:
 
     @property
     def suffix(self) -> str:
-        return PurePosixPath(self.name).suffix.lower()
+        stem, _, suffix = self.name.rpartition("/")[2].rpartition(".")
+        return f".{suffix.lower()}" if stem and suffix else ""
+
+    def note_found(self, locations: Iterable[str]) -> None:
+        """Note the files that a library found through this one. It may name this one by its real path."""
+        if others := set(locations) - {self.location}:
+            for other in others - {os.path.realpath(self.location)}:
+                note_file(other, late=True)
 
     def on_disk(self, what: str) -> str:
         """The path, for a library that takes nothing else."""
@@ -39,8 +54,9 @@ class File:
 
     @retrying_stale
     def size(self) -> int:
+        note_file(self.location)
         if not self.remote:
-            return Path(self.location).stat().st_size
+            return os.stat(self.location).st_size  # noqa: PTH116
         filesystem, path = open_filesystem(self.location)
         size = filesystem.size(path)
         if size is None:
@@ -53,8 +69,9 @@ class File:
 
         With `chunks`, reads are large and scattered, and each becomes one request.
         """
+        note_file(self.location)
         if not self.remote:
-            return Path(self.location).open("rb")
+            return open(self.location, "rb")  # noqa: PTH123
         filesystem, path = open_filesystem(self.location)
         caching = {"block_size": _GAP // 2, "cache_type": "blockcache", "cache_options": {"maxblocks": 1024}}
         if in_order or chunks:
@@ -68,6 +85,7 @@ class File:
     def read(self, start: int = 0, count: int | None = None) -> bytes:
         """Up to `count` bytes, or all."""
         if self.remote:
+            note_file(self.location)
             filesystem, path = open_filesystem(self.location)
             return bytes(filesystem.cat_file(path, start=start, end=None if count is None else start + count))
         with self.open() as file:
@@ -133,6 +151,52 @@ class File:
             yield from (bodies[span][start:stop] for span, start, stop in wanted)
 
 
+_suffixes: ContextVar[frozenset[str] | None] = ContextVar("suffixes", default=None)
+
+
+def suffixes_beside(locations: Iterable[str]) -> frozenset[str] | None:
+    """List the suffixes of all that is in these files' folders. Return None if one cannot be listed."""
+    folders = list({location.rpartition("/")[0] for location in locations})
+    try:
+        return frozenset().union(*each_of(_suffixes_in, folders))
+    except OSError:
+        return None
+
+
+def _suffixes_in(folder: str) -> set[str]:
+    if not is_url(folder):
+        return set(map(_suffix_of, os.listdir(folder or "/")))  # noqa: PTH208
+    filesystem, path = open_filesystem(folder)
+    return set(map(_suffix_of, filesystem.ls(path, detail=False)))
+
+
+def _suffix_of(location: str) -> str:
+    """Return it in lower case, since some file systems find a name in any."""
+    _, dot, suffix = location.rpartition(".")
+    return suffix.lower() if dot and "/" not in suffix else ""
+
+
+@contextmanager
+def only_with(suffixes: frozenset[str] | None) -> Iterator[None]:
+    """Have side files sought only by these suffixes. Each frame could have a dozen, and most have none."""
+    token = _suffixes.set(suffixes)
+    try:
+        yield
+    finally:
+        _suffixes.reset(token)
+
+
+def possible_endings(endings: tuple[str, ...]) -> tuple[str, ...]:
+    """Return those of these endings that a file's name may have."""
+    suffixes = _suffixes.get()
+    return endings if suffixes is None else _with_suffixes(endings, suffixes)
+
+
+@lru_cache(maxsize=64)
+def _with_suffixes(endings: tuple[str, ...], suffixes: frozenset[str]) -> tuple[str, ...]:
+    return tuple(ending for ending in endings if _suffix_of(ending) in suffixes)
+
+
 def kind_of(location: str) -> str | None:
     """'file', 'directory', or None if there is nothing."""
     try:
@@ -171,7 +235,6 @@ def _remote_stamps(url: str) -> Iterator[tuple[Any, ...]]:
     if entries[path]["type"] == "directory":
         entries = filesystem.find(path, detail=True)
     for name, entry in sorted(entries.items()):
-        keys = ("ETag", "etag", "generation", "mtime", "LastModified", "Last-Modified", "created")
         # Where a change cannot be seen, earlier work must not be trusted.
-        version = next((str(entry[key]) for key in keys if entry.get(key)), None) or secrets.token_hex(8)
+        version = remote_version(entry) or secrets.token_hex(8)
         yield redact(url), redact(name), entry.get("size"), version

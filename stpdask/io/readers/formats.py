@@ -33,19 +33,19 @@ NIFTI = Format(
     packs=True,
 )
 ENVI = Format("ENVI", "science.gdal:open_envi", rb"ENVI\s", packs=True)
-RAW = Format("raw binary", "npy:open_raw")
+RAW = Format("raw binary", "arrays.npy:open_raw")
 PICTURES = (
     Format("TIFF", "tiff.opening:open_tiff", rb"II[*+]\0|MM\0[*+]"),
-    Format(".npy", "npy:open_npy", rb"\x93NUMPY", packs=True),
-    Format("PNG", "png:open_png", rb"\x89PNG\r\n\x1a\n"),
-    Format("JPEG", "jpeg:open_jpeg", rb"\xff\xd8\xff"),
-    Format("BMP", "pillow:open_bmp", rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0"),
-    Format("GIF", "pillow:open_gif", rb"GIF8[79]a"),
-    Format("WebP", "pillow:open_webp", rb"RIFF....WEBP"),
+    Format(".npy", "arrays.npy:open_npy", rb"\x93NUMPY", packs=True),
+    Format("PNG", "pictures.png:open_png", rb"\x89PNG\r\n\x1a\n"),
+    Format("JPEG", "pictures.jpeg:open_jpeg", rb"\xff\xd8\xff"),
+    Format("BMP", "pictures.pillow:open_bmp", rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0"),
+    Format("GIF", "pictures.pillow:open_gif", rb"GIF8[79]a"),
+    Format("WebP", "pictures.pillow:open_webp", rb"RIFF....WEBP"),
 )
 VIDEO = Format(
     "video",
-    "video:open_video",
+    "pictures.video:open_video",
     rb"....(ftyp(?!avi[fs]|hei[cx]|mif1|crx )|moov|mdat|wide)|RIFF....AVI |\x1aE\xdf\xa3|OggS"
     rb"|FLV\x01|\0\0\x01[\xba\xb3]|0&\xb2u|YUV4MPEG2|G[\0\x40].{186}G|....G[\0\x40].{190}G",
 )
@@ -62,7 +62,7 @@ _FORMATS = (
         (".h5", ".hdf5", ".he5", ".nxs"),
     ),
     Format("NetCDF 3", "science.netcdf3:open_netcdf3", rb"CDF[\x01\x02\x05]"),
-    Format("a zip", "zipped:open_zip", rb"PK\x03\x04"),
+    Format("a zip", "arrays.zipped:open_zip", rb"PK\x03\x04"),
     Format("CZI", "science.czi:open_czi", rb"ZISRAWFILE"),
     Format("ND2", "science.nd2:open_nd2", rb"\xda\xce\xbe\x0a", (".nd2",)),
     Format("LIF", "science.lif:open_lif", rb"p\0\0\0....\*....[<L]\0"),
@@ -86,7 +86,8 @@ _FORMATS = (
     ENVI,
     VIDEO,
 )
-OTHER = Format("an image", "other:open_other")
+_SIGNATURES = [(one, re.compile(one.signature, re.DOTALL)) for one in _FORMATS]
+OTHER = Format("an image", "pictures.other:open_other")
 _HEAD_BYTES = 2056
 _HEADERLESS = ("", ".raw", ".img", ".dat", ".bin", ".bsq", ".bil", ".bip")
 """Suffixes of samples with a header beside them, which may begin with any signature by chance."""
@@ -115,7 +116,7 @@ def unpacked(file: File) -> File:
 
 def format_of(file: File) -> Format | None:
     head, suffix = file.read(0, _HEAD_BYTES), file.suffix
-    found = next((one for one in _FORMATS if re.match(one.signature, head, re.DOTALL)), None)
+    found = next((one for one, signature in _SIGNATURES if signature.match(head)), None)
     if suffix == ".nd2" and found and found.name == "JPEG 2000":  # as early versions are
         found = None
     found = found or next((one for one in _FORMATS if suffix in one.suffixes), None)
@@ -141,6 +142,7 @@ def open_file(location: str, settings: ReadSettings) -> Stored:
             raise InputError(f"{file.name} is compressed as a whole; unpack it first")
         module, function = (found or OTHER).reader.split(":")
         stored: Stored = getattr(import_module(f"stpdask.io.readers.{module}"), function)(file, settings)
+        file.note_found(stored.locations)
         return stored
     except Exception as error:
         failure = unreadable(file.name, error)

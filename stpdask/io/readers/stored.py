@@ -6,6 +6,7 @@ import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack
+from copy import copy
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from stpdask.base.errors import InputError, RunError, StpdaskError, cause_of
 from stpdask.base.files.locations import redact
 from stpdask.base.raster import Metadata
 from stpdask.base.settings import ReadSettings
+from stpdask.io.source import Rereading
 
 T = TypeVar("T")
 Box = tuple[slice, ...]
@@ -40,6 +42,11 @@ class Stored(ABC):
     backwards: bool = False
     advice: str = ""
     graph: Any = None
+    portable: bool = False
+    rereading: Rereading = "decodes"
+    threaded: bool = False
+    provable: bool = True
+    file_count: int = 1
     variables: Mapping[str, tuple[tuple[int, ...], str]] = {}
 
     @abstractmethod
@@ -56,6 +63,13 @@ class Stored(ABC):
     def work_memory(self, shape: tuple[int, ...]) -> int:
         """Bytes that a read of this shape needs beside its result."""
         return 3 * self.bytes_of(self.chunks)
+
+    def rework(self) -> int:
+        return 1
+
+    def snapshot(self) -> "Stored":
+        """Return an array that stays the same when the caller changes theirs, where memory allows."""
+        return self
 
     def bytes_of(self, shape: tuple[int, ...]) -> int:
         return math.prod(shape) * self.dtype.itemsize
@@ -75,6 +89,15 @@ class Wrapper(Stored):
 
     def fingerprint(self) -> str:
         return self.inner.fingerprint()
+
+    def rework(self) -> int:
+        return self.inner.rework()
+
+    def snapshot(self) -> Stored:
+        view = copy(self)
+        view.inner = self.inner.snapshot()
+        view.provable = self.provable and view.inner.provable
+        return view
 
     def work_memory(self, shape: tuple[int, ...]) -> int:
         return self.inner.work_memory(shape)

@@ -34,7 +34,7 @@ def create_image(
 ) -> ZarrImage:
     """Make a plain Zarr array, or a group around one, in the layout's shape and axis order.
 
-    `chunks` and `shards` are rows x columns x slices, with depths that `base.boxes.box_depth` allows.
+    `chunks` and `shards` are rows x columns x slices, with depths that `base.raster.boxes.box_depth` allows.
     """
     if not is_dataset(metadata):
         image = zarr_image(location, layout, layout.axes, chunks, shards, metadata.masked)

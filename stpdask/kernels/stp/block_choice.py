@@ -1,5 +1,6 @@
 """Choosing a block by fitting every candidate to a small sample."""
 
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,12 @@ from numpy.typing import NDArray
 
 from stpdask.kernels.samples.pixels import pad_to_blocks
 from stpdask.kernels.stp.blocks import gather
-from stpdask.kernels.stp.linalg import Spread, adjoint, leading_eigenvectors
+from stpdask.kernels.stp.linalg import adjoint, leading_eigenvectors
 from stpdask.kernels.stp.threshold import Spectra
 from stpdask.kernels.stp.transforms import Spectrum
 
+Spread = Callable[..., Iterable[Any]]
+"""`map`, or a thread pool's."""
 Block = tuple[int, int]
 ALLOWED_LOSS = 1.1
 """At a given rank, a larger block is taken if its error is within this factor of the least."""
@@ -73,3 +76,18 @@ def block_for_rank(
     noise = 1e-12 * float(spectrum.weights @ (np.abs(planes) ** 2).mean(axis=(0, 1)))
     limit = ALLOWED_LOSS**2 * min(errors.values()) + noise
     return max((block for block in blocks if errors[block] <= limit), key=lambda block: block[0] * block[1])
+
+
+def block_for_storage(
+    planes: NDArray[Any], spectrum: Spectrum, ranks: dict[Block, float], terms: int, spread: Spread = map
+) -> Block:
+    """The block with the least error at its own rank. Scaled to a sample, a rank need not be whole."""
+
+    def error(block: Block) -> float:
+        spectra, kronecker = _spectra(planes, spectrum, block, terms)
+        whole, fraction = divmod(ranks[block], 1)
+        below, above = (spectra.dropped(np.minimum(spectra.counts, int(whole) + more)) for more in (0, 1))
+        return float(kronecker + spectra.weights @ ((1 - fraction) * below + fraction * above))
+
+    errors = dict(zip(ranks, spread(error, ranks), strict=True))
+    return min(errors, key=errors.__getitem__)

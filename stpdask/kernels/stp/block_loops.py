@@ -1,4 +1,4 @@
-"""The compiled loops of `kernels.projectors`."""
+"""The compiled loops of `kernels.stp.projectors`."""
 
 from typing import Any
 

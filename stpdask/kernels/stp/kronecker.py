@@ -42,14 +42,17 @@ class GramSum:
     such as 30000 ± 5 would drown all eigenvalues but the first.
     """
 
-    def __init__(self, spectrum: Spectrum, planes: range, size: int) -> None:
-        self.spectrum, self.planes = spectrum, planes
+    def __init__(self, transform: Transform, planes: range, block: tuple[int, int]) -> None:
+        self.transform, self.spectrum, self.planes, self.block = transform, transform.spectrum, planes, block
+        size = block[0] * block[1]
         self._packed = np.zeros((len(planes), size, size))
-        self._sums = np.zeros((spectrum.channels, size, 1))
+        self._sums = np.zeros((self.spectrum.channels, size, 1))
         self._shift: NDArray[Any] | None = None
         self._count = 0
 
-    def add(self, x: NDArray[Any]) -> None:
+    def add(self, pixels: NDArray[Any]) -> None:
+        """Add whole blocks of pixels."""
+        x = self.transform.forward(gather(pixels, self.block))
         if self._shift is None:
             self._shift = x.mean(axis=2, keepdims=True)
         self._count += x.shape[2]
@@ -196,16 +199,6 @@ class Projector:
         parts = np.repeat(spectrum.parts, self.basis.terms)
         energies = np.add.reduceat(totals["energies"], np.cumsum(parts) - parts).reshape(spectrum.planes, -1)
         return {"energies": energies, "residuals": totals["residuals"], "drifts": drifts}
-
-
-def octaves(energies: NDArray[np.float64]) -> NDArray[np.float64]:
-    """For each power of two that a float has, upwards: how many of the energies lie there, and their sum."""
-    limits, energies = np.finfo(float), energies[energies > 0]
-    least = limits.minexp - limits.nmant
-    places = np.frexp(energies)[1] - least
-    return np.array(
-        [np.bincount(places, each, limits.maxexp - least + 1) for each in (None, energies)], float
-    )
 
 
 def _energies(x: NDArray[Any]) -> NDArray[np.float64]:

@@ -1,6 +1,6 @@
 """Small dense factorizations, with one sign convention. NumPy's are used because they release the GIL."""
 
-from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,8 @@ from numpy.typing import NDArray
 
 Triple = tuple[NDArray[Any], NDArray[np.float64], NDArray[Any]]
 """U, σ and V of a matrix U·diag(σ)·Vᴴ."""
-Spread = Callable[..., Iterable[Any]]
-"""`map`, or a thread pool's. The bands that it is given are the same either way, and so is the result."""
-BANDS, BAND_ROWS = 8, 200
-"""A product is cut into this many bands for threads to share, if each has the rows that BLAS needs."""
-MOST_GROWTH = 16
-"""A product that cancels by less than this factor may be taken in the matrix's own precision."""
+WIDENED_NUMBERS = 2**18
+"""A matrix that meets vectors of higher precision is copied this many entries at a time."""
 GRAM_RANGE = 1e-9
 """Eigenvalues above this share of the largest are right to single precision."""
 
@@ -45,6 +41,25 @@ def leading_eigenvectors(gram: NDArray[Any], count: int) -> tuple[NDArray[np.flo
     return np.maximum(values[..., ::-1][..., :count], 0), vectors * phases(vectors)
 
 
+def graded_eigenvectors(gram: NDArray[Any], dtype: Any) -> tuple[NDArray[np.float64], NDArray[Any]]:
+    """All eigenvalues, largest first, and their vectors, where the diagonal falls over many decades.
+
+    `eigh` would be accurate only to a rounding error of the largest eigenvalue. Scaled to a unit diagonal,
+    the matrix gives up a square root F without that loss, and the SVD of F resolves twice the digits.
+    Only the upper triangle is read, whose entries come from the products in `dtype` of the fainter vectors.
+    """
+    if (trace := np.trace(gram).real) <= 0:
+        return np.zeros(len(gram)), np.eye(len(gram))
+    # A shift moves no eigenvector, and keeps rounding errors from making the matrix indefinite.
+    shift = len(gram) * (4 * np.finfo(dtype).eps) ** 2 * trace
+    lengths = np.sqrt(np.maximum(np.diagonal(gram).real, 0) + shift)
+    scaled = gram / lengths / lengths[:, None]
+    np.fill_diagonal(scaled, 1)
+    values, vectors = np.linalg.eigh(scaled, UPLO="U")
+    u, sigma, _ = svd(lengths[:, None] * vectors * np.sqrt(np.maximum(values, 0)))
+    return np.maximum(sigma**2 - shift, 0), u
+
+
 def svd(matrix: NDArray[Any]) -> Triple:
     """The thin SVD in double precision."""
     matrix = widened(matrix)
@@ -58,76 +73,112 @@ def svd(matrix: NDArray[Any]) -> Triple:
     return u, sigma, adjoint(vh)
 
 
-def tall_svd(matrix: NDArray[Any], spread: Spread = map) -> Triple:
-    """The thin SVD of a tall matrix, in its own precision, several times faster than `svd`.
+def singular_values(matrix: NDArray[Any], dtype: Any) -> tuple[NDArray[np.float64]]:
+    """Those of a small matrix, as accurately as numbers of `dtype` have them."""
+    if np.finfo(dtype).bits == 32:
+        values = np.linalg.eigvalsh(gram(matrix))
+        if values[len(values) // 2] > GRAM_RANGE * values[-1] and values[0] > 0:
+            return (np.sqrt(values[::-1]),)
+    return (np.linalg.svd(matrix, compute_uv=False),)
 
-    Notes
-    -----
-    Cholesky QR on columns scaled to unit length loses ε·κ² of orthogonality. In subspace iteration
-    the columns are nearly orthogonal however their lengths differ, so κ is small. Where it is not,
-    a second round mends it, and dependent columns go to LAPACK.
+
+def leading_triples(matrix: NDArray[Any], count: int, dtype: Any) -> Triple:
+    """The first `count` of a small matrix that is not wide, as accurately as numbers of `dtype` have them.
+
+    A double-precision Gram matrix has all that single precision holds, unless σ spans too wide a range.
+    Its eigenvectors take half the time of an SVD.
     """
-    q, r = matrix, np.eye(matrix.shape[1])
-    for _ in range(2):
-        gram: Any = sum(spread(_gram, _bands(q)))
-        if q is matrix and np.finfo(q.dtype).bits == 32 and (found := _from_gram(q, gram, spread)):
-            return found
-        lengths = np.sqrt(np.diagonal(gram).real)
-        if lengths.min() <= 1e-140:
-            break
-        try:
-            upper = np.linalg.cholesky(gram / np.outer(lengths, lengths), upper=True)
-        except np.linalg.LinAlgError:
-            break
-        inverse = np.linalg.inv(upper)
-        growth = np.abs(inverse).sum(axis=0).max()
-        if growth > 1e7:
-            break
-        inverse, r = inverse / lengths[:, None], (upper * lengths) @ r
-        if growth < MOST_GROWTH:
-            w, sigma, v = svd(r)
-            return banded_product(q, (inverse @ w).astype(q.dtype), spread), sigma, v.astype(q.dtype)
-        q = np.concatenate([(widened(rows) @ inverse).astype(q.dtype) for rows in _bands(q)])
+    if np.finfo(dtype).bits == 32:
+        values, v = leading_eigenvectors(gram(matrix), count)
+        if values[-1] > GRAM_RANGE * values[0]:
+            sigma = np.sqrt(values)
+            return matrix @ v / sigma, sigma, v
     u, sigma, v = svd(matrix)
-    return u.astype(matrix.dtype), sigma, v.astype(matrix.dtype)
+    return u[:, :count].copy(), sigma[:count], v[:, :count].copy()
 
 
-def _from_gram(matrix: NDArray[Any], gram: NDArray[Any], spread: Spread) -> Triple | None:
-    """A double-precision Gram matrix has all that single precision holds, unless σ spans too wide a range."""
-    values, v = np.linalg.eigh(gram)
-    if values[0] <= GRAM_RANGE * values[-1]:
-        return None
-    sigma, v = np.sqrt(values[::-1]), v[:, ::-1]
-    inverse = v / sigma
-    if (np.sqrt(np.diagonal(gram).real) @ np.abs(inverse)).max() < MOST_GROWTH:
-        inverse = inverse.astype(matrix.dtype)
-    return banded_product(matrix, inverse, spread, matrix.dtype), sigma, v.astype(matrix.dtype)
-
-
-def _bands(matrix: NDArray[Any], most: int = 2048) -> list[NDArray[Any]]:
-    count = min(max(len(matrix) // BAND_ROWS, 1), BANDS)
-    step = min(-(-len(matrix) // count), most)
-    return [matrix[start : start + step] for start in range(0, len(matrix), step)]
-
-
-def _gram(rows: NDArray[Any]) -> NDArray[Any]:
-    """In double precision. As a product of a real matrix with itself, BLAS does half the work."""
+def gram(rows: NDArray[Any]) -> NDArray[Any]:
+    """Aᴴ A in double precision. As a product of a real matrix with itself, BLAS does half the work."""
     wide = np.ascontiguousarray(widened(rows))
     real = wide.view(np.float64)
-    gram = real.T @ real
+    sums = real.T @ real
     if wide.dtype.kind == "f":
-        return gram
-    return gram[::2, ::2] + gram[1::2, 1::2] + 1j * (gram[::2, 1::2] - gram[1::2, ::2])
+        return sums
+    return sums[::2, ::2] + sums[1::2, 1::2] + 1j * (sums[::2, 1::2] - sums[1::2, ::2])
 
 
-def banded_product(
-    left: NDArray[Any], right: NDArray[Any], spread: Spread, dtype: Any = None
-) -> NDArray[Any]:
-    out = np.empty((len(left), right.shape[1]), dtype or np.result_type(left, right))
-    # A band of another dtype is copied, so it must be small.
-    most = 2048 if left.dtype == np.result_type(left, right) else max(1, 2**18 // left.shape[1])
-    list(spread(lambda rows, into: np.matmul(rows, right, out=into), _bands(left, most), _bands(out, most)))
-    return out
+def product(matrix: NDArray[Any], vectors: NDArray[Any], conjugated: bool) -> NDArray[Any]:
+    """The matrix, or its conjugate, times some vectors, without a copy of the whole matrix."""
+    if conjugated and matrix.dtype.kind == "c":
+        result = product(matrix, vectors.conj(), conjugated=False)
+        return np.conjugate(result, out=result)
+    if matrix.dtype.kind == "c" and vectors.dtype.kind == "f" and matrix.strides[0] == matrix.itemsize:
+        # Real and imaginary parts alternate down the columns, so one real product gives both.
+        both = product(matrix.T.view(matrix.real.dtype).T, vectors, conjugated=False)
+        return both[::2] + 1j * both[1::2]
+    dtype = np.result_type(matrix, vectors)
+    if matrix.dtype == dtype:
+        return np.asarray(matrix @ vectors)
+    result, step = np.zeros((len(matrix), vectors.shape[1]), dtype), max(1, WIDENED_NUMBERS // len(matrix))
+    for start in range(0, len(vectors), step):
+        result += matrix[:, start : start + step].astype(dtype) @ vectors[start : start + step]
+    return result
+
+
+def whitening(products: NDArray[Any], dtype: Any) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any], float]:
+    """One round of Cholesky QR of Y against an orthonormal basis P, from [P, Y]ᴴ Y.
+
+    Returns
+    -------
+    weights
+        Q = [P, Y] weights.
+    upper
+        Triangular, with Y = P Pᴴ Y + Q upper.
+    refill
+        For each column of Q that may be nothing but rounding errors, the length of a random vector that
+        can be added to it without changing Y by more than those. Zero for the others.
+    growth
+        By how much the rounding errors of `dtype` are magnified in Q.
+    """
+    width, limits = products.shape[1], np.finfo(dtype)
+    along, own = products[:-width], products[-width:]
+    lengths = np.sqrt(np.diagonal(own).real)
+    empty = lengths < np.sqrt(limits.tiny)
+    scales = np.where(empty, 0, 1 / np.where(empty, 1, lengths))
+    across = (own - adjoint(along) @ along) * scales * scales[:, None]
+    upper, shift = _shifted_cholesky(across, float(limits.eps))
+    inverse = _triangular_inverse(upper)
+    growth = float(np.linalg.norm(inverse, axis=0).max())
+    weak = np.diagonal(upper).real ** 2 < 4 * shift
+    inverse *= scales[:, None]
+    refill = weak * limits.eps / np.sqrt(shift or 1)
+    # What cancels against P is taken from the Gram matrix, where its errors count squared.
+    cancelled = along @ inverse
+    growth = max(growth, 4 * float(np.linalg.norm(cancelled, axis=0).max()) ** 2)
+    return np.vstack([-cancelled, inverse]), upper * lengths, refill, growth
+
+
+def _shifted_cholesky(matrix: NDArray[Any], eps: float) -> tuple[NDArray[Any], float]:
+    """The upper factor of matrix + shift·I, with about the least shift that makes it safely definite."""
+    shift = 0.0
+    while shift < len(matrix):
+        with suppress(np.linalg.LinAlgError):
+            upper = np.linalg.cholesky(matrix + shift * np.eye(len(matrix)), upper=True)
+            if np.diagonal(upper).real.min() ** 2 > max(shift / 2, 1e-14):
+                return upper, shift
+        shift = 100 * (shift or eps)
+    raise np.linalg.LinAlgError("the matrix is not finite")
+
+
+def _triangular_inverse(upper: NDArray[Any]) -> NDArray[Any]:
+    """By halves. NumPy's general inverse does eight times the work."""
+    if len(upper) <= 32:
+        return np.linalg.inv(upper)
+    half, inverse = len(upper) // 2, np.zeros_like(upper)
+    first = inverse[:half, :half] = _triangular_inverse(upper[:half, :half])
+    second = inverse[half:, half:] = _triangular_inverse(upper[half:, half:])
+    inverse[:half, half:] = -first @ upper[:half, half:] @ second
+    return inverse
 
 
 def complement(

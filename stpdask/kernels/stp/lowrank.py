@@ -1,130 +1,155 @@
-"""The truncated SVD of one B: exact, or by seeded subspace iteration."""
+"""The truncated SVD of one B: by LAPACK, or on chunks in bounded memory."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+import itertools
+from bisect import bisect_right
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.kernels.stp.linalg import Spread, Triple, adjoint, banded_product, energy, phases, svd, tall_svd
+from stpdask.base.raster.grid import ceil_div
+from stpdask.kernels.stp.chunked import Chunked, cut, side_by_side
+from stpdask.kernels.stp.convergence import DEPTHS, Goal, TooCoarseError, block_width, require_precision
+from stpdask.kernels.stp.in_memory import InMemory
+from stpdask.kernels.stp.jacobi import whole_svd
+from stpdask.kernels.stp.krylov import Triples, krylov_svd
+from stpdask.kernels.stp.linalg import adjoint, energy, leading_triples, phases
 
-TOLERANCE = 0.008
-"""Iteration stops when a step lowers the squared error by less than this share. Later steps gain about as
-much in all as that one, which keeps the error within about 0.5% of the exact solver's."""
-EARLY_TOLERANCES, STEEP = {3: 0.024, 4: 0.014}, 0.1
-"""Where one of these steps gains `STEEP` of the truncation's own error, later ones gain less than that."""
-FLAT_TOLERANCE, FLAT = 0.005, 0.55
-"""Where a step gains `FLAT` of what the one before did, as on noise, later ones gain up to three times it."""
-MAX_STEPS = 16
-FIRST_STEP = 1
-"""Bᴴ times real vectors is half the work of a complex product, and needs no copy of B."""
-SETTLED = 0.002
-"""Where steps are cheap they go on until no singular value rises by this share, and all are within 1%."""
-FINE = 3e-5
-"""Float32 sums over flat data are off by up to 4e-6 of the norm. Where the squared error is under this
-share of the energy that would show, so steps from the third on are taken in float64."""
+STAGE_RANK = 256
+"""A higher rank is found this many triples at a time, since a space's own SVD would cost more than B's."""
+SUBTRACTS_ABOVE = {32: 2e-3, 64: 1e-8}
+"""By the precision's bits: the least share of ‖B‖² for which ‖B‖² - Σσ² gives the error accurately."""
+MEASURED_SIDE = 512
+"""Of the parts of B that are compared with their approximation at once."""
 
 
-@dataclass(frozen=True)
-class Truncation:
-    """What is asked of one matrix."""
+class Truncated(NamedTuple):
+    """The leading triples of B. The largest entry of each column of U is real and positive."""
 
-    rank: int
-    energy: float
-    """‖B‖²."""
-    floor: float
-    """The squared error that remains whatever the SVD does: this matrix's share of the Kronecker error."""
-    seed: tuple[int, ...]
-    cheap: bool = False
-    """Whether steps cost so little that each singular value should settle, and not only the error."""
+    u: Chunked
+    sigma: NDArray[np.float64]
+    v: Chunked
+    tail: float
+    """The energy that they leave out."""
+    doubt: float
+    """Where the goal was not reached: by what share the values may be too low."""
 
 
-def sketch_width(rank: int, side: int) -> int:
-    return min(side, rank + max(12, rank // 8))
+def lapack_svd(b: NDArray[Any], rank: int) -> Truncated:
+    if b.shape[0] >= b.shape[1]:
+        u, sigma, v = leading_triples(b, rank, b.dtype)
+    else:
+        v, sigma, u = leading_triples(adjoint(b), rank, b.dtype)
+    phase, home = phases(u), InMemory()
+    triples = Triples(home.hold(u * phase), sigma, home.hold(v * phase))
+    whole = energy(b)
+    tail = whole - energy(sigma)
+    if rank == min(b.shape):
+        tail = 0
+    elif tail <= SUBTRACTS_ABOVE[64] * whole:
+        tail = _measured_tail(home.hold(b).widened(), [triples])
+    return Truncated(triples.u, sigma, triples.v, tail, 0)
 
 
-def start_vectors(rows: int, width: int, dtype: Any, seed: Sequence[int]) -> NDArray[Any]:
-    return np.random.default_rng(seed).standard_normal((rows, width), np.float32).astype(dtype)
-
-
-def multiply(matrix: NDArray[Any], vectors: NDArray[Any], step: int, spread: Spread = map) -> NDArray[Any]:
-    """B Q on even steps and Bᴴ Q on odd ones, without copying B."""
-    if step % 2 and matrix.dtype.kind == "c" and vectors.dtype.kind == "f":
-        both = banded_product(matrix.view(vectors.dtype).T, vectors, spread)
-        return both[::2] - 1j * both[1::2]
-    if step % 2:
-        return np.conjugate(product := banded_product(matrix.T, vectors.conj(), spread), out=product)
-    return banded_product(matrix, vectors, spread)
-
-
-def precision(history: Sequence[NDArray[np.float64]], goal: Truncation, dtype: Any) -> np.dtype[Any]:
-    """Of the next step's vectors, for a B of this dtype. It changes at most once."""
-    if len(history) < 2 or goal.energy + goal.floor - energy(history[1][: goal.rank]) > FINE * goal.energy:
-        return np.dtype(dtype)
-    return np.result_type(dtype, np.float64)
-
-
-def has_converged(history: Sequence[NDArray[np.float64]], goal: Truncation, dtype: Any) -> bool:
-    """Judge by the singular values after each step. Those of the first, a random one, mean nothing."""
-    used = precision(history, goal, dtype)
-    if len(history) < (3 if used == dtype else 4):
-        return False
-    earlier, before, now = (sigma**2 for sigma in history[-3:])
-    noise = 16 * np.finfo(used).eps
-    gain = np.maximum(now * (1 - noise) - before, 0)[: goal.rank].sum()
-    tail = max(goal.energy * (1 - noise) - now[: goal.rank].sum(), now[goal.rank :].sum())
-    rising = goal.cheap and (now - before * (1 + SETTLED) ** 2)[: goal.rank].max() > noise**2 * goal.energy
-    tolerance = EARLY_TOLERANCES.get(len(history), TOLERANCE) if gain >= STEEP * tail else TOLERANCE
-    if len(history) > 3 and gain >= FLAT * (before - earlier)[: goal.rank].sum():
-        tolerance = FLAT_TOLERANCE
-    enough = gain <= tolerance * (tail + goal.floor) + noise**2 * goal.energy
-    return len(history) >= MAX_STEPS or (enough and not rising)
-
-
-def assemble(vectors: NDArray[Any], image: Triple, step: int, rank: int) -> Triple:
-    """B's factors from orthonormal Q and the SVD of `multiply(B, Q, step)`: B projected on Q's span."""
-    far, sigma, rotation = image
-    near = vectors @ rotation[:, :rank]
-    return _canonical(near, sigma, far, rank) if step % 2 else _canonical(far, sigma, near, rank)
-
-
-def _canonical(u: NDArray[Any], sigma: NDArray[np.float64], v: NDArray[Any], rank: int) -> Triple:
-    phase = phases(u[:, :rank])
-    return u[:, :rank] * phase, sigma[:rank], v[:, :rank] * phase
-
-
-def tail_by_subtraction(sigma: NDArray[np.float64], goal: Truncation, dtype: Any) -> float | None:
-    """‖B - UΣVᴴ‖², or None where it is too small a part of ‖B‖² to be had this way."""
+def truncated_svd(b: Chunked, goal: Goal, exact: bool = False) -> Truncated:
+    """With `exact`, or where the rank leaves no room for a Krylov space, all triples are found."""
+    if exact or not iterates(goal.rank, min(b.shape), goal.widest, goal.tolerance):
+        b = b.widened()
+        panels = _all_triples(b, goal)
+    else:
+        try:
+            panels = _by_iteration(b, goal)
+        except TooCoarseError:
+            panels = []  # The retry waits until the exception has let go of the first try's vectors.
+        if not panels:
+            b = b.widened()
+            panels = _by_iteration(b, goal)
+    # One at a time, so that the vectors that each panel is a view of can be freed.
+    panels = [_with_sign_convention(panels.pop(0)) for _ in range(len(panels))]
+    sigma = np.concatenate([panel.sigma for panel in panels])
     tail = goal.energy - float(sigma @ sigma)
-    return tail if tail > goal.energy * (2e-3 if np.finfo(dtype).bits == 32 else 1e-8) else None
+    if tail <= SUBTRACTS_ABOVE[np.finfo(b.dtype).bits] * goal.energy:
+        tail = _measured_tail(b, panels)
+    u, v = side_by_side([panel.u for panel in panels]), side_by_side([panel.v for panel in panels])
+    return Truncated(u, sigma, v, tail, max(panel.doubt for panel in panels))
 
 
-def measure_tail(matrix: NDArray[Any], factors: Triple) -> float:
-    u, sigma, v = factors
-    right = adjoint(v * sigma.astype(v.real.dtype))
-    rows = max(64, 2**18 // matrix.shape[1])
-    return sum(energy(matrix[i : i + rows] - u[i : i + rows] @ right) for i in range(0, len(matrix), rows))
+def stage_rank(rank: int, widest: int, tolerance: float | None) -> int:
+    """The triples that one Krylov space is asked for: all, or as many as leave it its least depth."""
+    stages = range(1, min(rank, STAGE_RANK) + 1)
+    return max(1, bisect_right(stages, widest, key=lambda stage: DEPTHS[0] * block_width(stage, tolerance)))
 
 
-def exact_svd(matrix: NDArray[Any], rank: int) -> tuple[Triple, float]:
-    """The leading factors, and the energy that they leave out."""
-    u, sigma, v = svd(matrix)
-    return _canonical(u, sigma, v, rank), float(sigma[rank:] @ sigma[rank:])
+def iterates(rank: int, side: int, widest: int, tolerance: float | None) -> bool:
+    """Whether a Krylov space has room beside the triples of the stages before it."""
+    stage = stage_rank(rank, widest, tolerance)
+    before = 0 if stage == rank else block_width(rank, tolerance)
+    return before + DEPTHS[0] * block_width(stage, tolerance) <= side
 
 
-def randomized_svd(matrix: NDArray[Any], goal: Truncation, spread: Spread = map) -> tuple[Triple, float]:
-    """The same to within `TOLERANCE`. Each step multiplies by B or Bᴴ once, and could be the last."""
-    width = sketch_width(goal.rank, min(matrix.shape))
-    vectors = start_vectors(len(matrix), width, matrix.real.dtype, goal.seed)
-    history: list[NDArray[np.float64]] = []
-    while True:
-        step = FIRST_STEP + len(history)
-        image = tall_svd(multiply(matrix, vectors, step, spread), spread)
-        history.append(image[1])
-        if has_converged(history, goal, matrix.dtype):
-            break
-        vectors = image[0].astype(precision(history, goal, matrix.dtype), copy=False)
-    factors = assemble(vectors, image, step, goal.rank)
-    tail = tail_by_subtraction(factors[1], goal, vectors.dtype)
-    return factors, measure_tail(matrix, factors) if tail is None else tail
+def _all_triples(b: Chunked, goal: Goal) -> list[Triples]:
+    """B is I·(Bᴴ)ᴴ, with the identity on its shorter side."""
+    if b.shape[0] > b.shape[1]:
+        return [panel.adjoint() for panel in _all_triples(b.adjoint(), goal)]
+    return whole_svd(b.view(b.shape[0], _identity), b.adjoint(), goal.rank, goal.widest)
+
+
+def _identity(rows: slice, columns: slice) -> NDArray[np.float32]:
+    return np.eye(
+        rows.stop - rows.start, columns.stop - columns.start, rows.start - columns.start, np.float32
+    )
+
+
+def _by_iteration(b: Chunked, goal: Goal) -> list[Triples]:
+    """Start with Bᴴ: times real vectors, that is half the work of B. But the first product's side gets the
+    most blocks, so a far longer side must not come first."""
+    if b.shape[1] > 2 * b.shape[0]:
+        return _in_stages(b, goal)
+    return [panel.adjoint() for panel in _in_stages(b.adjoint(), goal)]
+
+
+def _in_stages(a: Chunked, goal: Goal) -> list[Triples]:
+    """Each stage works on what the earlier ones left. The SVD of A within all their vectors joins them."""
+    most = stage_rank(goal.rank, goal.widest, goal.tolerance)
+    if most == goal.rank:
+        return [krylov_svd(a, goal)]
+    found: list[Chunked] = []
+    images: list[Chunked] = []
+    remaining, doubt = goal.energy, 0.0
+    stages = ceil_div(goal.width, most)
+    for span in cut(goal.width, ceil_div(goal.width, stages)):
+        rank = span.stop - span.start
+        watched = min(max(goal.watched - span.start, 1), rank)
+        stage = replace(goal, rank=rank, watched=watched, energy=remaining, seed=(*goal.seed, span.start))
+        triples = krylov_svd(a, stage, found)
+        found.append(triples.u.keep())
+        images.append(a.adjoint().multiply(found[-1]))
+        remaining = max(remaining - energy(triples.sigma), 0)
+        doubt = max(doubt, triples.doubt)
+    panels = whole_svd(side_by_side(found), side_by_side(images), goal.rank, goal.widest)
+    require_precision(np.concatenate([panel.sigma for panel in panels]), goal, a.dtype)
+    return [panel._replace(doubt=doubt) for panel in panels]
+
+
+def _with_sign_convention(triples: Triples) -> Triples:
+    u, v = triples.u.keep(), triples.v.keep()
+    phase = phases(u.peaks()[None])[0]
+    return triples._replace(u=u.scaled(phase), v=v.scaled(phase))
+
+
+def _measured_tail(b: Chunked, panels: list[Triples]) -> float:
+    """‖B - UΣVᴴ‖²."""
+    # A narrow matrix is taken in parts of the same area.
+    side = MEASURED_SIDE**2 // min(MEASURED_SIDE, *b.shape)
+    parts = list(itertools.product(cut(b.shape[0], side), cut(b.shape[1], side)))
+    return float(b.home.reduce(parts, partial(_error_within, b, panels), np.add))
+
+
+def _error_within(b: Chunked, panels: list[Triples], part: tuple[slice, slice]) -> NDArray[np.float64]:
+    rows, columns = part
+    error = b.part(rows, columns)
+    for u, sigma, v, _ in panels:
+        error = error - u.scaled(sigma).part(rows) @ adjoint(v.part(columns))
+    return np.array(energy(error))

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,14 +15,14 @@ from stpdask.kernels.jit.vectors import LANES
 from stpdask.kernels.stp.block_loops import GROUP, SUMS, gather_blocks, project_folded, project_run
 from stpdask.kernels.stp.blocks import CACHE_SAMPLES
 from stpdask.kernels.stp.fourier import WIDTH, plan_fourier
-from stpdask.kernels.stp.kronecker import Projector, Totals, octaves
+from stpdask.kernels.stp.kronecker import Projector, Totals
 from stpdask.kernels.stp.transforms import Transform
 
 LEAST_RUN = 4
 """Blocks gathered at once however long their tubes, so that they share cache lines."""
 
 
-def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
     """A vector that straddles two cache lines takes twice as long."""
     room = np.zeros(math.prod(shape) + LANES, dtype)
     start = -room.ctypes.data // room.itemsize % LANES
@@ -62,7 +63,7 @@ class FoldedProjector(Projector):
 
         def folded(places: NDArray[np.intp], step: int) -> _Folded:
             shape = (2, round_up(basis.rows, SUMS), round_up(len(places), LANES))
-            both = _aligned_zeros(shape, self.transform.dtype)
+            both = aligned_zeros(shape, self.transform.dtype)
             both[:, : basis.rows, : len(places)] = (blocks[places] / weights).T, -blocks[places].T
             return _Folded(both[0], both[1], places, step)
 
@@ -77,7 +78,7 @@ class FoldedProjector(Projector):
         folded, lags = self._orders[planar], round_up(slices, SUMS)
         sums, width = folded.analysis.shape
         # The last block's lags read past its end, into spare rows; those products are not used.
-        room = _aligned_zeros((sums + lags + GROUP + lags, width + LANES), dtype).reshape(-1)
+        room = aligned_zeros((sums + lags + GROUP + lags, width + LANES), dtype).reshape(-1)
         short = room[: (sums + lags) * width].reshape(-1, width)
         work = room[short.size :], np.empty((SUMS, GROUP), dtype), short[:sums], short[sums:]
         out = np.empty((self.basis.rows, rows // m2, columns // n2), dtype)
@@ -117,18 +118,37 @@ def _flat(pixels: NDArray[Any]) -> tuple[NDArray[Any], tuple[int, ...]]:
     return as_strided(pixels, (span,), (item,), writeable=False), strides
 
 
+def gathered_runs(
+    pixels: NDArray[Any], block: tuple[int, int], dtype: Any, most: int | None = None
+) -> Iterator[tuple[tuple[int, slice], NDArray[Any]]]:
+    """Runs of neighbouring blocks that fit the cache, as floats, each with its place among the blocks.
+
+    A run is (blocks, l + 1, p padded with zeros to whole vectors), and is overwritten by the next.
+    """
+    (m2, n2), (flat, strides) = block, _flat(pixels)
+    rows, columns, slices = pixels.shape[0] // m2, pixels.shape[1] // n2, pixels.shape[2]
+    pitch = round_up(m2 * n2, WIDTH)
+    run = min(columns, most or columns, max(LEAST_RUN, CACHE_SAMPLES // 4 // (slices * pitch)))
+    room = aligned_zeros((run, slices + 1, pitch), dtype)
+    for row, column in itertools.product(range(rows), range(0, columns, run)):
+        x = room[: min(run, columns - column)]
+        x[..., m2 * n2 :] = 0
+        gather_blocks(flat, row * m2 * strides[0] + column * n2 * strides[1], strides, block, x)
+        yield (row, slice(column, column + run)), x
+
+
 class TubeProjector(Projector):
     """For many slices. A few blocks at a time are gathered, transformed and projected within the cache."""
 
     def start(self) -> Totals:
         pull = np.zeros((self.basis.rows * self.check, *self._basis.shape[1:]))
-        return super().start() | {"pull": pull, "octaves": octaves(np.zeros(0))}
+        return super().start() | {"pull": pull}
 
     @cached_property
     def _basis(self) -> NDArray[Any]:
         """(rows, parts, p), with zeros up to whole vectors."""
         basis, most = self.basis, int(self.basis.spectrum.parts.max())
-        rows = _aligned_zeros((basis.rows, most, round_up(basis.size, WIDTH)), self.transform.dtype)
+        rows = aligned_zeros((basis.rows, most, round_up(basis.size, WIDTH)), self.transform.dtype)
         for batch, real in basis.batches(0):
             into = rows[batch.channels.start * basis.terms : batch.channels.stop * basis.terms]
             into[:, : batch.parts, : basis.size] = real.swapaxes(1, 2).reshape(len(into), batch.parts, -1)
@@ -142,25 +162,19 @@ class TubeProjector(Projector):
     def project(self, pixels: NDArray[Any], totals: Totals) -> NDArray[Any]:
         (m2, n2), spectrum, dtype = self.block, self.basis.spectrum, self.transform.dtype
         rows, columns, slices = pixels.shape[0] // m2, pixels.shape[1] // n2, pixels.shape[2]
-        (flat, strides), pitch = _flat(pixels), self._basis.shape[2]
-        run = min(columns, max(LEAST_RUN, CACHE_SAMPLES // 4 // (slices * pitch)))
-        room, z = _aligned_zeros((run, slices + 1, pitch), dtype), _aligned_zeros((2 * slices, WIDTH), dtype)
+        z = aligned_zeros((2 * slices, WIDTH), dtype)
         b, left = (
             np.empty((rows, columns, self.basis.rows), dtype),
             np.empty((rows, columns, spectrum.planes), dtype),
         )
         basis = self._basis.reshape(len(self._basis), -1)
-        pull = _aligned_zeros((len(totals["pull"]), basis.shape[1]), dtype)
-        for row, column in itertools.product(range(rows), range(0, columns, run)):
-            x, place = room[: min(run, columns - column)], (row, slice(column, column + run))
-            x[..., m2 * n2 :] = 0
-            gather_blocks(flat, row * m2 * strides[0] + column * n2 * strides[1], strides, self.block, x)
+        pull = aligned_zeros((len(totals["pull"]), basis.shape[1]), dtype)
+        for place, x in gathered_runs(pixels, self.block, dtype):
             x = x if self._fourier else np.ascontiguousarray(self.transform.of_blocks(x[:, :slices]))
             project_run(x, self._fourier, z, spectrum.offsets, basis, b[place], pull, left[place])
         totals["residuals"] += left.sum(axis=(0, 1), dtype=float)
         totals["energies"] += np.einsum("ijk,ijk->k", b, b, dtype=float)
         totals["pull"] += pull.reshape(totals["pull"].shape)
-        totals["octaves"] += octaves((left @ spectrum.weights).ravel())
         return b.transpose(2, 0, 1)
 
     def finish(self, totals: Totals) -> Totals:
@@ -169,4 +183,4 @@ class TubeProjector(Projector):
             own = totals["pull"][batch.channels, : batch.parts, : self.basis.size]
             own = own.reshape(batch.count, batch.parts, -1).swapaxes(1, 2)
             found["pull"][batch.planes, : own.shape[1], : batch.parts] = own
-        return super().finish(found) | {"octaves": totals["octaves"]}
+        return super().finish(found)

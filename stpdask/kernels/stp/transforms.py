@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,8 @@ from stpdask.kernels.stp.blocks import CACHE_SAMPLES
 
 MATRIX_SLICES = 128
 """Up to this many slices, one matrix product is faster than a fast transform."""
+OVER_AXES = {"dftn": "dft", "dctn": "dct"}
+"""The transforms along every axis after the second, and what each is where there is only one."""
 
 
 class Batch(NamedTuple):
@@ -31,17 +33,47 @@ class Batch(NamedTuple):
         return int(self.planes.stop - self.planes.start)
 
 
+class OverAxes(str):
+    """The name 'dftn' or 'dctn', with the lengths of the axes that were flattened into mode 3.
+
+    The name alone would not say how to transform a tensor of order 3.
+    """
+
+    lengths: tuple[int, ...]
+
+    def __new__(cls, name: str, lengths: tuple[int, ...] = ()) -> Self:
+        self = super().__new__(cls, name)
+        self.lengths = lengths
+        return self
+
+
 @dataclass(frozen=True)
 class Spectrum:
-    """Which planes a transform gives."""
+    """Which planes a transform gives. Only the properties that are arrays grow with the slices."""
 
     kind: str
-    slices: int
+    lengths: tuple[int, ...]
+    """Of the axes that mode 3 is transformed along: one, unless the kind is 'dftn' or 'dctn'."""
     complex_input: bool
+
+    @classmethod
+    def of(cls, kind: str, slice_shape: tuple[int, ...], complex_input: bool) -> Self:
+        """For an array whose axes after rows and columns have these lengths."""
+        if kind in OVER_AXES and len(slice_shape) > 1:
+            return cls(kind, slice_shape, complex_input)
+        return cls(OVER_AXES.get(kind, kind), (math.prod(slice_shape),), complex_input)
+
+    @property
+    def slices(self) -> int:
+        return math.prod(self.lengths)
+
+    @property
+    def fourier(self) -> bool:
+        return self.kind in ("dft", "dftn")
 
     @property
     def halved(self) -> bool:
-        return self.kind == "dft" and not self.complex_input
+        return self.fourier and not self.complex_input
 
     @property
     def has_matrix(self) -> bool:
@@ -50,21 +82,46 @@ class Spectrum:
 
     @property
     def planes(self) -> int:
-        return self.slices // 2 + 1 if self.halved else self.slices
+        if not self.halved:
+            return self.slices
+        # Along each axis, frequency 0 is its own negative, and so is the middle of an even length.
+        real = math.prod(2 - length % 2 for length in self.lengths)
+        return (self.slices + real) // 2
 
     @property
     def channels(self) -> int:
         return self.slices * (1 + self.complex_input)
 
+    @property
+    def most_parts(self) -> int:
+        """2 if any plane is complex, else 1."""
+        return 1 + (self.channels > self.planes)
+
+    @cached_property
+    def mirrors(self) -> NDArray[np.intp]:
+        """For each transformed slice, the one that is its conjugate; itself where none is left out."""
+        index = np.arange(self.slices)
+        if not self.halved:
+            return index
+        return np.roll(np.flip(index.reshape(self.lengths)), 1, tuple(range(len(self.lengths)))).ravel()
+
+    @cached_property
+    def conjugated(self) -> NDArray[np.bool_]:
+        """Whether each transformed slice is the conjugate of its plane, and not the plane itself."""
+        return self.mirrors < np.arange(self.slices)
+
+    @cached_property
+    def slice_of_plane(self) -> NDArray[np.intp]:
+        return np.flatnonzero(~self.conjugated)
+
+    @cached_property
+    def plane_of_slice(self) -> NDArray[np.intp]:
+        return np.searchsorted(self.slice_of_plane, np.minimum(np.arange(self.slices), self.mirrors))
+
     @cached_property
     def copies(self) -> NDArray[np.intp]:
         """How many of the l transformed slices each plane stands for."""
         return np.bincount(self.plane_of_slice)
-
-    @cached_property
-    def plane_of_slice(self) -> NDArray[np.intp]:
-        index = np.arange(self.slices)
-        return np.minimum(index, self.slices - index) if self.halved else index
 
     @cached_property
     def parts(self) -> NDArray[np.intp]:
@@ -79,16 +136,20 @@ class Spectrum:
     @cached_property
     def weights(self) -> NDArray[np.float64]:
         """Parseval's identity: ‖A‖² = Σ weight·‖plane‖². The DFT is unnormalised, as in the paper."""
-        return self.copies / (self.slices if self.kind == "dft" else 1)
+        return self.copies / (self.slices if self.fourier else 1)
+
+    @cached_property
+    def _edges(self) -> list[int]:
+        """The planes that are real after a complex one, or complex after a real one."""
+        return (np.flatnonzero(np.diff(self.parts)) + 1).tolist()
 
     def batches(self, channel_samples: int = 0, planes: range | None = None) -> Iterator[Batch]:
         """Batches that cover these planes, each small enough for the cache."""
         planes = range(self.planes) if planes is None else planes
         most = max(1, CACHE_SAMPLES // (2 * channel_samples)) if channel_samples else self.planes
-        edges = (1, (self.slices + 1) // 2) if self.halved else ()
         start = planes.start
         while start < planes.stop:
-            stop = min(planes.stop, start + most, *(edge for edge in edges if edge > start))
+            stop = min(planes.stop, start + most, *(edge for edge in self._edges if edge > start))
             channels = slice(int(self.offsets[start]), int(self.offsets[stop]))
             yield Batch(slice(start, stop), channels, int(self.parts[start]))
             start = stop
@@ -115,7 +176,7 @@ class Spectrum:
 
 
 class Transform:
-    """The DFT, the orthonormal DCT-II, the identity, or a unitary `matrix` applied to every tube."""
+    """The DFT or the orthonormal DCT-II along one axis or several, the identity, or a unitary `matrix`."""
 
     def __init__(self, spectrum: Spectrum, dtype: Any, matrix: NDArray[Any] | None = None) -> None:
         self.spectrum = spectrum
@@ -141,7 +202,7 @@ class Transform:
         """(channels, p, N) to these slices of (l, p, N)."""
         out = np.empty((len(range(self.spectrum.slices)[slices]), *channels.shape[1:]), self._tubes)
         if self._dense:
-            _mix(self._matrices[1][slices], channels, out)
+            _mix(self._matrices[1][slices, self._used], channels[self._used], out)
         else:
             for source, into in self._pieces(channels, out):
                 into[...] = self._fast(self.spectrum.unpack(source), True)[slices]
@@ -159,6 +220,16 @@ class Transform:
             yield [array[:, start : start + width] for array in flat]
 
     @cached_property
+    def _used(self) -> slice:
+        """The channels up to the matrix's last row that is not zero.
+
+        A stored PCA has zeros for the planes that were dropped. They are the last, and may be nearly all.
+        """
+        if self.matrix is None:
+            return slice(None)
+        return slice(0, int(np.flatnonzero(self.matrix.any(axis=1)).max(initial=0)) + 1)
+
+    @cached_property
     def _matrices(self) -> tuple[NDArray[Any], NDArray[Any]]:
         spectrum = self.spectrum
         matrix = self.matrix if self.matrix is not None else _dense_matrix(spectrum)
@@ -171,6 +242,8 @@ class Transform:
             return (self.matrix.conj().T if inverse else self.matrix).astype(
                 self._tubes, copy=False
             ) @ columns
+        if self.spectrum.kind in OVER_AXES:
+            return _along_axes(self.spectrum, columns, inverse)
         function = self._function(inverse)
         # SciPy's result is in C order, so this keeps the order that the input has in memory.
         return function(columns.T).T if columns.flags.f_contiguous else function(columns, axis=0)
@@ -185,6 +258,24 @@ class Transform:
         if self.spectrum.halved:
             return partial(scipy.fft.irfft if inverse else scipy.fft.rfft, n=self.spectrum.slices)
         return partial(scipy.fft.ifft if inverse else scipy.fft.fft)
+
+
+def _along_axes(spectrum: Spectrum, columns: NDArray[Any], inverse: bool) -> NDArray[Any]:
+    """The higher-order T-SVD's transform, of a tube in each column: slices to planes, or back."""
+    import scipy.fft
+
+    if inverse and spectrum.halved:
+        columns = columns[spectrum.plane_of_slice]
+        np.conjugate(columns, out=columns, where=spectrum.conjugated[:, None])
+    if spectrum.fourier:
+        function = scipy.fft.ifftn if inverse else scipy.fft.fftn
+    else:
+        function = partial(scipy.fft.idctn if inverse else scipy.fft.dctn, norm="ortho")
+    unfolded = columns.reshape(*spectrum.lengths, -1)
+    result = function(unfolded, axes=range(len(spectrum.lengths))).reshape(columns.shape)
+    if not spectrum.halved:
+        return np.asarray(result)
+    return np.asarray(result.real if inverse else result[spectrum.slice_of_plane])
 
 
 def radices(length: int) -> list[int]:
@@ -217,6 +308,8 @@ def _dense_matrix(spectrum: Spectrum) -> NDArray[np.float64]:
     size = spectrum.slices
     if spectrum.kind == "dft":
         return spectrum.pack(np.fft.rfft(np.eye(size), axis=0))
+    if spectrum.kind in OVER_AXES:
+        return spectrum.pack(_along_axes(spectrum, np.eye(size), inverse=False))
     if spectrum.kind == "identity":
         return np.eye(size)
     index = np.arange(size)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from stpdask.passes.compress.code import Rounds, State
 from stpdask.passes.compress.finish import Finishing
 from stpdask.passes.compress.job import Job
 from stpdask.passes.compress.pack import pack_stream
-from stpdask.passes.compress.steering import steer
+from stpdask.passes.compress.steering import FEW_TILES, steer
 from stpdask.passes.compress.survey import Survey, gathered, survey
 from stpdask.passes.compress.targets import Quality, Size, data_range, overall
 from stpdask.passes.fill_values import note_fill, room_for_fill, with_fill
@@ -41,6 +41,7 @@ class Request:
 def compress_into(run: Run, request: Request, arrays: ModelArrays) -> Manifest:
     """stage, survey, code, adjust and pack, each where it is needed."""
     source, plan, settings = request.source, request.plan, request.settings
+    run.progress.expect(_passes(request))
     job = Job(stage(run, source, plan.staging), source.metadata, plan, run.workspace)
     job, seen, photograph = _look(run, job, request)
     channels = Channels(source.layout, job.metadata)
@@ -82,22 +83,48 @@ def compress_into(run: Run, request: Request, arrays: ModelArrays) -> Manifest:
     return _with_remarks(run, request, finishing.manifest(state, latest().profiles), latest())
 
 
+def _passes(request: Request) -> list[str]:
+    """Name the passes that are planned. Steering to a target may add some."""
+    wishes = _Wishes.of(request)
+    names = ["stage"] if request.plan.staging else []
+    if wishes.complete or wishes.steered:
+        names.append("profile")
+    names.append("code")
+    if wishes.steered and len(request.plan.tiles) >= FEW_TILES:
+        names += ["code1", "code2"]
+    return [*names, "pack"]
+
+
+class _Wishes(NamedTuple):
+    """What a request wants of the survey."""
+
+    seeking: bool
+    """Whether undeclared fill values are looked for."""
+    picture: bool
+    """Whether it has no target and may turn out to be a photograph."""
+    steered: bool
+    complete: bool
+    """Whether every tile must be seen, and not a sample."""
+
+    @classmethod
+    def of(cls, request: Request) -> "_Wishes":
+        settings, layout = request.settings, request.source.layout
+        channels = Channels(layout, request.source.metadata)
+        seeking = may_have_fill(layout.dtype) and request.nodata != "none" and not settings.is_exact
+        picture = settings.is_default and not settings.per and channels.is_picture
+        targeted = not settings.is_exact and bool(settings.psnr or settings.max_error or settings.ratio)
+        ranged = settings.is_untargeted and settings.data_range is not None
+        steered = picture or (not settings.per and (targeted or ranged))
+        careful = settings.is_default and not picture
+        needs_sums = steered and (settings.max_error or layout.dtype.itemsize > 1)
+        return cls(seeking, picture, steered, bool(seeking or careful or settings.per or needs_sums))
+
+
 def _look(run: Run, job: Job, request: Request) -> tuple[Job, Survey | None, bool]:
     """The job with its fill values, the survey if one is needed, and whether it is of a photograph."""
     settings, layout = request.settings, job.source.layout
     channels = Channels(layout, job.metadata)
-    seeking = may_have_fill(layout.dtype) and request.nodata != "none" and not settings.is_exact
-    picture = settings.is_default and not settings.per and channels.is_picture
-    steered = picture or (
-        not settings.per
-        and not settings.is_exact
-        and bool(settings.psnr or settings.max_error or settings.ratio)
-    )
-    steered = steered or (settings.is_untargeted and settings.data_range is not None and not settings.per)
-    careful = settings.is_default and not picture
-    complete = bool(
-        seeking or careful or settings.per or (steered and (settings.max_error or layout.dtype.itemsize > 1))
-    )
+    seeking, picture, steered, complete = _Wishes.of(request)
     if not (complete or steered):
         return job, None, False
     sampling = (

@@ -14,9 +14,9 @@ from stpdask.base.raster.grid import ceil_div, round_up
 from stpdask.base.settings import DecomposeSettings
 from stpdask.base.settings.unitary import Unitary
 from stpdask.kernels.samples.holes import fill_holes, find_holes
-from stpdask.kernels.stp.block_choice import Block, block_for_error, block_for_rank
+from stpdask.kernels.stp.block_choice import Block, block_for_error, block_for_rank, block_for_storage
 from stpdask.kernels.stp.linalg import adjoint, leading_eigenvectors, widened
-from stpdask.kernels.stp.transforms import Transform
+from stpdask.kernels.stp.transforms import Spectrum, Transform
 from stpdask.passes.runner import Pass, Run
 from stpdask.plan.request import spectrum_of
 from stpdask.store.workspace import Arrays
@@ -35,9 +35,10 @@ def choice_bytes(layout: Layout) -> int:
     return SAMPLE_BYTES * min(MOSAIC_SAMPLES, math.prod(layout.shape))
 
 
-def choose_block(run: Run, source: Raster, settings: DecomposeSettings, blocks: list[Block]) -> Block:
+def choose_block(run: Run, source: Raster, settings: DecomposeSettings, blocks: dict[Block, int]) -> Block:
+    """`blocks` gives each candidate its largest rank, which an error target does not use."""
     if len(blocks) == 1:
-        return blocks[0]
+        return next(iter(blocks))
     # The other slots are idle meanwhile, so their cores and memory are free.
     threads = run.workers.capacity.slots if run.workers.capacity.local else 1
     rows, columns = run.execute(Pass("choose", 1, partial(_choose, source, settings, blocks, threads)))[
@@ -55,12 +56,23 @@ def _spans(extent: int, side: int) -> list[slice]:
     return [slice(start, start + size) for start in starts]
 
 
+def _at_most(spectrum: Spectrum, slices: int) -> Spectrum:
+    """The same transform of the first slices only. The outer axes are cut first."""
+    lengths: list[int] = []
+    for length in reversed(spectrum.lengths):
+        lengths.insert(0, min(length, slices // math.prod(lengths)))
+    return replace(spectrum, lengths=tuple(lengths))
+
+
 def _choose(
-    source: Raster, settings: DecomposeSettings, blocks: list[Block], threads: int, index: int
+    source: Raster, settings: DecomposeSettings, blocks: dict[Block, int], threads: int, index: int
 ) -> Arrays:
     rows, columns, slices = source.layout.tensor_shape
     side = min(MOSAIC_SIDE, max(64, round_up(math.isqrt(MOSAIC_SAMPLES // slices), 16)))
-    depth = slice(0, min(slices, 2 * MOSAIC_SAMPLES // side**2))
+    spectrum = _at_most(
+        spectrum_of(source.name, source.layout, settings.transform), 2 * MOSAIC_SAMPLES // side**2
+    )
+    depth = slice(0, spectrum.slices)
     windows = [[Window(y, x, depth) for x in _spans(columns, side)] for y in _spans(rows, side)]
 
     def joined(read: Callable[[Window], Any]) -> Any:
@@ -74,10 +86,7 @@ def _choose(
     mosaic = widened(mosaic) if codes is None else fill_holes(mosaic, codes, 0, widened(mosaic[:0]).dtype)
     mosaic = mosaic / (np.abs(mosaic).max() or 1)
     tubes = mosaic.reshape(-1, depth.stop).T
-    spectrum, matrix = (
-        replace(spectrum_of(source.name, source.layout, settings.transform), slices=depth.stop),
-        None,
-    )
+    matrix = None
     if isinstance(settings.transform, Unitary) and depth.stop == slices:
         matrix = settings.transform.matrix
     elif spectrum.has_matrix:  # a PCA also stands in for a matrix of more slices than the mosaic has
@@ -89,10 +98,14 @@ def _choose(
     with ThreadPoolExecutor(threads) as pool:
         if settings.max_error:
             block = block_for_error(
-                planes, spectrum, blocks, settings.terms, settings.max_error, share, pool.map
+                planes, spectrum, list(blocks), settings.terms, settings.max_error, share, pool.map
             )
         else:
-            rank: Any = max(settings.rank) if isinstance(settings.rank, tuple) else settings.rank
-            rank = side if rank == "full" else math.ceil(rank * math.sqrt(share))
-            block = block_for_rank(planes, spectrum, blocks, settings.terms or 1, rank, pool.map)
+            ranks = {block: rank * math.sqrt(share) for block, rank in blocks.items()}
+            terms = settings.terms or 1
+            if settings.max_cr:
+                block = block_for_storage(planes, spectrum, ranks, terms, pool.map)
+            else:
+                rank = side if settings.rank == "full" else math.ceil(max(ranks.values()))
+                block = block_for_rank(planes, spectrum, list(blocks), terms, rank, pool.map)
     return {"block": np.array(block)}

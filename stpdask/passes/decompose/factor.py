@@ -1,43 +1,87 @@
-"""The SVD of every B_kj. Factors stay in scratch; only singular values come back."""
+"""Algorithm 4, step 2, the SVD of every B_kj. Factors stay in scratch; only singular values come back."""
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.kernels.stp.linalg import BANDS, Spread
-from stpdask.kernels.stp.lowrank import Truncation, exact_svd, randomized_svd
+from stpdask.base.raster.grid import round_up
+from stpdask.base.settings import DecomposeSettings
+from stpdask.kernels.stp.chunked import Chunked, Reader
+from stpdask.kernels.stp.convergence import Goal
+from stpdask.kernels.stp.in_memory import BANDS, InMemory
+from stpdask.kernels.stp.lowrank import Truncated, lapack_svd, truncated_svd
 from stpdask.kernels.stp.threshold import Spectra
-from stpdask.passes.decompose.blocked import blocked_svds
+from stpdask.passes.decompose.coefficients import Coefficients
+from stpdask.passes.decompose.in_scratch import InScratch
 from stpdask.passes.decompose.job import concatenate
 from stpdask.passes.decompose.measure import Sums
-from stpdask.passes.decompose.project import Coefficients, Projection
+from stpdask.passes.decompose.project import Projection
+from stpdask.passes.decompose.side_by_side import run_side_by_side
 from stpdask.passes.runner import Pass, Run
+from stpdask.store.scratch_matrix import ScratchMatrix
 from stpdask.store.workspace import Arrays
 
-SPREAD_NUMBERS = 2**17
+THREADED_NUMBERS = 2**19
 """The products of a smaller B are over before a second thread would have begun."""
+PIECE_NUMBERS = 2**19
+"""Of the pieces in which a group's U and V are stored."""
+
+
+class Batch(NamedTuple):
+    """The SVDs of some matrices."""
+
+    matrices: NDArray[np.intp]
+    sigma: NDArray[np.float64]
+    """One matrix's values after another's."""
+    tails: NDArray[np.float64]
+    doubts: NDArray[np.float64]
+    vectors: tuple[Reader, Reader]
+    """All their U side by side, and their V. A complex column is two real ones, as in a store."""
 
 
 @dataclass(frozen=True)
 class Factors:
-    """The leading singular triples found so far."""
+    """The leading singular triples found so far. The arrays have an entry for each matrix."""
 
     projection: Projection
     spectra: Spectra
-    homes: NDArray[np.intp]
-    """For each matrix i, which of `keys` names the workspace entry with its arrays u{i} and v{i}."""
-    keys: tuple[str, ...] = ()
+    doubts: NDArray[np.float64]
+    """By what share the values may be too low, where the solver did not reach its goal."""
+    batches: NDArray[np.intp]
+    """Which of `vectors` has the matrix's."""
+    columns: NDArray[np.intp]
+    """Where they start in it."""
+    vectors: tuple[tuple[Reader, Reader], ...] = ()
     rounds: int = 0
 
     @classmethod
     def none(cls, projection: Projection) -> "Factors":
         plan, tails = projection.job.plan, projection.energies.ravel()
         zeros, weights = np.zeros(len(tails), np.intp), np.repeat(plan.spectrum.weights, plan.terms)
-        return cls(projection, Spectra(np.zeros(0), zeros, tails, weights, min(plan.factoring.sides)), zeros)
+        spectra = Spectra(np.zeros(0), zeros, tails, weights, min(plan.factoring.sides))
+        return cls(projection, spectra, np.zeros(len(tails)), zeros, zeros)
+
+    def updated(self, found: list[Batch], ranks: NDArray[np.intp]) -> "Factors":
+        """With these batches, factored to `ranks`, in place of what was known of their matrices."""
+        spectra, parts = self.spectra, self.projection.job.plan.matrix_parts
+        sigmas = np.split(spectra.sigma, np.cumsum(spectra.counts)[:-1])
+        tails, doubts = spectra.tails.copy(), self.doubts.copy()
+        batches, columns = self.batches.copy(), self.columns.copy()
+        for number, batch in enumerate(found, len(self.vectors)):
+            own = batch.matrices
+            widths = ranks[own] * parts[own]
+            tails[own], doubts[own] = batch.tails, batch.doubts
+            batches[own], columns[own] = number, np.cumsum(widths) - widths
+            for matrix, sigma in zip(own, np.split(batch.sigma, np.cumsum(ranks[own])[:-1]), strict=True):
+                sigmas[matrix] = sigma
+        counts = np.maximum(ranks, spectra.counts)
+        spectra = replace(spectra, sigma=np.concatenate(sigmas), counts=counts, tails=tails)
+        vectors = (*self.vectors, *(batch.vectors for batch in found))
+        return Factors(self.projection, spectra, doubts, batches, columns, vectors, self.rounds + 1)
 
 
 @dataclass(frozen=True)
@@ -49,28 +93,48 @@ class Fit:
     sums: Sums | None = None
     """Their errors, where those were measured on the way."""
 
-    def cut_to(self, rank: Any) -> "Fit":
+    def cut_to(self, settings: DecomposeSettings) -> "Fit":
         """The same factors at lower ranks."""
         job = self.factors.projection.job
-        return Fit(self.factors, job.plan.matrix_ranks(job.source.name, rank))
+        return Fit(self.factors, job.plan.matrix_ranks(job.source.name, settings))
 
 
 @dataclass(frozen=True)
 class _Request:
     """Enough to say what is asked of any matrix, in a few arrays."""
 
+    name: str
     coefficients: Coefficients
+    seed: int
     ranks: NDArray[np.intp]
     energies: NDArray[np.float64]
     floors: NDArray[np.float64]
 
-    def goal(self, matrix: int) -> Truncation:
-        job = self.coefficients.job
-        plane, term = divmod(matrix, job.plan.terms)
-        energy, floor = float(self.energies[plane, term]), float(self.floors[plane])
-        return Truncation(
-            int(self.ranks[matrix]), energy, floor, (job.seed, plane, term), job.plan.factoring.cheap
+    def solve(self, matrix: int, b: Chunked) -> Truncated:
+        plan, rank = self.coefficients.plan, int(self.ranks[matrix])
+        plane, term = divmod(matrix, plan.terms)
+        goal = Goal(
+            rank=rank,
+            energy=float(self.energies[plane, term]),
+            floor=float(self.floors[plane]),
+            seed=(self.seed, plane, term),
+            watched=plan.factoring.watched(rank),
+            widest=plan.factoring.widest,
+            tolerance=plan.factoring.tolerance,
         )
+        return truncated_svd(b, goal, plan.factoring.exact)
+
+    def stored_vectors(self, matrices: NDArray[np.intp]) -> list[ScratchMatrix]:
+        """Where one task leaves the U and the V of these matrices."""
+        plan, stored = self.coefficients.plan, []
+        width = int(self.ranks[matrices] @ plan.spectrum.parts[matrices // plan.terms])
+        for side, rows, chunk in zip("uv", plan.factoring.sides, plan.factoring.chunks, strict=True):
+            name, chunks = f"{self.name}.{matrices[0]}.{side}", (chunk, max(1, PIECE_NUMBERS // chunk))
+            shape, dtype = (rows, width), np.dtype(plan.stored_dtype)
+            stored.append(
+                ScratchMatrix(self.coefficients.workspace, name, shape, dtype, chunks, round_up(rows, chunk))
+            )
+        return stored
 
 
 def fit_ranks(run: Run, projection: Projection, ranks: NDArray[np.intp]) -> Fit:
@@ -79,46 +143,24 @@ def fit_ranks(run: Run, projection: Projection, ranks: NDArray[np.intp]) -> Fit:
 
 def factor(run: Run, known: Factors, ranks: NDArray[np.intp]) -> Factors:
     """Factor anew each matrix that is not yet known to the rank that `ranks` gives it."""
-    projection, spectra = known.projection, known.spectra
+    projection = known.projection
     job, factoring = projection.job, projection.job.plan.factoring
-    name = f"factor-{known.rounds + 1}" if known.rounds else "factor"
-    request = _Request(Coefficients(job, projection.name), ranks, projection.energies, _floors(projection))
-    wanted = np.flatnonzero(ranks > spectra.counts)
-    streamed = (ranks[wanted] > factoring.whole_until) & (ranks[wanted] < factoring.exact_from)
-    homes, keys, found = known.homes.copy(), list(known.keys), []
-    if len(whole := wanted[~streamed]):
-        groups, place = np.unique(whole // factoring.group, return_inverse=True)
-        # A colour picture has two matrices, and the complex one is four times the work of the real one.
-        capacity = run.workers.capacity
-        threads = min(capacity.slots, 2 * capacity.slots // len(groups), BANDS) if capacity.local else 1
-        work = partial(_factor_group, request, name, whole, groups, threads)
-        found.append(run.execute(Pass(name, len(groups), work, merge=concatenate)))
-        homes[whole] = len(keys) + place
-        keys += [f"{name}.{group}" for group in groups]
-    if len(large := wanted[streamed]):
-        run.workers.capacity.require(
-            factoring.blocked_bytes(int(ranks[large].max())),
-            f"{job.source.name}: the SVD of B at rank {ranks[large].max()}",
-        )
-        goals = {int(matrix): request.goal(int(matrix)) for matrix in large}
-        for matrix, (key, sigma, tail) in blocked_svds(run, request.coefficients, goals, name).items():
-            homes[matrix] = len(keys)
-            keys.append(key)
-            found.append({"matrices": np.array([matrix]), "sigma": sigma, "tails": np.array([tail])})
-    sigmas, tails = np.split(spectra.sigma, np.cumsum(spectra.counts)[:-1]), spectra.tails.copy()
-    for result in found:
-        tails[result["matrices"]] = result["tails"]
-        pieces = np.split(result["sigma"], np.cumsum(ranks[result["matrices"]])[:-1])
-        for matrix, sigma in zip(result["matrices"], pieces, strict=True):
-            sigmas[matrix] = sigma
-    spectra = replace(
-        spectra, sigma=np.concatenate(sigmas), counts=np.maximum(ranks, spectra.counts), tails=tails
+    name = job.pass_name(f"factor-{known.rounds + 1}" if known.rounds else "factor")
+    request = _Request(
+        name, projection.coefficients, job.seed, ranks, projection.energies, _floors(projection)
     )
-    return Factors(projection, spectra, homes, tuple(keys), known.rounds + 1)
+    wanted = np.flatnonzero(ranks > known.spectra.counts)
+    blocked = (ranks[wanted] > factoring.whole_until) & (ranks[wanted] < factoring.lapack_from)
+    found: list[Batch] = []
+    if not blocked.all():
+        found += _in_tasks(run, request, wanted[~blocked])
+    if blocked.any():
+        found += _over_workers(run, request, wanted[blocked], f"{name}-blocked" if found else name)
+    return known.updated(found, ranks)
 
 
 def _floors(projection: Projection) -> NDArray[np.float64]:
-    """The Kronecker error, shared among the matrices by the cost of a step, so the dearest stop soonest."""
+    """The Kronecker error, shared among the matrices by their cost, so that the dearest stop soonest."""
     plan = projection.job.plan
     costs = plan.spectrum.parts**2
     return np.asarray(
@@ -126,22 +168,69 @@ def _floors(projection: Projection) -> NDArray[np.float64]:
     )
 
 
-def _factor_group(
-    request: _Request, name: str, wanted: NDArray[np.intp], groups: NDArray[np.intp], threads: int, index: int
-) -> Arrays:
-    job = request.coefficients.job
-    factoring = job.plan.factoring
-    matrices = wanted[wanted // factoring.group == groups[index]].tolist()
-    vectors: Arrays = {}
-    sigmas, tails = [], []
-    for matrix, b in zip(matrices, request.coefficients.whole(matrices), strict=True):
-        goal = request.goal(matrix)
-        exact = factoring.method(goal.rank) == "exact"
-        with ThreadPoolExecutor(max(threads, 1)) as pool:
-            spread: Spread = pool.map if threads > 1 and b.size > SPREAD_NUMBERS else map
-            (u, sigma, v), tail = exact_svd(b, goal.rank) if exact else randomized_svd(b, goal, spread)
-        vectors |= {f"u{matrix}": u.astype(b.dtype, copy=False), f"v{matrix}": v.astype(b.dtype, copy=False)}
-        sigmas.append(sigma)
-        tails.append(tail)
-    job.workspace.put(f"{name}.{groups[index]}", vectors)
-    return {"matrices": np.array(matrices), "sigma": np.concatenate(sigmas), "tails": np.array(tails)}
+def _in_tasks(run: Run, request: _Request, matrices: NDArray[np.intp]) -> list[Batch]:
+    """A task for each group of matrices."""
+    numbers = matrices // request.coefficients.plan.factoring.group
+    groups = np.split(matrices, np.flatnonzero(np.diff(numbers)) + 1)
+    # A colour picture has two matrices, and the complex one is four times the work of the real one.
+    capacity = run.workers.capacity
+    threads = min(capacity.slots, 2 * capacity.slots // len(groups), BANDS) if capacity.local else 1
+    work = partial(_factor_group, request, groups, max(threads, 1))
+    total = run.execute(Pass(request.name, len(groups), work, merge=concatenate))
+    ends = np.cumsum([len(group) for group in groups])[:-1]
+    sigmas = np.split(total["sigma"], np.cumsum(request.ranks[matrices])[ends - 1])
+    tails, doubts = np.split(total["tails"], ends), np.split(total["doubts"], ends)
+    batches = []
+    for number, group in enumerate(groups):
+        u, v = request.stored_vectors(group)
+        batches.append(Batch(group, sigmas[number], tails[number], doubts[number], (u.read, v.read)))
+    return batches
+
+
+def _factor_group(request: _Request, groups: list[NDArray[np.intp]], threads: int, index: int) -> Arrays:
+    matrices, factoring = groups[index].tolist(), request.coefficients.plan.factoring
+    stored = request.stored_vectors(groups[index])
+    u, v = (np.empty(each.shape, each.dtype) for each in stored)
+    sigmas, tails, doubts, column = [], [], [], 0
+    with ThreadPoolExecutor(threads) as pool:
+        for matrix, b in zip(matrices, request.coefficients.whole(matrices), strict=True):
+            rank = int(request.ranks[matrix])
+            home = InMemory(pool.map if threads > 1 and b.size > THREADED_NUMBERS else map)
+            if factoring.method(rank) == "exact":
+                found = lapack_svd(b, rank)
+            else:
+                found = request.solve(matrix, home.hold(b))
+            width = rank * (1 + np.iscomplexobj(b))
+            for into, vectors in ((u, found.u), (v, found.v)):
+                into[:, column : column + width] = _real_part(vectors, slice(0, len(into)), slice(0, width))
+            column += width
+            sigmas.append(found.sigma)
+            tails.append(found.tail)
+            doubts.append(found.doubt)
+    stored[0].write(0, InMemory().share(u))
+    stored[1].write(0, InMemory().share(v))
+    return {"sigma": np.concatenate(sigmas), "tails": np.array(tails), "doubts": np.array(doubts)}
+
+
+def _over_workers(run: Run, request: _Request, matrices: NDArray[np.intp], name: str) -> list[Batch]:
+    """Each product with each matrix is a pass."""
+    factoring = request.coefficients.plan.factoring
+    at_once = factoring.at_once(len(matrices), int(request.ranks[matrices].max()))
+
+    def solve(matrix: int, own: Run) -> Batch:
+        home = InScratch(own, f"{request.name}-m{matrix}", factoring.ways_each(at_once))
+        u, sigma, v, tail, doubt = request.solve(matrix, request.coefficients.chunked(matrix, home))
+        home.tidy()
+        vectors = partial(_real_part, u), partial(_real_part, v)
+        return Batch(np.array([matrix]), sigma, np.array([tail]), np.array([doubt]), vectors)
+
+    return run_side_by_side(run, name, [partial(solve, matrix) for matrix in matrices.tolist()], at_once)
+
+
+def _real_part(vectors: Chunked, rows: slice, columns: slice) -> NDArray[Any]:
+    """Part of the real matrix in which each complex column is two."""
+    if vectors.dtype.kind != "c":
+        return vectors.part(rows, columns)
+    pairs = vectors.part(rows, slice(columns.start // 2, (columns.stop + 1) // 2))
+    real = np.ascontiguousarray(pairs).view(pairs.real.dtype)
+    return real[:, columns.start % 2 :][:, : columns.stop - columns.start]

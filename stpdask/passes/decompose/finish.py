@@ -5,14 +5,46 @@ from dataclasses import replace
 
 import numpy as np
 
+from stpdask.base.progress import Progress
+from stpdask.kernels.stp.convergence import NOISE
 from stpdask.passes.decompose.factor import Fit
 from stpdask.passes.decompose.measure import Sums, measure_all, without_padding
 from stpdask.passes.decompose.publish import publish
 from stpdask.passes.runner import Run
+from stpdask.plan.decompose import DecomposePlan
 from stpdask.store.arrays import ModelArrays
 from stpdask.store.factored import FactoredModel
 from stpdask.store.manifest import Manifest
 from stpdask.store.model import HOLES
+
+
+def warn_of_doubt(progress: Progress, fit: Fit) -> None:
+    """Say so if the kept singular values are less accurate than was asked."""
+    factors, kept = fit.factors, fit.ranks > 0
+    job, spectra = factors.projection.job, factors.spectra
+    tolerance = job.plan.factoring.tolerance
+    if doubted := np.count_nonzero(factors.doubts[kept]):
+        progress.warn(
+            f"{job.source.name}: the SVD of {doubted} of the B did not converge, and singular values may "
+            f"be too low by about {factors.doubts[kept].max():.1g} of their size; use --solver exact"
+        )
+    if tolerance and kept.any():
+        # The transform and the projection round to a share of the largest value of all, and not of each B's.
+        noise = NOISE * float(np.finfo(job.plan.dtype).eps) * spectra.sigma.max()
+        sigma = spectra.sigma[spectra.kept(fit.ranks)]
+        faint = sigma[(sigma > noise) & (sigma * tolerance < noise)]
+        if len(faint):
+            progress.warn(
+                f"{job.source.name}: {len(faint)} kept singular value(s) are too small beside the largest "
+                f"for --tolerance {tolerance:g}; rounding leaves them good to {noise / faint.min():.0e}"
+            )
+
+
+def closing_passes(plan: DecomposePlan, measured: bool) -> list[str]:
+    """Name the passes of `finish_model`, for a fit whose errors may have been `measured` already."""
+    if measured or not (plan.real_part or plan.padded):
+        return ["publish"]
+    return ["publish", "check" if plan.real_part else "edges"]
 
 
 def finish_model(run: Run, fit: Fit, arrays: ModelArrays) -> Manifest:
@@ -20,6 +52,7 @@ def finish_model(run: Run, fit: Fit, arrays: ModelArrays) -> Manifest:
     factors, ranks, sums = fit.factors, fit.ranks, fit.sums
     projection = factors.projection
     job, plan = projection.job, projection.job.plan
+    run.progress.expect(closing_passes(plan, measured=sums is not None))
     manifest = publish(run, fit, arrays)
     model = FactoredModel(job.source.name, manifest, arrays)
     table = ranks.reshape(-1, plan.terms)

@@ -7,9 +7,11 @@ from dataclasses import replace
 from stpdask.base.settings import DecomposeSettings, ReadSettings
 from stpdask.io.source import Source
 from stpdask.kernels.samples.fill_values import fill_values, may_have_fill, stand_apart
+from stpdask.kernels.samples.holes import may_have_holes
+from stpdask.passes.decompose.basis import basis_passes
 from stpdask.passes.decompose.choose import choose_block
 from stpdask.passes.decompose.factor import Fit, fit_ranks
-from stpdask.passes.decompose.finish import finish_model
+from stpdask.passes.decompose.finish import closing_passes, finish_model, warn_of_doubt
 from stpdask.passes.decompose.job import TooLargeError
 from stpdask.passes.decompose.project import Projection
 from stpdask.passes.decompose.refit import fit_known
@@ -23,8 +25,17 @@ from stpdask.plan.decompose import DecomposePlan
 from stpdask.store.arrays import ModelArrays
 from stpdask.store.manifest import Manifest
 
-Plans = dict[tuple[int, int], DecomposePlan]
-"""For each block that may be chosen. The first stands in until one is."""
+
+class Plans(dict[tuple[int, int], DecomposePlan]):
+    """A plan for each block that may be chosen. The first stands in until one is."""
+
+    @property
+    def task_bytes(self) -> int:
+        return max(plan.task_bytes for plan in self.values())
+
+    @property
+    def scratch_bytes(self) -> int:
+        return next(iter(self.values())).scratch_bytes
 
 
 def fit_factors(
@@ -48,8 +59,13 @@ def fit_factors(
     def find_terms(run: Run, values: Values) -> Projection:
         plans = planner(with_fill(source, values))
         plan = next(iter(plans.values()))
+        staging = ["stage"] if plan.staging and not copy else []
         if not settings.block:
-            plan = plans[choose_block(run, prepared(plan, values)[0], settings, list(plans))]
+            # The candidates need different passes, so until one is chosen only the sure ones count.
+            run.progress.expect([*staging, "choose", "project", "factor", "publish"])
+            plan = plans[choose_block(run, prepared(plan, values)[0], settings, _ranks(plans))]
+            staging = ["stage"] if plan.staging and not copy else []
+        run.progress.expect([*staging, *_passes(plan, source, settings)])
         job = replace(start_job(run, *prepared(plan, values), settings), seek_fill=seek_fill)
         return fit_terms(run, job, settings)
 
@@ -61,14 +77,33 @@ def fit_factors(
         warn_unmatched(run.progress, source, reading.nodata)
     if settings.max_error:
         return meet_error(run, projection, settings.max_error)
-    return fit_ranks(run, projection, plan.matrix_ranks(source.name, settings.rank))
+    return fit_ranks(run, projection, plan.matrix_ranks(source.name, settings))
 
 
 def write_model(run: Run, fit: Fit, settings: DecomposeSettings, arrays: ModelArrays) -> Manifest:
     """Free the factors of the holes' fill, publish them, and work out their errors."""
     if fit.factors.projection.holes:
         fit = fit_known(run, fit, settings, arrays)
+    warn_of_doubt(run.progress, fit)
     return finish_model(run, fit, arrays)
+
+
+def _passes(plan: DecomposePlan, source: Source, settings: DecomposeSettings) -> list[str]:
+    """Name the passes after staging, where none has to be repeated and there are no holes."""
+    names = []
+    if len(plan.panels) > 1 and may_have_holes(source.layout.dtype, source.metadata):
+        names.append("survey")
+    if plan.spectrum.kind == "pca":
+        names.append("sample-pca" if plan.sampled_pca else "pca")
+    names += basis_passes(plan)
+    names += ["project", "factor"]
+    if settings.max_error:
+        return [*names, "trial-1", "check-1", "publish"]
+    return [*names, *closing_passes(plan, measured=False)]
+
+
+def _ranks(plans: Plans) -> dict[tuple[int, int], int]:
+    return {block: plan.factoring.planned_rank for block, plan in plans.items()}
 
 
 def _without_fill(run: Run, source: Source, find_terms: Callable[[Run, Values], Projection]) -> Projection:

@@ -1,5 +1,6 @@
-"""What every task of `decompose` starts from: the source as filled, padded, transformed blocks."""
+"""Algorithm 4, step 1, which every task starts from: the source as filled, padded, transformed blocks."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -20,8 +21,6 @@ from stpdask.plan.decompose import DecomposePlan
 from stpdask.store.model import Model
 from stpdask.store.workspace import Arrays, Workspace
 
-MIXING = "mixing"
-"""The workspace entry with the transform's matrix."""
 LARGEST = 1e100
 """Sums of squares of values beyond this, or of data that is all below its inverse, may leave float64."""
 
@@ -50,6 +49,12 @@ class Panel(NamedTuple):
     peak: float
     """The largest magnitude, for 64-bit floats; 0 for types whose squares are safe."""
 
+    @property
+    def counts(self) -> tuple[int, int]:
+        """Valid samples, and all."""
+        holes = 0 if self.codes is None else int(np.count_nonzero(self.codes))
+        return math.prod(self.window.shape) - holes, self.pixels.size
+
 
 @dataclass(frozen=True)
 class Job:
@@ -59,28 +64,47 @@ class Job:
     fill: NDArray[Any]
     """Per slice, the value of panels that hold only holes."""
     seed: int
-    basis_keys: tuple[str, ...] = ()
-    """The workspace entries with the C_kj, for consecutive ranges of planes."""
+    mixing: str = ""
+    """The workspace entry with the transform's matrix, if it has one."""
+    basis_keys: tuple[tuple[str, range], ...] = ()
+    """The workspace entries with the C_kj, each with its planes."""
+    most_terms: int = 0
+    """How many of them an error target may use, where the plan's are a first guess."""
     estimate: Model | None = None
     """An earlier fit, which fills the holes in place of interpolation."""
     seek_fill: bool = False
     """Whether `project` looks out for undeclared fill values."""
+    suffix: str = ""
+    """Ends the names of its passes, where it has taken the place of an earlier job."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
+    def pass_name(self, name: str) -> str:
+        return name + self.suffix
+
     @cached_property
     def transform(self) -> Transform:
-        matrix = self.workspace.get(MIXING)["matrix"] if self.plan.spectrum.has_matrix else None
+        matrix = self.workspace.get(self.mixing)["matrix"] if self.plan.spectrum.has_matrix else None
         return Transform(self.plan.spectrum, self.plan.dtype, matrix)
 
     def vectors(self) -> NDArray[Any]:
         """The C_kj, (planes, p, K)."""
         if not self.basis_keys:
             return np.ones((self.plan.spectrum.planes, 1, 1))
-        return np.concatenate(
-            [self.workspace.get(key)["vectors"][..., : self.plan.terms] for key in self.basis_keys]
-        )
+        return self.stored_vectors(self.basis_keys, range(self.plan.spectrum.planes), self.plan.terms)
+
+    def stored_vectors(
+        self, keys: tuple[tuple[str, range], ...], planes: range, columns: int | None = None
+    ) -> NDArray[Any]:
+        """The first columns of these planes' vectors, from workspace entries like `basis_keys`."""
+        parts = []
+        for key, held in keys:
+            start, stop = max(planes.start, held.start), min(planes.stop, held.stop)
+            if start < stop:
+                vectors = self.workspace.get(key)["vectors"]
+                parts.append(vectors[start - held.start : stop - held.start, :, :columns].copy())
+        return np.concatenate(parts)
 
     @cached_property
     def basis(self) -> Basis:

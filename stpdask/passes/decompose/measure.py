@@ -20,11 +20,9 @@ from stpdask.passes.decompose.job import Job, Panel
 from stpdask.passes.runner import Pass, Run
 from stpdask.plan.tiles import MAX_TASKS
 from stpdask.store.arrays import ModelArrays
-from stpdask.store.factored import FactoredModel
+from stpdask.store.factored import FactoredModel, piece_blocks
 from stpdask.store.model import HOLES, create_holes
 from stpdask.store.workspace import Arrays
-
-PIECE_SAMPLES = 2**18
 
 
 @dataclass(frozen=True)
@@ -84,7 +82,7 @@ class _Measurement:
 
     def _pieces(self, panel: Panel) -> Iterator[Window]:
         (m2, n2), (rows, columns, slices) = self.job.plan.block, panel.pixels.shape
-        blocks = max(16, PIECE_SAMPLES // (m2 * n2 * slices))
+        blocks = piece_blocks(m2 * n2 * slices)
         return iter(
             Grid.over((rows, columns, slices), (m2 * ceil_div(blocks * n2, columns), n2 * blocks, slices))
         )

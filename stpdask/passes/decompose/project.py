@@ -1,6 +1,5 @@
-"""Project every block on the C_kj, and leave each tile's part of every B_kj in scratch."""
+"""Algorithm 4, step 2, the B_kj: project every block on the C_kj, and leave each tile's part in scratch."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,6 +11,7 @@ from stpdask.base.errors import InputError
 from stpdask.base.raster.grid import share, within
 from stpdask.kernels.samples.fill_values import Ends, merge_ends
 from stpdask.kernels.stp.kronecker import Projector
+from stpdask.passes.decompose.coefficients import Coefficients
 from stpdask.passes.decompose.job import LARGEST, Job
 from stpdask.passes.decompose.watch import Watch, has_nodata
 from stpdask.passes.runner import Pass, Run, add
@@ -29,14 +29,16 @@ class Projection:
     residuals: NDArray[np.float64]
     """The Kronecker error of each plane, squared."""
     drifts: NDArray[np.float64]
-    """See `kernels.kronecker.shortfall`. Zero unless the basis came from a sample."""
-    octaves: NDArray[np.float64] | None
-    """Of the blocks' squared Kronecker errors, by `kernels.kronecker.octaves`; only for a stack."""
+    """See `kernels.stp.kronecker.shortfall`. Zero unless the basis came from a sample."""
     holes: bool
     matched: bool
     """Whether any sample has the source's `nodata` value."""
     ends: Ends | None
     """Of the valid samples, if the job seeks fill values."""
+
+    @property
+    def coefficients(self) -> Coefficients:
+        return Coefficients(self.job.plan, self.job.workspace, self.name)
 
     @property
     def energy(self) -> float:
@@ -48,56 +50,9 @@ class Projection:
         return float(self.job.plan.spectrum.weights @ self.residuals)
 
 
-@dataclass(frozen=True)
-class Coefficients:
-    """Reads the B_kj back."""
-
-    job: Job
-    name: str
-
-    def dtype(self, matrix: int) -> np.dtype[Any]:
-        complex_plane = self.job.plan.spectrum.parts[matrix // self.job.plan.terms] == 2
-        return np.result_type(self.job.plan.dtype, np.complex64 if complex_plane else np.float32)
-
-    def pieces(self, tile: int, matrices: list[int]) -> Iterator[NDArray[Any]]:
-        """One tile's part of each of these matrices, which belong to one group, as (parts, rows, columns)."""
-        plan = self.job.plan
-        group = matrices[0] // plan.factoring.group
-        (rows,) = self.job.workspace.get(f"{self.name}.{tile}", [str(group)]).values()
-        first = _first_row(self.job, plan.factoring.members(group).start)
-        for matrix in matrices:
-            yield rows[_first_row(self.job, matrix) - first : _first_row(self.job, matrix + 1) - first]
-
-    def piece(self, tile: int, matrix: int) -> NDArray[Any]:
-        (parts,) = self.pieces(tile, [matrix])
-        out = np.empty(parts.shape[1:], self.dtype(matrix))
-        _join(parts, out)
-        return out
-
-    def whole(self, matrices: list[int]) -> list[NDArray[Any]]:
-        plan = self.job.plan
-        out = [np.empty(plan.factoring.sides, self.dtype(matrix)) for matrix in matrices]
-        for number, window in enumerate(plan.tiles):
-            place = self.job.in_blocks(window)
-            for into, parts in zip(out, self.pieces(number, matrices), strict=True):
-                _join(parts, into[place])
-        return out
-
-
-def _join(parts: NDArray[Any], out: NDArray[Any]) -> None:
-    out.real = parts[0]
-    if len(parts) == 2:
-        out.imag = parts[1]
-
-
-def _first_row(job: Job, matrix: int) -> int:
-    """Where a matrix starts among the real rows of coefficients."""
-    spectrum, (plane, term) = job.plan.spectrum, divmod(matrix, job.plan.terms)
-    return int(spectrum.offsets[plane] * job.plan.terms + (term and term * spectrum.parts[plane]))
-
-
 def project(run: Run, job: Job, name: str, check: bool) -> Projection:
     """With `check`, also measure how far the basis is from the best."""
+    name = job.pass_name(name)
     step = _Step(job, name, check)
     total = run.execute(Pass(name, job.plan.tile_tasks, step.work, _merge, step.finish))
     if 0 < total["max_peak"] < 1 / LARGEST:
@@ -111,7 +66,6 @@ def project(run: Run, job: Job, name: str, check: bool) -> Projection:
         energies,
         residuals,
         drifts,
-        total.get("octaves"),
         bool(total["max_holes"]),
         bool(total["max_matched"]),
         total.get("ends"),
@@ -135,8 +89,7 @@ class _Step:
 
     def work(self, index: int) -> dict[str, Any]:
         job, plan, totals = self.job, self.job.plan, self.projector.start()
-        rows, factoring = job.basis.rows, plan.factoring
-        edges = [*(_first_row(job, group * factoring.group) for group in range(factoring.groups)), rows]
+        rows, coefficients = job.basis.rows, Coefficients(plan, job.workspace, self.name)
         holes, matched, peak, watch = False, False, 0.0, Watch(job)
         for number in share(len(plan.tiles), plan.tile_tasks, index):
             tile = plan.tiles[number]
@@ -148,10 +101,7 @@ class _Step:
                 out[:, *job.in_blocks(within(panel.window, tile))] = self.projector.project(
                     panel.pixels, totals
                 )
-            job.workspace.put(
-                f"{self.name}.{number}",
-                {str(g): out[edges[g] : edges[g + 1]] for g in range(factoring.groups)},
-            )
+            coefficients.write(number, out)
         return totals | watch.finish() | {"max_holes": holes, "max_matched": matched, "max_peak": peak}
 
     def finish(self, totals: Arrays) -> Arrays:

@@ -6,18 +6,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.raster.grid import ceil_div, round_up
+from stpdask.base.raster import Window
+from stpdask.base.raster.grid import Grid, share, within
+from stpdask.kernels.stp.chunked import Reader
 from stpdask.passes.decompose.factor import Fit
 from stpdask.passes.decompose.job import Job
 from stpdask.passes.runner import Pass, Run
 from stpdask.plan.decompose import DecomposePlan
+from stpdask.plan.publishing import vector_spec
+from stpdask.plan.tiles import MAX_TASKS
 from stpdask.store.arrays import ArraySpec, MemoryArrays, ModelArrays, ZarrArrays
-from stpdask.store.checks import TRANSFORMS
-from stpdask.store.factored import FEATURE, FactoredModel, band_rows
+from stpdask.store.checks import TRANSFORM_FEATURES
+from stpdask.store.factored import FEATURE, FactoredModel
 from stpdask.store.manifest import Manifest
 from stpdask.store.workspace import Arrays
 
-FILE_BYTES = 32_000_000
+READ_NUMBERS = 2**19
+"""Of the vectors that are read from scratch at once."""
 
 
 @dataclass(frozen=True)
@@ -25,20 +30,30 @@ class _Publication:
     job: Job
     arrays: ModelArrays
     ranks: NDArray[np.intp]
-    homes: NDArray[np.intp]
-    keys: tuple[str, ...]
-    file_columns: int
-    """Columns of `u`, and of `v`, in one file."""
+    batches: NDArray[np.intp]
+    columns: NDArray[np.intp]
+    vectors: tuple[tuple[Reader, Reader], ...]
+    """These three are those of `Factors`."""
+    files: tuple[Grid, Grid]
+    """What each file of `u`, and of `v`, holds."""
 
     @property
-    def widths(self) -> NDArray[np.intp]:
-        """Real columns that each matrix takes."""
-        return self.ranks * np.repeat(self.job.plan.spectrum.parts, self.job.plan.terms)
+    def tasks(self) -> int:
+        return 1 + min(sum(map(len, self.files)), MAX_TASKS - 1)
 
     def write(self, index: int) -> Arrays:
-        if index:
-            self._write_vectors((index - 1) % 2, (index - 1) // 2 * self.file_columns)
+        if not index:
+            self._write_blocks()
             return {}
+        u, v = self.files
+        for number in share(len(u) + len(v), self.tasks - 1, index - 1):
+            if number < len(u):
+                self._write_vectors(0, u[number])
+            else:
+                self._write_vectors(1, v[number - len(u)])
+        return {}
+
+    def _write_blocks(self) -> None:
         plan, vectors, rows = self.job.plan, self.job.vectors(), []
         for plane, term in np.argwhere(self.ranks.reshape(-1, plan.terms)):
             rows += [vectors[plane, :, term].real, vectors[plane, :, term].imag][: plan.spectrum.parts[plane]]
@@ -48,23 +63,24 @@ class _Publication:
                 plan.spectrum.kind != "pca"
             )
             self.arrays.write("mixing", (), np.where(used, mixing, 0).astype(_mixing_dtype(plan)))
-        return {}
 
-    def _write_vectors(self, axis: int, start: int) -> None:
-        plan, side, widths = self.job.plan, "uv"[axis], self.widths
+    def _write_vectors(self, axis: int, file: Window) -> None:
+        plan = self.job.plan
+        widths = self.ranks * plan.matrix_parts
         ends = np.cumsum(widths)
-        stop = min(start + self.file_columns, int(ends[-1]))
-        out = np.empty((plan.factoring.sides[axis], stop - start), plan.stored_dtype)
-        inside = np.flatnonzero((widths > 0) & (ends > start) & (ends - widths < stop))
-        for home in np.unique(self.homes[inside]):
-            matrices = inside[self.homes[inside] == home]
-            found = self.job.workspace.get(self.keys[home], [f"{side}{matrix}" for matrix in matrices])
-            for matrix, vectors in zip(matrices, found.values(), strict=True):
-                first = ends[matrix] - widths[matrix]
-                low, high = max(first, start), min(ends[matrix], stop)
-                real: Any = np.ascontiguousarray(vectors).view(vectors.real.dtype)
-                out[:, low - start : high - start] = real[:, low - first : high - first]
-        self.arrays.write(side, (slice(0, len(out)), slice(start, stop)), out)
+        # Each column of the file belongs to a matrix, and so is some column of that matrix's batch.
+        wanted = np.arange(file.columns.start, file.columns.stop)
+        matrices = np.searchsorted(ends, wanted, side="right")
+        sources = self.columns[matrices] + wanted - (ends - widths)[matrices]
+        height = plan.factoring.chunks[axis]
+        runs = np.stack([self.batches[matrices], sources // max(1, READ_NUMBERS // height)])
+        out = np.empty(file.shape[:2], plan.stored_dtype)
+        for run in np.split(np.arange(len(wanted)), np.flatnonzero(np.diff(runs).any(axis=0)) + 1):
+            read, taken = self.vectors[runs[0, run[0]]][axis], sources[run]
+            for band in Grid(file, (height, file.columns.stop, 1)):
+                part = read(band.rows, slice(int(taken[0]), int(taken[-1]) + 1))
+                out[within(band, file).rows, run[0] : run[-1] + 1] = part[:, taken - taken[0]]
+        self.arrays.write("uv"[axis], file[:2], out)
 
 
 def _mixing_dtype(plan: DecomposePlan) -> str:
@@ -85,14 +101,11 @@ def publish(run: Run, fit: Fit, arrays: ModelArrays, name: str = "publish") -> M
     plan, item = job.plan, np.dtype(job.plan.stored_dtype).itemsize
     table = ranks.reshape(-1, plan.terms)
     columns = int(plan.spectrum.parts @ table.sum(axis=1))
-    # A task holds a file several times over: as it is read, joined and encoded.
-    file_bytes = min(FILE_BYTES, plan.task_bytes // 4)
-    files = ceil_div(columns, max(1, file_bytes // (max(plan.factoring.sides) * item)))
-    width = ceil_div(columns, files)
+    files = []
     for side, rows in zip("uv", plan.factoring.sides, strict=True):
-        band = band_rows(rows, columns)
-        shards = (round_up(rows, band), width) if band < rows else None
-        arrays.create(side, ArraySpec((rows, columns), plan.stored_dtype, (band, width), shards))
+        spec = vector_spec(rows, columns, plan.stored_dtype, plan.file_bytes // item)
+        arrays.create(side, spec)
+        files.append(Grid.over((rows, columns, 1), (spec.file_shape[0], spec.file_shape[1], 1)))
     blocks = (int(plan.spectrum.parts @ (table > 0).sum(axis=1)), *plan.block)
     arrays.create("c", ArraySpec(blocks, plan.stored_dtype, blocks))
     if plan.spectrum.has_matrix:
@@ -101,9 +114,13 @@ def publish(run: Run, fit: Fit, arrays: ModelArrays, name: str = "publish") -> M
     terms = int(np.flatnonzero(table.any(axis=0))[-1]) + 1
     arrays.put("ranks", table[:, :terms].astype(np.uint32), zstd=3)
     arrays.put("sigma", factors.spectra.sigma[factors.spectra.kept(ranks)])
-    publication = _Publication(job, arrays, ranks, factors.homes, factors.keys, width)
-    run.execute(Pass(name, 1 + 2 * ceil_div(columns, width), publication.write))
+    publication = _Publication(
+        job, arrays, ranks, factors.batches, factors.columns, factors.vectors, (files[0], files[1])
+    )
+    run.execute(Pass(name, publication.tasks, publication.write))
     model: dict[str, Any] = {"block": plan.block, "transform": plan.spectrum.kind, "precision": plan.dtype}
     model |= {"complex": True} if plan.real_part else {}
-    features = (FEATURE, TRANSFORMS) if plan.spectrum.kind in ("identity", "matrix") else (FEATURE,)
+    features: tuple[str, ...] = (FEATURE,)
+    if plan.spectrum.kind in TRANSFORM_FEATURES:
+        features += (TRANSFORM_FEATURES[plan.spectrum.kind],)
     return Manifest("decompose", features, job.source.layout, job.source.metadata, model, {})

@@ -10,6 +10,7 @@ from dataclasses import replace
 from stpdask.base.progress import Progress
 from stpdask.base.settings import DecomposeSettings
 from stpdask.passes.decompose.factor import Fit, fit_ranks
+from stpdask.passes.decompose.job import Job
 from stpdask.passes.decompose.measure import measure_all
 from stpdask.passes.decompose.publish import trial_model
 from stpdask.passes.decompose.rounds import another_round, discard
@@ -47,7 +48,8 @@ def fit_known(run: Run, fit: Fit, settings: DecomposeSettings, arrays: ModelArra
         if rounds == 1:
             run.progress.note("Fitting again with the holes filled from the model, until the error settles")
         with another_round(run, "refit", rounds, progress) as inner, suppress(UnreachableError):
-            refilled = replace(job, workspace=inner.workspace, estimate=model, basis_keys=(), seek_fill=False)
+            plan = job.plan.with_terms(max(job.plan.terms, job.most_terms))
+            refilled = Job(job.source, plan, inner.workspace, job.fill, job.seed, estimate=model)
             projection = fit_terms(inner, refilled, settings)
             found = (
                 meet_error(inner, projection, settings.max_error)

@@ -1,6 +1,7 @@
 """Ranks for --max-error, checked on the pixels that `reconstruct` will write."""
 
 import math
+from contextlib import suppress
 from itertools import count
 
 import numpy as np
@@ -10,6 +11,7 @@ from stpdask.passes.decompose.factor import Factors, Fit, factor
 from stpdask.passes.decompose.measure import Sums, measure_all
 from stpdask.passes.decompose.project import Projection
 from stpdask.passes.decompose.publish import trial_model
+from stpdask.passes.decompose.terms import with_more_terms
 from stpdask.passes.runner import Run
 from stpdask.plan.factoring import FIRST_RANK
 
@@ -17,14 +19,30 @@ MARGIN = 1 - 1e-5
 """Of the squared error: room for another processor's rounding."""
 CLOSE = 0.985
 """A squared error above this share of the allowed one is not worth another read of the source."""
-TRIALS = 8
+TRIALS, USUAL_TRIALS = 8, 2
+"""Each reads the source."""
+LAST_TERM = 0.02
+"""If the last term that was projected has more than this share of the kept values, later ones would too."""
 
 
 class UnreachableError(InputError):
     """No ranks meet the target with these terms."""
 
 
+class _TooFewTermsError(Exception):
+    """The terms that were not projected may be of use."""
+
+
 def meet_error(run: Run, projection: Projection, error: float) -> Fit:
+    """Ranks that meet the target. More terms are projected if those at hand turn out too few."""
+    while projection.job.plan.terms < projection.job.most_terms:
+        with suppress(_TooFewTermsError, UnreachableError):
+            return _search(run, projection, error)
+        projection = with_more_terms(run, projection)
+    return _search(run, projection, error)
+
+
+def _search(run: Run, projection: Projection, error: float) -> Fit:
     """Search the threshold. Rounding, clipping, padding and holes all shift it, so each try is measured."""
     job = projection.job
     goal, fixed = error**2 * projection.energy, projection.kronecker_energy
@@ -41,10 +59,12 @@ def meet_error(run: Run, projection: Projection, error: float) -> Fit:
         known = _deepen(run, known, allowance)
         ranks = known.spectra.ranks_within(allowance)
         ranks[0] = max(ranks[0], not ranks.any())
+        last_term = ranks[job.plan.terms - 1 :: job.plan.terms]
+        if job.plan.terms < job.most_terms and last_term.sum() > LAST_TERM * ranks.sum():
+            raise _TooFewTermsError
         if ranks.tobytes() not in tried:
-            tried[ranks.tobytes()] = measure_all(
-                run, job, trial_model(run, Fit(known, ranks), f"trial-{trial}"), f"check-{trial}"
-            )
+            model = trial_model(run, Fit(known, ranks), job.pass_name(f"trial-{trial}"))
+            tried[ranks.tobytes()] = measure_all(run, job, model, job.pass_name(f"check-{trial}"))
         sums = tried[ranks.tobytes()]
         used = sums.worst / error**2
         if used <= MARGIN:
@@ -82,13 +102,13 @@ def _next_allowance(
 
 def _deepen(run: Run, known: Factors, allowance: float) -> Factors:
     """Compute singular values until every one that the threshold could keep is known."""
-    spectra = known.spectra
+    spectra, factoring = known.spectra, known.projection.job.plan.factoring
     short = spectra.too_short(allowance)
     short[0] |= not spectra.counts[0]
     while short.any():
         ranks = np.where(short, np.clip(2 * spectra.counts, FIRST_RANK, spectra.side), spectra.counts)
-        # The exact solver finds them all anyway.
-        ranks[short & (ranks >= known.projection.job.plan.factoring.exact_from)] = spectra.side
+        for rank in filter(factoring.finds_all, np.unique(ranks[short]).tolist()):
+            ranks[short & (ranks == rank)] = spectra.side
         known = factor(run, known, ranks)
         spectra = known.spectra
         short = spectra.too_short(allowance)
@@ -96,7 +116,7 @@ def _deepen(run: Run, known: Factors, allowance: float) -> Factors:
 
 
 def _require_reachable(run: Run, projection: Projection, error: float) -> None:
-    sums = measure_all(run, projection.job, None, "ceiling")
+    sums = measure_all(run, projection.job, None, projection.job.pass_name("ceiling"))
     if sums.worst > MARGIN * error**2:
         raise _unreachable(projection, error, sums)
 

@@ -30,7 +30,7 @@ def has_nodata(panel: Panel, metadata: Metadata) -> bool:
 
 
 class Watch:
-    """Gathers what `kernels.fill_values` needs: an even sample of the valid values, and their extremes."""
+    """Gathers an even sample of the valid values, and their extremes, to find fill values by."""
 
     def __init__(self, job: Job) -> None:
         self._job = job

@@ -7,7 +7,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 import stpdask
-from stpdask.api.results.result import model_of
+from stpdask.api.results.opening import model_of
 from stpdask.base.raster import Window
 from stpdask.store import stream
 from tests.api.compress.forcing import forcing

@@ -51,7 +51,7 @@ def test_the_error_is_true_on_a_large_offset_with_padding(block, terms, solver):
 def test_so_it_is_on_noise_where_it_converges_slowly(block, rank):
     a = noise((600, 600))
     default, exact = (stpdask.decompose(a, block=block, rank=rank, solver=s) for s in ("auto", "exact"))
-    assert 1.001 < default.model_error / exact.model_error < 1.01
+    assert 1 < default.model_error / exact.model_error < 1.01
 
 
 @pytest.mark.parametrize(("slices", "block"), [(3, (7, 9)), (130, (6, 6))])

@@ -1,5 +1,3 @@
-import tracemalloc
-
 import dask
 import numpy as np
 import pytest
@@ -13,6 +11,7 @@ from stpdask.passes.runner import Pass, build_graph
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.decompose import plan_decompose
 from tests.pictures import noise, photograph, relative_error
+from tests.system import traced
 
 
 class Counted(Source):
@@ -68,23 +67,6 @@ def test_reads_of_the_source_and_task_counts(columns, options, reads, tasks):
     assert {name: timing["tasks"] for name, timing in passes.items()} == tasks
 
 
-@pytest.mark.parametrize("content", ["none", "a flash", "a ragged edge"])
-def test_a_stack_takes_its_basis_from_a_sample_unless_that_misses_something(content, monkeypatch):
-    monkeypatch.setattr("stpdask.plan.projecting.STACK_SAMPLES", 0)
-    monkeypatch.setattr("stpdask.plan.projecting.CALL_SAMPLES", 0)
-    a = np.random.default_rng(0).integers(
-        1000, 1100, (768, 768 + (content == "a ragged edge"), 16), np.uint16
-    )
-    if content == "a flash":  # in one block, with a pattern that no sampled block has
-        a[400:408, 400:408:2, 5] = 6000
-    result = stpdask.decompose(a, block=8, rank=5)
-    assert ("basis" in result.info().passes) == (content == "a flash")
-    monkeypatch.setattr("stpdask.plan.projecting.STACK_SAVING", 1000)
-    whole = stpdask.decompose(a, block=8, rank=5)
-    assert "sample" in result.info().passes and "sample" not in whole.info().passes
-    assert result.model_error == pytest.approx(whole.model_error, rel=2e-3)
-
-
 def test_the_t_svd_reads_once_and_a_dry_run_not_at_all(tmp_path):
     source = counted(photograph())
     plan = stpdask.decompose(source, tmp_path / "s", block=1, rank=5, dry_run=True)
@@ -105,15 +87,6 @@ def test_results_are_lazy():
         assert result.factors(full_matrices=True)[1].shape == (512, 512, 3)
 
 
-def traced(function):
-    function()  # imports and caches are not the work's
-    tracemalloc.start()
-    try:
-        return function(), tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 @pytest.mark.parametrize("offset", [0, 30000])
 def test_a_b_larger_than_memory_gives_the_same_factors(tmp_path, offset):
     picture = photograph(3000, 3300) // 2 + photograph(3000, 3400)[::-1, 100:] // 2
@@ -125,9 +98,9 @@ def test_a_b_larger_than_memory_gives_the_same_factors(tmp_path, offset):
         lambda: stpdask.decompose(tmp_path / "a.tif", tmp_path / "s", memory="60MB", workers=1, **options)
     )
     assert peak < 60e6 < 3000 * 3300 * 8
-    assert "factor-step3" in small.info().passes
+    assert small.info().passes["factor"]["tasks"] > 100
     roomy = stpdask.decompose(tmp_path / "a.tif", workers=2, **options)
-    assert "factor" in roomy.info().passes
+    assert roomy.info().passes["factor"]["tasks"] == 2
     assert small.model_error == pytest.approx(roomy.model_error, rel=2e-3 if offset else 1e-4)
     if not offset:
         corner = np.s_[2500:, 2800:]

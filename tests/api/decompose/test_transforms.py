@@ -3,9 +3,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.fft
 from numpy.testing import assert_allclose
 
 import stpdask
+from stpdask.algebra import is_unitary
 from tests.pictures import noise, photograph, relative_error, unrounded
 from tests.system import ROOT
 
@@ -41,6 +43,42 @@ def test_a_matrix_is_the_identity_on_the_transformed_tubes(tmp_path, complex_inp
     assert "secret" not in (tmp_path / "s/zarr.json").read_text()
 
 
+@pytest.mark.parametrize("complex_", [False, True])
+@pytest.mark.parametrize("lengths", [(5, 3), (4, 2), (2, 3, 4), (1, 6), (46, 3)])
+@pytest.mark.parametrize("name", ["dftn", "dctn"])
+def test_further_axes_are_transformed_one_by_one(tmp_path, name, lengths, complex_):
+    a, axes = noise((12, 18, *lengths), 0, complex_), tuple(range(2, 2 + len(lengths)))
+    spectrum = np.fft.fftn(a, axes=axes) if name == "dftn" else scipy.fft.dctn(a, axes=axes, norm="ortho")
+    letters = "YX" + "TZC"[: len(lengths)]
+    alone = stpdask.decompose(spectrum, axes=letters, transform="identity", **OPTIONS)
+    back = alone.reconstruct().compute()
+    expected = (
+        np.fft.ifftn(back, axes=axes) if name == "dftn" else scipy.fft.idctn(back, axes=axes, norm="ortho")
+    )
+
+    result = stpdask.decompose(a, tmp_path / "s", axes=letters, transform=name, **OPTIONS)
+    assert result.transform == name
+    assert_allclose(result.singular_values(), alone.singular_values(), rtol=1e-9)
+    assert_allclose(result.reconstruct(), expected, atol=1e-10)
+    assert_allclose(unrounded(result), expected.reshape(12, 18, -1), atol=1e-10)
+    assert result.model_error == pytest.approx(relative_error(a, expected))
+    assert is_unitary(result.factors(full_matrices=True)[0], result.transform)
+
+
+def test_conjugates_over_several_axes_need_one_rank():
+    a, options = noise((12, 18, 2, 3)), {"axes": "YXTC", "transform": "dftn", "block": 2}
+    assert stpdask.decompose(a, rank=[4, 3, 3, 2, 1, 1], **options).block_rank == [4, 3, 3, 2, 1, 1]
+    with pytest.raises(stpdask.InputError, match="slices 4 and 5 are conjugates"):
+        stpdask.decompose(a, rank=[4, 3, 3, 2, 1, 2], **options)
+
+
+def test_with_one_further_axis_dftn_is_the_dft_and_with_many_slices_a_block_is_chosen():
+    assert stpdask.decompose(noise((12, 18, 3)), transform="dftn", **OPTIONS).transform == "dft"
+    a = noise((8, 8, 400, 3))
+    result = stpdask.decompose(a, axes="YXTC", transform="dftn", max_error=0.5)
+    assert relative_error(a, result.reconstruct()) <= 0.5
+
+
 def test_the_transform_of_one_run_serves_another():
     a = photograph(200, 200)
     first = stpdask.decompose(a, rank=10, transform="pca")
@@ -69,7 +107,7 @@ def test_what_is_no_transform_is_refused(tmp_path, monkeypatch, transform, cause
         stpdask.decompose(noise((12, 18, 3)), transform=transform, **OPTIONS)
 
 
-@pytest.mark.parametrize("name", ["identity", "matrix"])
+@pytest.mark.parametrize("name", ["identity", "matrix", "dftn", "dctn"])
 def test_a_stored_transform_opens_and_the_format_page_reads_it(name):
     store, page = ROOT / f"tests/fixtures/decompose-{name}.stp.zarr", {}
     expected = np.load(ROOT / f"tests/fixtures/decompose-{name}.npy")
@@ -78,4 +116,4 @@ def test_a_stored_transform_opens_and_the_format_page_reads_it(name):
         re.search(r"```python\n(.*?)```", (ROOT / "docs/store-format.md").read_text("utf-8"), re.DOTALL)[1],
         page,
     )
-    assert_allclose(page["read_model"](store), expected, atol=0.501)
+    assert_allclose(page["read_model"](store), expected.reshape(*expected.shape[:2], -1), atol=0.501)

@@ -2,6 +2,7 @@
 
 import functools
 import http.server
+import os
 import threading
 
 import numpy as np
@@ -126,3 +127,18 @@ def test_an_array_with_keys_of_its_own_stays_in_this_process(s3, tmp_path):
     source = opened(zarr.open_array(url, mode="r", storage_options={"key": "mine", "secret": "hush"}))
     assert source.locations == () and source.fingerprint() != source.fingerprint()
     np.testing.assert_array_equal(pixels(source), DATA)
+
+
+@pytest.mark.parametrize("dated", [True, False])
+def test_a_file_on_a_web_server_is_checked_if_it_has_a_time(tmp_path, site, monkeypatch, dated):
+    def send_header(self, name, value, send=Ranges.send_header):
+        if dated or name != "Last-Modified":
+            send(self, name, value)
+
+    monkeypatch.setattr(Ranges, "send_header", send_header)
+    np.save(tmp_path / "a.npy", DATA)
+    source = opened(f"http://user:secret@{site}/a.npy?token=secret")
+    assert source.versions.fault() is None
+    os.utime(tmp_path / "a.npy", (1e9, 1e9))
+    fault = source.versions.fault()
+    assert (fault is not None) == dated and "secret" not in str(fault)

@@ -72,11 +72,15 @@ def test_the_source_is_read_as_it_was_for_the_store(tmp_path):
         stpdask.evaluate(tmp_path / "two.tif", result, series=0)
 
 
-def test_slices_in_another_order_are_refused():
+def test_slices_in_another_order_are_matched_by_their_letters():
     array = noise((3, 3, 12, 12))
     result = stpdask.decompose(array, block=2, rank=2, axes="CZYX")
+    report = stpdask.evaluate(array.swapaxes(0, 1), result, axes="ZCYX")
+    assert report.relative_error == pytest.approx(stpdask.evaluate(array, result).relative_error)
     with pytest.raises(stpdask.InputError, match="axes ZCYX, but"):
-        stpdask.evaluate(array, result, axes="ZCYX")
+        stpdask.evaluate(
+            noise((2, 3, 12, 12)), stpdask.decompose(array[:2], rank=1, axes="CZYX"), axes="ZCYX"
+        )
 
 
 def test_a_frame_stack_is_staged_and_the_scratch_removed(tmp_path):

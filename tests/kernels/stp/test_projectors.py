@@ -4,7 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from stpdask.kernels.stp.kronecker import Basis, Projector
+from stpdask.kernels.stp.gram_loops import CompiledGramSum
+from stpdask.kernels.stp.kronecker import Basis, GramSum, Projector
 from stpdask.kernels.stp.projectors import FoldedProjector, TubeProjector
 from stpdask.kernels.stp.transforms import Spectrum, Transform
 from tests.pictures import noise
@@ -21,7 +22,7 @@ ORDERS = {
 
 def compare(kind, pixels, block, terms, transform, precision):
     slices, size = pixels.shape[2], block[0] * block[1]
-    spectrum = Spectrum(transform, slices, False)
+    spectrum = Spectrum(transform, (slices,), False)
     vectors = noise((spectrum.planes, size, terms), 1, complex_=True)
     vectors = np.linalg.qr(np.where(spectrum.parts[:, None, None] == 2, vectors, vectors.real)).Q
     matrix = np.linalg.qr(noise((slices, slices))).Q if transform == "pca" else None
@@ -39,7 +40,6 @@ def compare(kind, pixels, block, terms, transform, precision):
         assert_allclose(
             found[0][name], expected, rtol=0, atol=30 * np.finfo(precision).eps * scale, err_msg=name
         )
-    return found[0], spectrum
 
 
 cases = {
@@ -66,7 +66,19 @@ def test_the_folded_kernel_agrees_with_numpy(
 @given(slices=st.sampled_from([16, 17, 42, 130, 131, 200]), order=st.sampled_from(list(ORDERS)), **cases)
 def test_the_kernel_for_stacks_agrees_with_numpy(slices, order, block, blocks, terms, transform):
     pixels = (100 * noise((*np.multiply(block, blocks), slices))).astype(int).astype("uint16")
-    found, spectrum = compare(TubeProjector, ORDERS[order](pixels), block, terms, transform, "float32")
-    counts, energies = found["octaves"].sum(axis=1)
-    assert counts == (blocks[0] + 1) * blocks[1]
-    assert energies == pytest.approx(spectrum.weights @ found["residuals"])
+    compare(TubeProjector, ORDERS[order](pixels), block, terms, transform, "float32")
+
+
+@settings(deadline=None, max_examples=30)
+@given(slices=st.sampled_from([1, 2, 3, 16, 131]), order=st.sampled_from(list(ORDERS)), **cases)
+def test_the_gram_kernel_agrees_with_numpy(slices, order, block, blocks, terms, transform):
+    pixels = (30000 + 100 * noise((*np.multiply(block, blocks) * (terms, 4), slices))).astype("uint16")
+    spectrum, found = Spectrum(transform, (slices,), False), []
+    matrix = np.linalg.qr(noise((slices, slices))).Q if transform == "pca" else None
+    for kind, dtype in ((CompiledGramSum, "float32"), (GramSum, "float64")):
+        gram = kind(Transform(spectrum, dtype, matrix), range(spectrum.planes)[spectrum.planes // 3 :], block)
+        gram.add(ORDERS[order](pixels)[: block[0]])
+        gram.add(ORDERS[order](pixels))
+        found.append(gram.finish())
+    scales = np.abs(found[1]).max(axis=(1, 2), keepdims=True)
+    assert_allclose(found[0] / scales, found[1] / scales, atol=1e-3)

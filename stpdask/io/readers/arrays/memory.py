@@ -3,6 +3,8 @@
 import hashlib
 import math
 import secrets
+from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import google_crc32c
@@ -12,12 +14,17 @@ from numpy.typing import NDArray
 from stpdask.base.errors import InputError
 from stpdask.base.meaning.metadata import GLOBALS, Metadata
 from stpdask.base.settings import ReadSettings
+from stpdask.io.readers.arrays import graphs
+from stpdask.io.readers.arrays.copies import copy_if_resident
 from stpdask.io.readers.arrays.variables import Entry, offer, pick, ranked
 from stpdask.io.readers.derived.tensor import check_array
 from stpdask.io.readers.meaning.cf import apply_xarray
 from stpdask.io.readers.meaning.description import describe
-from stpdask.io.readers.stored import Box, Stored, choose, single_image
+from stpdask.io.readers.stored import Box, Once, Stored, choose, single_image
+from stpdask.io.readers.zarr.opening import open_samples
 
+PORTABLE_BYTES = 10_000_000
+"""A graph that is read in place travels with every task, so it may hold no more data than Dask warns of."""
 _MASKED = "the samples that its mask hides are holes"
 
 
@@ -25,6 +32,7 @@ class InMemory(Stored):
     """Windows are views of the caller's array."""
 
     name, format = "the array", "NumPy array"
+    _is_snapshot = False
 
     def __init__(self, array: NDArray[Any]) -> None:
         check_array(self.name, array.shape, array.dtype)
@@ -41,21 +49,34 @@ class InMemory(Stored):
     def mask(self, box: Box) -> NDArray[np.bool_] | None:
         return None if self._hidden is None else self._hidden[box]
 
+    def snapshot(self) -> Stored:
+        other, array = copy(self), copy_if_resident(self._array)
+        other._hidden = None if self._hidden is None else copy_if_resident(self._hidden)
+        if array is None or (other._hidden is None and self._hidden is not None):
+            # A mapped file stays where it is, and only reading all of it would show whether it has changed.
+            other._hidden, other.provable = self._hidden, False
+            return other
+        array.flags.writeable = False
+        other._array, other._is_snapshot = array, True
+        return other
+
     def fingerprint(self) -> str:
         digest = hashlib.sha256(f"{self.shape}{self._array.dtype.str}".encode())
         flags: Any = ["external_loop", "buffered"]
         for array in (self._array,) if self._hidden is None else (self._array, self._hidden):
             for piece in np.nditer(array, flags, order="C", buffersize=1 << 18):
-                # A checksum is several times as quick as the digest.
-                digest.update(google_crc32c.value(np.ascontiguousarray(piece).view(np.uint8)).to_bytes(4))
+                data = np.ascontiguousarray(piece).view(np.uint8)
+                # A checksum is several times as quick as the digest, but too weak to name a lazy array by.
+                digest.update(data.data if self._is_snapshot else google_crc32c.value(data).to_bytes(4))
         return digest.hexdigest()
 
 
 class Computed(Stored):
-    """A Dask array. Passes stage it first, so that each of its chunks is computed once."""
+    """A Dask array. Staging computes each of its chunks once; a read computes those that it touches."""
 
     name, format = "the array", "Dask array"
     advice = "rechunk it into smaller chunks"
+    provable = False
 
     def __init__(self, array: Any) -> None:
         if any(math.isnan(side) for side in array.shape):
@@ -66,12 +87,38 @@ class Computed(Stored):
         self.shape, self.dtype, self.chunks = array.shape, array.dtype.newbyteorder("="), array.chunksize
         self.graph = array.astype(self.dtype)
         self._token = secrets.token_hex(16)
+        self._client = graphs.client_of(array)
+        self._rework: Once[int] = Once()
+        bare = graphs.zarr_behind(array)
+        self._zarr = None if bare is None else open_samples(bare, self.name)
+        if self._zarr:
+            self.portable, self.graph = bool(self._zarr.locations), None
+            self.chunks = self._zarr.chunks  # whatever Dask's are, these are what is decoded
+        else:
+            self.rereading = "fetches" if graphs.is_persisted(array) else "computes"
+            self.portable = graphs.held_bytes(array) <= PORTABLE_BYTES
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_client": None}  # a worker has its own
 
     def read(self, box: Box) -> NDArray[Any]:
-        return np.asarray(self.graph[box].compute(), self.dtype)
+        if self._zarr:
+            return self._zarr.read(box).astype(self.dtype, copy=False)
+        return self._compute(self.graph[box])
 
     def mask(self, box: Box) -> NDArray[np.bool_] | None:
-        return np.ma.getmaskarray(self.graph[box].compute())
+        return self._compute(self.graph[box].map_blocks(np.ma.getmaskarray, meta=np.empty(0, bool)))
+
+    def _compute(self, window: Any) -> NDArray[Any]:
+        out = np.empty(window.shape, window.dtype)
+        graphs.compute_into(out, window, self._client)
+        return out
+
+    def work_memory(self, shape: tuple[int, ...]) -> int:
+        return self._zarr.work_memory(shape) if self._zarr else super().work_memory(shape)
+
+    def rework(self) -> int:
+        return self._rework.get(lambda: graphs.rework(self.graph)) if self.rereading == "computes" else 1
 
     def fingerprint(self) -> str:
         """New at each opening: a graph keeps its name when the files it reads change."""
@@ -99,4 +146,15 @@ def open_xarray(array: Any, settings: ReadSettings) -> Stored:
         stored = InMemory(np.asarray(array))
     stored.format = "xarray DataArray"
     apply_xarray(stored, array)
+    _keep_plain_names(stored, tuple(map(str, array.dims)))
     return single_image(stored, settings)
+
+
+def _keep_plain_names(stored: Stored, names: tuple[str, ...]) -> None:
+    """Keep even names that only repeat the letters, so that other arrays can be matched by them."""
+    metadata = stored.metadata
+    # With names, a scale or an offset would turn a Zarr output from an array into a group.
+    if metadata.dimension_names or metadata.scale or metadata.offset:
+        return
+    if stored.axes and len(set(names)) == len(names):
+        stored.metadata = replace(metadata, dimension_names=dict(zip(stored.axes, names, strict=True)))

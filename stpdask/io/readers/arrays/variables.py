@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
-from stpdask.base.errors import InputError
+from stpdask.base.errors import InputError, NoImageError
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.stored import Stored, choose, sides_of
 
@@ -44,7 +44,7 @@ def pick(file: str, entries: Sequence[Entry], settings: ReadSettings) -> Entry:
     if settings.variable is None:
         if not usable:
             others = f", only {listed([entry.name for entry in entries])}" if entries else ""
-            raise InputError(f"{file} holds no array of numbers with two or more axes{others}")
+            raise NoImageError(f"{file} holds no array of numbers with two or more axes{others}")
         return usable[choose(file, "series", settings.series, len(usable))]
     if settings.series is not None:
         raise InputError(f"--variable and --series both choose an array of {file}; give one")

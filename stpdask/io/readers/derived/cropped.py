@@ -7,17 +7,19 @@ from numpy.typing import NDArray
 
 from stpdask.base.meaning.view_metadata import describe_view
 from stpdask.base.raster import Window
-from stpdask.base.raster.grid import Shape
+from stpdask.base.raster.grid import Shape, ceil_div
 from stpdask.io.source import Source
 
 
 class Cropped(Source):
     def __init__(self, inner: Source, window: Window) -> None:
-        self._inner, self._window = inner, window
+        self._inner, self._window, self.versions = inner.for_tasks(), window, inner.versions
         self.name, self.format, self.locations = inner.name, inner.format, inner.locations
         self.backwards, self.advice = inner.backwards, inner.advice
+        self.portable, self.rereading, self.provable = inner.portable, inner.rereading, inner.provable
         self.layout, self.metadata = describe_view(inner.layout, inner.metadata, window, 1)
         self.chunks = self._clipped(inner.chunks)
+        self.file_count = ceil_div(inner.file_count * window.shape[2], inner.layout.tensor_shape[2])
         self.stream = inner.stream and self._clipped(inner.stream)
         rows, columns, slices = (f"{part.start}:{part.stop}" for part in window)
         self.notes = (*inner.notes, f"cropped to rows {rows}, columns {columns}, slices {slices}")
@@ -40,7 +42,11 @@ class Cropped(Source):
         return self._inner.read_memory(shape)
 
     def fingerprint(self) -> str:
+        self.versions.begin()
         return f"{self._inner.fingerprint()} {self._window}"
+
+    def rework(self) -> int:
+        return self._inner.rework()
 
     def graph(self) -> Any:
         graph = self._inner.graph()

@@ -27,7 +27,7 @@ class Damaged(Source):
     """A sample's fate depends only on the seed and its place. Dropped samples are masked, and read as 0."""
 
     def __init__(self, clean: Source, damage: DamageSettings) -> None:
-        self._clean, self._damage = clean, damage
+        self._clean, self._damage, self.versions = clean.for_tasks(), damage, clean.versions
         self.name, self.format, self.layout, self.notes = clean.name, clean.format, clean.layout, clean.notes
         self.chunks, self.stream, self.backwards = clean.chunks, clean.stream, clean.backwards
         self.locations, self.advice = clean.locations, clean.advice

@@ -4,12 +4,14 @@ import glob
 import hashlib
 import re
 from collections import Counter
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import replace
 from decimal import Decimal
 from itertools import zip_longest
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,8 +19,9 @@ from numpy.typing import NDArray
 from stpdask.base.errors import InputError
 from stpdask.base.files.locations import is_url, open_filesystem, redact
 from stpdask.base.meaning.metadata import Metadata
+from stpdask.base.progress import Progress, current_progress
 from stpdask.base.settings import ReadSettings
-from stpdask.io.readers.files import File, stamp
+from stpdask.io.readers.files import File, only_with, stamp, suffixes_beside
 from stpdask.io.readers.formats import (
     DICOM,
     OTHER,
@@ -34,7 +37,14 @@ from stpdask.io.readers.meaning.axes import distinct, unlabelled
 from stpdask.io.readers.meaning.frame_metadata import stacked
 from stpdask.io.readers.stored import Box, PerThread, Stored, extent, failed_read, sides_of
 from stpdask.io.readers.unpacked import Unpacked
+from stpdask.io.versions import noting
 
+T = TypeVar("T")
+
+SHOWN_FILES = 2000
+"""Fewer are opened in a moment, so that a refusal stays the only line printed."""
+REQUESTS_AT_ONCE = 16
+"""For frames behind a URL. On disk threads gain nothing, since headers are parsed in Python."""
 _SUFFIXES = re.compile(r"\.(tiff?|btf|tf[28]|svs|npy|a?png|jpe?g|jpe|jfif|bmp|gif|webp)$", re.IGNORECASE)
 _OTHER_SUFFIXES = re.compile(r"\.(p[bfgnp]m|tga|pcx|qoi|avif|sgi|ras|dds|spe)$", re.IGNORECASE)
 
@@ -64,7 +74,8 @@ def _ordered(files: list[str]) -> tuple[list[str], tuple[str, ...]]:
     files = sorted(files, key=natural_key)
     decimal = r"[0-9]+(?:\.[0-9]+)?"
     notes: tuple[str, ...] = ()
-    if (by_value := _by_value(files, decimal)) != files:
+    has_decimals = any(re.search(r"[0-9]\.[0-9]", file) for file in files)
+    if has_decimals and (by_value := _by_value(files, decimal)) != files:
         numbers = zip_longest(*(re.findall(decimal, file) for file in files))
         if sum(len(set(column)) > 1 for column in numbers) == 1:
             files = by_value
@@ -92,6 +103,8 @@ class Frames(Stored):
         if first.guess or (first.axes is None and len(inner) > 2):
             self.guess = f"each file is taken as {inner}"
         self.locations, self.variables = tuple(files), first.variables
+        self.file_count, self._suffixes = len(files), suffixes_beside(files)
+        self._kind = _kind(first)
 
     def _frame(self, index: int) -> Stored:
         if self._last.value is None or self._last.value[0] != index:
@@ -100,10 +113,11 @@ class Frames(Stored):
         return frame
 
     def open_matching(self, location: str) -> Stored:
-        frame = open_file(location, self._settings)
-        if _kind(frame) != _kind(self._first):
+        with only_with(self._suffixes):
+            frame = open_file(location, self._settings)
+        if _kind(frame) != self._kind:
             raise InputError(
-                f"{frame.name} is {_kind(frame)}, unlike {self._first.name}, which is {_kind(self._first)}; "
+                f"{frame.name} is {_kind(frame)}, unlike {self._first.name}, which is {self._kind}; "
                 "move it away, or name the frames with a glob"
             )
         return frame
@@ -140,6 +154,8 @@ class Frames(Stored):
 def _facts(frame: Stored) -> Metadata:
     """Small enough to hold for every frame, and comparable."""
     icc = frame.metadata.icc
+    if icc is None and frame.metadata.description is None:
+        return frame.metadata
     return replace(frame.metadata, description=None, icc=icc and hashlib.sha256(icc).digest())
 
 
@@ -208,12 +224,27 @@ def _frame_format(location: str) -> Format | None:
     return found if not isinstance(file, Unpacked) or (found and found.packs) else None
 
 
+def _for_each(function: Callable[[str], T], files: list[str], label: str = "") -> list[T]:
+    """Call a function on each file. With a `label`, many files get a bar."""
+    progress = current_progress() if label and len(files) >= SHOWN_FILES else Progress()
+    context, results = copy_context(), []
+    with progress.bar(label, len(files)) as advance, ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
+        if files and is_url(files[0]):
+            outcomes = pool.map(lambda file: context.copy().run(function, file), files)
+        else:
+            outcomes = map(function, files)
+        for outcome in outcomes:
+            results.append(outcome)
+            advance(1)
+    return results
+
+
 def _frames_among(candidates: list[str], settings: ReadSettings) -> tuple[list[str], Format | None]:
     """Pictures, unless a DICOM series outnumbers them; without either, files of the commonest format."""
     if settings.shape:
         return [file for file in candidates if not _hidden(file)], RAW
-    with ThreadPoolExecutor(16 if candidates and is_url(candidates[0]) else 1) as pool:
-        formats = [PICTURES[0] if one in PICTURES else one for one in pool.map(_frame_format, candidates)]
+    with noting(None):  # what is no frame, such as a job's log, may change
+        formats = [PICTURES[0] if one in PICTURES else one for one in _for_each(_frame_format, candidates)]
     counts = Counter(one for one in formats if one and (one != VIDEO or len(candidates) == 1))
     if not counts:
         return [], None
@@ -252,8 +283,7 @@ def _stack(name: str, candidates: list[str], settings: ReadSettings) -> Stored:
         first.notes += notes
         return first
     frames = Frames(name, files, first, settings)
-    with ThreadPoolExecutor(16 if is_url(files[0]) else 1) as pool:
-        each = list(pool.map(lambda file: _facts(frames.open_matching(file)), files))
+    each = _for_each(lambda file: _facts(frames.open_matching(file)), files, "opening the frames")
     frames.metadata, differences = stacked(frames, each)
     ends = [redact(file).rpartition("/")[2] for file in (files[0], files[-1])]
     order = (f"frames in natural order, from {ends[0]} to {ends[1]}", *order)

@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.errors import InputError
-from stpdask.base.raster import Layout, Window
+from stpdask.base.errors import InputError, NoImageError
+from stpdask.base.raster import Layout, Metadata, Window
 from stpdask.base.raster.grid import Shape, ceil_div, round_up
 from stpdask.base.raster.limits import MAX_AXES, MAX_BYTES, MAX_SIDE
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.meaning.axes import label
 from stpdask.io.readers.meaning.nodata import final_nodata
-from stpdask.io.readers.stored import Box, Stored, absurd, extent, failed_read, unreadable
+from stpdask.io.readers.stored import Box, Stored, Wrapper, absurd, extent, failed_read, unreadable
 from stpdask.io.source import Source
 
 
@@ -26,7 +27,8 @@ def check_array(name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None
     if any(side < 1 for side in shape):
         raise InputError(f"{name} is empty: its shape is {shape}")
     if not 2 <= len(shape) <= MAX_AXES:
-        raise InputError(f"{name} has shape {shape}; an image needs 2 to {MAX_AXES} axes, so reshape it")
+        kind = NoImageError if len(shape) < 2 else InputError
+        raise kind(f"{name} has shape {shape}; an image needs 2 to {MAX_AXES} axes, so reshape it")
     if max(shape) > MAX_SIDE or math.prod(shape) * dtype.itemsize > MAX_BYTES:
         raise absurd(name, shape, f"past the limits of {MAX_SIDE} a side and 1 PB in all")
 
@@ -52,6 +54,15 @@ def boxes_of(start: int, stop: int, shape: tuple[int, ...]) -> Iterator[Box]:
         start += count
 
 
+class _Labelled(Wrapper):
+    def __init__(self, inner: Stored, axes: str, metadata: Metadata) -> None:
+        super().__init__(inner)
+        self.axes, self.guess, self.metadata = axes, "", metadata
+
+    def read(self, box: Box) -> NDArray[Any]:
+        return self.inner.read(box)
+
+
 class TensorSource(Source):
     def __init__(self, stored: Stored, settings: ReadSettings) -> None:
         check_array(stored.name, stored.shape, stored.dtype)
@@ -67,6 +78,8 @@ class TensorSource(Source):
         )
         self.notes = (*stored.notes, *axes_notes, *nodata_notes)
         self.backwards, self.advice = stored.backwards, stored.advice
+        self.threaded, self.file_count = stored.threaded, stored.file_count
+        self.portable, self.rereading, self.provable = stored.portable, stored.rereading, stored.provable
         self._order = tuple(axes.index(axis) for axis in f"YX{self.layout.slice_axes}")
         self._inverse = tuple(self._order.index(axis) for axis in range(len(axes)))
         self._slice_shape = self.layout.slice_shape
@@ -128,12 +141,29 @@ class TensorSource(Source):
         return copies * shape[0] * shape[1] * slices * itemsize + work
 
     def fingerprint(self) -> str:
+        self.versions.begin()  # first, so that no change can fall between the two unseen
         try:
             return f"{self._stored.fingerprint()} {self.layout.axes} {self.metadata.nodata}"
         except OSError as error:
             raise unreadable(self.name, error) from None
 
+    def rework(self) -> int:
+        return self._stored.rework()
+
+    def stored(self) -> Stored:
+        """Return the array behind it, with the axes and the nodata value that the settings gave it."""
+        return _Labelled(self._stored, self.layout.axes, self.metadata)
+
+    def snapshot(self) -> Source:
+        source = copy(self)
+        source._stored = self._stored.snapshot()
+        source.provable = source._stored.provable
+        return source
+
     def graph(self) -> Any:
         if self._stored.graph is None:
             return None
         return self._stored.graph.transpose(self._order).reshape(self.layout.tensor_shape)
+
+    def graph_as_given(self) -> Any:
+        return self._stored.graph

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.io.readers.stored import Box, Once, Stored, Wrapper, extent, whole
+from stpdask.io.source import MANY_FILES
 
 HELD_BYTES = 16 << 20
 
@@ -107,6 +108,8 @@ class Held(Wrapper):
 
 def hold_if_small(stored: Stored) -> Stored:
     """A small file of whole frames or strips is not worth staging."""
+    if stored.file_count >= MANY_FILES:  # each worker would open them all, on one thread, in every pass
+        return stored
     if stored.axes and stored.locations and stored.bytes_of(stored.shape) <= HELD_BYTES:
         columns = stored.axes.index("X")
         if stored.chunks[columns] >= stored.shape[columns]:

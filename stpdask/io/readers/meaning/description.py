@@ -43,7 +43,7 @@ def describe(stored: Stored, parts: Mapping[str, Any]) -> None:
     """Add named parts to the description, in order of worth. One that would pass the bound gets a note."""
     kept = stored.metadata.described()
     for name, part in parts.items():
-        if not (value := plain(part)):
+        if (isinstance(part, dict) and not part) or not (value := plain(part)):
             continue
         more = {**kept, name: value}
         wider = stored.metadata.describing(more) if len(json.dumps(more)) <= MAX_INFLATED else None

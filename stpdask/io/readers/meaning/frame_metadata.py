@@ -4,6 +4,7 @@ import math
 from contextlib import suppress
 from dataclasses import fields, replace
 from datetime import datetime
+from operator import attrgetter
 
 import numpy as np
 
@@ -23,11 +24,7 @@ def stacked(frames: Stored, each: list[Metadata]) -> tuple[Metadata, tuple[str, 
     """The metadata of `frames`, which start as the first one's, and notes on where `each` differs."""
     assert frames.axes
     metadata, first, notes = frames.metadata, each[0], []
-    differing = {
-        field.name
-        for field in fields(Metadata)
-        if any(repr(getattr(one, field.name)) != repr(getattr(first, field.name)) for one in each[1:])
-    }
+    differing = {field.name for field in fields(Metadata) if _differs(field.name, each)}
     lost = [name for name in _OF_ONE_FRAME if name in differing]
     metadata = replace(metadata, **{name: getattr(Metadata(), name) for name in lost})
     masked = any(one.masked for one in each)
@@ -49,6 +46,13 @@ def stacked(frames: Stored, each: list[Metadata]) -> tuple[Metadata, tuple[str, 
         kept = f"the first one's is kept: {', '.join(others)}" * bool(others)
         notes.append(f"the frames' metadata differ; {'; '.join(filter(None, (kept, left)))}")
     return metadata, tuple(notes)
+
+
+def _differs(name: str, each: list[Metadata]) -> bool:
+    """Compare a field by its text, in which a NaN equals a NaN. Most frames share one default object."""
+    first, *others = map(attrgetter(name), each)
+    text = repr(first)
+    return any(repr(other) != text for other in others if other is not first)
 
 
 def _joined(axis: str, each: list[Coordinate | None], first: Coordinate) -> Coordinate | None:

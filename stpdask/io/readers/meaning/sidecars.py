@@ -10,7 +10,7 @@ from stpdask.base.meaning.geo import GEO_TAGS, KEY_TAGS, PLACING_TAGS, centred, 
 from stpdask.base.meaning.metadata import BANDS, GLOBALS, Metadata
 from stpdask.io.gdal_items import Item, sort_items
 from stpdask.io.readers.derived.views import upright
-from stpdask.io.readers.files import File, kind_of
+from stpdask.io.readers.files import File, kind_of, possible_endings
 from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.meaning.nodata import parse_nodata
 from stpdask.io.readers.stored import Stored
@@ -27,7 +27,7 @@ def find_sidecar(file: File, *endings: str, replacing: bool = False) -> File | N
         return None
     folder, _, name = file.location.rpartition("/")
     stem = f"{folder}/{name.rpartition('.')[0] or name}" if replacing else file.location
-    for ending in endings:
+    for ending in possible_endings(endings):
         with suppress(OSError, StpdaskError):  # a server may forbid what it does not have
             if stem + ending != file.location and kind_of(stem + ending) == "file":
                 return File(stem + ending)

@@ -6,7 +6,7 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -70,6 +70,12 @@ def exif_orientation(exif: bytes | None) -> int | None:
     return None
 
 
+@cache
+def _has_vips() -> bool:
+    """Asked once, since the search takes longer than reading a small picture's header."""
+    return find_spec("pyvips") is not None
+
+
 class Picture(Stored):
     """Decoded whole where all of it is wanted, and otherwise streamed through libvips if it can be."""
 
@@ -86,7 +92,7 @@ class Picture(Stored):
         """How many times its pixels the decoder needs beside the result."""
 
     def allow_streaming(self) -> None:
-        if find_spec("pyvips"):
+        if _has_vips():
             self.stream = (1, *self.shape[1:])
         else:
             self.advice = "install stpdask's 'vips' extra, which streams it"

@@ -54,6 +54,7 @@ class Dicom(Adapter):
         first = next(self._decode(frames[0].file, [frames[0].number]))
         super().__init__(files[0][0], "DICOM", (*self._lead, *first.shape), first.dtype, self._frames[0])
         self.locations = tuple(file.location for file, _ in files)
+        self.file_count = len(files)
         self.axes = "".join(lead) + "YXS"[: first.ndim]
         if not header.file_meta.TransferSyntaxUID.is_deflated or len(files) > 1:
             self.chunks = (*(1,) * len(lead), *first.shape)

@@ -20,6 +20,7 @@ from stpdask.io.readers.meaning.cf import Variable, apply_cf, helpers_of
 from stpdask.io.readers.meaning.description import describe, plain
 from stpdask.io.readers.science.netcdf3 import unsigned
 from stpdask.io.readers.stored import Box, Stored, choose, extent
+from stpdask.io.versions import note_file
 
 MAX_OBJECTS = 200_000
 MAX_DEPTH = 32
@@ -75,6 +76,8 @@ class Dataset(Adapter):
         if not file.remote:
             sources = _sources(file, dataset)
             self.locations = tuple(dict.fromkeys([file.location, *sources]))
+            for name, *_ in dataset.external or ():  # HDF5 looks for these in the working folder
+                note_file(str(Path(name).absolute()))
         elif dataset.is_virtual or dataset.external:
             file.on_disk("a dataset that lies in other files")
 

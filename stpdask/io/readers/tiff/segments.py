@@ -58,6 +58,7 @@ def _tabulate(file: File, pages: list[Any]) -> list[Page]:
             files[path] = File(path)
         offsets, counts = np.array(page.dataoffsets, np.int64), np.array(page.databytecounts, np.int64)
         table.append(Page(files[path], offsets, counts, decoder_for(page)))
+    file.note_found(files)
     return table
 
 
@@ -65,6 +66,7 @@ class Segments(Stored):
     """Axes: any that number the pages, then planes, depth, rows, columns and interleaved samples."""
 
     advice = "rewrite it with tiles"
+    threaded = True
 
     def __init__(
         self, file: File, settings: ReadSettings, choice: Choice, lead: tuple[int, ...], mask: bool

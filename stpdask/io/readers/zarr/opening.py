@@ -7,6 +7,7 @@ import secrets
 import struct
 import warnings
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.files.locations import is_url, join, redact, resolve, storage_options
+from stpdask.base.files.locations import is_url, is_web, join, redact, resolve, storage_options
 from stpdask.base.meaning.coordinates import MAX_INFLATED
 from stpdask.base.raster import Metadata
 from stpdask.base.raster.grid import Grid, ceil_div
@@ -29,18 +30,21 @@ from stpdask.io.readers.meaning.nodata import parse_nodata
 from stpdask.io.readers.stored import Box, Stored, absurd, choice_note, choose, single_image, unreadable
 from stpdask.io.readers.zarr import ome as ome_zarr
 from stpdask.io.readers.zarr.chunks import direct_chunks
+from stpdask.io.versions import note_file, note_folder
 
 MAX_CHUNK_BYTES = 2**31 - 1
 MAX_DEPTH = 4
 MASK = "mask"
 """The array, inside a masked image's own folder, that is true where a sample is hidden."""
 _UNEVEN = "has rectilinear chunks, which differ in size; rechunk it into chunks of one size"
+_HEADERS = {2: (".zarray", ".zgroup", ".zattrs", ".zmetadata"), 3: ("zarr.json",)}
 _AT_ONCE = 10
 """Chunks that zarr-python decodes at the same time."""
 
 
 class ZarrArray(Stored):
     advice = "rechunk it into smaller chunks"
+    threaded = True
 
     def __init__(self, array: Any, root: str | None, name: str) -> None:
         self._array, self._location = array, _location_of(array) if root else None
@@ -59,6 +63,11 @@ class ZarrArray(Stored):
         if str(array.attrs.get("_Unsigned")).lower() == "true" and self.dtype.kind == "i":
             self.dtype = np.dtype(f"u{self.dtype.itemsize}")
         self._mask: ZarrArray | None = None
+        # Neither a web server's files nor those behind the caller's own keys are listed.
+        self.provable = not (is_web(self._location) if self._location else _has_own_options(array.store))
+        if self._location and root:
+            note_folder(self._location)
+            _note_headers(self._location, root, array.metadata.zarr_format, late=True)
 
     def attach_mask(self) -> None:
         """The one that stpdask writes inside an array's folder."""
@@ -89,12 +98,16 @@ class ZarrArray(Stored):
             return 2 * touched * self.bytes_of(self.chunks) + self.bytes_of(shape)
         return 2 * min(touched, _AT_ONCE) * self.bytes_of(self.chunks)
 
+    def snapshot(self) -> Stored:
+        """Without files to list, only reading all of it would show whether it has changed."""
+        other = copy(self)
+        other.provable = self.provable and bool(self._location)
+        return other
+
     def fingerprint(self) -> str:
         """Every chunk file's version: listing them costs far less than the read that follows."""
-        if (self._location or "").startswith(("http://", "https://")) or (
-            not self._location and _has_own_options(self._array.store)
-        ):
-            return secrets.token_hex(16)  # nothing can be listed, so earlier work is never trusted
+        if not self.provable:
+            return secrets.token_hex(16)
         if self._location:
             return stamp([self._location])
         digest = hashlib.sha256()
@@ -102,6 +115,25 @@ class ZarrArray(Stored):
         for window in Grid.over((*self.shape, 1)[:3], steps):  # type: ignore[arg-type]
             digest.update(np.ascontiguousarray(self._array[window[: len(self.shape)]]).tobytes())
         return digest.hexdigest()
+
+
+def _note_headers(location: str, root: str, zarr_format: int, late: bool) -> None:
+    """Note the versions of the files that describe a node and the groups around it, up to the root."""
+    if is_web(location):
+        return
+    while True:
+        for key in _HEADERS[zarr_format]:
+            note_file(f"{location}/{key}", late)
+        if not location.startswith(f"{root}/"):
+            return
+        location = location.rpartition("/")[0]
+
+
+def _values(array: Any) -> Any:
+    """Read all of a small array, such as a coordinate."""
+    if (location := _location_of(array)) and not _has_own_options(array.store):
+        note_folder(location)
+    return array[...]
 
 
 def _variable(array: Any) -> Variable:
@@ -115,7 +147,7 @@ def _variable(array: Any) -> Variable:
             attributes["_FillValue"] = struct.unpack("<d", base64.b64decode(fill))[0]
     elif fill is None and named and array.metadata.zarr_format == 2 and array.dtype.kind in "iuf":
         attributes |= {} if array.fill_value is None else {"_FillValue": array.fill_value.item()}
-    return Variable(tuple(map(str, names)) if named else (), array.shape, attributes, lambda: array[...])
+    return Variable(tuple(map(str, names)) if named else (), array.shape, attributes, lambda: _values(array))
 
 
 def _labelled(array: Any, group: Any, beside: dict[str, Any], location: str | None, name: str) -> ZarrArray:
@@ -202,6 +234,8 @@ def _store(location: str) -> Any:
 def open_zarr(location: str, settings: ReadSettings) -> Stored:
     import zarr
 
+    for zarr_format in _HEADERS:
+        _note_headers(location, location, zarr_format, late=False)
     try:
         return open_node(zarr.open(_store(location), mode="r"), location, redact(location), settings)
     except ValueError as error:
@@ -223,6 +257,13 @@ def open_zarr_node(node: Any, settings: ReadSettings) -> Stored:
         return open_node(node, None if _has_own_options(node.store) else location, name, settings)
     except Exception as error:
         raise unreadable(name, error) from None
+
+
+def open_samples(array: Any, name: str) -> ZarrArray | None:
+    """Open an array without its meaning, as Dask does. Return None if only Zarr itself can read it."""
+    with suppress(InputError):
+        return ZarrArray(array, _location_of(array), name)
+    return None
 
 
 def open_node(node: Any, location: str | None, name: str, settings: ReadSettings) -> Stored:

@@ -1,5 +1,7 @@
 """Folders and globs."""
 
+import os
+
 import numpy as np
 import pytest
 import tifffile
@@ -83,3 +85,12 @@ def test_names_that_allow_two_orders(tmp_path, names, note):
     source = opened(tmp_path)
     assert_reads(source, DATA[: len(names.split())], windows=1)
     assert [note in text for text in source.notes if "in the names" in text] == ([True] if note else [])
+
+
+def test_side_files_are_sought_only_by_the_suffixes_that_the_folder_has(folder, monkeypatch):
+    asked, stat = [], os.stat
+    monkeypatch.setattr(os, "stat", lambda path, **options: asked.append(str(path)) or stat(path, **options))
+    pixels(opened(folder))
+    assert {path for path in asked if "f[a] 7" in path} == {str(folder / "f[a] 7.PNG")}
+    (folder / "f[a] 7.WLD").write_text("not a world file")
+    assert "7.WLD" in refusal(folder)
