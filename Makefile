@@ -3,13 +3,18 @@ PYTHON ?= python3
 VENV ?= .venv
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: demo test lint docs bench paper
+PYTEST = "$(VENV)/bin/python" -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+.PHONY: demo test test-slow lint docs bench paper
 
 demo: $(VENV)/.with-all
 	bash pipelines/demo.sh
 
 test: $(VENV)/.with-test
-	"$(VENV)/bin/python" -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+	$(PYTEST) -m 'not slow' $(TESTS)
+
+test-slow: $(VENV)/.with-test
+	$(PYTEST) -m slow $(TESTS)
 
 lint: $(VENV)/.with-lint $(VENV)/.with-all
 	"$(VENV)/bin/ruff" check .

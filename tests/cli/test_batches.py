@@ -93,6 +93,7 @@ def test_a_store_that_was_complete_but_not_tidied_loses_its_work_files(monkeypat
     assert not each().failed and not list(Path("out").glob("*/work-*"))
 
 
+@pytest.mark.slow
 def test_an_input_that_needs_a_larger_share_of_the_budget_gets_fewer_workers(monkeypatch):
     monkeypatch.setattr("stpdask.cluster.local.available_cores", lambda: 4)
     monkeypatch.setattr("stpdask.cluster.local.WORTHWHILE_TASK_BYTES", 1)

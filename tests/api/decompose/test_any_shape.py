@@ -39,6 +39,7 @@ def test_a_skinny_matrix_whose_u_is_larger_than_the_budget(tmp_path, columns, tr
     assert error == pytest.approx(np.linalg.norm(true[rank:]) / np.linalg.norm(true), rel=1e-3, abs=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"max_error": 0.2}, {"rank": "full", "solver": "exact"}])
 def test_a_rank_whose_square_does_not_fit_is_reached_within_the_budget(tmp_path, options):
     a = (1000 * noise((800, 820))).astype("int16")
