@@ -2,17 +2,17 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.raster.grid import Grid, Shape, ceil_div, round_up
+from stpdask.base.raster.grid import Grid, Shape, ceil_div
 from stpdask.base.settings import DecomposeSettings
 from stpdask.io.source import Source
 from stpdask.kernels.samples.holes import may_have_holes
 from stpdask.kernels.stp.transforms import Spectrum
+from stpdask.plan.basis import COMPLEX, BasisMethod, BasisProblem, count_basis_tasks
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.compress import COMPILER_BYTES
 from stpdask.plan.factoring import FactorPlan, plan_factoring
@@ -26,7 +26,6 @@ from stpdask.plan.projecting import (
 )
 from stpdask.plan.publishing import FILE_COPIES, file_bytes, vector_spec
 from stpdask.plan.request import (
-    GRAM_SIZE,
     asked_rank,
     largest_rank,
     plane_ranks,
@@ -36,8 +35,6 @@ from stpdask.plan.request import (
 )
 from stpdask.plan.staging import RUN_BYTES, Staging, plan_staging
 from stpdask.plan.tiles import MAX_TASKS, choose_tile
-
-BasisMethod = Literal["none", "sample", "gram", "iterate"]
 
 TILE_SAMPLES = 3 * 2**24
 """A task of this size works about a hundred times as long as the scheduler spends on it."""
@@ -53,13 +50,6 @@ DEEP_PANEL_SAMPLES = 2**24
 """But no further than this, which bounds a task's memory."""
 PANEL_SIDE = 720
 """Pixels. A side that doubles up to this ends near 512, the usual size of a source's chunks."""
-SPARE_COLUMNS = {"auto": 8, "randomized": 8, "exact": 48}
-"""Subspace iteration carries these beside the wanted terms. More converge in fewer reads."""
-SUMS_SHARES = (16, 4)
-"""Every task of `basis` leaves its sums in scratch. Together they stay this many times under the input:
-the first as a rule, and the second where a task would otherwise read more than `BASIS_TASK_BYTES`."""
-BASIS_TASK_BYTES = 2**29
-"""Of the input. Some seconds of work, so that a large stack has tasks for hundreds of workers."""
 SMALL_FILES = 16
 """The descriptions of a store and of its arrays, its small arrays, and the basis."""
 
@@ -72,14 +62,8 @@ HOLE_BYTES = 3
 """For each sample: its code, and two masks while the codes are found."""
 TRANSFORM_TUBES = 3 * 144
 """A fast transform takes at least 144 tubes at once, and holds them, its work and its result."""
-COMPLEX = 16
-"""A complex number in double precision."""
 MIXING_BYTES = 3 * COMPLEX
 """For each entry of a transform's matrix: as it is stored, and as applied forwards and backwards."""
-GRAM_BYTES = 3 * 8
-"""For each entry of a packed Gram matrix: a task's sum, and the two sides of a merge."""
-SOLVER_BYTES = 6 * COMPLEX
-"""For each entry of a matrix that LAPACK factors: itself, its vectors, their copies and the workspace."""
 
 
 @dataclass(frozen=True)
@@ -238,24 +222,6 @@ def _panel_bytes(source: Source, spectrum: Spectrum, panel: Shape, size: int, te
     return TEMPORARY_BYTES + panel[0] * panel[1] * pixel + transforming + mixing + basis
 
 
-def _basis_method(solver: str, size: int, terms: int, spare: int) -> tuple[BasisMethod, int, int]:
-    """The method, the bytes that it keeps for a plane, and the bytes of its last step."""
-    eigen = SOLVER_BYTES * size * size
-    # Iterating for a quarter of the terms costs as much as forming the Gram matrix.
-    if 4 * terms < size and size > GRAM_SIZE["auto" if eigen > spare else solver]:
-        return "iterate", SOLVER_BYTES * size * _basis_width(solver, size, terms), 0
-    return ("gram", GRAM_BYTES * size * size, eigen) if size > 1 else ("none", GRAM_BYTES, 0)
-
-
-def _basis_width(solver: str, size: int, terms: int) -> int:
-    return min(size, terms + SPARE_COLUMNS[solver])
-
-
-def _planes_a_read(planes: int, room: int, each: int) -> int:
-    """As many as fit, but no more than makes the groups equal."""
-    return ceil_div(planes, ceil_div(planes, max(1, room // each)))
-
-
 def _tiling(
     source: Source, panel: Shape, needs: _Needs, planes: int, capacity: Capacity, separate: bool
 ) -> tuple[Shape, Staging | None]:
@@ -279,13 +245,6 @@ def _tiling(
         return tile, None
     tile = largest(staging, (panel[0], max(panel[1], RUN_BYTES // source.layout.dtype.itemsize), panel[2]))
     return tile, plan_staging(source, tile, capacity, separate, spare=0)
-
-
-def _basis_tasks(input_bytes: int, sums: int, tiles: int, capacity: Capacity) -> int:
-    """A multiple of the workers, so that they finish together."""
-    few, many = (input_bytes // (share * sums) for share in SUMS_SHARES)
-    tasks = round_up(max(1, few, min(many, input_bytes // BASIS_TASK_BYTES)), capacity.ways)
-    return min(tasks, tiles, MAX_TASKS)
 
 
 def plan_decompose(
@@ -319,37 +278,34 @@ def plan_decompose(
     else:  # the NumPy kernels are slower, but leave a tight budget to the tiles
         projector = "numpy"
     solver = "exact" if settings.tolerance else settings.solver  # a tolerance leaves no room in C
-    basis, *sizes = _basis_method(solver, size, terms, capacity.task_memory - working)
-    needs = _Needs(working, spectrum.channels * terms * real / size, *sizes)
+    problem = BasisProblem(solver, size, terms)
+    basis = problem.method(capacity.task_memory - working)
+    needs = _Needs(
+        panel=working,
+        coefficient=spectrum.channels * terms * real / size,
+        plane=problem.iteration_bytes if basis == "iterate" else problem.gram_bytes,
+        eigen=problem.eigen_bytes if basis == "gram" else 0,
+    )
     tile, staging = _tiling(source, panel, needs, spectrum.planes, capacity, separate)
     reading = (staging or source).read_memory(tile)
     capacity.require(needs.of_tile(tile) + reading, f"{name}: a tile of {' x '.join(map(str, tile))}")
 
     room, planes = capacity.task_memory - working - reading, spectrum.planes
-    width, eigen = _basis_width(solver, size, terms), SOLVER_BYTES * size * size
-    iterated_planes = _planes_a_read(planes, room, SOLVER_BYTES * size * width)
-    gram_planes = _planes_a_read(planes, room - eigen, GRAM_BYTES * size * size)
-    summing = eigen + gram_planes * GRAM_BYTES * size * size
-    # An iteration that is slow may turn to the Gram matrices, unless they are larger than the blocks.
-    if basis == "iterate" and (summing > room or size > min(GRAM_SIZE["exact"], math.prod(sides))):
-        gram_planes = summing = 0
-    if basis == "iterate" or (terms > 1 and dtype == "float64"):
-        summing = max(summing, iterated_planes * SOLVER_BYTES * size * width)
-    else:
-        iterated_planes = 0
-    sums = 8 * planes * size * (width if basis == "iterate" else size)
+    groups = problem.groups(basis, planes, math.prod(sides), dtype, room)
+    sums = 8 * planes * size * (problem.width if basis == "iterate" else size)
     sums += 8 * slices * spectrum.channels if spectrum.kind == "pca" else 0
-    basis_tasks = _basis_tasks(layout.nbytes, sums, len(Grid.over(shape, tile)), capacity)
+    basis_tasks = count_basis_tasks(layout.nbytes, sums, len(Grid.over(shape, tile)), capacity)
     panels = len(Grid.over(shape, panel))
     sample = plan_sample(layout, block, panels, capacity.ways)
     may_sample = sample.pays and solver != "exact"
-    if basis == "gram" and may_sample and terms == 1 and gram_planes == planes:
+    if basis == "gram" and may_sample and terms == 1 and groups.gram == planes:
         basis = "sample"
 
     factoring = plan_factoring(name, sides, spectrum, terms, rank, real, settings, capacity)
     vectors = max(sides) * spectrum.channels * terms * (rank or min(sides)) * real
     publishing = FILE_COPIES * min(file_bytes(capacity), vectors)
-    tasks = [needs.of_tile(tile) + reading, working + reading + summing, factoring.task_bytes, publishing]
+    summing = working + reading + groups.task_bytes
+    tasks = [needs.of_tile(tile) + reading, summing, factoring.task_bytes, publishing]
     scratch = spectrum.channels * terms * real * math.prod(sides) + factoring.scratch_bytes
     scratch += sums * (basis_tasks + 2) * {"none": 0, "iterate": 4}.get(basis, 1)
     on_grid = all(a % b == 0 or a >= extent for a, b, extent in zip(panel, source.chunks, shape, strict=True))
@@ -365,9 +321,9 @@ def plan_decompose(
         tile=tile,
         read_by_panel=on_grid and not staging,
         basis=basis,
-        basis_width=width,
-        gram_planes=gram_planes,
-        iterated_planes=iterated_planes,
+        basis_width=problem.width,
+        gram_planes=groups.gram,
+        iterated_planes=groups.iterated,
         basis_tasks=basis_tasks,
         sample=sample,
         sampled_pca=spectrum.kind == "pca" and may_sample and panels >= SAMPLE_SAVING * PCA_PANELS,
