@@ -25,7 +25,7 @@ PREFIX = "lock-"
 RENEW_SECONDS = 2.0
 DEAD_AFTER_SECONDS = 20.0
 GIVE_WAY_SECONDS = 2.0
-LIKELY_DEAD_SECONDS, SURELY_DEAD_SECONDS = 120.0, 3600.0
+LIKELY_DEAD_SECONDS = 120.0
 """By another host's clock, which may be minutes from ours."""
 _held: set[str] = set()
 """The keys of this process's leases. Any other that bears its id is one that it failed to delete."""
@@ -77,17 +77,6 @@ class Lease:
             except OSError:
                 with suppress(OSError):  # an empty lease holds nothing
                     self.folder.write(self.key, [])
-
-    def is_abandoned(self) -> bool:
-        """Without waiting: whether the only leases of this prefix are surely dead. If so they are removed."""
-        keys = [key for key in self.folder.children() if key.startswith(self._prefix)]
-        for holder in filter(None, (_holder(self.folder, key) for key in keys)):
-            here = holder["host"] == process_space()
-            if _is_running(holder) if here else time.time() - holder["beat"] < SURELY_DEAD_SECONDS:
-                return False
-        for key in keys:
-            self.folder.remove(key)
-        return True
 
     def _write(self) -> None:
         started = psutil.Process().create_time() - psutil.boot_time()

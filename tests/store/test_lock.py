@@ -10,7 +10,7 @@ from stpdask import RunError
 from stpdask.base.files.folders import LocalFolder
 from stpdask.base.files.host import process_space
 from stpdask.store import lock
-from stpdask.store.lock import BusyError, Lease
+from stpdask.store.lock import BusyError, Lease, describe_holder
 
 
 @pytest.fixture(autouse=True)
@@ -88,7 +88,7 @@ def test_a_host_of_the_same_name_is_another_host(tmp_path, monkeypatch):
         there = {"host": process_space(), "pid": 2**22 + 1, "started": 0, "beat": time.time()}
     for holder, dead in (there, False), (there | {"host": process_space()}, True):
         folder.write("lock-0", [json.dumps(holder).encode()])
-        assert Lease(folder).is_abandoned() == dead
+        assert (describe_holder(folder) is None) == dead
 
 
 @pytest.mark.parametrize("failing", [["remove"], ["remove", "write"]])
