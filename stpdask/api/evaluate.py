@@ -1,36 +1,43 @@
-"""`evaluate`: how close a store's pixels are to their source."""
+"""`evaluate`: how close a store, or any other copy, is to its source."""
 
 import math
 import os
 from collections.abc import Sequence
 from copy import copy as shallow_copy
-from typing import Any, Literal, Unpack, overload
+from typing import Any, Literal, TypeGuard, Unpack, overload
 
-from stpdask.api.options import NumberLike, RunOptions, Shaped, SourceLike, SourceOptions
-from stpdask.api.read import Image, as_source
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.api.options import NumberLike, RunOptions, SourceLike, SourceOptions, StoreLike
+from stpdask.api.read import as_source
 from stpdask.api.results.coordinates import warn_if_coordinates_differ
 from stpdask.api.results.dimensions import aligned, warn_if_names_are_unused
 from stpdask.api.results.opening import model_of, result_of
-from stpdask.api.results.packing import in_numbers_of, was_unpacked
+from stpdask.api.results.packing import UNPACKED, in_numbers_of, packings_of, was_unpacked
 from stpdask.api.results.result import Result
-from stpdask.api.results.sources import recorded_settings, require_match, source_of
+from stpdask.api.results.sources import open_copy, recorded_settings, require_match, source_of
 from stpdask.api.running.decoding import decoding_session
 from stpdask.api.running.session import MUCH_REWORK, Session, showing_progress, start_session
+from stpdask.base.files.folders import open_folder
+from stpdask.base.files.locations import resolve
 from stpdask.base.raster import Metadata, Raster
 from stpdask.base.report import Report, TypedReport
 from stpdask.base.settings import EvaluateSettings, ReadSettings, RunSettings, SourceRunSettings, parse
-from stpdask.base.settings.evaluate import METRICS
+from stpdask.base.settings.evaluate import METRICS, USUAL_METRICS
 from stpdask.io.source import Source
 from stpdask.kernels.quality.metrics import HALO, alpha_slices, default_range
+from stpdask.kernels.quality.spectra import Bands
 from stpdask.passes.stage import stage
 from stpdask.plan.compare import plan_compare
 from stpdask.plan.staging import source_reads
+from stpdask.store.manifest import is_store
 from stpdask.store.model import Model
 from stpdask.store.quad_ans import QuadAnsModel
 
 SAMPLES_A_SECOND = 10**8
 """Roughly, on one core, with the decoding of both sides."""
-Metric = Literal["relative_error", "psnr", "ssim", "max_abs_error"]
+Metric = Literal["relative_error", "psnr", "ssim", "max_abs_error", "sam", "mpsnr"]
 
 
 class _Figures(TypedReport):
@@ -50,6 +57,8 @@ class SliceFigures(_Figures):
 class Evaluation(_Figures):
     """What `evaluate` returns. A figure that ``metrics`` leaves out is absent, as is `per_slice` unasked."""
 
+    sam: float
+    mpsnr: float
     worst_slice: int | None
     worst_slice_psnr: float
     per_slice: list[SliceFigures]
@@ -85,7 +94,7 @@ def evaluate(
     per_slice: bool = False,
     **options: Any,
 ) -> Report:
-    """Compare a source with the pixels that `reconstruct` would write, a tile at a time.
+    """Compare a source with a store's pixels, or with any image of its shape, a tile at a time.
 
     Only valid pixels count. docs/evaluate.md defines each figure.
 
@@ -93,12 +102,13 @@ def evaluate(
     ----------
     source : path, URL, glob, Image, or NumPy, Dask or Zarr array
         It is read as it was when the store was made, unless an option says otherwise.
-    store : path, URL or Result; or an array or Image of the source's shape
+    store : path, URL or Result; or anything that `source` can be, of the same shape
     data_range : float, optional
         The peak of PSNR and SSIM. Default: the one given to `compress`, else 255 for 8-bit data,
         else the source's max - min.
     metrics : list of names, or text such as 'psnr,ssim', optional
-        Which of ``relative_error``, ``psnr``, ``ssim`` and ``max_abs_error`` to give. Default: all.
+        Which of ``relative_error``, ``psnr``, ``ssim``, ``max_abs_error``, ``sam`` (the spectral angle) and
+        ``mpsnr`` (the mean PSNR of the bands) to give. Default: the first four.
     per_slice : bool
         Also give them for each slice, with its PSNR against its own max - min.
     **options
@@ -120,51 +130,52 @@ def evaluate(
     """
     own = {"data_range": data_range, "metrics": metrics, "per_slice": per_slice}
     settings, reading, running = parse(own | options, EvaluateSettings, ReadSettings, SourceRunSettings)
-    if not isinstance(store, str | os.PathLike | Result):
-        return _of_arrays(source, store, reading, running, settings)
+    if not _names_store(store):
+        return _of_images(source, store, reading, running, settings)
     with showing_progress(running):
         model = model_of(store)
         original, holes = source_of(model, source, reading)
     return measure(original, model, running, settings, holes, running.stage)
 
 
-def _of_arrays(
+def _names_store(copy: Any) -> TypeGuard[StoreLike]:
+    """A path that is named like a store counts as one, so that a damaged store is called that."""
+    if not isinstance(copy, str | os.PathLike):
+        return isinstance(copy, Result)
+    location = resolve(copy)
+    return location.lower().endswith((".stp.zarr", ".stp.zarr.zip")) or is_store(open_folder(location))
+
+
+def _of_images(
     original: SourceLike,
-    array: Shaped,
+    other: Any,
     reading: ReadSettings,
     running: SourceRunSettings,
     settings: EvaluateSettings,
 ) -> Report:
-    """Compare a source with a copy that is an array, and so has no size as a store."""
+    """Compare a source with a copy that is an array, or a file in any format that can be read."""
+    is_path = isinstance(other, str | os.PathLike)
     with showing_progress(running):
         source = as_source(original, reading)
-    copy, order = aligned(_open_copy(array, source, reading), source, "YX", by_name=True)
-    copy.name = "the copy"
+        copy = open_copy(other, source, reading)
+    # Of a file that holds other arrays too, the size would say nothing.
+    size = copy.versions.extent()[0] if is_path and len(copy.variables) <= 1 else None
+    copy, order = aligned(copy, source, "YX", by_name=True)
+    if not is_path:
+        copy.name = "the copy"
     require_match(source, copy)
     if reading.axes is None:
-        warn_if_names_are_unused(array, copy, order, source)
+        warn_if_names_are_unused(other, copy, order, source)
     warn_if_coordinates_differ(source, copy, "YX")
-    source = in_numbers_of(source, copy, (was_unpacked(original), was_unpacked(array)))
+    ratio = source.layout.nbytes / size if size else None
+    source = in_numbers_of(source, copy, (was_unpacked(original), was_unpacked(other)))
     with start_session(running, name="evaluate") as session:
         source = _for_one_pass(session.admit(source, running.stage))
         copy = _for_one_pass(session.admit(copy, running.stage))
         figures = score(session, source, copy, settings, source.metadata)
         if running.dry_run:
             return figures
-        return Evaluation(**figures, stored_bytes=None, compression_ratio=None, seconds=session.seconds)
-
-
-def _open_copy(array: Shaped, source: Source, reading: ReadSettings) -> Source:
-    """An array of the source's shape has the source's axes, unless it names its own."""
-    if isinstance(array, Image):
-        copy = as_source(array, ReadSettings())
-    elif hasattr(array, "dims") or getattr(array, "shape", None) != source.layout.shape:
-        copy = as_source(array, ReadSettings(axes=reading.axes))
-    else:
-        copy = as_source(array, ReadSettings(axes=source.layout.axes))
-    copy = shallow_copy(copy)
-    copy.name = "the copy"
-    return copy
+        return Evaluation(**figures, stored_bytes=size, compression_ratio=ratio, seconds=session.seconds)
 
 
 def _for_one_pass(source: Source) -> Source:
@@ -201,14 +212,16 @@ def score(
     session: Session, source: Source, copy: Raster, settings: EvaluateSettings, holes: Metadata
 ) -> Report:
     """The figures of any copy of a source, or the plan of a dry run. `holes` says which samples are none."""
-    wanted = settings.metrics or METRICS
-    ssim = "ssim" in wanted
+    wanted = settings.metrics or USUAL_METRICS
+    ssim, spectra = "ssim" in wanted, "sam" in wanted
     source = session.watch(source)
     # SSIM needs the range beforehand, which costs a pass unless it is known.
     known_range = settings.data_range or default_range(source.layout.dtype, source.metadata.bits, 0, 0)
     seeks_range = ssim and not known_range
     session.expect(math.prod(source.layout.shape) / SAMPLES_A_SECOND)
-    plan = session.plan(lambda capacity: plan_compare(source, copy, capacity, session.workers.separate, ssim))
+    plan = session.plan(
+        lambda capacity: plan_compare(source, copy, capacity, session.workers.separate, ssim, spectra)
+    )
     scratch = plan.scratch_bytes or None
     if session.settings.dry_run:
         reads = source_reads(source, plan.staging, plan.tile, int(seeks_range), (0, HALO * ssim))
@@ -225,16 +238,26 @@ def score(
     alpha = alpha_slices(source.layout, source.metadata) | alpha_slices(copy.layout, copy.metadata)
     if isinstance(copy, QuadAnsModel):  # its promise was made for all the samples together
         alpha[:] = False
+    bands = _bands(source, copy, alpha) if spectra else None
     before = {"stage-copy": plan.copy_staging, "stage": plan.staging, "range": seeks_range}
     session.progress.expect([*(name for name, needed in before.items() if needed), "compare"])
     with session.run(source, copy, scratch_bytes=scratch) as run:
         if isinstance(copy, Source):
             copy = stage(run, copy, plan.copy_staging, "stage-copy")
-        pair = Pair(stage(run, source, plan.staging), copy, holes, alpha)
-        figures = Report(compare(run, pair, plan, settings.data_range, ssim, settings.per_slice))
+        pair = Pair(stage(run, source, plan.staging), copy, holes, alpha, bands)
+        figures = Report(compare(run, pair, plan, settings.data_range, wanted, settings.per_slice))
     session.inputs.check()
     unwanted = {*METRICS, *(() if "psnr" in wanted else ("worst_slice", "worst_slice_psnr"))} - set(wanted)
     for report in (figures, *figures.get("per_slice", ())):
         for name in unwanted:
             report.pop(name, None)
     return figures
+
+
+def _bands(source: Source, copy: Raster, alpha: NDArray[np.bool_]) -> Bands:
+    """An offset turns a spectrum, so angles are taken between values, and not between stored numbers."""
+    packings = packings_of(copy.metadata)
+    if packings == [UNPACKED]:
+        packings = packings_of(source.metadata)
+    scale, offset = np.resize(packings, (len(alpha), 2)).T
+    return Bands(~alpha, scale, offset)

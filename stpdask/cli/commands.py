@@ -3,7 +3,7 @@
 import json
 import shlex
 import sys
-from contextlib import suppress
+from contextlib import redirect_stdout, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -43,9 +43,9 @@ COMMANDS: dict[str, tuple[str, tuple[type[groups.Settings], ...], str]] = {
         "Fill the holes of SRC, and on request replace outliers and remove noise.",
     ),
     "evaluate": (
-        "SRC STORE",
+        "SRC COPY",
         (groups.EvaluateSettings, _READ, _SOURCE_RUN),
-        "Measure a store against its source.",
+        "Measure a store, or any image of the same shape, against its source.",
     ),
     "factors": (
         "STORE OUT",
@@ -85,9 +85,9 @@ def _call(name: str, places: list[str], /, as_json: bool, **values: Any) -> None
                 click.get_current_context(),
             )
         paths[0] = paths[0] if len(paths[0]) > 1 else paths[0][0]
-    result = getattr(stpdask, name)(
-        *paths, **{key: value for key, value in values.items() if value or value == ""}
-    )
+    given = {key: value for key, value in values.items() if value or value == ""}
+    with redirect_stdout(sys.stderr):  # what a sweep's method prints must not mix with the result
+        result = getattr(stpdask, name)(*paths, **given)
     if name == "view":
         with suppress(KeyboardInterrupt), result:  # a signal is how a server ends
             _print(name, result.info(), as_json)

@@ -40,6 +40,8 @@ _UNITS = {
     "cpu_seconds": " s",
     "psnr": " dB",
     "worst_slice_psnr": " dB",
+    "mpsnr": " dB",
+    "sam": " degrees",
     "held_out_psnr": " dB",
 }
 

@@ -1,7 +1,7 @@
 """Stream a source and its copy through the metrics."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
@@ -29,6 +29,7 @@ from stpdask.kernels.quality.comparison import (
     no_sums,
     total_of,
 )
+from stpdask.kernels.quality.spectra import Bands, mean_psnr, spectral_angles
 from stpdask.kernels.samples.holes import find_holes
 from stpdask.passes.runner import Pass, Run, add
 from stpdask.plan.compare import ComparePlan
@@ -45,6 +46,8 @@ class Pair:
     """Says which values are holes, and whether the copy's mask serves for a source that has none."""
     alpha: NDArray[np.bool_]
     """For each slice."""
+    bands: Bands | None = None
+    """Is given where the spectral angle is wanted. Every tile then has all the slices."""
 
     def _read(self, window: Window) -> tuple[NDArray[Any], NDArray[np.bool_] | None]:
         pixels = self.source.read(window)
@@ -75,9 +78,13 @@ class Pair:
         if not np.isfinite(sums[:, MAX_ERROR]).all() and not np.isfinite(y).all():
             raise InputError(
                 f"{self.copy.name} has holes where {self.source.name} has values; "
-                "give the source that the store was made from"
+                "give the source that it was made from"
             )
-        return {"first": slices.start, "sums": sums}
+        angles = (0.0, 0)
+        if self.bands:
+            core = np.s_[: window.shape[0], : window.shape[1]]
+            angles = spectral_angles(x[core], y[core], None if valid is None else valid[core], self.bands)
+        return {"first": slices.start, "sums": sums, "angles": np.array(angles)}
 
 
 def _merge(*parts: Arrays) -> dict[str, Any]:
@@ -86,7 +93,7 @@ def _merge(*parts: Arrays) -> dict[str, Any]:
     sums = no_sums(max(int(part["first"]) + len(part["sums"]) for part in parts) - first)
     for part in parts:
         merge_sums(sums[int(part["first"]) - first :][: len(part["sums"])], part["sums"])
-    return {"first": first, "sums": sums}
+    return {"first": first, "sums": sums, "angles": sum(part["angles"] for part in parts)}
 
 
 def _over_tiles(work: Callable[[Window], Arrays], merge: Any, grid: Grid, tasks: int, task: int) -> Arrays:
@@ -94,9 +101,14 @@ def _over_tiles(work: Callable[[Window], Arrays], merge: Any, grid: Grid, tasks:
 
 
 def compare(
-    run: Run, pair: Pair, plan: ComparePlan, data_range: float | None, ssim: bool, per_slice: bool
+    run: Run,
+    pair: Pair,
+    plan: ComparePlan,
+    data_range: float | None,
+    wanted: Collection[str],
+    per_slice: bool,
 ) -> dict[str, Any]:
-    """The figures of docs/evaluate.md, over the source's valid samples. Without `ssim` that one is NaN."""
+    """The figures of docs/evaluate.md, over the source's valid samples. One not `wanted` may be NaN."""
     layout = pair.source.layout
     grid = Grid.over(layout.tensor_shape, plan.tile)
 
@@ -106,18 +118,26 @@ def compare(
     def peak_of(low: Any, high: Any) -> float:
         return data_range or metrics.default_range(layout.dtype, pair.source.metadata.bits, low, high)
 
-    ssim = ssim and min(layout.tensor_shape[:2]) >= metrics.WINDOW
+    ssim = "ssim" in wanted and min(layout.tensor_shape[:2]) >= metrics.WINDOW
     ssim_range = peak_of(0, 0) if ssim else 0.0
     if ssim and not ssim_range:  # SSIM needs the range beforehand; PSNR only afterwards
         found = execute("range", pair.extremes, add)
         ssim_range = peak_of(found["min_value"], found["max_value"])
-    sums: Sums = execute("compare", partial(pair.errors, float(ssim_range)), _merge)["sums"]
+    merged = execute("compare", partial(pair.errors, float(ssim_range)), _merge)
+    sums: Sums = merged["sums"]
     total, ranges = total_of(sums[~pair.alpha]), np.maximum(sums[:, HIGH] - sums[:, LOW], 0)
     figures = _figures(total, peak_of(total[LOW], total[HIGH]), ssim)
     figures["max_abs_error"] = float(sums[:, MAX_ERROR].max())
     figures["worst_slice"], figures["worst_slice_psnr"] = metrics.worst_slice(
         sums[:, ERROR], sums[:, COUNT] * ~pair.alpha, ranges
     )
+    if "sam" in wanted:
+        degrees, pixels = merged["angles"].tolist()
+        figures["sam"] = degrees / pixels if pixels and (~pair.alpha).sum() > 1 else math.nan
+    if "mpsnr" in wanted:
+        peaks = np.full(len(ranges), data_range) if data_range else ranges
+        counts = sums[:, COUNT] * ~pair.alpha
+        figures["mpsnr"] = mean_psnr(sums[:, ERROR].tolist(), counts.tolist(), peaks.tolist())
     if per_slice:
         rows = enumerate(zip(sums.tolist(), ranges.tolist(), strict=True))
         figures["per_slice"] = [Report(slice=index, **_figures(*row, ssim)) for index, row in rows]

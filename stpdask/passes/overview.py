@@ -19,13 +19,13 @@ TASKS = 256
 
 
 def overview(run: Run, source: Raster, slices: slice, size: int) -> NDArray[Any]:
-    """Only for a `size` that leaves a result small enough to travel to the client."""
+    """Return real numbers, with NaN for holes. The `size` must leave few enough to travel to the client."""
     rows, columns, _ = source.layout.tensor_shape
     area = (rows, columns, slices.stop - slices.start)
     tile = choose_tile(area, (size, size, area[2]), source.chunks, 8 * READ_SAMPLES, lambda tile: True)
     grid = Grid(Window(slice(0, rows), slice(0, columns), slices), (*tile[:2], slices.stop))
     pieces = run.execute(Pass("overview", min(len(grid), TASKS), partial(_shrink, source, grid, size)))
-    out = np.empty((ceil_div(rows, size), ceil_div(columns, size), area[2]), source.layout.dtype)
+    out = np.empty((ceil_div(rows, size), ceil_div(columns, size), area[2]))
     for number, window in enumerate(grid):
         piece, top, left = pieces[str(number)], window.rows.start // size, window.columns.start // size
         out[top : top + piece.shape[0], left : left + piece.shape[1]] = piece
@@ -45,5 +45,5 @@ def _shrink(source: Raster, grid: Grid, size: int, index: int) -> Arrays:
             pixels = source.read(part)
             corner = (part.rows.start - window.rows.start, part.columns.start - window.columns.start, 0)
             means.add(corner, pixels, codes=find_holes(pixels, metadata, source.mask(part)))
-        pieces[str(number)] = means.pixels(metadata)
+        pieces[str(number)] = means.shades()
     return pieces

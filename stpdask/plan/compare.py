@@ -1,14 +1,15 @@
 """The tiles in which a source and its reconstruction are compared."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from stpdask.base.raster import Raster
-from stpdask.base.raster.grid import Shape, ceil_div
+from stpdask.base.raster.grid import Shape, ceil_div, clipped
 from stpdask.io.source import Source
 from stpdask.kernels.quality.metrics import HALO
 from stpdask.plan.capacity import Capacity
-from stpdask.plan.staging import Staging, plan_staging
+from stpdask.plan.staging import BRICK_BYTES, Staging, plan_staging
 from stpdask.plan.tiles import MAX_TASKS, choose_tile, count_tiles
 
 TILE_SAMPLES = 2**25
@@ -18,6 +19,8 @@ KERNEL_BYTES = 2**24
 SUMS_BYTES = 256
 """For each slice: its sums, four times over while they are merged."""
 SMALLEST_SIDE = 16
+STAGED_SIDE = 256
+"""Stands for the chunks of a copy whose own are too large to decode beside a tile, as a large PNG's is."""
 
 
 @dataclass(frozen=True)
@@ -33,10 +36,19 @@ class ComparePlan:
         return sum(staging.scratch_bytes for staging in (self.staging, self.copy_staging) if staging)
 
 
-def plan_compare(source: Source, copy: Raster, capacity: Capacity, separate: bool, ssim: bool) -> ComparePlan:
-    """Tiles of whole chunks of the copy, which is the dearer to decode. The source is staged to suit them."""
+def plan_compare(
+    source: Source, copy: Raster, capacity: Capacity, separate: bool, ssim: bool, spectra: bool
+) -> ComparePlan:
+    """Tiles of whole chunks of the copy, which is the dearer to decode. The source is staged to suit them.
+
+    With `spectra`, every tile has all the slices.
+    """
     shape = source.layout.tensor_shape
     itemsize = source.layout.dtype.itemsize
+    chunks = clipped(copy.chunks, shape)
+    bulky = isinstance(copy, Source) and copy.read_memory(chunks) > capacity.task_memory // 4
+    if bulky:
+        chunks = clipped((STAGED_SIDE, STAGED_SIDE, chunks[2]), shape)
 
     def with_halo(tile: Shape) -> Shape:
         rows, columns, slices = map(min, (tile[0] + HALO * ssim, tile[1] + HALO * ssim, tile[2]), shape)
@@ -46,7 +58,8 @@ def plan_compare(source: Source, copy: Raster, capacity: Capacity, separate: boo
         """The copy, or before it the source's valid values; and the holes."""
         samples = math.prod(read)
         fixed = KERNEL_BYTES + SUMS_BYTES * shape[2]
-        return max(copy.read_memory(read), samples * itemsize) + 4 * samples + fixed
+        decoded = samples * copy.layout.dtype.itemsize + 2 * BRICK_BYTES if bulky else copy.read_memory(read)
+        return max(decoded, samples * itemsize) + 4 * samples + fixed
 
     def fits(tile: Shape) -> bool:
         read = with_halo(tile)
@@ -54,23 +67,32 @@ def plan_compare(source: Source, copy: Raster, capacity: Capacity, separate: boo
         most = 2 * math.prod(read) * itemsize + capacity.task_memory // 2
         return own_memory(read) + min(source.read_memory(read), most) <= capacity.task_memory
 
-    rows, columns, slices = map(min, copy.chunks, shape)
-    while not fits((rows, columns, slices)) and (max(rows, columns) > SMALLEST_SIDE or slices > 1):
-        if max(rows, columns) <= SMALLEST_SIDE:
-            slices = ceil_div(slices, 2)
-        elif rows >= columns:
-            rows = ceil_div(rows, 2)
-        else:
-            columns = ceil_div(columns, 2)
+    unit = _shrunk((*chunks[:2], shape[2]) if spectra else chunks, fits, spectra)
     samples = min(TILE_SAMPLES, max(math.prod(shape) // (2 * capacity.slots), 2**21))
-    tile = choose_tile(shape, (rows, columns, slices), source.chunks, samples, fits)
+    tile = choose_tile(shape, unit, source.chunks, samples, fits)
     staging = plan_staging(source, tile, capacity, separate)
     read = with_halo(tile)
     task_bytes = own_memory(read) + (staging or source).read_memory(read)
     capacity.require(task_bytes, f"comparing {source.name} with {copy.name}")
     tasks = min(count_tiles(shape, tile), MAX_TASKS)
     copy_staging = None
-    if isinstance(copy, Source) and not copy.locations:
-        copy_staging = plan_staging(copy, tile, capacity, separate, spare=task_bytes)
+    if isinstance(copy, Source):
+        copy_staging = plan_staging(copy, tile, capacity, separate, spare=0 if bulky else task_bytes)
     task_bytes = max([task_bytes, *(one.task_bytes for one in (staging, copy_staging) if one)])
     return ComparePlan(tile, staging, copy_staging, tasks, task_bytes)
+
+
+def _shrunk(tile: Shape, fits: Callable[[Shape], bool], spectra: bool) -> Shape:
+    """Halve the longer side until the tile fits. With `spectra` its slices stay, and a side may be 1."""
+    rows, columns, slices = tile
+    smallest = 1 if spectra else SMALLEST_SIDE
+    while not fits((rows, columns, slices)):
+        if rows >= columns and rows > smallest:
+            rows = ceil_div(rows, 2)
+        elif columns > smallest:
+            columns = ceil_div(columns, 2)
+        elif slices > 1 and not spectra:
+            slices = ceil_div(slices, 2)
+        else:
+            break
+    return rows, columns, slices

@@ -1,22 +1,21 @@
 """`sweep`: run what is due, then write the results of every run."""
 
 import json
-import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Unpack, overload
 
 from stpdask.api.options import PathLike, RunOptions
-from stpdask.api.running.session import Session, start_session
-from stpdask.base.errors import cause_of
+from stpdask.api.running.session import SMALLEST_TASK_BYTES, start_session
 from stpdask.base.report import Report, TypedReport, to_json_value
 from stpdask.base.settings import RunSettings, SweepSettings, parse
-from stpdask.sweeps.config import load_config
+from stpdask.sweeps.config import Config, load_config
+from stpdask.sweeps.dry_run import list_runs
 from stpdask.sweeps.execution import Execution, Opened
-from stpdask.sweeps.grid import Point, group_key
+from stpdask.sweeps.grid import group_key
+from stpdask.sweeps.method_runs import method_bytes
+from stpdask.sweeps.publishing import publish
 from stpdask.sweeps.records import Records
-from stpdask.sweeps.report import write_report
-from stpdask.sweeps.results import row_of, write_results
 from stpdask.sweeps.work import Ledger
 
 Contents = PathLike | Mapping[str, Any]
@@ -42,6 +41,7 @@ class Sweep(TypedReport):
 class SweepOptions(RunOptions, total=False):
     set: Overrides
     fail_fast: bool
+    allow_code: bool
     anonymous: bool | None
 
 
@@ -54,10 +54,13 @@ def sweep(
     *,
     set: Overrides = (),
     fail_fast: bool = False,
+    allow_code: bool = False,
     anonymous: bool | None = None,
     **options: Any,
 ) -> Report:
-    """Run a grid of `decompose`, `compress` and `restore` settings over inputs. Finished runs are skipped.
+    """Run a grid of `decompose`, `compress` and `restore` settings, and of your own methods, over inputs.
+
+    Finished runs are skipped.
 
     Parameters
     ----------
@@ -67,6 +70,8 @@ def sweep(
         Overrides, with dots between the steps of a key: ``grid.0.rank``.
     fail_fast : bool
         Stop at the first run that fails.
+    allow_code : bool
+        Run the Python files that the grid names as methods. Without it, such a sweep is refused.
     anonymous : bool
         Leave the names of the sources and the host out of the stores.
     **options
@@ -89,23 +94,24 @@ def sweep(
     if isinstance(set, Mapping):
         set = [f"{key}={json.dumps(to_json_value(value), default=str)}" for key, value in set.items()]
     overrides = [set] if isinstance(set, str) else set
-    given = {"set": overrides, "fail_fast": fail_fast, "anonymous": anonymous, **options}
-    settings, flags = parse(given, SweepSettings, RunSettings)
-    records = _load(config, settings.set, flags)
+    given = {"set": overrides, "fail_fast": fail_fast, "allow_code": allow_code, "anonymous": anonymous}
+    settings, flags = parse(given | options, SweepSettings, RunSettings)
+    records = _load(config, settings, flags)
     records.check()
     with start_session(records.config.running) as session:
-        if any(point.command == "compress" for point in records.config.points):
-            session.plan_for_many(CODING_TASK_BYTES)
-        else:
-            session.plan_for_many()
+        for text in records.config.warnings:
+            session.progress.warn(text)
+        session.plan_for_many(_task_bytes(records.config, session.most_task_memory()))
         if flags.dry_run:
-            return _list_runs(session, records)
+            return list_runs(session, records)
         records.create()
         execution = Execution(session, records, settings)
+        stopped = True
         try:
             execution.run()
+            stopped = False
         finally:
-            rows = _publish(records, execution)
+            rows = publish(execution, stopped)
             _warn_of_unreadable(execution, rows)
         counts = {status: sum(row.status == status for row in rows) for status in ("ok", "failed", "pending")}
         output = records.root.location
@@ -119,9 +125,9 @@ def sweep(
         )
 
 
-def _load(config: Contents, overrides: tuple[str, ...], flags: RunSettings) -> Records:
+def _load(config: Contents, settings: SweepSettings, flags: RunSettings) -> Records:
     """A file that a glob no longer matches stays an input only while it has a finished run or kept work."""
-    records = Records(load_config(config, overrides, flags))
+    records = Records(load_config(config, settings, flags))
     forgotten = {source.location for source in records.config.inputs if source.recalled}
     for point in records.config.points:
         if point.input.location in forgotten:
@@ -129,65 +135,18 @@ def _load(config: Contents, overrides: tuple[str, ...], flags: RunSettings) -> R
             finished = records.finished(point)
             if point.id in begun or (finished and not records.has_lost_store(finished)):
                 forgotten.remove(point.input.location)
-    return Records(load_config(config, overrides, flags, forgotten)) if forgotten else records
+    return Records(load_config(config, settings, flags, forgotten)) if forgotten else records
 
 
-def _list_runs(session: Session, records: Records) -> Report:
-    config, rows = records.config, []
-    inputs = {source: Opened.of(source) for source in config.inputs}
-    for point in config.points:
-        opened = inputs[point.input]
-        status = records.status(point, opened.fingerprint)
-        if opened.error and status != "done":
-            status = "unreadable"
-        rows.append(row_of(point, {"status": status, "message": opened.error and str(opened.error)}))
-    script = {"job_script": session.workers.job_script} if session.workers.job_script else {}
-    due = sum(row.status != "done" for row in rows)
-    return Report(
-        dry_run=True,
-        runs=rows,
-        due=due,
-        output=records.root.location,
-        workers=session.workers.describe(),
-        **script,
-    )
-
-
-def _publish(records: Records, execution: Execution) -> list[Report]:
-    """One process at a time reads the records and writes the results, so the last to finish has them all."""
-
-    def row(point: Point) -> Report:
-        status = execution.status(point)
-        record = None
-        if status == "done":
-            record = records.finished(point)
-        elif status == "failed" and not point.input.optional:
-            record = records.read(point)
-        return row_of(point, record or {"status": "pending"})
-
-    records.free_room()
-    while True:
-        with records.claim("results") as mine:
-            if mine:
-                rows = [row(point) for point in records.config.points]
-                write_results(records, rows)
-                if any(row.status == "pending" for row in rows):  # other processes may still need it
-                    records.reserve_room()
-                _write_report_if_possible(execution, rows)
-                return rows
-        time.sleep(0.2)
-
-
-def _write_report_if_possible(execution: Execution, rows: list[Report]) -> None:
-    """Its pictures take much more room than the results do."""
-    root = execution.records.root
-    try:
-        write_report(execution.records, rows)
-    except OSError as error:
-        root.remove("report.html")  # it would show other rows
-        execution.session.progress.warn(
-            f"{root.name}/report.html cannot be written: {cause_of(error)}; results.csv has every row"
-        )
+def _task_bytes(config: Config, most: int) -> int:
+    """Return the memory that a task should have. A method that needs more than the `most` will be refused."""
+    commands = {point.command for point in config.points}
+    needed = CODING_TASK_BYTES if "compress" in commands else SMALLEST_TASK_BYTES
+    for source in dict.fromkeys(point.input for point in config.points if point.command == "method"):
+        opened = Opened.of(source).source
+        if opened and method_bytes(opened) <= most:
+            needed = max(needed, method_bytes(opened))
+    return needed
 
 
 def _warn_of_unreadable(execution: Execution, rows: list[Report]) -> None:

@@ -1,6 +1,7 @@
 """A sweep's file, validated. See docs/sweeps.md."""
 
 import os
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,15 +14,20 @@ from stpdask.base.files.folders import LocalFolder
 from stpdask.base.files.locations import is_url, redact
 from stpdask.base.files.yaml_files import Document, Place, parse_yaml, read_yaml
 from stpdask.base.report import to_json_value
-from stpdask.base.settings import RunSettings, evaluate, parse
+from stpdask.base.settings import RunSettings, SweepSettings, evaluate, parse
 from stpdask.base.settings.running import THREADS
 from stpdask.base.settings.spelling import parse_metrics, parse_whole
 from stpdask.sweeps.grid import Point, expand_grid
-from stpdask.sweeps.inputs import Input, expand_inputs, locate
+from stpdask.sweeps.inputs import Input, expand_inputs
 from stpdask.sweeps.matches import Matches
+from stpdask.sweeps.methods import KEYWORD
+from stpdask.sweeps.paths import locate
 
 RUN_KEYS = ("workers", "memory", "scratch", "scheduler", "cluster", "wait")
-KEYS = ("inputs", "grid", "output", "metrics", "repeats", "share", "keep_stores", *RUN_KEYS)
+KEYS = ("inputs", "grid", "output", "metrics", "repeats", "share", "keep_stores", "figures", *RUN_KEYS)
+TEXT_KEYS = ("inputs", "path", "name", "variable", "label", "output", "scratch")
+"""Their values stay as typed, even if they look like numbers."""
+FIGURES = ("all", "mean", "none")
 METRICS = ("model_error", *evaluate.METRICS)
 MAX_REPEATS = 100
 STATE = ".stpdask-sweep"
@@ -33,13 +39,27 @@ class Config:
     name: str
     output: Path
     inputs: tuple[Input, ...]
-    points: tuple[Point, ...]
+    listed: tuple[Point, ...]
+    """A run is listed once for each of its labels."""
     metrics: tuple[str, ...]
     repeats: int
     share: bool
     keep_stores: bool
+    figures: str | None
     running: RunSettings
     matches: Matches = field(compare=False)
+    warnings: tuple[str, ...] = field(compare=False)
+
+    @cached_property
+    def points(self) -> tuple[Point, ...]:
+        """Each run once."""
+        return tuple({point.id: point for point in self.listed}.values())
+
+    @cached_property
+    def keywords(self) -> tuple[str, ...]:
+        """The columns of all the methods' keywords."""
+        keys = (key for point in self.points for key in point.chosen if key.startswith(KEYWORD))
+        return tuple(dict.fromkeys(keys))
 
     @cached_property
     def names(self) -> dict[str, str]:
@@ -60,16 +80,17 @@ class Config:
             {
                 "output": str(self.output),
                 "inputs": [source.resolved() for source in self.inputs],
-                "grid": [point.resolved() for point in self.points],
+                "grid": None,
                 **{key: getattr(self, key) for key in ("metrics", "repeats", "share", "keep_stores")},
                 **{key: redact(value) if isinstance(value, str) else value for key, value in running.items()},
             }
         )
-        return contents
+        contents["grid"] = [point.resolved() for point in self.listed]  # a keyword may be infinite
+        return contents | ({"figures": self.figures} if self.figures else {})
 
 
 def load_config(
-    config: Any, overrides: tuple[str, ...], flags: RunSettings, forgotten: Collection[str] = ()
+    config: Any, settings: SweepSettings, flags: RunSettings, forgotten: Collection[str] = ()
 ) -> Config:
     """From a path or a mapping. Flags win over the file's run settings.
 
@@ -79,12 +100,11 @@ def load_config(
         document, base, stem = Document("the sweep", _plain(config)), Path.cwd(), "sweep"
     elif isinstance(config, str | os.PathLike):
         path = Path(config).expanduser()
-        document, base, stem = read_yaml(path), path.absolute().parent, path.stem
+        document, base, stem = read_yaml(path, _is_text), path.absolute().parent, path.stem
     else:
         raise InputError(f"a sweep is a path or a mapping, not a {type(config).__name__}")
     document.data = document.mapping((), document.data, KEYS)
-    for override in overrides:
-        _override(document, override)
+    warnings = [_override(document, override) for override in settings.set]
     top = {
         key: value for key, value in document.mapping((), document.data, KEYS).items() if value is not None
     }
@@ -100,14 +120,21 @@ def load_config(
         document.name,
         Path(output),
         inputs,
-        expand_grid(document, top["grid"], inputs, base),
-        _metrics(document, top.get("metrics", list(METRICS))),
+        expand_grid(document, top["grid"], inputs, base, settings.allow_code),
+        _metrics(document, top.get("metrics", ["model_error", *evaluate.USUAL_METRICS])),
         _repeats(document, top.get("repeats", 1)),
         document.truth(("share",), top.get("share", True)),
         document.truth(("keep_stores",), top.get("keep_stores", True)),
+        _figures(document, top.get("figures")),
         _running(document, top, base, flags),
         matches,
+        tuple(filter(None, warnings)),
     )
+
+
+def _is_text(place: Place) -> bool:
+    keys = [step for step in place if isinstance(step, str)]
+    return bool(keys) and keys[-1] in TEXT_KEYS and "with" not in keys
 
 
 def _plain(value: Any, depth: int = 0) -> Any:
@@ -120,7 +147,8 @@ def _plain(value: Any, depth: int = 0) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def _override(document: Document, text: str) -> None:
+def _override(document: Document, text: str) -> str | None:
+    """Apply one --set. Return a warning if its value can be read in two ways."""
     key, equals, written = text.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set {text}: expected KEY=VALUE, as in repeats=3 or grid.0.rank=[10,20]")
@@ -141,9 +169,37 @@ def _override(document: Document, text: str) -> None:
         place = (*place, step)
         if depth < len(words):
             holder = holder[step] if isinstance(holder, list) else holder.get(step)
-    holder[step] = parse_yaml(written, f"--set {text}").data
+    holder[step] = parse_yaml(written, f"--set {text}", lambda inner: _is_text(place + inner)).data
     document.lines = {at: line for at, line in document.lines.items() if at[: len(place)] != place}
     document.lines[place] = f"--set {text}"
+    return _other_reading(key.strip(), written.strip()) if "with" not in place else None
+
+
+def _other_reading(key: str, written: str) -> str | None:
+    """Say how numbers with commas were read, where a setting takes them and a list of runs may be meant."""
+    if not re.fullmatch(r"\d+( *, *\d+)+", written):
+        return None
+    numbers = re.findall(r"\d+", written)
+    listed = ",".join(numbers)
+    if key.endswith(".block"):
+        taken, spelling = f"one block, {'x'.join(numbers)}", "x".join(numbers)
+    elif key.endswith(".rank"):
+        taken, spelling = "one run, with a rank for each slice", f"[[{listed}]]"
+    else:
+        return None
+    return (
+        f"'{key}={written}' was taken as {taken}; for {len(numbers)} runs write '{key}=[{listed}]', "
+        f"and to mean what was taken, '{key}={spelling}'"
+    )
+
+
+def _figures(document: Document, value: Any) -> str | None:
+    if value is None:
+        return None
+    word = {"true": "all", "false": "none"}.get(str(value).lower(), str(value).lower())
+    if word not in FIGURES:
+        raise document.error(("figures",), f"'figures' must be one of {', '.join(FIGURES)}")
+    return word
 
 
 def _metrics(document: Document, value: Any) -> tuple[str, ...]:

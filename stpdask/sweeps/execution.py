@@ -157,9 +157,9 @@ class Execution:
             if record["attempts"] > 1:
                 outcome += f" in {record['attempts']} attempts"
         name = self.records.config.names[point.id]
-        self.session.progress.note(f"{name}: {point.id}  {point.input.name}  {point.label}: {outcome}")
+        self.session.progress.note(f"{name}: {point.id}  {point.input.name}  {point.describe()}: {outcome}")
         for text in record.get("warnings", ()):
-            self.session.progress.warn(f"{point.label}: {text}")
+            self.session.progress.warn(f"{point.describe()}: {text}")
         if failed and self.fail_fast:
             self._halt.set()
             self.session.workers.close()

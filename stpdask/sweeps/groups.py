@@ -7,22 +7,17 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 from stpdask.api.batch.many import Transcript, failure
-from stpdask.api.compress import compress
-from stpdask.api.decompose import decompose
-from stpdask.api.restore import restore
 from stpdask.api.running.session import Caller, caller, start_session
 from stpdask.api.running.shared_fit import share_ranks
 from stpdask.base.errors import InputError, WorkerKilledError
 from stpdask.base.progress import Progress
 from stpdask.base.settings import RunSettings
-from stpdask.base.settings.restore import RestoreSettings
 from stpdask.cluster.workers import Workers
-from stpdask.io.readers.derived.damaged import Damaged
 from stpdask.io.versions import InputChangedError
 from stpdask.store.workspace import DamagedWorkError
+from stpdask.sweeps.calling import call
 from stpdask.sweeps.grid import Point
 from stpdask.sweeps.measuring import Measuring
 from stpdask.sweeps.records import Record, Records
@@ -68,6 +63,8 @@ class Group:
         caller.set(replace(self._sweeping.caller, workers=self._sweeping.workers, progress=self._said))
         try:
             self._begin(points)
+            if points[0].command == "method":  # so that too large an input is refused before it is staged
+                call(points[0], self._shared.source, self._store(points[0]), RunSettings(dry_run=True))
             bench = self._shared.bench(self._sweeping.running, self._company)
             for point in points:
                 self._ledger.tallies[point.id].shared |= self._company or bench.staged
@@ -103,7 +100,7 @@ class Group:
         self._resumed = begun and not changed
         if changed:
             self._sweeping.progress.note(f"{name}: starting afresh, since {' and '.join(changed)} changed")
-        self._said.note(f"{points[0].input.name}  {points[0].label}" + _and_others(len(points) - 1))
+        self._said.note(f"{points[0].input.name}  {points[0].describe()}" + _and_others(len(points) - 1))
 
     def _repeat(self, bench: Bench) -> None:
         """Make the store once more for each of the runs that have been repeated least."""
@@ -151,34 +148,30 @@ class Group:
             if not keep:
                 ledger.fitted.clear()
 
-    def _alone(self, bench: Bench, point: Point) -> None:
-        options = dict(point.input.reading) | dict(self._sweeping.running) | {"overwrite": True}
-        command: Any = {"decompose": decompose, "compress": compress, "restore": restore}[point.command]
-        if point.command != "restore":
-            command(
-                bench.source,
-                self._store(point),
-                **dict(point.settings),
-                **options,
-                resume_key=bench.resume_key,
-            )
-            return
-        options |= {key: getattr(point.settings, key) for key in RestoreSettings.model_fields}
-        scratch = self._ledger.scratch_folder(point.id)
-        scratch.remove()
-        options["scratch"] = scratch.location
-        report = command(Damaged(bench.source, point.settings), self._store(point), **options)
-        self._ledger.tallies[point.id].figures = {name: report[name] for name in RESTORED}
+    def _alone(self, bench: Bench, point: Point) -> float | None:
+        """Return the seconds of a method, which leave out our keeping of its pixels."""
+        running, tally = self._sweeping.running, self._ledger.tallies[point.id]
+        if point.command == "restore":
+            scratch = self._ledger.scratch_folder(point.id)
+            scratch.remove()
+            running = running.model_copy(update={"scratch": scratch.location})
+        result = call(point, bench.source, self._store(point), running, bench.resume_key)
+        if point.command == "restore":
+            tally.figures = {name: result[name] for name in RESTORED}
+        elif point.command == "method":
+            tally.figures = result.figures
+            return float(result.seconds)
+        return None
 
-    def _make(self, point: Point, write: Callable[[], object]) -> None:
-        """Time one repeat of a run."""
+    def _make(self, point: Point, write: Callable[[], float | None]) -> None:
+        """Time one repeat of a run, unless `write` returns its own seconds."""
         ledger, tally = self._ledger, self._ledger.tallies[point.id]
         self._said.name = self._config.names[point.id]
         self._said.warnings.clear()
         delete_work(self._sweeping.records, ledger.measuring_folder(point.id))
         with ledger.timing([point], self._sweeping.workers):
-            write()
-        tally.times.append(tally.seconds)
+            seconds = write()
+        tally.times.append(tally.seconds if seconds is None else seconds)
         tally.seconds = 0
         tally.warnings += self._said.warnings
         ledger.save()
@@ -192,7 +185,7 @@ class Group:
             measuring = Measuring(
                 session, self._config, bench, point, self._ledger.measuring_folder(point.id)
             )
-            measure = measuring.of_restoration if point.command == "restore" else measuring.of_store
+            measure = measuring.of_store if point.makes_model else measuring.of_pixels
             figures = measure(self._store(point))
         facts = {
             "seconds": round(statistics.median(tally.times), 3),
@@ -221,7 +214,7 @@ class Group:
             self._sweeping.report(point, failure(error))
 
     def _store(self, point: Point) -> str:
-        return f"{self._sweeping.records.root.location}/{self._sweeping.records.store(point)}"
+        return self._sweeping.records.store_location(point)
 
 
 def _and_others(count: int) -> str:

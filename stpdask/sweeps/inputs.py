@@ -11,12 +11,14 @@ from stpdask.api.batch.names import digest
 from stpdask.base.files.locations import is_url, redact
 from stpdask.base.files.yaml_files import Document, Place
 from stpdask.base.settings import ReadSettings, ViewSettings
+from stpdask.base.settings.evaluate import RangeSettings
 from stpdask.io.opening import crop, open_source
 from stpdask.io.readers.derived.frames import natural_key
 from stpdask.io.source import Source
 from stpdask.sweeps.matches import Matches
+from stpdask.sweeps.paths import locate
 
-KEYS = ("path", "name", "crop", "slices", "stack", *ReadSettings.model_fields)
+KEYS = ("path", "name", "crop", "slices", "stack", "data_range", *ReadSettings.model_fields)
 MAX_INPUTS = 10_000
 
 
@@ -27,6 +29,7 @@ class Input:
     reading: ReadSettings
     part: ViewSettings
     stack: bool = False
+    data_range: float | None = None
     recalled: bool = field(default=False, compare=False)
     """Whether its glob matched it in an earlier call, and does not now."""
     optional: bool = field(default=False, compare=False)
@@ -36,8 +39,13 @@ class Input:
         return crop(open_source(self.location, self.reading), self.part.region, self.part.slices)
 
     def options(self) -> dict[str, Any]:
-        """What decides its pixels, beside the file."""
-        part = {"crop": self.part.region, "slices": self.part.slices, "stack": self.stack or None}
+        """What decides its pixels and its figures, beside the file."""
+        part: dict[str, Any] = {
+            "crop": self.part.region,
+            "slices": self.part.slices,
+            "stack": self.stack or None,
+        }
+        part["data_range"] = self.data_range
         return {key: value for key, value in (self.reading.model_dump() | part).items() if value is not None}
 
     def resolved(self) -> dict[str, Any]:
@@ -46,18 +54,6 @@ class Input:
 
 def input_key(source: Input) -> str:
     return f"input-{digest((source.name, source.options()))}"
-
-
-def locate(document: Document, place: Place, value: Any, base: Path) -> str:
-    """A URL, or a path made absolute from the file's folder."""
-    if not isinstance(value, str | int) or not str(value).strip() or "\0" in str(value):
-        raise document.error(place, f"expected a path or a URL, not {str(value)[:60]!r}")
-    text = str(value)
-    if is_url(text):
-        return text.rstrip("/")
-    if os.sep == "/" and "\\" in text and not (base / text).exists():  # as typed on Windows
-        text = text.replace("\\", "/")
-    return os.path.normpath(base / os.path.expanduser(text))  # noqa: PTH111
 
 
 def expand_inputs(
@@ -75,6 +71,7 @@ def expand_inputs(
         region = document.setting((*place, "crop"), keys.get("crop"), ViewSettings, "region")
         slices = document.setting((*place, "slices"), keys.get("slices"), ViewSettings)
         stack = document.truth((*place, "stack"), keys.get("stack", False))
+        data_range = document.setting((*place, "data_range"), keys.get("data_range"), RangeSettings)
         named = keys.get("name") is not None
         present: list[str] = []
         absent: set[str] = set()
@@ -90,7 +87,9 @@ def expand_inputs(
             )
         for match in files:
             name = str(keys["name"]) if named else redact(match).rpartition("/")[2]
-            source = Input(name, match, reading, ViewSettings(region=region, slices=slices), stack)
+            source = Input(
+                name, match, reading, ViewSettings(region=region, slices=slices), stack, data_range
+            )
             if match in absent:
                 source = replace(source, recalled=True, optional=bool(present))
             found.append((source, place, named))

@@ -22,10 +22,10 @@ from stpdask.plan.capacity import Capacity
 from stpdask.sweeps.config import Config
 from stpdask.sweeps.grid import Point
 from stpdask.sweeps.records import Record
-from stpdask.sweeps.results import QUALITY
+from stpdask.sweeps.results import QUALITY, SPECTRAL
 from stpdask.sweeps.staging import Bench
 
-_FROM_INFO = ("block", "terms", "model_error", "cr", "stored_bytes", "compression_ratio", *QUALITY)
+_FROM_INFO = ("block", "terms", "model_error", "cr", "storage", "stored_bytes", "compression_ratio", *QUALITY)
 
 
 @dataclass(frozen=True)
@@ -85,22 +85,23 @@ class Measuring:
                 return figures
         source, holes = source_of(model, self.bench.source, ReadSettings())
         measured = score(session, source, model, self._wanted, holes)
-        return figures | {name: measured.get(name) for name in QUALITY}
+        return figures | {name: measured.get(name) for name in (*QUALITY, *SPECTRAL)}
 
-    def of_restoration(self, store: str) -> Record:
-        """Measure it against the clean input. There is no model, so this is done whatever the metrics."""
+    def of_pixels(self, store: str) -> Record:
+        """Measure a restoration or a method's copy. Having no model, it is measured whatever the metrics."""
         source, point = self.bench.source, self.point
-        restored = open_source(store, ReadSettings(axes=source.layout.axes))
-        draw = partial(self.bench.gallery.add_restored, point, Damaged(source, point.settings), restored)
-        measured = score(self._kept_session(draw), source, restored, self._wanted, source.metadata)
-        return {name: measured.get(name) for name in QUALITY} | {"error_kind": "measured"}
+        copy = open_source(store, ReadSettings(axes=source.layout.axes))
+        damaged = Damaged(source, point.settings) if point.command == "restore" else None
+        draw = partial(self.bench.gallery.add_pixels, point, copy, damaged)
+        measured = score(self._kept_session(draw), source, copy, self._wanted, source.metadata)
+        return {name: measured.get(name) for name in (*QUALITY, *SPECTRAL)} | {"error_kind": "measured"}
 
     @property
     def _wanted(self) -> EvaluateSettings:
-        """All but SSIM come at no cost with any one."""
+        """The first three come at no cost with any one."""
         cheap = ("relative_error", "psnr", "max_abs_error")
-        metrics = None if "ssim" in self.config.metrics else cheap
-        return EvaluateSettings(metrics=metrics, data_range=self.point.values.get("data_range"))
+        dearer = [name for name in ("ssim", *SPECTRAL) if name in self.config.metrics]
+        return EvaluateSettings(metrics=(*cheap, *dearer), data_range=self.point.data_range)
 
     def _kept_session(self, draw: Callable[[Run], None]) -> Session:
         job = Job("evaluate", self.bench.source, (self._wanted,), self.bench.resume_key)

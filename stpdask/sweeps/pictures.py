@@ -1,19 +1,24 @@
-"""The report's pictures: for an input and for each of its runs, an overview and a crop; and error maps."""
+"""The pictures that are kept for the report: overviews, crops and error maps.
+
+They show the stored numbers in the stored order, with transparent holes. `strips.py` turns them for the eye.
+"""
 
 import io
+import json
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stpdask.api.results.display import holes_in, shades_of
+from stpdask.api.results.looks import is_inverted, is_south_up, name_slices
 from stpdask.base.files.folders import Folder
 from stpdask.base.raster import Raster, Window
 from stpdask.base.raster.grid import ceil_div, share
 from stpdask.base.settings import ViewSettings
 from stpdask.io.source import Source
-from stpdask.kernels.samples.holes import find_holes
 from stpdask.passes.overview import overview
 from stpdask.passes.runner import Pass, Run
 from stpdask.store.model import Model
@@ -21,6 +26,7 @@ from stpdask.store.view import view
 from stpdask.store.workspace import Arrays
 from stpdask.sweeps.grid import Point
 from stpdask.sweeps.inputs import Input, input_key
+from stpdask.sweeps.singular_values import keep_singular_values
 
 OVERVIEW_SIDE = 400
 CROP_SIDE = 256
@@ -30,11 +36,27 @@ BAND_SAMPLES, MAX_BANDS = 2**27, 16
 """A model's overview is a task for each band of its rows. Chunks that two bands share are decoded twice."""
 
 
+class Look(NamedTuple):
+    """How the pictures of an input are to be shown."""
+
+    slices: str = ""
+    """Which they are, in words."""
+    south_up: bool = False
+    inverted: bool = False
+
+    @classmethod
+    def read(cls, folder: Folder, key: str) -> "Look":
+        try:
+            return cls(*json.loads(folder.read(f"{key}-look.json")))
+        except (OSError, ValueError, TypeError):
+            return cls()
+
+
 class Gallery:
     """Shows a colour picture as it is, and of anything else the middle slice, all on the original's scale."""
 
     def __init__(self, folder: Folder, named: Input, source: Source, run: Run) -> None:
-        self._folder, self._metadata = folder, source.metadata
+        self._folder = folder
         layout = source.layout
         rows, columns, slices = layout.tensor_shape
         rgb = source.metadata.colour == "rgb" and layout.slice_axes[-1:] == layout.colour_axis
@@ -43,12 +65,12 @@ class Gallery:
         first = slices // 2 // samples * samples
         self._slices = slice(first, first + (3 if samples >= 3 else 1))
         self._size = ceil_div(max(rows, columns), OVERVIEW_SIDE)
-        small = self._numbers(overview(run, source, self._slices, self._size))
+        small = overview(run, source, self._slices, self._size)
         top, left = _busiest(small, self._size, rows, columns)
         self._crop = Window(
             slice(top, min(top + CROP_SIDE, rows)), slice(left, min(left + CROP_SIDE, columns)), self._slices
         )
-        self._original = self._cropped(source)
+        self._original = _shades(source, self._crop)
         seen = np.concatenate([array[np.isfinite(array)] for array in (small, self._original)])
         if layout.dtype == np.uint8 and not source.metadata.bits:
             self._low, self._span = 0.0, 255.0
@@ -56,6 +78,8 @@ class Gallery:
             self._low, high = np.percentile(seen, (0.1, 99.9)) if seen.size else (0.0, 1.0)
             self._span = float(high - self._low) or 1.0
         self._save(input_key(named), small, self._original)
+        look = Look(name_slices(source, self._slices), is_south_up(source), is_inverted(source, first))
+        folder.write(f"{input_key(named)}-look.json", [json.dumps(look).encode()])
 
     def add(self, point: Point, model: Model, run: Run) -> None:
         # A multiple of the block, where one is near, lets the overview come from B alone.
@@ -68,47 +92,51 @@ class Gallery:
             found = run.execute(Pass("picture", bands, partial(_read_band, shrunk, bands)))
             small = np.concatenate([found[str(band)] for band in range(bands)])
         else:
-            small = shrunk.read(Window.whole(shape))
+            small = _shades(shrunk, Window.whole(shape))
         self._compare(point, small, model)
+        if point.command == "decompose":
+            keep_singular_values(self._folder, point.id, model)
 
-    def add_restored(self, point: Point, damaged: Source, restored: Source, run: Run) -> None:
-        self._compare(point, overview(run, restored, self._slices, self._size), restored)
-        self._write(f"{point.id}-damaged.png", (self._cropped(damaged) - self._low) / self._span)
+    def add_pixels(self, point: Point, copy: Source, damaged: Source | None, run: Run) -> None:
+        self._compare(point, overview(run, copy, self._slices, self._size), copy)
+        if damaged:
+            self._write(f"{point.id}-damaged.png", (_shades(damaged, self._crop) - self._low) / self._span)
 
     def _compare(self, point: Point, small: NDArray[Any], copy: Raster) -> None:
-        crop = self._cropped(copy)
-        self._save(point.id, self._numbers(small), crop)
-        error = np.nan_to_num(np.abs(crop - self._original)).max(axis=2, keepdims=True) / (
-            ERROR_SCALE * self._span
-        )
-        self._write(f"{point.id}-error.png", 3 * error - np.arange(3))  # black, red, yellow, white
-
-    def _cropped(self, raster: Raster) -> NDArray[np.float64]:
-        return self._numbers(raster.read(self._crop), raster.mask(self._crop))
-
-    def _numbers(self, pixels: NDArray[Any], mask: NDArray[np.bool_] | None = None) -> NDArray[np.float64]:
-        """Real, with NaN for holes."""
-        codes = find_holes(pixels, self._metadata, mask)
-        values = (np.abs(pixels) if pixels.dtype.kind == "c" else pixels).astype(float)
-        return values if codes is None else np.where(codes == 0, values, np.nan)
+        crop = _shades(copy, self._crop)
+        self._save(point.id, small, crop)
+        error = np.fmax.reduce(np.abs(crop - self._original), axis=2, keepdims=True)
+        heat = 3 * error / (ERROR_SCALE * self._span) - np.arange(3)  # black, red, yellow, white
+        self._write(f"{point.id}-error.png", heat)
 
     def _save(self, key: str, small: NDArray[Any], crop: NDArray[Any]) -> None:
-        self._write(f"{key}-overview.jpg", (small - self._low) / self._span)
+        self._write(f"{key}-overview.webp", (small - self._low) / self._span)
         self._write(f"{key}-crop.png", (crop - self._low) / self._span)
 
     def _write(self, name: str, shades: NDArray[Any]) -> None:
         from PIL import Image
 
-        levels = np.rint(255 * np.clip(np.nan_to_num(shades), 0, 1)).astype(np.uint8)
-        picture, file = Image.fromarray(levels if levels.shape[2] == 3 else levels[..., 0]), io.BytesIO()
-        picture.save(file, "JPEG" if name.endswith("jpg") else "PNG", quality=90, compress_level=1)
+        known = np.isfinite(shades).any(axis=2, keepdims=True)
+        bands = np.clip(np.nan_to_num(shades), 0, 1)
+        if not known.all():
+            bands = np.concatenate([bands, known], axis=2)
+        levels = np.rint(255 * bands).astype(np.uint8)
+        picture, file = Image.fromarray(levels if levels.shape[2] > 1 else levels[..., 0]), io.BytesIO()
+        # An overview may be lossy, and WebP is a tenth of a PNG's bytes.
+        picture.save(file, name.rpartition(".")[2], quality=90, method=0, compress_level=1)
         self._folder.write(name, [file.getvalue()])
+
+
+def _shades(raster: Raster, window: Window) -> NDArray[np.float64]:
+    """Return a window as real numbers, with NaN for holes."""
+    pixels = raster.read(window)
+    return shades_of(pixels, holes_in(raster, window, pixels)).astype(float)
 
 
 def _read_band(raster: Raster, bands: int, band: int) -> Arrays:
     whole = Window.whole(raster.layout.tensor_shape)
     rows = share(whole.rows.stop, bands, band)
-    return {str(band): raster.read(whole._replace(rows=slice(rows.start, rows.stop)))}
+    return {str(band): _shades(raster, whole._replace(rows=slice(rows.start, rows.stop)))}
 
 
 def _busiest(small: NDArray[Any], size: int, rows: int, columns: int) -> tuple[int, int]:

@@ -1,6 +1,7 @@
 """A sweep's output folder. Each run's outcome is a file of its own, so a kill loses no finished run."""
 
 import json
+import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -28,6 +29,7 @@ class Records:
         self.root = LocalFolder(str(config.output))
         self.state = self.root.child(STATE)
         self.work = self.state.child("work")
+        self.pictures = self.state.child("pictures")
         self._unsaved: dict[str, tuple[Point, Record]] = {}
         """Records for which the disk had no room."""
 
@@ -52,8 +54,11 @@ class Records:
             raise InputError(f"output {self.root.name}: cannot be written: {cause_of(error)}") from None
 
     def store(self, point: Point) -> str:
-        name = f"stores/{point.id}{'.zarr' if point.command == 'restore' else '.stp.zarr'}"
+        name = f"stores/{point.id}{'.stp.zarr' if point.makes_model else '.zarr'}"
         return name if self.config.keep_stores else f"{STATE}/{name}"
+
+    def store_location(self, point: Point) -> str:
+        return f"{self.root.location}/{self.store(point)}"
 
     def reserve_room(self) -> None:
         """Set disk space aside, so that runs that fill the disk leave enough for the results."""
@@ -90,7 +95,9 @@ class Records:
     def write(self, point: Point, fingerprint: str | None, outcome: Record) -> None:
         config = self.config
         conditions = {"metrics": config.metrics, "repeats": config.repeats, "version": VERSION}
-        self._save(point, to_json_value({**outcome, **conditions, "fingerprint": fingerprint}))
+        infinite = [name for name, value in outcome.items() if value == math.inf]  # which JSON does not have
+        record = {**outcome, **conditions, "infinite": infinite, "fingerprint": fingerprint}
+        self._save(point, to_json_value(record))
 
     def _save(self, point: Point, record: Record) -> None:
         self._unsaved.pop(point.id, None)

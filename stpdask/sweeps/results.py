@@ -5,15 +5,18 @@ import io
 import json
 import math
 import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import yaml
 
 from stpdask.base.report import Report, to_json_value
+from stpdask.sweeps.config import Config
 from stpdask.sweeps.grid import COMMANDS, Point, spell
 from stpdask.sweeps.records import Record, Records
 
 QUALITY = ("relative_error", "psnr", "ssim", "max_abs_error", "worst_slice", "worst_slice_psnr")
+SPECTRAL = ("sam", "mpsnr")
 RESTORED = ("filled", "unfilled", "replaced", "held_out_psnr")
 
 
@@ -30,22 +33,36 @@ _FIRST = (
 )  # fmt: skip
 """These keep their places for programs that count columns."""
 SETTINGS = tuple(dict.fromkeys(column_of(key) for group in COMMANDS.values() for key in group.model_fields))
-_LAST = ("max_cr", "tolerance", "attempts")
+_LAST = ("max_cr", "tolerance", "attempts", "label", "method", "storage", *SPECTRAL)
 """So do all others, since these follow them."""
 _OTHERS = (key for key in (*SETTINGS, *QUALITY, *RESTORED, "warnings") if key not in _LAST)
 COLUMNS = tuple(dict.fromkeys((*_FIRST, *_OTHERS, *_LAST)))
 
 
-def row_of(point: Point, record: Record) -> Report:
+def row_of(config: Config, point: Point, record: Record) -> Report:
     """The block, rank, terms and transform are those used, where the command chose them."""
-    settings = {column_of(key): value for key, value in point.values.items()}
-    found = {"id": point.id, "input": point.input.name, "command": point.command, **settings}
-    found |= {key: value for key, value in record.items() if value is not None}
-    if found.get("relative_error") == 0 and found.get("worst_slice") is not None:  # JSON has no infinity
-        found |= {"psnr": math.inf, "worst_slice_psnr": math.inf}
-    row = Report({key: found.get(key) for key in COLUMNS})
-    row.update({key: spell(key, row[key]) for key in SETTINGS if isinstance(row[key], list | tuple)})
+    found: Record = {
+        "id": point.id,
+        "input": point.input.name,
+        "command": point.command,
+        "label": point.label,
+    }
+    found |= {column_of(key): value for key, value in point.values.items()}
+    found["data_range"] = point.data_range
+    row = Report({key: found.get(key) for key in (*COLUMNS, *config.keywords)})
+    row.update({key: record[key] for key in COLUMNS if record.get(key) is not None})
+    row.update(dict.fromkeys(record.get("infinite", ()), math.inf))
+    # The records of an earlier release do not list their infinite figures.
+    if row.relative_error == 0 and row.worst_slice is not None:
+        row.update(psnr=math.inf, worst_slice_psnr=math.inf)
+    row.update({key: setting_cell(key, row[key]) for key in (*SETTINGS, *config.keywords)})
     return row
+
+
+def setting_cell(key: str, value: Any) -> Any:
+    """Return a setting as a value that one cell of a table holds, and that JSON has."""
+    is_infinite = isinstance(value, float) and not math.isfinite(value)
+    return spell(key, value) if is_infinite or isinstance(value, list | tuple | dict) else value
 
 
 def _cell(value: Any) -> Any:
@@ -57,11 +74,16 @@ def _cell(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and re.match(r"[\t\r\n]|\s*[-=+@＝＋－＠]", value) else value
 
 
-def write_results(records: Records, rows: list[Report]) -> None:
+def to_csv(rows: Sequence[Mapping[str, Any]]) -> bytes:
+    """Write rows that all have the same keys, under those as headings."""
     table = io.StringIO()
-    csv.writer(table).writerows([COLUMNS, *([_cell(row[key]) for key in COLUMNS] for row in rows)])
+    csv.writer(table).writerows([list(rows[0]), *([_cell(value) for value in row.values()] for row in rows)])
+    return table.getvalue().encode(errors="backslashreplace")
+
+
+def write_results(records: Records, rows: list[Report]) -> None:
+    records.root.write("results.csv", [to_csv(rows)])
     files = {
-        "results.csv": table.getvalue(),
         "results.json": json.dumps(to_json_value(rows), indent=1, allow_nan=False) + "\n",
         "config.resolved.yaml": yaml.dump(
             records.config.resolved(), Dumper=_Dumper, sort_keys=False, default_flow_style=None

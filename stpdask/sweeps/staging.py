@@ -108,7 +108,7 @@ class SharedInput:
             staging = planned.plan.staging
             session.progress.expect(["stage", "overview"] if staging else ["overview"])
             copy = stage(run, source, staging)
-            gallery = Gallery(self._records.state.child("pictures"), self._named, copy, run)
+            gallery = Gallery(self._records.pictures, self._named, copy, run)
             session.inputs.check()
         if not (staging and self._records.config.share):
             return Bench(self.source, digest(self.fingerprint), gallery, staged=False)

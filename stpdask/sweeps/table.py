@@ -6,6 +6,7 @@ from typing import Any
 
 from stpdask.base.report import Report, format_bytes
 from stpdask.sweeps.grid import COMMANDS, spell
+from stpdask.sweeps.methods import KEYWORD
 from stpdask.sweeps.results import SETTINGS, column_of
 
 HEADINGS = {
@@ -13,6 +14,8 @@ HEADINGS = {
     "psnr": "PSNR",
     "ssim": "SSIM",
     "max_abs_error": "max error",
+    "sam": "SAM",
+    "mpsnr": "MPSNR",
     "worst_slice_psnr": "worst slice",
     "cr": "Cr",
     "stored_bytes": "size",
@@ -20,6 +23,21 @@ HEADINGS = {
     "seconds": "seconds",
     "peak_memory_bytes": "memory",
 }
+EXPLANATIONS = {
+    "relative_error": "The norm of the error over the norm of the input.",
+    "psnr": "The peak signal-to-noise ratio in dB. Higher is better, and ∞ is exact.",
+    "ssim": "The mean structural similarity. 1 is exact.",
+    "max_abs_error": "The largest error of any sample, in stored numbers.",
+    "sam": "The mean angle between a pixel's spectrum and its copy, in degrees.",
+    "mpsnr": "The mean of the slices' PSNR, in dB.",
+    "worst_slice_psnr": "The lowest PSNR of any slice against its own range, in dB.",
+    "cr": "The count of stored numbers over the count of the input's samples. Lower is smaller.",
+    "stored_bytes": "The bytes of the store, or those that a method reported.",
+    "compression_ratio": "The input's raw bytes over that size.",
+    "seconds": "The time to make the store, without measuring it. A time with * was shared with other runs.",
+    "peak_memory_bytes": "The peak of the command and all its workers, whatever else they ran meanwhile.",
+}
+_DECIMALS = {"psnr": 2, "mpsnr": 2, "worst_slice_psnr": 2, "compression_ratio": 2, "seconds": 2, "ssim": 4}
 _USUAL = {
     **{
         column_of(key): field.default
@@ -31,23 +49,35 @@ _USUAL = {
 
 
 def describe(row: Mapping[str, Any]) -> str:
-    """A run's command and settings, without the usual ones."""
-    shown = (key for key in SETTINGS if row[key] is not None and row[key] != _USUAL.get(key))
-    return " ".join(
-        [row["command"], *(f"{key.removeprefix('target_')}={spell(key, row[key])}" for key in shown)]
-    )
+    """Return a run's label, its command or method, and its settings without the usual ones."""
+    keys = [*SETTINGS, *(key for key in row if key.startswith(KEYWORD))]
+    words = [row["method"] or row["command"]]
+    for key in keys:
+        if row[key] is not None and row[key] != _USUAL.get(key):
+            words.append(f"{key.removeprefix('target_').removeprefix(KEYWORD)}={spell(key, row[key])}")
+    return f"{row['label']}: {' '.join(words)}" if row["label"] else " ".join(words)
+
+
+def number(key: str, value: float | None) -> str:
+    """Write a figure to the digits that people compare.
+
+    >>> number("psnr", 31.456), number("cr", 0.05), number("stored_bytes", 12345)
+    ('31.46', '0.05000', '12.3 kB')
+    """
+    if value is None:
+        return ""
+    if value == math.inf:
+        return "∞"
+    if key.endswith("bytes"):
+        return format_bytes(value)
+    if key in _DECIMALS:
+        return f"{value:.{_DECIMALS[key]}f}"
+    return f"{value:.4g}" if key == "max_abs_error" or not value else f"{value:#.4g}".rstrip(".")
 
 
 def figure(row: Mapping[str, Any], key: str) -> str:
     """A star marks a time that was shared."""
-    value = row[key]
-    if value is None or value == math.inf:
-        return "∞" if value else ""
-    if key.endswith("bytes"):
-        return format_bytes(value)
-    if key == "seconds":
-        return f"{value:.2f}{'*' * row['shared']}"
-    return f"{value:.2f}" if key in ("psnr", "worst_slice_psnr", "compression_ratio") else f"{value:.4g}"
+    return number(key, row[key]) + ("*" if key == "seconds" and row["shared"] else "")
 
 
 def columns(rows: list[Report]) -> dict[str, list[str]]:

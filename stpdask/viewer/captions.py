@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 
 from stpdask.api.results.display import figures_of, fixed_range, opaque_of
+from stpdask.api.results.looks import axis_labels, is_inverted
 from stpdask.api.results.opening import result_of
 from stpdask.base.raster import Metadata
 from stpdask.base.report import to_json_value
 from stpdask.viewer.scene import Patch, Scene
-
-MAX_LABELS = 20_000
-"""A longer axis is labelled by its index alone."""
 
 
 def describe_scene(scene: Scene) -> dict[str, Any]:
@@ -22,7 +20,6 @@ def describe_scene(scene: Scene) -> dict[str, Any]:
     for axis, size in zip(layout.slice_axes, layout.slice_shape, strict=True):
         stride //= size
         if size > 1 and not (axis == layout.slice_axes[-1] and scene.samples.depth > 1):
-            named = axis == layout.channel_axis and len(metadata.channel_names) == size
             sliders.append(
                 {
                     "name": metadata.dimension_names.get(axis, axis),
@@ -30,7 +27,7 @@ def describe_scene(scene: Scene) -> dict[str, Any]:
                     "stride": stride,
                     "start": 0 if axis in "TCS" else size // 2,
                     "channels": axis in "CS",
-                    "labels": metadata.channel_names if named else _labels(metadata, axis, size),
+                    "labels": axis_labels(model, axis),
                 }
             )
     scene_json: dict[str, Any] = to_json_value(
@@ -44,29 +41,12 @@ def describe_scene(scene: Scene) -> dict[str, Any]:
             "opaque": opaque_of(model) if scene.samples.alpha else None,
             "premultiplied": metadata.alpha == "premultiplied",
             "range": fixed_range(model),
-            "inverted": (metadata.scale or 1) < 0,  # so that white is still the larger quantity
+            "inverted": is_inverted(model),
             "sliders": sliders,
             "figures": figures_of(result_of(model).info()),
         }
     )
     return scene_json
-
-
-def _labels(metadata: Metadata, axis: str, size: int) -> list[str]:
-    if size > MAX_LABELS:
-        return []
-    along = {
-        name: one for name, one in metadata.coordinates.items() if (one.axes, one.shape) == (axis, (size,))
-    }
-    if along:
-        coordinate = along.get(metadata.dimension_names.get(axis, "")) or next(iter(along.values()))
-        values, unit = coordinate.values(), coordinate.attributes.get("units")
-        return [f"{value} {unit or ''}".strip() for value in values.astype(str)]
-    if axis in metadata.spacing:
-        step, unit = metadata.spacing[axis]
-        places = metadata.origin.get(axis, 0) + step * np.arange(size)
-        return [f"{place:.8g} {unit or ''}".strip() for place in places]
-    return []
 
 
 def describe_pixel(pixel: Patch, metadata: Metadata) -> str:

@@ -1,11 +1,12 @@
 import json
+import re
 
 import jsonschema
 import pytest
 
 from stpdask import InputError
 from stpdask.base.files.yaml_files import read_yaml
-from stpdask.base.settings import RunSettings
+from stpdask.base.settings import RunSettings, SweepSettings
 from stpdask.sweeps import config, grid, inputs
 from tests.system import ROOT
 
@@ -32,7 +33,7 @@ def load(tmp_path):
 
     def read(text, *overrides, encoding="utf-8"):
         (tmp_path / "s.yaml").write_bytes(text.encode(encoding))
-        return config.load_config(tmp_path / "s.yaml", overrides, RunSettings())
+        return config.load_config(tmp_path / "s.yaml", SweepSettings(set=overrides), RunSettings())
 
     return read
 
@@ -43,7 +44,7 @@ def test_a_union_of_grids(load, tmp_path):
     assert loaded.inputs[2].location == str(tmp_path / "stack.npy")
     assert loaded.inputs[2].part.region == ((0, 10), (5, None))
     assert len(loaded.points) == 3 * 4 + 1
-    assert [point.label for point in loaded.points[-5:]] == [
+    assert [point.describe() for point in loaded.points[-5:]] == [
         "decompose block=1x1 rank=5",
         "decompose block=1x1 rank=8,2,2",
         "decompose block=4x6 rank=5",
@@ -131,6 +132,13 @@ MANY = str(list(range(1, 1000)))
             f"inputs: a\ngrid: {{block: {MANY}, rank: {MANY}, seed: {MANY}}}",
             "997,002,999 runs, past the limit",
         ),
+        (TEXT.replace("solver: auto", "with: {a: 1}"), "line 10: 'with' holds the keywords of a 'method'"),
+        (TEXT.replace("solver: auto", "method: m.py:f"), "line 10: a method has no 'block'"),
+        (TEXT.replace("solver: auto", "label: [a, b]"), "line 10: 'label' must be one text"),
+        (TEXT.replace("axes: ZYX", "data_range: -1"), "line 4: data_range"),
+        (TEXT + "figures: some", "line 12: 'figures' must be one of"),
+        (TEXT + "scratch: $NO_SUCH_NAME/x", "line 12: .*variable NO_SUCH_NAME is not set"),
+        (TEXT + "scratch: ${HOME:-x}", "line 12: .*variable HOME:-x is not set"),
         ("", "must be a mapping"),
         ("inputs: a", "'grid' is missing"),
     ],
@@ -139,6 +147,44 @@ MANY = str(list(range(1, 1000)))
 def test_refusals_name_the_file_and_the_line(load, text, words):
     with pytest.raises(InputError, match=f"s.yaml.*{words}"):
         load(text)
+
+
+def test_variables_in_paths_are_expanded_unless_the_name_exists(load, tmp_path, monkeypatch):
+    monkeypatch.setenv("PLACE", "/data/me")
+    monkeypatch.setenv("EMPTY", "")
+    (tmp_path / "$PLACE.npy").touch()
+    (tmp_path / "cost$usd").mkdir()
+    paths = ["${PLACE}/a.npy", "$PLACE.npy", "cost$usd/b.npy", "https://host/$PLACE/c.npy", "5$.npy"]
+    loaded = load(f"inputs: {paths}\ngrid: {{rank: 1}}\noutput: ${{PLACE}}/out\nscratch: $PLACE")
+    here = [str(tmp_path / name) for name in paths]
+    assert [one.location for one in loaded.inputs] == ["/data/me/a.npy", *here[1:3], paths[3], here[4]]
+    assert (str(loaded.output), loaded.running.scratch) == ("/data/me/out", "/data/me")
+    with pytest.raises(InputError, match="EMPTY is not set, or is empty"):
+        load(TEXT, "output=$EMPTY/out")
+
+
+def test_names_that_look_like_numbers_stay_as_typed(load, tmp_path):
+    text = """
+    output: 2024.10
+    inputs: [{name: 1.10, path: a}, {name: 1.1, path: b}, {name: 1e3, path: c}, {name: x, path: d}]
+    grid: {rank: 1, label: 0.50, inputs: [1.10, 1e3, true]}
+    """
+    loaded = load(text, "inputs.3.name=true")
+    assert [point.input.name for point in loaded.points] == ["1.10", "1e3", "true"]
+    assert (loaded.points[0].label, loaded.output) == ("0.50", tmp_path / "2024.10")
+
+
+@pytest.mark.parametrize(
+    ("override", "words"),
+    [
+        ("grid.0.block=4,8", r"one block, 4x8; for 2 runs write 'grid.0.block=\[4,8\]'"),
+        ("grid.0.rank=9, 4, 4", r"a rank for each slice; for 3 runs write 'grid.0.rank=\[9,4,4\]'"),
+    ],
+)
+def test_a_comma_that_may_mean_a_list_is_explained(load, override, words):
+    (warning,) = load(TEXT, override).warnings
+    assert re.search(words, warning)
+    assert not load(TEXT, "grid.0.block=[4,8]", "grid.2.block=4x8", "grid.0.rank=[[9,4,4]]").warnings
 
 
 def test_a_legacy_code_page_is_not_guessed(load):
@@ -151,10 +197,12 @@ def test_the_schema_knows_every_key_and_every_shipped_sweep():
     assert set(schema["properties"]) == set(config.KEYS)
     assert set(schema["$defs"]["entry"]["properties"]) == set(grid.KEYS)
     assert set(schema["$defs"]["input"]["anyOf"][1]["properties"]) == set(inputs.KEYS)
-    shipped = list((ROOT / "configs").glob("*.yaml"))
-    assert len(shipped) >= 4
+    shipped = list((ROOT / "configs").glob("*.yaml")) + list((ROOT / "configs" / "methods").glob("*.yaml"))
+    assert len(shipped) >= 6
     for path in shipped:
         jsonschema.validate(read_yaml(path).data, schema)
-        jsonschema.validate(config.load_config(path, (), RunSettings()).resolved(), schema)
+        jsonschema.validate(
+            config.load_config(path, SweepSettings(allow_code=True), RunSettings()).resolved(), schema
+        )
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate({"inputs": "a", "grid": [{"rnak": 1}]}, schema)

@@ -33,11 +33,16 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def no_charts(monkeypatch):
     """They take most of a small sweep's time."""
-    monkeypatch.setattr("stpdask.sweeps.report.charts", lambda runs: [])
+    monkeypatch.setattr("stpdask.sweeps.report.charts", lambda curves, styles: [])
 
 
 def sweep(inputs, ranks=(2,), options=None, **keys):
-    keys = {"output": "out", "metrics": "psnr", "grid": {"block": 4, "rank": list(ranks)}} | keys
+    keys = {
+        "output": "out",
+        "metrics": "psnr",
+        "figures": "none",
+        "grid": {"block": 4, "rank": list(ranks)},
+    } | keys
     return stpdask.sweep({"inputs": inputs, **keys}, **options or {})
 
 

@@ -15,7 +15,7 @@ import pytest
 from PIL import Image
 
 import stpdask
-from stpdask.base.settings import RunSettings
+from stpdask.base.settings import RunSettings, SweepSettings
 from stpdask.cluster.workers import Workers
 from stpdask.passes import runner
 from stpdask.sweeps import config, pictures, records, staging
@@ -36,7 +36,8 @@ def png(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch, as_if_large):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("stpdask.sweeps.report.charts", lambda runs: [])
+    monkeypatch.setattr("stpdask.sweeps.report.charts", lambda curves, styles: [])
+    monkeypatch.setattr("stpdask.sweeps.figures.Plot.write", lambda *arguments: None)
     monkeypatch.setattr(pictures, "BAND_SAMPLES", 2**19)
     return tmp_path
 
@@ -160,7 +161,7 @@ def test_a_process_of_an_array_leaves_anothers_work_alone(png, tasks):
     grid = {"block": [4, 8], "rank": 3}
     tasks.stop(lambda: sweep(png, grid), "project")
     theirs = records.Records(
-        config.load_config({"output": "out", "inputs": png, "grid": grid}, (), RunSettings())
+        config.load_config({"output": "out", "inputs": png, "grid": grid}, SweepSettings(), RunSettings())
     )
     with ExitStack() as claims:
         for name in theirs.work.children():

@@ -1,4 +1,3 @@
-import csv
 import json
 import math
 import os
@@ -13,19 +12,12 @@ from PIL import Image
 
 import stpdask
 from stpdask.base import compiling
-from stpdask.base.settings import RunSettings
 from stpdask.passes import runner
-from stpdask.sweeps import charts, config, groups
+from stpdask.sweeps import calling
 from stpdask.sweeps.results import QUALITY
 from tests.pictures import noise, photograph
-from tests.system import contents, need, one_line, started, until
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    np.save("a.npy", photograph(200, 301))
-    return tmp_path
+from tests.sweeps.sweeping import sweep, table
+from tests.system import contents, one_line, started, until
 
 
 @pytest.fixture
@@ -39,15 +31,6 @@ def passes(monkeypatch):
 
     monkeypatch.setattr(runner.Run, "execute", execute)
     return counts
-
-
-def sweep(grid, inputs="a.npy", options=None, **keys):
-    return stpdask.sweep({"output": "out", "inputs": inputs, "grid": grid, **keys}, **options or {})
-
-
-def table():
-    with open("out/results.csv", newline="", encoding="utf-8") as file:  # noqa: PTH123
-        return list(csv.DictReader(file))
 
 
 def test_ranks_share_one_staging_basis_projection_and_svd(passes, as_if_large):
@@ -148,25 +131,67 @@ def test_compiling_is_no_part_of_the_seconds(monkeypatch):
         return result
 
     start = time.perf_counter()
-    monkeypatch.setattr(groups, "decompose", compile_first)
+    monkeypatch.setattr(calling, "decompose", compile_first)
     assert sweep({"block": 4, "rank": 2}, metrics="model_error").runs[0].seconds < 0.2
 
 
-def test_runs_that_differ_in_one_setting_make_a_curve():
+@pytest.mark.parametrize("kind", ["picture", "noise", "holes"])
+def test_a_run_agrees_with_itself_whatever_ran_beside_it(kind):
+    data = noise((400, 500, 3)) if kind == "noise" else photograph(400, 500).astype("float32")
+    if kind == "holes":
+        data[noise(data.shape) > 1] = np.nan
+    np.save("a.npy", data)
+    grid = {"block": 2, "rank": 10, "solver": "randomized"}
+
+    def run(output, ranks, **keys):
+        row = sweep(grid | {"rank": ranks}, output=output, metrics="psnr", **keys).runs[0]
+        return row, stpdask.open(f"{output}/{row.store}").singular_values()
+
+    alone, sigma = run("alone", [10])
+    beside, shared_sigma = run("beside", [10, 11, 60])
+    assert beside.id == alone.id and beside.relative_error == pytest.approx(alone.relative_error, rel=0.01)
+    assert shared_sigma[:, :5] == pytest.approx(sigma[:, :5], rel=0.01)
+    again, same_sigma = run("beside", [10, 11, 60], share=False)
+    assert again.relative_error == pytest.approx(alone.relative_error, rel=1e-6)
+    assert same_sigma == pytest.approx(sigma, rel=1e-5)
+
+
+def test_a_dry_run_names_the_runs_that_cannot_work(folder):
     grid = [
-        {"block": [1, 4], "rank": [2, 3]},
-        {"block": 8, "rank": 2, "terms": [1, 2, 4]},
-        {"psnr": [30, 40]},
-        {"command": "compress"},
+        {"block": 4, "rank": [50, 51, [3, 2]]},
+        {"block": 2, "rank": 1, "terms": 5},
+        {"block": 4, "max_cr": 1e-9},
+        {"psnr": 30, "per": "T"},
+        {"drop_pixels": 0.5},
     ]
-    points = config.load_config({"inputs": "a.npy", "grid": grid}, (), RunSettings()).points
-    assert {label: len(runs) for label, runs in charts.curves([(point, {}) for point in points])} == {
-        "decompose block=1x1, by rank": 2,
-        "decompose block=4x4, by rank": 2,
-        "decompose block=8x8 rank=2, by terms": 3,
-        "compress, by psnr": 2,
-        "compress": 1,
-    }
+    with pytest.warns(stpdask.StpdaskWarning, match=r"5 run\(s\) cannot work.*run 2 of 7 .*rank=51"):
+        rows = sweep(grid, options={"dry_run": True}).runs
+    assert [row.status for row in rows] == ["new", *["impossible"] * 5, "new"]
+    assert not (folder / "out").exists()
+    real = sweep(grid[:-1]).runs
+    assert [row.message for row in rows[:-1]] == [row.message for row in real] and "above 50" in rows[
+        1
+    ].message
+
+
+def test_an_input_gives_the_range_of_its_figures_and_of_a_psnr_target():
+    np.save("a.npy", photograph(64, 80).astype("uint16"))
+    source = {"path": "a.npy", "data_range": 4095}
+    factored, coded, own = sweep(
+        [{"block": 2, "rank": 3}, {"psnr": 60, "data_range": [None, 99]}], source
+    ).runs
+    plain = stpdask.evaluate("a.npy", f"out/{factored.store}", data_range=4095)
+    assert (factored.data_range, factored.psnr, factored.ssim) == (4095, plain.psnr, plain.ssim)
+    assert 60 <= coded.psnr < 62 and own.data_range == 99
+    assert sweep({"block": 2, "rank": 3}, source | {"data_range": 255}).runs[0].psnr < factored.psnr - 24
+
+
+def test_spectral_figures_come_on_request():
+    np.save("a.npy", noise((30, 40, 12)) + 5)
+    assert sweep({"block": 2, "rank": 3}).runs[0].sam is None
+    row, exact = sweep([{"block": 2, "rank": 3}, {"lossless": True}], metrics="sam,mpsnr").runs
+    measured = stpdask.evaluate("a.npy", f"out/{row.store}", metrics="sam,mpsnr")
+    assert (row.sam, row.mpsnr, exact.sam, exact.mpsnr) == (measured.sam, measured.mpsnr, 0, math.inf)
 
 
 def test_a_second_call_runs_only_what_is_new_or_stale(passes):
@@ -223,20 +248,11 @@ def test_somebody_elses_results_are_not_replaced(folder):
     assert contents("out") == {"results.csv": b"mine"}
 
 
-@pytest.mark.parametrize(
-    "data", [noise((40, 50, 9)), noise((30, 30), 0, True), np.full((20, 20), np.nan), np.zeros((1, 40), bool)]
-)
-def test_any_data_gets_its_pictures(folder, data):
-    np.save("a.npy", data)
-    assert sweep({"block": 1, "rank": 1}).ok == 1
-    assert (folder / "out" / "report.html").read_text().count("data:image/") == 6
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
 def test_a_stopped_sweep_keeps_its_finished_runs(folder, number):
     (folder / "s.yaml").write_text(
-        f"output: out\ninputs: a.npy\ngrid: {{block: {list(range(2, 10))}, rank: 2}}"
+        f"output: out\nfigures: none\ninputs: a.npy\ngrid: {{block: {list(range(2, 10))}, rank: 2}}"
     )
     with started("sweep", "s.yaml") as run:
         until(lambda: len(list(folder.glob("out/.*/runs/*.json"))) >= 3, "three runs")
@@ -247,47 +263,3 @@ def test_a_stopped_sweep_keeps_its_finished_runs(folder, number):
     report = stpdask.sweep("s.yaml")
     assert (report.ok, report.computed) == (8, 8 - len(records))
     assert not list(folder.glob("out/.*/work/*"))
-
-
-@pytest.mark.slow
-def test_the_report_in_a_browser(folder):
-    from playwright.sync_api import sync_playwright
-
-    browser_path = next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    need(browser_path, "Chromium on PATH")
-    shutil.copy("a.npy", "=1+1.npy")
-    inputs = ["=1+1.npy", {"path": "a.npy", "name": "<b>x</b>.tif"}, "<img src=x onerror=alert(1)>.tif"]
-    sweep({"block": 4, "rank": [30, 2, 9]}, inputs)
-    assert [row["input"] for row in table()[::3]] == ["'=1+1.npy", "<b>x</b>.tif", inputs[2]]
-    quiet = [
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-    ]
-    with (
-        sync_playwright() as playwright,
-        playwright.chromium.launch(executable_path=browser_path, args=quiet) as browser,
-    ):
-        page, events = browser.new_page(offline=True), []
-        for event in ("request", "pageerror", "console", "dialog"):
-            page.on(event, lambda happened: events.append(getattr(happened, "url", happened)))
-        page.goto(url := (folder / "out" / "report.html").as_uri())
-        assert page.locator("h2").all_inner_texts() == ["=1+1.npy", "<b>x</b>.tif"]
-        assert page.locator("b, td img").count() == 0
-        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 2 * (
-            1 + 2 + 3 * 3
-        )
-
-        def sizes():
-            page.get_by_role("button", name="size").click()
-            return page.evaluate(
-                "[...document.querySelectorAll('tbody tr')].map(row => row.cells[9].dataset.value)"
-            )
-
-        ascending, descending = sizes(), sizes()
-        assert (
-            ascending == [*sorted(ascending[:6], key=int), "", "", ""] and descending[:6] == ascending[5::-1]
-        )
-        assert [event for event in events if not str(event).startswith("data:")] == [url]

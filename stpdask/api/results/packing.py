@@ -30,7 +30,7 @@ def in_numbers_of(source: Source, model: Raster, unpacked: tuple[bool, bool]) ->
         warn_caller(
             f"{source.name} is in {units[0]}, and {model.name} in {units[1]}; units are not converted"
         )
-    theirs, ours = _packings(source.metadata), _packings(model.metadata)
+    theirs, ours = packings_of(source.metadata), packings_of(model.metadata)
     if theirs == ours:
         return source
     if UNPACKED in (theirs[0], ours[0]) and len(theirs) == len(ours) == 1:
@@ -52,13 +52,13 @@ def in_numbers_of(source: Source, model: Raster, unpacked: tuple[bool, bool]) ->
 
 def as_values(source: Source, model: Raster) -> Source:
     """Return the right side of a product with its own scale and offset applied."""
-    theirs = _packings(source.metadata)
+    theirs = packings_of(source.metadata)
     if theirs == [UNPACKED]:
         return source
     if len(theirs) > 1:
         warn_caller(f"the slices of {source.name} differ in scale or offset, so its stored numbers are used")
         return source
-    if _packings(model.metadata) != [UNPACKED]:
+    if packings_of(model.metadata) != [UNPACKED]:
         warn_caller(
             f"{model.name} models numbers before their scale and offset, and is multiplied by the values of "
             f"{source.name} after theirs; decompose the values for a product of values"
@@ -66,7 +66,7 @@ def as_values(source: Source, model: Raster) -> Source:
     return _converted(source, theirs[0], UNPACKED, model)
 
 
-def _packings(metadata: Metadata) -> list[Packing]:
+def packings_of(metadata: Metadata) -> list[Packing]:
     """Return the packing of each band, or only one if they share it."""
     if metadata.scale is not None or metadata.offset is not None:
         return [(1.0 if metadata.scale is None else metadata.scale, metadata.offset or 0.0)]

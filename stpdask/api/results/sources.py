@@ -1,6 +1,8 @@
 """Data that are set beside a result: its source, other data like it, or the right side of a product."""
 
 import math
+import os
+from copy import copy as shallow_copy
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from stpdask.api.read import Image, as_source
@@ -90,16 +92,56 @@ def _as_recorded(source: Any, given: ReadSettings, model: Model) -> Source:
             raise
         # A copy of the source, such as `ingest` makes, has no other series or levels.
         opened = as_source(source, settings := given)
+    return _with_axes_of(model, opened, source, settings) if given.axes is None else opened
+
+
+def _with_axes_of(model: Raster, opened: Source, data: Any, settings: ReadSettings) -> Source:
+    """Open data again with the model's axes, if they have its shape and were taken to lie another way."""
     theirs, ours = opened.layout, model.layout
     moved = any(theirs.axes.index(axis) != ours.axes.index(axis) for axis in "YX")
     # The same dimensions by name are right in any order, even where equal sides hide that they were moved.
     named = bool(model.metadata.dimension_names) and (
         opened.metadata.dimension_names == model.metadata.dimension_names
     )
-    if given.axes is None and theirs.shape == ours.shape and moved and not named:
+    if theirs.shape == ours.shape and moved and not named:
         # Such as a stack's pixels as a bare array.
-        return as_source(source, settings.model_copy(update={"axes": ours.axes}))
+        return as_source(data, settings.model_copy(update={"axes": ours.axes}))
     return opened
+
+
+def open_copy(data: Any, source: Source, reading: ReadSettings) -> Source:
+    """Open data that are no store, and are to be compared with a source that was read with `reading`.
+
+    Data of the source's shape have the source's axes, unless they name their own.
+    """
+    if isinstance(data, str | os.PathLike):
+        opened, settings = _open_like_source(data, reading)
+        return _with_axes_of(source, opened, data, settings)
+    if isinstance(data, Image):
+        copy = as_source(data, ReadSettings())
+    elif hasattr(data, "dims") or getattr(data, "shape", None) != source.layout.shape:
+        copy = as_source(data, ReadSettings(axes=reading.axes))
+    else:
+        copy = as_source(data, ReadSettings(axes=source.layout.axes))
+    copy = shallow_copy(copy)
+    copy.name = "the copy"
+    return copy
+
+
+def _open_like_source(path: str | os.PathLike[str], reading: ReadSettings) -> tuple[Source, ReadSettings]:
+    """Open a file with the source's read settings, or with fewer where its format has no use for them."""
+    # A file with a header must not be taken for raw binary, so that is tried last.
+    with_header = reading.model_copy(update={"shape": None, "dtype": None})
+    refusals = []
+    for settings in dict.fromkeys((with_header, ReadSettings(axes=reading.axes), ReadSettings(), reading)):
+        try:
+            opened = as_source(path, settings)
+        except InputError as error:
+            refusals.append(error)
+            continue
+        if reading.variable is None or settings.variable is not None or len(opened.variables) <= 1:
+            return opened, settings
+    raise refusals[-1]
 
 
 def require_match(source: Source, model: Raster) -> None:

@@ -97,7 +97,7 @@ def plan_job(session: Session, root: Folder, job: Job, make: Callable[[Capacity]
         why = "these workers need its tasks cut another way"
         with suppress(InputError):
             earlier = Planned(job, make(capacity), capacity, same)
-            needed, room = earlier.plan.task_bytes, _most_task_memory(session)
+            needed, room = earlier.plan.task_bytes, session.most_task_memory()
             if needed > room:
                 why = (
                     f"its tasks need {format_bytes(needed)} each, "
@@ -108,16 +108,6 @@ def plan_job(session: Session, root: Folder, job: Job, make: Callable[[Capacity]
                 return earlier
     plan = session.plan(make)
     return Planned(job, plan, session.workers.capacity, same, why)
-
-
-def _most_task_memory(session: Session) -> int:
-    """Find what a task may have with the fewest workers that `Session.plan` would try."""
-    workers = session.workers
-    if workers.roomier and not session.lent:
-        return workers.roomier[-1].task_memory
-    while not session.lent and (smaller := workers.smaller()):
-        workers = smaller
-    return workers.capacity.task_memory
 
 
 def _fitted(plan: P, capacity: Capacity) -> P:

@@ -205,6 +205,15 @@ class Session:
                     self.workers.task_bytes = self._task_bytes = max(self._task_bytes, plan.task_bytes)
                 return plan
 
+    def most_task_memory(self) -> int:
+        """Find what a task may have with the fewest workers that `plan` would try."""
+        workers = self.workers
+        if workers.roomier and not self.lent:
+            return workers.roomier[-1].task_memory
+        while not self.lent and (smaller := workers.smaller()):
+            workers = smaller
+        return workers.capacity.task_memory
+
     def plan_for_many(self, task_bytes: int = SMALLEST_TASK_BYTES) -> None:
         """Choose the workers that many runs will share, so that a task has this much if the budget allows."""
         with suppress(BudgetError):  # each run will say what it needs

@@ -7,7 +7,7 @@ Only the parser's events are used. Plain scalars follow YAML 1.2, so ``1e-3`` is
 import codecs
 import difflib
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -98,7 +98,7 @@ class Document:
             raise self.error(place, with_keywords(str(error)).replace("`", "")) from None
 
 
-def read_yaml(path: Path) -> Document:
+def read_yaml(path: Path, is_text: Callable[[Place], bool] | None = None) -> Document:
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
@@ -112,10 +112,11 @@ def read_yaml(path: Path) -> Document:
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: not UTF-8 or UTF-16 text; save the file as UTF-8") from None
-    return parse_yaml(text, str(path))
+    return parse_yaml(text, str(path), is_text)
 
 
-def parse_yaml(text: str, name: str) -> Document:
+def parse_yaml(text: str, name: str, is_text: Callable[[Place], bool] | None = None) -> Document:
+    """Where `is_text` says so, a value such as 1.10 or true stays as it was typed."""
     document = Document(name)
     try:
         events = yaml.parse(
@@ -123,7 +124,7 @@ def parse_yaml(text: str, name: str) -> Document:
         )
         for event in events:
             if isinstance(event, yaml.DocumentStartEvent):
-                value = _Builder(document, events).build(next(events), ())
+                value = _Builder(document, events, is_text).build(next(events), ())
                 if value is not None and document.data is not None:
                     raise _refusal(document, event, "a second document starts here; use one a file")
                 document.data = document.data if value is None else value
@@ -162,8 +163,10 @@ def _scalar(event: Any) -> Any:
 
 
 class _Builder:
-    def __init__(self, document: Document, events: Iterator[Any]) -> None:
-        self.document, self.events = document, events
+    def __init__(
+        self, document: Document, events: Iterator[Any], is_text: Callable[[Place], bool] | None
+    ) -> None:
+        self.document, self.events, self.is_text = document, events, is_text
         self.anchors: dict[str, tuple[Any, int, int]] = {}
         """Each anchor's value, how many values that holds, and how deep they nest."""
         self.count = self.deepest = 0
@@ -186,6 +189,8 @@ class _Builder:
         self._spend(event, 1, len(place))
         if isinstance(event, yaml.ScalarEvent):
             value = _scalar(event)
+            if isinstance(value, int | float) and self.is_text and self.is_text(place):
+                value = event.value.strip()
         elif isinstance(event, yaml.SequenceStartEvent):
             value = [self.build(item, (*place, index)) for index, item in enumerate(self._members())]
         else:

@@ -8,7 +8,10 @@ from pydantic import BeforeValidator
 from stpdask.base.settings import spelling
 from stpdask.base.settings.group import Number, Settings, setting
 
-METRICS = ("relative_error", "psnr", "ssim", "max_abs_error")
+USUAL_METRICS = ("relative_error", "psnr", "ssim", "max_abs_error")
+SPECTRAL_METRICS = ("sam", "mpsnr")
+"""These are given only on request."""
+METRICS = (*USUAL_METRICS, *SPECTRAL_METRICS)
 Metrics = Annotated[tuple[str, ...], BeforeValidator(partial(spelling.parse_metrics, known=METRICS))]
 
 
@@ -24,6 +27,8 @@ class EvaluateSettings(RangeSettings):
     """What `evaluate` measures."""
 
     metrics: Metrics | None = setting(
-        None, "psnr,ssim", f"Which of {', '.join(METRICS)} to give. Default: all. It is quicker without SSIM."
+        None,
+        "psnr,ssim",
+        f"Which of {', '.join(METRICS)} to give. Default: the first four. It is quicker without SSIM.",
     )
     per_slice: bool = setting(False, None, "Also give the figures of every slice.")

@@ -10,6 +10,7 @@ class SweepSettings(Settings):
         (), "KEY=VALUE", "Override a key of the file, as in grid.0.rank=[10,20]. Repeatable."
     )
     fail_fast: bool = setting(False, None, "Stop at the first run that fails.")
+    allow_code: bool = setting(False, None, "Run the Python files that the grid names as methods.")
     anonymous: bool = setting(False, None, "Leave the names of the sources and the host out of the stores.")
 
 

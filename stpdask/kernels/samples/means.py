@@ -93,6 +93,11 @@ class CellMeans:
             values = _run_sums(values, axis, self._size // step[axis], corner[axis] // step[axis])
         return values
 
+    def shades(self) -> NDArray[Any]:
+        """Return the means as real numbers for a picture, with NaN where a cell had no valid sample."""
+        sums = np.abs(self._sums) if self._sums.dtype.kind == "c" else self._sums
+        return sums / np.where(self._counts > 0, self._counts, np.nan)
+
     def pixels(self, metadata: Metadata) -> NDArray[Any]:
         """The means in the dtype, with holes where a cell had no valid sample and nowhere else."""
         if self._codes is not None:
