@@ -15,13 +15,14 @@ if TYPE_CHECKING:
     from stpdask.api.evaluate import evaluate
     from stpdask.api.factors import factors
     from stpdask.api.ingest import ingest
-    from stpdask.api.inspect import info, verify
+    from stpdask.api.inspect import info
     from stpdask.api.read import Image, read
     from stpdask.api.reconstruct import reconstruct
     from stpdask.api.restore import restore
     from stpdask.api.results.decomposition import Decomposition
     from stpdask.api.results.opening import open
     from stpdask.api.results.result import Result
+    from stpdask.api.verify import verify
     from stpdask.base.errors import InputError, RunError, StpdaskError, StpdaskWarning
     from stpdask.base.report import Report
     from stpdask.plugins.zarr_codec import ZarrCodec
@@ -80,7 +81,7 @@ _HOMES = {
     "reconstruct": "api.reconstruct",
     "restore": "api.restore",
     "sweep": "sweeps",
-    "verify": "api.inspect",
+    "verify": "api.verify",
     "view": "viewer",
 }
 

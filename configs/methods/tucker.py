@@ -1,6 +1,7 @@
 """The Tucker decomposition as a sweep's method, by the sequentially truncated higher-order SVD.
 
 The algorithm is that of Vannieuwenhoven, Vandebril and Meerbergen, SIAM J. Sci. Comput. 34 (2012).
+It knows nothing of holes, and fits a nodata value like any other, so give it inputs without them.
 """
 
 import math
@@ -12,6 +13,8 @@ def tucker(array, ranks=None, max_cr=None):
     """Truncate the modes to these `ranks`, or to the largest common rank whose Cr is at most `max_cr`."""
     if (ranks is None) == (max_cr is None):
         raise ValueError("give either ranks or max_cr")
+    if not np.isfinite(array).all():
+        raise ValueError("this baseline knows nothing of holes, and the input has NaN")
     if ranks is None:
         ranks = largest_ranks(array.shape, max_cr)
     core, bases = array.astype(np.float64), []

@@ -9,10 +9,12 @@ from stpdask.api.batch.each import Batch, run_each
 from stpdask.api.options import NumberLike, PathLike, ResumeOptions, SourceLike, WriteOptions
 from stpdask.api.read import as_source
 from stpdask.api.results.result import Result
+from stpdask.api.running.closing import bound_in_units, outcome
 from stpdask.api.running.resuming import Job, plan_job
 from stpdask.api.running.session import Session, start_session
 from stpdask.api.running.writing import Writing, store_folder, write_store
 from stpdask.base.errors import InputError
+from stpdask.base.meaning.codes import are_all_codes
 from stpdask.base.report import Report, format_bytes
 from stpdask.base.settings import CompressSettings, OutputSettings, ReadSettings, ResumedRunSettings, parse
 from stpdask.io.source import Source
@@ -91,8 +93,8 @@ def compress(
     """Store an image or a stack in few bytes, as a quantised and entropy-coded sum of Kronecker terms.
 
     A quality holds on the valid pixels that `reconstruct` gives, and is checked before the store is complete.
-    With no target, an 8-bit photograph gets 40 dB. Of anything else each channel keeps 40 dB of its own
-    robust range, and labels and masks are kept exactly.
+    With no target the copy is exact, except that a plain 8-bit colour photograph gets 40 dB. What the source
+    declares to be codes is exact under any target.
 
     Parameters
     ----------
@@ -128,7 +130,8 @@ def compress(
     Warns
     -----
     StpdaskWarning
-        If a channel lost most of its own variation, or labels were approximated.
+        If a channel lost most of its own variation, labels were approximated, or the store is larger
+        than its source file.
 
     Examples
     --------
@@ -159,6 +162,9 @@ def compress(
         root = store_folder(store, image, output.overwrite)
         session.expect(math.prod(image.layout.shape) / SAMPLES_A_SECOND)
 
+        if settings.max_abs_error and (amount := bound_in_units(settings.max_abs_error, image.metadata)):
+            session.progress.hold(f"The bound of {settings.max_abs_error:g} in stored numbers is {amount}")
+
         def make(capacity: Capacity) -> CompressPlan:
             return plan_compress(image, capacity, session.workers.separate)
 
@@ -171,11 +177,14 @@ def compress(
         result = write_store(session, root, planned, fill, output.overwrite)
         for warning in result.warnings:
             session.progress.warn(f"{image.name}: {warning}")
+        codes = are_all_codes(image.metadata, image.layout.dtype)
+        session.outcome = outcome(settings, result.compression_ratio or 0, result.max_abs_error == 0, codes)
         return result
 
 
 def _describe(session: Session, source: Source, plan: CompressPlan, settings: CompressSettings) -> Report:
-    passes = 1 if settings.is_exact else 2  # a survey, or tiles that are coded again, come to about one more
+    # A survey, or tiles that are coded again, come to about one more pass.
+    passes = 1 if settings.is_exact or settings.is_untargeted else 2
     staging = {"stage": plan.staging.tasks} if plan.staging else {}
     return session.dry_run(
         plan.task_bytes,
@@ -203,13 +212,19 @@ def _fill(
 
     request = Request(source, plan, settings, reading.nodata, writing.foreseen())
     manifest = compress_into(writing.run, request, writing.arrays)
-    exact = manifest.figures["max_abs_error"] == 0
-    if settings.ratio:
-        size = writing.stored_bytes(manifest)
-        if abs(source.layout.nbytes / settings.ratio / size - 1) > RATIO_TOLERANCE:
+    exact, size = manifest.figures["max_abs_error"] == 0, writing.stored_bytes(manifest)
+    if settings.ratio and abs(source.layout.nbytes / settings.ratio / size - 1) > RATIO_TOLERANCE:
+        some_codes = manifest.model.get("kept", {}).get("outside")
+        if not (some_codes or are_all_codes(source.metadata, source.layout.dtype)):
             raise InputError(_why_not(source, settings, size, exact))
-    if exact and not settings.is_exact:
-        session.progress.note("Stored without loss")
+        manifest = manifest.with_warning(
+            f"its codes are kept exactly, so --ratio {settings.ratio:g} is not met"
+        )
+    file_bytes = source.versions.extent()[0]
+    if file_bytes and size > file_bytes:
+        manifest = manifest.with_warning(
+            f"the store is larger than its source file of {format_bytes(file_bytes)}"
+        )
     return manifest
 
 

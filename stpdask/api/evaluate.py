@@ -158,8 +158,6 @@ def _of_images(
     with showing_progress(running):
         source = as_source(original, reading)
         copy = open_copy(other, source, reading)
-    # Of a file that holds other arrays too, the size would say nothing.
-    size = copy.versions.extent()[0] if is_path and len(copy.variables) <= 1 else None
     copy, order = aligned(copy, source, "YX", by_name=True)
     if not is_path:
         copy.name = "the copy"
@@ -167,15 +165,24 @@ def _of_images(
     if reading.axes is None:
         warn_if_names_are_unused(other, copy, order, source)
     warn_if_coordinates_differ(source, copy, "YX")
-    ratio = source.layout.nbytes / size if size else None
-    source = in_numbers_of(source, copy, (was_unpacked(original), was_unpacked(other)))
+    raw_bytes, versions = source.layout.nbytes, copy.versions
+    source = in_numbers_of(source, copy, (_holds_values(original, source), _holds_values(other, copy)))
     with start_session(running, name="evaluate") as session:
         source = _for_one_pass(session.admit(source, running.stage))
         copy = _for_one_pass(session.admit(copy, running.stage))
-        figures = score(session, source, copy, settings, source.metadata)
+        figures = score(session, source, copy, settings, source.metadata, copy.metadata)
         if running.dry_run:
             return figures
+        # Of a file that holds other arrays too, the size would say nothing.
+        size = versions.extent()[0] if is_path and len(copy.variables) <= 1 else None
+        ratio = raw_bytes / size if size else None
         return Evaluation(**figures, stored_bytes=size, compression_ratio=ratio, seconds=session.seconds)
+
+
+def _holds_values(given: Any, opened: Source) -> bool:
+    """Return whether these are known to be no packed numbers. A file's float variable would say so itself."""
+    is_variable = isinstance(given, str | os.PathLike) and bool(opened.metadata.dimension_names)
+    return was_unpacked(given) or (is_variable and opened.layout.dtype.kind == "f")
 
 
 def _for_one_pass(source: Source) -> Source:
@@ -209,9 +216,17 @@ def measure(
 
 
 def score(
-    session: Session, source: Source, copy: Raster, settings: EvaluateSettings, holes: Metadata
+    session: Session,
+    source: Source,
+    copy: Raster,
+    settings: EvaluateSettings,
+    holes: Metadata,
+    copy_holes: Metadata | None = None,
 ) -> Report:
-    """The figures of any copy of a source, or the plan of a dry run. `holes` says which samples are none."""
+    """The figures of any copy of a source, or the plan of a dry run. `holes` says which samples are none.
+
+    With `copy_holes`, a copy that marks a sample as missing where the source has a value is refused.
+    """
     wanted = settings.metrics or USUAL_METRICS
     ssim, spectra = "ssim" in wanted, "sam" in wanted
     source = session.watch(source)
@@ -244,7 +259,7 @@ def score(
     with session.run(source, copy, scratch_bytes=scratch) as run:
         if isinstance(copy, Source):
             copy = stage(run, copy, plan.copy_staging, "stage-copy")
-        pair = Pair(stage(run, source, plan.staging), copy, holes, alpha, bands)
+        pair = Pair(stage(run, source, plan.staging), copy, holes, alpha, bands, copy_holes)
         figures = Report(compare(run, pair, plan, settings.data_range, wanted, settings.per_slice))
     session.inputs.check()
     unwanted = {*METRICS, *(() if "psnr" in wanted else ("worst_slice", "worst_slice_psnr"))} - set(wanted)

@@ -2,22 +2,27 @@
 
 import math
 import os
+import tempfile
 from collections.abc import Iterator
 from typing import Any, Literal, Unpack, overload
 
+from stpdask.api.batch.names import digest
 from stpdask.api.options import NumberLike, PathLike, SourceLike, SourceOptions, WholeLike, WriteOptions
 from stpdask.api.read import Image, as_source
 from stpdask.api.reconstruct import Reconstruction
 from stpdask.api.running.exporting import Export, FormatOptions
-from stpdask.api.running.session import showing_progress, start_session
+from stpdask.api.running.resuming import Job, kept_run, plan_job, work_beside
+from stpdask.api.running.session import Session, showing_progress, start_session
 from stpdask.base.errors import InputError
-from stpdask.base.files.locations import is_url, resolve
+from stpdask.base.files.folders import Folder
+from stpdask.base.files.locations import is_url, redact, resolve
 from stpdask.base.report import Report
-from stpdask.base.settings import FormatSettings, OutputSettings, ReadSettings, SourceRunSettings, parse
+from stpdask.base.settings import FormatSettings, KeyedRunSettings, OutputSettings, ReadSettings, parse
 from stpdask.base.settings.restore import RestoreSettings
 from stpdask.io.source import Source
-from stpdask.passes.restore import Restored, restore_passes, restore_tiles
-from stpdask.plan.restore import HALO, plan_restore
+from stpdask.passes.restore import Doubts, Restored, restore_passes, restore_tiles
+from stpdask.plan.capacity import Capacity
+from stpdask.plan.restore import HALO, RestorePlan, plan_restore
 from stpdask.plan.staging import source_reads
 
 SAMPLES_PER_SECOND = 2e6
@@ -41,6 +46,7 @@ class RestoreOptions(SourceOptions, FormatOptions, WriteOptions, total=False):
     outliers: bool | None
     noise: NumberLike | None
     seed: WholeLike | None
+    resume_key: str | int | None
 
 
 @overload
@@ -100,7 +106,7 @@ def restore(
     """
     given = {"outliers": outliers, "noise": noise, "seed": seed, **options}
     settings, form, reading, output, running = parse(
-        given, RestoreSettings, FormatSettings, ReadSettings, OutputSettings, SourceRunSettings
+        given, RestoreSettings, FormatSettings, ReadSettings, OutputSettings, KeyedRunSettings
     )
     with showing_progress(running):
         opened = as_source(source, reading)
@@ -111,35 +117,48 @@ def restore(
         opened = session.admit(opened, running.stage, out)
         holes = holes and session.watch(holes)
         session.expect(math.prod(opened.layout.shape) / SAMPLES_PER_SECOND)
-        plan = session.plan(lambda capacity: plan_restore(opened, holes, capacity, session.workers.separate))
-        job = Export(Restored(opened, plan.tile), out, form, output.overwrite, places)
-        writing = job.plan(session)
-        scratch = plan.scratch_bytes + writing.scratch_bytes
-        if running.dry_run:
+        root = _work_folder(session, resolve(out))
+        job = Job("restore", opened, (settings, reading), running.resume_key, holes)
+
+        def make(capacity: Capacity) -> RestorePlan:
+            return plan_restore(opened, holes, capacity, session.workers.separate)
+
+        planned = None if running.dry_run else plan_job(session, root, job, make)
+        plan = session.plan(make) if planned is None else planned.plan
+        export = Export(Restored(opened, plan.tile), out, form, output.overwrite, places)
+        writing = export.plan(session)
+        if planned is None:
             memory = max(plan.task_bytes, writing.task_bytes)
+            scratch = plan.scratch_bytes + writing.scratch_bytes
             passes = 2 if settings.noise == "auto" else 1
             reads = source_reads(opened, plan.staging, plan.tile, passes, (HALO, HALO))
             return session.dry_run(
-                memory, scratch, **job.facts, tile=list(plan.tile), tasks=plan.tasks, source_reads=reads
+                memory, scratch, **export.facts, tile=list(plan.tile), tasks=plan.tasks, source_reads=reads
             )
-        # Workers on other machines can see an output on an object store, but not this one's disk.
-        folder = os.path.dirname(resolve(out))  # noqa: PTH120
-        near = None if is_url(folder) and session.workers.capacity.local else folder
-        session.progress.expect([*restore_passes(plan, settings), *job.passes("write")])
-        with session.run(*inputs, scratch_bytes=scratch, near=near) as run:
-            restored, figures, fills = restore_tiles(run, opened, holes, plan, settings)
-            job = Export(restored, out, form, output.overwrite, places)  # only now is it known to need a mask
-            writing = job.plan(session)
-            with job.running(session, restored, scratch_bytes=writing.scratch_bytes) as last:
-                job.write(last, restored, writing, "write")
-        lossy = job.facts["format"] == "JPEG" or form.compression == "jpeg"
-        warnings = list(
-            _warnings(opened.name, settings, figures, () if reading.nodata == "none" else fills, lossy)
-        )
+        session.progress.expect([*restore_passes(plan, settings), *export.passes("write")])
+        with kept_run(session, root, planned) as attempt:
+            restored, figures, doubts = restore_tiles(attempt.run, opened, holes, plan, settings)
+            # Only now is it known whether the output needs a mask.
+            export = Export(restored, out, form, output.overwrite, places)
+            writing = export.plan(session)
+            with export.running(session, restored, scratch_bytes=writing.scratch_bytes) as last:
+                export.write(last, restored, writing, "write")
+        lossy = export.facts["format"] == "JPEG" or form.compression == "jpeg"
+        if reading.nodata == "none":
+            doubts = doubts._replace(fills=())
+        warnings = list(_warnings(opened.name, settings, figures, doubts, lossy))
         for text in warnings:
             session.progress.warn(text)
-        facts = job.facts | {"warnings": job.facts["warnings"] + warnings}
+        facts = export.facts | {"warnings": export.facts["warnings"] + warnings}
         return Restoration(**facts, **figures, seconds=session.seconds)
+
+
+def _work_folder(session: Session, output: str) -> Folder:
+    """Workers on other machines can see an output on an object store, but this one's disk is nearer."""
+    if is_url(output) and session.workers.capacity.local:
+        near = session.scratch or tempfile.gettempdir()
+        return work_beside(f"{near}/{digest(redact(output))}")
+    return work_beside(output)
 
 
 def _open_mask(mask: SourceLike, source: Source) -> Source:
@@ -159,14 +178,14 @@ def _open_mask(mask: SourceLike, source: Source) -> Source:
 
 
 def _warnings(
-    name: str, settings: RestoreSettings, figures: dict[str, Any], fills: tuple[float, ...], lossy: bool
+    name: str, settings: RestoreSettings, figures: dict[str, Any], doubts: Doubts, lossy: bool
 ) -> Iterator[str]:
     if figures["unfilled"]:
         yield (
             f"{figures['unfilled']:,} samples of {name} stay missing: holes of {HALO + 1} x {HALO + 1} "
             "pixels or more in a slice are too large to fill"
         )
-    if fills:
+    if fills := doubts.fills:
         yield (
             f"{fills[0]:g} looks like a mark of missing samples in {name}, but was taken as a value; "
             f"--nodata {fills[0]} fills them"
@@ -175,5 +194,12 @@ def _warnings(
         yield f"{name} has no holes, so it was only copied; --nodata or --mask marks some"
     if settings.noise == "auto" and not any(figures["noise"]):
         yield f"no noise could be measured in {name}, so none was removed; give --noise a number"
+    if doubts.moved_means:
+        index, before, after = doubts.moved_means[0]
+        others = f", and those of {len(doubts.moved_means) - 1} more" if doubts.moved_means[1:] else ""
+        yield (
+            f"removing the noise moved the mean of slice {index} of {name} from {before:.4g} to {after:.4g}"
+            f"{others}; whole numbers cannot hold a fraction of a count, so restore a copy in floats"
+        )
     if lossy:
         yield f"JPEG changes the known samples of {name} too; the other formats keep them"

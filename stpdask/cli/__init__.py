@@ -6,6 +6,7 @@ import logging
 import os
 import signal
 import sys
+import warnings
 from contextlib import suppress
 from types import FrameType
 from typing import NoReturn
@@ -31,6 +32,11 @@ def _fail(message: str, status: int) -> NoReturn:
     with suppress(OSError):
         print(f"stpdask: {printable(redact(message))}", file=sys.stderr)
     sys.exit(status)
+
+
+def _warning_line(message: Warning | str, *place: object, **more: object) -> str:
+    """Write a Python warning as the command's own, without the line of code that it came from."""
+    return f"stpdask: warning: {message}\n"
 
 
 def _drop_unwritten_lines() -> None:
@@ -64,6 +70,7 @@ def main() -> None:
     from stpdask.base.keywords import name_flags
 
     name_flags()
+    warnings.formatwarning = _warning_line
     try:
         from stpdask.cli.commands import root
 

@@ -14,6 +14,7 @@ import stpdask
 from stpdask.base import settings as groups
 from stpdask.base.report import Report, to_json_value
 from stpdask.base.settings.restore import MaskSettings, RestoreSettings
+from stpdask.base.settings.verify import VerifySettings
 from stpdask.base.settings.viewer import ViewerSettings
 from stpdask.cli.printing import print_report
 from stpdask.version import VERSION
@@ -39,7 +40,7 @@ COMMANDS: dict[str, tuple[str, tuple[type[groups.Settings], ...], str]] = {
     ),
     "restore": (
         "SRC OUT",
-        (MaskSettings, RestoreSettings, groups.FormatSettings, _READ, _OUTPUT, _SOURCE_RUN),
+        (MaskSettings, RestoreSettings, groups.FormatSettings, _READ, _OUTPUT, groups.KeyedRunSettings),
         "Fill the holes of SRC, and on request replace outliers and remove noise.",
     ),
     "evaluate": (
@@ -55,7 +56,11 @@ COMMANDS: dict[str, tuple[str, tuple[type[groups.Settings], ...], str]] = {
     "ingest": ("SRC OUT.zarr", (_READ, _OUTPUT, _SOURCE_RUN), "Copy any input into chunked Zarr."),
     "view": ("STORE", (ViewerSettings, _READ), "Look at a store in the browser, and serve it as OME-Zarr."),
     "info": ("PATH", (_READ,), "Describe a source or a store."),
-    "verify": ("STORE", (_RUN,), "Check every file of a store."),
+    "verify": (
+        "STORE",
+        (VerifySettings, _READ, _SOURCE_RUN),
+        "Check every file of a store, and its promise against its source.",
+    ),
     "sweep": ("CONFIG.yaml", (groups.SweepSettings, _RUN), "Run a grid of experiments, and write a report."),
 }
 

@@ -15,6 +15,10 @@ MANY_FILES = 512
 """So many small files take some tenths of a second to open, which is worth a task of its own."""
 
 
+class LeftOut(str):
+    """A note which says that a part of the input is not read. No store can then stand for all of it."""
+
+
 class Source(Raster):
     """An input, with its pixels as a viewer shows them."""
 

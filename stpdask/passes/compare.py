@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
 from stpdask.base.raster import Metadata, Raster, Window
-from stpdask.base.raster.grid import Grid, share
+from stpdask.base.raster.grid import Grid, Shape, share
 from stpdask.base.report import Report
 from stpdask.kernels.quality import metrics
 from stpdask.kernels.quality.comparison import (
@@ -48,6 +48,8 @@ class Pair:
     """For each slice."""
     bands: Bands | None = None
     """Is given where the spectral angle is wanted. Every tile then has all the slices."""
+    copy_holes: Metadata | None = None
+    """Says which values of the copy are holes, beside NaN and the infinities."""
 
     def _read(self, window: Window) -> tuple[NDArray[Any], NDArray[np.bool_] | None]:
         pixels = self.source.read(window)
@@ -75,7 +77,8 @@ class Pair:
         x, valid = self._read(wider)
         y = self.copy.read(wider)
         sums = compare_tile(x, y, valid, window.shape[:2], ssim_range)
-        if not np.isfinite(sums[:, MAX_ERROR]).all() and not np.isfinite(y).all():
+        not_numbers = not np.isfinite(sums[:, MAX_ERROR]).all() and not np.isfinite(y).all()
+        if not_numbers or self._marks_holes(wider, y, valid):
             raise InputError(
                 f"{self.copy.name} has holes where {self.source.name} has values; "
                 "give the source that it was made from"
@@ -84,7 +87,13 @@ class Pair:
         if self.bands:
             core = np.s_[: window.shape[0], : window.shape[1]]
             angles = spectral_angles(x[core], y[core], None if valid is None else valid[core], self.bands)
-        return {"first": slices.start, "sums": sums, "angles": np.array(angles)}
+        return {"first": slices.start, "sums": sums, "totals": np.array(angles)}
+
+    def _marks_holes(self, window: Window, y: NDArray[Any], valid: NDArray[np.bool_] | None) -> bool:
+        if self.copy_holes is None:
+            return False
+        codes = find_holes(y, self.copy_holes, self.copy.mask(window))
+        return codes is not None and bool(codes.any() if valid is None else codes[valid].any())
 
 
 def _merge(*parts: Arrays) -> dict[str, Any]:
@@ -93,11 +102,26 @@ def _merge(*parts: Arrays) -> dict[str, Any]:
     sums = no_sums(max(int(part["first"]) + len(part["sums"]) for part in parts) - first)
     for part in parts:
         merge_sums(sums[int(part["first"]) - first :][: len(part["sums"])], part["sums"])
-    return {"first": first, "sums": sums, "angles": sum(part["angles"] for part in parts)}
+    return {"first": first, "sums": sums, "totals": sum(part["totals"] for part in parts)}
 
 
 def _over_tiles(work: Callable[[Window], Arrays], merge: Any, grid: Grid, tasks: int, task: int) -> Arrays:
     return reduce(merge, (work(grid[index]) for index in share(len(grid), tasks, task)))
+
+
+def _execute(
+    run: Run, name: str, shape: Shape, plan: ComparePlan, work: Callable[[Window], Arrays], merge: Any
+) -> Arrays:
+    grid = Grid.over(shape, plan.tile)
+    return run.execute(Pass(name, plan.tasks, partial(_over_tiles, work, merge, grid, plan.tasks), merge))
+
+
+def sum_tiles(
+    run: Run, name: str, shape: Shape, plan: ComparePlan, work: Callable[[Window], Arrays]
+) -> tuple[Sums, NDArray[Any]]:
+    """Add up what `work` gives for each tile: the 'sums' of its slices from the 'first' on, and 'totals'."""
+    merged = _execute(run, name, shape, plan, work, _merge)
+    return merged["sums"], merged["totals"]
 
 
 def compare(
@@ -110,10 +134,6 @@ def compare(
 ) -> dict[str, Any]:
     """The figures of docs/evaluate.md, over the source's valid samples. One not `wanted` may be NaN."""
     layout = pair.source.layout
-    grid = Grid.over(layout.tensor_shape, plan.tile)
-
-    def execute(name: str, work: Callable[[Window], Arrays], merge: Any) -> Arrays:
-        return run.execute(Pass(name, plan.tasks, partial(_over_tiles, work, merge, grid, plan.tasks), merge))
 
     def peak_of(low: Any, high: Any) -> float:
         return data_range or metrics.default_range(layout.dtype, pair.source.metadata.bits, low, high)
@@ -121,10 +141,11 @@ def compare(
     ssim = "ssim" in wanted and min(layout.tensor_shape[:2]) >= metrics.WINDOW
     ssim_range = peak_of(0, 0) if ssim else 0.0
     if ssim and not ssim_range:  # SSIM needs the range beforehand; PSNR only afterwards
-        found = execute("range", pair.extremes, add)
+        found = _execute(run, "range", layout.tensor_shape, plan, pair.extremes, add)
         ssim_range = peak_of(found["min_value"], found["max_value"])
-    merged = execute("compare", partial(pair.errors, float(ssim_range)), _merge)
-    sums: Sums = merged["sums"]
+    sums, angles = sum_tiles(
+        run, "compare", layout.tensor_shape, plan, partial(pair.errors, float(ssim_range))
+    )
     total, ranges = total_of(sums[~pair.alpha]), np.maximum(sums[:, HIGH] - sums[:, LOW], 0)
     figures = _figures(total, peak_of(total[LOW], total[HIGH]), ssim)
     figures["max_abs_error"] = float(sums[:, MAX_ERROR].max())
@@ -132,10 +153,10 @@ def compare(
         sums[:, ERROR], sums[:, COUNT] * ~pair.alpha, ranges
     )
     if "sam" in wanted:
-        degrees, pixels = merged["angles"].tolist()
+        degrees, pixels = angles.tolist()
         figures["sam"] = degrees / pixels if pixels and (~pair.alpha).sum() > 1 else math.nan
     if "mpsnr" in wanted:
-        peaks = np.full(len(ranges), data_range) if data_range else ranges
+        peaks = np.full(len(ranges), peak_of(0, 0)) if peak_of(0, 0) else ranges
         counts = sums[:, COUNT] * ~pair.alpha
         figures["mpsnr"] = mean_psnr(sums[:, ERROR].tolist(), counts.tolist(), peaks.tolist())
     if per_slice:

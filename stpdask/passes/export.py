@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from stpdask.base.raster import Raster, Window
 from stpdask.base.raster.grid import Grid, Shape, share, within
 from stpdask.io.writers.writer import Mask, Writer
-from stpdask.kernels.samples.means import cell_reduce, halve
+from stpdask.kernels.samples.downsampling import colour_samples, halve
+from stpdask.kernels.samples.means import cell_reduce
 from stpdask.passes.runner import Pass, Run
 from stpdask.plan.export import ExportPlan
 from stpdask.plan.tiles import MAX_TASKS
@@ -31,7 +32,8 @@ class _Level:
         window = self.grid[index]
         pixels, mask = self._gather(window) if self.number else self._read(window)
         if self.workspace is not None and self.number + 1 < len(self.writer.levels):
-            half = {"pixels": halve(pixels, self.raster.metadata, mask)}
+            samples = colour_samples(self.raster.layout, self.raster.metadata)
+            half = {"pixels": halve(pixels, self.raster.metadata, mask, samples)}
             if mask is not None:
                 half["mask"] = np.packbits(cell_reduce(np.logical_and, mask, (0, 0, 0), 2)[1])
             corner = (window.rows.start // 2, window.columns.start // 2, window.slices.start)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +31,17 @@ WHOLE_TRIAL_SAMPLES = 2**21
 LEAST_TRIAL_SIDE = 64
 FILL_STEP = 5
 """Every so many rows and columns are searched for a fill value that the source does not declare."""
+MEAN_SHIFT, MEAN_ERRORS = 0.02, 3
+"""A mean has moved if by this share of the samples' mean size, and by this many of its standard errors."""
+
+
+class Doubts(NamedTuple):
+    """What a restoration found that its caller must be warned of."""
+
+    fills: tuple[float, ...]
+    """Values that look like marks of missing samples."""
+    moved_means: list[tuple[int, float, float]]
+    """Each slice whose mean the denoising moved, with that mean before and after."""
 
 
 class Restored(Raster):
@@ -142,7 +153,16 @@ class _Job:
         step_aside(out, markers_of(out.dtype, self.source.metadata), self.source.metadata.bits)
         np.copyto(out, pixels, where=left)
         trial = self._trial(tile, pixels, gaps | replaced, ~(holes[core] | replaced))
-        return out, left, {"replaced": np.count_nonzero(replaced), **trial}
+        levels = self._levels(tile, pixels, out, ~(holes[core] | replaced)) if noise.any() else {}
+        return out, left, {"replaced": np.count_nonzero(replaced), **trial, **levels}
+
+    def _levels(self, tile: Window, before: NDArray[Any], after: NDArray[Any], known: Mask) -> dict[str, Any]:
+        """Sum, for each slice, its known samples: their count, their sizes, and their old and new values."""
+        sums = np.zeros((4, len(self.noise)))
+        with np.errstate(all="ignore"):
+            for row, values in enumerate((known, np.abs(before.real), before.real, after.real)):
+                sums[row, tile.slices] = values.sum(axis=(0, 1), dtype=np.float64, where=known)
+        return {"levels": sums}
 
     def _trial(self, tile: Window, pixels: NDArray[Any], gaps: Mask, known: Mask) -> dict[str, Any]:
         """Fill again without some known samples. Their error stands for that of the tile's gaps."""
@@ -192,8 +212,8 @@ def restore_passes(plan: RestorePlan, settings: RestoreSettings) -> list[str]:
 
 def restore_tiles(
     run: Run, source: Source, mask: Source | None, plan: RestorePlan, settings: RestoreSettings
-) -> tuple[Restored, dict[str, Any], tuple[float, ...]]:
-    """The result, which lasts as long as the run's workspace; its figures; and undeclared fill values."""
+) -> tuple[Restored, dict[str, Any], Doubts]:
+    """The result, which lasts as long as the run's workspace; its figures; and what to warn of."""
     layout, metadata = source.layout, source.metadata
     grid, out = Grid.over(layout.tensor_shape, plan.tile), Restored(source, plan.tile, run.workspace)
 
@@ -231,4 +251,15 @@ def restore_tiles(
         "held_out_rmse": error / math.sqrt(tested) if tested else math.nan,
         "held_out_psnr": metrics.psnr(error, tested, peak),
     }
-    return out, figures, fill_values(total["ends"], layout.dtype) if "ends" in total else ()
+    fills = fill_values(total["ends"], layout.dtype) if "ends" in total else ()
+    moved = _moved_means(total["levels"], job.noise) if "levels" in total else []
+    return out, figures, Doubts(fills, moved)
+
+
+def _moved_means(levels: NDArray[np.float64], noise: NDArray[np.float64]) -> list[tuple[int, float, float]]:
+    """Rounding a smooth field of a few photons a pixel can take all of its light."""
+    counts = np.maximum(levels[0], 1)
+    size, before, after = levels[1:] / counts
+    with np.errstate(invalid="ignore"):
+        moved = np.abs(after - before) > np.maximum(MEAN_SHIFT * size, MEAN_ERRORS * noise / np.sqrt(counts))
+    return [(index, float(before[index]), float(after[index])) for index in np.flatnonzero(moved).tolist()]

@@ -17,8 +17,8 @@ NAME = "stpdask"
 class ZarrCodec(ArrayBytesCodec):
     """An array-to-bytes codec that keeps a bound or a PSNR in every chunk, or keeps chunks exactly.
 
-    NaN, infinities and an array's fill value, unless that is 0, come back exactly. A chunk of which a part is
-    written again is coded again, so each such write can move its other samples by the bound once more.
+    NaN, infinities and an array's fill value, unless that is 0, come back exactly. Appending keeps the bound.
+    Changing a part of a chunk that was written whole can move its other samples by the bound once more.
 
     Parameters
     ----------

@@ -5,15 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import TypeAdapter
 
 from stpdask.base.raster import Window
 from stpdask.base.raster.grid import Shape, ceil_div
+from stpdask.kernels.samples.kept import Kept
 from stpdask.store.stream import StreamModel, require, stream_spec
 
 if TYPE_CHECKING:
     from stpdask.kernels.coding import CodedTile
 
 CODER = "lapped-ans"
+KEPT = "kept/1"
+"""The feature of a store whose tiles may hold some samples exactly, beside their lossy sections."""
+MAX_KEPT_VALUES = 3
 LAYERS = 6
 
 
@@ -40,6 +45,17 @@ class CompressedModel(StreamModel):
         super()._check_fields(model)
         for name in ("holes", "bounded"):
             require(model.get(name, True) is True, name)
+        if KEPT in self.manifest.features:
+            try:
+                self.kept = TypeAdapter(Kept).validate_python(model.get("kept"))
+            except ValueError:
+                require(False, "kept")
+            require(self.layout.dtype.kind in "uif" and len(self.kept.values) <= MAX_KEPT_VALUES, "kept")
+
+    @property
+    def has_codes(self) -> bool:
+        exact = not self.manifest.figures["relative_error"]
+        return super().has_codes or bool(self.kept.outside or (exact and self.metadata.valid_range))
 
     def _read_prologue(self, prologue: bytes) -> NDArray[np.int64]:
         digits = np.frombuffer(prologue, np.uint8).astype(np.int64)
@@ -72,9 +88,10 @@ class CompressedModel(StreamModel):
         from stpdask.kernels.coding import layers_for
 
         cell, promised = (*step, 1), "bounded" in self.manifest.model and not self.sketchy
+        whole = promised or KEPT in self.manifest.features
         out = self._empty(list(map(ceil_div, window.shape, cell)), self.floats)
         with self._decoding():
-            for tile, part, place in self._coded(window, LAYERS if promised else layers_for(shrink)):
+            for tile, part, place in self._coded(window, LAYERS if whole else layers_for(shrink)):
                 cells = (
                     slice(span.start // n, ceil_div(span.stop, n))
                     for span, n in zip(place, cell, strict=True)

@@ -42,6 +42,9 @@ class Manifest:
     generation: str = ""
     arrays: dict[str, dict[str, str]] = field(default_factory=dict)
 
+    def with_warning(self, text: str) -> "Manifest":
+        return replace(self, figures=self.figures | {"warnings": [*self.figures.get("warnings", ()), text]})
+
     def to_json(self) -> dict[str, Any]:
         source = {"shape": self.layout.shape, "axes": self.layout.axes, "dtype": self.layout.dtype.name}
         body = {

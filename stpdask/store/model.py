@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stpdask.base.meaning.codes import are_all_codes
 from stpdask.base.raster import Raster, Window
 from stpdask.base.raster.grid import Shape
 from stpdask.kernels.samples.holes import MASKED, restore_holes
+from stpdask.kernels.samples.kept import Kept
 from stpdask.kernels.samples.pixels import to_pixels
 from stpdask.store.arrays import ArraySpec, ModelArrays
 from stpdask.store.manifest import Manifest
@@ -39,6 +41,8 @@ class Model(Raster):
     """A subclass sets `chunks` and `block`, and implements `decode`."""
 
     block: tuple[int, int]
+    kept = Kept()
+    """Which of its samples are exact, whatever its target."""
 
     def __init__(self, name: str, manifest: Manifest, arrays: ModelArrays) -> None:
         self.name = name
@@ -52,6 +56,11 @@ class Model(Raster):
     def floats(self) -> np.dtype[Any]:
         """The dtype that `decode` gives."""
         return np.result_type(self.layout.dtype, np.float64)
+
+    @property
+    def has_codes(self) -> bool:
+        """Whether it may hold samples that downsampling must not average."""
+        return are_all_codes(self.metadata, self.layout.dtype)
 
     @abstractmethod
     def decode(self, window: Window, step: tuple[int, int] = (1, 1), shrink: int = 1) -> NDArray[Any]:

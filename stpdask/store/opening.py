@@ -15,7 +15,7 @@ def _reader(kind: object, features: tuple[str, ...] = ()) -> tuple[type[Model], 
     if kind == "compress":
         from stpdask.store import compressed, quad_ans
 
-        known = frozenset({compressed.CODER, quad_ans.CODER, HOLES, MASKS})
+        known = frozenset({compressed.CODER, compressed.KEPT, quad_ans.CODER, HOLES, MASKS})
         return quad_ans.QuadAnsModel if quad_ans.CODER in features else compressed.CompressedModel, known
     from stpdask.store.factored import FEATURE, FactoredModel
 

@@ -13,7 +13,8 @@ from stpdask.base.meaning.view_metadata import describe_view
 from stpdask.base.raster import Raster, Window
 from stpdask.base.raster.grid import Grid, Shape, ceil_div, round_up, within
 from stpdask.base.settings import ViewSettings
-from stpdask.kernels.samples.holes import restore_holes
+from stpdask.kernels.samples.downsampling import Cells, colour_samples
+from stpdask.kernels.samples.holes import find_holes, restore_holes
 from stpdask.kernels.samples.means import CellMeans, cell_reduce
 from stpdask.kernels.samples.pixels import to_pixels
 from stpdask.store.factor_means import cell_means
@@ -21,6 +22,8 @@ from stpdask.store.model import Model
 
 PIECE_SAMPLES = 2**22
 """A large window is decoded in pieces of about this size, so its floats are never all in memory."""
+VOTE_BYTES = 100
+"""For each sample of codes that no neighbour equals: its key, place and vote, while they are sorted."""
 
 
 def view(model: Model, settings: ViewSettings) -> Raster:
@@ -34,7 +37,9 @@ def view(model: Model, settings: ViewSettings) -> Raster:
     )
     if settings.downsample >= 2**31:
         raise InputError(f"--downsample must be less than {2**31}")
-    return (_Crop if settings.downsample == 1 else _Downsampled)(model, window, settings.downsample)
+    if settings.downsample == 1:
+        return _Crop(model, window, 1)
+    return (_DownsampledCodes if model.has_codes else _Downsampled)(model, window, settings.downsample)
 
 
 def _span(
@@ -156,3 +161,38 @@ class _Downsampled(_Crop):
         wide = 16 if self.layout.dtype.kind == "c" else 8
         sums = math.prod(shape) * (wide + 11 + self.layout.dtype.itemsize)  # with counts and hole codes
         return sums + math.prod(piece) * 2 * wide + self._model.read_memory(piece)
+
+
+class _DownsampledCodes(_Downsampled):
+    """Counts the model's own pixels, a few whole cells at a time, so that the counts stay small."""
+
+    def read(self, window: Window) -> NDArray[Any]:
+        model, size = self._model, self._size
+        samples = colour_samples(model.layout, model.metadata)
+        area = self._area(window)
+        first = area.slices.start - area.slices.start % samples
+        colours = slice(first, round_up(area.slices.stop, samples))
+        wanted = window._replace(slices=colours)
+        out = np.empty(wanted.shape, self.layout.dtype)
+        rows, columns, depth = self._piece
+        group = (max(rows // size, 1), max(columns // size, 1), round_up(depth, samples))
+        for cells in Grid(wanted, group):
+            out[within(cells, wanted)] = self._reduced(
+                self._area(cells)._replace(slices=cells.slices), samples
+            )
+        skipped = self._window.slices.start + window.slices.start - first
+        return out[..., skipped : skipped + window.shape[2]]
+
+    def _reduced(self, area: Window, samples: int) -> NDArray[Any]:
+        model = self._model
+        cells = Cells(area.shape, self._size, self.layout.dtype, model.metadata, samples)
+        for piece in Grid(area, (*self._piece[:2], area.slices.stop)):
+            pixels = model.read(piece)
+            rows, columns, _ = within(piece, area)
+            cells.add(
+                (rows.start, columns.start, 0), pixels, find_holes(pixels, model.metadata, model.mask(piece))
+            )
+        return cells.pixels()
+
+    def read_memory(self, shape: Shape) -> int:
+        return super().read_memory(shape) + math.prod(self._largest_piece(shape)) * VOTE_BYTES

@@ -23,8 +23,7 @@ def call(
     if point.command == "restore":
         source = Damaged(source, point.settings)
         settings = {key: settings[key] for key in RestoreSettings.model_fields}
-    else:
-        settings["resume_key"] = resume_key
+    settings["resume_key"] = resume_key
     if settings.get("psnr"):  # so that the target and the figure refer to the same peak
         settings["data_range"] = point.data_range
     command: Any = {"decompose": decompose, "compress": compress, "restore": restore}[point.command]

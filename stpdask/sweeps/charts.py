@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 from stpdask.sweeps.curves import Curve
 from stpdask.sweeps.grid import DAMAGE
-from stpdask.sweeps.plotting import add_legend, draw, legend_lines, saved, series_of, styled
+from stpdask.sweeps.plotting import add_legend, draw, saved, series_of, styled
 
 MAX_CURVES = 35
 """So many have a look of their own."""
 _LEGEND_CHARACTERS = 48
-_LEGEND_LINE_INCHES = 0.21
+WIDTH, HEIGHT = 13, 3.4
+"""In inches. A long legend makes a chart higher."""
 
 
 def charts(curves: list[Curve], styles: dict[str, int]) -> Iterator[bytes]:
@@ -37,11 +38,11 @@ def _chart(curves: list[Curve], styles: dict[str, int], across: tuple[str, ...])
     quality = "psnr" if by_psnr else "relative_error"
     panels = {x: series for x in across if (series := series_of(curves, styles, x, quality))}
     named = panels.get("seconds", [])  # every run has a time
-    lines = sum(name.count("\n") + 1 for name in legend_lines(named, _LEGEND_CHARACTERS))
     with styled(9, **{"svg.fonttype": "none"}):
-        figure = Figure(figsize=(13, max(3.4, 0.5 + _LEGEND_LINE_INCHES * lines)), layout="constrained")
+        figure = Figure(figsize=(WIDTH, HEIGHT), layout="constrained")
         for place, (x, series) in enumerate(panels.items(), start=1):
             look = {"linestyle": "none"} if x == "seconds" else {}
             draw(figure.add_subplot(1, len(panels), place), series, x, quality, **look)
-        add_legend(figure, named, _LEGEND_CHARACTERS, loc="outside right upper")
+        legend = add_legend(figure, named, _LEGEND_CHARACTERS, loc="outside right upper")
+        figure.set_figheight(max(HEIGHT, 0.3 + legend.get_window_extent().height / figure.dpi))
         return saved(figure, "svg")

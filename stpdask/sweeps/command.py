@@ -11,7 +11,7 @@ from stpdask.base.report import Report, TypedReport, to_json_value
 from stpdask.base.settings import RunSettings, SweepSettings, parse
 from stpdask.sweeps.config import Config, load_config
 from stpdask.sweeps.dry_run import list_runs
-from stpdask.sweeps.execution import Execution, Opened
+from stpdask.sweeps.execution import Execution, Opened, warn_of_outdated
 from stpdask.sweeps.grid import group_key
 from stpdask.sweeps.method_runs import method_bytes
 from stpdask.sweeps.publishing import publish
@@ -42,6 +42,7 @@ class SweepOptions(RunOptions, total=False):
     set: Overrides
     fail_fast: bool
     allow_code: bool
+    overwrite: bool
     anonymous: bool | None
 
 
@@ -55,6 +56,7 @@ def sweep(
     set: Overrides = (),
     fail_fast: bool = False,
     allow_code: bool = False,
+    overwrite: bool = False,
     anonymous: bool | None = None,
     **options: Any,
 ) -> Report:
@@ -72,6 +74,8 @@ def sweep(
         Stop at the first run that fails.
     allow_code : bool
         Run the Python files that the grid names as methods. Without it, such a sweep is refused.
+    overwrite : bool
+        Do again the runs of `compress` that an earlier release made with no target.
     anonymous : bool
         Leave the names of the sources and the host out of the stores.
     **options
@@ -95,7 +99,7 @@ def sweep(
         set = [f"{key}={json.dumps(to_json_value(value), default=str)}" for key, value in set.items()]
     overrides = [set] if isinstance(set, str) else set
     given = {"set": overrides, "fail_fast": fail_fast, "allow_code": allow_code, "anonymous": anonymous}
-    settings, flags = parse(given | options, SweepSettings, RunSettings)
+    settings, flags = parse(given | {"overwrite": overwrite} | options, SweepSettings, RunSettings)
     records = _load(config, settings, flags)
     records.check()
     with start_session(records.config.running) as session:
@@ -113,6 +117,7 @@ def sweep(
         finally:
             rows = publish(execution, stopped)
             _warn_of_unreadable(execution, rows)
+            warn_of_outdated(session.progress, records.config, execution.status)
         counts = {status: sum(row.status == status for row in rows) for status in ("ok", "failed", "pending")}
         output = records.root.location
         return Sweep(

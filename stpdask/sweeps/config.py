@@ -46,6 +46,7 @@ class Config:
     share: bool
     keep_stores: bool
     figures: str | None
+    overwrite: bool
     running: RunSettings
     matches: Matches = field(compare=False)
     warnings: tuple[str, ...] = field(compare=False)
@@ -126,6 +127,7 @@ def load_config(
         document.truth(("share",), top.get("share", True)),
         document.truth(("keep_stores",), top.get("keep_stores", True)),
         _figures(document, top.get("figures")),
+        settings.overwrite,
         _running(document, top, base, flags),
         matches,
         tuple(filter(None, warnings)),
@@ -172,7 +174,11 @@ def _override(document: Document, text: str) -> str | None:
     holder[step] = parse_yaml(written, f"--set {text}", lambda inner: _is_text(place + inner)).data
     document.lines = {at: line for at, line in document.lines.items() if at[: len(place)] != place}
     document.lines[place] = f"--set {text}"
-    return _other_reading(key.strip(), written.strip()) if "with" not in place else None
+    if "with" not in place:
+        return _other_reading(key.strip(), written.strip())
+    if isinstance(holder[step], str) and "," in written and holder[step] == written.strip():
+        return f"'{text}' was taken as one text; for several runs write '{key}=[{written}]', or else quote it"
+    return None
 
 
 def _other_reading(key: str, written: str) -> str | None:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from stpdask.api.batch.many import a_few
 from stpdask.sweeps.grid import DAMAGE, TARGETS, Point, spell
 from stpdask.sweeps.methods import KEYWORD
 from stpdask.sweeps.summary import AVERAGED, Mean
@@ -31,13 +32,26 @@ def mark_of_run(point: Point, row: Mapping[str, Any]) -> Mark:
     return Mark(point, {name: value for name, value in values.items() if isinstance(value, int | float)})
 
 
-def mark_of_mean(mean: Mean) -> Mark:
+def _mark_of_mean(mean: Mean) -> Mark:
     """A figure that only some of its runs have is left out."""
     runs = [mark_of_run(mean.point, row).figures for row in mean.rows]
     common = [name for name in PLOTTED if all(name in run for run in runs)]
     figures = {name: sum(run[name] for run in runs) / len(runs) for name in common}
     share = f"{len(runs)}/{len(mean.inputs)}" if len(runs) < len(mean.inputs) else ""
     return Mark(mean.point, figures, share)
+
+
+def curves_of_means(means: list[Mean]) -> list[Curve]:
+    """Means that are for different inputs are never joined."""
+    by_inputs: dict[frozenset[str], list[Mean]] = {}
+    for mean in means:
+        if mean.rows:
+            by_inputs.setdefault(mean.meant, []).append(mean)
+    curves = []
+    for inputs, members in by_inputs.items():
+        which = f" ({a_few(sorted(inputs))})" if len(inputs) < len(members[0].inputs) else ""
+        curves += [Curve(name + which, marks) for name, marks in curves_of(list(map(_mark_of_mean, members)))]
+    return curves
 
 
 def curves_of(marks: list[Mark]) -> list[Curve]:

@@ -9,9 +9,9 @@ from stpdask.base.report import Report
 from stpdask.base.settings import RunSettings
 from stpdask.io.source import Source
 from stpdask.sweeps.calling import call
-from stpdask.sweeps.execution import Opened
+from stpdask.sweeps.execution import Opened, warn_of_outdated
 from stpdask.sweeps.grid import Point
-from stpdask.sweeps.records import Record, Records
+from stpdask.sweeps.records import NOT_DUE, Record, Records
 from stpdask.sweeps.results import row_of
 
 
@@ -26,11 +26,12 @@ def list_runs(session: Session, records: Records) -> Report:
     ]
     if doomed:
         session.progress.warn(f"{len(doomed)} run(s) cannot work, and their rows say why: {a_few(doomed)}")
+    warn_of_outdated(session.progress, config, lambda point: str(found[point.id]["status"]))
     script = {"job_script": session.workers.job_script} if session.workers.job_script else {}
     return Report(
         dry_run=True,
         runs=[row_of(config, point, found[point.id]) for point in config.listed],
-        due=sum(record["status"] != "done" for record in found.values()),
+        due=sum(record["status"] not in NOT_DUE for record in found.values()),
         output=records.root.location,
         workers=session.workers.describe(),
         **script,
@@ -39,7 +40,7 @@ def list_runs(session: Session, records: Records) -> Report:
 
 def _foresee(session: Session, records: Records, point: Point, opened: Opened) -> Record:
     status = records.status(point, opened.fingerprint)
-    if status == "done":
+    if status in NOT_DUE:
         return {"status": status, "message": opened.error and str(opened.error)}
     if opened.source is None:
         return {"status": "unreadable", "message": str(opened.error)}

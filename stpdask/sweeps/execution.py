@@ -6,15 +6,18 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 
-from stpdask.api.batch.many import SideBySide, failure, is_small
+from stpdask.api.batch.many import SideBySide, a_few, failure, is_small
+from stpdask.api.results.sources import OLD_DEFAULT
 from stpdask.api.running.session import Caller, Session, caller
 from stpdask.base.errors import RunError, StpdaskError, cause_of
+from stpdask.base.progress import Progress
 from stpdask.base.settings import RunSettings, SweepSettings
 from stpdask.io.source import Source
+from stpdask.sweeps.config import Config
 from stpdask.sweeps.grid import Point, group_key
 from stpdask.sweeps.groups import Group, Sweeping
 from stpdask.sweeps.inputs import Input
-from stpdask.sweeps.records import Record, Records
+from stpdask.sweeps.records import NOT_DUE, Record, Records
 from stpdask.sweeps.staging import SharedInput
 from stpdask.sweeps.work import Ledger, clear_away
 
@@ -36,6 +39,12 @@ class Opened:
             return cls(opened, opened.fingerprint())
         except (StpdaskError, OSError) as error:
             return cls(error=error)
+
+
+def warn_of_outdated(progress: Progress, config: Config, status_of: Callable[[Point], str]) -> None:
+    untargeted = [one for one in config.points if one.command == "compress" and one.settings.is_untargeted]
+    if outdated := [config.names[point.id] for point in untargeted if status_of(point) == "outdated"]:
+        progress.warn(f"{len(outdated)} run(s) are not finished: {a_few(outdated)}. Each {OLD_DEFAULT}")
 
 
 class Execution:
@@ -111,7 +120,7 @@ class Execution:
     def _due(self, points: list[Point]) -> dict[str, list[Point]]:
         groups: dict[str, list[Point]] = {}
         for point in points:
-            if not self._halt.is_set() and self.status(point) != "done":
+            if not self._halt.is_set() and self.status(point) not in NOT_DUE:
                 groups.setdefault(group_key(point, self.records.config.share), []).append(point)
         return groups
 
@@ -127,7 +136,7 @@ class Execution:
                 for point in points:
                     self._report(point, failure(refusal))
             # Another process may have finished them since they were found due.
-            due = [point for point in points if self.status(point) != "done"]
+            due = [point for point in points if self.status(point) not in NOT_DUE]
             yield due if mine and not self._halt.is_set() else []
 
     def _fail_unopened(self, key: str, points: list[Point], error: Exception) -> None:

@@ -1,6 +1,5 @@
 """figures/: one plot to a file, as wide as a journal's column."""
 
-import math
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -11,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from stpdask.api.batch.names import digest
 from stpdask.sweeps.curves import Curve
 from stpdask.sweeps.grid import DAMAGE
-from stpdask.sweeps.plotting import Series, add_legend, draw, legend_lines, saved, series_of, styled
+from stpdask.sweeps.plotting import Series, add_legend, draw, saved, series_of, styled
 from stpdask.sweeps.products import Products
 
 if TYPE_CHECKING:
@@ -28,7 +27,6 @@ WIDTH, PLOT_HEIGHT = 3.4, 1.9
 RIGHT, TOP, BELOW = 0.2, 0.16, 0.42
 LEFT, DIGIT = 0.34, 0.065
 """The left margin holds the axis's name, and the digits of its longest number."""
-LEGEND_LINE = 0.19
 LEGEND_CHARACTERS = 46
 SHORT_NAME = 16
 """Names of up to this many characters stand in two columns."""
@@ -58,21 +56,18 @@ class Plot:
         """The legend stands under the plot, where it hides no curve."""
         from matplotlib.figure import Figure
 
-        names = legend_lines(self.series, LEGEND_CHARACTERS)
-        columns = 2 if max(map(len, names)) <= SHORT_NAME else 1
-        lines = math.ceil(sum(name.count("\n") + 1 for name in names) / columns)
-        lines += any(dot.note for one in self.series for dot in one.dots)
-        legend = LEGEND_LINE * lines + 0.05
+        figure = Figure(figsize=(WIDTH, PLOT_HEIGHT))
+        columns = 2 if max(len(one.name) for one in self.series) <= SHORT_NAME else 1
+        key = add_legend(figure, self.series, LEGEND_CHARACTERS, loc="lower center", ncols=columns)
+        legend = key.get_window_extent().y1 / figure.dpi
         height = TOP + PLOT_HEIGHT + BELOW + legend
-        figure = Figure(figsize=(WIDTH, height))
+        figure.set_figheight(height)
         axes = figure.add_subplot()
         look: dict[str, Any] = {"markevery": 0.15} if self.dense else {}
         draw(axes, self.series, self.x, self.y, **look)
         numbers = axes.yaxis.get_major_formatter().format_ticks(list(axes.get_yticks()))
         left = LEFT + DIGIT * max(4, *map(len, numbers))
         figure.subplots_adjust(left / WIDTH, (legend + BELOW) / height, 1 - RIGHT / WIDTH, 1 - TOP / height)
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, legend / height), "ncols": columns}
-        add_legend(figure, self.series, LEGEND_CHARACTERS, **place)
         return figure
 
 

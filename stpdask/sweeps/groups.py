@@ -21,7 +21,7 @@ from stpdask.sweeps.calling import call
 from stpdask.sweeps.grid import Point
 from stpdask.sweeps.measuring import Measuring
 from stpdask.sweeps.records import Record, Records
-from stpdask.sweeps.results import RESTORED
+from stpdask.sweeps.results import RESTORED, missed_target
 from stpdask.sweeps.staging import Bench, SharedInput
 from stpdask.sweeps.work import Ledger, delete_work, leave
 
@@ -150,12 +150,8 @@ class Group:
 
     def _alone(self, bench: Bench, point: Point) -> float | None:
         """Return the seconds of a method, which leave out our keeping of its pixels."""
-        running, tally = self._sweeping.running, self._ledger.tallies[point.id]
-        if point.command == "restore":
-            scratch = self._ledger.scratch_folder(point.id)
-            scratch.remove()
-            running = running.model_copy(update={"scratch": scratch.location})
-        result = call(point, bench.source, self._store(point), running, bench.resume_key)
+        tally = self._ledger.tallies[point.id]
+        result = call(point, bench.source, self._store(point), self._sweeping.running, bench.resume_key)
         if point.command == "restore":
             tally.figures = {name: result[name] for name in RESTORED}
         elif point.command == "method":
@@ -187,6 +183,8 @@ class Group:
             )
             measure = measuring.of_store if point.makes_model else measuring.of_pixels
             figures = measure(self._store(point))
+        if miss := missed_target(point, figures | tally.figures):
+            tally.warnings.append(miss)
         facts = {
             "seconds": round(statistics.median(tally.times), 3),
             "attempts": tally.attempts,

@@ -69,24 +69,37 @@ def _cell(cell: Cell) -> str:
     return f"{text}$^\\dagger$" if cell.partial else text
 
 
-def _row(line: Line) -> str:
-    cells = [escape(line.method), escape(line.setting), str(line.inputs), *map(_cell, line.cells)]
-    return " & ".join(cells) + r" \\"
-
-
 def summary_tex(table: Table) -> bytes:
-    headings = ["method", "setting", "inputs", *table.headings]
+    """A column that would be the same in every row is left out, since a page is narrow."""
+    has_settings = any(line.setting for line in table.lines)
+    has_counts = len({line.inputs for line in table.lines}) > 1
+    words = ["Method", "Setting"] if has_settings else ["Method"]
+    numbers = ["Inputs", *table.headings] if has_counts else table.headings
+
+    def across(text: str) -> str:
+        return f"\\multicolumn{{{len(words) + len(numbers)}}}{{l}}{{{text}}} \\\\"
+
+    def row(line: Line) -> str:
+        cells = [escape(line.method) + ("$^\\ddagger$" if line.misses else "")]
+        cells += [escape(line.setting)] if has_settings else []
+        cells += [str(line.inputs)] if has_counts else []
+        return " & ".join([*cells, *map(_cell, line.cells)]) + r" \\"
+
     lines = [
         r"% Means over the inputs, with the best of each group in bold. Needs \usepackage{booktabs}.",
-        f"\\begin{{tabular}}{{ll{'r' * (len(headings) - 2)}}}",
+        f"\\begin{{tabular}}{{{'l' * len(words)}{'r' * len(numbers)}}}",
         r"\toprule",
-        " & ".join(heading[0].upper() + heading[1:] for heading in headings) + r" \\",
+        " & ".join(heading[0].upper() + heading[1:] for heading in (*words, *numbers)) + r" \\",
     ]
-    for group in table.groups:
-        lines += [r"\midrule", *map(_row, group)]
+    for title, members in table.groups:
+        lines.append(r"\midrule")
+        if title:
+            lines.append(across(f"\\emph{{{escape(title)}}}"))
+        lines += map(row, members)
     lines.append(r"\bottomrule")
-    if any(cell.partial for group in table.groups for line in group for cell in line.cells):
-        note = r"\footnotesize $^\dagger$ A mean over only some of the inputs."
-        lines.append(f"\\multicolumn{{{len(headings)}}}{{l}}{{{note}}} \\\\")
+    if any(cell.partial for line in table.lines for cell in line.cells):
+        lines.append(across(r"\footnotesize $^\dagger$ A mean over only some of the inputs."))
+    if any(line.misses for line in table.lines):
+        lines.append(across(r"\footnotesize $^\ddagger$ Misses its target."))
     lines.append(r"\end{tabular}")
     return ("\n".join(lines) + "\n").encode()

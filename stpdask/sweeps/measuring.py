@@ -25,7 +25,17 @@ from stpdask.sweeps.records import Record
 from stpdask.sweeps.results import QUALITY, SPECTRAL
 from stpdask.sweeps.staging import Bench
 
-_FROM_INFO = ("block", "terms", "model_error", "cr", "storage", "stored_bytes", "compression_ratio", *QUALITY)
+_FROM_INFO = (
+    "block",
+    "terms",
+    "model_error",
+    "cr",
+    "storage",
+    "stored_bytes",
+    "compression_ratio",
+    "default",
+    *QUALITY,
+)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """One run of a user's method: a task that calls it on the whole input, and keeps its pixels as a Zarr."""
 
 import copy
+import importlib
 import math
 import sys
 import threading
@@ -103,14 +104,42 @@ def _task(source: Source, settings: MethodSettings, image: ZarrImage, index: int
 
 @lru_cache(maxsize=16)
 def _imported(method: Method) -> ModuleType:
-    """Run the file's text once in each process. Modules beside the file can be imported, after all others."""
+    """Run the file's text, once in each process."""
     module = ModuleType(f"stpdask_method_{method.digest[:16]}")
     module.__file__ = method.path
     sys.modules[module.__name__] = module  # dataclasses and pickle look for it there
-    if (folder := str(Path(method.path).parent)) not in sys.path:
-        sys.path.append(folder)
-    exec(compile(method.text, method.path, "exec"), vars(module))
+    with _own_helpers(method):
+        exec(compile(method.text, method.path, "exec"), vars(module))
     return module
+
+
+@contextmanager
+def _own_helpers(method: Method) -> Iterator[None]:
+    """Let a file import the modules beside it, then forget them, since another's may have their names."""
+    folder, names = Path(method.path).parent, {name for name, _ in method.helpers}
+
+    def loaded() -> list[str]:
+        return [name for name in list(sys.modules) if name.partition(".")[0] in names]
+
+    # What the caller has imported from that very folder stays as it is.
+    names -= {name for name in names if _is_from(sys.modules.get(name), folder)}
+    hidden = {name: sys.modules.pop(name) for name in loaded()}
+    # Python would take compiled code for current after an edit within the same second.
+    caching, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    sys.path.insert(0, str(folder))
+    importlib.invalidate_caches()
+    try:
+        yield
+    finally:
+        sys.path.remove(str(folder))
+        sys.dont_write_bytecode = caching
+        for name in loaded():
+            del sys.modules[name]
+        sys.modules.update(hidden)
+
+
+def _is_from(module: ModuleType | None, folder: Path) -> bool:
+    return Path(getattr(module, "__file__", None) or "").is_relative_to(folder)
 
 
 @contextmanager

@@ -1,8 +1,10 @@
 """A user's own method, as a grid entry names it. Nothing here runs its code."""
 
+import ast
 import hashlib
 import keyword
 import symtable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -28,6 +30,8 @@ class Method:
     path: str = field(compare=False)
     function: str
     text: bytes
+    helpers: tuple[tuple[str, str], ...] = ()
+    """The name and the checksum of each module beside the file that it imports."""
 
     def __str__(self) -> str:
         return f"{Path(self.path).name}:{self.function}"
@@ -38,7 +42,7 @@ class Method:
 
     @cached_property
     def digest(self) -> str:
-        return hashlib.sha256(self.text).hexdigest()
+        return hashlib.sha256(self.text + ascii(self.helpers).encode()).hexdigest()
 
     def check(self) -> None:
         """Refuse a file that is not Python, or that does not define the function."""
@@ -83,7 +87,35 @@ def read_method(document: Document, place: Place, value: Any, base: Path, allow_
         raise document.error(place, f"{path}: cannot be read: {cause_of(error)}") from None
     if len(text) > MAX_BYTES:
         raise document.error(place, f"{path} is larger than the limit of {MAX_BYTES:,} bytes for a method")
-    return Method(path, function, text)
+    return Method(path, function, text, _helpers(Path(path).parent, text))
+
+
+def _helpers(folder: Path, text: bytes) -> tuple[tuple[str, str], ...]:
+    """Find the modules and packages in a folder that a text imports, directly or through each other."""
+    found: dict[str, str] = {}
+    texts = [text]
+    while texts:
+        for name in _imported_names(texts.pop()) - found.keys():
+            files = [folder / f"{name}.py"]
+            if not files[0].is_file():
+                is_package = (folder / name / "__init__.py").is_file()
+                files = sorted((folder / name).rglob("*.py")) if is_package else []
+            with suppress(OSError):  # the import will tell
+                if own := [file.read_bytes() for file in files]:
+                    found[name] = hashlib.sha256(b"\0".join(own)).hexdigest()
+                    texts += own
+    return tuple(sorted(found.items()))
+
+
+def _imported_names(text: bytes) -> set[str]:
+    names = set()
+    with suppress(SyntaxError, ValueError, RecursionError, MemoryError):  # its run will tell
+        for node in ast.walk(ast.parse(text)):
+            if isinstance(node, ast.Import):
+                names |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
+                names.add(node.module)
+    return {name.partition(".")[0] for name in names}
 
 
 def keyword_lists(document: Document, place: Place, value: Any) -> dict[str, list[Any]]:

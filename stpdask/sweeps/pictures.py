@@ -78,7 +78,10 @@ class Gallery:
             self._low, high = np.percentile(seen, (0.1, 99.9)) if seen.size else (0.0, 1.0)
             self._span = float(high - self._low) or 1.0
         self._save(input_key(named), small, self._original)
-        look = Look(name_slices(source, self._slices), is_south_up(source), is_inverted(source, first))
+        shown = name_slices(source, self._slices)
+        if shown and named.part.slices:
+            shown += ", counted within the input's 'slices'"
+        look = Look(shown, is_south_up(source), is_inverted(source, first))
         folder.write(f"{input_key(named)}-look.json", [json.dumps(look).encode()])
 
     def add(self, point: Point, model: Model, run: Run) -> None:

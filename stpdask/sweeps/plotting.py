@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
+    from matplotlib.legend import Legend
 
 AXIS_NAMES = {
     "psnr": "PSNR (dB)",
@@ -32,7 +33,7 @@ MAX_NAME_LINES = 3
 # Their lengths have no common factor, so that markers and dashes tell 35 curves apart, even in grey.
 _MARKERS = "os^Dv<>"
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
-_COLOURS = ("#000000", "#b2182b", "#2166ac", "#1b7837", "#762a83", "#b35806", "#606060")
+_COLOURS = ("#000000", "#b2182b", "#2166ac", "#1b7837", "#762a83", "#b35806")
 _STYLE = {
     "pdf.fonttype": 42,  # publishers refuse the default, Type 3
     "svg.hashsalt": "stpdask",
@@ -150,12 +151,7 @@ def _set_ticks(axis: "Axis", name: str) -> None:
         axis.set_major_formatter(ticker.EngFormatter("B"))
 
 
-def legend_lines(series: Sequence[Series], width: int) -> list[str]:
-    """Return each curve's name, wrapped to this many characters."""
-    return [textwrap.fill(printable(one.name), width, max_lines=MAX_NAME_LINES) for one in series]
-
-
-def add_legend(figure: "Figure", series: Sequence[Series], width: int, **place: Any) -> None:
+def add_legend(figure: "Figure", series: Sequence[Series], width: int, **place: Any) -> "Legend":
     from matplotlib.lines import Line2D
 
     handles = [Line2D([], [], **look_of(one.style)) for one in series]
@@ -163,8 +159,9 @@ def add_legend(figure: "Figure", series: Sequence[Series], width: int, **place: 
     title = "n/m: a mean over n of the m inputs" if partial else None
     legend = figure.legend(handles, ["name"] * len(series), title=title, alignment="left", **place)
     # Given as a label, a name that starts with _ would be left out.
-    for text, name in zip(legend.get_texts(), legend_lines(series, width), strict=True):
-        text.set_text(name)
+    for text, one in zip(legend.get_texts(), series, strict=True):
+        text.set_text(textwrap.fill(printable(one.name), width, max_lines=MAX_NAME_LINES))
+    return legend
 
 
 def saved(figure: "Figure", kind: str) -> bytes:

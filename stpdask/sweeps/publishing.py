@@ -5,10 +5,12 @@ from collections.abc import Callable
 from functools import partial
 
 from stpdask.api.batch.many import a_few
+from stpdask.api.results.sources import OLD_DEFAULT
 from stpdask.base.errors import cause_of
+from stpdask.base.keywords import for_caller
 from stpdask.base.progress import Progress
 from stpdask.base.report import Report
-from stpdask.sweeps.curves import Curve, Mark, curves_of, mark_of_mean, mark_of_run
+from stpdask.sweeps.curves import Curve, Mark, curves_of, curves_of_means, mark_of_run
 from stpdask.sweeps.execution import Execution
 from stpdask.sweeps.figures import MEAN, file_stems, quality_plots
 from stpdask.sweeps.grid import Point
@@ -50,6 +52,8 @@ def _row(execution: Execution, point: Point) -> Report:
     record = None
     if status == "done":
         record = records.finished(point)
+    elif status == "outdated":
+        record = {"status": "pending", "message": for_caller(f"{records.store(point)} {OLD_DEFAULT}")}
     elif status == "failed" and not point.input.optional:
         record = records.read(point)
     return row_of(records.config, point, record or {"status": "pending"})
@@ -70,7 +74,7 @@ class _Edition:
         self._curves = {name: curves_of(runs) for name, runs in marks.items()}
         self._mean_curves: list[Curve] = []
         if len(records.config.inputs) > 1:
-            self._mean_curves = curves_of([mark_of_mean(mean) for mean in self._means if mean.rows])
+            self._mean_curves = curves_of_means(self._means)
 
     def write(self, stopped: bool) -> None:
         self._try("summary.csv and summary.tex", self._write_summaries)
@@ -142,5 +146,5 @@ class _Edition:
             ]
             self._progress.warn(
                 f"{self._records.root.name} has files that are not as a sweep wrote them, and they are "
-                f"left alone: {a_few(moves)}"
+                f"left alone: {a_few(moves)}; move one away to give its name back"
             )

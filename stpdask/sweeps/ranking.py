@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from stpdask.sweeps.grid import DAMAGE, TARGETS
+from stpdask.sweeps.grid import DAMAGE, TARGETS, Point
 from stpdask.sweeps.methods import KEYWORD
 from stpdask.sweeps.summary import Mean
 from stpdask.sweeps.table import HEADINGS, number
@@ -27,7 +27,7 @@ class Rivals:
     def best(self, name: str) -> set[int]:
         """Return the places of the means that are the best at a figure, to the digits that are shown.
 
-        A mean that lacks an input which a rival has does not compete, and a single one wins nothing.
+        A mean does not compete if it misses its target or lacks a rival's input. A single one wins nothing.
         """
         if any(name in _HELD_EQUAL.get(key, ()) for key, _ in self.target):
             return set()
@@ -35,7 +35,7 @@ class Rivals:
         every = set().union(*covered)
         entries = {}
         for place, mean in enumerate(self.means):
-            if (value := mean.of(name)) is not None and covered[place] == every:
+            if (value := mean.of(name)) is not None and covered[place] == every and not mean.misses:
                 entries[place] = value
         if not entries or sum(map(bool, covered)) < 2:
             return set()
@@ -84,11 +84,21 @@ class Line(NamedTuple):
     inputs: int
     cells: list[Cell]
     note: str
+    misses: bool
+
+
+class Group(NamedTuple):
+    title: str
+    lines: list[Line]
 
 
 class Table(NamedTuple):
     headings: list[str]
-    groups: list[list[Line]]
+    groups: list[Group]
+
+    @property
+    def lines(self) -> list[Line]:
+        return [line for group in self.groups for line in group.lines]
 
 
 def ranked_table(means: list[Mean]) -> Table:
@@ -97,17 +107,33 @@ def ranked_table(means: list[Mean]) -> Table:
     rows = [row for mean in means for row in mean.rows]
     if rows and not any(row.shared for row in rows):
         names.append("seconds")
+    all_rivals, telling = rivals_of(means), _telling_settings(means)
     groups = []
-    for rivals in rivals_of(means):
+    for rivals in all_rivals:
         best = {name: rivals.best(name) for name in names}
+        targets = {key for name, _ in rivals.target for key in (name, KEYWORD + name)}
         lines = []
         for place, mean in enumerate(rivals.means):
             cells = [
                 Cell(number(name, mean.of(name)), place in best[name], mean.is_partial(name))
                 for name in names
             ]
-            point = mean.point
-            setting = point.describe_settings(point.chosen.keys() - {"method"})
-            lines.append(Line(point.label or point.name, setting, len(mean.rows), cells, mean.note))
-        groups.append(lines)
+            name = mean.point.label or mean.point.name
+            setting = mean.point.describe_settings(telling[name] - targets)
+            lines.append(Line(name, setting, len(mean.rows), cells, mean.note, bool(mean.misses)))
+        title = rivals.means[0].point.describe_settings(targets)
+        groups.append(Group(title or ("no common target" if all_rivals[1:] else ""), lines))
     return Table([HEADINGS[name] for name in names], groups)
+
+
+def _telling_settings(means: list[Mean]) -> dict[str, set[str]]:
+    """Return the settings to show beside each name. A label stands for those that all its runs share."""
+    by_name: dict[str, list[Point]] = {}
+    for mean in means:
+        by_name.setdefault(mean.point.label or mean.point.name, []).append(mean.point)
+    telling = {}
+    for name, points in by_name.items():
+        keys = {key for point in points for key in point.chosen}
+        varying = {key for key in keys if len({repr(point.values.get(key)) for point in points}) > 1}
+        telling[name] = varying if points[0].label and points[1:] else keys - {"method"}
+    return telling

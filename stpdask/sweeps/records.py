@@ -20,6 +20,7 @@ RESERVED_BYTES = 8192
 """For each run: a disk block for its record, and as much again for its lines in the three result files."""
 RESERVED_FILES = 4
 """Those three and the claim on them each take a share more."""
+NOT_DUE = ("done", "outdated")
 Record = dict[str, Any]
 
 
@@ -41,7 +42,7 @@ class Records:
             raise InputError(f"output {self.root.name}: cannot be used: {cause_of(error)}") from None
         if STATE not in present and (taken := [name for name in PRODUCTS if name in present]):
             raise InputError(
-                f"{self.root.name} holds a {taken[0]} that no sweep wrote; choose another output"
+                f"{self.root.name} holds '{taken[0]}', which no sweep wrote; choose another output"
             )
 
     def create(self) -> None:
@@ -114,13 +115,17 @@ class Records:
             self._unsaved[point.id] = point, record
 
     def status(self, point: Point, fingerprint: str | None) -> str:
-        """Return 'done', or why the run is due: 'new', 'failed' or 'stale'.
+        """Return 'done', 'outdated', or why the run is due: 'new', 'failed' or 'stale'.
+
+        An outdated run had the lossy default of an earlier release. It is neither done nor due.
 
         An input that cannot be read has no `fingerprint`. Its finished runs cannot be redone, so they stand.
         """
         finished = self.finished(point)
         if finished and (fingerprint is None or self._is_current(finished, fingerprint)):
-            return "done"
+            if not _has_old_default(point, finished):
+                return "done"
+            return "stale" if self.config.overwrite and fingerprint else "outdated"
         record = self.read(point)
         if record is None:
             return "new"
@@ -150,3 +155,8 @@ class Records:
             yield True
         finally:
             lease.release()
+
+
+def _has_old_default(point: Point, record: Record) -> bool:
+    untargeted = point.command == "compress" and point.settings.is_untargeted
+    return untargeted and not record.get("default") and bool(record["relative_error"])

@@ -13,6 +13,7 @@ import yaml
 from stpdask.base.report import Report, to_json_value
 from stpdask.sweeps.config import Config
 from stpdask.sweeps.grid import COMMANDS, Point, spell
+from stpdask.sweeps.methods import KEYWORD
 from stpdask.sweeps.records import Record, Records
 
 QUALITY = ("relative_error", "psnr", "ssim", "max_abs_error", "worst_slice", "worst_slice_psnr")
@@ -37,6 +38,14 @@ _LAST = ("max_cr", "tolerance", "attempts", "label", "method", "storage", *SPECT
 """So do all others, since these follow them."""
 _OTHERS = (key for key in (*SETTINGS, *QUALITY, *RESTORED, "warnings") if key not in _LAST)
 COLUMNS = tuple(dict.fromkeys((*_FIRST, *_OTHERS, *_LAST)))
+_TARGETS = (
+    ("max_cr", "cr", 1, 1e-9),
+    ("max_error", "relative_error", 1, 1e-9),
+    ("max_abs_error", "max_abs_error", 1, 1e-9),
+    ("psnr", "psnr", -1, 1e-9),
+    ("ratio", "compression_ratio", -1, 0.03),
+)
+"""A target, its figure, 1 if that must not be higher or -1 if not lower, and the share that it may be off."""
 
 
 def row_of(config: Config, point: Point, record: Record) -> Report:
@@ -57,6 +66,19 @@ def row_of(config: Config, point: Point, record: Record) -> Report:
         row.update(psnr=math.inf, worst_slice_psnr=math.inf)
     row.update({key: setting_cell(key, row[key]) for key in (*SETTINGS, *config.keywords)})
     return row
+
+
+def missed_target(point: Point, figures: Mapping[str, Any]) -> str | None:
+    """Say how a method's figures miss a target that its keywords name. Our own commands keep theirs."""
+    for name, figure, sense, slack in _TARGETS:
+        target, found = point.values.get(KEYWORD + name), figures.get(figure)
+        if (
+            isinstance(target, int | float)
+            and found is not None
+            and sense * (found - target) > slack * target
+        ):
+            return f"its {figure} of {found:.4g} misses {name}={target:g}"
+    return None
 
 
 def setting_cell(key: str, value: Any) -> Any:

@@ -11,7 +11,7 @@ from stpdask.api.batch.many import a_few
 from stpdask.base.report import Report
 from stpdask.sweeps.config import Config
 from stpdask.sweeps.grid import Point
-from stpdask.sweeps.results import column_of, setting_cell, to_csv
+from stpdask.sweeps.results import column_of, missed_target, setting_cell, to_csv
 
 AVERAGED = (
     "relative_error", "psnr", "ssim", "max_abs_error", "sam", "mpsnr", "worst_slice_psnr", "model_error",
@@ -52,6 +52,11 @@ class Mean:
         return 0 < len(self.values(name)) < len(self.inputs)
 
     @cached_property
+    def misses(self) -> int:
+        """For how many inputs it misses its own target."""
+        return sum(missed_target(self.point, row) is not None for row in self.rows)
+
+    @cached_property
     def note(self) -> str:
         """Says what keeps these means from being compared with their neighbours."""
         notes, count = [], len(self.rows)
@@ -64,6 +69,8 @@ class Mean:
                 notes.append(f"{name} is over {known} of {len(self.inputs)} inputs")
         if 0 < (exact := self.values("psnr").count(math.inf)) < count:
             notes.append(f"psnr is infinite, since {exact} input(s) came out exact")
+        if self.misses:
+            notes.append(f"misses its target on {self.misses} input(s)")
         return "; ".join(notes)
 
 

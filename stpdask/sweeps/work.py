@@ -15,10 +15,10 @@ from dataclasses import asdict, dataclass, field
 from pydantic import TypeAdapter
 
 from stpdask.api.batch.names import digest
-from stpdask.api.running.resuming import NOTE_SECONDS
+from stpdask.api.running.resuming import NOTE_SECONDS, work_beside
 from stpdask.base.compiling import compile_seconds
 from stpdask.base.errors import InputError
-from stpdask.base.files.folders import Folder, open_folder
+from stpdask.base.files.folders import Folder
 from stpdask.base.files.locations import resolve
 from stpdask.base.report import to_json_value
 from stpdask.cluster.meter import Meter
@@ -29,7 +29,7 @@ from stpdask.store.manifest import read_attributes
 from stpdask.sweeps.config import STATE
 from stpdask.sweeps.grid import Point, group_key
 from stpdask.sweeps.inputs import input_key
-from stpdask.sweeps.records import Records
+from stpdask.sweeps.records import NOT_DUE, Records
 from stpdask.version import VERSION
 
 _LEDGER = "ledger.json"
@@ -83,13 +83,6 @@ class Ledger:
 
     def measuring_folder(self, run: str) -> Folder:
         return self._folder.child(f"measure-{run}")
-
-    def scratch_folder(self, run: str) -> Folder:
-        """Return a folder for the work files of a command that cannot resume."""
-        scratch = self._records.config.running.scratch
-        if not scratch:
-            return self._folder.child(f"scratch-{run}")
-        return open_folder(f"{resolve(scratch)}/stpdask-sweep-{digest([self._folder.location, run])}")
 
     def begin(self, points: list[Point], fingerprint: str) -> list[str]:
         """Give each run a tally. Return what has changed, if earlier work had to be deleted for that."""
@@ -159,8 +152,7 @@ class Ledger:
                 store = self._records.root.child(tally.store)
                 delete_work(self._records, store, keep_finished=not tally.store.startswith(STATE))
                 delete_work(self._records, self.measuring_folder(run))
-                with suppress(OSError):
-                    self.scratch_folder(run).remove()
+                delete_work(self._records, work_beside(store.location))
         self.save()
 
     def close(self) -> None:
@@ -238,7 +230,7 @@ def clear_away(records: Records, status_of: Callable[[Point], str]) -> None:
     needed = {
         input_key(point.input)
         for point in config.points
-        if point.id in begun or statuses[point.id] not in ("done", "failed")
+        if point.id in begun or statuses[point.id] not in (*NOT_DUE, "failed")
     }
     for name in staged:
         if name.rpartition("-")[0] not in needed:

@@ -51,6 +51,19 @@ def test_the_text_is_part_of_the_id_and_the_place_and_the_label_are_not():
     assert edited.id != first.id and (first.max_abs_error, edited.max_abs_error) == (0, 5)
 
 
+def test_each_method_gets_the_helpers_beside_it_as_they_are_now():
+    def sizes(**steps):
+        for name, step in steps.items():
+            Path(name).mkdir(exist_ok=True)
+            method(f"SIZE = {step}", f"{name}/helper.py")
+            method(
+                "import helper\ndef f(x):\n    return {'pixels': x, 'storage': helper.SIZE}", f"{name}/m.py"
+            )
+        return [row.storage for row in sweep({"method": ["x/m.py:f", "y/m.py:f"]}, options=ALLOWED).runs]
+
+    assert sizes(x=1, y=2) == [1, 2] and sizes(x=3) == [3, 2]
+
+
 def test_a_file_runs_no_code_by_itself(cli, folder):
     method("open('ran', 'w')\n" + SHIFT)
     Path("s.yaml").write_text("inputs: a.npy\ngrid:\n- {rank: 1}\n- method: m.py:shift")

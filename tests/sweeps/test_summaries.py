@@ -25,7 +25,10 @@ def second_input(folder):
 def tex_rows():
     text = Path("out/summary.tex").read_text()
     groups = text.split("\\bottomrule")[0].split("\\midrule\n")[1:]
-    return [[line.removesuffix(r" \\").split(" & ") for line in group.splitlines()] for group in groups]
+    return [
+        [line.removesuffix(r" \\").split(" & ") for line in group.splitlines() if " & " in line]
+        for group in groups
+    ]
 
 
 def test_means_over_the_inputs_and_one_that_lacks_some():
@@ -62,9 +65,39 @@ def test_the_best_of_each_target_is_bold():
     *at_equal_cr, others = tex_rows()
     for group, cr in zip(at_equal_cr, (0.05, 0.1), strict=True):
         best = max((row for row in rows if row.max_cr == cr), key=lambda row: row.psnr)
-        assert [line[0] for line in group if "textbf" in line[5]] == [best.label]
-        assert not any("textbf" in line[3] for line in group)
-    assert [("textbf" in line[4], "textbf" in line[5]) for line in others] == [(True, False), (False, True)]
+        assert [line[0] for line in group if "textbf" in line[4]] == [best.label]
+        assert not any("textbf" in line[2] for line in group)
+    assert [("textbf" in line[3], "textbf" in line[4]) for line in others] == [(True, False), (False, True)]
+
+
+def test_a_method_that_misses_its_target_does_not_compete():
+    Path("m.py").write_text("def f(x, max_cr):\n    return {'pixels': x, 'storage': x.size}")
+    grid = [{"block": 2, "max_cr": 0.1}, {"method": "m.py:f", "with": {"max_cr": 0.1}}]
+    with pytest.warns(stpdask.StpdaskWarning, match="its cr of 1 misses max_cr=0.1"):
+        sweep(grid, options={"allow_code": True})
+    ((ours, theirs),) = tex_rows()
+    assert "textbf" in ours[4] and "textbf" not in "".join(theirs) and "ddagger" in theirs[0]
+
+
+def test_means_for_different_inputs_are_different_curves():
+    grid = [
+        {"label": "A", "block": 2, "rank": [n, n + 2], "inputs": name} for n, name in enumerate(INPUTS, 1)
+    ]
+    sweep(grid, INPUTS, metrics="model_error", figures="mean")
+    assert re.findall(r"<!-- (A.*) -->", Path("out/figures/mean-error-cr.svg").read_text()) == [
+        "A (a.npy)",
+        "A (b.npy)",
+    ]
+
+
+def test_a_long_legend_lies_within_the_figure_and_under_its_plot():
+    series = [plotting.Series(f"a long name {n} " * 5, n, [plotting.Dot(1, n)]) for n in range(12)]
+    with plotting.styled(figures.FONT_SIZE, **{"font.family": figures.FONTS}):
+        figure = figures.Plot(series, "cr", "psnr")._figure
+        figure.draw_without_rendering()
+        legend, plot = figure.legends[0].get_window_extent(), figure.axes[0].get_tightbbox()
+    assert 0 <= legend.y0 < legend.y1 <= plot.y0 and plot.y1 <= figure.bbox.y1
+    assert min(legend.x0, plot.x0) >= 0 and max(legend.x1, plot.x1) <= figure.bbox.x1
 
 
 def test_a_run_with_two_labels_is_done_once_and_listed_twice():

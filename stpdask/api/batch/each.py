@@ -13,7 +13,9 @@ from typing import Any
 from stpdask.api.batch.inputs import find_inputs
 from stpdask.api.batch.many import SideBySide, Transcript, a_few, failure, identity_of, is_small, run_name
 from stpdask.api.batch.names import Stamp, StoreName, digest, name_stores
+from stpdask.api.results.opening import model_of
 from stpdask.api.results.opening import open as open_store
+from stpdask.api.results.sources import OLD_DEFAULT, has_old_default
 from stpdask.api.running.session import Caller, Session, caller, start_session
 from stpdask.base.errors import InputError, RunError, WorkerKilledError, cause_of
 from stpdask.base.files.fence import current_fence, fenced_by
@@ -156,6 +158,7 @@ class _Batch:
         self._begun: Workers | None = None
         self._smaller: Workers | None = None
         self._indices: dict[str, int] = {}
+        self._outdated: list[Report] = []
 
     def run(self, stores: dict[str, StoreName]) -> list[Report]:
         self._indices = {place: index for index, place in enumerate(stores)}
@@ -174,6 +177,10 @@ class _Batch:
                 assert self._smaller is not None
                 session.workers.close()
                 session.workers = self._smaller
+        if outdated := [row.store for row in self._outdated]:
+            session.progress.warn(
+                f"{len(outdated)} store(s) are not finished: {a_few(outdated)}. Each {OLD_DEFAULT}"
+            )
         return list(rows.values())
 
     def _round(self, waiting: list[str], stores: dict[str, StoreName], rows: dict[str, Report]) -> None:
@@ -209,8 +216,12 @@ class _Batch:
             source = open_source(place, self._reading)
             stamp = Stamp(digest(source.fingerprint()), self._recipe, store_name.dropped)
             job = _Job(name, self._call, source, store, stamp)
+            made = self._finished(job)
+            if made and has_old_default(model_of(store)):
+                row.update(made, status="pending", message=f"{redact(store)} {OLD_DEFAULT}")
+                self._outdated.append(row)
             # A run that was killed as it deleted its work files has that left to do.
-            if (made := self._finished(job)) and not _has_work_files(store):
+            elif made and not _has_work_files(store):
                 row.update(made, status="skipped")
             elif self._session.settings.dry_run:
                 row["status"] = "due"
@@ -223,13 +234,15 @@ class _Batch:
     def _finished(self, job: _Job) -> dict[str, Any] | None:
         """The figures of the job's store, if it is done. Refuses to pass another's off as this one."""
         try:
-            info = open_store(job.store).info()
+            result = open_store(job.store)
+            info = result.info()
         except InputError:  # absent, unfinished or something else, which the command will tell
             return None
         theirs = Stamp.parse(str(info.get("batch", "")))
         same_input = theirs.source == job.stamp.source
         same = same_input and theirs.recipe == job.stamp.recipe
-        if same and not (self._overwrite and info["versions"]["stpdask"] != VERSION):
+        is_old = info["versions"]["stpdask"] != VERSION or has_old_default(model_of(result))
+        if same and not (self._overwrite and is_old):
             return {key: info.get(key) for key in (*FIGURES, "seconds", "warnings")}
         if self._overwrite:
             return None

@@ -64,6 +64,7 @@ class Info(TypedReport):
     worst_slice: int | None
     worst_slice_psnr: float | None
     warnings: list[str]
+    default: str
     # decompose
     terms: int
     block_rank: list[int]

@@ -11,14 +11,17 @@ from stpdask.api.results.dimensions import Order, aligned, is_reordered, warn_if
 from stpdask.api.results.packing import as_values, in_numbers_of, was_unpacked
 from stpdask.base.errors import InputError
 from stpdask.base.raster import Layout, Metadata, Raster
-from stpdask.base.settings import ReadSettings, parse
+from stpdask.base.settings import CompressSettings, ReadSettings, parse
 from stpdask.io.readers.meaning.axes import from_names
 from stpdask.io.source import Source
+from stpdask.kernels.samples.fill_values import is_customary
 from stpdask.kernels.samples.holes import OTHER_NODATA
 from stpdask.store.model import Model
 
 if TYPE_CHECKING:
     from dask.array import Array
+
+OLD_DEFAULT = "was made by an earlier release with no target, and is not exact; --overwrite makes it again"
 
 
 class Operand(NamedTuple):
@@ -44,7 +47,7 @@ def source_of(model: Model, source: Any, reading: ReadSettings) -> tuple[Source,
 
 def open_whole(model: Model, data: Any, reading: ReadSettings) -> Operand:
     """Return data that have a sample for each of the model's."""
-    opened, order = aligned(_as_recorded(data, reading, model), model, "YX", reading.axes is None)
+    opened, order = aligned(as_recorded(data, reading, model), model, "YX", reading.axes is None)
     require_match(opened, model)
     return _like_source(model, data, opened, order, "YX", reading)
 
@@ -64,7 +67,7 @@ def _holes(source: Source, model: Model, own_nodata: bool) -> Metadata:
     theirs, ours = source.metadata, model.metadata
     values = [theirs.nodata, *theirs.other_nodata]
     if not own_nodata and source.layout.dtype == model.layout.dtype:
-        values += [ours.nodata, *ours.other_nodata]
+        values += [ours.nodata, *ours.other_nodata, *filter(is_customary, model.kept.values)]
     finite = list(dict.fromkeys(value for value in values if value is not None and math.isfinite(value)))
     return Metadata(
         nodata=finite[0] if finite else None,
@@ -77,7 +80,22 @@ def recorded_settings(model: Model) -> dict[str, Any]:
     return dict(model.manifest.provenance.get("settings", {}))
 
 
-def _as_recorded(source: Any, given: ReadSettings, model: Model) -> Source:
+def compress_settings(model: Model) -> CompressSettings:
+    recorded = recorded_settings(model)
+    own = {name: value for name, value in recorded.items() if name in CompressSettings.model_fields}
+    settings: CompressSettings = parse(own, CompressSettings)[0]
+    return settings
+
+
+def has_old_default(model: Model) -> bool:
+    """Return whether an earlier release made this store with no target, and lost something."""
+    figures = model.manifest.figures
+    if model.manifest.kind != "compress" or "default" in figures or not figures["relative_error"]:
+        return False
+    return compress_settings(model).is_untargeted
+
+
+def as_recorded(source: Any, given: ReadSettings, model: Model) -> Source:
     """The source, read with the settings that made the store, except where others are given."""
     if isinstance(source, Image | Source):
         return as_source(source, given)
@@ -163,7 +181,7 @@ def open_projected(model: Model, data: Any, reading: ReadSettings) -> Operand:
     settings = reading
     if reading.axes is None and not _is_reshaped(model, data, reading):
         settings = reading.model_copy(update={"axes": _axes_of_bare(data, model.layout)})
-    opened, order = aligned(_as_recorded(data, settings, model), model, "Y", reading.axes is None)
+    opened, order = aligned(as_recorded(data, settings, model), model, "Y", reading.axes is None)
     _require_fit(model, opened, "Y")
     return _like_source(model, data, opened, order, "Y", reading)
 

@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar
 
 from stpdask.api.running.session import Caller, Session, caller, require_space
 from stpdask.base.errors import InputError, RunError
-from stpdask.base.files.folders import Folder
+from stpdask.base.files.folders import Folder, open_folder
 from stpdask.base.report import format_bytes
 from stpdask.base.settings import ReadSettings, Settings
 from stpdask.base.settings.unitary import Unitary
@@ -28,7 +28,8 @@ NOTE_SECONDS = 2.0
 """Between entries of the logbook. A killed attempt's last so many seconds are not counted."""
 LOOK_SECONDS = 0.1
 """The first finished task is entered this soon, since another budget keeps the plan only from then on."""
-
+NAME_LENGTH = 50
+"""Characters of an output's name that leave room for more in a file's name, whatever their encoding."""
 
 P = TypeVar("P", bound=Plan)
 
@@ -44,21 +45,27 @@ class Job:
     source: Source
     settings: tuple[Settings, ...]
     resume_key: str | None = None
+    mask: Source | None = None
+
+    @property
+    def inputs(self) -> list[Source]:
+        return [self.source] if self.mask is None else [self.source, self.mask]
 
     @property
     def can_resume(self) -> bool:
-        return self.source.provable or self.resume_key is not None
+        return all(source.provable for source in self.inputs) or self.resume_key is not None
 
     @cached_property
     def identity(self) -> Identity:
-        source = self.source
         settings = {name: _spell(name, value) for group in self.settings for name, value in group}
-        if self.resume_key is not None and not source.provable:
-            settings["resume_key"], fingerprint = self.resume_key, "vouched for"
-        else:
-            fingerprint = source.fingerprint()
-        digest = _digest([fingerprint, source.versions.samples, source.layout, source.metadata])
-        return Identity(self.command, VERSION, digest, settings, _facts(source))
+        facts: list[object] = []
+        for source in self.inputs:
+            if self.resume_key is not None and not source.provable:
+                settings["resume_key"], fingerprint = self.resume_key, "vouched for"
+            else:
+                fingerprint = source.fingerprint()
+            facts += [fingerprint, source.versions.samples, source.layout, source.metadata]
+        return Identity(self.command, VERSION, _digest(facts), settings, _facts(self.source))
 
 
 def _facts(source: Source) -> dict[str, str]:
@@ -122,8 +129,9 @@ def _what_changed(before: Identity, job: Job) -> str:
     if before.version != now.version:
         return f"it was begun by stpdask {before.version}, and this is {now.version}"
     if not job.can_resume:
+        unproven = next(source for source in job.inputs if not source.provable)
         return (
-            f"nothing shows that {job.source.name} is as it was then; "
+            f"nothing shows that {unproven.name} is as it was then; "
             "runs with the same --resume-key continue each other"
         )
     changed = _changed_settings(before.settings, now.settings)
@@ -273,9 +281,15 @@ def begin_attempt(session: Session, attempt: Attempt, planned: Planned[P]) -> No
     written = sum(scratch.sizes().values()) if draft.resumed else 0
     require_space(scratch, planned.plan.scratch_bytes - written)
     session.begin(
-        dict.fromkeys(planned.job.source.locations, "input"),
+        {place: "input" for source in planned.job.inputs for place in source.locations},
         {scratch.location: "scratch", draft.arrays.folder.location: "output"},
     )
+
+
+def work_beside(output: str) -> Folder:
+    """Return the folder of a kept run whose output is no store."""
+    parent, _, name = output.rpartition("/")
+    return open_folder(f"{parent}/.{name[:NAME_LENGTH]}.{_digest(name)[:8]}.stpdask-work")
 
 
 @contextmanager

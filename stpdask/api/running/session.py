@@ -75,6 +75,8 @@ class Session:
     start: float = field(default_factory=time.perf_counter)
     name: str = ""
     """The command, as the dashboard shows it."""
+    outcome: str = ""
+    """What the closing line says of the result."""
     inputs: Inputs = field(default_factory=Inputs)
     ending: ExitStack = field(default_factory=ExitStack)
     meter: Meter = field(init=False)
@@ -285,7 +287,7 @@ def _closing_line(session: Session) -> str:
     line += f" and a peak of {format_bytes(meter.peak)} of memory"
     if session.workers.separate:
         line += f"; the largest process had {format_bytes(meter.largest_process)}"
-    return line
+    return f"{line}. {session.outcome}" if session.outcome else line
 
 
 @contextmanager

@@ -76,6 +76,8 @@ class Metadata:
     """The stored numbers shown as black and as white, then the least and greatest that may be chosen."""
     description: bytes | None = None
     """The source's own description, packed: see `described`. Views leave it as it is."""
+    labels: bool = False
+    """Whether the samples name classes or objects, as a palette's do. `codes.py` knows the other codes."""
 
     def described(self) -> dict[str, Any]:
         """The description's parts by name, such as 'OME-XML' or GLOBALS."""

@@ -6,7 +6,13 @@ from stpdask.base.settings.evaluate import EvaluateSettings, RangeSettings
 from stpdask.base.settings.group import Settings, parse, parse_one
 from stpdask.base.settings.reading import ReadSettings
 from stpdask.base.settings.reconstruct import FormatSettings, ViewSettings
-from stpdask.base.settings.running import OutputSettings, ResumedRunSettings, RunSettings, SourceRunSettings
+from stpdask.base.settings.running import (
+    KeyedRunSettings,
+    OutputSettings,
+    ResumedRunSettings,
+    RunSettings,
+    SourceRunSettings,
+)
 from stpdask.base.settings.sweep import BatchSettings, SweepSettings
 from stpdask.base.settings.viewer import ViewerSettings
 
@@ -17,6 +23,7 @@ __all__ = [
     "EvaluateSettings",
     "FactorsSettings",
     "FormatSettings",
+    "KeyedRunSettings",
     "OutputSettings",
     "RangeSettings",
     "ReadSettings",

@@ -9,6 +9,9 @@ from pydantic import BeforeValidator, model_validator
 from stpdask.base.settings.evaluate import RangeSettings
 from stpdask.base.settings.group import ANY_CASE, Number, setting
 
+PHOTOGRAPH_PSNR = 40.0
+"""What an ordinary 8-bit colour photograph gets with no target. Anything else is then stored exactly."""
+
 
 def _parse_per(value: Any) -> str:
     text = "".join(map(str, value)) if isinstance(value, Iterable) else str(value)
@@ -22,7 +25,7 @@ class CompressSettings(RangeSettings):
     """The target that `compress` meets."""
 
     psnr: Number | None = setting(
-        None, "DB", "PSNR to reach. With no target, each channel keeps 40 dB.", gt=0
+        None, "DB", "PSNR to reach. With no target the copy is exact, but for an RGB photograph.", gt=0
     )
     max_error: Number | None = setting(None, "E", "Relative Frobenius error to meet.", gt=0, lt=1)
     ratio: Number | None = setting(None, "X", "Raw bytes over bytes on disk, to within 3%.", gt=0)
@@ -57,8 +60,3 @@ class CompressSettings(RangeSettings):
     @property
     def is_untargeted(self) -> bool:
         return not (self.psnr or self.max_error or self.ratio or self.lossless) and self.max_abs_error is None
-
-    @property
-    def is_default(self) -> bool:
-        """A --data-range alone asks for 40 dB of that range."""
-        return self.is_untargeted and self.data_range is None

@@ -59,7 +59,7 @@ class SourceRunSettings(RunSettings):
     )
 
 
-class ResumedRunSettings(SourceRunSettings):
+class KeyedRunSettings(SourceRunSettings):
     """Those of a command that reads a source, and can continue an unfinished run."""
 
     resume_key: str | None = setting(
@@ -69,6 +69,11 @@ class ResumedRunSettings(SourceRunSettings):
         min_length=1,
         coerce_numbers_to_str=True,
     )
+
+
+class ResumedRunSettings(KeyedRunSettings):
+    """Those of such a command that makes a store."""
+
     anonymous: bool = setting(False, None, "Leave the names of the source and the host out of the store.")
 
 

@@ -11,6 +11,9 @@ class SweepSettings(Settings):
     )
     fail_fast: bool = setting(False, None, "Stop at the first run that fails.")
     allow_code: bool = setting(False, None, "Run the Python files that the grid names as methods.")
+    overwrite: bool = setting(
+        False, None, "Do again the runs of compress that had an earlier, lossy default."
+    )
     anonymous: bool = setting(False, None, "Leave the names of the sources and the host out of the stores.")
 
 

@@ -16,7 +16,7 @@ from stpdask.base.errors import InputError, RunError, StpdaskError, cause_of
 from stpdask.base.files.locations import redact
 from stpdask.base.raster import Metadata
 from stpdask.base.settings import ReadSettings
-from stpdask.io.source import Rereading
+from stpdask.io.source import LeftOut, Rereading
 
 T = TypeVar("T")
 Box = tuple[slice, ...]
@@ -253,10 +253,14 @@ def single_image(stored: Stored, settings: ReadSettings) -> Stored:
     return stored
 
 
-def choice_note(flag: str, index: int, labels: list[str]) -> tuple[str, ...]:
-    """Which of several images was taken, and how to take another."""
+def choice_note(flag: str, index: int, labels: list[str], lossless: bool = False) -> tuple[str, ...]:
+    """Which of several images was taken, and how to take another.
+
+    The choice is `lossless` if the others only show the same smaller, as the lower levels of a pyramid do.
+    """
     if len(labels) < 2:
         return ()
     others = [f"{number}: {label}" for number, label in enumerate(labels) if number != index]
     listed = "; ".join(others[:6]) + ("; ..." if len(others) > 6 else "")
-    return (f"took {flag} {index} of {len(labels)}; --{flag} takes another ({listed})",)
+    note = f"took {flag} {index} of {len(labels)}; --{flag} takes another ({listed})"
+    return (note if lossless or (flag, index) == ("level", 0) else LeftOut(note),)

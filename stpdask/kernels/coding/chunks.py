@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import google_crc32c
@@ -12,12 +13,14 @@ from stpdask.base.raster import Metadata, Window
 from stpdask.base.raster.grid import Grid, Shape
 from stpdask.kernels.coding.choice import PICTURE
 from stpdask.kernels.coding.demand import Demand
+from stpdask.kernels.coding.fixed_grid import grid_step, is_mostly_on_grid, to_grid, written_before
 from stpdask.kernels.coding.sections import LAYERS
 from stpdask.kernels.coding.streams import join, split
 from stpdask.kernels.coding.tiles import CodedTile, SourceTile
 from stpdask.kernels.samples.fill_values import ends_of, fill_values, may_have_fill
 
-VERSION = 1
+VERSION, WITH_KEPT = 1, 2
+"""The first byte of a chunk, and of one whose tiles may have kept samples."""
 MAX_MARKERS = 4
 
 
@@ -40,6 +43,15 @@ def _used(chunk: NDArray[Any], fill: Any) -> tuple[slice, ...]:
     used = (np.ascontiguousarray(chunk).view(bits).reshape(*chunk.shape, -1) != padding).any(axis=-1)
     others = (tuple(other for other in range(used.ndim) if other != axis) for axis in range(used.ndim))
     return tuple(slice(0, int(np.flatnonzero(used.any(axis=axes)).max(initial=0)) + 1) for axes in others)
+
+
+def _is_partly_filled(chunk: NDArray[Any], used: NDArray[Any], fill: Any) -> bool:
+    """Return whether more may yet be written: past the part in use, or to an empty slice within it."""
+    stack = np.squeeze(used)
+    if used.shape != chunk.shape or stack.ndim < 3:
+        return used.shape != chunk.shape
+    empty = np.isnan(stack) if np.isnan(fill) else stack == fill
+    return bool(empty.reshape(len(stack), -1).all(axis=1).any())
 
 
 def _markers(tensor: NDArray[Any], given: Sequence[Any]) -> list[Any]:
@@ -68,15 +80,29 @@ def encode_chunk(
     chunk = np.atleast_1d(chunk)
     used = chunk[_used(chunk, fill)]
     tensor = _as_tensor(used)[0]
-    markers, tile = _markers(tensor, nodata) if bound and error else [], tiling(tensor.shape)
+    tile, markers, kept = tiling(tensor.shape), [], None
+    demand = Demand.alike(tensor.shape[2], bound=bound, error=error)
+    if bound and error and chunk.dtype.kind != "b":
+        markers = _markers(tensor, nodata)
+        step = grid_step(min(bound, error), chunk.dtype)
+        rounded = to_grid(used, step, markers)
+        on_grid = (rounded == used) | np.isnan(used)
+        if _is_partly_filled(chunk, used, fill) or is_mostly_on_grid(used, on_grid):
+            tensor = _as_tensor(rounded)[0]
+            demand = replace(Demand.alike(tensor.shape[2], bound=0), spacing=step)
+        else:
+            kept = _as_tensor(written_before(np.squeeze(on_grid)).reshape(used.shape))[0]
     pieces = [
         np.array([*used.shape, *tile], "<u4").tobytes(),
         np.array(markers, chunk.dtype.newbyteorder("<")).tobytes(),
     ]
+    version = VERSION
     for box in Grid.over(tensor.shape, tile):
-        demand = Demand.alike(box.shape[2], bound=bound, error=error)
-        pieces += SourceTile(tensor[box], _metadata(markers)).code(demand).layers
-    body = bytes([VERSION]) + join([*pieces[:2], join(pieces[2:])])
+        source = SourceTile(tensor[box], _metadata(markers), kept=None if kept is None else kept[box])
+        pieces += source.code(demand[box.slices]).layers
+        if source.kept is not None:
+            version = WITH_KEPT
+    body = bytes([version]) + join([*pieces[:2], join(pieces[2:])])
     return body + int(google_crc32c.value(body)).to_bytes(4, "little")
 
 
@@ -86,7 +112,7 @@ def decode_chunk(
     """Raises ValueError if the bytes are malformed, or a tile has more than `largest` samples."""
     if len(data) < 5 or google_crc32c.value(data[:-4]) != int.from_bytes(data[-4:], "little"):
         raise ValueError("its checksum does not match")
-    if data[0] != VERSION:
+    if data[0] not in (VERSION, WITH_KEPT):
         raise ValueError(f"it has version {data[0]}; upgrade stpdask")
     header, marked, body = split(data[1:-4], 3)
     out = np.full(shape or 1, fill, dtype)

@@ -24,6 +24,8 @@ class Demand:
     """No term is rounded more coarsely."""
     quick: bool = False
     """Whether a few more bytes are a fair price for less time."""
+    spacing: float = 0
+    """A step that the samples are known to be multiples of, which makes an exact copy small."""
 
     @classmethod
     def alike(

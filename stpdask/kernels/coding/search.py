@@ -34,6 +34,8 @@ HOPELESS = 20
 
 def smallest(source: SourcePlanes, recipe: Recipe | None = None) -> Coded:
     demand, whole = source.demand, source.planes.dtype.kind != "f"
+    if demand.spacing and source.valid.any():
+        return source.on_grid(np.full(len(source.planes), float(demand.spacing))) or source.exact()
     limits = source.limits if not demand.exact.any() else None
     if limits is None or not source.valid.any() or (limits[:, 0] == limits[:, 1]).all():
         return source.exact()

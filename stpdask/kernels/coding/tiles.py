@@ -21,8 +21,9 @@ from stpdask.kernels.coding.streams import join, split
 from stpdask.kernels.samples.holes import MASKED, find_holes, markers_of, restore_holes
 from stpdask.kernels.samples.planes import from_planes, norms, plane_dtype, to_planes
 
-HOLES, SECTIONS, VERBATIM = 1, 2, 4
-"""Flags of a tile's first byte: it has hole codes; it has several sections; its holes keep their own bits."""
+HOLES, SECTIONS, VERBATIM, KEPT = 1, 2, 4, 8
+"""Flags of a tile's first byte: it has hole codes; it has several sections; its holes keep their own bits; it
+has samples that are kept exactly, beside its sections."""
 
 Codes = NDArray[np.uint8]
 
@@ -31,14 +32,25 @@ class SourceTile:
     """Pixels, as rows x columns x slices, that may be coded several ways."""
 
     def __init__(
-        self, pixels: NDArray[Any], metadata: Metadata, mask: NDArray[np.bool_] | None = None
+        self,
+        pixels: NDArray[Any],
+        metadata: Metadata,
+        mask: NDArray[np.bool_] | None = None,
+        kept: NDArray[np.bool_] | None = None,
     ) -> None:
+        """The samples where `kept` is true come back exactly. To the sections they are more `holes`."""
         self._pixels, self._metadata = pixels, metadata
         self.parts = 2 if pixels.dtype.kind == "c" else 1
         self.planes = to_planes(pixels)
         codes = find_holes(pixels, metadata, mask)
         self.codes = None if codes is None else to_planes(codes)
         self.holes = None if self.codes is None else np.repeat(self.codes != 0, self.parts, axis=0)
+        if kept is not None and codes is not None:
+            kept = kept & (codes == 0)
+        self.kept = to_planes(kept).view(bool) if kept is not None and kept.any() else None
+        if self.kept is not None:
+            apart = np.repeat(self.kept, self.parts, axis=0)
+            self.holes = apart if self.holes is None else self.holes | apart
 
     def code(self, demand: Demand, recipe: Sequence[int] = (), edges: Edges = NO_EDGES) -> Coded:
         """In the fewest bytes found that meet the demand. The errors are those of these very bytes."""
@@ -76,13 +88,20 @@ class SourceTile:
             errors[which] = sections[-1].errors
 
         shared = [_checked(self.codes)] if self.codes is not None else []
+        shared += [self._kept_piece(self.kept, demand)] if self.kept is not None else []
         shared += [_checked(labels.reshape(1, 1, -1))] if count > 1 else []
         layers = [join([section.layers[layer] for section in sections]) for layer in range(LAYERS)]
         flags = HOLES * (self.codes is not None) + SECTIONS * (count > 1) + VERBATIM * verbatim
+        flags += KEPT * (self.kept is not None)
         layers[0] = bytes([flags]) + join([*shared, layers[0]])
         if self.parts == 2:
             errors = self._complex_errors(layers, errors)
         return Coded(layers, errors, sections[0].recipe if count == 1 else ())
+
+    def _kept_piece(self, kept: NDArray[np.bool_], demand: Demand) -> bytes:
+        """Return where the kept samples are, and an exact section in which all others are holes."""
+        others = np.repeat(~kept, self.parts, axis=0)
+        return join([_checked(kept), SourcePlanes(self.planes, others, [], demand).exact().layers[0]])
 
     def _holes_are_plain(self) -> bool:
         """Whether their codes bring back their very bits. A NaN has a sign, and may carry a message."""
@@ -115,10 +134,10 @@ class CodedTile:
     def __init__(
         self, layers: Sequence[bytes], shape: Shape, dtype: np.dtype[Any], metadata: Metadata
     ) -> None:
-        if not layers[0] or layers[0][0] >= 2 * VERBATIM:
+        if not layers[0] or layers[0][0] >= 2 * KEPT:
             raise ValueError("a tile has unknown flags")
         self._flags, self._shape, self._dtype, self._metadata = layers[0][0], shape, dtype, metadata
-        self._shared = split(layers[0][1:], 1 + bool(self._flags & HOLES) + bool(self._flags & SECTIONS))
+        self._shared = split(layers[0][1:], 1 + (self._flags & (HOLES | KEPT | SECTIONS)).bit_count())
         self._layers = [self._shared.pop(), *layers[1:]]
 
     def holes(self, window: Window) -> Codes | None:
@@ -134,17 +153,40 @@ class CodedTile:
         from_planes(self._gather(window, lambda section, box: section.pixels(box)), out)
         if not self._flags & VERBATIM:
             restore_holes(out, self.holes(window), self._metadata)
+        if self._flags & KEPT:
+            self._put_back_kept(window, out)
+
+    def _put_back_kept(self, window: Window, out: NDArray[Any]) -> None:
+        (height, width, slices), parts = self._shape, 2 if self._dtype.kind == "c" else 1
+        places, exact = split(self._shared[self._flags & HOLES], 2)
+        kept = decode_integers(places, (slices, height, width)).transpose(1, 2, 0)[window] != 0
+        section = Section(
+            [exact, *[b""] * (LAYERS - 1)], (parts * slices, height, width), plane_dtype(self._dtype)
+        )
+        planes = slice(parts * window.slices.start, parts * window.slices.stop)
+        values = np.empty_like(out)
+        from_planes(section.pixels((planes, *window[:2])), values)
+        np.copyto(out, values, where=kept)
 
     def means(self, window: Window, step: tuple[int, int], out: NDArray[Any]) -> None:
-        """Over cells of these sides, which are powers of two. What holes add to them is not defined."""
+        """Over cells of these sides, which are powers of two. What holes add to them is not defined.
 
-        def cells(section: Section, box: Any) -> NDArray[Any]:
-            planes, side = section.sketch(box, min(step))
+        A tile with kept samples needs all its layers for this.
+        """
+
+        def averaged(planes: NDArray[Any], side: int) -> NDArray[Any]:
             for axis, size in enumerate(step, 1):
                 planes = _means(planes, axis, size // side, plane_dtype(out.dtype))
             return planes
 
-        from_planes(self._gather(window, cells), out)
+        if self._flags & KEPT:
+            pixels = np.empty(window.shape, self._dtype)
+            self.read(window, pixels)
+            from_planes(averaged(to_planes(pixels), 1), out)
+        else:
+            from_planes(
+                self._gather(window, lambda section, box: averaged(*section.sketch(box, min(step)))), out
+            )
 
     def _gather(self, window: Window, decode: Any) -> NDArray[Any]:
         (height, width, slices), parts = self._shape, 2 if self._dtype.kind == "c" else 1

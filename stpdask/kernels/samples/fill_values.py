@@ -1,5 +1,6 @@
 """Fill values that a file does not declare: a value far outside all the rest, such as 1e20 or -9999."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,24 +10,15 @@ KEPT = 4
 """Distinct values that are kept at each end of the data."""
 HUGE = 1e19
 """No measurement is this large, where the others are a million times smaller."""
-CUSTOMARY: tuple[float, ...] = (
-    -99,
-    -99.9,
-    -99.99,
-    -999,
-    -999.9,
-    -999.99,
-    -9999,
-    -9999.9,
-    -99999,
-    -999999,
-    -32767,
-    -32768,
-)
-CUSTOMARY += (-(2**31), 1 - 2**31)
+NEGATIVE_MARKS = (
+    -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -9999999,
+    -32767, -32768, 1 - 2**31, -(2**31),
+)  # fmt: skip
 NINES = (999, 9999, 99999, 999999)
+HUGE_MARKS = (9.96921e36, 2.0**100, 2.0**127, 3.4e38, 1.7976931e308)
+"""Of either sign, beside powers of ten: those of NetCDF, GrADS and Surfer, and the largest floats."""
 SATURATED = (32767, 65535, 2**31 - 1, 2**32 - 1)
-"""Customary too, but a hot pixel or a clipped highlight has such a value as well."""
+"""These are used as marks too, but a hot pixel or a clipped highlight has such a value as well."""
 COMMON = 0.001
 """A value with this share of the samples is no accident."""
 
@@ -36,6 +28,23 @@ Ends = NDArray[np.float64]
 
 def may_have_fill(dtype: np.dtype[Any]) -> bool:
     return dtype.kind in "uif" and dtype.itemsize > 1
+
+
+def is_customary(value: float) -> bool:
+    """Return whether files commonly mark missing samples with this value.
+
+    >>> [is_customary(value) for value in (-9999, 1e20, -9.99e33, 9.96921e36, 0, 65535, 7.3e22)]
+    [True, True, True, True, False, False, False]
+    """
+    size = abs(float(value))
+    if size < HUGE:
+        return value in NINES or _is_negative_mark(value)
+    power_of_ten = 10.0 ** min(round(math.log10(size)), 308)
+    return any(math.isclose(size, mark, rel_tol=2e-3) for mark in (power_of_ten, *HUGE_MARKS))
+
+
+def _is_negative_mark(value: float) -> bool:
+    return any(math.isclose(value, mark, rel_tol=1e-6) for mark in NEGATIVE_MARKS)
 
 
 def ends_of(sample: NDArray[Any], extremes: Any = ()) -> Ends:
@@ -59,8 +68,8 @@ def _outermost(rows: NDArray[np.float64]) -> NDArray[np.float64]:
     return rows if len(rows) <= 2 * KEPT else np.r_[rows[:KEPT], rows[-KEPT:]]
 
 
-def fill_values(ends: Ends, dtype: np.dtype[Any]) -> tuple[int | float, ...]:
-    """Up to three values that stand apart from the rest, the commonest first.
+def fill_values(ends: Ends, dtype: np.dtype[Any], customary: bool = False) -> tuple[int | float, ...]:
+    """Up to three values that stand apart from the rest, the commonest first, and `customary` if asked.
 
     A sample can miss what lies between. So look again with these as holes, and ask `stand_apart`.
 
@@ -74,6 +83,8 @@ def fill_values(ends: Ends, dtype: np.dtype[Any]) -> tuple[int | float, ...]:
         if len(rest) and len(rows) > below + above:
             apart = np.r_[rows[:below], rows[len(rows) - above :]]
             apart = apart[np.argsort(-apart[:, 1], kind="stable")]
+            if customary and not all(map(is_customary, apart[:, 0])):
+                continue
             # Among a handful of values, as in a mask, one that lies far off is just another label.
             shares = np.where(apart[:, 1] >= 8, apart[:, 1] / sampled, 0) * (len(rows) == 2 * KEPT)
             if all(_is_fill(v, rest[0], rest[-1], s) for v, s in zip(apart[:, 0], shares, strict=True)):
@@ -92,7 +103,7 @@ def _is_fill(value: float, low: float, high: float, share: float) -> bool:
     gap, span = max(low / 2 - value / 2, value / 2 - high / 2), high / 2 - low / 2
     if abs(value) >= HUGE and abs(value) / 1e6 > max(-low, high):
         return True
-    if any(abs(value - known) < 1e-6 * -known for known in CUSTOMARY):
+    if _is_negative_mark(value):
         return gap > -value / 16 and (gap > span / 4 or share >= COMMON)
     if value in NINES + SATURATED:
         return share >= (COMMON if value in NINES else 10 * COMMON) and gap > span > 0

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.raster import Metadata
-from stpdask.kernels.samples.holes import MASKED, find_holes, restore_holes
+from stpdask.kernels.samples.holes import MASKED, restore_holes
 from stpdask.kernels.samples.pixels import to_pixels
 
 
@@ -106,21 +106,3 @@ class CellMeans:
         pixels = to_pixels(self._sums, self._dtype, metadata.bits)
         restore_holes(pixels, self._codes, metadata)
         return pixels
-
-
-def halve(pixels: NDArray[Any], metadata: Metadata, mask: NDArray[np.bool_] | None = None) -> NDArray[Any]:
-    """The next level of a pyramid.
-
-    >>> halve(np.array([[2, 4, 9], [6, 0, 9]], "uint8")[..., None], Metadata(nodata=0)).ravel()
-    array([4, 9], dtype=uint8)
-    """
-    rows, columns, slices = pixels.shape
-    out = np.empty((-(-rows // 2), -(-columns // 2), slices), pixels.dtype)
-    band = 2 * max(1, 2**17 // (columns * slices))
-    for top in range(0, rows, band):
-        piece = pixels[top : top + band]
-        means = CellMeans((len(piece), columns, slices), 2, pixels.dtype)
-        hidden = None if mask is None else mask[top : top + band]
-        means.add((0, 0, 0), piece, codes=find_holes(piece, metadata, hidden))
-        out[top // 2 : (top + band) // 2] = means.pixels(metadata)
-    return out

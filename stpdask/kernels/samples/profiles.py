@@ -9,15 +9,14 @@ from stpdask.kernels.samples.planes import norms
 
 PROFILE = np.dtype(
     [
-        *((name, np.float64) for name in ("low", "high", "rms", "mean", "spread", "noise")),
+        *((name, np.float64) for name in ("low", "high", "rms", "mean", "spread")),
         *((name, np.int64) for name in ("valid", "sampled", "changes", "runs", "jumps", "distinct")),
     ]
 )
 """Of a slice. The first three are of all its valid samples, the others of some of its rows.
 
-`spread` is a standard deviation that the outermost samples do not set, and `noise` that of what differs from
-one sample to the next. Of the `changes` between neighbours, `runs`
-are followed by an equal sample, and `jumps` are of more than 1.
+`spread` is a standard deviation that the outermost samples do not set. Of the `changes` between neighbours,
+`runs` are followed by an equal sample, and `jumps` are of more than 1.
 """
 Profiles = NDArray[np.void]
 
@@ -58,16 +57,6 @@ def _count_changes(found: Profiles, rows: NDArray[Any], hidden: NDArray[np.bool_
     changes = (here != before) & ~unknown
     with np.errstate(all="ignore"):
         jumps = np.maximum(here, before) - np.minimum(here, before) != 1
-        bends = np.abs(here / 2 - before / 4 - after / 4).reshape(len(rows), -1)
-    unknown |= (here == before) & (here == after)  # an empty background says nothing of the noise
-    bends[unknown.reshape(bends.shape)] = np.inf
-    bends.sort(axis=1)
-    if bends.size:
-        medians = bends[np.arange(len(rows)), np.count_nonzero(~unknown, axis=(1, 2)) // 2]
-        # For white noise, the median bend is this many standard deviations.
-        found["noise"] = np.where(medians < np.float64(1e300), medians, 0).astype(float) / (
-            0.6745 * 6**0.5 / 4
-        )
     for name, where in (
         ("changes", changes),
         ("runs", changes & (here == after)),
@@ -105,7 +94,6 @@ def pooled(profiles: Profiles, pools: NDArray[np.int64]) -> Profiles:
         np.add.at(out[name], pools, profiles[name])
     out["rms"] = pooled_rms(profiles["rms"], profiles["valid"], pools)
     shares = profiles["sampled"] / np.maximum(out["sampled"], 1)[pools]
-    out["noise"] = np.bincount(pools, shares * profiles["noise"])
     # About one of the means, so that equal ones give that very number.
     out["mean"][pools[profiles["sampled"] > 0]] = profiles["mean"][profiles["sampled"] > 0]
     moved = np.bincount(pools, shares * (profiles["mean"] / 2 - out["mean"][pools] / 2))
@@ -132,3 +120,11 @@ def look_like_labels(profiles: Profiles) -> NDArray[np.bool_]:
     thin = 4 * changes <= profiles["sampled"]
     areas = (changes >= 16) & ((runs >= 0.9) | ((runs >= np.where(thin, 0.45, 0.6)) & (jumps >= 0.5)))
     return np.asarray((few | areas) & (profiles["low"] < profiles["high"]))
+
+
+def are_surely_labels(profiles: Profiles) -> NDArray[np.bool_]:
+    """Return where nearly every change is a jump into an area. Counts and terraced slopes have steps of 1."""
+    changes = profiles["changes"]
+    return np.asarray(
+        (changes >= 16) & (profiles["runs"] >= 0.8 * changes) & (profiles["jumps"] >= 0.4 * changes)
+    )

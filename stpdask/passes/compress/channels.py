@@ -39,20 +39,6 @@ class Channels:
     def alpha(self) -> NDArray[np.bool_]:
         return alpha_slices(self.layout, self.metadata)
 
-    @property
-    def is_picture(self) -> bool:
-        """One 8-bit grey or colour picture, as far as its header says."""
-        layout = self.layout
-        many = [axis for axis in layout.slice_axes if layout.size_of(axis) > 1]
-        colours = many == [("S" if "S" in self.layout.axes else "C")] and (
-            self.metadata.colour or many == ["S"]
-        )
-        return (
-            layout.dtype == np.uint8
-            and (not many or bool(colours))
-            and layout.tensor_shape[2] <= 4 + self.alpha.sum()
-        )
-
     def families(self, axes: str) -> Numbers:
         """Of channels that have targets of their own, those that must not be mixed with each other."""
         most = {"C": MOST_APART, "S": 4}

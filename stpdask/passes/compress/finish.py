@@ -1,7 +1,7 @@
 """From a coding of every tile to a store's manifest, and its size on disk before it is written."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,15 @@ from numpy.typing import NDArray
 from stpdask.base.settings import CompressSettings
 from stpdask.kernels.coding import describe_recipes
 from stpdask.kernels.quality.metrics import psnr, worst_slice
+from stpdask.kernels.samples.kept import Kept
 from stpdask.kernels.samples.profiles import Profiles, pooled_rms
 from stpdask.passes.compress.channels import Channels
 from stpdask.passes.compress.code import State
 from stpdask.passes.compress.harm import harms
+from stpdask.passes.compress.survey import Survey
 from stpdask.passes.compress.targets import data_range, overall
 from stpdask.plan.compress import CompressPlan
-from stpdask.store.compressed import CODER, describe_model, make_prologue
+from stpdask.store.compressed import CODER, KEPT, describe_model, make_prologue
 from stpdask.store.manifest import Manifest, envelope_bytes
 from stpdask.store.stream import STREAM, stream_bytes, stream_spec
 
@@ -26,10 +28,12 @@ class Finishing:
     plan: CompressPlan
     settings: CompressSettings
     channels: Channels
-    watchful: bool
-    """Whether the target could do harm."""
+    kept: Kept
+    default: str | None
+    """'exact' or 'photograph', where the user gave no target."""
 
-    def manifest(self, state: State, profiles: Profiles) -> Manifest:
+    def manifest(self, state: State, seen: Survey) -> Manifest:
+        profiles = seen.profiles
         prologue = len(make_prologue(state["lengths"]))
         block, transform = describe_recipes(state["recipe"])
         holes = bool(profiles["valid"].sum() < math.prod(self.plan.shape))
@@ -38,12 +42,17 @@ class Finishing:
             self.plan.tile, block, holes, bool(self.settings.max_abs_error), prologue, size
         )
         figures = self._figures(state, profiles) | {"cr": None, "transform": transform}
-        return Manifest("compress", (CODER,), self.channels.layout, self.channels.metadata, model, figures)
+        if self.default:
+            figures["default"] = self.default
+        if seen.has_kept:
+            model["kept"] = asdict(self.kept)
+        features = (CODER, KEPT) if seen.has_kept else (CODER,)
+        return Manifest("compress", features, self.channels.layout, self.channels.metadata, model, figures)
 
-    def weigh(self, state: State, profiles: Profiles, provenance: dict[str, Any], passes: list[str]) -> int:
+    def weigh(self, state: State, seen: Survey, provenance: dict[str, Any], passes: list[str]) -> int:
         """The bytes on disk, to within a few. Real times and task counts must not steer a result."""
         timed = {"passes": {name: {"seconds": 0.123, "tasks": 1} for name in passes}, "seconds": 1.234}
-        manifest = replace(self.manifest(state, profiles), provenance=provenance | timed)
+        manifest = replace(self.manifest(state, seen), provenance=provenance | timed)
         spec = stream_spec(manifest.model["size"])
         return stream_bytes(spec) + envelope_bytes(manifest, {STREAM: spec})
 
@@ -64,7 +73,7 @@ class Finishing:
         halves = np.maximum(profiles["high"] / 2 - profiles["low"] / 2, 0)
         worst, lowest = worst_slice(errors / 2, valid > 0, halves)
         relative, octave = _short(error / whole["rms"]) if error else 0.0, np.median(state["octave"])
-        warnings = harms(self.settings, self.channels, profiles, errors) if self.watchful else []
+        warnings = harms(self.settings, self.channels, profiles, errors)
         return {
             "psnr": _short(psnr(error, 1, min(peak, np.finfo(float).max))),
             "relative_error": relative,

@@ -22,7 +22,7 @@ def harms(
     labels, found = look_like_labels(own) & (rms > 0), []
     if labels.any():
         which = channels.names(channels.axes, np.flatnonzero(labels))
-        found.append(f"labels or a mask were approximated in {which}; --lossless or no target keeps them")
+        found.append(f"labels or a mask were approximated in {which}; --lossless keeps them")
     lost = _lost(own, rms) & ~labels
     faint = _lost(profiles, errors) & ~(lost | labels)[indices]
     if lost.any():
@@ -58,7 +58,7 @@ def _long(channels: Channels, axes: str) -> str:
 
 def _help(settings: CompressSettings, axes: str) -> str:
     if settings.max_abs_error and not (settings.psnr or settings.max_error):
-        return "a smaller --max-abs-error, or no target, would keep it"
+        return "a smaller --max-abs-error, or --lossless, would keep it"
     if axes and not settings.ratio and not set(axes) <= set(settings.per or ""):
-        return f"--per {axes}, --max-abs-error or no target would keep it"
-    return "--max-abs-error or no target would keep it"
+        return f"--per {axes}, --max-abs-error or --lossless would keep it"
+    return "--max-abs-error or --lossless would keep it"

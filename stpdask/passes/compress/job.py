@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.raster import Metadata, Raster
+from stpdask.base.raster import Raster
 from stpdask.base.raster.grid import share
 from stpdask.kernels.coding import SourceTile
+from stpdask.kernels.samples.kept import Kept
 from stpdask.passes.compress.reading import read_tiles
 from stpdask.passes.runner import Pass, Run
 from stpdask.plan.compress import CompressPlan
@@ -27,10 +28,9 @@ Orders = Iterator[tuple[int, Iterator[Order]]]
 @dataclass(frozen=True)
 class Job:
     source: Raster
-    metadata: Metadata
-    """The source's, with any fill values that were found."""
     plan: CompressPlan
     workspace: Workspace
+    kept: Kept
 
     def slab_of(self, tile: Any) -> Any:
         """The number of its run of slices."""
@@ -61,5 +61,5 @@ class Job:
 
     def _read(self, orders: NDArray[np.float64]) -> Iterator[Order]:
         numbers = orders[:, 1].astype(np.int64).tolist()
-        tiles = read_tiles(self.source, self.metadata, [self.plan.tiles[number] for number in numbers])
+        tiles = read_tiles(self.source, self.kept, [self.plan.tiles[number] for number in numbers])
         return zip(numbers, tiles, orders[:, 2:].tolist(), strict=True)

@@ -2,24 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from stpdask.base.meaning.codes import are_all_codes, valid_limits
 from stpdask.base.settings import CompressSettings
+from stpdask.base.settings.compress import PHOTOGRAPH_PSNR
 from stpdask.io.source import Source
 from stpdask.kernels.samples.fill_values import fill_values, may_have_fill, stand_apart
-from stpdask.kernels.samples.profiles import Profiles
+from stpdask.kernels.samples.kept import Kept
+from stpdask.kernels.samples.profiles import are_surely_labels, pooled
 from stpdask.passes.compress import demands
 from stpdask.passes.compress.channels import Channels
 from stpdask.passes.compress.code import Rounds, State
 from stpdask.passes.compress.finish import Finishing
 from stpdask.passes.compress.job import Job
 from stpdask.passes.compress.pack import pack_stream
+from stpdask.passes.compress.photograph import is_photograph, is_plain_picture, sampling_of
 from stpdask.passes.compress.steering import FEW_TILES, steer
 from stpdask.passes.compress.survey import Survey, gathered, survey
 from stpdask.passes.compress.targets import Quality, Size, data_range, overall
-from stpdask.passes.fill_values import note_fill, room_for_fill, with_fill
 from stpdask.passes.runner import Run
 from stpdask.passes.stage import stage
 from stpdask.plan.compress import CompressPlan
@@ -40,39 +43,39 @@ class Request:
 
 def compress_into(run: Run, request: Request, arrays: ModelArrays) -> Manifest:
     """stage, survey, code, adjust and pack, each where it is needed."""
-    source, plan, settings = request.source, request.plan, request.settings
-    run.progress.expect(_passes(request))
-    job = Job(stage(run, source, plan.staging), source.metadata, plan, run.workspace)
-    job, seen, photograph = _look(run, job, request)
-    channels = Channels(source.layout, job.metadata)
-
-    demand, careful = demands.bounded(settings, channels), settings.is_default and not photograph
-    if careful and seen:
-        demand, line = demands.safe(settings, channels, seen)
-        run.progress.note(line)
-    elif settings.per and seen:
-        demand = demands.per_index(settings, channels, seen.profiles)
-    elif photograph:
-        run.progress.note(f"No target given: {demands.DEFAULT_PSNR:g} dB, as for any 8-bit photograph")
-    demand = replace(demand, quick=settings.effort == "low")
+    source, plan, target = request.source, request.plan, _likely_target(request)
+    run.progress.expect(_passes(request, target))
+    outside = None if target.is_exact else valid_limits(source.metadata, source.layout.dtype)
+    job = Job(stage(run, source, plan.staging), plan, run.workspace, Kept(outside=outside))
+    seen, default = None, None
+    if request.settings.is_untargeted:
+        target, seen = _default_target(run, job, target)
+        default = "exact" if target.is_exact else "photograph"
+    elif not target.is_exact:
+        job, seen = _survey_for(run, job, request, target)
+    elif not request.settings.is_exact:
+        run.progress.note("Its samples are codes, so they are stored exactly under any target")
+    channels = Channels(source.layout, source.metadata)
+    demand = demands.bounded(target, channels)
+    if target.per and seen:
+        demand = demands.per_index(target, channels, seen.profiles)
+    demand = replace(demand, quick=request.settings.effort == "low")
     rounds = Rounds(run, job, demand, profiling=not (seen and seen.complete))
-    finishing = Finishing(plan, settings, channels, watchful=not careful)
+    finishing = Finishing(plan, target, channels, job.kept, default)
 
     def latest() -> Survey:
         """Of every tile, once each has been coded."""
-        return (
-            seen
-            if seen and (seen.complete or not rounds.described)
-            else gathered(job, rounds.described, True)
-        )
+        if seen and (seen.complete or not rounds.described):
+            return seen
+        return gathered(job, rounds.described, True)
 
     def weigh(state: State) -> int:
         passes = [name for name in run.timings if name != "stage"]
-        return finishing.weigh(state, latest().profiles, request.provenance, [*passes, "pack"])
+        return finishing.weigh(state, latest(), request.provenance, [*passes, "pack"])
 
-    if seen and seen.forecasts and not careful:
+    if seen and _is_steered(target):
         state = steer(
-            lambda: _target(job, request, channels, latest(), weigh, bool(rounds.names) or seen.complete),
+            lambda: _goal(job, target, channels, latest(), weigh, bool(rounds.names) or seen.complete),
             rounds,
             seen,
             len(plan.tiles),
@@ -80,95 +83,119 @@ def compress_into(run: Run, request: Request, arrays: ModelArrays) -> Manifest:
     else:
         state = rounds.reach(np.arange(len(plan.tiles)), np.inf)
     pack_stream(run, plan, arrays, state)
-    return _with_remarks(run, request, finishing.manifest(state, latest().profiles), latest())
+    manifest = finishing.manifest(state, latest())
+    if target.is_exact:
+        manifest = _marked_if_labels(run, manifest, channels, latest())
+    elif source.metadata.masked:
+        run.progress.note("The values that the mask hides are not kept; --lossless keeps them")
+    return _with_warning_of_nodata(request, manifest, latest())
 
 
-def _passes(request: Request) -> list[str]:
+def _likely_target(request: Request) -> CompressSettings:
+    """Return the target as far as the header tells. A plain picture may yet turn out to be no photograph."""
+    settings, layout, metadata = request.settings, request.source.layout, request.source.metadata
+    if are_all_codes(metadata, layout.dtype):
+        return CompressSettings(lossless=True, data_range=settings.data_range)
+    if not settings.is_untargeted:
+        return settings
+    if is_plain_picture(layout, metadata) and not (settings.per or settings.data_range):
+        return CompressSettings(psnr=PHOTOGRAPH_PSNR)
+    return CompressSettings(lossless=True, data_range=settings.data_range)
+
+
+def _default_target(run: Run, job: Job, likely: CompressSettings) -> tuple[CompressSettings, Survey | None]:
+    if not likely.is_exact:
+        layout = job.source.layout
+        seen = survey(run, job, "profile", False, sampling_of(layout), forecast=True)
+        if is_photograph(layout, seen):
+            run.progress.note(
+                f"No target given: {PHOTOGRAPH_PSNR:g} dB, as for any 8-bit colour photograph; "
+                "--lossless keeps it exactly"
+            )
+            return likely, seen
+        return CompressSettings(lossless=True), seen
+    return likely, None
+
+
+def _is_steered(target: CompressSettings) -> bool:
+    """Return whether the target is for the whole input, so that one step must be found for all its tiles."""
+    return not (target.is_exact or target.per) and bool(target.psnr or target.max_error or target.ratio)
+
+
+def _seeks_fill(request: Request, target: CompressSettings) -> bool:
+    return may_have_fill(request.source.layout.dtype) and request.nodata != "none" and not target.is_exact
+
+
+def _needs_every_tile(request: Request, target: CompressSettings) -> bool:
+    """Return whether the survey cannot make do with a sample of the tiles."""
+    needs_sums = _is_steered(target) and (target.max_error or request.source.layout.dtype.itemsize > 1)
+    return bool(_seeks_fill(request, target) or (target.per and not target.is_exact) or needs_sums)
+
+
+def _passes(request: Request, target: CompressSettings) -> list[str]:
     """Name the passes that are planned. Steering to a target may add some."""
-    wishes = _Wishes.of(request)
     names = ["stage"] if request.plan.staging else []
-    if wishes.complete or wishes.steered:
+    if _needs_every_tile(request, target) or _is_steered(target):
         names.append("profile")
     names.append("code")
-    if wishes.steered and len(request.plan.tiles) >= FEW_TILES:
+    if _is_steered(target) and len(request.plan.tiles) >= FEW_TILES:
         names += ["code1", "code2"]
     return [*names, "pack"]
 
 
-class _Wishes(NamedTuple):
-    """What a request wants of the survey."""
-
-    seeking: bool
-    """Whether undeclared fill values are looked for."""
-    picture: bool
-    """Whether it has no target and may turn out to be a photograph."""
-    steered: bool
-    complete: bool
-    """Whether every tile must be seen, and not a sample."""
-
-    @classmethod
-    def of(cls, request: Request) -> "_Wishes":
-        settings, layout = request.settings, request.source.layout
-        channels = Channels(layout, request.source.metadata)
-        seeking = may_have_fill(layout.dtype) and request.nodata != "none" and not settings.is_exact
-        picture = settings.is_default and not settings.per and channels.is_picture
-        targeted = not settings.is_exact and bool(settings.psnr or settings.max_error or settings.ratio)
-        ranged = settings.is_untargeted and settings.data_range is not None
-        steered = picture or (not settings.per and (targeted or ranged))
-        careful = settings.is_default and not picture
-        needs_sums = steered and (settings.max_error or layout.dtype.itemsize > 1)
-        return cls(seeking, picture, steered, bool(seeking or careful or settings.per or needs_sums))
-
-
-def _look(run: Run, job: Job, request: Request) -> tuple[Job, Survey | None, bool]:
-    """The job with its fill values, the survey if one is needed, and whether it is of a photograph."""
-    settings, layout = request.settings, job.source.layout
-    channels = Channels(layout, job.metadata)
-    seeking, picture, steered, complete = _Wishes.of(request)
+def _survey_for(run: Run, job: Job, request: Request, target: CompressSettings) -> tuple[Job, Survey | None]:
+    """Survey the input if a lossy target needs that. Return the job with any values that it must keep."""
+    complete, steered = _needs_every_tile(request, target), _is_steered(target)
     if not (complete or steered):
-        return job, None, False
-    sampling = (
-        demands.sampling_of(channels, demands.default_axes(settings, channels))
-        if settings.is_default
-        else None
-    )
-    seen = survey(run, job, "profile", complete, sampling, steered)
-    if picture and demands.is_photograph(channels, seen):
-        return job, seen, True
-    if picture and not seen.complete:
-        seen = survey(run, job, "profile1", True, sampling, False)
-    values = (
-        fill_values(seen.ends, layout.dtype)[: room_for_fill(request.source)]
-        if seeking and seen.ends is not None
-        else ()
-    )
-    if values:
-        marked = replace(job, metadata=with_fill(request.source, values).metadata)
-        again = survey(run, marked, "profile1", True, sampling, steered)
+        return job, None
+    seen = survey(run, job, "profile", complete, None, steered)
+    if not _seeks_fill(request, target) or seen.ends is None:
+        return job, seen
+    if values := fill_values(seen.ends, job.source.layout.dtype):
+        # The survey's sample may have missed what lies between these and the rest.
+        keeping = replace(job, kept=replace(job.kept, values=values))
+        again = survey(run, keeping, "profile1", True, None, steered)
         if stand_apart(values, again.profiles["low"].min(), again.profiles["high"].max()):
-            note_fill(run.progress, values)
-            return marked, replace(again, matched=seen.matched), False
-    return job, seen, False
+            for value in values:
+                run.progress.note(
+                    f"{value:.7g} lies far outside the other values, so it is kept exactly and counts in no "
+                    "range; --nodata marks it as missing"
+                )
+            return keeping, again
+    return job, seen
 
 
-def _target(
-    job: Job, request: Request, channels: Channels, seen: Survey, weigh: Callable[[State], int], counted: bool
+def _goal(
+    job: Job,
+    target: CompressSettings,
+    channels: Channels,
+    seen: Survey,
+    weigh: Callable[[State], int],
+    counted: bool,
 ) -> Quality | Size:
-    settings, layout = request.settings, job.source.layout
-    if settings.ratio:
-        return Size(layout.nbytes / settings.ratio, weigh)
-    profiles: Profiles = seen.profiles[~channels.alpha]
-    whole = overall(profiles)
+    layout = job.source.layout
+    if target.ratio:
+        return Size(layout.nbytes / target.ratio, weigh)
+    whole = overall(seen.profiles[~channels.alpha])
     valid = whole["valid"] * (1 if counted else len(job.plan.tiles) / len(seen.forecasts))
-    peak = data_range(settings, layout, job.metadata.bits, whole)
-    return Quality.of(settings, settings.psnr or demands.DEFAULT_PSNR, peak, whole, valid, layout.dtype)
+    peak = data_range(target, layout, job.source.metadata.bits, whole)
+    return Quality.of(target, peak, whole, valid, layout.dtype)
 
 
-def _with_remarks(run: Run, request: Request, manifest: Manifest, seen: Survey) -> Manifest:
-    figures = manifest.figures
-    if request.nodata not in (None, "none") and np.isfinite(request.nodata) and not seen.matched:
-        unmatched = f"no sample equals --nodata {request.nodata:.10g}, so it marks nothing as missing"
-        figures = figures | {"warnings": [*figures.get("warnings", ()), unmatched]}
-    if manifest.metadata.masked and not request.settings.is_exact:
-        run.progress.note("The values that the mask hides are not kept; --lossless keeps them")
-    return replace(manifest, figures=figures)
+def _marked_if_labels(run: Run, manifest: Manifest, channels: Channels, seen: Survey) -> Manifest:
+    """A guess that whole numbers are labels changes no sample. It only keeps them from being averaged."""
+    dtype, metadata = manifest.layout.dtype, manifest.metadata
+    if dtype.kind not in "ui" or metadata.colour not in (None, "gray") or are_all_codes(metadata, dtype):
+        return manifest
+    if not are_surely_labels(pooled(seen.profiles, channels.indices(channels.axes))).all():
+        return manifest
+    run.progress.note("Its samples look like labels, so pyramids and --downsample will take their mode")
+    return replace(manifest, metadata=replace(metadata, labels=True))
+
+
+def _with_warning_of_nodata(request: Request, manifest: Manifest, seen: Survey) -> Manifest:
+    if request.nodata in (None, "none") or not np.isfinite(request.nodata) or seen.matched:
+        return manifest
+    return manifest.with_warning(
+        f"no sample equals --nodata {request.nodata:.10g}, so it marks nothing as missing"
+    )

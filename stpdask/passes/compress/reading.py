@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 
-from stpdask.base.raster import Metadata, Raster, Window
+from stpdask.base.raster import Raster, Window
 from stpdask.base.raster.grid import Grid, within
 from stpdask.kernels.coding import SourceTile
+from stpdask.kernels.samples.kept import Kept
 
 
-def read_tiles(source: Raster, metadata: Metadata, boxes: Sequence[Window]) -> Iterator[SourceTile]:
+def read_tiles(source: Raster, kept: Kept, boxes: Sequence[Window]) -> Iterator[SourceTile]:
     """One at a time, unless they share so many chunks that the box around them all is cheaper."""
     around = Window(
         *(
@@ -17,6 +18,7 @@ def read_tiles(source: Raster, metadata: Metadata, boxes: Sequence[Window]) -> I
     )
     apart = sum(len(Grid(box, source.chunks)) for box in boxes) <= len(Grid(around, source.chunks))
     for outer, inner in [(box, [box]) for box in boxes] if apart else [(around, boxes)]:
-        pixels, mask = source.read(outer), source.mask(outer) if metadata.masked else None
+        pixels, mask = source.read(outer), source.mask(outer) if source.metadata.masked else None
         for place in (within(box, outer) for box in inner):
-            yield SourceTile(pixels[place], metadata, None if mask is None else mask[place])
+            hidden = None if mask is None else mask[place]
+            yield SourceTile(pixels[place], source.metadata, hidden, kept.find(pixels[place]))

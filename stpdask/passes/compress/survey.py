@@ -31,9 +31,10 @@ class Survey:
     profiles: Profiles
     matched: bool
     """Whether any sample has the value `nodata`."""
+    has_kept: bool
     ends: Ends | None
-    tails: list[Tails]
-    """For each slab of slices, if they were asked for."""
+    tails: Tails | None
+    """Of a picture, whose tiles have all its slices, if they were asked for."""
     sampled: Numbers
     """How many samples of each slice its tails are from."""
     forecasts: dict[int, tuple[int, Forecast]]
@@ -49,7 +50,11 @@ def describe(job: Job, number: int, tile: SourceTile) -> dict[str, Any]:
     """A tile's share of the profiles."""
     matched = tile.codes is not None and bool((tile.codes % MASKED == NODATA).any())
     found = profile(tile.planes, tile.holes, tile.parts, max(PROFILED // len(job.plan.tiles), 2**13))
-    return {f"profiles.{job.slab_of(number)}": found.view(np.uint8), "max_matched": np.array(matched)}
+    return {
+        f"profiles.{job.slab_of(number)}": found.view(np.uint8),
+        "max_matched": np.array(matched),
+        "max_kept": np.array(tile.kept is not None),
+    }
 
 
 def merge(sampling: Sampling | None, first: Arrays, second: Arrays) -> Arrays:
@@ -59,7 +64,7 @@ def merge(sampling: Sampling | None, first: Arrays, second: Arrays) -> Arrays:
         if name.startswith("profiles."):
             both = np.concatenate([a, b]).view(PROFILE)
             merged[name] = pooled(both, np.arange(len(both)) % (len(both) // 2)).view(np.uint8)
-        elif name.startswith("tails.") and sampling:
+        elif name == "tails" and sampling:
             merged[name] = sampling.trimmed(np.concatenate([a, b], axis=2))
         else:
             merged[name] = merge_ends(a, b) if name == "ends" else add({name: a}, {name: b})[name]
@@ -73,16 +78,14 @@ def gathered(job: Job, found: Arrays, complete: bool) -> Survey:
     for slab in slabs:
         if (own := found.get(f"profiles.{slab}")) is not None:
             profiles[job.plan.tiles[slab].slices] = own.view(PROFILE)
-    tails = [found[f"tails.{slab}"] for slab in slabs if f"tails.{slab}" in found]
-    sampled = (
-        np.concatenate([found[f"sampled.{slab}"] for slab in slabs]) if tails else np.zeros(slices, np.int64)
-    )
     listed = ((int(name[9:]), row) for name, row in found.items() if name.startswith("forecast."))
     forecasts = {
         tile: (int(row[0]), Forecast(row[1:])) for tile, row in sorted(listed, key=lambda pair: pair[0])
     }
+    matched, has_kept = bool(found["max_matched"]), bool(found["max_kept"])
+    sampled = found.get("sampled", np.zeros(slices, np.int64))
     return Survey(
-        complete, profiles, bool(found["max_matched"]), found.get("ends"), tails, sampled, forecasts
+        complete, profiles, matched, has_kept, found.get("ends"), found.get("tails"), sampled, forecasts
     )
 
 
@@ -106,11 +109,7 @@ def _work(job: Job, sampling: Sampling | None, _: int, orders: Orders) -> Arrays
         if may_have_fill(job.source.layout.dtype):
             new["ends"] = ends_of(_some_valid(tile), [profiles["low"], profiles["high"]])
         if sampling:
-            shape = (len(profiles), -1, tile.planes.shape[2])
-            holes = None if tile.holes is None else tile.holes.reshape(shape)
-            new[f"tails.{slab}"], new[f"sampled.{slab}"] = sampling.tails(
-                tile.planes.reshape(shape), holes, number
-            )
+            new["tails"], new["sampled"] = sampling.tails(tile.planes, number)
         if forecast:
             spread = profiles["high"].max() / 2 - profiles["low"].min() / 2
             power = max(math.frexp(spread)[1] - 10, -1060) if spread > 0 else 0

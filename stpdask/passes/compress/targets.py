@@ -59,13 +59,13 @@ class Quality:
 
     @classmethod
     def of(
-        cls, settings: CompressSettings, psnr: float, peak: float, whole: np.void, valid: float, dtype: Any
+        cls, settings: CompressSettings, peak: float, whole: np.void, valid: float, dtype: Any
     ) -> "Quality":
-        scale, share = (
-            (whole["rms"], 2 * math.log2(settings.max_error))
-            if settings.max_error
-            else (peak, -psnr * DECIBEL)
-        )
+        if settings.psnr:
+            scale, share = peak, -settings.psnr * DECIBEL
+        else:
+            assert settings.max_error
+            scale, share = whole["rms"], 2 * math.log2(settings.max_error)
         # The range of doubles can itself overflow.
         mean = 2 * min(math.log2(scale), 1024) + share - MARGIN if scale else -math.inf
         return cls(mean + math.log2(max(valid, 1)), dtype.kind in "bui")

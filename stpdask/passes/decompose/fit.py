@@ -4,13 +4,21 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 
+from stpdask.base.meaning.codes import are_all_codes
 from stpdask.base.settings import DecomposeSettings, ReadSettings
 from stpdask.io.source import Source
-from stpdask.kernels.samples.fill_values import fill_values, may_have_fill, stand_apart
+from stpdask.kernels.samples.fill_values import fill_values, is_customary, may_have_fill, stand_apart
 from stpdask.kernels.samples.holes import may_have_holes
 from stpdask.passes.decompose.basis import basis_passes
 from stpdask.passes.decompose.choose import choose_block
 from stpdask.passes.decompose.factor import Fit, fit_ranks
+from stpdask.passes.decompose.fill_values import (
+    Values,
+    room_for_fill,
+    warn_of_fill,
+    warn_unmatched,
+    with_fill,
+)
 from stpdask.passes.decompose.finish import closing_passes, finish_model, warn_of_doubt
 from stpdask.passes.decompose.job import TooLargeError
 from stpdask.passes.decompose.project import Projection
@@ -18,7 +26,6 @@ from stpdask.passes.decompose.refit import fit_known
 from stpdask.passes.decompose.rounds import another_round
 from stpdask.passes.decompose.target import meet_error
 from stpdask.passes.decompose.terms import fit_terms, start_job
-from stpdask.passes.fill_values import Values, note_fill, room_for_fill, warn_unmatched, with_fill
 from stpdask.passes.runner import Run
 from stpdask.passes.stage import stage
 from stpdask.plan.decompose import DecomposePlan
@@ -48,6 +55,8 @@ def fit_factors(
     """Stage the source, choose the block, find the terms, and factor them."""
     seek_fill = reading.nodata != "none" and may_have_fill(source.layout.dtype)
     copy: Source | None = None
+    if are_all_codes(source.metadata, source.layout.dtype):
+        run.progress.warn(f"{source.name} holds codes, which factors only approximate; compress keeps them")
 
     def prepared(plan: DecomposePlan, values: Values) -> tuple[Source, DecomposePlan]:
         nonlocal copy
@@ -121,11 +130,11 @@ def _without_fill(run: Run, source: Source, find_terms: Callable[[Run, Values], 
             ):
                 outcome = find_terms(inner, values)
         except TooLargeError as error:
-            outcome, more = error, (error.value,)
+            outcome, more = error, tuple(filter(is_customary, [error.value]))
             accepted = accepted or (outcome, values)
         else:
             assert outcome.ends is not None
-            rest, more = outcome.ends[1:, 0], fill_values(outcome.ends, source.layout.dtype)
+            rest, more = outcome.ends[1:, 0], fill_values(outcome.ends, source.layout.dtype, customary=True)
             if not values or (len(rest) and stand_apart(values, rest[0], rest[-1])):
                 accepted = outcome, values
         if not more or len(values) + len(more) > room_for_fill(source):
@@ -134,5 +143,5 @@ def _without_fill(run: Run, source: Source, find_terms: Callable[[Run, Values], 
     assert accepted
     if isinstance(accepted[0], TooLargeError):
         raise accepted[0]
-    note_fill(run.progress, accepted[1])
+    warn_of_fill(run.progress, source, accepted[1])
     return accepted[0]

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 import stpdask
 
@@ -51,3 +52,13 @@ def round_trip(source, folder, **settings):
 
 def disk_bytes(store):
     return sum(path.stat().st_size for path in Path(store).rglob("*") if path.is_file())
+
+
+def field(*shape, seed=0, width=5):
+    noise = np.random.default_rng(seed).normal(size=shape)
+    smooth = ndimage.gaussian_filter(noise, [1] * (len(shape) - 2) + [width] * 2)
+    return smooth / smooth.std()
+
+
+def photons(mean):
+    return np.random.default_rng(2).poisson(mean).astype("uint16")

@@ -389,7 +389,7 @@ def section(layers, shape, dtype):
 def tile(layers, shape, dtype, nodata):
     """Pixels that equal a nodata value are not moved off it."""
     (h, w, s), flags, real = shape, layers[0][0], np.empty(0, "u1" if dtype.kind == "b" else dtype).real.dtype
-    *shared, rest = pieces(layers[0][1:], 1 + (flags & 1) + (flags >> 1 & 1))
+    *shared, rest = pieces(layers[0][1:], 1 + (flags & 1) + (flags >> 1 & 1) + (flags >> 3 & 1))
     owners = integers(shared.pop(), (1, 1, s)).ravel() if flags & 2 else np.zeros(s, int)
     owners = np.repeat(owners, dtype.itemsize // real.itemsize)
     planes, split = (
@@ -411,6 +411,11 @@ def tile(layers, shape, dtype, nodata):
                 -np.inf,
                 *nodata[1:],
             ][code]
+    if flags & 8:
+        places, exact = pieces(shared[flags & 1], 2)
+        kept = integers(places, (s, h, w)).transpose(1, 2, 0) != 0
+        values = section([exact, *[b""] * 5], planes.shape, real)
+        pixels[kept] = values.transpose(1, 2, 0).copy().view(dtype)[kept]
     return pixels
 
 
@@ -437,7 +442,7 @@ def read_store(path):
 
 
 def read_chunk(data, shape, dtype, fill):
-    assert data[0] == 1
+    assert data[0] in (1, 2)
     header, nodata, body = pieces(data[1:-4], 3)
     numbers = np.frombuffer(header, "<u4").tolist()
     sides = [side for side in numbers[:-3] if side > 1]

@@ -14,7 +14,7 @@ from stpdask.api.running import session
 from stpdask.cluster.workers import Workers
 from stpdask.plan.capacity import Capacity
 from tests.pictures import noise, photograph
-from tests.system import one_line, traced
+from tests.system import contents, one_line, traced
 
 
 @pytest.fixture(autouse=True)
@@ -33,6 +33,19 @@ def test_two_files_of_other_formats(cli, folder):
     assert found["stored_bytes"] == (folder / "b.jpg").stat().st_size
     np.save("c.npy", picture[1:])
     one_line(cli("evaluate", "a.tif", "c.npy"), 2, "a.tif is 90 x 120 x 3", "c.npy holds 89 x 120 x 3")
+
+
+def test_a_zarr_counts_its_chunks_and_a_copys_holes_are_no_values(folder):
+    field = xr.DataArray(noise((40, 60)) + 280, dims=("lat", "lon"), name="t")
+    field.to_netcdf("a.nc")
+    stpdask.ingest("a.nc", "a.zarr")
+    assert stpdask.evaluate("a.nc", "a.zarr").stored_bytes == sum(map(len, contents("a.zarr").values()))
+    packing = {"t": {"dtype": "int16", "scale_factor": 0.01, "add_offset": 280, "_FillValue": -999}}
+    field.to_netcdf("packed.nc", encoding=packing)
+    assert stpdask.evaluate("a.nc", "packed.nc").max_abs_error <= 0.51  # in its stored numbers
+    field.where(field < 282).to_netcdf("holes.nc", encoding=packing)
+    with pytest.raises(stpdask.InputError, match=r"holes\.nc has holes where"):
+        stpdask.evaluate("a.nc", "holes.nc")
 
 
 def test_the_copy_is_read_as_the_source_is():

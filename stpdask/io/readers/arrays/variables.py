@@ -7,6 +7,7 @@ from typing import NamedTuple
 from stpdask.base.errors import InputError, NoImageError
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.stored import Stored, choose, sides_of
+from stpdask.io.source import LeftOut
 
 _NAMED = 12
 """Names in one message. `info` lists them all."""
@@ -70,5 +71,5 @@ def offer(stored: Stored, entries: Sequence[Entry], taken: Entry, kept: Collecti
     if left := [entry for entry in entries if entry is not taken and entry.name not in kept]:
         advice = "; --variable takes another" * any(entry.usable for entry in left)
         names = listed([entry.name for entry in left])
-        stored.notes = (f"took {taken.name}, and did not read {names}{advice}", *stored.notes)
+        stored.notes = (LeftOut(f"took {taken.name}, and did not read {names}{advice}"), *stored.notes)
     return stored

@@ -31,6 +31,7 @@ class Damaged(Source):
         self.name, self.format, self.layout, self.notes = clean.name, clean.format, clean.layout, clean.notes
         self.chunks, self.stream, self.backwards = clean.chunks, clean.stream, clean.backwards
         self.locations, self.advice = clean.locations, clean.advice
+        self.provable = clean.provable
         self.metadata = replace(clean.metadata, masked=True, shared_mask=False)
         if self.layout.dtype.kind == "c" and (damage.add_noise or damage.add_outliers):
             raise InputError(f"{clean.name} is complex; add_noise and add_outliers are for real samples")

@@ -37,6 +37,7 @@ from stpdask.io.readers.meaning.axes import distinct, unlabelled
 from stpdask.io.readers.meaning.frame_metadata import stacked
 from stpdask.io.readers.stored import Box, PerThread, Stored, extent, failed_read, sides_of
 from stpdask.io.readers.unpacked import Unpacked
+from stpdask.io.source import LeftOut
 from stpdask.io.versions import noting
 
 T = TypeVar("T")
@@ -271,7 +272,7 @@ def _stack(name: str, candidates: list[str], settings: ReadSettings) -> Stored:
     files, order = _ordered(files)
     strays = sorted(redact(place).rpartition("/")[2] for place in set(candidates) - set(files))
     listed = ", ".join(strays[:3]) + (f" and {len(strays) - 3} more" if len(strays) > 3 else "")
-    notes: tuple[str, ...] = (f"passed over {listed}: not frames",) if strays else ()
+    notes: tuple[str, ...] = (LeftOut(f"passed over {listed}: not frames"),) if strays else ()
     if found == DICOM:
         from stpdask.io.readers.science.dicom import open_series
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from stpdask.base.meaning.coordinates import MAX_INFLATED
 from stpdask.io.readers.stored import Stored
+from stpdask.io.source import LeftOut
 
 MAX_PACKED = 2**20
 """Bytes of a packed description, since every task carries it. OME-XML of 20 MB packs to about this."""
@@ -50,4 +51,4 @@ def describe(stored: Stored, parts: Mapping[str, Any]) -> None:
         if wider and len(wider.description or b"") <= MAX_PACKED:
             kept, stored.metadata = more, wider
         else:
-            stored.notes += (f"its description ({name}) is too long to keep in a store",)
+            stored.notes += (LeftOut(f"its description ({name}) is too long to keep in a store"),)

@@ -12,6 +12,7 @@ from stpdask.base.meaning.coordinates import Coordinate
 from stpdask.base.meaning.metadata import BANDS, Metadata
 from stpdask.io.readers.adapter import PER_SLICE, with_scales
 from stpdask.io.readers.stored import Stored
+from stpdask.io.source import LeftOut
 
 MAX_STACKED = 1 << 16
 """Values of a coordinate that differs from file to file, such as time."""
@@ -44,7 +45,7 @@ def stacked(frames: Stored, each: list[Metadata]) -> tuple[Metadata, tuple[str, 
     if lost or others:
         left = f"not kept: {', '.join(lost)}".replace("geo", "georeferencing or band scales") * bool(lost)
         kept = f"the first one's is kept: {', '.join(others)}" * bool(others)
-        notes.append(f"the frames' metadata differ; {'; '.join(filter(None, (kept, left)))}")
+        notes.append(LeftOut(f"the frames' metadata differ; {'; '.join(filter(None, (kept, left)))}"))
     return metadata, tuple(notes)
 
 

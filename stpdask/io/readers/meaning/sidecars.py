@@ -14,6 +14,7 @@ from stpdask.io.readers.files import File, kind_of, possible_endings
 from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.meaning.nodata import parse_nodata
 from stpdask.io.readers.stored import Stored
+from stpdask.io.source import LeftOut
 
 MAX_SIDECAR = 16 << 20
 _BAND_ELEMENTS = {"Scale": "scale", "Offset": "offset", "UnitType": "unittype", "Description": "description"}
@@ -65,7 +66,9 @@ def apply_sidecars(stored: Stored, file: File, samples: int) -> None:
         stored.metadata = _at(stored.metadata, (a, b, x - (a + b) / 2, d, e, y - (d + e) / 2))
         stored.notes += (f"its place on the map is from {world.name}",)
     if not file.remote and (other := find_sidecar(file, *_NOT_READ, replacing=True)):
-        stored.notes += (f"{other.name} is not read; gdal_translate can put what it says into a GeoTIFF",)
+        stored.notes += (
+            LeftOut(f"{other.name} is not read; gdal_translate can put what it says into a GeoTIFF"),
+        )
 
 
 def shown_or_placed(stored: Stored, orientation: int | None) -> Stored:

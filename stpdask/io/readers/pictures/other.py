@@ -19,6 +19,7 @@ from stpdask.io.readers.meaning.axes import distinct
 from stpdask.io.readers.pictures.picture import exif_orientation
 from stpdask.io.readers.stored import Stored, absurd, single_image
 from stpdask.io.readers.unpacked import plain_samples
+from stpdask.io.source import LeftOut
 
 MAX_PROBED_BYTES = 256 << 20
 """Of a file whose plugin may have to decode it to tell its shape."""
@@ -84,8 +85,9 @@ def _open_picture(file: File) -> Stored | None:
         colour="cmyk" if mode == "CMYK" else "rgb" if samples > 2 else "gray",
         alpha="straight" if mode.endswith("A") else None,
         icc=image.info.get("icc_profile") or None,
+        labels=image.mode in ("P", "PA"),
     )
-    stored.notes = ("its layers are read as one picture",) * (kind == "PSD")
+    stored.notes = (LeftOut("its layers are read as one picture"),) * (kind == "PSD")
     return upright(stored, exif_orientation(image.info.get("exif")))
 
 
@@ -111,7 +113,7 @@ def _netpbm(file: File, image: Any) -> Stored:
     else:
         stored = plain_samples(file, offset, shape, dtype)
         if file.size() >= 2 * stored.bytes_of(shape) + 2 * offset:
-            stored.notes = ("only its first picture is read",)
+            stored.notes = (LeftOut("only its first picture is read"),)
     stored.format, stored.axes = "Netpbm", "YXS"[: len(shape)]
     bits = top.bit_length() if top.bit_length() % 8 else None
     stored.metadata = Metadata(colour="rgb" if colour else "gray", bits=bits)
@@ -148,7 +150,7 @@ def _open_by_plugin(file: File) -> Stored:
             partial(_decode_by_plugin, path, name),
             3,
         )
-        stored.notes = ("only its pixels are read, and none of its metadata",)
+        stored.notes = (LeftOut("only its pixels are read, and none of its metadata"),)
         if pixels.ndim > 2 and pixels.shape[-1] > 4:
             stored.axes, stored.guess = (
                 distinct([*[""] * (pixels.ndim - 2), "Y", "X"]),

@@ -19,6 +19,7 @@ from stpdask.io.readers.files import File, stamp
 from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.meaning.sidecars import apply_sidecars, find_sidecar, shown_or_placed
 from stpdask.io.readers.stored import Box, Cursor, Stored, extent, single_image, whole
+from stpdask.io.source import LeftOut
 
 _BAND_BYTES = 1 << 20
 _VIPS_MEMORY = 48 << 20
@@ -31,7 +32,9 @@ def finish_picture(stored: Stored, file: File, exif: bytes | None, settings: Rea
     describe(stored, {"EXIF tags": _exif_tags(exif) if exif else {}})
     apply_sidecars(stored, file, stored.shape[-1] if "S" in (stored.axes or "") else 1)
     if not file.remote and (mask := find_sidecar(file, ".msk")):
-        stored.notes += (f"{mask.name} is not read; gdal_translate can make a masked GeoTIFF of the two",)
+        stored.notes += (
+            LeftOut(f"{mask.name} is not read; gdal_translate can make a masked GeoTIFF of the two"),
+        )
     return single_image(shown_or_placed(stored, exif_orientation(exif)), settings)
 
 

@@ -26,6 +26,7 @@ def _metadata(image: Any, mode: str) -> Metadata:
         colour="rgb" if mode.startswith("RGB") else "gray",
         alpha="straight" if mode.endswith("A") else None,
         icc=image.info.get("icc_profile") or None,
+        labels=image.mode == "P" or image.format == "GIF",
     )
 
 

@@ -48,6 +48,7 @@ class Png(Picture):
             bits=depth if self._shift in (4, 6) else None,
             icc=_inflated(chunks.get(b"iCCP", b"").partition(b"\0")[2][1:]) or None,
             spacing=_spacing(chunks.get(b"pHYs", b"")),
+            labels=kind == 3,
         )
         self._copies = int(bool(self._shift))
         if interlaced:

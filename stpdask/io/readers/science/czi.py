@@ -17,6 +17,7 @@ from stpdask.io.readers.adapter import Adapter, even_step, planes_of, stepped, w
 from stpdask.io.readers.files import File
 from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.stored import Box, Kept, Stored, choice_note, choose, extent, sides_of
+from stpdask.io.source import LeftOut
 
 _ORDER = "VHIRBTCZ"
 _TYPES = {
@@ -136,8 +137,20 @@ def _gaps(stored: Czi, tiles: list[_Tile]) -> list[str]:
     missing = int(np.prod([len(values) for values in stored.indices.values()])) - planes
     notes = [f"{missing} of its planes were never acquired, and are read as 0"] * (missing > 0)
     if len(tiles) > planes:
-        notes.append("its tiles are composed: a later one hides what it overlaps, and gaps are 0")
+        note = "its tiles are composed: a later one hides what it overlaps, and gaps are 0"
+        notes.append(LeftOut(note) if _any_overlap(tiles) else note)
     return notes
+
+
+def _any_overlap(tiles: list[_Tile]) -> bool:
+    """Look at the tiles of the first plane, since a mosaic has the same in each."""
+    areas = np.array(sorted(tile.area for tile in tiles if tile.plane == tiles[0].plane))
+    starts, ends = areas[:, :2], areas[:, :2] + areas[:, 2:]
+    for index in range(len(areas) - 1):
+        later = slice(index + 1, int(np.searchsorted(starts[:, 0], ends[index, 0])))
+        if ((starts[later, 1] < ends[index, 1]) & (ends[later, 1] > starts[index, 1])).any():
+            return True
+    return False
 
 
 def _add_sizes(stored: Czi, root: Any) -> None:

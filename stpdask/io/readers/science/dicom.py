@@ -3,6 +3,7 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from stpdask.io.readers.science.dicom_headers import (
 )
 from stpdask.io.readers.science.dicom_meaning import add_meaning
 from stpdask.io.readers.stored import Box, Stored, choice_note, choose, extent, failed_read
+from stpdask.io.source import LeftOut
 
 _ALIKE = (
     "SeriesInstanceUID",
@@ -138,7 +140,7 @@ def open_series(name: str, files: list[File], settings: ReadSettings) -> Stored:
     stored.name = name
     described = [f"{len(frames)} x {labels[frames[0].file]}" for frames in series]
     stored.notes = (*choice_note("series", chosen, described), *stored.notes)
-    stored.notes += (f"passed over {listed(others)}: DICOM with no image",) * bool(others)
+    stored.notes += (LeftOut(f"passed over {listed(others)}: DICOM with no image"),) * bool(others)
     return stored
 
 
@@ -186,4 +188,9 @@ def _open_frames(files: list[File], syntaxes: dict[int, str], frames: list[Frame
     stored.format = f"DICOM {header.get('Modality', '')}".strip() + f", {len(used)} files" * (len(used) > 1)
     stored.notes = (note,) * bool(note)
     add_meaning(stored, header, frames, lead)
+    stored.metadata = replace(
+        stored.metadata, labels=header.get("PhotometricInterpretation") == "PALETTE COLOR"
+    )
+    if len(used) > 1:
+        stored.notes += (LeftOut("of the other files' tags, only places and scales are kept"),)
     return stored

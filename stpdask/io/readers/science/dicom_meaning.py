@@ -10,6 +10,7 @@ from stpdask.io.readers.adapter import PER_SLICE, even_step, stepped, with_coord
 from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.science.dicom_headers import Frame, depths_of, numbers, tags_of, value_of
 from stpdask.io.readers.stored import Stored
+from stpdask.io.source import LeftOut
 
 
 def add_meaning(stored: Stored, header: Any, frames: list[Frame], lead: dict[str, int]) -> None:
@@ -21,7 +22,7 @@ def add_meaning(stored: Stored, header: Any, frames: list[Frame], lead: dict[str
     notes = {
         "viewers show its least value as white, and it is read as stored": inverted,
         "its modality lookup table is not applied": "ModalityLUTSequence" in header,
-        "its overlays are not read": len(header.group_dataset(0x6000)),
+        LeftOut("its overlays are not read"): len(header.group_dataset(0x6000)),
         "its slices are tiles of a Siemens mosaic, and are read as one picture": mosaic,
         "its frames are tiles of a slide, and are not put together": slide and len(frames) > 1,
         "a store keeps the first file's tags, with what they say of the patient": True,

@@ -21,6 +21,7 @@ from stpdask.io.readers.formats import samples_beside, unpacked
 from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.stored import Box, Stored, Wrapper, choice_note, choose, sides_of, single_image
 from stpdask.io.readers.unpacked import plain_samples
+from stpdask.io.source import LeftOut
 
 CACHE_BYTES = 64 << 20
 """GDAL would otherwise keep blocks up to a twentieth of the machine's memory, in every worker."""
@@ -153,7 +154,7 @@ def _with_meaning(stored: Stored, dataset: Any, masks: bool = True) -> Stored:
     metadata = replace(metadata, nodata=dataset.nodata if one_fill else None)
     if shared or not one_fill:
         metadata = replace(metadata, masked=masks, shared_mask=masks and shared)
-        stored.notes += ("its mask file is not read",) * (not masks)
+        stored.notes += (LeftOut("its mask file is not read"),) * (not masks)
     if not dataset.transform.is_identity:
         crs = dataset.crs.to_wkt() if dataset.crs else None
         metadata = replace(metadata, affine=map_affine(*dataset.transform[:6]), crs=crs)
@@ -166,6 +167,7 @@ def _with_meaning(stored: Stored, dataset: Any, masks: bool = True) -> Stored:
     if not metadata.affine and (parts["ground control points"] or parts["RPC"] or parts["GEOLOCATION"]):
         stored.notes += ("its control points or RPCs are kept only in the description, and place no output",)
     if "palette" in roles:
+        stored.metadata = replace(stored.metadata, labels=True)
         with suppress(ValueError):
             parts["colour table"] = dataset.colormap(roles.index("palette") + 1)
         stored.notes += ("its classes are read as numbers, and their colours are kept in the description",)

@@ -20,6 +20,7 @@ from stpdask.io.readers.meaning.cf import Variable, apply_cf, helpers_of
 from stpdask.io.readers.meaning.description import describe, plain
 from stpdask.io.readers.science.netcdf3 import unsigned
 from stpdask.io.readers.stored import Box, Stored, choose, extent
+from stpdask.io.source import LeftOut
 from stpdask.io.versions import note_file
 
 MAX_OBJECTS = 200_000
@@ -220,7 +221,7 @@ def open_hdf5(file: File, settings: ReadSettings) -> Stored:
         choose(file.name, "level", settings.level, 1)
         stored, kept = _open_variable(file, root, datasets, variables, entry)
     stored.format = "NetCDF 4" if netcdf else "HDF5"
-    stored.notes += (f"its links {listed(broken)} lead nowhere",) * bool(broken)
+    stored.notes += (LeftOut(f"its links {listed(broken)} lead nowhere"),) * bool(broken)
     return offer(stored, entries, entry, kept)
 
 

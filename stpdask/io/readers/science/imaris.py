@@ -14,6 +14,7 @@ from stpdask.io.readers.files import File
 from stpdask.io.readers.meaning.description import describe, plain
 from stpdask.io.readers.science.hdf5 import attributes_of, opened, require_filters
 from stpdask.io.readers.stored import Box, Stored, choice_note, choose, extent, sides_of, truncated
+from stpdask.io.source import LeftOut
 
 _IMAGE_PARTS = ("DataSet", "DataSetInfo", "DataSetTimes", "Thumbnail")
 
@@ -67,7 +68,9 @@ def open_imaris(file: File, root: Any, settings: ReadSettings) -> Stored:
         *choice_note("level", level, [sides_of(_volume_shape(one)) for one in levels]),
     )
     if others := [name for name in root if name.rstrip("0123456789") not in _IMAGE_PARTS]:
-        stored.notes += (f"did not read {listed(others)}, where Imaris keeps spots, surfaces and the like",)
+        stored.notes += (
+            LeftOut(f"did not read {listed(others)}, where Imaris keeps spots, surfaces and the like"),
+        )
     facts = {name: _texts(group) for name, group in root[image.replace("Set", "SetInfo")].items()}
     _add_place(stored, facts)
     channels = [facts.get(f"Channel {index}", {}) for index in range(stored.shape[1])]

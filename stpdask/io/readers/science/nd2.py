@@ -18,6 +18,7 @@ from stpdask.io.readers.files import File
 from stpdask.io.readers.meaning.axes import distinct
 from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.stored import Box, Kept, Stored, choose, extent
+from stpdask.io.source import LeftOut
 
 _IN_A_FRAME = "CYXS"
 _MAX_TIMES = 5000
@@ -84,13 +85,13 @@ def open_nd2(file: File, settings: ReadSettings) -> Stored:
         if positions > 1 and settings.series is None:
             stored.notes += (f"its {positions} stage positions are the axis P; --series takes one alone",)
         elif positions > 1:
-            stored.notes += (f"took stage position {settings.series} of {positions}, and no other",)
+            stored.notes += (LeftOut(f"took stage position {settings.series} of {positions}, and no other"),)
         planned = math.prod(side for axis, side in nd2.sizes.items() if axis not in _IN_A_FRAME)
         if (missing := planned - nd2.attributes.sequenceCount) > 0:
             stored.notes += (f"{missing} of its {planned} frames were never acquired, and are read as 0",)
         _add_meaning(stored, nd2)
         if _is_annotated(nd2):
-            stored.notes += ("its binary layers and regions of interest are not read",)
+            stored.notes += (LeftOut("its binary layers and regions of interest are not read"),)
         parts = {"attributes": nd2.attributes._asdict(), "text": nd2.text_info, "metadata": nd2.metadata}
         parts = {name: asdict(part) if is_dataclass(part) else part for name, part in parts.items()}  # type: ignore[arg-type]
         describe(stored, {"ND2": parts | {"experiment": [asdict(loop) for loop in nd2.experiment]}})

@@ -140,7 +140,7 @@ def _with_palette(stored: Stored, choice: Choice) -> Stored:
         _look_up, np.ascontiguousarray(tables), stored.shape[:-5], limits(stored.dtype, facts.bits)[1]
     )
     shown = Converted(stored, look_up, "its palette was applied", tables.shape[2] + extra, np.uint8)
-    shown.metadata = replace(facts, colour="rgb", alpha=alpha, bits=None, nodata=None)
+    shown.metadata = replace(facts, colour="rgb", alpha=alpha, bits=None, nodata=None, labels=True)
     return shown
 
 

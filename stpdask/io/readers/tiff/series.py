@@ -16,6 +16,7 @@ from stpdask.io.readers.files import File
 from stpdask.io.readers.quiet import quietly
 from stpdask.io.readers.stored import choice_note, choose, truncated
 from stpdask.io.readers.tiff.ome_sets import parse_set
+from stpdask.io.source import LeftOut
 
 MAX_PAGES = 1_000_000
 _PIXEL_TAGS = {256, 257, 258, 259, 262, 274, 277, 278, 284, 317, 322, 323, 338, 339}
@@ -70,6 +71,16 @@ def chosen(named: File, settings: ReadSettings) -> Iterator[Choice]:
         yield _choose(named, file, tiff, settings, notes)
 
 
+def _is_preview(series: Any) -> bool:
+    """Return whether a series is a thumbnail, or a photograph of a slide or of its label."""
+    return series.keyframe.is_reduced or (series.name or "").lower() in (
+        "thumbnail",
+        "label",
+        "macro",
+        "overview",
+    )
+
+
 def _choose(named: File, file: File, tiff: Any, settings: ReadSettings, notes: tuple[str, ...]) -> Choice:
     found = _with_levels(tiff.series)
     masks = [series for series in found if series.keyframe.subfiletype & _MASK]
@@ -92,14 +103,16 @@ def _choose(named: File, file: File, tiff: Any, settings: ReadSettings, notes: t
     index = choose(file.name, "series", settings.series, len(images))
     base = images[index]
     level = choose(file.name, "level", settings.level, len(base.levels))
-    notes += choice_note("series", index, [f"{series.name} {_sides(series)}".strip() for series in images])
+    labels = [f"{series.name} {_sides(series)}".strip() for series in images]
+    others = [series for series in images if series is not images[index]]
+    notes += choice_note("series", index, labels, lossless=all(map(_is_preview, others)))
     notes += choice_note("level", level, [_sides(series) for series in base.levels])
     part = base.levels[level]
     mask = _mask_pages(tiff, masks, part, level)
     if not mask and any(
         series.keyframe.shaped[2:4] == part.keyframe.shaped[2:4] for series in masks if series is not base
     ):
-        notes += ("its mask pages do not match its pages, and are not read",)
+        notes += (LeftOut("its mask pages do not match its pages, and are not read"),)
     return Choice(named, file, tiff, base, [part], level, mask, notes)
 
 

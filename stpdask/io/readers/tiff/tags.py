@@ -22,6 +22,7 @@ from stpdask.io.readers.meaning.sidecars import apply_sidecars
 from stpdask.io.readers.stored import Stored
 from stpdask.io.readers.tiff.dialects import read_dialect
 from stpdask.io.readers.tiff.series import BY_LIKENESS, Choice
+from stpdask.io.source import LeftOut
 
 _COLOURS = {0: "gray", 1: "gray", 2: "rgb", 3: "gray", 5: "cmyk", 6: "rgb", 8: "lab", 9: "lab"}
 _GDAL_METADATA, _GDAL_NODATA, _ICC, _FIRST_PRIVATE = 42112, 42113, 34675, 32768
@@ -143,7 +144,7 @@ def _describe(stored: Stored, choice: Choice, tags: Any, parts: dict[str, Any]) 
         kept = {key: value for key, value in imagej.items() if key not in _IMAGEJ_UNDERSTOOD.split()}
         drawn = {key: kept.pop(key) for key in ("ROI", "Overlays", "Plot") if key in kept}
         parts["ImageJ description"] = kept
-        stored.notes += (f"its ImageJ {' and '.join(drawn)} are not read",) * bool(drawn)
+        stored.notes += (LeftOut(f"its ImageJ {' and '.join(drawn)} are not read"),) * bool(drawn)
     others, unread = {}, []
     for tag in tags.values():
         if tag.code in _DESCRIBING or (tag.code >= _FIRST_PRIVATE and tag.code not in _UNDERSTOOD):

@@ -30,6 +30,7 @@ from stpdask.io.readers.meaning.nodata import parse_nodata
 from stpdask.io.readers.stored import Box, Stored, absurd, choice_note, choose, single_image, unreadable
 from stpdask.io.readers.zarr import ome as ome_zarr
 from stpdask.io.readers.zarr.chunks import direct_chunks
+from stpdask.io.source import LeftOut
 from stpdask.io.versions import note_file, note_folder
 
 MAX_CHUNK_BYTES = 2**31 - 1
@@ -318,11 +319,13 @@ def _open_ome(
         image = label
     stored: Any = ome_zarr.open_image(image, lambda array: _level(array, location, name), settings, name)
     stored.notes = (*choice_note("series", series, [one.label for one in images]), *stored.notes)
+    if "image-label" in ome_zarr.ome_of(image.group):
+        stored.metadata = replace(stored.metadata, labels=True)
     for path, one in labels.items():
         array = one.group[one.multiscale["datasets"][0]["path"]]
         stored.variables = {**stored.variables, path: (array.shape, array.dtype.name)}
     if labels and settings.variable is None:
-        stored.notes += (f"did not read {listed(list(labels))}; --variable takes one",)
+        stored.notes += (LeftOut(f"did not read {listed(list(labels))}; --variable takes one"),)
     if "bioformats2raw.layout" in ome_zarr.ome_of(root) and location:
         with suppress(OSError):
             describe(stored, {"OME-XML": File(join(location, "OME/METADATA.ome.xml")).read(0, MAX_INFLATED)})

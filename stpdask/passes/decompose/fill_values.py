@@ -26,10 +26,10 @@ def with_fill(source: Source, values: Values) -> Source:
     return marked
 
 
-def note_fill(progress: Progress, values: Values) -> None:
+def warn_of_fill(progress: Progress, source: Source, values: Values) -> None:
     for value in values:
-        progress.note(
-            f"{value:.7g} lies far outside the other values, so it marks missing pixels; "
+        progress.warn(
+            f"{value:.7g} lies far outside the other values of {source.name}, so it marks missing pixels; "
             "--nodata none keeps it as data"
         )
 

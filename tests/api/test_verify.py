@@ -1,0 +1,118 @@
+"""`verify --source`: what one runs before deleting an original."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+import xarray as xr
+
+import stpdask
+from stpdask.api import promises
+from stpdask.base.settings import CompressSettings
+from tests.pictures import noise, photograph
+from tests.system import one_line
+
+pytestmark = pytest.mark.filterwarnings("ignore::stpdask.StpdaskWarning")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def measurements():
+    array = photograph(90, 120).astype("float32") * np.float32([1, 0.01, 30])
+    array[5:9, 7:30] = np.nan
+    return array
+
+
+RUNS = [
+    (stpdask.compress, {}),
+    (stpdask.compress, {"max_abs_error": 2}),
+    (stpdask.compress, {"psnr": 50}),
+    (stpdask.compress, {"psnr": 40, "per": "S"}),
+    (stpdask.compress, {"max_error": 0.01, "per": "S", "max_abs_error": 200}),
+    (stpdask.compress, {"ratio": 10}),
+    (stpdask.decompose, {"block": 2, "max_error": 0.05}),
+    (stpdask.decompose, {"block": 2, "rank": 30}),
+]
+
+
+@pytest.mark.parametrize(("command", "target"), RUNS)
+def test_a_store_passes_against_its_source_and_no_other(command, target):
+    array = measurements()
+    result = command(array, "a.stp.zarr", **target)
+    found = stpdask.verify("a.stp.zarr", source=array)
+    assert found.ok and found.relative_error == pytest.approx(result.model_error, rel=1e-3)
+    changed, holed = array.copy(), array.copy()
+    changed[50:53, 60:63, 2] += 20_000
+    holed[0, 0, 0] = np.nan
+    others = {"must be": changed, "missing in one": holed, "holds float64": array.astype(float)}
+    for words, other in (others | {"89 x 120": array[1:]}).items():
+        with pytest.raises(stpdask.InputError, match=words):
+            stpdask.verify("a.stp.zarr", source=other)
+
+
+@pytest.mark.parametrize("target", [{"psnr": 60}, {"psnr": 45, "per": "S"}, {"max_error": 1e-4}])
+def test_a_promise_is_checked_and_not_only_what_the_store_recorded(target, monkeypatch):
+    stpdask.compress(measurements(), "a.stp.zarr", psnr=50)
+    monkeypatch.setattr(promises, "compress_settings", lambda model: CompressSettings(**target))
+    with pytest.raises(stpdask.InputError, match=r"has a (PSNR|relative error) of"):
+        stpdask.verify("a.stp.zarr", source=measurements())
+
+
+def test_an_exact_store_is_checked_to_the_bit_and_a_lossy_one_in_its_fill_values():
+    array = np.where(noise((60, 60)) > 1, -9999, noise((60, 60), 1))
+    array[0, 0], array[0, 1] = 0, -9999
+    stpdask.compress(array, "exact.stp.zarr")
+    stpdask.compress(array, "lossy.stp.zarr", max_abs_error=0.1)
+    array[0, 0] = -0.0
+    with pytest.raises(stpdask.InputError, match=r"1 sample.* in their bits"):
+        stpdask.verify("exact.stp.zarr", source=array)
+    array[0, 2 + array[0, 2:].argmax()] = -9999
+    with pytest.raises(stpdask.InputError, match="1 codes or fill values differ"):
+        stpdask.verify("lossy.stp.zarr", source=array)
+
+
+def test_what_was_left_out_is_named():
+    field = xr.DataArray(noise((40, 60)), dims=("lat", "lon"), name="t", attrs={"units": "K"})
+    field.to_netcdf("one.nc")
+    xr.Dataset({"t": field, "wind": field}).to_netcdf("two.nc")
+    field.assign_attrs(units="degC").to_netcdf("other.nc")
+    with tifffile.TiffWriter("scenes.tif") as file:
+        file.write(photograph(40, 60)), file.write(photograph(50, 50))
+    stpdask.reconstruct(stpdask.compress(photograph(600, 600), "p.stp.zarr"), "levels.tif", pyramid=True)
+
+    def check(source, stored=None, **flags):
+        result = stpdask.compress(source if stored is None else stored, "s", overwrite=True, **flags)
+        return stpdask.verify(result, source=source)
+
+    assert check("one.nc").ok and check("levels.tif").ok
+    for words, arguments, flags in (
+        ("did not read wind", ["two.nc"], {"variable": "t"}),
+        ("took series 0 of 2", ["scenes.tif"], {}),
+        ("took level 1", ["levels.tif"], {"level": 1}),
+        ("lacks its units", ["other.nc", "one.nc"], {}),
+        ("lacks its .*name, units", ["one.nc", field.values], {}),
+    ):
+        with pytest.raises(stpdask.InputError, match=words):
+            check(*arguments, **flags)
+
+
+def test_a_batch(cli):
+    Path("scans").mkdir()
+    for number in range(3):
+        tifffile.imwrite(f"scans/{number}.tif", photograph(60, 60 + number)[..., 0])
+    stpdask.compress("scans", "stores", each=True)
+    shutil.move("scans", "moved")
+    assert stpdask.verify("stores", source="moved/*.tif", each=True).ok == 3
+    tifffile.imwrite("moved/1.tif", photograph(60, 61)[..., 1])
+    tifffile.imwrite("moved/new.tif", photograph(60, 60))
+    done = cli("verify", "stores", "--source", "moved", "--each", "--json")
+    one_line(done, 1, "2 of 4", "1.tif", "differ")
+    assert [row["status"] for row in json.loads(done.stdout)["runs"]] == ["ok", "failed", "ok", "failed"]
+    one_line(cli("verify", "stores/1.stp.zarr", "--source", "moved/1.tif"), 2, "does not stand for")
+    assert "an exact copy" in cli("verify", "stores", "--source", "moved/0.tif", "--each").stdout
