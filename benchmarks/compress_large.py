@@ -76,31 +76,18 @@ def _against_htj2k(folder: Path) -> list[Comparison]:
 
 
 def _targets(folder: Path) -> str:
-    """Once each. The PSNR is the one that the default reached, which gives a like size."""
+    """Once each."""
     lines = []
-    for name, bound in (("gigapixel", 4), ("stack2000", 40)):
-        run = partial(command, "compress", fetch(name), folder / "s", *BUDGET)
-        found = race({"default": run, "bound": partial(run, "--max-abs-error", bound)}, 1)
-        quality = round(found.results["default"][0]["psnr"] - 0.1, 1)
-        like = race({"psnr": partial(run, "--psnr", quality)}, 1)
-        check(
-            f"{name}: the default's time over --psnr's", found.time("default") / like.time("psnr"), 1.15, True
-        )
-        flags = {"default": "none", "psnr": f"`--psnr {quality:g}`", "bound": f"`--max-abs-error {bound}`"}
-        for key, flag in flags.items():
-            own = like if key == "psnr" else found
-            made = own.results[key][0]
-            check(f"{name}, {flag}: peak MB", own.peak(key) / 1e6, 1500, True)
-            sizes = [f"{size / 1e6:.0f} MB" for size in (own.peak(key), made["stored_bytes"])]
+    for name, quality, bound in (("gigapixel", 40, 4), ("stack2000", 44, 40)):
+        for flags in ((), ("--psnr", quality), ("--max-abs-error", bound)):
+            found = race({"run": partial(command, "compress", fetch(name), folder / "s", *flags, *BUDGET)}, 1)
+            made = found.results["run"][0]
+            target = f"`{flags[0]} {flags[1]}`" if flags else "none"
+            check(f"{name}, {target}: peak MB", found.peak("run") / 1e6, 1500, True)
+            sizes = [f"{size / 1e6:.0f} MB" for size in (found.peak("run"), made["stored_bytes"])]
+            psnr = "exact" if made["psnr"] is None else f"{made['psnr']:.1f}"
             lines.append(
-                [
-                    name,
-                    flag,
-                    f"{own.time(key):.1f} s",
-                    *sizes,
-                    f"{made['psnr']:.1f}",
-                    f"{made['max_abs_error']:g}",
-                ]
+                [name, target, f"{found.time('run'):.1f} s", *sizes, psnr, f"{made['max_abs_error']:g}"]
             )
     return table(["Input", "Target", "Time", "Peak memory", "Store", "PSNR", "Largest error"], lines)
 

@@ -90,10 +90,16 @@ def test_what_was_left_out_is_named():
         result = stpdask.compress(source if stored is None else stored, "s", overwrite=True, **flags)
         return stpdask.verify(result, source=source)
 
-    assert check("one.nc").ok and check("levels.tif").ok
+    for name, texts in (("alike", "aa"), ("unlike", "ab")):
+        Path(name).mkdir()
+        for number, text in enumerate(texts):
+            tifffile.imwrite(f"{name}/{number}.tif", photograph(40, 60), software=text)
+
+    assert check("one.nc").ok and check("levels.tif").ok and check("alike").ok
     for words, arguments, flags in (
         ("did not read wind", ["two.nc"], {"variable": "t"}),
         ("took series 0 of 2", ["scenes.tif"], {}),
+        ("the frames' metadata differ", ["unlike"], {}),
         ("took level 1", ["levels.tif"], {"level": 1}),
         ("lacks its units", ["other.nc", "one.nc"], {}),
         ("lacks its .*name, units", ["one.nc", field.values], {}),

@@ -115,3 +115,12 @@ def test_a_nodata_that_matches_nothing_warns(nodata, recwarn):
     a[1, 1] = nodata
     stpdask.decompose(a, block=4, rank=2, nodata=nodata)
     assert not [each for each in recwarn if each.category is StpdaskWarning]
+
+
+@pytest.mark.parametrize("far", [0, 65535, 7.3e22, -5000])
+def test_a_far_value_that_is_no_customary_mark_is_data(far, recwarn):
+    random = np.random.default_rng(0)
+    a = np.where(random.random((200, 200)) < 0.05, random.uniform(0.98, 1.02, (200, 200)), far)
+    result = stpdask.decompose(a, block=1, rank=5, solver="exact")
+    assert result.singular_values()[0, 0] == pytest.approx(np.linalg.norm(a, 2))
+    assert "nodata" not in result.info().metadata and not recwarn

@@ -286,3 +286,46 @@ def test_the_mask_is_never_overwritten(restored, tmp_path):
     np.save(tmp_path / "out.npy", np.eye(40, 50))
     with pytest.raises(InputError, match="overlaps the input"):
         restored(waves(), mask=tmp_path / "out.npy")
+
+
+def test_denoising_a_few_photons_keeps_their_mean_or_warns(restored):
+    counts = np.random.default_rng(0).poisson(0.2, (100, 100)).astype("uint16")
+    with pytest.warns(StpdaskWarning, match=r"moved the mean of slice 0 .* from 0\.\d+ to .* floats"):
+        restored(counts, noise="auto")
+    for bright in (counts.astype("float32"), counts + np.random.default_rng(1).poisson(40, counts.shape)):
+        out, report = restored(bright, noise="auto")
+        assert out.mean() == pytest.approx(bright.mean(), rel=0.02) and not report.warnings
+
+
+def test_a_stopped_run_goes_on_from_its_finished_tiles(tmp_path, small_tiles, monkeypatch):
+    from stpdask.passes import restore as passes
+
+    small_tiles()
+    np.save(source := tmp_path / "a.npy", face())
+    np.save(mask := tmp_path / "mask.npy", chance((128, 128), 0.3))
+    tiles, real = [], passes._Job.restore
+
+    def run(name, stop_at=None):
+        def counted(job, tile):
+            if len(tiles) == stop_at:
+                raise KeyboardInterrupt
+            tiles.append(tile)
+            return real(job, tile)
+
+        tiles.clear()
+        monkeypatch.setattr(passes._Job, "restore", counted)
+        return restore(source, tmp_path / name, mask=mask, workers=1, overwrite=True)
+
+    whole = run("whole.npy")
+    assert len(tiles) == 9
+    with pytest.raises(KeyboardInterrupt):
+        run("out.npy", stop_at=6)
+    assert not (tmp_path / "out.npy").exists()
+    resumed = run("out.npy")
+    assert len(tiles) == 3 and (resumed.filled, resumed.held_out_rmse) == (whole.filled, whole.held_out_rmse)
+    assert_array_equal(np.load(tmp_path / "out.npy"), np.load(tmp_path / "whole.npy"))
+    with pytest.raises(KeyboardInterrupt):
+        run("out.npy", stop_at=6)
+    np.save(mask, chance((128, 128), 0.3, seed=1))
+    run("out.npy")
+    assert len(tiles) == 9 and not list(tmp_path.glob(".*"))

@@ -154,10 +154,9 @@ class Frames(Stored):
 
 def _facts(frame: Stored) -> Metadata:
     """Small enough to hold for every frame, and comparable."""
-    icc = frame.metadata.icc
-    if icc is None and frame.metadata.description is None:
-        return frame.metadata
-    return replace(frame.metadata, description=None, icc=icc and hashlib.sha256(icc).digest())
+    packed = {name: getattr(frame.metadata, name) for name in ("icc", "description")}
+    digests: dict[str, Any] = {name: hashlib.sha256(data).digest() for name, data in packed.items() if data}
+    return replace(frame.metadata, **digests) if digests else frame.metadata
 
 
 def _kind(frame: Stored) -> str:

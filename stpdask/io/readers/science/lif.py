@@ -20,6 +20,7 @@ from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.quiet import quietly
 from stpdask.io.readers.stored import Box, Stored, Wrapper, choose, truncated
 from stpdask.io.readers.unpacked import plain_samples
+from stpdask.io.source import LeftOut
 
 _DESCRIPTION = "./Data/Image/ImageDescription"
 _DIMENSIONS = " XYZT"
@@ -62,6 +63,11 @@ def open_lif(file: File, settings: ReadSettings) -> Stored:
         stored.format = "LIF"
         _add_meaning(stored, image)
         describe(stored, {"LIF XML": ElementTree.tostring(image.xml_element, "unicode")})
+        # liffile lists only the last of the images that have one name.
+        if (hidden := len(lif.xml_element.findall(".//Element/Data/Image")) - len(images)) > 0:
+            stored.notes += (
+                LeftOut(f"{hidden} of its images have the name of a later one, and cannot be read"),
+            )
     return offer(stored, entries, entry)
 
 
