@@ -28,6 +28,8 @@ MODEL_SLACK = 0.01
 """The same for a model's error, which is worked out from its factors and not from its pixels."""
 _NOT_COMPARED = ("nodata", "other_nodata", "shared_mask", "labels")
 """Holes are compared apart. The last two only say more of the same pixels."""
+_OF_THE_VALUES = ("units", "scale", "offset", "valid_range")
+"""With these the same numbers mean something else, so the store may not add them either."""
 
 
 def promise_of(model: Model) -> CompressSettings:
@@ -65,6 +67,8 @@ def missing_from(model: Model, source: Source) -> Iterator[str]:
     names = [field.name for field in fields(Metadata) if field.name not in _NOT_COMPARED]
     if differing := [name for name in names if name in theirs and theirs[name] != ours.get(name)]:
         yield f"the store lacks its {', '.join(differing)}, or has others"
+    if added := [name for name in _OF_THE_VALUES if name in ours and name not in theirs]:
+        yield f"the store has {', '.join(added)}, and the source does not"
     declared, marked = _markers(source.metadata), _markers(model.metadata)
     for value in declared - marked:
         yield f"it marks {value:.10g} as missing, and the store does not"

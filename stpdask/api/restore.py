@@ -16,6 +16,8 @@ from stpdask.api.running.session import Session, showing_progress, start_session
 from stpdask.base.errors import InputError
 from stpdask.base.files.folders import Folder
 from stpdask.base.files.locations import is_url, redact, resolve
+from stpdask.base.meaning.codes import has_codes
+from stpdask.base.raster import Raster
 from stpdask.base.report import Report
 from stpdask.base.settings import FormatSettings, KeyedRunSettings, OutputSettings, ReadSettings, parse
 from stpdask.base.settings.restore import RestoreSettings
@@ -146,7 +148,7 @@ def restore(
         lossy = export.facts["format"] == "JPEG" or form.compression == "jpeg"
         if reading.nodata == "none":
             doubts = doubts._replace(fills=())
-        warnings = list(_warnings(opened.name, settings, figures, doubts, lossy))
+        warnings = list(_warnings(opened, settings, figures, doubts, lossy))
         for text in warnings:
             session.progress.warn(text)
         facts = export.facts | {"warnings": export.facts["warnings"] + warnings}
@@ -177,9 +179,18 @@ def _open_mask(mask: SourceLike, source: Source) -> Source:
     return opened
 
 
+def _cause_of_moved_mean(source: Raster, settings: RestoreSettings) -> str:
+    if settings.outliers:
+        return "; --outliers takes lone photons for faults, so leave it out for a dim field"
+    if source.layout.dtype.kind in "bui":
+        return "; whole numbers cannot hold a fraction of a count, so restore a copy in floats"
+    return ""
+
+
 def _warnings(
-    name: str, settings: RestoreSettings, figures: dict[str, Any], doubts: Doubts, lossy: bool
+    source: Raster, settings: RestoreSettings, figures: dict[str, Any], doubts: Doubts, lossy: bool
 ) -> Iterator[str]:
+    name = source.name
     if figures["unfilled"]:
         yield (
             f"{figures['unfilled']:,} samples of {name} stay missing: holes of {HALO + 1} x {HALO + 1} "
@@ -198,8 +209,10 @@ def _warnings(
         index, before, after = doubts.moved_means[0]
         others = f", and those of {len(doubts.moved_means) - 1} more" if doubts.moved_means[1:] else ""
         yield (
-            f"removing the noise moved the mean of slice {index} of {name} from {before:.4g} to {after:.4g}"
-            f"{others}; whole numbers cannot hold a fraction of a count, so restore a copy in floats"
+            f"restoring moved the mean of slice {index} of {name} from {before:.4g} to {after:.4g}"
+            f"{others}{_cause_of_moved_mean(source, settings)}"
         )
+    if has_codes(source.metadata, source.layout.dtype):
+        yield f"{name} declares codes, by flags or a valid range, and they are restored like any value"
     if lossy:
         yield f"JPEG changes the known samples of {name} too; the other formats keep them"

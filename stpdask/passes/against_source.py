@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from stpdask.base.meaning.codes import are_all_codes, valid_limits
 from stpdask.base.raster import Raster, Window
 from stpdask.kernels.quality.comparison import Sums, compare_tile
 from stpdask.kernels.samples.holes import find_holes
+from stpdask.kernels.samples.kept import Kept
 from stpdask.passes.compare import sum_tiles
 from stpdask.passes.runner import Run
 from stpdask.plan.compare import ComparePlan
@@ -34,9 +36,9 @@ class _Sides:
         x, y = self.source.read(window), self.model.read(window)
         theirs = _hole_codes(x, self.model, self.source.mask(window))
         moved = np.count_nonzero(theirs != _hole_codes(y, self.model, self.model.mask(window)))
-        valid, changed = theirs == 0, 0
+        valid = theirs == 0
+        changed = np.count_nonzero(self._must_be_exact(x, y) & valid & (x != y))
         if (kept := self.model.kept.find(x)) is not None:
-            changed = int(np.count_nonzero(kept & valid & (x != y)))
             valid &= ~kept
         sums = compare_tile(x, y, None if valid.all() else valid, window.shape[:2], 0)
         return {
@@ -44,6 +46,15 @@ class _Sides:
             "sums": sums,
             "totals": np.array([moved, changed, _differing(x, y)]),
         }
+
+    def _must_be_exact(self, x: NDArray[Any], y: NDArray[Any]) -> Any:
+        """Find the fill values and the codes, also where a store of another kind took codes for values."""
+        metadata = self.source.metadata
+        if are_all_codes(metadata, x.dtype):
+            return True
+        codes = Kept(outside=valid_limits(metadata, x.dtype))
+        found = (self.model.kept.find(x), codes.find(x), codes.find(y))
+        return np.logical_or.reduce([one for one in found if one is not None], initial=False)
 
 
 def _hole_codes(pixels: NDArray[Any], model: Model, mask: NDArray[np.bool_] | None) -> NDArray[np.uint8]:

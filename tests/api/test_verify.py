@@ -122,3 +122,24 @@ def test_a_batch(cli):
     assert [row["status"] for row in json.loads(done.stdout)["runs"]] == ["ok", "failed", "ok", "failed"]
     one_line(cli("verify", "stores/1.stp.zarr", "--source", "moved/1.tif"), 2, "does not stand for")
     assert "an exact copy" in cli("verify", "stores", "--source", "moved/0.tif", "--each").stdout
+
+
+@pytest.mark.filterwarnings("ignore::stpdask.StpdaskWarning")
+@pytest.mark.parametrize("declared", [{"valid_max": 100}, {"flag_values": [0, 120]}])
+def test_a_store_that_changed_codes_fails(declared, tmp_path):
+    import xarray as xr
+
+    codes = np.random.default_rng(0).choice(np.array([0, 120], "uint8"), (32, 32))
+    source = xr.DataArray(codes, dims=("y", "x"), attrs=declared)
+    stpdask.decompose(source, tmp_path / "s", block=4, rank=2)
+    with pytest.raises(stpdask.InputError, match="codes or fill values differ"):
+        stpdask.verify(tmp_path / "s", source=source)
+
+
+def test_the_same_numbers_with_another_meaning_fail(tmp_path):
+    import xarray as xr
+
+    source = xr.DataArray(np.eye(8), dims=("y", "x"))
+    stpdask.compress(source.assign_attrs(scale_factor=2.0), tmp_path / "s")
+    with pytest.raises(stpdask.InputError, match="the store has scale"):
+        stpdask.verify(tmp_path / "s", source=source)

@@ -341,4 +341,4 @@ def test_a_job_array_splits_a_sweep(slurm, tmp_path):
         rows = list(csv.DictReader(file))
     assert len({row["id"] for row in rows}) == len(rows) == 24
     assert {row["status"] for row in rows} == {"ok"}
-    assert log.count(": error ") == 24, "a run was done twice"
+    assert len(re.findall(r"\d run \d+ of 24: .*: error ", log)) == 24, "a run was done twice"

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from stpdask.api.batch.each import Batch
-from stpdask.api.batch.inputs import find_inputs
+from stpdask.api.batch.inputs import find_inputs, hidden_beside
 from stpdask.api.batch.many import SideBySide, Transcript, a_few, failure, run_name
 from stpdask.api.batch.names import name_stores
 from stpdask.api.running.session import Caller, Session, caller, start_session
@@ -43,6 +43,8 @@ def verify_each(
     with start_session(running, name="verify-each") as session:
         if not_images:
             session.progress.warn(f"no store holds what is no image: {a_few(not_images)}")
+        if hidden := hidden_beside(sources):
+            session.progress.warn(f"no store holds what is hidden: {a_few(hidden)}")
         if running.dry_run:
             return Report(dry_run=True, runs=rows, due=len(rows), not_images=not_images, output=folder.name)
         session.plan_for_many(DECODING_TASK_BYTES)

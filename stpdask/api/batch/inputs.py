@@ -3,7 +3,7 @@
 import os
 import re
 from itertools import compress, takewhile
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from stpdask.api.batch.many import fixed_part, is_pattern, matches
@@ -59,6 +59,13 @@ def find_inputs(sources: Any, output: str, reading: ReadSettings) -> tuple[dict[
     shared = len(list(takewhile(lambda names: len(set(names)) == 1, steps)))
     paths = {place: "/".join(filter(None, redact(place).split("/")[shared:])) for place in found}
     return paths, [redact(place) for place in dict.fromkeys(strays) if place not in paths]
+
+
+def hidden_beside(sources: Any) -> list[str]:
+    """List what a batch passes over in a folder on disk because its name starts with a dot."""
+    if isinstance(sources, list | tuple) or is_url(folder := resolve(sources)) or is_zarr(folder):
+        return []
+    return sorted(map(str, Path(folder).glob(".*")))
 
 
 def _images_among(matched: list[str], reading: ReadSettings) -> tuple[list[str], list[str]]:

@@ -79,6 +79,8 @@ class Result:
         None for a store that was made before they were recorded.
     warnings : list of str
         The harm that the run did.
+    default : str
+        Only where `compress` had no target: 'exact' or 'photograph'.
 
     Examples
     --------
@@ -96,6 +98,7 @@ class Result:
     worst_slice: int | None
     worst_slice_psnr: float | None
     warnings: list[str]
+    default: str
 
     def __init__(self, model: Model) -> None:
         self._model, self._figures = model, _figures(model)

@@ -46,6 +46,11 @@ def are_all_codes(metadata: Metadata, dtype: np.dtype[Any]) -> bool:
     return "flag_masks" in attributes or not _flags_lie_outside(metadata, dtype)
 
 
+def has_codes(metadata: Metadata, dtype: np.dtype[Any]) -> bool:
+    """Return whether any sample may be a code."""
+    return are_all_codes(metadata, dtype) or valid_limits(metadata, dtype) is not None
+
+
 def _flags_lie_outside(metadata: Metadata, dtype: np.dtype[Any]) -> bool:
     """A measured variable may list, as its flags, the codes beyond its valid range."""
     low, high = valid_limits(metadata, dtype) or (None, None)

@@ -39,7 +39,9 @@ def is_customary(value: float) -> bool:
     size = abs(float(value))
     if size < HUGE:
         return value in NINES or _is_negative_mark(value)
-    power_of_ten = 10.0 ** min(round(math.log10(size)), 308)
+    if size > 1e300:  # the largest double, however it was rounded
+        return True
+    power_of_ten = 10.0 ** round(math.log10(size))
     return any(math.isclose(size, mark, rel_tol=2e-3) for mark in (power_of_ten, *HUGE_MARKS))
 
 

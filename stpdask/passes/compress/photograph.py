@@ -16,7 +16,9 @@ _PLACED = ("ground control points", "RPC", "GEOLOCATION")
 def is_plain_picture(layout: Layout, metadata: Metadata) -> bool:
     """Return whether the header tells of one 8-bit RGB or RGBA picture, and of nothing that is measured."""
     long_axes = [axis for axis in layout.slice_axes if layout.size_of(axis) > 1]
-    is_rgb = metadata.colour == "rgb" or (metadata.colour is None and long_axes == ["S"])
+    # A named variable of a scientific file is no bare array.
+    is_bare = metadata.colour is None and metadata.name is None and long_axes == ["S"]
+    is_rgb = metadata.colour == "rgb" or is_bare
     if layout.dtype != np.uint8 or not is_rgb or long_axes != [layout.colour_axis]:
         return False
     if layout.tensor_shape[2] != 3 + (metadata.alpha is not None):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 
-from stpdask.base.meaning.codes import are_all_codes
+from stpdask.base.meaning.codes import are_all_codes, has_codes
 from stpdask.base.settings import DecomposeSettings, ReadSettings
 from stpdask.io.source import Source
 from stpdask.kernels.samples.fill_values import fill_values, is_customary, may_have_fill, stand_apart
@@ -57,6 +57,10 @@ def fit_factors(
     copy: Source | None = None
     if are_all_codes(source.metadata, source.layout.dtype):
         run.progress.warn(f"{source.name} holds codes, which factors only approximate; compress keeps them")
+    elif has_codes(source.metadata, source.layout.dtype):
+        run.progress.warn(
+            f"{source.name} has a valid range; factors take any codes outside it for values, and may leave it"
+        )
 
     def prepared(plan: DecomposePlan, values: Values) -> tuple[Source, DecomposePlan]:
         nonlocal copy

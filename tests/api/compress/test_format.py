@@ -71,7 +71,7 @@ def test_a_reader_written_from_the_page_gets_the_same_bits(tmp_path, monkeypatch
     assert {*range(8), "exact", "grid", "terms", "filter", "seams"} == plain_reader.METHODS
 
 
-@pytest.mark.parametrize("name", ["lapped-picture", "lapped-stack", "lapped-exact"])
+@pytest.mark.parametrize("name", ["lapped-picture", "lapped-stack", "lapped-exact", "kept-codes"])
 def test_released_stores_open_to_the_same_bits(name):
     expected, store = np.load(FIXTURES / f"{name}.npz")["pixels"], FIXTURES / f"{name}.stp.zarr"
     assert stpdask.open(store).reconstruct().compute().tobytes() == expected.tobytes()

@@ -98,6 +98,14 @@ def test_a_released_array_opens_and_the_format_page_reads_it():
     assert edge[..., :6].tobytes() == expected[..., 24:].tobytes()
 
 
+def test_an_array_with_a_kept_fill_value_opens():
+    fixture = FIXTURE.with_name("codec-kept.zarr")
+    assert (
+        zarr.open_array(fixture, mode="r")[:].tobytes()
+        == np.load(fixture.with_suffix(".npz"))["pixels"].tobytes()
+    )
+
+
 def test_a_changed_chunk_is_an_error(tmp_path):
     stored = written(landscape(30, 30, 1), tmp_path / "a", stpdask.ZarrCodec(max_abs_error=0.01))
     (path,) = (path for path in (tmp_path / "a" / "c").rglob("*") if path.is_file())

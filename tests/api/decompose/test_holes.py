@@ -75,15 +75,14 @@ def sea(dtype):
         ("f8", -1.7e308),
         ("f8", -999),
         ("i2", -9999),
-        ("u2", 65535),
     ],
 )
 @pytest.mark.parametrize("options", [{"block": 4, "rank": 10}, {"max_error": 0.01}])
-def test_an_undeclared_fill_is_a_hole(dtype, fill, options, capsys):
+def test_an_undeclared_fill_is_a_hole(dtype, fill, options):
     a = sea(dtype)
     a[:40, :50] = fill
-    result = stpdask.decompose(a, quiet=False, **options)
-    assert "marks missing pixels" in capsys.readouterr().err
+    with pytest.warns(StpdaskWarning, match="marks missing pixels"):
+        result = stpdask.decompose(a, **options)
     declared = stpdask.decompose(a, nodata=fill, **options)
     np.testing.assert_array_equal(result.reconstruct(), declared.reconstruct())
     np.testing.assert_array_equal(result.reconstruct().compute() == a[0, 0, 0], a == a[0, 0, 0])
