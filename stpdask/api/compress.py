@@ -176,7 +176,8 @@ def compress(
         fill = partial(_fill, session, image, planned.plan, settings, reading)
         result = write_store(session, root, planned, fill, output.overwrite)
         for warning in result.warnings:
-            session.progress.warn(f"{image.name}: {warning}")
+            if warning not in image.cautions:  # those were given at the start
+                session.progress.warn(f"{image.name}: {warning}")
         codes = are_all_codes(image.metadata, image.layout.dtype)
         session.outcome = outcome(settings, result.compression_ratio or 0, result.max_abs_error == 0, codes)
         return result
@@ -217,12 +218,12 @@ def _fill(
         some_codes = manifest.model.get("kept", {}).get("outside")
         if not (some_codes or are_all_codes(source.metadata, source.layout.dtype)):
             raise InputError(_why_not(source, settings, size, exact))
-        manifest = manifest.with_warning(
+        manifest = manifest.with_warnings(
             f"its codes are kept exactly, so --ratio {settings.ratio:g} is not met"
         )
     file_bytes = source.versions.extent()[0]
     if file_bytes and size > file_bytes:
-        manifest = manifest.with_warning(
+        manifest = manifest.with_warnings(
             f"the store is larger than its source file of {format_bytes(file_bytes)}"
         )
     return manifest

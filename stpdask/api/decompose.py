@@ -169,7 +169,7 @@ def decompose(
             with temporary_run(session, image, plan) as run:
                 planner = partial(candidate_plans, session, settings=settings)
                 fit = fit_factors(run, image, planner, settings, reading)
-                return _in_memory(session, run, fit, settings, reading)
+                return _in_memory(session, run, image, fit, settings, reading)
 
         root = store_folder(store, image, output.overwrite)
         job = Job("decompose", image, (settings.recorded(), reading), running.resume_key)
@@ -207,7 +207,7 @@ def _describe(session: Session, source: Source, plan: DecomposePlan, settings: D
 
 
 def _in_memory(
-    session: Session, run: Run, fit: Fit, settings: DecomposeSettings, reading: ReadSettings
+    session: Session, run: Run, source: Source, fit: Fit, settings: DecomposeSettings, reading: ReadSettings
 ) -> Any:
     arrays = MemoryArrays()
     if session.workers.separate and run.workspace.folder:
@@ -219,6 +219,5 @@ def _in_memory(
         manifest = write_model(run, fit, settings, arrays)
     session.inputs.check()
     manifest = replace(manifest, provenance=provenance(session, run, settings.recorded(), reading))
-    return result_of(
-        FactoredModel(f"the decomposition of {fit.factors.projection.job.source.name}", manifest, arrays)
-    )
+    manifest = manifest.with_warnings(*source.cautions)
+    return result_of(FactoredModel(f"the decomposition of {source.name}", manifest, arrays))

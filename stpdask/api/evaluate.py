@@ -14,13 +14,14 @@ from stpdask.api.read import as_source
 from stpdask.api.results.coordinates import warn_if_coordinates_differ
 from stpdask.api.results.dimensions import aligned, warn_if_names_are_unused
 from stpdask.api.results.opening import model_of, result_of
-from stpdask.api.results.packing import UNPACKED, in_numbers_of, packings_of, was_unpacked
+from stpdask.api.results.packing import in_numbers_of, was_unpacked
 from stpdask.api.results.result import Result
 from stpdask.api.results.sources import open_copy, recorded_settings, require_match, source_of
 from stpdask.api.running.decoding import decoding_session
 from stpdask.api.running.session import MUCH_REWORK, Session, showing_progress, start_session
 from stpdask.base.files.folders import open_folder
 from stpdask.base.files.locations import resolve
+from stpdask.base.meaning.bands import UNPACKED
 from stpdask.base.raster import Metadata, Raster
 from stpdask.base.report import Report, TypedReport
 from stpdask.base.settings import EvaluateSettings, ReadSettings, RunSettings, SourceRunSettings, parse
@@ -168,8 +169,8 @@ def _of_images(
     raw_bytes, versions = source.layout.nbytes, copy.versions
     source = in_numbers_of(source, copy, (_holds_values(original, source), _holds_values(other, copy)))
     with start_session(running, name="evaluate") as session:
-        source = _for_one_pass(session.admit(source, running.stage))
-        copy = _for_one_pass(session.admit(copy, running.stage))
+        source = _for_one_pass(session.admit(source, running.stage, keeps=False))
+        copy = _for_one_pass(session.admit(copy, running.stage, keeps=False))
         figures = score(session, source, copy, settings, source.metadata, copy.metadata)
         if running.dry_run:
             return figures
@@ -181,7 +182,7 @@ def _of_images(
 
 def _holds_values(given: Any, opened: Source) -> bool:
     """Return whether these are known to be no packed numbers. A file's float variable would say so itself."""
-    is_variable = isinstance(given, str | os.PathLike) and bool(opened.metadata.dimension_names)
+    is_variable = isinstance(given, str | os.PathLike) and bool(opened.metadata.axes.names)
     return was_unpacked(given) or (is_variable and opened.layout.dtype.kind == "f")
 
 
@@ -206,7 +207,7 @@ def measure(
         update={"data_range": settings.data_range or recorded_settings(model).get("data_range")}
     )
     with decoding_session(model, running, False, "evaluate") as session:
-        source = session.admit(source, staging)
+        source = session.admit(source, staging, keeps=False)
         figures = score(session, source, model, settings, holes)
         if running.dry_run:
             return figures
@@ -231,7 +232,7 @@ def score(
     ssim, spectra = "ssim" in wanted, "sam" in wanted
     source = session.watch(source)
     # SSIM needs the range beforehand, which costs a pass unless it is known.
-    known_range = settings.data_range or default_range(source.layout.dtype, source.metadata.bits, 0, 0)
+    known_range = settings.data_range or default_range(source.layout.dtype, source.metadata.values.bits, 0, 0)
     seeks_range = ssim and not known_range
     session.expect(math.prod(source.layout.shape) / SAMPLES_A_SECOND)
     plan = session.plan(
@@ -271,8 +272,8 @@ def score(
 
 def _bands(source: Source, copy: Raster, alpha: NDArray[np.bool_]) -> Bands:
     """An offset turns a spectrum, so angles are taken between values, and not between stored numbers."""
-    packings = packings_of(copy.metadata)
+    packings = copy.metadata.packings
     if packings == [UNPACKED]:
-        packings = packings_of(source.metadata)
+        packings = source.metadata.packings
     scale, offset = np.resize(packings, (len(alpha), 2)).T
     return Bands(~alpha, scale, offset)

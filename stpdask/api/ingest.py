@@ -87,7 +87,7 @@ def ingest(source: SourceLike, out: PathLike, **options: Any) -> Report:
     light = layout.nbytes <= LIGHT_BYTES and opened.file_count <= LIGHT_FILES
     with start_session(running, light, name="ingest") as session:
         opened = session.admit(opened, running.stage, out)
-        if opened.metadata.masked:
+        if opened.metadata.holes.masked:
             session.progress.hold(f"Its mask is copied as the array '{MASK}', which only stpdask applies")
         plan = session.plan(lambda capacity: plan_ingest(opened, capacity, session.workers.separate))
         facts = {

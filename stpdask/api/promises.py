@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 from stpdask.api.results.sources import compress_settings, recorded_settings
 from stpdask.base.meaning.codes import are_all_codes
+from stpdask.base.meaning.fields import to_json
+from stpdask.base.meaning.metadata import FILE_NAMES
 from stpdask.base.raster import Metadata
 from stpdask.base.report import to_json_value
 from stpdask.base.settings import CompressSettings
@@ -26,8 +27,8 @@ MEASURED_SLACK = 1e-4
 """The share by which an error may exceed the one that its store measured. Sums in another order differ so."""
 MODEL_SLACK = 0.01
 """The same for a model's error, which is worked out from its factors and not from its pixels."""
-_NOT_COMPARED = ("nodata", "other_nodata", "shared_mask", "labels")
-"""Holes are compared apart. The last two only say more of the same pixels."""
+_NOT_COMPARED = ("nodata", "other_nodata", "shared_mask", "labels", "packing_dtype")
+"""Holes are compared apart. The others only say more of the same pixels."""
 _OF_THE_VALUES = ("units", "scale", "offset", "valid_range")
 """With these the same numbers mean something else, so the store may not add them either."""
 
@@ -63,9 +64,8 @@ def describe_promise(promise: CompressSettings) -> str:
 def missing_from(model: Model, source: Source) -> Iterator[str]:
     """Name what the source has and the store does not, as far as headers tell."""
     yield from (f"not all of it was read ({note})" for note in source.notes if isinstance(note, LeftOut))
-    theirs, ours = to_json_value(source.metadata.to_json()), to_json_value(model.metadata.to_json())
-    names = [field.name for field in fields(Metadata) if field.name not in _NOT_COMPARED]
-    if differing := [name for name in names if name in theirs and theirs[name] != ours.get(name)]:
+    theirs, ours = _compared_fields(source.metadata), _compared_fields(model.metadata)
+    if differing := [name for name in theirs if theirs[name] != ours.get(name)]:
         yield f"the store lacks its {', '.join(differing)}, or has others"
     if added := [name for name in _OF_THE_VALUES if name in ours and name not in theirs]:
         yield f"the store has {', '.join(added)}, and the source does not"
@@ -77,8 +77,15 @@ def missing_from(model: Model, source: Source) -> Iterator[str]:
             yield f"the store marks {value:.10g} as missing, and the source does not"
 
 
+def _compared_fields(metadata: Metadata) -> dict[str, Any]:
+    """The source's files may have been renamed since, and an anonymous store never had their names."""
+    metadata = metadata.without_part(FILE_NAMES)
+    fields = to_json(metadata) | ({"description": metadata.described()} if metadata.description else {})
+    return {name: value for name, value in to_json_value(fields).items() if name not in _NOT_COMPARED}
+
+
 def _markers(metadata: Metadata) -> set[int | float]:
-    values = (metadata.nodata, *metadata.other_nodata)
+    values = (metadata.holes.nodata, *metadata.holes.other_nodata)
     return {value for value in values if value is not None and math.isfinite(value)}
 
 
@@ -126,7 +133,7 @@ def _relative(total: list[float]) -> float:
 
 
 def _peak(model: Model, total: list[float]) -> float:
-    return metrics.default_range(model.layout.dtype, model.metadata.bits, total[LOW], total[HIGH])
+    return metrics.default_range(model.layout.dtype, model.metadata.values.bits, total[LOW], total[HIGH])
 
 
 def _missed_targets(model: Model, promise: CompressSettings, sums: Sums, alpha: Any) -> Iterator[str]:

@@ -10,6 +10,7 @@ import numpy as np
 from stpdask.api.options import ReadOptions, SourceLike
 from stpdask.base.errors import InputError
 from stpdask.base.files.locations import resolve
+from stpdask.base.meaning.fields import for_users, summary
 from stpdask.base.settings import ReadSettings, parse
 from stpdask.io.opening import open_source
 from stpdask.io.source import Source
@@ -43,7 +44,7 @@ class Image:
         self.axes: str = source.layout.axes
         self.dtype: np.dtype[Any] = source.layout.dtype
         self.format: str = source.format
-        self.metadata: dict[str, Any] = source.metadata.unpacked()
+        self.metadata: dict[str, Any] = for_users(source.metadata)
         self.notes: tuple[str, ...] = source.notes
 
     @cached_property
@@ -122,7 +123,7 @@ def describe_source(source: Source) -> dict[str, Any]:
         "tensor_shape": list(layout.tensor_shape),
         "chunks": list(source.chunks),
         "raw_bytes": layout.nbytes,
-        "metadata": source.metadata.summary(),
+        "metadata": summary(source.metadata),
         "variables": {
             name: {"shape": list(shape), "dtype": dtype} for name, (shape, dtype) in source.variables.items()
         },

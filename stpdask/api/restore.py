@@ -151,7 +151,7 @@ def restore(
         warnings = list(_warnings(opened, settings, figures, doubts, lossy))
         for text in warnings:
             session.progress.warn(text)
-        facts = export.facts | {"warnings": export.facts["warnings"] + warnings}
+        facts = export.facts | {"warnings": opened.cautions + export.facts["warnings"] + warnings}
         return Restoration(**facts, **figures, seconds=session.seconds)
 
 

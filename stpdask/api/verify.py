@@ -146,7 +146,7 @@ def _open_original(
         )
     if model.manifest.figures.get("estimated"):
         raise InputError(f"{model.name} has only estimated its error, so there is no promise to check")
-    original = session.admit(original, staging)
+    original = session.admit(original, staging, keeps=False)
     session.expect(math.prod(model.layout.shape) / SAMPLES_A_SECOND)
     return original
 

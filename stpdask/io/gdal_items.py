@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape, unescape
 
-from stpdask.base.meaning.metadata import BANDS, GDAL_DOMAINS, GLOBALS, Metadata
+from stpdask.base.meaning.metadata import GDAL_DOMAINS, GLOBALS, Metadata
 from stpdask.base.raster import Layout
 
 TEXT_TAGS = {
@@ -55,7 +55,7 @@ def _unescaped(text: str) -> str:
 
 
 def sort_items(items: Iterable[Item], samples: int) -> tuple[list[dict[str, str]], dict[str, Any]]:
-    """The value of BANDS, and the parts of a description."""
+    """The items of each band, and the parts of a description."""
     bands: list[dict[str, str]] = [{} for _ in range(samples)]
     domains: dict[str, dict[str, str]] = {}
     for name, value, band, role, domain in items:
@@ -78,16 +78,20 @@ def band_axis(layout: Layout, samples: int) -> str | None:
 
 def band_items(layout: Layout, metadata: Metadata, samples: int) -> list[dict[str, str]]:
     """Those of each band of a page: the source's own, where every page has the same, and what all share."""
-    own = metadata.geo.get(BANDS) or [{}]
+    own = [band.items() for band in metadata.bands.each] or [{}]
     own = [{}] if samples % len(own) else own
-    low, high = metadata.valid_range or (None, None)
-    tags = {"valid_min": low, "valid_max": high, **metadata.attributes}
-    common = {"scale": metadata.scale, "offset": metadata.offset, "unittype": metadata.units}
+    low, high = metadata.values.valid_range or (None, None)
+    tags = {"valid_min": low, "valid_max": high, **metadata.values.attributes}
+    common = {
+        "scale": metadata.values.scale,
+        "offset": metadata.values.offset,
+        "unittype": metadata.values.units,
+    }
     common |= {f"tag:{name}": value for name, value in tags.items()}
     axis, each = band_axis(layout, samples), dict[str, Any]()
-    if len(metadata.channel_names) == samples and layout.channel_axis in (axis, None):
-        each["description"] = metadata.channel_names
-    for name, coordinate in metadata.coordinates.items():
+    if len(metadata.bands.names) == samples and layout.channel_axis in (axis, None):
+        each["description"] = metadata.bands.names
+    for name, coordinate in metadata.axes.coordinates.items():
         if coordinate.axes == axis and not coordinate.vertices:
             each[f"tag:{name}"] = coordinate.values().tolist()
             common[f"tag:{name}_units"] = coordinate.attributes.get("units")
@@ -115,7 +119,7 @@ def write_items(layout: Layout, metadata: Metadata, samples: int) -> tuple[str, 
             _unescaped(_text(value))
         )
 
-    whole = dict(parts.get(GLOBALS, {}))
+    whole = parts.get(GLOBALS, {}) | metadata.place.as_attributes()
     words = {name: _text(whole.pop(name)) for name in TEXT_TAGS if name in whole}
     for domain, items in {"": whole, **parts.get(GDAL_DOMAINS, {})}.items():
         for name, value in items.items():

@@ -15,7 +15,11 @@ MANY_FILES = 512
 """So many small files take some tenths of a second to open, which is worth a task of its own."""
 
 
-class LeftOut(str):
+class Caution(str):
+    """A note which is a warning for whoever makes a store or a copy of the input."""
+
+
+class LeftOut(Caution):
     """A note which says that a part of the input is not read. No store can then stand for all of it."""
 
 
@@ -52,6 +56,10 @@ class Source(Raster):
     def fingerprint(self) -> str:
         """Text that changes when the pixels may have, so that finished work is never mixed with new."""
 
+    @property
+    def cautions(self) -> list[str]:
+        return [str(note) for note in self.notes if isinstance(note, Caution)]
+
     def for_tasks(self) -> "Source":
         """Return the source without its `versions`, which would otherwise travel with every task."""
         source = copy(self)
@@ -69,7 +77,7 @@ class Source(Raster):
     def graph(self) -> Any:
         """The Dask array that computes the pixels, as rows x columns x slices. None if they are stored.
 
-        With `metadata.masked`, its blocks are masked arrays.
+        With `metadata.holes.masked`, its blocks are masked arrays.
         """
         return None
 

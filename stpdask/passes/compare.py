@@ -53,8 +53,10 @@ class Pair:
 
     def _read(self, window: Window) -> tuple[NDArray[Any], NDArray[np.bool_] | None]:
         pixels = self.source.read(window)
-        masking = self.source if self.source.metadata.masked else self.copy
-        codes = find_holes(pixels, self.metadata, masking.mask(window) if self.metadata.masked else None)
+        masking = self.source if self.source.metadata.holes.masked else self.copy
+        codes = find_holes(
+            pixels, self.metadata, masking.mask(window) if self.metadata.holes.masked else None
+        )
         return pixels, None if codes is None else codes == 0
 
     def extremes(self, window: Window) -> dict[str, Any]:
@@ -136,7 +138,7 @@ def compare(
     layout = pair.source.layout
 
     def peak_of(low: Any, high: Any) -> float:
-        return data_range or metrics.default_range(layout.dtype, pair.source.metadata.bits, low, high)
+        return data_range or metrics.default_range(layout.dtype, pair.source.metadata.values.bits, low, high)
 
     ssim = "ssim" in wanted and min(layout.tensor_shape[:2]) >= metrics.WINDOW
     ssim_range = peak_of(0, 0) if ssim else 0.0

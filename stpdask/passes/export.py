@@ -49,7 +49,7 @@ class _Level:
 
     def _read(self, window: Window) -> tuple[NDArray[Any], Mask]:
         pixels = self.raster.read(window)
-        if not self.raster.metadata.masked:
+        if not self.raster.metadata.holes.masked:
             return pixels, None
         mask = self.raster.mask(window)
         return pixels, np.zeros(window.shape, bool) if mask is None else mask
@@ -58,7 +58,7 @@ class _Level:
         assert self.workspace is not None
         rows, columns, slices = self.grid.tile
         pixels = np.empty(window.shape, self.raster.layout.dtype)
-        mask = np.empty(window.shape, bool) if self.raster.metadata.masked else None
+        mask = np.empty(window.shape, bool) if self.raster.metadata.holes.masked else None
         for part in Grid(window, (rows // 2, columns // 2, slices)):
             half = self.workspace.get(
                 _key(self.number, (part.rows.start, part.columns.start, part.slices.start))

@@ -49,7 +49,7 @@ class Restored(Raster):
 
     def __init__(self, source: Raster, tile: Shape, workspace: Workspace | None = None) -> None:
         self.name, self.layout, self.chunks, self._workspace = source.name, source.layout, tile, workspace
-        self.metadata = replace(source.metadata, masked=False, shared_mask=False)
+        self.metadata = source.metadata.with_holes(masked=False, shared_mask=False, background=None)
         self.locations = (workspace.folder.location,) if workspace and workspace.folder else ()
 
     def put(self, tile: Window, pixels: NDArray[Any], hidden: Mask) -> None:
@@ -76,7 +76,7 @@ class Restored(Raster):
         return self._gather(window, "pixels", self.layout.dtype)
 
     def mask(self, window: Window) -> Mask | None:
-        return self._gather(window, "hidden", bool) if self.metadata.masked else None
+        return self._gather(window, "hidden", bool) if self.metadata.holes.masked else None
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ class _Job:
         hidden = hidden & left
         low, high = metrics.extremes(pixels, ~left if left.any() else None)
         # Only integers without a nodata value need a mask to show a hole.
-        if (marker := self.source.metadata.nodata) is not None or pixels.dtype.kind in "fc":
+        if (marker := self.source.metadata.holes.nodata) is not None or pixels.dtype.kind in "fc":
             if hidden.any():
                 pixels[hidden] = np.nan if marker is None else marker
             hidden = np.zeros_like(hidden)
@@ -150,7 +150,7 @@ class _Job:
             return pixels[core].copy(), left, {}
         out, replaced = restore_tile(pixels, holes, suspect, noise, self.seed, (rows.start, columns.start))
         out, replaced, pixels = out[core].copy(), replaced[core], pixels[core]
-        step_aside(out, markers_of(out.dtype, self.source.metadata), self.source.metadata.bits)
+        step_aside(out, markers_of(out.dtype, self.source.metadata), self.source.metadata.values.bits)
         np.copyto(out, pixels, where=left)
         trial = self._trial(tile, pixels, gaps | replaced, ~(holes[core] | replaced))
         levels = self._levels(tile, pixels, out, ~(holes[core] | replaced)) if noise.any() else {}
@@ -189,7 +189,9 @@ def _stored_zero(mask: Source) -> int:
     """How a stored 0 reads. tifffile saves booleans with white as 0, and the reader inverts such a file."""
     if not any(note.startswith("inverted") for note in mask.notes):
         return 0
-    return -1 if mask.layout.dtype.kind == "i" else int(limits(mask.layout.dtype, mask.metadata.bits)[1])
+    return (
+        -1 if mask.layout.dtype.kind == "i" else int(limits(mask.layout.dtype, mask.metadata.values.bits)[1])
+    )
 
 
 def _merge(first: Arrays, second: Arrays) -> Arrays:
@@ -221,8 +223,10 @@ def restore_tiles(
         return run.execute(Pass(name, plan.tasks, partial(_over_tiles, work, grid, plan.tasks), _merge))
 
     measured = np.ones(layout.slice_shape, bool)
-    if metadata.alpha and "S" in layout.axes:  # which is no measurement, and has neither noise nor outliers
-        alpha = COLOUR_SAMPLES.get(metadata.colour or "", layout.size_of("S") - 1)
+    if (
+        metadata.colour.alpha and "S" in layout.axes
+    ):  # which is no measurement, and has neither noise nor outliers
+        alpha = COLOUR_SAMPLES.get(metadata.colour.model or "", layout.size_of("S") - 1)
         np.moveaxis(measured, layout.slice_axes.index("S"), 0)[alpha : alpha + 1] = False
     measured = measured.ravel()
     job = _Job(
@@ -239,10 +243,10 @@ def restore_tiles(
     total = execute("restore", job.restore)
     if total["hidden"]:
         shared = not total["unevenly_hidden"] and grid.counts[2] == 1
-        out.metadata = replace(out.metadata, masked=True, shared_mask=shared)
+        out.metadata = out.metadata.with_holes(masked=True, shared_mask=shared)
     error, tested = float(total.get("error", 0)), int(total.get("tested", 0))
     peak = metrics.default_range(
-        layout.dtype, metadata.bits, float(total["min_value"]), float(total["max_value"])
+        layout.dtype, metadata.values.bits, float(total["min_value"]), float(total["max_value"])
     )
     figures = {
         **{name: int(total.get(name, 0)) for name in ("filled", "unfilled", "replaced")},

@@ -44,7 +44,7 @@ def _stage(run: Run, source: Source, staging: Staging, name: str) -> Source:
         )
 
     staged = room(source.layout, name)
-    if source.metadata.masked:
+    if source.metadata.holes.masked:
         staged.hidden = room(replace(source.layout, dtype=np.dtype(bool)), f"{name}-mask")
     graph = source.graph()
     # Dask's threads cannot compute a graph that holds futures, though a read can.

@@ -91,7 +91,7 @@ def plan_compress(source: Source, capacity: Capacity, separate: bool) -> Compres
     coding = coding_bytes(tile, layout.dtype, holes) + COMPILER_BYTES
 
     def memory(reading: int, window: Shape) -> int:
-        return reading + coding + math.prod(window) * source.metadata.masked
+        return reading + coding + math.prod(window) * source.metadata.holes.masked
 
     def fits(window: Shape) -> bool:
         return memory(source.read_memory(clipped(window, shape)), window) <= capacity.task_memory

@@ -46,7 +46,7 @@ def plan_export(raster: Raster, writer: Writer, capacity: Capacity, shrink: int 
         size = math.prod(cut) * itemsize
         reading = max(raster.read_memory(cut), size * 3 // 2)
         # The mask, its hole codes, and the pixels with their holes marked.
-        masking = 3 * math.prod(cut) + size if raster.metadata.masked else 0
+        masking = 3 * math.prod(cut) + size if raster.metadata.holes.masked else 0
         return reading + masking + int(size * (writer.copies + waiting + writer.pyramid / 4)) + CODEC_BYTES
 
     def fits(tile: Shape) -> bool:
@@ -76,5 +76,5 @@ def plan_export(raster: Raster, writer: Writer, capacity: Capacity, shrink: int 
         tile,
         sum(count_tiles(level, tile) for level in levels),
         memory(tile),
-        int(sum(map(math.prod, levels[1:])) * (itemsize + raster.metadata.masked / 8)),
+        int(sum(map(math.prod, levels[1:])) * (itemsize + raster.metadata.holes.masked / 8)),
     )

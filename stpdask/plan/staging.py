@@ -71,7 +71,9 @@ def source_reads(
     reads = passes * decodes_per_pass(shape, source.chunks, tile)
     if halo:
         reads += _decodes_with_halo(shape, source.chunks, tile, halo)
-    if source.graph() is not None and source.metadata.masked:  # the values and the mask are computed apart
+    if (
+        source.graph() is not None and source.metadata.holes.masked
+    ):  # the values and the mask are computed apart
         reads *= 2
     return round(reads * source.rework(), 1)
 
@@ -136,7 +138,7 @@ def plan_staging(
     rows, columns, slices = map(round_up, chunk, batch)
     parcel, brick = (rows, columns, slices), _brick(shape, tile, batch, itemsize)
     bricks = math.prod(ceil_div(n, a) + ceil_div(n, b) for n, a, b in zip(shape, brick, batch, strict=True))
-    tasks, masked = min(count_tiles(shape, parcel), MAX_TASKS), source.metadata.masked
+    tasks, masked = min(count_tiles(shape, parcel), MAX_TASKS), source.metadata.holes.masked
     scratch = math.prod(shape) * (itemsize + masked) + 4 * bricks * (1 + masked)
     return Staging(batch, parcel, brick, itemsize + masked, tasks, memory(batch), scratch)
 

@@ -9,6 +9,7 @@ from stpdask.api.results.display import fixed_range, preview, samples_of
 from stpdask.api.results.opening import model_of, result_of
 from stpdask.base.files.folders import open_folder
 from stpdask.base.files.locations import resolve
+from stpdask.base.meaning.place import Step
 from stpdask.store.manifest import is_store
 from stpdask.store.model import Model
 
@@ -32,15 +33,15 @@ def read_layers(path: str) -> list[LayerData]:
     channels = layout.size_of("C") if "C" in order and not rgb else 0
     split = 1 < channels <= MAX_LAYERS
     axes = [axis for axis in order[: len(order) - rgb] if not (split and axis == "C")]
-    steps = [metadata.spacing.get(axis, (1.0, None)) for axis in axes]
+    steps = [metadata.place.rulers().get(axis, Step(1.0)) for axis in axes]
     options = {
         "name": model.name.replace("\\", "/").rpartition("/")[2],
         "rgb": rgb,
         "multiscale": len(levels) > 1,
-        "axis_labels": [metadata.dimension_names.get(axis, axis) for axis in axes],
-        "scale": [step for step, _ in steps],
-        "units": [unit or "pixel" for _, unit in steps],
-        "translate": [metadata.origin.get(axis, 0.0) for axis in axes],
+        "axis_labels": [metadata.axes.names.get(axis, axis) for axis in axes],
+        "scale": [step.size for step in steps],
+        "units": [step.unit or "pixel" for step in steps],
+        "translate": [step.first or 0.0 for step in steps],
     }
     layers = []
     for channel in range(channels) if split else [None]:
@@ -58,10 +59,10 @@ def _look(model: Model, channel: int | None) -> dict[str, Any]:
         return values[channel] if channel is not None and channel < len(values) else None
 
     if channel is not None:
-        look = {"name": own(metadata.channel_names) or f"channel {channel}", "blending": "additive"}
-        colour = own(metadata.channel_colours)
+        look = {"name": own(metadata.bands.names) or f"channel {channel}", "blending": "additive"}
+        colour = own(metadata.bands.colours)
         look["colormap"] = f"#{colour}" if colour else ("green", "magenta", "cyan", "yellow")[channel % 4]
-    limits = own(metadata.channel_windows) or fixed_range(model)
+    limits = own(metadata.bands.windows) or fixed_range(model)
     if not limits:
         middle = {axis: layout.size_of(axis) // 2 for axis in layout.slice_axes}
         place = list((middle if channel is None else middle | {"C": channel}).values())

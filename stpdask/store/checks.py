@@ -89,11 +89,15 @@ def check_envelope(body: dict[str, Any]) -> None:
 
 def check_metadata(layout: Layout, metadata: Metadata) -> None:
     """What decides the pixels must suit their dtype. Raises ValueError."""
-    dtype, bits = layout.dtype, metadata.bits
+    dtype, bits = layout.dtype, metadata.values.bits
     _require(bits is None or (type(bits) is int and 1 <= bits <= 8 * dtype.itemsize), "source.metadata.bits")
-    _require(all(map(layout.fits, metadata.coordinates.values())), "source.metadata.coordinates")
+    _require(all(map(layout.fits, metadata.axes.coordinates.values())), "source.metadata.coordinates")
+    offsets = metadata.place.affine.offsets if metadata.place.affine else {}
+    _require(
+        all(len(each) == layout.sides.get(axis) for axis, each in offsets.items()), "source.metadata.affine"
+    )
     low, high = limits(dtype)
-    for value in (metadata.nodata, *metadata.other_nodata):
+    for value in (metadata.holes.nodata, *metadata.holes.other_nodata):
         if value is not None and not (
             dtype.kind in "fc" and type(value) is float and not math.isfinite(value)
         ):

@@ -55,7 +55,7 @@ class CompressedModel(StreamModel):
     @property
     def has_codes(self) -> bool:
         exact = not self.manifest.figures["relative_error"]
-        return super().has_codes or bool(self.kept.outside or (exact and self.metadata.valid_range))
+        return super().has_codes or bool(self.kept.outside or (exact and self.metadata.values.valid_range))
 
     def _read_prologue(self, prologue: bytes) -> NDArray[np.int64]:
         digits = np.frombuffer(prologue, np.uint8).astype(np.int64)

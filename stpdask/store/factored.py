@@ -267,7 +267,9 @@ class FactoredModel(Model):
 
     def rounded(self, window: Window) -> NDArray[Any]:
         dtype = self.layout.dtype
-        return self._assemble(window, (1, 1), dtype, partial(to_pixels, dtype=dtype, bits=self.metadata.bits))
+        return self._assemble(
+            window, (1, 1), dtype, partial(to_pixels, dtype=dtype, bits=self.metadata.values.bits)
+        )
 
     def _assemble(
         self, window: Window, step: tuple[int, int], dtype: Any, finish: Callable[..., Any]

@@ -13,6 +13,7 @@ import numpy as np
 from stpdask.base.errors import InputError, cause_of
 from stpdask.base.files.folders import Folder
 from stpdask.base.files.locations import redact
+from stpdask.base.meaning.fields import from_json, to_json
 from stpdask.base.raster import Layout, Metadata
 from stpdask.base.report import to_json_value
 from stpdask.store.array_format import ArraySpec
@@ -42,8 +43,9 @@ class Manifest:
     generation: str = ""
     arrays: dict[str, dict[str, str]] = field(default_factory=dict)
 
-    def with_warning(self, text: str) -> "Manifest":
-        return replace(self, figures=self.figures | {"warnings": [*self.figures.get("warnings", ()), text]})
+    def with_warnings(self, *texts: str) -> "Manifest":
+        warnings = [*self.figures.get("warnings", ()), *texts]
+        return replace(self, figures=self.figures | {"warnings": warnings}) if texts else self
 
     def to_json(self) -> dict[str, Any]:
         source = {"shape": self.layout.shape, "axes": self.layout.axes, "dtype": self.layout.dtype.name}
@@ -53,7 +55,7 @@ class Manifest:
             "kind": self.kind,
             "features": self.features,
             "generation": self.generation,
-            "source": {**source, "metadata": self.metadata.to_json()},
+            "source": {**source, "metadata": to_json(self.metadata)},
             "model": self.model,
             "figures": self.figures,
             "provenance": self.provenance,
@@ -157,7 +159,7 @@ def read_manifest(root: Folder, known_features: Callable[[object], frozenset[str
         check_envelope(body)
         source = body["source"]
         layout = Layout(tuple(source["shape"]), source["axes"], np.dtype(source["dtype"]))
-        metadata = Metadata.from_json(source["metadata"])
+        metadata = from_json(source["metadata"])
         check_metadata(layout, metadata)
     except ValueError as error:
         raise malformed(f"{root.name}/zarr.json", str(error)) from None

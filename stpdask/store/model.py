@@ -31,7 +31,7 @@ def create_holes(arrays: ModelArrays, shape: Shape, chunk: Shape, window: Shape)
 
 def with_hole_features(manifest: Manifest) -> Manifest:
     """Return the manifest with the feature that a store of its metadata must have."""
-    needed = manifest.metadata.masked or manifest.metadata.other_nodata
+    needed = manifest.metadata.holes.masked or manifest.metadata.holes.other_nodata
     if not needed or MASKS in manifest.features:
         return manifest
     return replace(manifest, features=(*manifest.features, MASKS))
@@ -85,7 +85,7 @@ class Model(Raster):
 
     def rounded(self, window: Window) -> NDArray[Any]:
         """The window in the source's dtype, before holes are put back."""
-        return to_pixels(self.decode(window), self.layout.dtype, self.metadata.bits)
+        return to_pixels(self.decode(window), self.layout.dtype, self.metadata.values.bits)
 
     def read(self, window: Window) -> NDArray[Any]:
         pixels = self.rounded(window)
@@ -93,5 +93,5 @@ class Model(Raster):
         return pixels
 
     def mask(self, window: Window) -> NDArray[np.bool_] | None:
-        codes = self.holes(window) if self.metadata.masked else None
+        codes = self.holes(window) if self.metadata.holes.masked else None
         return None if codes is None else codes >= MASKED

@@ -48,7 +48,7 @@ class QuadAnsModel(StreamModel):
         from stpdask.kernels.quad_ans.synthesis import layers_for
         from stpdask.kernels.quad_ans.tiles import decode_tile
 
-        cell, bits = (*(step or (1, 1)), 1), self.metadata.bits
+        cell, bits = (*(step or (1, 1)), 1), self.metadata.values.bits
         out = np.empty(list(map(ceil_div, window.shape, cell)), dtype)
         with self._decoding(), np.errstate(all="ignore"):
             for layers, shape, part, place in self._pieces(

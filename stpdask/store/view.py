@@ -110,7 +110,7 @@ class _Downsampled(_Crop):
     def read(self, window: Window) -> NDArray[Any]:
         area = self._area(window)
         if (direct := cell_means(self._model, area, self._size)) is not None:
-            pixels = to_pixels(direct, self.layout.dtype, self.metadata.bits)
+            pixels = to_pixels(direct, self.layout.dtype, self.metadata.values.bits)
             restore_holes(pixels, None, self.metadata)
             return pixels
         means = CellMeans(area.shape, self._size, self.layout.dtype)
@@ -124,7 +124,7 @@ class _Downsampled(_Crop):
 
     def mask(self, window: Window) -> NDArray[np.bool_] | None:
         """A cell is hidden if all its pixels are."""
-        if not self.metadata.masked:
+        if not self.metadata.holes.masked:
             return None
         area, hidden = self._area(window), np.ones(window.shape, bool)
         for piece in Grid(area, self._piece):

@@ -53,7 +53,7 @@ def method_bytes(source: Source) -> int:
     What else the function allocates cannot be known.
     """
     layout = source.layout
-    mask = math.prod(layout.shape) if source.metadata.masked else 0
+    mask = math.prod(layout.shape) if source.metadata.holes.masked else 0
     writing = WRITING_BYTES * math.prod(choose_chunk(layout))
     return source.read_memory(layout.tensor_shape) + 2 * layout.nbytes + mask + writing
 
@@ -196,6 +196,6 @@ def _like_source(
     if not np.isfinite(pixels).all():
         raise RunError(f"{method} returned NaN or infinity where {source.name} has values")
     if pixels.dtype != dtype:
-        pixels = to_pixels(pixels, dtype, source.metadata.bits)
+        pixels = to_pixels(pixels, dtype, source.metadata.values.bits)
     restore_holes(pixels, codes, source.metadata)
     return pixels

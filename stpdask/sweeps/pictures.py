@@ -59,7 +59,7 @@ class Gallery:
         self._folder = folder
         layout = source.layout
         rows, columns, slices = layout.tensor_shape
-        rgb = source.metadata.colour == "rgb" and layout.slice_axes[-1:] == layout.colour_axis
+        rgb = source.metadata.colour.model == "rgb" and layout.slice_axes[-1:] == layout.colour_axis
         colour = rgb or (slices in (3, 4) and layout.axes[-1] not in "YX")
         samples = layout.slice_shape[-1] if colour and layout.slice_shape else 1
         first = slices // 2 // samples * samples
@@ -72,7 +72,7 @@ class Gallery:
         )
         self._original = _shades(source, self._crop)
         seen = np.concatenate([array[np.isfinite(array)] for array in (small, self._original)])
-        if layout.dtype == np.uint8 and not source.metadata.bits:
+        if layout.dtype == np.uint8 and not source.metadata.values.bits:
             self._low, self._span = 0.0, 255.0
         else:
             self._low, high = np.percentile(seen, (0.1, 99.9)) if seen.size else (0.0, 1.0)

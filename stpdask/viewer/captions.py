@@ -22,7 +22,7 @@ def describe_scene(scene: Scene) -> dict[str, Any]:
         if size > 1 and not (axis == layout.slice_axes[-1] and scene.samples.depth > 1):
             sliders.append(
                 {
-                    "name": metadata.dimension_names.get(axis, axis),
+                    "name": metadata.axes.names.get(axis, axis),
                     "size": size,
                     "stride": stride,
                     "start": 0 if axis in "TCS" else size // 2,
@@ -39,7 +39,7 @@ def describe_scene(scene: Scene) -> dict[str, Any]:
             "sides": scene.sides,
             "colours": scene.samples.colours,
             "opaque": opaque_of(model) if scene.samples.alpha else None,
-            "premultiplied": metadata.alpha == "premultiplied",
+            "premultiplied": metadata.colour.alpha == "premultiplied",
             "range": fixed_range(model),
             "inverted": is_inverted(model),
             "sliders": sliders,
@@ -52,16 +52,16 @@ def describe_scene(scene: Scene) -> dict[str, Any]:
 def describe_pixel(pixel: Patch, metadata: Metadata) -> str:
     """Its stored numbers, and what they stand for.
 
-    >>> packed = Metadata(scale=0.01, offset=285, units="K")
+    >>> packed = Metadata().with_values(scale=0.01, offset=285, units="K")
     >>> describe_pixel(Patch(np.array([633, 0], "int16"), np.array([False, True])), packed)
     '633 = 291.33 K, no data'
     """
     words = []
     for index, value in enumerate(pixel.pixels):
         text = str(value)
-        if metadata.scale is not None or metadata.offset is not None:
-            scale = 1 if metadata.scale is None else metadata.scale
-            text += f" = {value.item() * scale + (metadata.offset or 0):.7g}"
+        if metadata.values.scale is not None or metadata.values.offset is not None:
+            scale = 1 if metadata.values.scale is None else metadata.values.scale
+            text += f" = {value.item() * scale + (metadata.values.offset or 0):.7g}"
         hole = pixel.holes is not None and pixel.holes[index] and not np.isinf(value)
-        words.append("no data" if hole else f"{text} {metadata.units or ''}".strip())
+        words.append("no data" if hole else f"{text} {metadata.values.units or ''}".strip())
     return ", ".join(words)

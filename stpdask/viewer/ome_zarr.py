@@ -21,7 +21,7 @@ class ServedZarr:
         self._layout, self._axes = writer.layout, writer.axes
         self._dtype = writer.layout.dtype.newbyteorder("<")
         self.lost = [words for name, words in meanings(writer.metadata).items() if name not in writer.holds()]
-        self.lost += ["the mask"] * writer.metadata.masked
+        self.lost += ["the mask"] * writer.metadata.holes.masked
         ome = ome_attributes(writer.layout, writer.metadata, len(scene.levels))
         levels = range(len(scene.levels))
         arrays = {str(level): self._array_3(level) for level in levels}
@@ -80,7 +80,7 @@ class ServedZarr:
             "data_type": self._dtype.name,
             "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": self._chunks(level)}},
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
-            "fill_value": fill_value(self._dtype, self._scene.model.metadata.nodata),
+            "fill_value": fill_value(self._dtype, self._scene.model.metadata.holes.nodata),
             "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}],
             "dimension_names": list(self._axes.lower()),
             "attributes": {},
@@ -94,7 +94,7 @@ class ServedZarr:
             "dtype": self._dtype.str,
             "order": "C",
             "dimension_separator": "/",
-            "fill_value": fill_value(self._dtype, self._scene.model.metadata.nodata),
+            "fill_value": fill_value(self._dtype, self._scene.model.metadata.holes.nodata),
             "compressor": None,
             "filters": None,
         }

@@ -142,7 +142,7 @@ class Scene:
     ) -> Iterator[tuple[Window, Patch]]:
         """The source, in pieces that are whole chunks of the `dearer` raster unless those are huge."""
         assert self.source
-        depth, masking = area.shape[2], self.source if self.source.metadata.masked else self.model
+        depth, masking = area.shape[2], self.source if self.source.metadata.holes.masked else self.model
         rows, columns = (min(side, PIECE_SIDE) for side in dearer.chunks[:2])
         unit = (rows, columns, depth)
         whole = (*self.model.layout.tensor_shape[:2], depth)
@@ -150,7 +150,7 @@ class Scene:
         for piece in Grid(area, (rows, columns, area.slices.stop)):
             proceed()
             pixels = self.source.read(piece)
-            codes = find_holes(pixels, self._holes, masking.mask(piece) if self._holes.masked else None)
+            codes = find_holes(pixels, self._holes, masking.mask(piece) if self._holes.holes.masked else None)
             yield piece, Patch(pixels, None if codes is None else codes != 0)
 
 

@@ -37,7 +37,7 @@ def test_any_shape_comes_back(tmp_path, small_shards, shape, axes, lazy):
     np.testing.assert_array_equal(array[...], data)
     assert (report.chunks, report.staged) == (list(array.chunks), lazy)
     source = opened(tmp_path / "a.zarr")
-    assert (source.layout.axes, source.metadata.nodata) == (axes, -1)
+    assert (source.layout.axes, source.metadata.holes.nodata) == (axes, -1)
     assert [path.name for path in tmp_path.iterdir()] == ["a.zarr"]
 
 

@@ -144,7 +144,7 @@ def test_a_bare_zarr_keeps_the_meaning_that_dask_gives_it(tmp_path):
     attributes = {"_Unsigned": "true", "_FillValue": 3}
     zarr.create_array(tmp_path / "a", data=data, dimension_names=("z", "y", "x"), attributes=attributes)
     source = opened(da.from_zarr(tmp_path / "a", chunks=(4, 7, 7)))
-    assert (source.layout.axes, source.metadata.nodata) == ("YXS", None)
+    assert (source.layout.axes, source.metadata.holes.nodata) == ("YXS", None)
     assert_reads(source, data)
 
 

@@ -19,7 +19,7 @@ from stpdask.io.readers.formats import ENVI, format_of, unpacked
 from stpdask.io.readers.zarr.opening import is_zarr
 
 MAX_INPUTS = 1_000_000
-_IMAGE_SUFFIXES = ".czi .ims .lif .mat .mrc .nc .nc4 .nd2 .npy .scn .vrt .zarr .zip"
+_IMAGE_SUFFIXES = ".bif .czi .ims .lif .mat .mrc .mrxs .nc .nc4 .nd2 .npy .scn .vrt .zarr .zip"
 """Beside those that imageio knows. A file that has one is an image, however damaged its first bytes are."""
 _ARRAY_SUFFIXES = (".h5", ".hdf5", ".mat", ".nc", ".nc4", ".npy", ".npz")
 """Of files that may be sound and hold no image, but only attributes or a list of times."""
@@ -50,6 +50,7 @@ def find_inputs(sources: Any, output: str, reading: ReadSettings) -> tuple[dict[
         if not matched:
             raise InputError(f"{redact(place)}: no file matches it")
         if len(matched) <= MAX_INPUTS:
+            matched = _without_slide_data(matched)
             matched, others = _images_among(matched, reading)
             strays += others
         found += matched
@@ -66,6 +67,12 @@ def hidden_beside(sources: Any) -> list[str]:
     if isinstance(sources, list | tuple) or is_url(folder := resolve(sources)) or is_zarr(folder):
         return []
     return sorted(map(str, Path(folder).glob(".*")))
+
+
+def _without_slide_data(matched: list[str]) -> list[str]:
+    """The folder beside a MIRAX file is a part of that slide, and no input of its own."""
+    folders = {place[: -len(".mrxs")] for place in matched if _suffix(place) == ".mrxs"}
+    return [place for place in matched if not {place, place.rpartition("/")[0]} & folders]
 
 
 def _images_among(matched: list[str], reading: ReadSettings) -> tuple[list[str], list[str]]:

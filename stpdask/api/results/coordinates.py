@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import warn_caller
+from stpdask.base.meaning.axes import Axes
 from stpdask.base.meaning.coordinates import Coordinate
-from stpdask.base.raster import Metadata, Raster
+from stpdask.base.raster import Raster
 
 STEP_SHARE = 1e-3
 """Coordinates that differ by less than this share of a step are the same, as files round them."""
@@ -21,9 +22,9 @@ _SECONDS |= {"millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9}
 
 def warn_if_coordinates_differ(source: Raster, model: Raster, meeting: str) -> None:
     """Warn for each axis that must match. `meeting` is as for `aligned`."""
-    theirs, ours = source.metadata, model.metadata
+    theirs, ours = source.metadata.axes, model.metadata.axes
     letters = {axis: axis for axis in source.layout.slice_axes} | dict(zip("YX", meeting, strict=False))
-    if meeting == "X" and theirs.dimension_names.get("Y") != ours.dimension_names.get("X"):
+    if meeting == "X" and theirs.names.get("Y") != ours.names.get("X"):
         del letters["Y"]  # the coordinates of these rows do not claim to be those of the model's columns
     told: set[str] = set()
     for name, mine, other in _pairs(theirs, ours, letters):
@@ -35,14 +36,9 @@ def warn_if_coordinates_differ(source: Raster, model: Raster, meeting: str) -> N
             )
 
 
-def _pairs(
-    theirs: Metadata, ours: Metadata, letters: dict[str, str]
-) -> Iterator[tuple[str, Coordinate, Coordinate]]:
+def _pairs(theirs: Axes, ours: Axes, letters: dict[str, str]) -> Iterator[tuple[str, Coordinate, Coordinate]]:
     """Yield the coordinates of dimensions that meet, and then any others that share a name."""
-    names = [
-        (theirs.dimension_names.get(own, ""), ours.dimension_names.get(met, ""))
-        for own, met in letters.items()
-    ]
+    names = [(theirs.names.get(own, ""), ours.names.get(met, "")) for own, met in letters.items()]
     for own, met in [*names, *((name, name) for name in theirs.coordinates)]:
         mine, other = theirs.coordinates.get(own), ours.coordinates.get(met)
         if not (mine and other and mine.axes and mine.shape == other.shape):

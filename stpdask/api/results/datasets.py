@@ -9,17 +9,19 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from stpdask.base.errors import warn_caller
 from stpdask.base.raster import Raster, Window
-from stpdask.io.writers.cf import cf_variables
+from stpdask.io.writers.cf import STORED_NUMBERS, cf_variables
 from stpdask.passes.lazy import Indexable, lazy_array, lazy_chunks, lazy_name
 from stpdask.passes.scattered import with_factors_scattered
 from stpdask.store.model import Model
+from stpdask.store.unpacked import Unpacked, needs_unpacking
 
 
 class _Blanked(Raster):
     """NaN where the mask hides a sample, since xarray has no masks."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Raster) -> None:
         self._model, self.name, self.chunks = model, model.name, model.chunks
         self.layout = replace(model.layout, dtype=np.result_type(model.layout.dtype, np.float32))
 
@@ -52,8 +54,14 @@ class _Pixels(BackendArray):
 
 def dataset_of(model: Model, *, mask_and_scale: Any = True, **decoders: Any) -> xr.Dataset:
     """The keywords are those of `xarray.decode_cf`."""
-    name, arrays, attributes = cf_variables(model.layout, model.metadata)
-    raster = _Blanked(model) if model.metadata.masked and mask_and_scale else model
+    raster: Raster = model
+    if mask_and_scale and needs_unpacking(model.metadata):
+        raster = Unpacked(model)
+    elif mask_and_scale and len(model.metadata.packings) > 1:
+        warn_caller(f"{model.name}: {STORED_NUMBERS}")
+    name, arrays, attributes = cf_variables(raster.layout, raster.metadata)
+    if model.metadata.holes.masked and mask_and_scale:
+        raster = _Blanked(raster)
     pixels = indexing.LazilyIndexedArray(_Pixels(raster))
     variables = {
         key: xr.Variable(one.dimensions, pixels if key == name else one.values, one.attributes)

@@ -44,8 +44,8 @@ def aligned(source: Source, model: Raster, meeting: str, by_name: bool) -> tuple
 def _letters_by_name(source: Source, model: Raster, meeting: str) -> dict[str, str]:
     """Return the model's letter for each of the source's axes. It is empty if names do not settle that."""
     theirs, ours = source.layout.axes, model.layout.axes
-    letter_of = {name: axis for axis, name in model.metadata.dimension_names.items()}
-    names = source.metadata.dimension_names
+    letter_of = {name: axis for axis, name in model.metadata.axes.names.items()}
+    names = source.metadata.axes.names
     letters = {axis: letter_of[name] for axis, name in names.items() if name in letter_of}
     if meeting == "X" and "Y" not in letters.values():
         # In (a, b) @ (b, k), the name of the model's columns is that of the operand's rows.
@@ -96,7 +96,7 @@ def is_reordered(first: Layout, second: Layout) -> bool:
 def warn_if_names_are_unused(data: Any, source: Source, order: Order, model: Raster) -> None:
     """Warn of a DataArray whose names suggest another order than the one that it is read in."""
     names = [str(name) for name in getattr(data, "dims", ())]
-    if len(names) != len(order) or set(names) <= set(model.metadata.dimension_names.values()):
+    if len(names) != len(order) or set(names) <= set(model.metadata.axes.names.values()):
         return
     axes = "".join(source.layout.axes[order.index(axis)] for axis in range(len(order)))
     numbered = [f"dim_{number}" for number in range(len(names))]

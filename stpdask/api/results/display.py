@@ -63,10 +63,10 @@ class Preview(NamedTuple):
 def samples_of(raster: Raster) -> Samples:
     """RGB or grey, with any alpha. Other bands, CMYK and Lab among them, are shown one at a time."""
     layout, metadata = raster.layout, raster.metadata
-    axis = (metadata.colour and layout.colour_axis) or "S"
+    axis = (metadata.colour.model and layout.colour_axis) or "S"
     depth = layout.slice_shape[-1] if layout.slice_axes.endswith(axis) else 1
-    samples = Samples(1 if metadata.colour == "gray" else 3, metadata.alpha is not None)
-    whole = metadata.colour in (None, "gray", "rgb") and samples.depth == depth
+    samples = Samples(1 if metadata.colour.model == "gray" else 3, metadata.colour.alpha is not None)
+    whole = metadata.colour.model in (None, "gray", "rgb") and samples.depth == depth
     return samples if whole else Samples(1, False)
 
 
@@ -107,7 +107,7 @@ def fixed_range(raster: Raster) -> tuple[int, int] | None:
 
 
 def opaque_of(raster: Raster) -> int:
-    dtype, bits = raster.layout.dtype, raster.metadata.bits
+    dtype, bits = raster.layout.dtype, raster.metadata.values.bits
     return 1 if dtype.kind not in "ui" else 2**bits - 1 if bits else int(np.iinfo(dtype).max)
 
 

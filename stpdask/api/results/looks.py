@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from stpdask.api.results.packing import packings_of
 from stpdask.base.meaning.coordinates import Coordinate
-from stpdask.base.meaning.geo import map_transform
 from stpdask.base.raster import Raster
 
 MAX_LABELS = 20_000
@@ -15,11 +13,11 @@ _DEGREES_NORTH = {"degrees_north", "degree_north", "degrees_n", "degree_n", "deg
 
 def is_south_up(raster: Raster) -> bool:
     """Return whether this is a map whose first row is its southernmost, so that it must be shown flipped."""
-    for name, coordinate in raster.metadata.coordinates.items():
+    for name, coordinate in raster.metadata.axes.coordinates.items():
         if "Y" in coordinate.axes and coordinate.dtype != "str" and _runs_north(name, coordinate):
             rows = np.moveaxis(coordinate.values(), coordinate.axes.index("Y"), 0)
             return bool(np.nansum(rows[-1].astype(float) - rows[0]) > 0)
-    transform = map_transform(raster.metadata)
+    transform = raster.metadata.place.transform
     return transform is not None and transform[4] > 0
 
 
@@ -35,7 +33,7 @@ def _runs_north(name: str, coordinate: Coordinate) -> bool:
 
 def is_inverted(raster: Raster, index: int = 0) -> bool:
     """Return whether this slice has a negative scale, so that its least stored number is white."""
-    packings = packings_of(raster.metadata)
+    packings = raster.metadata.packings
     scale, _ = packings[index % len(packings)]
     return scale < 0
 
@@ -43,21 +41,22 @@ def is_inverted(raster: Raster, index: int = 0) -> bool:
 def axis_labels(raster: Raster, axis: str) -> list[str]:
     """Return the name, coordinate or place of each index of an axis, or nothing if it has none."""
     metadata, size = raster.metadata, raster.layout.size_of(axis)
-    if axis == raster.layout.channel_axis and len(metadata.channel_names) == size:
-        return list(metadata.channel_names)
+    if axis == raster.layout.channel_axis and len(metadata.bands.names) == size:
+        return list(metadata.bands.names)
     if size > MAX_LABELS:
         return []
     along = {
-        name: one for name, one in metadata.coordinates.items() if (one.axes, one.shape) == (axis, (size,))
+        name: one
+        for name, one in metadata.axes.coordinates.items()
+        if (one.axes, one.shape) == (axis, (size,))
     }
     if along:
-        coordinate = along.get(metadata.dimension_names.get(axis, "")) or next(iter(along.values()))
+        coordinate = along.get(metadata.axes.names.get(axis, "")) or next(iter(along.values()))
         values, unit = coordinate.values(), coordinate.attributes.get("units")
         return [f"{value} {unit or ''}".strip() for value in values.astype(str)]
-    if axis in metadata.spacing:
-        step, unit = metadata.spacing[axis]
-        places = metadata.origin.get(axis, 0) + step * np.arange(size)
-        return [f"{place:.8g} {unit or ''}".strip() for place in places]
+    if step := metadata.place.steps.get(axis):
+        places = (step.first or 0) + step.size * np.arange(size)
+        return [f"{place:.8g} {step.unit or ''}".strip() for place in places]
     return []
 
 
@@ -72,7 +71,7 @@ def name_slices(raster: Raster, slices: slice) -> str:
     places = []
     for axis, first, last in zip(layout.slice_axes, firsts, lasts, strict=True):
         if layout.size_of(axis) > 1 and first == last:
-            place = f"{raster.metadata.dimension_names.get(axis, axis)} {first}"
+            place = f"{raster.metadata.axes.names.get(axis, axis)} {first}"
             labels = axis_labels(raster, axis)
             places.append(f"{place} ({labels[first]})" if labels else place)
     which = f"slice {slices.start}" if count == 1 else f"slices {slices.start} to {slices.stop - 1}"

@@ -5,14 +5,11 @@ from typing import Any
 import numpy as np
 
 from stpdask.base.errors import warn_caller
-from stpdask.base.raster import BANDS, Metadata, Raster
+from stpdask.base.meaning.bands import UNPACKED, Packing
+from stpdask.base.raster import Raster
 from stpdask.io.readers.derived.matched import rescaled
 from stpdask.io.readers.derived.tensor import TensorSource
 from stpdask.io.source import Source
-
-Packing = tuple[float, float]
-"""A scale and an offset: value = stored number x scale + offset."""
-UNPACKED: Packing = (1.0, 0.0)
 
 
 def was_unpacked(data: Any) -> bool:
@@ -25,12 +22,12 @@ def in_numbers_of(source: Source, model: Raster, unpacked: tuple[bool, bool]) ->
 
     `unpacked` tells of the source and of the model whether it is known to hold values.
     """
-    units = source.metadata.units, model.metadata.units
+    units = source.metadata.values.units, model.metadata.values.units
     if all(units) and units[0] != units[1]:
         warn_caller(
             f"{source.name} is in {units[0]}, and {model.name} in {units[1]}; units are not converted"
         )
-    theirs, ours = packings_of(source.metadata), packings_of(model.metadata)
+    theirs, ours = source.metadata.packings, model.metadata.packings
     if theirs == ours:
         return source
     if UNPACKED in (theirs[0], ours[0]) and len(theirs) == len(ours) == 1:
@@ -52,13 +49,13 @@ def in_numbers_of(source: Source, model: Raster, unpacked: tuple[bool, bool]) ->
 
 def as_values(source: Source, model: Raster) -> Source:
     """Return the right side of a product with its own scale and offset applied."""
-    theirs = packings_of(source.metadata)
+    theirs = source.metadata.packings
     if theirs == [UNPACKED]:
         return source
     if len(theirs) > 1:
         warn_caller(f"the slices of {source.name} differ in scale or offset, so its stored numbers are used")
         return source
-    if packings_of(model.metadata) != [UNPACKED]:
+    if model.metadata.packings != [UNPACKED]:
         warn_caller(
             f"{model.name} models numbers before their scale and offset, and is multiplied by the values of "
             f"{source.name} after theirs; decompose the values for a product of values"
@@ -66,21 +63,9 @@ def as_values(source: Source, model: Raster) -> Source:
     return _converted(source, theirs[0], UNPACKED, model)
 
 
-def packings_of(metadata: Metadata) -> list[Packing]:
-    """Return the packing of each band, or only one if they share it."""
-    if metadata.scale is not None or metadata.offset is not None:
-        return [(1.0 if metadata.scale is None else metadata.scale, metadata.offset or 0.0)]
-    try:
-        bands = metadata.geo.get(BANDS) or [{}]
-        each = [(float(band.get("scale", 1)), float(band.get("offset", 0))) for band in bands]
-    except ValueError:  # they are the file's own text
-        return [UNPACKED]
-    return each if len(set(each)) > 1 else each[:1]
-
-
 def _says_it_holds_values(plain: Raster, packed: Raster) -> bool:
     """Units say so, unless they came along with a copy of the packed integers."""
-    return bool(plain.metadata.units) and not _same_integers(plain, packed)
+    return bool(plain.metadata.values.units) and not _same_integers(plain, packed)
 
 
 def _same_integers(first: Raster, second: Raster) -> bool:
@@ -88,7 +73,7 @@ def _same_integers(first: Raster, second: Raster) -> bool:
 
 
 def _warn_of_guess(plain: Raster, packed: Raster) -> None:
-    if _same_integers(plain, packed) and not plain.metadata.units:
+    if _same_integers(plain, packed) and not plain.metadata.values.units:
         return  # the stored numbers, as a bare array
     warn_caller(
         f"{packed.name} holds {packed.layout.dtype.name} numbers before their scale and offset, and the "

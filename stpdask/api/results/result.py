@@ -22,6 +22,7 @@ from stpdask.api.results.display import levels_of, notebook_html, place_of
 from stpdask.api.results.info_fields import UNRECORDED, Info
 from stpdask.api.results.sources import open_whole
 from stpdask.base.errors import InputError, import_extra
+from stpdask.base.meaning.fields import summary
 from stpdask.base.raster import Raster
 from stpdask.base.settings import FactorsSettings, ReadSettings, ViewSettings, parse
 from stpdask.passes.lazy import labelled, lazy_array
@@ -53,7 +54,7 @@ def _figures(model: Model) -> dict[str, Any]:
         # Older stores do not record these.
         for name, value in ("max_abs_error", None), ("worst_slice", None), ("worst_slice_psnr", None):
             figures.setdefault(name, value)
-        figures.setdefault("warnings", [])
+    figures.setdefault("warnings", [])
     return figures
 
 
@@ -78,7 +79,7 @@ class Result:
     max_abs_error, worst_slice, worst_slice_psnr
         None for a store that was made before they were recorded.
     warnings : list of str
-        The harm that the run did.
+        What the run left out of its source, and for `compress` any other harm. Both kinds have it.
     default : str
         Only where `compress` had no target: 'exact' or 'photograph'.
 
@@ -312,7 +313,7 @@ class Result:
                 "raw_bytes": manifest.layout.nbytes,
                 "stored_bytes": self.stored_bytes,
                 "compression_ratio": self.compression_ratio,
-                "metadata": manifest.metadata.summary(),
+                "metadata": summary(manifest.metadata),
                 "format_version": FORMAT_VERSION,
                 **(UNRECORDED if self.store else {}),
                 **manifest.provenance,

@@ -2,6 +2,7 @@
 
 import math
 import os
+from contextlib import suppress
 from copy import copy as shallow_copy
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -64,12 +65,12 @@ def _like_source(
 
 def _holes(source: Source, model: Model, own_nodata: bool) -> Metadata:
     """The source's holes and the store's: a bare array has lost its own, and a fill may be undeclared."""
-    theirs, ours = source.metadata, model.metadata
+    theirs, ours = source.metadata.holes, model.metadata.holes
     values = [theirs.nodata, *theirs.other_nodata]
     if not own_nodata and source.layout.dtype == model.layout.dtype:
         values += [ours.nodata, *ours.other_nodata, *filter(is_customary, model.kept.values)]
     finite = list(dict.fromkeys(value for value in values if value is not None and math.isfinite(value)))
-    return Metadata(
+    return Metadata().with_holes(
         nodata=finite[0] if finite else None,
         other_nodata=tuple(finite[1 : 1 + len(OTHER_NODATA)]),
         masked=theirs.masked or (ours.masked and not own_nodata),
@@ -118,9 +119,14 @@ def _with_axes_of(model: Raster, opened: Source, data: Any, settings: ReadSettin
     theirs, ours = opened.layout, model.layout
     moved = any(theirs.axes.index(axis) != ours.axes.index(axis) for axis in "YX")
     # The same dimensions by name are right in any order, even where equal sides hide that they were moved.
-    named = bool(model.metadata.dimension_names) and (
-        opened.metadata.dimension_names == model.metadata.dimension_names
+    named = bool(model.metadata.axes.names) and (opened.metadata.axes.names == model.metadata.axes.names)
+    # Earlier releases applied every palette, and stacked files that are now joined in time.
+    has_lost_axis = len(theirs.axes) + 1 == len(ours.axes) and (
+        opened.metadata.colour.palette or (opened.file_count > 1 and ours.axes == f"I{theirs.axes}")
     )
+    if has_lost_axis and not model.metadata.colour.palette:
+        with suppress(InputError):
+            return as_source(data, settings.model_copy(update={"axes": ours.axes}))
     if theirs.shape == ours.shape and moved and not named:
         # Such as a stack's pixels as a bare array.
         return as_source(data, settings.model_copy(update={"axes": ours.axes}))

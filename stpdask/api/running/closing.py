@@ -1,7 +1,7 @@
 """What `compress` says of a finished store."""
 
-from stpdask.api.results.packing import UNPACKED, packings_of
-from stpdask.base.raster import BANDS, Metadata
+from stpdask.base.meaning.bands import UNPACKED
+from stpdask.base.raster import Metadata
 from stpdask.base.settings import CompressSettings
 from stpdask.base.settings.compress import PHOTOGRAPH_PSNR
 
@@ -9,14 +9,13 @@ from stpdask.base.settings.compress import PHOTOGRAPH_PSNR
 def bound_in_units(bound: float, metadata: Metadata) -> str | None:
     """Say what a bound on stored numbers comes to in the values that they stand for, if that is another.
 
-    >>> bound_in_units(10, Metadata(scale=100.0, units="Pa"))
+    >>> bound_in_units(10, Metadata().with_values(scale=100.0, units="Pa"))
     '1000 Pa'
     """
-    scales = {abs(scale) for scale, _ in packings_of(metadata)}
+    scales = {abs(scale) for scale, _ in metadata.packings}
     if scales == {UNPACKED[0]}:
         return None
-    bands = metadata.geo.get(BANDS, [])
-    units = {band.get("unittype") for band in bands} - {None} or {metadata.units}
+    units = {band.units for band in metadata.bands.each} - {None} or {metadata.values.units}
     unit = units.pop() if len(units) == 1 else None
     amount = f"{bound * max(scales):.6g} {unit or 'after the scale'}"
     return amount if len(scales) == 1 else f"up to {amount}"

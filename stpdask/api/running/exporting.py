@@ -19,6 +19,9 @@ from stpdask.io.writers.npy import NpyWriter
 from stpdask.passes.export import export
 from stpdask.passes.runner import Run
 from stpdask.plan.export import ExportPlan, plan_export
+from stpdask.store.unpacked import Unpacked, needs_unpacking
+
+_AS_VALUES = "Its slices differ in scale or offset, and this format has one for all, so it gets their values"
 
 
 class FormatOptions(TypedDict, total=False):
@@ -35,8 +38,13 @@ class Export:
     def __init__(
         self, raster: Raster, out: Any, settings: FormatSettings, overwrite: bool, inputs: Iterable[str]
     ) -> None:
-        self._raster, self._destination = raster, resolve(out)
-        self._writer = writer = writer_for(self._destination, raster.layout, raster.metadata, settings)
+        self._destination = resolve(out)
+        writer = writer_for(self._destination, raster.layout, raster.metadata, settings)
+        self._unpacks = writer.has_one_packing and needs_unpacking(raster.metadata)
+        if self._unpacks:
+            raster = Unpacked(raster)
+            writer = writer_for(self._destination, raster.layout, raster.metadata, settings)
+        self._raster, self._writer = raster, writer
         self._place = (self._destination, overwrite, tuple(inputs), writer.folder)
         check_output(*self._place)
         if isinstance(writer, NpyWriter):
@@ -48,7 +56,7 @@ class Export:
             "axes": writer.axes,
             "dtype": raster.layout.dtype.name,
             "levels": len(writer.levels),
-            "notes": writer.notes(),
+            "notes": writer.notes() + ([_AS_VALUES] if self._unpacks else []),
             "warnings": [f"{redact(self._destination)}: {text}" for text in writer.warnings()]
             + self._stale_sidecars(),
         }
@@ -90,7 +98,10 @@ class Export:
 
     def write(self, run: Run, raster: Raster, plan: ExportPlan, label: str) -> None:
         """`raster` has the layout and metadata of the one that was planned for."""
-        export(run, raster, self._writer, plan, self._pending, label)
+        export(run, Unpacked(raster) if self._unpacks else raster, self._writer, plan, self._pending, label)
+        self.facts["warnings"] += [
+            f"{redact(self._destination)}: {text}" for text in self._writer.late_warnings()
+        ]
 
 
 def require_room(place: str, needed: int, destination: str) -> None:

@@ -54,7 +54,7 @@ def _small_arrays(model: FactoredModel, term: int) -> dict[str, NDArray[Any]]:
 
 def _facts(model: FactoredModel, term: int) -> dict[str, Any]:
     """Return what a reader needs beside the arrays to rebuild the source."""
-    source = model.metadata
+    source = model.metadata.values
     meaning = {"units": source.units or None, "source_scale": source.scale, "source_offset": source.offset}
     return {
         "block": model.block,
@@ -76,13 +76,11 @@ class ZarrGroup:
         }
 
     def _metadata(self, name: str) -> Metadata:
-        source = self._model.metadata
+        source = self._model.metadata.values
         # The factors are of stored numbers, which have the units only where no scale or offset applies.
         has_units = name in ("S", "sigma") and source.units and source.scale is source.offset is None
-        return Metadata(
-            dimension_names=dict(zip("YXZ", _DIMENSIONS[name], strict=False)),
-            attributes={"units": source.units} if has_units else {},
-        )
+        named = Metadata().with_axes(names=dict(zip("YXZ", _DIMENSIONS[name], strict=False)))
+        return named.with_values(attributes={"units": source.units}) if has_units else named
 
     def place_of(self, name: str, pending: str) -> str:
         return f"{pending}/{name}"

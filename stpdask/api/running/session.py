@@ -27,7 +27,7 @@ from stpdask.base.terminal import TerminalProgress, format_duration
 from stpdask.cluster.connect import connect, this_process
 from stpdask.cluster.meter import Meter
 from stpdask.cluster.workers import Workers
-from stpdask.io.source import Source
+from stpdask.io.source import Caution, Source
 from stpdask.passes.runner import Run
 from stpdask.plan.capacity import BudgetError, Capacity, Plan
 from stpdask.store.workspace import FolderWorkspace, MemoryWorkspace
@@ -80,6 +80,7 @@ class Session:
     inputs: Inputs = field(default_factory=Inputs)
     ending: ExitStack = field(default_factory=ExitStack)
     meter: Meter = field(init=False)
+    _cautions: list[str] = field(default_factory=list)
     _spanned: bool = False
     _file_count: int = 0
     _task_bytes: int = 0
@@ -111,9 +112,14 @@ class Session:
         if not self.lent:
             self.workers = self.workers.suited_to(core_seconds + opening, threaded and opening < core_seconds)
 
-    def admit(self, source: Source, stage: str, output: str | os.PathLike[str] | None = None) -> Source:
-        """Announce the input, see that there are workers that can have it, and return it as `stage` asks."""
-        self.announce(source)
+    def admit(
+        self, source: Source, stage: str, output: str | os.PathLike[str] | None = None, keeps: bool = True
+    ) -> Source:
+        """Announce the input, see that there are workers that can have it, and return it as `stage` asks.
+
+        A command that `keeps` the input in some form warns of what it leaves out. One that compares does not.
+        """
+        self.announce(source, keeps)
         self._file_count += source.file_count
         source = self.watch(source)
         in_memory = not source.locations and source.rereading != "computes"
@@ -165,8 +171,9 @@ class Session:
             self.ending.enter_context(span(f"stpdask-{self.name}"))
             self._spanned = True
         self.workers.require_access(read, write)
+        self.give_cautions()
 
-    def announce(self, source: Source) -> None:
+    def announce(self, source: Source, keeps: bool = False) -> None:
         """Say how the input was read."""
         layout = source.layout
         rows, columns, slices = layout.tensor_shape
@@ -175,7 +182,15 @@ class Session:
             f"axes {layout.axes}: {rows} rows, {columns} columns, {slices} slice{'s' * (slices != 1)}"
         )
         for note in source.notes:
-            self.progress.hold(f"  {note}")
+            if keeps and isinstance(note, Caution):
+                self._cautions.append(f"{source.name}: {note}")
+            else:
+                self.progress.hold(f"  {note}")
+
+    def give_cautions(self) -> None:
+        """Warn of the input once the work begins, so that a refusal is the only line printed."""
+        while self._cautions:
+            self.progress.warn(self._cautions.pop(0))
 
     def plan(self, make: Callable[[Capacity], T]) -> T:
         """Where the number of workers is ours to choose, fewer are tried before a plan is refused."""
@@ -326,6 +341,7 @@ def _session(settings: RunSettings, shown: Progress, light: bool, name: str) -> 
             inputs.blaming_changes(),
         ):
             yield session
+        session.give_cautions()
         progress.flush()
         if progress.position and not lent.progress:
             progress.note(_closing_line(session))

@@ -14,6 +14,7 @@ from stpdask.api.running.session import Session
 from stpdask.base.errors import cause_of
 from stpdask.base.files.folders import Folder, open_folder
 from stpdask.base.files.locations import redact, resolve
+from stpdask.base.meaning.metadata import FILE_NAMES
 from stpdask.io.source import Source
 from stpdask.passes.runner import Run
 from stpdask.store.arrays import ZarrArrays
@@ -50,7 +51,10 @@ class Writing:
         made |= origin(
             self._session, self._job.source, self._attempt.spent(), self._attempt.logbook.anonymous
         )
-        return replace(with_hole_features(manifest), provenance=made)
+        if self._attempt.logbook.anonymous:
+            manifest = replace(manifest, metadata=manifest.metadata.without_part(FILE_NAMES))
+        manifest = with_hole_features(manifest).with_warnings(*self._job.source.cautions)
+        return replace(manifest, provenance=made)
 
     def foreseen(self) -> dict[str, Any]:
         """Return a provenance about as long as the final one. It is the same for every attempt."""

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from stpdask.base.meaning.metadata import Metadata
-
 # Name: symbol in OME-XML, and metres.
 LENGTHS = {
     "femtometer": ("fm", 1e-15),
@@ -67,14 +65,3 @@ def unit_name(word: Any) -> str | None:
     return (
         _NAMES.get(word) or _NAMES.get(lower) or (_NAMES.get(lower.removesuffix("s")) if word[3:] else None)
     )
-
-
-def pixels_per(metadata: Metadata, unit: str) -> tuple[float, float] | None:
-    """Pixels per unit of length along X and Y, if both are known."""
-    densities = []
-    for axis in "XY":
-        step, own = metadata.spacing.get(axis, (0, None))
-        if own not in LENGTHS or not step > 0:
-            return None
-        densities.append(LENGTHS[unit][1] / (step * LENGTHS[own][1]))
-    return densities[0], densities[1]

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.meaning.coordinates import Coordinate
-from stpdask.base.meaning.metadata import BANDS, Metadata
+from stpdask.base.meaning.metadata import Metadata
 
-__all__ = ["BANDS", "Layout", "Metadata", "Raster", "Window"]
+__all__ = ["Layout", "Metadata", "Raster", "Window"]
 
 
 class Window(NamedTuple):
@@ -67,12 +67,15 @@ class Layout:
     def nbytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
 
+    @property
+    def sides(self) -> dict[str, int]:
+        return dict(zip(self.axes, self.shape, strict=True))
+
     def size_of(self, axis: str) -> int:
         return self.shape[self.axes.index(axis)]
 
     def fits(self, coordinate: Coordinate) -> bool:
-        sides = dict(zip(self.axes, self.shape, strict=True))
-        return tuple(map(sides.get, coordinate.axes)) == coordinate.shape[: len(coordinate.axes)]
+        return tuple(map(self.sides.get, coordinate.axes)) == coordinate.shape[: len(coordinate.axes)]
 
     def to_tensor(self, array: NDArray[Any]) -> NDArray[Any]:
         """An array in this axis order, of any extent, as rows x columns x slices."""

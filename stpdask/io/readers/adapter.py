@@ -3,21 +3,22 @@
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stpdask.base.meaning.bands import Band
 from stpdask.base.meaning.coordinates import Coordinate
-from stpdask.base.meaning.metadata import BANDS, Metadata
+from stpdask.base.meaning.metadata import Metadata
+from stpdask.base.meaning.place import Step
 from stpdask.base.meaning.units import unit_name
 from stpdask.io.readers.derived.tensor import check_array
 from stpdask.io.readers.files import File, stamp
 from stpdask.io.readers.stored import Box, Stored, extent
 
 PER_SLICE = "its slices differ in scale or offset: each keeps its own, and errors are in stored numbers"
-_UNEVEN = 0.01
+UNEVEN = 0.01
 """How far, in steps, a position may lie off an even grid. Files round them to a few digits."""
 
 
@@ -83,27 +84,31 @@ def even_step(values: Any) -> float | None:
     (0.3333333333333333, None, None)
     """
     line, step = np.linspace(values[0], values[-1], len(values), retstep=True)
-    return float(step) if abs(step) > 0 and np.abs(values - line).max() <= _UNEVEN * abs(step) else None
+    return float(step) if abs(step) > 0 and np.abs(values - line).max() <= UNEVEN * abs(step) else None
 
 
 def stepped(metadata: Metadata, axis: str, step: Any, unit: str | None, first: Any = 0) -> Metadata:
     """With the size of a step along an axis, unless the file gives none that could be true."""
     if not 0 < (step := float(step or 0)) < np.inf:
         return metadata
-    origin = {axis: float(first)} if first and np.isfinite(first) else {}
-    spacing = {axis: (step, unit and unit_name(unit))}
-    return replace(metadata, spacing=metadata.spacing | spacing, origin=metadata.origin | origin)
+    origin = float(first) if first and np.isfinite(first) else None
+    return metadata.with_place(
+        steps=metadata.place.steps | {axis: Step(step, unit and unit_name(unit), origin)}
+    )
 
 
 def with_coordinate(metadata: Metadata, name: str, axes: str, values: Any, **attributes: Any) -> Metadata:
     stated = {key: value for key, value in attributes.items() if value not in (None, "")}
-    return replace(metadata, coordinates=metadata.coordinates | {name: Coordinate.of(axes, values, stated)})
+    return metadata.with_axes(
+        coordinates=metadata.axes.coordinates | {name: Coordinate.of(axes, values, stated)}
+    )
 
 
 def with_scales(metadata: Metadata, pairs: Sequence[tuple[Any, Any]]) -> Metadata:
     """With a scale and an offset for each slice, or one pair for all."""
     each = [(float(scale), float(offset)) for scale, offset in pairs]
     if len(set(each)) == 1:
-        return metadata if each[0] == (1, 0) else replace(metadata, scale=each[0][0], offset=each[0][1])
-    bands = [{"scale": repr(scale), "offset": repr(offset)} for scale, offset in each]
-    return replace(metadata, scale=None, offset=None, geo=metadata.geo | {BANDS: bands})
+        return metadata if each[0] == (1, 0) else metadata.with_values(scale=each[0][0], offset=each[0][1])
+    shared = {pair: Band(*pair) for pair in set(each)}  # so that many slices pickle small
+    bands = tuple(shared[pair] for pair in each)
+    return metadata.with_values(scale=None, offset=None).with_bands(each=bands)

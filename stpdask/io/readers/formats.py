@@ -9,6 +9,7 @@ from stpdask.base.files.locations import redact
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.files import File, kind_of
 from stpdask.io.readers.foreign import refuse_foreign
+from stpdask.io.readers.slides.vendors import BY_SUFFIX
 from stpdask.io.readers.stored import Stored, unreadable
 from stpdask.io.readers.unpacked import PACKERS, Unpacked
 
@@ -33,6 +34,7 @@ NIFTI = Format(
     packs=True,
 )
 ENVI = Format("ENVI", "science.gdal:open_envi", rb"ENVI\s", packs=True)
+SLIDE = Format("a slide", "slides.reading:open_by_suffix")
 RAW = Format("raw binary", "arrays.npy:open_raw")
 PICTURES = (
     Format("TIFF", "tiff.opening:open_tiff", rb"II[*+]\0|MM\0[*+]"),
@@ -116,6 +118,8 @@ def unpacked(file: File) -> File:
 
 def format_of(file: File) -> Format | None:
     head, suffix = file.read(0, _HEAD_BYTES), file.suffix
+    if suffix in BY_SUFFIX:  # a MIRAX file is itself a JPEG, but only of a preview
+        return SLIDE
     found = next((one for one, signature in _SIGNATURES if signature.match(head)), None)
     if suffix == ".nd2" and found and found.name == "JPEG 2000":  # as early versions are
         found = None

@@ -54,7 +54,7 @@ class Stored(ABC):
         """The box, in `dtype`: any strides, perhaps read-only."""
 
     def mask(self, box: Box) -> NDArray[np.bool_] | None:
-        """True where a sample is hidden, broadcastable to the box. Asked for only if `metadata.masked`."""
+        """True where a sample is hidden, broadcastable to the box. Asked for only if `Holes.masked`."""
         return None
 
     @abstractmethod

@@ -2,16 +2,21 @@
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.meaning.geo import map_transform
-from stpdask.base.meaning.metadata import BANDS, GLOBALS, ORIGIN, Metadata, map_affine
+from stpdask.base.meaning.bands import Band
+from stpdask.base.meaning.codes import valid_limits
+from stpdask.base.meaning.fields import BANDS, to_json
+from stpdask.base.meaning.geotiff import RPC
+from stpdask.base.meaning.metadata import GLOBALS, Metadata, Values
+from stpdask.base.meaning.place import Place, is_geographic, is_in_metres
 from stpdask.base.raster import Layout
-from stpdask.io.writers.crs import crs_text, is_geographic
+from stpdask.io.writers.crs import crs_text
 from stpdask.io.writers.losses import VALUES
 
 _IN_STORED_NUMBERS = (
@@ -23,8 +28,25 @@ _IN_STORED_NUMBERS = (
     "flag_values",
     "flag_masks",
 )
-_LINKS = ("bounds", "climatology", "grid_mapping", "ancillary_variables", "cell_measures", "formula_terms")
-_BAND_VALUES = {"scale": "scale", "offset": "offset", "unittype": "units"}
+_LINKS = ("bounds", "climatology", "grid_mapping")
+"""Attributes that make readers fail if the variable that they name is missing."""
+_MAPPINGS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
+"""Attributes by which a variable states a CRS."""
+_SAID: tuple[str, ...] = (
+    "nodata",
+    "other_nodata",
+    "name",
+    "units",
+    "scale",
+    "offset",
+    "packing_dtype",
+    "valid_range",
+)
+_SAID += ("attributes", "dimension_names", "coordinates")
+STORED_NUMBERS = (
+    "its bands differ in scale or offset, and CF has one for all, so xarray will give stored numbers; "
+    "the coordinates band_scale and band_offset have each band's"
+)
 _DEGREES = {"X": ("longitude", "degrees_east"), "Y": ("latitude", "degrees_north")}
 
 
@@ -40,27 +62,28 @@ def cf_variables(layout: Layout, metadata: Metadata) -> tuple[str, dict[str, Arr
     """The name of the pixels, every variable by name, and the attributes of the whole file.
 
     >>> layout = Layout((2, 3), "YX", np.dtype("uint8"))
-    >>> name, variables, _ = cf_variables(layout, Metadata(spacing={"X": (2, "meter")}))
+    >>> from stpdask.base.meaning.place import Step
+    >>> name, variables, _ = cf_variables(layout, Metadata(place=Place({"X": Step(2, "meter")})))
     >>> variables[name].dimensions, variables["x"].values, variables["x"].attributes
     (('y', 'x'), array([0., 2., 4.]), {'units': 'meter'})
     """
     metadata = _with_common_bands(metadata)
     dimensions: dict[str, str] = {}
     for axis in layout.axes:
-        dimensions[axis] = _free(metadata.dimension_names.get(axis, axis.lower()), *dimensions.values())
+        dimensions[axis] = _free(metadata.axes.names.get(axis, axis.lower()), *dimensions.values())
     variables = {
         _free(name): Array(
             (*(dimensions[axis] for axis in one.axes), *([_free(one.vertices)] if one.vertices else [])),
             one.values(),
             _typed(one.attributes, one.dtype),
         )
-        for name, one in metadata.coordinates.items()
+        for name, one in metadata.axes.coordinates.items()
         if layout.fits(one)
     }
     own = value_attributes(layout, metadata)
     for name, one in _implied(layout, metadata, dimensions).items():
         variables.setdefault(name, one)
-    _add_mapping(metadata, variables, own)
+    _add_mapping(metadata.place, variables, own)
     for attributes in (own, *(one.attributes for one in variables.values())):
         _drop_broken_links(attributes, variables)
     bounds = {one.attributes.get(key) for one in variables.values() for key in ("bounds", "climatology")}
@@ -69,45 +92,31 @@ def cf_variables(layout: Layout, metadata: Metadata) -> tuple[str, dict[str, Arr
         own["coordinates"] = " ".join(labels)
     name = _free((metadata.name or "image").rpartition("/")[2], *variables, *dimensions.values())
     variables[name] = Array(tuple(dimensions.values()), None, own)
-    return name, variables, dict(metadata.described().get(GLOBALS, {}))
+    return name, variables, metadata.described().get(GLOBALS, {}) | metadata.place.as_attributes()
 
 
 def cf_holds(metadata: Metadata) -> set[str]:
     """For `Writer.holds`."""
-    always = {
-        *VALUES,
-        GLOBALS,
-        "nodata",
-        "other_nodata",
-        "coordinates",
-        "spacing",
-        "steps",
-        "origin",
-        "place",
-    }
-    common = not any(
-        set(band) & set(_BAND_VALUES) for band in _with_common_bands(metadata).geo.get(BANDS, [])
-    )
-    return always | {
-        "channel_names",
-        "bands",
-        *["crs"] * bool(crs_text(metadata)),
-        *["band_calibration"] * common,
-    }
+    held = {*VALUES, GLOBALS, "nodata", "other_nodata", "coordinates", "channel_names", "bands"}
+    held |= {"spacing", "steps", "origin", "place", "objective"}
+    if crs_text(metadata.place):
+        held.add("crs")
+    if not any(band.is_calibrated for band in _with_common_bands(metadata).bands.each):
+        held.add("band_calibration")
+    return held
 
 
 def beyond_cf(layout: Layout, metadata: Metadata) -> dict[str, Any]:
     """What CF cannot say, with the shape that it is true of, for `readers.cf` to find."""
-    geo = _with_common_bands(metadata).geo
-    if map_transform(metadata):
-        geo = {key: value for key, value in geo.items() if key in (BANDS, "RPCCoefficientTag")}
     parts = {name: part for name, part in metadata.described().items() if name != GLOBALS}
-    known = replace(metadata, geo=geo).describing(parts).to_json()
-    said = ["nodata", "other_nodata", "name", "units", "scale", "offset", "valid_range", "attributes"]
-    said += ("dimension_names", "coordinates", *(("affine", "crs") if map_transform(metadata) else ()))
-    rest = {key: value for key, value in known.items() if key not in said}
+    known = to_json(_with_common_bands(metadata).describing(parts))
+    said = _SAID
+    if metadata.place.transform:
+        said += ("affine", "crs")
+        known["geo"] = {key: value for key, value in known.get("geo", {}).items() if key in (BANDS, RPC)}
+    rest = {key: value for key, value in known.items() if key not in said and value != {}}
     name, variables, _ = cf_variables(layout, metadata)
-    implied = sorted(set(variables) - {name, *map(_free, metadata.coordinates)})
+    implied = sorted(set(variables) - {name, *map(_free, metadata.axes.coordinates)})
     array = {"variable": name, "shape": list(layout.shape), "dtype": layout.dtype.name, "axes": layout.axes}
     return array | {"implied": implied, "metadata": rest}
 
@@ -122,43 +131,47 @@ def _free(name: str, *taken: str) -> str:
 
 def _with_common_bands(metadata: Metadata) -> Metadata:
     """CF has one scale, offset and unit for a variable, so it can take only those that all bands share."""
-    bands, common = metadata.geo.get(BANDS, []), dict[str, Any]()
-    if not bands or any(len({band.get(role) for band in bands}) > 1 for role in ("scale", "offset")):
+    bands = metadata.bands.each
+    if len({(band.scale, band.offset) for band in bands}) != 1:
         return metadata
-    roles = [
-        role for role in _BAND_VALUES if role in bands[0] and len({band.get(role) for band in bands}) == 1
-    ]
-    try:
-        for role in roles:
-            common[_BAND_VALUES[role]] = bands[0][role] if role == "unittype" else float(bands[0][role])
-    except ValueError:
-        return metadata
-    rest = [{role: value for role, value in band.items() if role not in roles} for band in bands]
-    geo = {key: value for key, value in metadata.geo.items() if key != BANDS} | (
-        {BANDS: rest} if any(rest) else {}
-    )
-    return replace(metadata, geo=geo, **common)
+    roles = ["scale", "offset"]
+    if len({band.units for band in bands}) == 1:
+        roles.append("units")
+    common = {role: value for role in roles if (value := getattr(bands[0], role)) is not None}
+    cleared: dict[str, Any] = dict.fromkeys(roles)
+    rest = tuple(replace(band, **cleared) for band in bands)
+    is_empty = all(band == Band() for band in rest)
+    return metadata.with_values(**common).with_bands(each=() if is_empty else rest)
 
 
 def value_attributes(layout: Layout, metadata: Metadata) -> dict[str, Any]:
     """Those of the pixels' own attributes that need no other variable."""
-    packing = {"scale_factor": metadata.scale, "add_offset": metadata.offset}
-    numbers = {key: value for key, value in packing.items() if value is not None}
-    # Their dtype is that of the unpacked values. Only a float32 is as long as this in decimal, and exact.
-    with np.errstate(over="ignore"):
-        exact = all(float(np.float32(value)) == value for value in numbers.values())
-    single = exact and any(float(f"{value:.10g}") != value for value in numbers.values())
-    low, high = metadata.valid_range or (None, None)
+    values, holes = metadata.values, metadata.holes
+    packing = {"scale_factor": values.scale, "add_offset": values.offset}
+    kind = unpacked_dtype(values, packing.values()).type
+    low, high = valid_limits(metadata, layout.dtype) or values.valid_range or (None, None)
     found = {
-        **{key: (np.float32 if single else np.float64)(value) for key, value in numbers.items()},
-        "units": metadata.units,
-        "_FillValue": metadata.nodata,
-        "missing_value": list(metadata.other_nodata) or None,
+        **{key: kind(value) for key, value in packing.items() if value is not None},
+        "units": values.units,
+        "_FillValue": holes.nodata,
+        "missing_value": list(holes.other_nodata) or None,
         **({"valid_min": low, "valid_max": high} if None in (low, high) else {"valid_range": [low, high]}),
     }
-    stated = {key: value for key, value in found.items() if value is not None} | metadata.attributes
+    stated = {key: value for key, value in found.items() if value is not None} | values.attributes
     stated.pop("actual_range", None)  # approximation and views both change it
     return _typed(stated, layout.dtype.name)
+
+
+def unpacked_dtype(values: Values, packing: Iterable[float | None]) -> np.dtype[Any]:
+    """Return the dtype of these scales and offsets, which CF gives to the unpacked values."""
+    if values.packing_dtype:
+        return np.dtype(values.packing_dtype)
+    numbers = [number for number in packing if number is not None]
+    # Where the source did not say: only a float32 is as long as this in decimal, and exact.
+    with np.errstate(over="ignore"):
+        is_exact = all(float(np.float32(number)) == number for number in numbers)
+    is_long = any(float(f"{number:.10g}") != number for number in numbers)
+    return np.dtype("float32" if is_exact and is_long else "float64")
 
 
 def _typed(attributes: dict[str, Any], dtype: str) -> dict[str, Any]:
@@ -182,22 +195,21 @@ def _implied(layout: Layout, metadata: Metadata, dimensions: dict[str, str]) -> 
         values = first + step * np.arange(layout.size_of(axis), dtype=float)
         found[dimensions[axis]] = Array((dimensions[axis],), values, attributes)
 
-    transform = map_transform(metadata)
-    for axis, (step, unit) in metadata.spacing.items():
+    place, transform = metadata.place, metadata.place.transform
+    for axis, step in place.steps.items():
         if axis in dimensions and not (transform and axis in "YX"):
-            steps(axis, metadata.origin.get(axis, 0.0), step, {"units": unit} if unit else {})
-    if transform and transform[1] == transform[3] == 0:
-        affine, crs = map_affine(*transform), crs_text(metadata) or ""
-        metres = re.search(r'UNIT\["met(re|er)",1[],]', crs.rpartition("PARAMETER")[2])
+            steps(axis, step.first or 0.0, step.size, {"units": step.unit} if step.unit else {})
+    if place.affine and transform and transform[1] == transform[3] == 0:
+        crs = crs_text(place) or ""
         for index, axis in enumerate("XY"):
-            projected = (f"projection_{axis.lower()}_coordinate", "m" if metres else None)
+            projected = (f"projection_{axis.lower()}_coordinate", "m" if is_in_metres(crs) else None)
             standard, unit = _DEGREES[axis] if is_geographic(crs) else projected
             attributes = {"axis": axis, "standard_name": standard} | ({"units": unit} if unit else {})
-            steps(axis, affine[ORIGIN][index], affine[axis][index], attributes)
-    if (channel := layout.channel_axis) and len(names := metadata.channel_names) == layout.size_of(channel):
-        name = dimensions[channel] if dimensions[channel] not in metadata.coordinates else "channel_name"
+            steps(axis, place.affine.point(0)[index], place.affine.moves[axis][index], attributes)
+    if (channel := layout.channel_axis) and len(names := metadata.bands.names) == layout.size_of(channel):
+        name = dimensions[channel] if dimensions[channel] not in metadata.axes.coordinates else "channel_name"
         found[name] = Array((dimensions[channel],), np.array(names), {})
-    bands = metadata.geo.get(BANDS, [])
+    bands = [band.items() for band in metadata.bands.each]
     every = [bands[index % len(bands)] for index in range(math.prod(layout.slice_shape))] if bands else []
     for role in dict.fromkeys(role for band in bands for role in band):
         values = np.array([band.get(role, "") for band in every]).reshape(layout.slice_shape)
@@ -206,12 +218,12 @@ def _implied(layout: Layout, metadata: Metadata, dimensions: dict[str, str]) -> 
     return found
 
 
-def _add_mapping(metadata: Metadata, variables: dict[str, Array], own: dict[str, Any]) -> None:
+def _add_mapping(place: Place, variables: dict[str, Array], own: dict[str, Any]) -> None:
     """The CRS and the transform, as GDAL and rioxarray read them."""
-    crs, transform = crs_text(metadata), map_transform(metadata)
+    crs, transform = crs_text(place), place.transform
     if not (crs or (transform and (transform[1] or transform[3]))):
         return
-    stated = (name for name, one in variables.items() if {"crs_wkt", "spatial_ref"} & set(one.attributes))
+    stated = (name for name, one in variables.items() if _MAPPINGS & set(one.attributes))
     if (name := next(stated, None)) is None:
         name = _free("spatial_ref", *variables)
         variables[name] = Array(

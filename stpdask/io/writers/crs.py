@@ -10,47 +10,39 @@ from typing import Any
 
 import numpy as np
 
-from stpdask.base.meaning.geo import (
+from stpdask.base.meaning.geotiff import GEO_TAGS, KEY_TAGS, text_encoding
+from stpdask.base.meaning.place import (
     BODY_FRAMES,
-    GEO_TAGS,
     GEOGRAPHIC_TYPE,
-    KEY_TAGS,
     MODEL_TYPE,
     PROJECTED_TYPE,
     RASTER_TYPE,
-    geo_keys,
-    text_encoding,
+    GeoTiffForm,
+    Place,
+    is_geographic,
 )
-from stpdask.base.meaning.metadata import Metadata
 
 _USER_DEFINED = 32767
 
 
-def crs_text(metadata: Metadata) -> str | None:
+def crs_text(place: Place) -> str | None:
     """WKT if possible, else 'EPSG:N'. None if there is no CRS, or it cannot be told."""
-    if metadata.crs in BODY_FRAMES:
+    if place.crs in BODY_FRAMES:
         return None
-    if metadata.crs and not metadata.crs.upper().startswith("EPSG:"):
-        return metadata.crs
-    tags = crs_tags(metadata)
-    keys = geo_keys(tags)
+    if place.crs and not place.crs.upper().startswith("EPSG:"):
+        return place.crs
+    tags = crs_tags(place)
+    keys = GeoTiffForm(tags).keys
     code = keys.get(GEOGRAPHIC_TYPE if keys.get(MODEL_TYPE) == 2 else PROJECTED_TYPE, _USER_DEFINED)
     wkt = _wkt_of(json.dumps(tags)) if tags and find_spec("rasterio") else None
-    return wkt or metadata.crs or (f"EPSG:{code}" if code < _USER_DEFINED else None)
+    return wkt or place.crs or (f"EPSG:{code}" if code < _USER_DEFINED else None)
 
 
-def is_geographic(crs: str) -> bool:
-    """EPSG gives its codes from 4000 to 4999 to latitude and longitude, with few exceptions."""
-    return bool(
-        re.match(r"(COMPD_CS\[[^,]*,\s*)?GEO(GCS|GCRS|DCRS)|EPSG:4\d{3}$", crs.strip(), re.IGNORECASE)
-    )
-
-
-def crs_tags(metadata: Metadata) -> dict[str, Any]:
+def crs_tags(place: Place) -> dict[str, Any]:
     """The tags with GeoTIFF's keys. Empty if there is no CRS, or it cannot be told."""
-    if metadata.crs in (None, *BODY_FRAMES) or KEY_TAGS[0] in metadata.geo:
-        return {name: metadata.geo[name] for name in KEY_TAGS if name in metadata.geo}
-    crs = str(metadata.crs)
+    if place.crs in (None, *BODY_FRAMES) or KEY_TAGS[0] in place.geotiff.key_tags:
+        return place.geotiff.key_tags
+    crs = str(place.crs)
     if find_spec("rasterio"):
         return _tags_of(crs)
     if not (found := re.search(r'^EPSG:(\d{1,5})$|"EPSG",\s*"?(\d{1,5})"?\]\]$', crs.strip(), re.IGNORECASE)):

@@ -8,7 +8,6 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.meaning.units import pixels_per
 from stpdask.base.raster import Layout, Metadata, Window
 from stpdask.base.raster.grid import Shape
 from stpdask.io.writers.writer import Mask, UnsuitableError, Writer, picture_colour, profile_for
@@ -36,10 +35,10 @@ class JpegWriter(Writer):
             raise UnsuitableError(f"more than {MAX_SIDE} pixels a side")
 
     def holds(self) -> set[str]:
-        return {"colour", "icc", *(["spacing"] if pixels_per(self.metadata, "inch") else [])}
+        return {"colour", "icc", *(["spacing"] if self.metadata.place.pixels_per("inch") else [])}
 
     def warnings(self) -> list[str]:
-        if self.metadata.masked or self.metadata.nodata is not None:
+        if self.metadata.holes.masked or self.metadata.holes.nodata is not None:
             return ["JPEG cannot mark holes, so they will look like data; a .png or a .tif keeps them"]
         return []
 
@@ -67,13 +66,13 @@ class JpegWriter(Writer):
         """A whole JPEG of these rows, with the standard Huffman tables that every band shares."""
         from PIL import Image
 
-        top = 1 if pixels.dtype.kind == "b" else 2 ** (self.metadata.bits or 8) - 1
+        top = 1 if pixels.dtype.kind == "b" else 2 ** (self.metadata.values.bits or 8) - 1
         if top < 255:
             pixels = np.rint(pixels * (255 / top)).astype(np.uint8)
         mode = {"gray": "L", "rgb": "RGB", "cmyk": "CMYK"}[self.colour]
         image = Image.frombytes(mode, (pixels.shape[1], len(pixels)), pixels.tobytes())
         options: dict[str, Any] = {"icc_profile": profile_for(self.metadata, self.colour)} if first else {}
-        if (density := pixels_per(self.metadata, "inch")) and all(1 <= d < 2**16 - 1 for d in density):
+        if (density := self.metadata.place.pixels_per("inch")) and all(1 <= d < 2**16 - 1 for d in density):
             options["dpi"] = density
         out = io.BytesIO()
         image.save(out, "JPEG", quality=QUALITY, subsampling=0, restart_marker_rows=1, **options)

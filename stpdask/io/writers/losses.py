@@ -1,48 +1,83 @@
 """The things that metadata can say, so that an output can name those that it has no place for."""
 
 import math
+from typing import Any
 
-from stpdask.base.meaning.geo import BODY_FRAMES, GEO_TAGS, KEY_TAGS, map_transform
-from stpdask.base.meaning.metadata import BANDS, Metadata
+from stpdask.base.meaning.bands import Bands
+from stpdask.base.meaning.metadata import Colour, Holes, Metadata, Values
+from stpdask.base.meaning.place import BODY_FRAMES, Place
 
 VALUES = ("units", "calibration", "valid_range", "own_attributes")
 CHANNELS = ("channel_names", "channel_colours", "channel_windows")
 
+_Stated = dict[str, tuple[Any, str]]
+"""By a short name: whether the thing is stated, and the words for it."""
+
 
 def meanings(metadata: Metadata) -> dict[str, str]:
-    """Each thing that is stated, by a short name, in words for a note."""
-    geo, on_map = metadata.geo, map_transform(metadata) is not None
-    bands = geo.get(BANDS, [])
-    other_steps = [axis for axis in metadata.spacing if axis not in "YX"]
-    stated = {
-        "colour": metadata.colour not in (None, "gray", "rgb") and f"{str(metadata.colour).upper()} colour",
-        "alpha": metadata.alpha and "which sample is alpha",
-        "icc": metadata.icc and "the ICC profile",
-        "nodata": metadata.nodata is not None
-        and math.isfinite(metadata.nodata)
-        and f"nodata {metadata.nodata:.10g}",
-        "other_nodata": metadata.other_nodata and f"further nodata values {list(metadata.other_nodata)}",
-        "units": metadata.units and f"units ({metadata.units})",
-        "calibration": (metadata.scale not in (None, 1) or metadata.offset)
-        and f"scale {metadata.scale or 1:.10g} and offset {metadata.offset or 0:.10g}",
-        "valid_range": metadata.valid_range and "the valid range",
-        "own_attributes": metadata.attributes and "the variable's attributes",
-        "band_calibration": any({"scale", "offset", "unittype"} & set(band) for band in bands)
-        and "the bands' scale, offset and unit",
-        "bands": any(set(band) - {"scale", "offset", "unittype"} for band in bands)
-        and "the bands' names and tags",
-        "spacing": len(other_steps) < len(metadata.spacing) and "pixel size",
-        "steps": other_steps and f"the spacing along {' and '.join(other_steps)}",
-        "origin": metadata.origin and "the origin",
-        "coordinates": metadata.coordinates and f"coordinates ({', '.join(metadata.coordinates)})",
-        "place": on_map and "the place on the map",
-        "control": not on_map and set(geo) & set(GEO_TAGS) - set(KEY_TAGS) and "control points",
-        "rpc": on_map and "RPCCoefficientTag" in geo and "RPCs",
-        "crs": (KEY_TAGS[0] in geo or metadata.crs not in (None, *BODY_FRAMES)) and "the CRS",
-        "affine": metadata.affine and not on_map and "orientation and position in space",
-        "channel_names": metadata.channel_names and "channel names",
-        "channel_colours": any(metadata.channel_colours) and "channel colours",
-        "channel_windows": any(metadata.channel_windows) and "display windows",
+    """Return each thing that is stated, by a short name, in words for a note."""
+    coordinates = metadata.axes.coordinates
+    things = {
+        **_of_colour(metadata.colour),
+        **_of_holes(metadata.holes),
+        **_of_values(metadata.values),
+        **_of_bands(metadata.bands),
+        **_of_place(metadata.place),
+        "coordinates": (coordinates, f"coordinates ({', '.join(coordinates)})"),
     }
     parts = {name: f"the source's {name}" for name in metadata.described()}
-    return {name: str(words) for name, words in stated.items() if words} | parts
+    return {name: words for name, (is_stated, words) in things.items() if is_stated} | parts
+
+
+def _of_colour(colour: Colour) -> _Stated:
+    return {
+        "colour": (colour.model in ("cmyk", "lab"), f"{str(colour.model).upper()} colour"),
+        "alpha": (colour.alpha, "which sample is alpha"),
+        "icc": (colour.icc, "the ICC profile"),
+        "palette": (colour.palette, "the colours of its classes"),
+    }
+
+
+def _of_holes(holes: Holes) -> _Stated:
+    nodata = math.nan if holes.nodata is None else holes.nodata
+    return {
+        "nodata": (math.isfinite(nodata), f"nodata {nodata:.10g}"),
+        "other_nodata": (holes.other_nodata, f"further nodata values {list(holes.other_nodata)}"),
+    }
+
+
+def _of_values(values: Values) -> _Stated:
+    scale, offset = values.scale or 1, values.offset or 0
+    return {
+        "units": (values.units, f"units ({values.units})"),
+        "calibration": (scale != 1 or offset, f"scale {scale:.10g} and offset {offset:.10g}"),
+        "valid_range": (values.valid_range, "the valid range"),
+        "own_attributes": (values.attributes, "the variable's attributes"),
+    }
+
+
+def _of_bands(bands: Bands) -> _Stated:
+    is_calibrated = any(band.is_calibrated for band in bands.each)
+    is_tagged = any(band.name or band.role or band.tags for band in bands.each)
+    return {
+        "band_calibration": (is_calibrated, "the bands' scale, offset and unit"),
+        "bands": (is_tagged, "the bands' names and tags"),
+        "channel_names": (bands.names, "channel names"),
+        "channel_colours": (any(bands.colours), "channel colours"),
+        "channel_windows": (any(bands.windows), "display windows"),
+    }
+
+
+def _of_place(place: Place) -> _Stated:
+    other_axes = [axis for axis in place.steps if axis not in "YX"]
+    return {
+        "spacing": (len(other_axes) < len(place.steps), "pixel size"),
+        "steps": (other_axes, f"the spacing along {' and '.join(other_axes)}"),
+        "origin": (any(step.first is not None for step in place.steps.values()), "the origin"),
+        "objective": (place.objective_power, "the objective's power"),
+        "place": (place.transform, "the place on the map"),
+        "control": (place.control_points, "control points"),
+        "rpc": (place.rpc, "RPCs"),
+        "crs": (place.geotiff.keys or place.crs not in (None, *BODY_FRAMES), "the CRS"),
+        "affine": (place.affine and not place.transform, "orientation and position in space"),
+    }

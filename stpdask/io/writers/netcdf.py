@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import import_extra
-from stpdask.base.meaning.metadata import BANDS
 from stpdask.base.raster import Layout, Metadata, Window
 from stpdask.base.raster.boxes import array_box, array_shape, box_depth
 from stpdask.base.raster.grid import Shape
@@ -26,6 +25,17 @@ from stpdask.io.writers.zarr_image import cells
 _DEFLATE_LEVEL = 1
 _RESERVED = re.compile(r"|CLASS|NAME|(DIMENSION|REFERENCE)_(LIST|LABELS)|_(Netcdf4|NC|nc3).*")
 """Names that no attribute may have."""
+_DEFAULT_FILLS = {
+    "uint16": 2**16 - 1,
+    "uint32": 2**32 - 1,
+    "uint64": 2**64 - 2,
+    "int16": 1 - 2**15,
+    "int32": 1 - 2**31,
+    "int64": 2 - 2**63,
+    "float32": 9.969209968386869e36,
+    "float64": 9.969209968386869e36,
+}
+"""NetCDF's libraries take these for missing in a variable that has no `_FillValue`."""
 
 
 class NetcdfWriter(Writer):
@@ -38,6 +48,8 @@ class NetcdfWriter(Writer):
         if layout.dtype.kind == "c" or layout.dtype.name == "float16":
             raise UnsuitableError(f"{layout.dtype.name} pixels")
         super().__init__(layout, metadata)
+        self._default_fill = _DEFAULT_FILLS.get(layout.dtype.name) if metadata.holes.nodata is None else None
+        self._holds_default_fill = False
 
     def require_library(self) -> None:
         for module in ("h5py", "h5netcdf"):
@@ -46,26 +58,23 @@ class NetcdfWriter(Writer):
     def holds(self) -> set[str]:
         return cf_holds(self.metadata)
 
-    def warnings(self) -> list[str]:
-        bands = self.metadata.geo.get(BANDS, [])
-        if len({(band.get("scale"), band.get("offset")) for band in bands}) < 2:
-            return super().warnings()
-        return [
-            *super().warnings(),
-            "its bands differ in scale or offset, and NetCDF has one for all, so xarray will give stored "
-            "numbers; the coordinates band_scale and band_offset have each band's",
-        ]
+    @property
+    def has_one_packing(self) -> bool:
+        return True
 
     def depth(self, wanted: int) -> int:
         return box_depth(self.layout, wanted)
 
     def start(self, location: str, unit: tuple[int, int], tile: Shape) -> None:
+        self._chunks = array_shape(self.layout, chunk_of(self.layout, unit, tile))
+        self._write_header(location, as_signed=False)
+
+    def _write_header(self, location: str, as_signed: bool) -> None:
         import h5netcdf
 
         layout = self.layout
-        self._chunks = array_shape(layout, chunk_of(layout, unit, tile))
         self._variable, variables, attributes = cf_variables(layout, self.metadata)
-        mark = beyond_cf(layout, replace(self.metadata, masked=False, shared_mask=False))
+        mark = beyond_cf(layout, self.metadata.with_holes(masked=False, shared_mask=False, background=None))
         attributes[MARK] = json.dumps(mark)
         with h5netcdf.File(header := io.BytesIO(), "w") as file:
             for one in variables.values():
@@ -76,6 +85,9 @@ class NetcdfWriter(Writer):
             for name, one in variables.items():
                 own = dict(one.attributes)
                 options = {"fillvalue": own.pop("_FillValue", None), **self._storage(one.values)}
+                if one.values is None and as_signed:
+                    options["dtype"] = np.dtype(f"i{layout.dtype.itemsize}")
+                    own = _as_signed(own, layout.dtype)
                 if one.values is None and layout.dtype.kind == "b":
                     own["dtype"] = "bool"  # xarray's convention
                 _set(file.create_variable(name, one.dimensions, **options).attrs, own)
@@ -93,8 +105,8 @@ class NetcdfWriter(Writer):
             return {"dtype": h5py.string_dtype(), "data": values.astype(object), "fillvalue": None}
         return {"data": values.astype("float32") if values.dtype == "float16" else values}
 
-    def encode(self, level: int, window: Window, pixels: NDArray[Any], mask: Mask) -> list[Any]:
-        """Each chunk's first index and bytes."""
+    def encode(self, level: int, window: Window, pixels: NDArray[Any], mask: Mask) -> tuple[list[Any], bool]:
+        """Return each chunk's first index and bytes, and whether a sample has the default fill value."""
         from imagecodecs import deflate_encode
 
         box = array_box(self.layout, window)
@@ -106,7 +118,8 @@ class NetcdfWriter(Writer):
             shuffled: Any = np.ascontiguousarray(chunk.reshape(-1, 1).view(np.uint8).T)
             corner = tuple(span.start + i * n for span, i, n in zip(box, place, self._chunks, strict=True))
             encoded.append((corner, deflate_encode(shuffled, _DEFLATE_LEVEL)))
-        return encoded
+        fill = self._default_fill
+        return encoded, fill is not None and bool((array == array.dtype.type(fill)).any())
 
     @contextmanager
     def reopen(self, location: str) -> Iterator[Any]:
@@ -118,10 +131,48 @@ class NetcdfWriter(Writer):
             raw.check()
 
     def append(self, file: Any, level: int, window: Window, encoded: Any) -> None:
-        raw, variable = file
-        for corner, data in encoded:
+        (raw, variable), (chunks, holds_default_fill) = file, encoded
+        self._holds_default_fill |= holds_default_fill
+        for corner, data in chunks:
             variable.id.write_direct_chunk(corner, data)
             raw.check()
+
+    def finish(self, location: str) -> None:
+        """Keep a saturated unsigned sample from passing for missing.
+
+        The same bits under a signed type with `_Unsigned` are read as they were, and have no default fill.
+        """
+        import h5py
+
+        if not self._holds_default_fill or self.layout.dtype.kind != "u":
+            return
+        signed = f"{location}.signed"
+        self._write_header(signed, as_signed=True)
+        with h5py.File(location) as source, self.reopen(signed) as target:
+            variable = source[self._variable]
+            for box in variable.iter_chunks():
+                corner = tuple(part.start for part in box)
+                chunks = [(corner, variable.id.read_direct_chunk(corner)[1])]
+                self.append(target, 0, Window.whole(self.layout.tensor_shape), (chunks, False))
+        Path(signed).replace(location)
+
+    def late_warnings(self) -> list[str]:
+        if not self._holds_default_fill or self.layout.dtype.kind == "u":
+            return []
+        return [
+            f"some samples are {self._default_fill:.10g}, NetCDF's default fill value, so programs "
+            "other than xarray will take them for missing; a .zarr or a .tif has no such value"
+        ]
+
+
+def _as_signed(attributes: dict[str, Any], dtype: np.dtype[Any]) -> dict[str, Any]:
+    """Return the attributes of an unsigned variable whose bits are stored under the signed type."""
+    signed = {
+        key: value.astype(f"i{dtype.itemsize}")
+        for key, value in attributes.items()
+        if getattr(value, "dtype", None) is not None and value.dtype == dtype
+    }
+    return attributes | signed | {"_Unsigned": "true"}
 
 
 class _Patient(io.FileIO):

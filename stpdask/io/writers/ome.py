@@ -6,12 +6,19 @@ import uuid
 from dataclasses import replace
 
 from stpdask.base.files.folders import open_folder
+from stpdask.base.meaning.fields import to_json
 from stpdask.base.meaning.units import LENGTHS, TIMES
 from stpdask.base.raster import Layout, Metadata
 from stpdask.base.raster.grid import Shape
 from stpdask.io.output import MARK
 from stpdask.io.writers.losses import CHANNELS
-from stpdask.io.writers.ome_metadata import in_ome_axes, ome_attributes, ome_fields
+from stpdask.io.writers.ome_metadata import (
+    in_ome_axes,
+    misleading_axes,
+    ome_attributes,
+    ome_fields,
+    with_objective,
+)
 from stpdask.io.writers.tiff import TiffWriter, with_colour_samples
 from stpdask.io.writers.writer import UnsuitableError
 from stpdask.io.writers.zarr import ZarrWriter
@@ -31,10 +38,11 @@ class OmeTiffWriter(TiffWriter):
             raise UnsuitableError(f"{dtype.name} pixels")
         layout, metadata = with_colour_samples(layout, metadata)
         # Viewers take samples to be colours, so other bands become channels where they can.
-        coloured = metadata.colour not in (None, "gray") or metadata.alpha or "C" in layout.axes
-        plain_rgb = metadata.colour is None and layout.axes.endswith("YXS") and layout.shape[-1] == 3
+        coloured = metadata.colour.model not in (None, "gray") or metadata.colour.alpha or "C" in layout.axes
+        plain_rgb = metadata.colour.model is None and layout.axes.endswith("YXS") and layout.shape[-1] == 3
         samples = layout.slice_axes.endswith("S") and (coloured or plain_rgb)
         super().__init__(*in_ome_axes(layout, metadata, "TCZYXS" if samples else "TCZYX"), True, compression)
+        self._renamings = misleading_axes(layout, self.layout)
 
     def _arrange(self) -> tuple[str, int, bool]:
         axes = self.layout.slice_axes
@@ -43,11 +51,16 @@ class OmeTiffWriter(TiffWriter):
         return f"{axes}YX", self.layout.size_of("S") if "S" in axes else 1, True
 
     def holds(self) -> set[str]:
-        spacing = self.metadata.spacing
-        said = {axis for axis, (_, unit) in spacing.items() if unit in (TIMES if axis == "T" else LENGTHS)}
-        steps = {"steps"} if set(spacing) - {"Y", "X"} <= said - {"C", "S"} else set()
-        origin = {"origin"} if set(self.metadata.origin) <= said - {"T"} else set()
-        return super().holds() | {"channel_names", "channel_colours"} | steps | origin
+        steps, held = self.metadata.place.steps, super().holds() | {"channel_names", "channel_colours"}
+        said = {axis for axis, step in steps.items() if step.unit in (TIMES if axis == "T" else LENGTHS)}
+        if set(steps) - {"Y", "X"} <= said - {"C", "S"}:
+            held.add("steps")
+        if {axis for axis, step in steps.items() if step.first is not None} <= said - {"T"}:
+            held.add("origin")
+        return held
+
+    def warnings(self) -> list[str]:
+        return super().warnings() + self._renamings
 
     def _description(self, level: int) -> str | None:
         from tifffile import OmeXml
@@ -71,7 +84,8 @@ class OmeTiffWriter(TiffWriter):
         xml = OmeXml(UUID=str(uuid.uuid4()), Creator="stpdask")
         shape = [self.layout.size_of(axis) for axis in self.axes]
         xml.addimage(self.layout.dtype, shape, stored, axes=self.axes, **fields)
-        return xml.tostring(declaration=True).encode("ascii", "xmlcharrefreplace").decode()
+        text = with_objective(xml.tostring(declaration=True), self.metadata.place.objective_power)
+        return text.encode("ascii", "xmlcharrefreplace").decode()
 
 
 class OmeZarrWriter(ZarrWriter):
@@ -86,9 +100,17 @@ class OmeZarrWriter(ZarrWriter):
             raise UnsuitableError("complex pixels")
         super().__init__(*in_ome_axes(layout, metadata, "TCZYX"))
         self.axes = "".join(axis for axis in "TCZYX" if axis in self.layout.axes)
+        self._renamings = misleading_axes(layout, self.layout)
+
+    def warnings(self) -> list[str]:
+        return super().warnings() + self._renamings
 
     def holds(self) -> set[str]:
         return {"spacing", "steps", "origin", "nodata", *CHANNELS}
+
+    @property
+    def has_one_packing(self) -> bool:
+        return False
 
     def start(self, location: str, unit: tuple[int, int], tile: Shape) -> None:
         self._images, metadata = [], self.metadata
@@ -97,10 +119,12 @@ class OmeZarrWriter(ZarrWriter):
             shape = tuple(sides.get(axis) or self.layout.size_of(axis) for axis in self.layout.axes)
             layout = replace(self.layout, shape=shape)
             # Viewers show a plane at a time, so a chunk holds just one.
-            image = zarr_image(f"{location}/{level}", layout, self.axes, (*unit, 1), tile, metadata.masked)
-            image.describe({}, metadata.nodata)
+            image = zarr_image(
+                f"{location}/{level}", layout, self.axes, (*unit, 1), tile, metadata.holes.masked
+            )
+            image.describe({}, metadata.holes.nodata)
             self._images.append(image)
         ome = ome_attributes(self.layout, metadata, len(self.levels))
-        mark = {"axes": self.layout.axes, "metadata": metadata.to_json()}
+        mark = {"axes": self.layout.axes, "metadata": to_json(metadata)}
         group = {"zarr_format": 3, "node_type": "group", "attributes": {"ome": ome, MARK: mark}}
         open_folder(location).write("zarr.json", [json.dumps(group, indent=1).encode()])

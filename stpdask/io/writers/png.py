@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.meaning.metadata import GLOBALS
-from stpdask.base.meaning.units import pixels_per
 from stpdask.base.progress import printable
 from stpdask.base.raster import Layout, Metadata, Window
 from stpdask.base.raster.grid import Shape
@@ -18,6 +17,7 @@ from stpdask.io.writers.writer import Mask, UnsuitableError, Writer, picture_col
 
 _ADLER_MODULUS = 65521
 _SUB, _UP = 1, 2
+_INDEXED = 3
 _PIECE_BYTES = 2**20
 
 
@@ -33,27 +33,37 @@ class PngWriter(Writer):
             raise UnsuitableError(f"{dtype.name} pixels")
         if self.colour not in ("gray", "rgb"):
             raise UnsuitableError(f"{self.colour.upper()} colour")
-        if metadata.alpha == "premultiplied":
+        if metadata.colour.alpha == "premultiplied":
             raise UnsuitableError("premultiplied alpha")
         if max(rows, columns) >= 2**31:
             raise UnsuitableError("this size")
-        packed = dtype.itemsize == 1 and slices == 1 and metadata.bits in (2, 4)
+        packed = dtype.itemsize == 1 and slices == 1 and metadata.values.bits in (2, 4)
         self.bits = (
-            1 if dtype.kind == "b" else metadata.bits if packed and metadata.bits else 8 * dtype.itemsize
+            1
+            if dtype.kind == "b"
+            else metadata.values.bits
+            if packed and metadata.values.bits
+            else 8 * dtype.itemsize
         )
 
+        self._palette = metadata.colour.palette[: 3 << self.bits] if slices == 1 and self.bits <= 8 else b""
         # A mask becomes alpha, which needs whole bytes.
-        self.holds_mask = metadata.masked and self.bits >= 8
+        self.holds_mask = metadata.holes.masked and self.bits >= 8 and not self._palette
         self.copies = 2.0 * self.holds_mask
 
     def holds(self) -> set[str]:
-        sized = ["spacing"] if pixels_per(self.metadata, "meter") else []
+        sized = ["spacing"] if self.metadata.place.pixels_per("meter") else []
+        sized += ["palette"] if self._palette else []
         return {"colour", "alpha", "icc", GLOBALS, PNG_COLOUR, *sized, *(["nodata"] if self._has_key else [])}
 
     @property
     def _has_key(self) -> bool:
         """Whether the nodata value can be made transparent."""
-        return self.metadata.nodata is not None and self.layout.tensor_shape[2] == 1 and not self.holds_mask
+        return (
+            self.metadata.holes.nodata is not None
+            and self.layout.tensor_shape[2] == 1
+            and not self.holds_mask
+        )
 
     def units(self) -> list[tuple[int, int]]:
         return [(1, self.layout.size_of("X"))]
@@ -61,18 +71,26 @@ class PngWriter(Writer):
     def start(self, location: str, unit: tuple[int, int], tile: Shape) -> None:
         rows, columns, _ = self.layout.tensor_shape
         kind = 2 * (self.colour == "rgb") + 4 * (self.alpha or self.holds_mask)
+        if self._palette:
+            kind = _INDEXED
         self._adler = 1
         with Path(location).open("wb") as file:
             file.write(b"\x89PNG\r\n\x1a\n")
             file.write(_chunk(b"IHDR", struct.pack(">IIBBBBB", columns, rows, self.bits, kind, 0, 0, 0)))
             if icc := profile_for(self.metadata, self.colour):
                 file.write(_chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(icc)))
-            if (density := pixels_per(self.metadata, "meter")) and all(1 <= d < 2**31 - 1 for d in density):
+            if (density := self.metadata.place.pixels_per("meter")) and all(
+                1 <= d < 2**31 - 1 for d in density
+            ):
                 file.write(_chunk(b"pHYs", struct.pack(">IIB", *map(round, density), 1)))
             for name, body in self._colour_chunks().items():
                 file.write(_chunk(name.encode(), bytes.fromhex(body)))
+            if self._palette:
+                file.write(_chunk(b"PLTE", self._palette.ljust(3 << self.bits, b"\0")))
             if self._has_key:
-                file.write(_chunk(b"tRNS", struct.pack(">H", int(self.metadata.nodata or 0))))
+                key_code = int(self.metadata.holes.nodata or 0)
+                alphas = b"\xff" * key_code + b"\0"
+                file.write(_chunk(b"tRNS", alphas if self._palette else struct.pack(">H", key_code)))
             for key, words in self.metadata.described().get(GLOBALS, {}).items():
                 keyword = printable(key).encode("latin-1", "replace").strip()[:79] or b"Comment"
                 file.write(_chunk(b"iTXt", keyword + bytes(5) + str(words).encode(errors="replace")))

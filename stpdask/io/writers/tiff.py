@@ -9,8 +9,9 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.meaning.geo import GEO_TAGS, KEY_TAGS, map_transform
-from stpdask.base.meaning.metadata import BANDS, GDAL_DOMAINS, GLOBALS
+from stpdask.base.meaning.cuts import level_cuts
+from stpdask.base.meaning.fields import BANDS, to_json
+from stpdask.base.meaning.metadata import GDAL_DOMAINS, GLOBALS
 from stpdask.base.raster import Layout, Metadata, Window
 from stpdask.base.raster.grid import Shape, ceil_div, round_up
 from stpdask.io.gdal_items import band_axis
@@ -19,21 +20,28 @@ from stpdask.io.writers.crs import crs_tags
 from stpdask.io.writers.losses import VALUES
 from stpdask.io.writers.tiff_directory import Directories, Field, numbers, text
 from stpdask.io.writers.tiff_pages import BYTE_COUNTS, OFFSETS, Encoded, Pages, Tables
-from stpdask.io.writers.tiff_tags import PHOTOMETRIC, colour_tags, gdal_tags, geo_tags, resolution_tags
+from stpdask.io.writers.tiff_tags import (
+    PHOTOMETRIC,
+    colour_tags,
+    gdal_tags,
+    geo_tags,
+    palette_tags,
+    resolution_tags,
+)
 from stpdask.io.writers.writer import Mask, UnsuitableError, Writer
 
 CLASSIC_BYTES = 2**32
 TILE_BYTES = 2**22
 MAX_SAMPLES = 2**16 - 1
 _REDUCED, _MASK = 1, 4
-_IN_TAGS = ("colour", "alpha", "nodata", "icc", "geo", "masked")
+_IN_TAGS = ("colour", "alpha", "nodata", "icc", "geo", "masked", "palette")
 
 
 def with_colour_samples(layout: Layout, metadata: Metadata) -> tuple[Layout, Metadata]:
     """Colours that came from OME-Zarr as channels are samples again."""
     if layout.colour_axis != "C" or not layout.slice_axes.endswith("C"):
         return layout, metadata
-    if metadata.colour in (None, "gray") and not metadata.alpha:
+    if metadata.colour.model in (None, "gray") and not metadata.colour.alpha:
         return layout, metadata
     letters = {axis: "S" if axis == "C" else axis for axis in layout.axes}
     return replace(layout, axes="".join(letters.values())), metadata.renamed(letters)
@@ -52,24 +60,34 @@ class TiffWriter(Writer):
     ) -> None:
         super().__init__(*with_colour_samples(layout, metadata))
         self.pyramid, dtype = pyramid, layout.dtype
-        self._placed = bool(set(metadata.geo) & set(GEO_TAGS) or map_transform(metadata))
+        self._placed = metadata.place.has_geotiff_tags or metadata.place.is_georeferenced
+        # A source that GDAL wrote, or that has its bands, keeps them as the bands of one page.
+        self._has_bands = metadata.place.has_geotiff_tags or bool(metadata.bands.each)
         self.axes, samples, planar = self._arrange()
         if samples > MAX_SAMPLES or max(layout.shape) >= 2**32:
             raise UnsuitableError(f"{samples} samples a pixel" if samples > MAX_SAMPLES else "this size")
         interleaved = 1 if planar else samples
-        picture = interleaved == 3 and dtype.kind == "u" and not (metadata.geo or self._placed)
-        self.colour = metadata.colour or ("rgb" if picture else "gray")
+        picture = interleaved == 3 and dtype.kind == "u" and not (self._has_bands or self._placed)
+        self.colour = metadata.colour.model or ("rgb" if picture else "gray")
         if samples < PHOTOMETRIC[self.colour][1]:
             self.colour = "gray"
         self.copies += self.colour == "lab"
         # Baseline TIFF has 2- and 4-bit gray. Other depths keep their dtype, since few viewers unpack them.
-        packed = dtype == np.uint8 and metadata.bits in (2, 4) and samples == 1 and compression != "jpeg"
-        bits = 1 if dtype.kind == "b" else metadata.bits if packed and metadata.bits else 8 * dtype.itemsize
+        packed = (
+            dtype == np.uint8 and metadata.values.bits in (2, 4) and samples == 1 and compression != "jpeg"
+        )
+        bits = (
+            1
+            if dtype.kind == "b"
+            else metadata.values.bits
+            if packed and metadata.values.bits
+            else 8 * dtype.itemsize
+        )
         self.pages = Pages(dtype, bits, samples, interleaved, compression)
         self._holes = self._jpeg_holes() if compression == "jpeg" else []
         self._masks = None
-        if self.metadata.masked:
-            planes = (1, 1) if self.metadata.shared_mask else (samples, interleaved)
+        if self.metadata.holes.masked:
+            planes = (1, 1) if self.metadata.holes.shared_mask else (samples, interleaved)
             self._masks = Pages(np.dtype(bool), 1, *planes, "deflate")
 
     def _arrange(self) -> tuple[str, int, bool]:
@@ -83,7 +101,7 @@ class TiffWriter(Writer):
             return f"{before}YX{after}", layout.size_of(after), False
         # GDAL sees the bands of the first page only, but tifffile cannot tell several axes of bands apart.
         several = math.prod(layout.slice_shape[:-1]) > 1
-        if (self.metadata.geo or (self._placed and not several)) and layout.tensor_shape[2] <= MAX_SAMPLES:
+        if (self._has_bands or (self._placed and not several)) and layout.tensor_shape[2] <= MAX_SAMPLES:
             self.marked = not several
             return f"{before}YX", layout.tensor_shape[2], True
         return f"{before}YX", layout.size_of("S") if before.endswith("S") else 1, True
@@ -91,45 +109,44 @@ class TiffWriter(Writer):
     def _jpeg_holes(self) -> list[int | float]:
         """Refuse what JPEG would ruin. It would blur nodata values, so those become a mask."""
         pages, metadata = self.pages, self.metadata
-        if pages.dtype != np.uint8 or metadata.alpha or self.colour == "lab":
+        if pages.dtype != np.uint8 or metadata.colour.alpha or self.colour == "lab":
             what = (
                 "alpha"
-                if metadata.alpha
+                if metadata.colour.alpha
                 else "LAB colour"
                 if pages.dtype == np.uint8
                 else f"{pages.dtype} pixels"
             )
             raise UnsuitableError(f"{what} under --compression jpeg")
+        if metadata.colour.palette:
+            raise UnsuitableError("the codes of a palette under --compression jpeg")
         if pages.interleaved > 1 and (pages.interleaved, self.colour) != (3, "rgb"):
             raise UnsuitableError(f"{pages.samples} samples other than RGB under --compression jpeg")
-        if metadata.nodata is None:
+        if metadata.holes.nodata is None:
             return []
-        self.metadata = replace(metadata, nodata=None, other_nodata=(), masked=True, shared_mask=False)
-        return [metadata.nodata, *metadata.other_nodata]
+        self.metadata = metadata.with_holes(nodata=None, other_nodata=(), masked=True, shared_mask=False)
+        return [metadata.holes.nodata, *metadata.holes.other_nodata]
+
+    @property
+    def _has_palette(self) -> bool:
+        pages = self.pages
+        fits = pages.samples == 1 and pages.dtype.kind == "u" and pages.bits <= 16
+        return bool(self.metadata.colour.palette) and fits and self.plain
 
     def holds(self) -> set[str]:
-        held = {
-            "colour",
-            "alpha",
-            "icc",
-            "nodata",
-            "spacing",
-            "place",
-            "control",
-            "rpc",
-            GLOBALS,
-            GDAL_DOMAINS,
-            *VALUES,
-        }
-        if self.pages.samples % len(self.metadata.geo.get(BANDS, [0])) == 0:
+        held = {"colour", "alpha", "icc", "nodata", GLOBALS, GDAL_DOMAINS, *VALUES}
+        held |= {"spacing", "place", "control", "rpc", "objective"}
+        if self._has_palette:
+            held.add("palette")
+        if self.pages.samples % max(len(self.metadata.bands.each), 1) == 0:
             held |= {"bands", "band_calibration"}
-        axis, on_map = band_axis(self.layout, self.pages.samples), map_transform(self.metadata)
+        axis, on_map = band_axis(self.layout, self.pages.samples), self.metadata.place.transform
         if self.layout.channel_axis in (axis, None):
             held.add("channel_names")
         said = (axis, "Y", "X") if on_map else (axis,)
-        if all(one.axes in said and not one.vertices for one in self.metadata.coordinates.values()):
+        if all(one.axes in said and not one.vertices for one in self.metadata.axes.coordinates.values()):
             held.add("coordinates")
-        return held | ({"crs"} if KEY_TAGS[0] in crs_tags(self.metadata) else set())
+        return held | ({"crs"} if crs_tags(self.metadata.place) else set())
 
     def notes(self) -> list[str]:
         blurred = ["JPEG would blur the nodata value, so a mask marks the holes"] if self._holes else []
@@ -137,8 +154,13 @@ class TiffWriter(Writer):
 
     def _beyond_tags(self) -> dict[str, Any]:
         """The metadata that no tag can say, or that cannot be told apart again from GDAL's items."""
-        rest = {name: value for name, value in self.metadata.to_json().items() if name not in _IN_TAGS}
-        return rest | ({"geo": {BANDS: bands}} if (bands := self.metadata.geo.get(BANDS)) else {})
+        fields = to_json(self.metadata)
+        rest = {name: value for name, value in fields.items() if name not in _IN_TAGS}
+        if self.metadata.place.geotiff.placed_by:
+            rest.pop("affine", None)
+        if "palette" in fields and not self._has_palette:
+            rest["palette"] = fields["palette"]
+        return rest | ({"geo": {BANDS: fields["geo"][BANDS]}} if self.metadata.bands.each else {})
 
     def _shaped(self, level: int) -> dict[str, Any]:
         """tifffile takes shape and axes from it."""
@@ -151,7 +173,9 @@ class TiffWriter(Writer):
         rows, columns, slices = self._levels[level]
         shared = {"shape": [slices // self.pages.samples, rows, columns], "axes": "IYX"}
         return (
-            json.dumps(shared if self.metadata.shared_mask else self._shaped(level)) if self.plain else None
+            json.dumps(shared if self.metadata.holes.shared_mask else self._shaped(level))
+            if self.plain
+            else None
         )
 
     def _description(self, level: int) -> str | None:
@@ -174,11 +198,15 @@ class TiffWriter(Writer):
             if pages.samples > 1:
                 tags[338] = numbers("u2", *[0] * (pages.samples - 1))
         else:
-            tags |= colour_tags(metadata, self.colour, pages.samples) | resolution_tags(metadata, 2**level)
-            if pages.dtype.kind == "u" and (bits := metadata.bits or pages.bits) < min(pages.bits, 17):
+            tags |= colour_tags(metadata, self.colour, pages.samples)
+            cuts = level_cuts(*self._levels[0][:2], 2**level, 2**level)
+            tags |= resolution_tags(metadata.place.resampled(cuts))
+            if self._has_palette:
+                tags |= palette_tags(metadata.colour.palette, pages.bits)
+            if pages.dtype.kind == "u" and (bits := metadata.values.bits or pages.bits) < min(pages.bits, 17):
                 tags[281] = numbers("u2", *[2**bits - 1] * pages.samples)
             if not level:
-                tags |= gdal_tags(self.layout, metadata, pages.samples) | geo_tags(metadata)
+                tags |= gdal_tags(self.layout, metadata, pages.samples) | geo_tags(metadata.place)
         return tags | pages.tags(self._levels[level], self._unit, self._offset)
 
     def start(self, location: str, unit: tuple[int, int], tile: Shape) -> None:
@@ -246,7 +274,9 @@ class TiffWriter(Writer):
                 masks.append(self._masks.encode(~hidden, self._unit))
         if self.colour == "lab" and pixels.dtype.kind == "u":  # a* and b* are signed in the file, offset here
             chroma = np.isin(np.arange(window.slices.start, window.slices.stop) % samples, (1, 2))
-            pixels = pixels ^ (chroma.astype(pixels.dtype) << ((self.metadata.bits or self.pages.bits) - 1))
+            pixels = pixels ^ (
+                chroma.astype(pixels.dtype) << ((self.metadata.values.bits or self.pages.bits) - 1)
+            )
         return [self.pages.encode(pixels, self._unit), *masks]
 
     def append(self, file: BinaryIO, level: int, window: Window, encoded: Any) -> None:

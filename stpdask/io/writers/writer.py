@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from stpdask.base.raster import Layout, Metadata, Window
 from stpdask.base.raster.grid import Shape, ceil_div, round_up
+from stpdask.io.writers.cf import STORED_NUMBERS
 from stpdask.io.writers.losses import meanings
 
 Mask = NDArray[np.bool_] | None
@@ -56,13 +57,18 @@ class Writer(ABC):
         """Refuse before any work if an optional dependency is missing."""
 
     @property
+    def has_one_packing(self) -> bool:
+        """Whether it follows CF, which gives all slices one scale and offset."""
+        return False
+
+    @property
     def hole(self) -> int | float | None:
         """What hidden samples become where the format has no mask. None leaves them as they are."""
-        if self.holds_mask:
-            return None
-        if self.metadata.nodata is None and self.layout.dtype.kind in "fc":
+        if self.holds_mask or self.metadata.holes.background is not None:
+            return self.metadata.holes.background
+        if self.metadata.holes.nodata is None and self.layout.dtype.kind in "fc":
             return math.nan
-        return self.metadata.nodata
+        return self.metadata.holes.nodata
 
     def holds(self) -> set[str]:
         """Those of `losses.meanings` that other programs will find in the file."""
@@ -78,7 +84,15 @@ class Writer(ABC):
 
     def warnings(self) -> list[str]:
         """Of holes that will look like data, and values that will be misread."""
-        if not self.metadata.masked or self.holds_mask or self.hole is not None:
+        is_misread = self.has_one_packing and len(self.metadata.packings) > 1
+        return self._mask_warnings() + ([STORED_NUMBERS] if is_misread else [])
+
+    def _mask_warnings(self) -> list[str]:
+        if not self.metadata.holes.masked or self.holds_mask:
+            return []
+        if self.metadata.holes.background is not None:
+            return [f"{self.name} cannot hold a mask, so other programs will show unscanned parts as glass"]
+        if self.hole is not None:
             return []
         return [
             f"{self.name} cannot hold a mask, and no nodata value is set, so other programs will take the "
@@ -123,6 +137,10 @@ class Writer(ABC):
     def finish(self, location: str) -> None:  # noqa: B027
         """Whatever follows the last tile."""
 
+    def late_warnings(self) -> list[str]:
+        """Of what only the pixels could show, once they are written."""
+        return []
+
 
 def picture_colour(layout: Layout, metadata: Metadata) -> tuple[str, bool]:
     """The colour model of slices that are all one picture's samples, and whether the last is alpha."""
@@ -130,15 +148,15 @@ def picture_colour(layout: Layout, metadata: Metadata) -> tuple[str, bool]:
     long = [axis for axis in layout.slice_axes if layout.size_of(axis) > 1]
     if slices > 4 or len(long) > 1 or (long and long[0] not in ("S", "C", layout.axes[-1])):
         raise UnsuitableError(f"{slices} slices along {' and '.join(long)}")
-    if metadata.colour in ("cmyk", "lab"):
-        return metadata.colour, metadata.alpha is not None
-    unlabelled = metadata.colour is None and layout.axes[-1] in long
-    if slices % 2 == 0 and not (metadata.alpha or unlabelled):
+    if metadata.colour.model in ("cmyk", "lab"):
+        return metadata.colour.model, metadata.colour.alpha is not None
+    unlabelled = metadata.colour.model is None and layout.axes[-1] in long
+    if slices % 2 == 0 and not (metadata.colour.alpha or unlabelled):
         raise UnsuitableError(f"{slices} bands of which none is alpha")
     return "gray" if slices < 3 else "rgb", slices % 2 == 0
 
 
 def profile_for(metadata: Metadata, colour: str) -> bytes | None:
     """The ICC profile, if it describes this colour model. Readers reject one that does not."""
-    icc = metadata.icc
-    return icc if icc and (metadata.colour or colour) == colour else None
+    icc = metadata.colour.icc
+    return icc if icc and (metadata.colour.model or colour) == colour else None

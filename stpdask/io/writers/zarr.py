@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.files.folders import Folder, open_folder
+from stpdask.base.meaning.fields import to_json
 from stpdask.base.raster import Layout, Metadata, Window
 from stpdask.base.raster.boxes import box_depth
 from stpdask.base.raster.grid import Shape
@@ -25,8 +26,10 @@ CHUNK_BYTES = 2**20
 
 def is_dataset(metadata: Metadata) -> bool:
     """Whether it needs a group: a lone array has no coordinates, and xarray cannot open one."""
-    labelled = metadata.coordinates or metadata.units or metadata.scale or metadata.offset
-    return bool(metadata.dimension_names and labelled)
+    labelled = (
+        metadata.axes.coordinates or metadata.values.units or metadata.values.scale or metadata.values.offset
+    )
+    return bool(metadata.axes.names and labelled)
 
 
 def create_image(
@@ -37,16 +40,16 @@ def create_image(
     `chunks` and `shards` are rows x columns x slices, with depths that `base.raster.boxes.box_depth` allows.
     """
     if not is_dataset(metadata):
-        image = zarr_image(location, layout, layout.axes, chunks, shards, metadata.masked)
+        image = zarr_image(location, layout, layout.axes, chunks, shards, metadata.holes.masked)
         own = _attributes(value_attributes(layout, metadata))
-        mark = {"axes": layout.axes, "metadata": metadata.to_json()}
-        names = tuple(metadata.dimension_names.get(axis, axis.lower()) for axis in layout.axes)
-        image.describe(own | {MARK: mark}, metadata.nodata, names)
+        mark = {"axes": layout.axes, "metadata": to_json(metadata)}
+        names = tuple(metadata.axes.names.get(axis, axis.lower()) for axis in layout.axes)
+        image.describe(own | {MARK: mark}, metadata.holes.nodata, names)
         return image
     name, variables, attributes = cf_variables(layout, metadata)
     root, pixels = open_folder(location), variables.pop(name)
-    image = zarr_image(f"{location}/{name}", layout, layout.axes, chunks, shards, metadata.masked)
-    members = {name: image.describe(_attributes(pixels.attributes), metadata.nodata, pixels.dimensions)}
+    image = zarr_image(f"{location}/{name}", layout, layout.axes, chunks, shards, metadata.holes.masked)
+    members = {name: image.describe(_attributes(pixels.attributes), metadata.holes.nodata, pixels.dimensions)}
     members |= {key: _write_small(root.child(key), one) for key, one in variables.items()}
     mark = {"members": list(members), **beyond_cf(layout, metadata)}
     group = {
@@ -117,6 +120,10 @@ class ZarrWriter(Writer):
 
     def holds(self) -> set[str]:
         return cf_holds(self.metadata) if is_dataset(self.metadata) else {*VALUES, "nodata", "other_nodata"}
+
+    @property
+    def has_one_packing(self) -> bool:
+        return is_dataset(self.metadata)
 
     def depth(self, wanted: int) -> int:
         return box_depth(self.layout, wanted)

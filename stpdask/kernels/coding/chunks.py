@@ -65,7 +65,7 @@ def _markers(tensor: NDArray[Any], given: Sequence[Any]) -> list[Any]:
 
 
 def _metadata(markers: Sequence[Any]) -> Metadata:
-    return Metadata(nodata=markers[0] if markers else None, other_nodata=tuple(markers[1:]))
+    return Metadata().with_holes(nodata=markers[0] if markers else None, other_nodata=tuple(markers[1:]))
 
 
 def encode_chunk(

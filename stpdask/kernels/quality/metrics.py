@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.meaning.metadata import BANDS, COLOUR_SAMPLES
+from stpdask.base.meaning.metadata import COLOUR_SAMPLES
 from stpdask.base.raster import Layout, Metadata
 
 WINDOW = 11
@@ -18,10 +18,10 @@ _PIECE_SAMPLES = 2**16
 def alpha_slices(layout: Layout, metadata: Metadata) -> NDArray[np.bool_]:
     """For each slice, whether it is alpha, which says nothing of a picture's range or quality."""
     alpha = np.zeros(layout.slice_shape, bool)
-    if metadata.alpha and metadata.colour and layout.colour_axis:
-        colours = COLOUR_SAMPLES[metadata.colour]
+    if metadata.colour.alpha and metadata.colour.model and layout.colour_axis:
+        colours = COLOUR_SAMPLES[metadata.colour.model]
         np.moveaxis(alpha, layout.slice_axes.index(layout.colour_axis), 0)[colours : colours + 1] = True
-    bands = [metadata.is_alpha_band(index) for index in range(len(metadata.geo.get(BANDS, ())))]
+    bands = [band.is_alpha for band in metadata.bands.each]
     return alpha.ravel() | np.resize(bands or [False], alpha.size)
 
 

@@ -21,7 +21,11 @@ BAND_SAMPLES = 2**17
 
 def colour_samples(layout: Layout, metadata: Metadata) -> int:
     """Return how many consecutive slices make one code: a palette's colour has three or four."""
-    coloured = metadata.labels and metadata.colour == "rgb" and layout.slice_axes[-1:] == layout.colour_axis
+    coloured = (
+        metadata.values.labels
+        and metadata.colour.model == "rgb"
+        and layout.slice_axes[-1:] == layout.colour_axis
+    )
     samples = layout.slice_shape[-1] if coloured else 1
     return samples if samples * layout.dtype.itemsize <= 8 else 1
 
@@ -98,7 +102,7 @@ def halve(
 ) -> NDArray[Any]:
     """Return the next level of a pyramid. `samples` is as `colour_samples` gives it.
 
-    >>> halve(np.array([[2, 4, 9], [6, 0, 9]], "uint8")[..., None], Metadata(nodata=0)).ravel()
+    >>> halve(np.array([[2, 4, 9], [6, 0, 9]], "uint8")[..., None], Metadata().with_holes(nodata=0)).ravel()
     array([4, 9], dtype=uint8)
     """
     rows, columns, slices = pixels.shape

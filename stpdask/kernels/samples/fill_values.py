@@ -15,7 +15,7 @@ NEGATIVE_MARKS = (
     -32767, -32768, 1 - 2**31, -(2**31),
 )  # fmt: skip
 NINES = (999, 9999, 99999, 999999)
-HUGE_MARKS = (9.96921e36, 2.0**100, 2.0**127, 3.4e38, 1.7976931e308)
+HUGE_MARKS = (9.96921e36, 2.0**100, 2.0**127, 3.4e38)
 """Of either sign, beside powers of ten: those of NetCDF, GrADS and Surfer, and the largest floats."""
 SATURATED = (32767, 65535, 2**31 - 1, 2**32 - 1)
 """These are used as marks too, but a hot pixel or a clipped highlight has such a value as well."""

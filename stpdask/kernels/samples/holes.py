@@ -15,12 +15,12 @@ MASKED = 8
 
 
 def may_have_holes(dtype: np.dtype[Any], metadata: Metadata) -> bool:
-    return bool(_markers(metadata)) or metadata.masked or dtype.kind in "fc"
+    return bool(_markers(metadata)) or metadata.holes.masked or dtype.kind in "fc"
 
 
 def _markers(metadata: Metadata) -> dict[int, float]:
     """The finite values that mark a hole, by code."""
-    values = zip((NODATA, *OTHER_NODATA), (metadata.nodata, *metadata.other_nodata), strict=False)
+    values = zip((NODATA, *OTHER_NODATA), (metadata.holes.nodata, *metadata.holes.other_nodata), strict=False)
     return {code: value for code, value in values if value is not None and np.isfinite(value)}
 
 
@@ -115,12 +115,14 @@ def step_aside(pixels: NDArray[Any], markers: list[Any], bits: int | None = None
 def restore_holes(pixels: NDArray[Any], codes: NDArray[np.uint8] | None, metadata: Metadata) -> None:
     """Put the holes back, in place, and let no valid pixel pass for one."""
     markers = _markers(metadata)
-    step_aside(pixels, markers_of(pixels.dtype, metadata), metadata.bits)
+    step_aside(pixels, markers_of(pixels.dtype, metadata), metadata.values.bits)
     if codes is not None:
         kinds = codes & np.uint8(MASKED - 1)
         for code, value in {**markers, NAN: np.nan, PLUS_INFINITY: np.inf, MINUS_INFINITY: -np.inf}.items():
             if (code in markers or pixels.dtype.kind in "fc") and (where := kinds == code).any():
                 pixels[where] = value
+        if metadata.holes.background is not None:
+            pixels[codes >= MASKED] = metadata.holes.background
 
 
 def _beside(marker: Any, taken: list[Any], bits: int | None) -> Any:

@@ -103,6 +103,6 @@ class CellMeans:
         if self._codes is not None:
             self._codes[self._counts > 0] = 0
         self._sums /= np.maximum(self._counts, 1, out=self._counts)
-        pixels = to_pixels(self._sums, self._dtype, metadata.bits)
+        pixels = to_pixels(self._sums, self._dtype, metadata.values.bits)
         restore_holes(pixels, self._codes, metadata)
         return pixels

@@ -44,7 +44,9 @@ class Channels:
         most = {"C": MOST_APART, "S": 4}
         apart = (axis for axis in axes if self.layout.size_of(axis) <= most.get(axis, 0))
         coloured = (
-            ("S" if "S" in self.layout.axes else "C") if self.metadata.colour not in (None, "gray") else None
+            ("S" if "S" in self.layout.axes else "C")
+            if self.metadata.colour.model not in (None, "gray")
+            else None
         )
         return self.indices("".join(axis for axis in apart if axis != coloured))
 
@@ -56,7 +58,7 @@ class Channels:
         if not axes:
             return "the image"
         places = np.unravel_index(number, [self.layout.size_of(axis) for axis in axes])
-        names = self.metadata.channel_names
+        names = self.metadata.bands.names
         if axes in ("C", "S") and len(names) == self.layout.size_of(axes) and names[number]:
             return f"channel {number} ({' '.join(names[number].split())[:40]})"
         if len(axes) == 1 and axes not in "TZ":

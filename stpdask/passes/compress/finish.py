@@ -69,7 +69,7 @@ class Finishing:
         errors, counted = self._slice_errors(state, profiles), ~self.channels.alpha
         whole, valid = overall(profiles[counted]), profiles["valid"] * counted
         error = float(pooled_rms(errors, valid, np.zeros(len(errors), np.int64))[0])
-        peak = data_range(self.settings, self.channels.layout, self.channels.metadata.bits, whole)
+        peak = data_range(self.settings, self.channels.layout, self.channels.metadata.values.bits, whole)
         halves = np.maximum(profiles["high"] / 2 - profiles["low"] / 2, 0)
         worst, lowest = worst_slice(errors / 2, valid > 0, halves)
         relative, octave = _short(error / whole["rms"]) if error else 0.0, np.median(state["octave"])

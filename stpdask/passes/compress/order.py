@@ -86,7 +86,7 @@ def compress_into(run: Run, request: Request, arrays: ModelArrays) -> Manifest:
     manifest = finishing.manifest(state, latest())
     if target.is_exact:
         manifest = _marked_if_labels(run, manifest, channels, latest())
-    elif source.metadata.masked:
+    elif source.metadata.holes.masked:
         run.progress.note("The values that the mask hides are not kept; --lossless keeps them")
     return _with_warning_of_nodata(request, manifest, latest())
 
@@ -178,24 +178,28 @@ def _goal(
         return Size(layout.nbytes / target.ratio, weigh)
     whole = overall(seen.profiles[~channels.alpha])
     valid = whole["valid"] * (1 if counted else len(job.plan.tiles) / len(seen.forecasts))
-    peak = data_range(target, layout, job.source.metadata.bits, whole)
+    peak = data_range(target, layout, job.source.metadata.values.bits, whole)
     return Quality.of(target, peak, whole, valid, layout.dtype)
 
 
 def _marked_if_labels(run: Run, manifest: Manifest, channels: Channels, seen: Survey) -> Manifest:
     """A guess that whole numbers are labels changes no sample. It only keeps them from being averaged."""
     dtype, metadata = manifest.layout.dtype, manifest.metadata
-    if dtype.kind not in "ui" or metadata.colour not in (None, "gray") or are_all_codes(metadata, dtype):
+    if (
+        dtype.kind not in "ui"
+        or metadata.colour.model not in (None, "gray")
+        or are_all_codes(metadata, dtype)
+    ):
         return manifest
     if not are_surely_labels(pooled(seen.profiles, channels.indices(channels.axes))).all():
         return manifest
     run.progress.note("Its samples look like labels, so pyramids and --downsample will take their mode")
-    return replace(manifest, metadata=replace(metadata, labels=True))
+    return replace(manifest, metadata=metadata.with_values(labels=True))
 
 
 def _with_warning_of_nodata(request: Request, manifest: Manifest, seen: Survey) -> Manifest:
     if request.nodata in (None, "none") or not np.isfinite(request.nodata) or seen.matched:
         return manifest
-    return manifest.with_warning(
+    return manifest.with_warnings(
         f"no sample equals --nodata {request.nodata:.10g}, so it marks nothing as missing"
     )

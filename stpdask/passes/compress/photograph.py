@@ -17,15 +17,28 @@ def is_plain_picture(layout: Layout, metadata: Metadata) -> bool:
     """Return whether the header tells of one 8-bit RGB or RGBA picture, and of nothing that is measured."""
     long_axes = [axis for axis in layout.slice_axes if layout.size_of(axis) > 1]
     # A named variable of a scientific file is no bare array.
-    is_bare = metadata.colour is None and metadata.name is None and long_axes == ["S"]
-    is_rgb = metadata.colour == "rgb" or is_bare
+    is_bare = metadata.colour.model is None and metadata.name is None and long_axes == ["S"]
+    is_rgb = metadata.colour.model == "rgb" or is_bare
     if layout.dtype != np.uint8 or not is_rgb or long_axes != [layout.colour_axis]:
         return False
-    if layout.tensor_shape[2] != 3 + (metadata.alpha is not None):
+    if layout.tensor_shape[2] != 3 + (metadata.colour.alpha is not None):
         return False
-    placed = metadata.geo or metadata.affine or metadata.crs or metadata.coordinates
-    calibrated = metadata.units or metadata.scale or metadata.offset or metadata.valid_range or metadata.bits
-    has_holes = metadata.masked or metadata.nodata is not None
+    place = metadata.place
+    placed = (
+        place.has_geotiff_tags
+        or place.affine
+        or place.crs
+        or metadata.axes.coordinates
+        or metadata.bands.each
+    )
+    calibrated = (
+        metadata.values.units
+        or metadata.values.scale
+        or metadata.values.offset
+        or metadata.values.valid_range
+        or metadata.values.bits
+    )
+    has_holes = metadata.holes.masked or metadata.holes.nodata is not None
     described = metadata.described()
     return not (placed or calibrated or has_holes or any(map(described.get, _PLACED)))
 

@@ -82,7 +82,7 @@ def _choose(
         return np.zeros(window.shape, bool) if (mask := source.mask(window)) is None else mask
 
     mosaic = joined(source.read)
-    codes = find_holes(mosaic, source.metadata, joined(hidden) if source.metadata.masked else None)
+    codes = find_holes(mosaic, source.metadata, joined(hidden) if source.metadata.holes.masked else None)
     mosaic = widened(mosaic) if codes is None else fill_holes(mosaic, codes, 0, widened(mosaic[:0]).dtype)
     mosaic = mosaic / (np.abs(mosaic).max() or 1)
     tubes = mosaic.reshape(-1, depth.stop).T

@@ -1,7 +1,6 @@
 """Undeclared fill values as holes of a source, and what a run says of them."""
 
 import copy
-from dataclasses import replace
 
 from stpdask.base.progress import Progress
 from stpdask.io.source import Source
@@ -12,7 +11,9 @@ Values = tuple[int | float, ...]
 
 def room_for_fill(source: Source) -> int:
     """How many more values its metadata can mark as holes."""
-    return (source.metadata.nodata is None) + len(OTHER_NODATA) - len(source.metadata.other_nodata)
+    return (
+        (source.metadata.holes.nodata is None) + len(OTHER_NODATA) - len(source.metadata.holes.other_nodata)
+    )
 
 
 def with_fill(source: Source, values: Values) -> Source:
@@ -20,9 +21,9 @@ def with_fill(source: Source, values: Values) -> Source:
     if not values:
         return source
     marked, metadata = copy.copy(source), source.metadata
-    if metadata.nodata is None:
-        metadata, values = replace(metadata, nodata=values[0]), values[1:]
-    marked.metadata = replace(metadata, other_nodata=(*metadata.other_nodata, *values))
+    if metadata.holes.nodata is None:
+        metadata, values = metadata.with_holes(nodata=values[0]), values[1:]
+    marked.metadata = metadata.with_holes(other_nodata=(*metadata.holes.other_nodata, *values))
     return marked
 
 

@@ -144,7 +144,8 @@ class Job:
                     "rescale it, or name that value with --nodata",
                     float(pixels[np.abs(pixels) == peak][0].real),
                 )
-        if codes is not None:
+        # The unscanned parts of a slide already have its background.
+        if codes is not None and self.source.metadata.holes.background is None:
             dtype = np.result_type(self.plan.dtype, np.complex64 if pixels.dtype.kind == "c" else np.float32)
             if self.estimate:
                 pixels = np.where(codes == 0, pixels, self.estimate.decode(window)).astype(dtype, copy=False)

@@ -114,7 +114,7 @@ class _Measurement:
                 (truth - values)[gather(pad_to_blocks(panel.codes[piece] != 0, block), block)]
             )
         metadata = job.source.metadata
-        pixels = to_pixels(values, job.source.layout.dtype, metadata.bits)
+        pixels = to_pixels(values, job.source.layout.dtype, metadata.values.bits)
         restore_holes(pixels, None, metadata)
         rounded = widened(pixels) - truth
         sums["rounded"] += energy(rounded if valid is None else rounded[valid])

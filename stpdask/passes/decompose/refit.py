@@ -35,6 +35,8 @@ def fit_known(run: Run, fit: Fit, settings: DecomposeSettings, arrays: ModelArra
     model = trial_model(run, fit, "trial")
     sums = measure_all(run, job, model, "holes", codes_into=arrays)
     fit, first, rounds = replace(fit, sums=sums), sums, 0
+    if job.source.metadata.holes.background is not None:  # empty glass is what its holes hold
+        return fit
 
     progress = run.progress if math.prod(job.plan.shape) >= SHOWN_SAMPLES else Progress()
 

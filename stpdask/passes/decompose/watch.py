@@ -19,12 +19,12 @@ GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def has_nodata(panel: Panel, metadata: Metadata) -> bool:
-    if panel.codes is None or metadata.nodata is None:
+    if panel.codes is None or metadata.holes.nodata is None:
         return False
     code = (
         NAN
-        if math.isnan(metadata.nodata)
-        else {math.inf: PLUS_INFINITY, -math.inf: MINUS_INFINITY}.get(metadata.nodata, NODATA)
+        if math.isnan(metadata.holes.nodata)
+        else {math.inf: PLUS_INFINITY, -math.inf: MINUS_INFINITY}.get(metadata.holes.nodata, NODATA)
     )
     return bool((panel.codes % MASKED == code).any())
 
@@ -50,7 +50,7 @@ class Watch:
         )
         valid = pixels if panel.codes is None else pixels[panel.codes == 0]
         # No lone unsigned sample is a fill, so those are searched only to confirm one.
-        if valid.size and (source.layout.dtype.kind != "u" or source.metadata.nodata is not None):
+        if valid.size and (source.layout.dtype.kind != "u" or source.metadata.holes.nodata is not None):
             self._extremes += [valid.min(), valid.max()]
 
     def finish(self) -> Arrays:

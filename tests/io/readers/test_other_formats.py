@@ -33,7 +33,7 @@ LIBRARIES = (
 def test_pictures(tmp_path, name, shape):
     Image.fromarray(array := noise(shape)).save(path := tmp_path / name)
     assert_reads(source := opened(path), array, windows=1)
-    assert source.metadata.alpha == ("straight" if shape[-1] == 4 else None)
+    assert source.metadata.colour.alpha == ("straight" if shape[-1] == 4 else None)
     assert_refused_when_cut(path)
 
 
@@ -41,7 +41,7 @@ def test_nothing_is_cut_to_8_bits_or_stretched(tmp_path):
     array = noise((20, 30, 3), ">u2", top=4095)
     (path := tmp_path / "a.ppm").write_bytes(b"P6 30 20 4095\n" + array.tobytes())
     assert_reads(source := opened(path), array)
-    assert source.metadata.bits == 12
+    assert source.metadata.values.bits == 12
     path.write_text("P2 3 2 1000\n1 2 3 # a remark\n4 5 1000\n")
     assert_reads(opened(path), np.array([[1, 2, 3], [4, 5, 1000]], "uint16"))
     Image.fromarray(noise((20, 30, 3))).save(path := tmp_path / "a.sgi", bpc=2)

@@ -24,11 +24,11 @@ def test_every_sample_comes_back(samples, tmp_path, name, command):
     options = {"block": 4} if command == "decompose" else {}
     getattr(stpdask, command)(samples / name, store, max_error=target, **options)
     stpdask.reconstruct(store, out)
-    copy, nodata = opened(out), source.metadata.nodata
+    copy, nodata = opened(out), source.metadata.holes.nodata
     assert copy.layout == source.layout
     for field in ("alpha", "bits", "nodata", "icc", "geo"):
         assert getattr(copy.metadata, field) == getattr(source.metadata, field), field
-    assert source.metadata.colour in (None, copy.metadata.colour)
+    assert source.metadata.colour.model in (None, copy.metadata.colour.model)
     before, after = (each.layout.to_tensor(pixels(each)) for each in (source, copy))
     missing = holes(before, nodata)
     assert np.array_equal(holes(after, nodata), missing)

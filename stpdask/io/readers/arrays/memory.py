@@ -4,7 +4,6 @@ import hashlib
 import math
 import secrets
 from copy import copy
-from dataclasses import replace
 from typing import Any
 
 import google_crc32c
@@ -38,7 +37,7 @@ class InMemory(Stored):
         check_array(self.name, array.shape, array.dtype)
         self._hidden = np.ma.getmaskarray(array) if np.ma.is_masked(array) else None
         if self._hidden is not None:
-            self.metadata, self.notes = Metadata(masked=True), (_MASKED,)
+            self.metadata, self.notes = Metadata().with_holes(masked=True), (_MASKED,)
         self._array = np.asarray(array).view()
         self._array.flags.writeable = False
         self.shape, self.dtype, self.chunks = array.shape, array.dtype.newbyteorder("="), (1,) * array.ndim
@@ -83,7 +82,7 @@ class Computed(Stored):
             raise InputError("the Dask array's shape is unknown; call compute_chunk_sizes() on it first")
         check_array(self.name, array.shape, array.dtype)
         if isinstance(array._meta, np.ma.MaskedArray):
-            self.metadata, self.notes = Metadata(masked=True), (_MASKED,)
+            self.metadata, self.notes = Metadata().with_holes(masked=True), (_MASKED,)
         self.shape, self.dtype, self.chunks = array.shape, array.dtype.newbyteorder("="), array.chunksize
         self.graph = array.astype(self.dtype)
         self._token = secrets.token_hex(16)
@@ -154,7 +153,7 @@ def _keep_plain_names(stored: Stored, names: tuple[str, ...]) -> None:
     """Keep even names that only repeat the letters, so that other arrays can be matched by them."""
     metadata = stored.metadata
     # With names, a scale or an offset would turn a Zarr output from an array into a group.
-    if metadata.dimension_names or metadata.scale or metadata.offset:
+    if metadata.axes.names or metadata.values.scale or metadata.values.offset:
         return
     if stored.axes and len(set(names)) == len(names):
-        stored.metadata = replace(metadata, dimension_names=dict(zip(stored.axes, names, strict=True)))
+        stored.metadata = metadata.with_axes(names=dict(zip(stored.axes, names, strict=True)))

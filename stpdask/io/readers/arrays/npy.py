@@ -16,6 +16,7 @@ from stpdask.io.readers.derived import views
 from stpdask.io.readers.files import File
 from stpdask.io.readers.stored import Stored, choose, sides_of, single_image
 from stpdask.io.readers.unpacked import Unpacked, plain_samples
+from stpdask.io.source import LeftOut
 
 
 def _header(handle: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
@@ -36,7 +37,13 @@ def _array_at(file: File, start: int) -> Stored:
 
 
 def open_npy(file: File, settings: ReadSettings) -> Stored:
-    return single_image(_array_at(file, 0), settings)
+    stored = _array_at(file, 0)
+    with file.open() as handle:
+        _header(handle)
+        end = handle.tell() + stored.bytes_of(stored.shape)
+    if not isinstance(file, Unpacked) and file.size() > end:
+        stored.notes += (LeftOut(f"{file.size() - end:,} bytes follow its array, and are not read"),)
+    return single_image(stored, settings)
 
 
 def open_npz(file: File, archive: zipfile.ZipFile, settings: ReadSettings) -> Stored:

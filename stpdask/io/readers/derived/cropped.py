@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from stpdask.base.meaning.view_metadata import describe_view
 from stpdask.base.raster import Window
 from stpdask.base.raster.grid import Shape, ceil_div
-from stpdask.io.source import LeftOut, Source
+from stpdask.io.source import Source
 
 
 class Cropped(Source):
@@ -22,7 +22,7 @@ class Cropped(Source):
         self.file_count = ceil_div(inner.file_count * window.shape[2], inner.layout.tensor_shape[2])
         self.stream = inner.stream and self._clipped(inner.stream)
         rows, columns, slices = (f"{part.start}:{part.stop}" for part in window)
-        self.notes = (*inner.notes, LeftOut(f"cropped to rows {rows}, columns {columns}, slices {slices}"))
+        self.notes = (*inner.notes, f"cropped to rows {rows}, columns {columns}, slices {slices}")
 
     def _clipped(self, shape: Shape) -> Shape:
         rows, columns, slices = map(min, shape, self._window.shape)

@@ -1,7 +1,6 @@
 """A source with damage drawn from a seed, so that a restoration can be scored against the truth."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,14 +31,14 @@ class Damaged(Source):
         self.chunks, self.stream, self.backwards = clean.chunks, clean.stream, clean.backwards
         self.locations, self.advice = clean.locations, clean.advice
         self.provable = clean.provable
-        self.metadata = replace(clean.metadata, masked=True, shared_mask=False)
+        self.metadata = clean.metadata.with_holes(masked=True, shared_mask=False)
         if self.layout.dtype.kind == "c" and (damage.add_noise or damage.add_outliers):
             raise InputError(f"{clean.name} is complex; add_noise and add_outliers are for real samples")
         self._range = self._find_range() if damage.add_outliers else (0, 0)
 
     def _find_range(self) -> tuple[float, float]:
         if self.layout.dtype.itemsize == 1:
-            return limits(self.layout.dtype, self.metadata.bits)
+            return limits(self.layout.dtype, self.metadata.values.bits)
         grid, found = Grid.over(self.layout.tensor_shape, RANGE_PATCH), []
         for index in sorted({n * len(grid) // RANGE_PATCHES for n in range(RANGE_PATCHES)}):
             pixels = self._clean.read(grid[index])
@@ -78,7 +77,7 @@ class Damaged(Source):
         codes = find_holes(pixels, self.metadata)
         if damage.add_noise:
             noisy = pixels + damage.add_noise * ndtri(self._uniform(_NOISE, window))
-            pixels = to_pixels(noisy, pixels.dtype, self.metadata.bits)
+            pixels = to_pixels(noisy, pixels.dtype, self.metadata.values.bits)
         if damage.add_outliers:
             hit = self._uniform(_OUTLIERS, window) < damage.add_outliers
             pixels[hit] = to_pixels(

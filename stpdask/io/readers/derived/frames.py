@@ -1,27 +1,23 @@
-"""A folder or glob of files as one stack."""
+"""Which files of a folder or a glob are the frames of one stack, and in which order."""
 
 import glob
-import hashlib
 import re
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
-from dataclasses import replace
 from decimal import Decimal
 from itertools import zip_longest
 from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
-import numpy as np
-from numpy.typing import NDArray
-
 from stpdask.base.errors import InputError
 from stpdask.base.files.locations import is_url, open_filesystem, redact
-from stpdask.base.meaning.metadata import Metadata
 from stpdask.base.progress import Progress, current_progress
 from stpdask.base.settings import ReadSettings
-from stpdask.io.readers.files import File, only_with, stamp, suffixes_beside
+from stpdask.io.readers.arrays.variables import listed
+from stpdask.io.readers.derived.stacks import Frames, Joined, Members
+from stpdask.io.readers.files import File
 from stpdask.io.readers.formats import (
     DICOM,
     OTHER,
@@ -33,9 +29,9 @@ from stpdask.io.readers.formats import (
     open_file,
     unpacked,
 )
-from stpdask.io.readers.meaning.axes import distinct, unlabelled
-from stpdask.io.readers.meaning.frame_metadata import stacked
-from stpdask.io.readers.stored import Box, PerThread, Stored, extent, failed_read, sides_of
+from stpdask.io.readers.meaning.times import in_order_of_time
+from stpdask.io.readers.slides.vendors import MIRAX_INDEX
+from stpdask.io.readers.stored import Stored
 from stpdask.io.readers.unpacked import Unpacked
 from stpdask.io.source import LeftOut
 from stpdask.io.versions import noting
@@ -47,6 +43,7 @@ SHOWN_FILES = 2000
 REQUESTS_AT_ONCE = 16
 """For frames behind a URL. On disk threads gain nothing, since headers are parsed in Python."""
 _SUFFIXES = re.compile(r"\.(tiff?|btf|tf[28]|svs|npy|a?png|jpe?g|jpe|jfif|bmp|gif|webp)$", re.IGNORECASE)
+_OURS = re.compile(r"\.stp\.zarr$|^\..*stpdask")
 _OTHER_SUFFIXES = re.compile(r"\.(p[bfgnp]m|tga|pcx|qoi|avif|sgi|ras|dds|spe)$", re.IGNORECASE)
 
 
@@ -90,98 +87,23 @@ def _ordered(files: list[str]) -> tuple[list[str], tuple[str, ...]]:
     return files, notes
 
 
-class Frames(Stored):
-    """A new first axis. Each thread keeps only the file that it read last."""
-
-    def __init__(self, name: str, files: list[str], first: Stored, settings: ReadSettings) -> None:
-        self._files, self._first, self._settings, self._last = files, first, settings, PerThread()
-        self.name, self.format = name, f"{len(files)} frames of {first.format}"
-        self.shape, self.dtype, self.chunks = (len(files), *first.shape), first.dtype, (1, *first.chunks)
-        self.stream = (1, *first.stream) if first.stream else None
-        self.backwards, self.advice, self.metadata = first.backwards, first.advice, first.metadata
-        inner = first.axes or unlabelled(len(first.shape))
-        self.axes = distinct(["I", *inner])
-        if first.guess or (first.axes is None and len(inner) > 2):
-            self.guess = f"each file is taken as {inner}"
-        self.locations, self.variables = tuple(files), first.variables
-        self.file_count, self._suffixes = len(files), suffixes_beside(files)
-        self._kind = _kind(first)
-
-    def _frame(self, index: int) -> Stored:
-        if self._last.value is None or self._last.value[0] != index:
-            self._last.value = (index, self.open_matching(self._files[index]))
-        frame: Stored = self._last.value[1]
-        return frame
-
-    def open_matching(self, location: str) -> Stored:
-        with only_with(self._suffixes):
-            frame = open_file(location, self._settings)
-        if _kind(frame) != self._kind:
-            raise InputError(
-                f"{frame.name} is {_kind(frame)}, unlike {self._first.name}, which is {self._kind}; "
-                "move it away, or name the frames with a glob"
-            )
-        return frame
-
-    def read(self, box: Box) -> NDArray[Any]:
-        if box[0].stop - box[0].start == 1:
-            return self._read_frame(box[0].start, box[1:])[None]
-        out = np.empty(extent(box), self.dtype)
-        for place, index in enumerate(range(box[0].start, box[0].stop)):
-            out[place] = self._read_frame(index, box[1:])
-        return out
-
-    def _read_frame(self, index: int, box: Box) -> NDArray[Any]:
-        try:
-            return self._frame(index).read(box)
-        except Exception as error:
-            raise failed_read(redact(self._files[index]), error) from None
-
-    def mask(self, box: Box) -> NDArray[np.bool_] | None:
-        out = np.zeros(extent(box), bool)
-        for place, index in enumerate(range(box[0].start, box[0].stop)):
-            frame = self._frame(index)
-            if frame.metadata.masked and (hidden := frame.mask(box[1:])) is not None:
-                out[place] = hidden
-        return out
-
-    def work_memory(self, shape: tuple[int, ...]) -> int:
-        return self._first.work_memory(shape[1:]) + (self.bytes_of(shape[1:]) if shape[0] > 1 else 0)
-
-    def fingerprint(self) -> str:
-        return f"{stamp(self._files)} {self._settings.image_choice}"
-
-
-def _facts(frame: Stored) -> Metadata:
-    """Small enough to hold for every frame, and comparable."""
-    packed = {name: getattr(frame.metadata, name) for name in ("icc", "description")}
-    digests: dict[str, Any] = {name: hashlib.sha256(data).digest() for name, data in packed.items() if data}
-    return replace(frame.metadata, **digests) if digests else frame.metadata
-
-
-def _kind(frame: Stored) -> str:
-    facts = frame.metadata
-    words = [
-        frame.dtype.name,
-        facts.colour if facts.colour != "gray" else "",
-        facts.bits and f"{facts.bits}-bit",
-    ]
-    words.append("" if facts.nodata is None else f"with nodata {facts.nodata}")
-    words.append(f"named {facts.name}" if frame.variables and len(frame.variables) > 1 else "")
-    return " ".join([sides_of(frame.shape), *(word for word in words if word)])
-
-
 def open_folder_of_frames(folder: str, settings: ReadSettings) -> Stored:
     if is_url(folder):
         filesystem, path = open_filesystem(folder)
-        entries = [entry["name"] for entry in filesystem.ls(path, detail=True) if entry["type"] == "file"]
-        files = [f"{folder}/{PurePosixPath(entry).name}" for entry in entries if entry.rstrip("/") != path]
+        entries = [one for one in filesystem.ls(path, detail=True) if one["name"].rstrip("/") != path]
+        is_file = {PurePosixPath(entry["name"]).name: entry["type"] == "file" for entry in entries}
     else:
         # A broken link is a missing frame, not a stray file.
-        files = [str(path) for path in Path(folder).iterdir() if path.is_file() or not path.exists()]
-    stored = _stack(redact(folder), files, settings)
+        is_file = {path.name: path.is_file() or not path.exists() for path in Path(folder).iterdir()}
+    if MIRAX_INDEX in is_file:
+        raise InputError(f"{redact(folder)} holds the data of a MIRAX slide; name the .mrxs file beside it")
+    stored = _stack(redact(folder), [f"{folder}/{name}" for name in is_file if is_file[name]], settings)
     if isinstance(stored, Frames):
         stored.locations = (folder,)
+    # A store or a job's work may be written beside the frames.
+    inner = sorted(name for name in is_file if not is_file[name] and not _OURS.search(name))
+    if inner:
+        stored.notes += (LeftOut(f"passed over the folders {listed(inner)}"),)
     return stored
 
 
@@ -270,8 +192,7 @@ def _stack(name: str, candidates: list[str], settings: ReadSettings) -> Stored:
         )
     files, order = _ordered(files)
     strays = sorted(redact(place).rpartition("/")[2] for place in set(candidates) - set(files))
-    listed = ", ".join(strays[:3]) + (f" and {len(strays) - 3} more" if len(strays) > 3 else "")
-    notes: tuple[str, ...] = (LeftOut(f"passed over {listed}: not frames"),) if strays else ()
+    notes: tuple[str, ...] = (LeftOut(f"passed over {listed(strays)}: not frames"),) if strays else ()
     if found == DICOM:
         from stpdask.io.readers.science.dicom import open_series
 
@@ -282,10 +203,14 @@ def _stack(name: str, candidates: list[str], settings: ReadSettings) -> Stored:
     if len(files) == 1 or set(files) <= set(first.locations):  # or the members of one OME-TIFF
         first.notes += notes
         return first
-    frames = Frames(name, files, first, settings)
-    each = _for_each(lambda file: _facts(frames.open_matching(file)), files, "opening the frames")
-    frames.metadata, differences = stacked(frames, each)
-    ends = [redact(file).rpartition("/")[2] for file in (files[0], files[-1])]
-    order = (f"frames in natural order, from {ends[0]} to {ends[1]}", *order)
-    frames.notes = (*order, *notes, *differences, *first.notes)
+    members = Members(first, files, settings)
+    headers = _for_each(members.header, files, "opening the frames")
+    frames: Frames
+    if along_time := in_order_of_time(headers, settings.axes):
+        frames, order = Joined(name, members, along_time), ()
+    else:
+        frames = Frames(name, members, headers)
+    how = "joined along their time axis" if along_time else "frames in natural order"
+    ends = [redact(file).rpartition("/")[2] for file in (frames.locations[0], frames.locations[-1])]
+    frames.notes = (f"{how}, from {ends[0]} to {ends[1]}", *order, *notes, *frames.notes)
     return frames

@@ -1,6 +1,5 @@
 """A source in the order of axes, or in the stored numbers, of something that it is set beside."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -47,12 +46,11 @@ class _Transposed(Permuted):
 class _Rescaled(Wrapper):
     def __init__(self, inner: Stored, gain: float, shift: float, dtype: np.dtype[Any]) -> None:
         super().__init__(inner)
-        holes = Metadata(nodata=inner.metadata.nodata, other_nodata=inner.metadata.other_nodata)
+        holes = Metadata(holes=inner.metadata.holes)
         self._convert = partial(_convert, holes=holes, gain=gain, shift=shift, dtype=dtype)
         self.dtype = dtype
-        self.metadata = replace(
-            inner.metadata, nodata=None, other_nodata=(), scale=None, offset=None, valid_range=None, bits=None
-        )
+        unpacked = inner.metadata.with_values(scale=None, offset=None, valid_range=None, bits=None)
+        self.metadata = unpacked.with_holes(nodata=None, other_nodata=())
         if inner.graph is not None:
             meta = inner.graph._meta.astype(dtype)
             self.graph = inner.graph.map_blocks(self._convert, meta=meta, token="stpdask-rescaled")

@@ -8,6 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
+from stpdask.base.meaning.bands import Bands
+from stpdask.base.meaning.metadata import Colour
+from stpdask.base.meaning.place import Place
 from stpdask.base.raster.grid import ceil_div
 from stpdask.io.readers.meaning.axes import unlabelled
 from stpdask.io.readers.stored import Box, Stored, Wrapper, extent, sides_of
@@ -30,8 +33,8 @@ class Reshaped(Wrapper):
         self.axes, self.guess = unlabelled(len(self.shape)), ""
         letters = dict(zip(self._others(tuple(inner.axes or "")), self.axes[2:], strict=False))
         # What the file says of colours and of places is about its own rows and columns.
-        kept = inner.metadata.renamed(letters).of_channels(slice(0))
-        self.metadata = replace(kept, colour=None, alpha=None, icc=None, geo={}, affine={}, shared_mask=False)
+        kept = inner.metadata.renamed(letters).with_holes(shared_mask=False)
+        self.metadata = replace(kept, colour=Colour(), bands=Bands(), place=Place(kept.place.steps))
         self.notes += (
             f"reshaped from {sides_of(inner.shape)}: axis {self._axis} holds the pixels, column by column",
         )

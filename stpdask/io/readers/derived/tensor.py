@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from copy import copy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -71,11 +70,9 @@ class TensorSource(Source):
         self._stored = stored
         self.name, self.format, self.locations = stored.name, stored.format, stored.locations
         self.layout = Layout(tuple(map(int, stored.shape)), axes, stored.dtype)
-        others = metadata.other_nodata if settings.nodata in (None, metadata.nodata) else ()
-        self.metadata, self.variables = (
-            replace(metadata, nodata=nodata, other_nodata=others),
-            stored.variables,
-        )
+        others = metadata.holes.other_nodata if settings.nodata in (None, metadata.holes.nodata) else ()
+        self.metadata = metadata.with_holes(nodata=nodata, other_nodata=others)
+        self.variables = stored.variables
         self.notes = (*stored.notes, *axes_notes, *nodata_notes)
         self.backwards, self.advice = stored.backwards, stored.advice
         self.threaded, self.file_count = stored.threaded, stored.file_count
@@ -105,7 +102,7 @@ class TensorSource(Source):
         return self._gather(window, self._stored.read)
 
     def mask(self, window: Window) -> NDArray[np.bool_] | None:
-        if not self.metadata.masked:
+        if not self.metadata.holes.masked:
             return None
         hidden = self._gather(window, self._mask_of)
         return hidden if hidden.any() else None
@@ -137,13 +134,13 @@ class TensorSource(Source):
         # Joining several slice axes into one copies.
         copies = 2 if sum(side > 1 for side in self._slice_shape) > 1 else 1
         work = self._stored.work_memory(tuple(sides[axis] for axis in self._inverse))
-        itemsize = self.layout.dtype.itemsize + self.metadata.masked
+        itemsize = self.layout.dtype.itemsize + self.metadata.holes.masked
         return copies * shape[0] * shape[1] * slices * itemsize + work
 
     def fingerprint(self) -> str:
         self.versions.begin()  # first, so that no change can fall between the two unseen
         try:
-            return f"{self._stored.fingerprint()} {self.layout.axes} {self.metadata.nodata}"
+            return f"{self._stored.fingerprint()} {self.layout.axes} {self.metadata.holes.nodata}"
         except OSError as error:
             raise unreadable(self.name, error) from None
 

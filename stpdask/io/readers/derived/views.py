@@ -102,7 +102,7 @@ class Held(Wrapper):
         return self._hidden.get(self._decode_mask)[box]
 
     def work_memory(self, shape: tuple[int, ...]) -> int:
-        hidden = self.metadata.masked * math.prod(self.shape)
+        hidden = self.metadata.holes.masked * math.prod(self.shape)
         return self.bytes_of(self.shape) + hidden + self.inner.work_memory(self.shape)
 
 

@@ -1,7 +1,6 @@
 """Naming an array's axes: --axes, else the file's labels, else rows x columns x slices."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from stpdask.base.errors import InputError
 from stpdask.base.raster import Metadata
@@ -63,9 +62,9 @@ def label(stored: Stored, wanted: str | None) -> tuple[str, Metadata, tuple[str,
         renamed = dict(zip(stored.axes, wanted, strict=True))
         metadata = metadata.renamed(renamed)
         if renamed.get("S") != ("S" if "S" in wanted + stored.axes else None):
-            metadata = replace(metadata, colour=None, alpha=None, icc=None)
+            metadata = metadata.with_colour(model=None, alpha=None, icc=None)
         if renamed.get("C", "C") not in "CS":
             metadata = metadata.of_channels(slice(0))
         if (renamed["Y"], renamed["X"]) != ("Y", "X"):
-            metadata = replace(metadata, geo={})
+            metadata = metadata.with_bands(each=())
     return wanted, metadata, ()

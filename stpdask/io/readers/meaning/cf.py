@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stpdask.base.meaning.coordinates import MAX_VALUES, Coordinate
-from stpdask.base.meaning.metadata import GLOBALS, ORIGIN, Metadata, map_affine
-from stpdask.base.meaning.units import unit_name
+from stpdask.base.meaning.fields import from_json, overlaid
+from stpdask.base.meaning.metadata import GLOBALS, Metadata
 from stpdask.io.output import MARK
 from stpdask.io.readers.meaning.axes import distinct, from_names
+from stpdask.io.readers.meaning.cf_place import ON_A_MAP, add_place, signs_of
 from stpdask.io.readers.meaning.description import describe, plain
-from stpdask.io.readers.meaning.nodata import parse_nodata, representable
+from stpdask.io.readers.meaning.nodata import parse_numbers, representable
 from stpdask.io.readers.stored import Stored
+from stpdask.io.source import LeftOut
 
 MAX_COORDINATE_BYTES = 2**21
 """Of all coordinates, packed, since every task carries them. A curvilinear grid of 500 x 500 fits."""
@@ -28,13 +30,9 @@ _STORAGE = re.compile(
     r"|CLASS|NAME|DIMENSION_(LIST|LABELS)|REFERENCE_LIST|coordinates|GeoTransform|stpdask_output"
 )
 """Attributes that describe the container, or that an output makes anew."""
-_ON_A_MAP = {
-    "Y": r"(grid_|nav_|[rx])?lat(itude)?|projection_y_coordinate|northing|degrees?_?n(orth)?",
-    "X": r"(grid_|nav_|[rx])?lon(g|gitude)?|projection_x_coordinate|easting|degrees?_?e(ast)?",
-}
 _SIGNS = {
-    "Y": rf"{_ON_A_MAP['Y']}|y|south_north(_stag)?|nlat|ny|nj",
-    "X": rf"{_ON_A_MAP['X']}|x|west_east(_stag)?|nlon|nx|ni",
+    "Y": rf"{ON_A_MAP['Y']}|y|south_north(_stag)?|nlat|ny|nj",
+    "X": rf"{ON_A_MAP['X']}|x|west_east(_stag)?|nlon|nx|ni",
     "T": r"t|(valid_)?time(_counter)?|\w+ since .*",
     "Z": r"z|p?lev(el)?|pressure(_level)?|altitude|bottom_top(_stag)?|depth[tuvw]?",
 }
@@ -61,15 +59,18 @@ def apply_cf(
     """
     variable = variables[name]
     own = _attributes(variable)
-    metadata = _values(stored, own, "_Unsigned" in variable.attributes)
+    if stored.dtype.kind == "i" and _is_unsigned(variable.attributes):  # no one has applied it
+        own["_Unsigned"] = "true"
+    metadata = _values(stored, own, variable.attributes)
     long = {key: own.pop(key) for key in list(own) if len(json.dumps(own[key])) > MAX_ATTRIBUTE_BYTES}
-    stored.metadata = replace(metadata, name=name or None, attributes=own)
+    stored.metadata = replace(metadata.with_values(attributes=own), name=name or None)
     named = len(set(variable.dimensions)) == len(stored.shape)
     if named and not stored.axes:
         stored.axes, stored.guess = _axes(variable.dimensions, variables)
     if named and stored.axes:
         _add_coordinates(stored, name, variables)
-        stored.metadata = _placed(stored.metadata, variables)
+        single = [key for key, one in stored.metadata.axes.coordinates.items() if not one.axes]
+        add_place(stored, [_unwrapped(variables[key].attributes) for key in single])
     whole = {key: value for key, value in (attributes or {}).items() if not _STORAGE.fullmatch(key)}
     _apply_ours(stored, name, (attributes or {}).get(MARK))
     describe(stored, {GLOBALS: whole, "long attributes": long})
@@ -85,12 +86,11 @@ def _apply_ours(stored: Stored, name: str, mark: Any) -> None:
         return
     if mark["dtype"] not in (stored.dtype.name, "bool") or not stored.axes:
         return
-    ours, found = Metadata.from_json(mark["metadata"]), stored.metadata
-    found = found.renamed(dict(zip(stored.axes, mark["axes"], strict=True)))
-    stated = {key: getattr(ours, key) for key in mark["metadata"] if hasattr(ours, key)}
+    found = stored.metadata.renamed(dict(zip(stored.axes, mark["axes"], strict=True)))
     # The writer makes those anew from what is stated.
-    coordinates = {key: one for key, one in found.coordinates.items() if key not in mark["implied"]}
-    stored.metadata = replace(found, **stated, coordinates=coordinates)
+    coordinates = {key: one for key, one in found.axes.coordinates.items() if key not in mark["implied"]}
+    merged = overlaid(found, from_json(mark["metadata"]), mark["metadata"])
+    stored.metadata = merged.with_axes(coordinates=coordinates)
     stored.axes, stored.guess = mark["axes"], ""
 
 
@@ -109,14 +109,38 @@ def apply_xarray(stored: Stored, array: Any) -> None:
     own, packing = dict(array.attrs), array.encoding
     if "grid_mapping" in packing:
         own["grid_mapping"] = packing["grid_mapping"]
-    if "scale_factor" in packing or "add_offset" in packing:  # xarray unpacks the values, but not their range
-        for key in {"valid_range", "valid_min", "valid_max"} & set(own):
-            if (limit := np.asarray(own[key])).dtype.kind in "iu":
-                own[key] = limit * packing.get("scale_factor", 1) + packing.get("add_offset", 0)
+    own |= _decoded_range(own, packing, array.dtype)
     name = "" if array.name is None or str(array.name) in variables else str(array.name)
     own["coordinates"] = " ".join(variables)
     variables[name] = Variable(tuple(map(str, array.dims)), array.shape, own, lambda: array.values)
     apply_cf(stored, name, variables)
+
+
+def _is_unsigned(attributes: Mapping[Any, Any]) -> bool:
+    return str(plain(attributes.get("_Unsigned"))).lower() == "true"
+
+
+def _decoded_range(own: dict[Any, Any], encoding: dict[Any, Any], dtype: np.dtype[Any]) -> dict[str, Any]:
+    """Take the valid range from `own`, and return it decoded as the values are. xarray does not."""
+    decoded = {}
+    scale, offset = encoding.get("scale_factor"), encoding.get("add_offset")
+    for key in sorted({"valid_range", "valid_min", "valid_max"} & set(own)):
+        limits = np.asarray(own[key])
+        if limits.dtype.kind not in "iu":
+            continue
+        del own[key]
+        if _is_unsigned(encoding):
+            limits = limits.astype(f"u{np.dtype(encoding.get('dtype', limits.dtype)).itemsize}")
+        if scale is not None or offset is not None:
+            # In the same steps and precision, so that a sample at a limit stays inside it.
+            limits = limits.astype(dtype)
+            limits *= 1 if scale is None else scale
+            limits += offset or 0
+        if scale is not None and scale < 0:
+            key = {"valid_min": "valid_max", "valid_max": "valid_min"}.get(key, key)
+            limits = np.flip(limits)
+        decoded[key] = limits
+    return decoded
 
 
 def helpers_of(variables: Mapping[str, Variable]) -> set[str]:
@@ -131,55 +155,55 @@ def _linked(variable: Variable) -> list[str]:
 
 
 def _attributes(variable: Variable) -> dict[str, Any]:
-    found = plain({key: value for key, value in variable.attributes.items() if not _STORAGE.fullmatch(key)})
-    # NetCDF has no scalar attributes, and HDF5 shows that.
+    return _unwrapped(
+        {key: value for key, value in variable.attributes.items() if not _STORAGE.fullmatch(key)}
+    )
+
+
+def _unwrapped(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return them as JSON values. NetCDF has no scalar attributes, and HDF5 shows that."""
     return {
         key: value[0] if isinstance(value, list) and len(value) == 1 else value
-        for key, value in found.items()
+        for key, value in plain(attributes).items()
     }
 
 
-def _numbers(value: Any) -> list[int | float]:
-    found = map(parse_nodata, value if isinstance(value, list) else [value])
-    return [number for number in found if number is not None]
-
-
-def _values(stored: Stored, own: dict[str, Any], signed: bool) -> Metadata:
-    """Take from `own` what says how stored numbers become values. `signed`: the file's type was."""
-    fills = [number for key in _FILLS for number in _numbers(own.pop(key, None))]
-    if stored.dtype.kind == "u" and signed:
+def _values(stored: Stored, own: dict[str, Any], as_stored: Mapping[str, Any]) -> Metadata:
+    """Take from `own` what says how stored numbers become values. `as_stored` still has their dtypes."""
+    fills = [number for key in _FILLS for number in parse_numbers(own.pop(key, None))]
+    if stored.dtype.kind == "u" and "_Unsigned" in as_stored:
         fills = [
             number % 256**stored.dtype.itemsize if isinstance(number, int) else number for number in fills
         ]
     held = [representable(number, stored.dtype) for number in fills]
     finite = list(dict.fromkeys(number for number in held if number is not None and math.isfinite(number)))
     if finite[4:]:
-        stored.notes += (f"only four values can mark missing pixels, so {finite[4:]} count as data",)
+        stored.notes += (LeftOut(f"only four values can mark missing pixels, so {finite[4:]} count as data"),)
 
     def take(key: str, count: int = 1) -> list[Any]:
-        found = _numbers(own.get(key))
+        found = parse_numbers(own.get(key))
         if len(found) != count or not all(map(math.isfinite, found)):
             return [None] * count
         del own[key]
         return found
 
-    (scale,), (offset,), (low, high) = take("scale_factor"), take("add_offset"), take("valid_range", 2)
-    if low is None:
-        (low,), (high,) = take("valid_min"), take("valid_max")
-    return replace(
-        stored.metadata,
-        nodata=next(iter(finite or fills), stored.metadata.nodata),
-        other_nodata=tuple(finite[1:4]),
+    (scale,), (offset,), low, high = take("scale_factor"), take("add_offset"), None, None
+    if "_Unsigned" not in own:  # else the range is of other numbers than these, and stays an attribute
+        low, high = take("valid_range", 2)
+        if low is None:
+            (low,), (high,) = take("valid_min"), take("valid_max")
+    kinds = {
+        getattr(as_stored[key], "dtype", None) for key in ("scale_factor", "add_offset") if key in as_stored
+    }
+    names = {kind.name if kind else None for kind in kinds}
+    nodata = next(iter(finite or fills), stored.metadata.holes.nodata)
+    return stored.metadata.with_holes(nodata=nodata, other_nodata=tuple(finite[1:4])).with_values(
         units=own.pop("units") if isinstance(own.get("units"), str) else None,
         scale=None if scale is None else float(scale),
         offset=None if offset is None else float(offset),
+        packing_dtype=names.pop() if names in ({"float32"}, {"float64"}) else None,
         valid_range=None if low is None and high is None else (low, high),
     )
-
-
-def _signs(name: str, attributes: Mapping[str, Any]) -> list[str]:
-    words = (plain(attributes.get(key, "")) for key in ("axis", "standard_name", "units"))
-    return [str(word).lower() for word in (*words, name)]
 
 
 def _axes(dimensions: tuple[str, ...], variables: Mapping[str, Variable]) -> tuple[str | None, str]:
@@ -188,7 +212,7 @@ def _axes(dimensions: tuple[str, ...], variables: Mapping[str, Variable]) -> tup
         return None, ""
     words = []
     for name in dimensions:
-        signs = _signs(name, variables[name].attributes if name in variables else {})
+        signs = signs_of(name, variables[name].attributes if name in variables else {})
         found = (letter for sign in signs for letter, form in _SIGNS.items() if re.fullmatch(form, sign))
         words.append(next(found, name))
     if "Y" in words:  # beside a latitude, 'height' is no row
@@ -229,51 +253,11 @@ def _add_coordinates(stored: Stored, name: str, variables: Mapping[str, Variable
         left.append(key)
     if left:
         stored.notes += (
-            f"its coordinates {', '.join(left)} are too large, or of another shape, and are not kept",
+            LeftOut(
+                f"its coordinates {', '.join(left)} are too large, or of another shape, and are not kept"
+            ),
         )
     names = {letter: dimension for dimension, letter in letters.items()}
     plain_letters = not coordinates and all(letter.lower() == word for letter, word in names.items())
-    names = {} if plain_letters and not stored.metadata.units else names
-    stored.metadata = replace(stored.metadata, dimension_names=names, coordinates=coordinates)
-
-
-def _even_steps(coordinate: Coordinate) -> tuple[float, float] | None:
-    """The first value and the step, if the values are evenly spaced to within their rounding."""
-    if coordinate.dtype == "str" or len(coordinate.shape) != 1 or coordinate.shape[0] < 2:
-        return None
-    stored = coordinate.values()
-    scale, offset = (_numbers(coordinate.attributes.get(key)) for key in ("scale_factor", "add_offset"))
-    values = stored.astype(float) * (scale or [1])[0] + (offset or [0])[0]
-    if not np.isfinite(values).all():
-        return None
-    line, step = np.linspace(values[0], values[-1], len(values), retstep=True)
-    rounding = 2 * float(np.spacing(np.abs(stored).max())) if stored.dtype.kind == "f" else 0
-    even = step and np.abs(values - line).max() <= max(1e-3 * abs(step), rounding)
-    return (float(values[0]), float(step)) if even else None
-
-
-def _placed(metadata: Metadata, variables: Mapping[str, Variable]) -> Metadata:
-    """With the pixel size and the place on a map that its coordinates imply, for outputs that have none."""
-    spacing, origin, on_map = dict(metadata.spacing), dict(metadata.origin), {}
-    mappings = [name for name, one in metadata.coordinates.items() if not one.axes]
-    stated = [metadata.coordinates[name].attributes for name in mappings]
-    crs = next((str(own[key]) for own in stated for key in ("crs_wkt", "spatial_ref") if key in own), None)
-    for axis, name in metadata.dimension_names.items():
-        if (one := metadata.coordinates.get(name)) and (steps := _even_steps(one)):
-            unit = unit_name(str(one.attributes.get("units")).partition(" since ")[0])
-            if unit:
-                spacing[axis] = (abs(steps[1]), unit)
-                origin |= {axis: steps[0]} if steps[0] and steps[1] > 0 and axis != "T" else {}
-            if axis in "YX" and (
-                crs or any(re.fullmatch(_ON_A_MAP[axis], s) for s in _signs(name, one.attributes))
-            ):
-                on_map[axis] = steps
-    affine: dict[str, tuple[float, ...]] = {}
-    if len(on_map) == 2:
-        (x, across), (y, down) = on_map["X"], on_map["Y"]
-        affine = {"X": (across, 0.0), "Y": (0.0, down), ORIGIN: (x, y)}
-    for name in mappings:  # GDAL's way, and the only one for a grid that is turned
-        numbers = _numbers(str(plain(variables[name].attributes.get("GeoTransform", ""))).split())
-        if not affine and len(numbers) == 6 and all(map(math.isfinite, numbers)):
-            affine = map_affine(*(numbers[index] for index in (1, 2, 0, 4, 5, 3)))
-    return replace(metadata, spacing=spacing, origin=origin, affine=affine, crs=crs)
+    names = {} if plain_letters and not stored.metadata.values.units else names
+    stored.metadata = stored.metadata.with_axes(names=names, coordinates=coordinates)

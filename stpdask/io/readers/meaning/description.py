@@ -13,6 +13,9 @@ from stpdask.io.source import LeftOut
 
 MAX_PACKED = 2**20
 """Bytes of a packed description, since every task carries it. OME-XML of 20 MB packs to about this."""
+BINARY_TAGS = "binary tags, in base64"
+LONGEST_BINARY = 1 << 14
+"""Bytes of a binary tag that is kept. A longer one is mostly a preview, and could outweigh a small store."""
 _MAX_DEPTH = 16
 
 
@@ -52,3 +55,20 @@ def describe(stored: Stored, parts: Mapping[str, Any]) -> None:
             kept, stored.metadata = more, wider
         else:
             stored.notes += (LeftOut(f"its description ({name}) is too long to keep in a store"),)
+
+
+def differences(first: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
+    """Return the parts that differ in a later description, and of a table only the entries that do.
+
+    >>> differences({"tags": {"a": 1, "b": 2}, "gone": "x"}, {"tags": {"a": 1, "b": 3}})
+    {'tags': {'b': 3}, 'gone': None}
+    """
+    found: dict[str, Any] = {}
+    for name in dict.fromkeys([*first, *later]):
+        ours, theirs = first.get(name), later.get(name)
+        if isinstance(ours, dict) and isinstance(theirs, dict):
+            if changed := {key: theirs.get(key) for key in ours | theirs if ours.get(key) != theirs.get(key)}:
+                found[name] = changed
+        elif ours != theirs:
+            found[name] = theirs
+    return found

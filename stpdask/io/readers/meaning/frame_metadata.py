@@ -1,81 +1,163 @@
 """The meaning of a stack of files, from that of each."""
 
 import math
-from contextlib import suppress
-from dataclasses import fields, replace
-from datetime import datetime
+from collections.abc import Callable
+from dataclasses import replace
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
-from stpdask.base.meaning.coordinates import Coordinate
-from stpdask.base.meaning.metadata import BANDS, Metadata
-from stpdask.io.readers.adapter import PER_SLICE, with_scales
+from stpdask.base.files.locations import redact
+from stpdask.base.meaning.coordinates import MAX_VALUES, Coordinate
+from stpdask.base.meaning.metadata import FILE_NAMES, LATER_FILES, Metadata
+from stpdask.base.meaning.place import Place, Step
+from stpdask.io.readers.adapter import PER_SLICE, even_step, with_scales
+from stpdask.io.readers.meaning.description import describe, differences
+from stpdask.io.readers.meaning.times import Header, on_scale_of, same_values, time_name
 from stpdask.io.readers.stored import Stored
-from stpdask.io.source import LeftOut
+from stpdask.io.source import Caution, LeftOut
 
 MAX_STACKED = 1 << 16
-"""Values of a coordinate that differs from file to file, such as time."""
-_SECONDS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
-_OF_ONE_FRAME = ("geo", "affine", "crs", "origin", "units", "valid_range")
-"""What would be false of the other frames. Of anything else, the first frame's stands."""
+"""Values of a coordinate that differs from file to file along a new axis."""
+TOO_LONG = "(too long)"
+"""The only part of a description that was not held, since those of all files would be too long."""
+NAMED_FILES = 5
+"""So many cautions of later files are passed on."""
+_FIRST_STANDS: dict[str, Callable[[Metadata], Any]] = {
+    "colour": attrgetter("colour"),
+    "channels": attrgetter("bands.names", "bands.colours", "bands.windows"),
+    "nodata values": attrgetter("holes.other_nodata"),
+    "spacing": lambda one: {axis: step[:2] for axis, step in one.place.steps.items() if axis != "T"},
+    "objective": attrgetter("place.objective_power"),
+    "dimension names": attrgetter("axes.names"),
+}
+"""Where these differ, the stack has the first file's."""
+_MEANING_OF_NUMBERS = ("units", "calendar", "scale_factor", "add_offset")
 
 
-def stacked(frames: Stored, each: list[Metadata]) -> tuple[Metadata, tuple[str, ...]]:
-    """The metadata of `frames`, which start as the first one's, and notes on where `each` differs."""
-    assert frames.axes
-    metadata, first, notes = frames.metadata, each[0], []
-    differing = {field.name for field in fields(Metadata) if _differs(field.name, each)}
-    lost = [name for name in _OF_ONE_FRAME if name in differing]
-    metadata = replace(metadata, **{name: getattr(Metadata(), name) for name in lost})
-    masked = any(one.masked for one in each)
-    metadata = replace(metadata, masked=masked, shared_mask=False, coordinates={})
-    for name, coordinate in first.coordinates.items():
-        if joined := _joined(frames.axes[0], [one.coordinates.get(name) for one in each], coordinate):
-            metadata.coordinates[name] = joined
+def describe_stack(stack: Stored, axis: str, headers: list[Header]) -> None:
+    """Give the stack its metadata, and notes on where the files differ. They lie along `axis`."""
+    each = [header.metadata for header in headers]
+    metadata, lost = _without_what_differs(each)
+    masked = any(one.holes.masked for one in each)
+    metadata = metadata.with_holes(masked=masked, shared_mask=False)
+    coordinates, own = {}, [on_scale_of(each[0], one) for one in each]
+    lengths = [header.shape[header.axes.index(axis)] if axis in header.axes else 1 for header in headers]
+    for name in dict.fromkeys(name for one in own for name in one):
+        if joined := _joined([one.get(name) for one in own], axis, lengths):
+            coordinates[name] = joined
         else:
             lost.append(f"coordinate {name}")
-    if differing & {"scale", "offset"}:
-        sides = zip(frames.axes[1:], frames.shape[1:], strict=True)
-        slices = math.prod(side for axis, side in sides if axis not in "YX")
-        pairs = [(1 if one.scale is None else one.scale, one.offset or 0) for one in each]
-        metadata = with_scales(metadata, [pair for pair in pairs for _ in range(slices)])
-        notes += [PER_SLICE] * (BANDS in metadata.geo)
-    others = sorted(differing - {*lost, "scale", "offset", "masked", "shared_mask", "coordinates", "name"})
-    if lost or others:
-        left = f"not kept: {', '.join(lost)}".replace("geo", "georeferencing or band scales") * bool(lost)
-        kept = f"the first one's is kept: {', '.join(others)}" * bool(others)
-        notes.append(LeftOut(f"the frames' metadata differ; {'; '.join(filter(None, (kept, left)))}"))
-    return metadata, tuple(notes)
+    stack.metadata = metadata.with_axes(coordinates=coordinates)
+    if axis == "T":
+        _add_interval(stack)
+    if _differs(attrgetter("values.scale", "values.offset"), each):
+        _add_packings(stack, axis, each, lengths)
+    if lost:
+        stack.notes += (LeftOut(f"the files differ in these, which are not kept: {', '.join(lost)}"),)
+    if others := [name for name, part in _FIRST_STANDS.items() if _differs(part, each)]:
+        stack.notes += (
+            LeftOut(f"the files differ in these, and the first one's is kept: {', '.join(others)}"),
+        )
+    _add_descriptions(stack, headers)
 
 
-def _differs(name: str, each: list[Metadata]) -> bool:
-    """Compare a field by its text, in which a NaN equals a NaN. Most frames share one default object."""
-    first, *others = map(attrgetter(name), each)
-    text = repr(first)
-    return any(repr(other) != text for other in others if other is not first)
+def _differs(part: Callable[[Metadata], Any], each: list[Metadata]) -> bool:
+    """Compare a part by its text, in which a NaN equals a NaN. Most files share the first one's object."""
+    text = repr(part(each[0]))
+    return any(repr(part(one)) != text for one in each if one is not each[0])
 
 
-def _joined(axis: str, each: list[Coordinate | None], first: Coordinate) -> Coordinate | None:
-    """Along the new axis too, if the values differ and mean the same."""
-    if all(one == first for one in each):
-        return first
-    moved = (_from_epoch_of(first, one) for one in each if one)
-    alike = [one for one in moved if (one.shape, one.attributes) == (first.shape, first.attributes)]
-    if len(alike) < len(each) or len(each) * math.prod(first.shape) > MAX_STACKED:
+def _without_what_differs(each: list[Metadata]) -> tuple[Metadata, list[str]]:
+    """Return the first file's metadata without what would be false of the others, and the names of that."""
+    metadata, lost = each[0], []
+    if _differs(lambda one: replace(one.place, steps={}, objective_power=None), each):
+        place = Place(metadata.place.steps, objective_power=metadata.place.objective_power)
+        metadata = replace(metadata, place=place)
+        lost.append("georeferencing or position")
+    if _differs(lambda one: {axis: step.first for axis, step in one.place.steps.items() if step.first}, each):
+        steps = {axis: Step(step.size, step.unit) for axis, step in metadata.place.steps.items()}
+        metadata = metadata.with_place(steps=steps)
+        lost.append("origin")
+    if _differs(attrgetter("bands.each"), each):
+        metadata = metadata.with_bands(each=())
+        lost.append("band scales or tags")
+    for name in ("units", "valid_range"):
+        if _differs(attrgetter(f"values.{name}"), each):
+            metadata = metadata.with_values(**{name: None})
+            lost.append(name)
+    return metadata, lost
+
+
+def _joined(each: list[Coordinate | None], axis: str, lengths: list[int]) -> Coordinate | None:
+    """Return one coordinate for all files, along their axis too if it differs. None if there can be none."""
+    present = [one for one in each if one]
+    if len(present) < len(each) or len(set(map(_form, present))) > 1:
         return None
-    values = np.stack([one.values() for one in alike])
-    return Coordinate.of(axis + first.axes, values, first.attributes, first.vertices)
+    first = present[0]
+    attributes = {key: value for key, value in first.attributes.items() if key != "actual_range"}
+    if axis in first.axes:
+        if sum(math.prod(one.shape) for one in present) > MAX_VALUES:
+            return None
+        values = np.concatenate([one.values() for one in present], first.axes.index(axis))
+        return Coordinate.of(first.axes, values, attributes, first.vertices)
+    if all(same_values(first, one) for one in present):
+        return first
+    if len({one.shape for one in present}) > 1 or sum(lengths) * math.prod(first.shape) > MAX_STACKED:
+        return None
+    values = np.stack([one.values() for one in present]).repeat(lengths, axis=0)
+    return Coordinate.of(axis + first.axes, values, attributes, first.vertices)
 
 
-def _from_epoch_of(first: Coordinate, own: Coordinate) -> Coordinate:
-    """Times in the first file's units, since each file often counts from its own first day."""
-    units = [str(one.attributes.get("units")) for one in (first, own)]
-    calendar = own.attributes.get("calendar", "standard")
-    if units[0] != units[1] and calendar in ("standard", "gregorian", "proleptic_gregorian"):
-        with suppress(KeyError, ValueError, TypeError):
-            (step, start), (own_step, own_start) = (text.split(" since ") for text in units)
-            later = (datetime.fromisoformat(own_start) - datetime.fromisoformat(start)).total_seconds()
-            values = (own.values().astype(float) * _SECONDS[own_step] + later) / _SECONDS[step]
-            return Coordinate.of(own.axes, values, own.attributes | {"units": units[0]}, own.vertices)
-    return own
+def _form(coordinate: Coordinate) -> str:
+    """Return what must agree for the values of two coordinates to stand in one."""
+    meaning = [coordinate.attributes.get(key) for key in _MEANING_OF_NUMBERS]
+    return repr(
+        (coordinate.axes, coordinate.shape[len(coordinate.axes) :], coordinate.dtype == "str", meaning)
+    )
+
+
+def _add_interval(stack: Stored) -> None:
+    """The first file's step of time holds only if all the times are evenly spaced."""
+    metadata = stack.metadata
+    if not (name := time_name(metadata)):
+        return
+    times = metadata.axes.coordinates[name].values().astype(float)
+    if not even_step(times):
+        steps = {axis: step for axis, step in metadata.place.steps.items() if axis != "T"}
+        stack.metadata = metadata.with_place(steps=steps)
+    if repeats := np.count_nonzero(np.diff(times) <= 0):
+        stack.notes += (
+            Caution(f"the files' times overlap, so its time repeats or steps back {repeats} time(s)"),
+        )
+
+
+def _add_packings(stack: Stored, axis: str, each: list[Metadata], lengths: list[int]) -> None:
+    sides = {key: side for key, side in zip(stack.axes or "", stack.shape, strict=True) if key not in "YX"}
+    files = np.arange(len(each)).repeat(lengths).reshape([-1 if key == axis else 1 for key in sides])
+    pairs = [one.packings[0] for one in each]
+    of_slices = np.broadcast_to(files, tuple(sides.values())).ravel()
+    stack.metadata = with_scales(stack.metadata, [pairs[index] for index in of_slices])
+    if stack.metadata.bands.each:
+        stack.notes += (PER_SLICE,)
+
+
+def _add_descriptions(stack: Stored, headers: list[Header]) -> None:
+    def parts(metadata: Metadata) -> dict[str, Any]:
+        return metadata.described() | {"variable's attributes": metadata.values.attributes}
+
+    first, later = parts(headers[0].metadata), {}
+    for index, header in enumerate(headers):
+        if header.metadata is not headers[0].metadata and (own := differences(first, parts(header.metadata))):
+            later[str(index)] = own
+    names = [redact(header.location).rpartition("/")[2] for header in headers]
+    if any(TOO_LONG in own for own in later.values()):
+        stack.notes += (LeftOut("the later files' headers are too long to keep in a store"),)
+        later = {}
+    describe(stack, {FILE_NAMES: names, LATER_FILES: later})
+    cautions = {note: name for header, name in zip(headers, names, strict=True) for note in header.notes}
+    cautions = {note: name for note, name in cautions.items() if isinstance(note, Caution)}
+    stack.notes += tuple(
+        type(note)(f"in {name}, {note}") for note, name in list(cautions.items())[:NAMED_FILES]
+    )

@@ -7,6 +7,7 @@ import numpy as np
 
 from stpdask.base.errors import InputError
 from stpdask.io.readers.stored import Stored
+from stpdask.io.source import LeftOut
 from stpdask.kernels.samples.pixels import limits
 
 
@@ -18,6 +19,12 @@ def parse_nodata(text: Any) -> int | float | None:
         except ValueError:
             continue
     return None
+
+
+def parse_numbers(value: Any) -> list[int | float]:
+    """Return the numbers of an attribute, which may be one, a list, or text."""
+    found = map(parse_nodata, value if isinstance(value, list) else [value])
+    return [number for number in found if number is not None]
 
 
 def representable(value: float, dtype: np.dtype[Any], bits: int | None = None) -> int | float | None:
@@ -35,16 +42,25 @@ def representable(value: float, dtype: np.dtype[Any], bits: int | None = None) -
 
 def final_nodata(stored: Stored, wanted: float | str | None) -> tuple[int | float | None, tuple[str, ...]]:
     """The value, and a note if it is the file's own."""
-    dtype, bits, tagged = stored.dtype, stored.metadata.bits, stored.metadata.nodata
-    if isinstance(wanted, str) or (wanted is None and tagged is None):
+    dtype, bits, tagged = stored.dtype, stored.metadata.values.bits, stored.metadata.holes.nodata
+    if wanted is None and tagged is None:
         return None, ()
+    if isinstance(wanted, str):
+        return None, _overridden(stored, None)
     if wanted is not None:
         if (value := representable(wanted, dtype, bits)) is None:
             raise InputError(f"--nodata {wanted}: the {dtype.name} pixels of {stored.name} cannot hold it")
-        return value, ()
+        return value, _overridden(stored, value)
     assert tagged is not None
     if (value := representable(tagged, dtype, bits)) is None:
         if not math.isfinite(tagged):  # xarray gives packed integers a fill value of NaN
             return None, ()
         return None, (f"its nodata value {tagged} is ignored: no {dtype.name} holds it; --nodata sets one",)
     return value, (f"{value:.10g} marks missing pixels, as the file says; --nodata none ignores that",)
+
+
+def _overridden(stored: Stored, value: int | float | None) -> tuple[str, ...]:
+    own = stored.metadata.holes.nodata
+    if own is None or not math.isfinite(own) or representable(own, stored.dtype) in (None, value):
+        return ()
+    return (LeftOut(f"it marks {own:.10g} as missing, and with this --nodata that counts as data"),)

@@ -6,8 +6,10 @@ from dataclasses import replace
 from xml.etree import ElementTree
 
 from stpdask.base.errors import InputError, StpdaskError, cause_of
-from stpdask.base.meaning.geo import GEO_TAGS, KEY_TAGS, PLACING_TAGS, centred, map_transform, placing_tags
-from stpdask.base.meaning.metadata import BANDS, GLOBALS, Metadata
+from stpdask.base.meaning.bands import Band, bands_from_items
+from stpdask.base.meaning.geotiff import with_transform
+from stpdask.base.meaning.metadata import GLOBALS
+from stpdask.base.meaning.place import ControlPoint, Place
 from stpdask.io.gdal_items import Item, sort_items
 from stpdask.io.readers.derived.views import upright
 from stpdask.io.readers.files import File, kind_of, possible_endings
@@ -58,12 +60,14 @@ def apply_sidecars(stored: Stored, file: File, samples: int) -> None:
         except (ElementTree.ParseError, ValueError, KeyError) as error:
             raise _damaged(aux, error) from None
         stored.notes += (f"{aux.name} was read with it",)
-    if not set(stored.metadata.geo) & set(PLACING_TAGS) and (world := _world_file(file)):
+    place = stored.metadata.place
+    if not (place.transform or place.control_points) and (world := _world_file(file)):
         try:
             a, d, b, e, x, y = _numbers(_text(world).decode().replace(",", ".").split()[:6])
         except ValueError as error:
             raise _damaged(world, error) from None
-        stored.metadata = _at(stored.metadata, (a, b, x - (a + b) / 2, d, e, y - (d + e) / 2))
+        transform = (a, b, x - (a + b) / 2, d, e, y - (d + e) / 2)
+        stored.metadata = replace(stored.metadata, place=with_transform(place, transform))
         stored.notes += (f"its place on the map is from {world.name}",)
     if not file.remote and (other := find_sidecar(file, *_NOT_READ, replacing=True)):
         stored.notes += (
@@ -73,7 +77,7 @@ def apply_sidecars(stored: Stored, file: File, samples: int) -> None:
 
 def shown_or_placed(stored: Stored, orientation: int | None) -> Stored:
     """Turned as its orientation tag asks, unless it is on a map, where GDAL ignores the tag."""
-    if not set(stored.metadata.geo) & set(GEO_TAGS) - set(KEY_TAGS):
+    if not stored.metadata.place.is_georeferenced:
         return upright(stored, orientation)
     if orientation in range(2, 9):
         stored.notes += (f"its orientation tag ({orientation}) is ignored, as GDAL ignores it on a map",)
@@ -96,15 +100,6 @@ def _numbers(words: list[str]) -> list[float]:
     return numbers
 
 
-def _without(metadata: Metadata, tags: tuple[str, ...]) -> Metadata:
-    return replace(metadata, geo={name: value for name, value in metadata.geo.items() if name not in tags})
-
-
-def _at(metadata: Metadata, transform: tuple[float, ...]) -> Metadata:
-    geo = _without(metadata, PLACING_TAGS).geo
-    return replace(metadata, geo=geo | placing_tags(transform, centred(geo)))
-
-
 def _items(element: ElementTree.Element, band: int | None) -> list[Item]:
     return [
         Item(item.get("key", ""), item.text or "", band, "", group.get("domain", ""))
@@ -113,34 +108,38 @@ def _items(element: ElementTree.Element, band: int | None) -> list[Item]:
     ]
 
 
-def _apply_aux(stored: Stored, root: ElementTree.Element, samples: int) -> None:
-    metadata, transform, points = stored.metadata, map_transform(stored.metadata), root.find("GCPList")
+def _aux_place(place: Place, root: ElementTree.Element) -> Place:
+    points = root.find("GCPList")
+    if crs := root.findtext("SRS") or (points is not None and points.get("Projection")):
+        place = replace(place, crs=crs.strip(), geotiff=replace(place.geotiff, key_tags={}))
     if words := root.findtext("GeoTransform"):
         x, a, b, y, d, e = _numbers(words.split(","))
-        transform = (a, b, x, d, e, y)
-    if crs := root.findtext("SRS") or (points is not None and points.get("Projection")):
-        metadata = replace(_without(metadata, KEY_TAGS), crs=crs.strip())
-    if transform:
-        metadata = _at(metadata, transform)
-    elif points is not None:
-        keys = ("Pixel", "Line", "", "X", "Y", "Z")
-        ties = _numbers([point.get(key, "0") for point in points.findall("GCP") for key in keys])
-        metadata = replace(metadata, geo=metadata.geo | {"ModelTiepointTag": ties})
+        return with_transform(place, (a, b, x, d, e, y))
+    if place.transform or points is None:
+        return place
+    keys = ("Line", "Pixel", "X", "Y", "Z")
+    listed = (_numbers([point.get(key, "0") for key in keys]) for point in points.findall("GCP"))
+    # GDAL counts from the corner of the first pixel.
+    found = tuple(ControlPoint(line - 0.5, pixel - 0.5, *on_map) for line, pixel, *on_map in listed)
+    return replace(place, control_points=found)
+
+
+def _apply_aux(stored: Stored, root: ElementTree.Element, samples: int) -> None:
+    metadata = replace(stored.metadata, place=_aux_place(stored.metadata.place, root))
     items, tables = _items(root, None), {}
     for band in root.findall("PAMRasterBand"):
         index = int(band.attrib["band"]) - 1
         items += _items(band, index)
         items += [Item(role, band.findtext(key, ""), index, role) for key, role in _BAND_ELEMENTS.items()]
         if index == 0 and (words := band.findtext("NoDataValue")):
-            metadata = replace(metadata, nodata=parse_nodata(words))
+            metadata = metadata.with_holes(nodata=parse_nodata(words))
         for key in ("CategoryNames", "ColorTable", "GDALRasterAttributeTable"):
             if (table := band.find(key)) is not None:
                 tables[f"{key} of band {index + 1}"] = ElementTree.tostring(table, "unicode")
     bands, parts = sort_items(items, samples)
     if any(bands):
-        own = metadata.geo.get(BANDS) or [{}] * samples
-        metadata = replace(
-            metadata, geo=metadata.geo | {BANDS: [a | b for a, b in zip(own, bands, strict=True)]}
-        )
+        own = metadata.bands.each or (Band(),) * samples
+        joined = [band.items() | items for band, items in zip(own, bands, strict=True)]
+        metadata = metadata.with_bands(each=bands_from_items(joined))
     stored.metadata = metadata
     describe(stored, {**parts, GLOBALS: metadata.described().get(GLOBALS, {}) | parts[GLOBALS], **tables})

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.meaning.metadata import GLOBALS, Metadata
+from stpdask.base.meaning.metadata import GLOBALS, Colour, Metadata, Values
+from stpdask.base.meaning.place import Place, Step
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.files import File
 from stpdask.io.readers.meaning.description import describe
@@ -33,12 +34,11 @@ class Jpeg(Picture):
         # Huffman coding spends at least a bit on each block of 8 x 8.
         if marker < 0xC8 and rows * columns > 512 * self._size:
             raise absurd(file.name, self.shape, f"which a JPEG of {self._size} bytes cannot hold")
-        profile = sorted(_bodies(segments, 0xE2, b"ICC_PROFILE\0"))
+        icc = b"".join(part[2:] for part in sorted(_bodies(segments, 0xE2, b"ICC_PROFILE\0")))
         self.metadata = Metadata(
-            colour={1: "gray", 3: "rgb", 4: "cmyk"}.get(samples),
-            bits=None if bits in (8, 16) else bits,
-            icc=b"".join(part[2:] for part in profile) or None,
-            spacing=_spacing(b"".join(_bodies(segments, 0xE0, b"JFIF\0")[:1])),
+            colour=Colour({1: "gray", 3: "rgb", 4: "cmyk"}.get(samples), icc=icc or None),
+            values=Values(bits=None if bits in (8, 16) else bits),
+            place=Place(_spacing(b"".join(_bodies(segments, 0xE0, b"JFIF\0")[:1]))),
         )
         if marker in (0xC0, 0xC1) and bits == 8 and segments[-1][1][0] == samples:
             self.allow_streaming()
@@ -49,7 +49,7 @@ class Jpeg(Picture):
     def _decode(self, data: bytes) -> NDArray[Any]:
         from imagecodecs import jpeg8_decode
 
-        if self.metadata.colour != "cmyk":
+        if self.metadata.colour.model != "cmyk":
             return jpeg8_decode(data)
         inks = jpeg8_decode(data, outcolorspace="CMYK")
         return np.invert(inks, out=inks)  # as Photoshop writes them, and so everyone
@@ -59,10 +59,10 @@ def _bodies(segments: Segments, marker: int, prefix: bytes) -> list[bytes]:
     return [body[len(prefix) :] for code, body in segments if code == marker and body.startswith(prefix)]
 
 
-def _spacing(jfif: bytes) -> dict[str, tuple[float, str | None]]:
+def _spacing(jfif: bytes) -> dict[str, Step]:
     code, across, down = struct.unpack_from(">BHH", jfif, 2) if len(jfif) >= 7 else (0, 0, 0)
     unit = {1: "inch", 2: "centimeter"}.get(code)
-    return {"Y": (1 / down, unit), "X": (1 / across, unit)} if unit and across and down else {}
+    return {"Y": Step(1 / down, unit), "X": Step(1 / across, unit)} if unit and across and down else {}
 
 
 def _read_segments(file: File, handle: IO[bytes]) -> Segments:

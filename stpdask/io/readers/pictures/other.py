@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from stpdask.base.errors import InputError
-from stpdask.base.meaning.metadata import Metadata
+from stpdask.base.meaning.metadata import Colour, Metadata, Values
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import Whole
 from stpdask.io.readers.derived.views import upright
@@ -81,11 +81,12 @@ def _open_picture(file: File) -> Stored | None:
     decode = partial(_decode_picture, file, plugin, mode, frames)
     stored = Whole(file, kind, shape, np.dtype(_AS_THEY_ARE[mode]), decode, copies=6)
     stored.axes = "T" * (frames > 1) + "YX" + "S" * (samples > 1)
+    model = "cmyk" if mode == "CMYK" else "rgb" if samples > 2 else "gray"
     stored.metadata = Metadata(
-        colour="cmyk" if mode == "CMYK" else "rgb" if samples > 2 else "gray",
-        alpha="straight" if mode.endswith("A") else None,
-        icc=image.info.get("icc_profile") or None,
-        labels=image.mode in ("P", "PA"),
+        colour=Colour(
+            model, "straight" if mode.endswith("A") else None, image.info.get("icc_profile") or None
+        ),
+        values=Values(labels=image.mode in ("P", "PA")),
     )
     stored.notes = (LeftOut("its layers are read as one picture"),) * (kind == "PSD")
     return upright(stored, exif_orientation(image.info.get("exif")))
@@ -116,7 +117,7 @@ def _netpbm(file: File, image: Any) -> Stored:
             stored.notes = (LeftOut("only its first picture is read"),)
     stored.format, stored.axes = "Netpbm", "YXS"[: len(shape)]
     bits = top.bit_length() if top.bit_length() % 8 else None
-    stored.metadata = Metadata(colour="rgb" if colour else "gray", bits=bits)
+    stored.metadata = Metadata(colour=Colour("rgb" if colour else "gray"), values=Values(bits=bits))
     return stored
 
 

@@ -3,18 +3,20 @@
 import io
 import struct
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from PIL import BmpImagePlugin, GifImagePlugin, PngImagePlugin, WebPImagePlugin
 
+from stpdask.base.meaning.metadata import Colour, Values
+from stpdask.base.meaning.place import Step
 from stpdask.base.raster import Metadata
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.files import File, stamp
 from stpdask.io.readers.pictures.picture import Picture, finish_picture
 from stpdask.io.readers.stored import Box, Cursor, Stored, absurd, extent, truncated
+from stpdask.io.source import LeftOut
 
 MAX_CANVAS = 1 << 28
 """Pixels in a frame of a GIF, WebP or animated PNG."""
@@ -22,11 +24,10 @@ _SAMPLES = {"1": 1, "L": 1, "I;16": 1, "LA": 2, "RGB": 3, "RGBA": 4}
 
 
 def _metadata(image: Any, mode: str) -> Metadata:
+    model, alpha = "rgb" if mode.startswith("RGB") else "gray", "straight" if mode.endswith("A") else None
     return Metadata(
-        colour="rgb" if mode.startswith("RGB") else "gray",
-        alpha="straight" if mode.endswith("A") else None,
-        icc=image.info.get("icc_profile") or None,
-        labels=image.mode == "P" or image.format == "GIF",
+        colour=Colour(model, alpha, image.info.get("icc_profile") or None),
+        values=Values(labels=image.mode == "P" or image.format == "GIF"),
     )
 
 
@@ -58,6 +59,7 @@ class Animation(Stored):
         self.shape = self.chunks = (frames, *still.shape)
         self.stream, self.axes = (1, *still.shape), f"T{still.axes}"
         self.dtype, self.metadata = still.dtype, still.metadata
+        self.notes = (*still.notes, LeftOut("the durations of its frames are not kept"))
 
     def fingerprint(self) -> str:
         return stamp(self.locations)
@@ -108,7 +110,7 @@ def open_apng(file: File, still: Stored, frames: int) -> Stored:
         deep.stream = None
         return deep
     animation = Animation(file, still, PngImagePlugin.PngImageFile, mode, frames)
-    animation.dtype, animation.metadata = np.dtype(np.uint8), replace(still.metadata, bits=None)
+    animation.dtype, animation.metadata = np.dtype(np.uint8), still.metadata.with_values(bits=None)
     return animation
 
 
@@ -172,7 +174,6 @@ def open_bmp(file: File, settings: ReadSettings) -> Stored:
     stored = Still(file, image, image.mode if image.mode in _SAMPLES else "RGB")
     across, down = image.info.get("dpi", (0, 0))
     if across > 0 and down > 0:
-        stored.metadata = replace(
-            stored.metadata, spacing={"Y": (1 / down, "inch"), "X": (1 / across, "inch")}
-        )
+        steps = {"Y": Step(1 / down, "inch"), "X": Step(1 / across, "inch")}
+        stored.metadata = stored.metadata.with_place(steps=steps)
     return finish_picture(stored, file, None, settings)

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.meaning.metadata import GLOBALS, Metadata
+from stpdask.base.meaning.codes import shares_colours
+from stpdask.base.meaning.metadata import GLOBALS, Colour, Metadata, Values
+from stpdask.base.meaning.place import Place, Step
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.files import File
 from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.pictures.picture import Picture, finish_picture, unstretched
 from stpdask.io.readers.quiet import quietly
 from stpdask.io.readers.stored import Stored, absurd, truncated
+from stpdask.io.source import LeftOut
 
 _STORED_SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}
 COLOUR_CHUNKS = ("gAMA", "cHRM", "sRGB", "cICP")
@@ -42,13 +45,11 @@ class Png(Picture):
         super().__init__(file, rows, columns, colours + alpha, dtype)
         if rows * columns * _STORED_SAMPLES[kind] * depth // 8 > 1040 * self._size:
             raise absurd(file.name, self.shape, f"which a PNG of {self._size} bytes cannot hold")
+        icc = _inflated(chunks.get(b"iCCP", b"").partition(b"\0")[2][1:])
         self.metadata = Metadata(
-            colour="rgb" if kind & 2 else "gray",
-            alpha="straight" if alpha else None,
-            bits=depth if self._shift in (4, 6) else None,
-            icc=_inflated(chunks.get(b"iCCP", b"").partition(b"\0")[2][1:]) or None,
-            spacing=_spacing(chunks.get(b"pHYs", b"")),
-            labels=kind == 3,
+            colour=Colour("rgb" if kind & 2 else "gray", "straight" if alpha else None, icc or None),
+            values=Values(bits=depth if self._shift in (4, 6) else None, labels=kind == 3),
+            place=Place(_spacing(chunks.get(b"pHYs", b""))),
         )
         self._copies = int(bool(self._shift))
         if interlaced:
@@ -83,9 +84,11 @@ def _texts(chunks: dict[bytes, bytes]) -> Iterator[tuple[str, bytes]]:
             yield key.decode("latin-1"), body
 
 
-def _spacing(chunk: bytes) -> dict[str, tuple[float, str | None]]:
+def _spacing(chunk: bytes) -> dict[str, Step]:
     across, down, metric = struct.unpack(">IIB", chunk) if len(chunk) == 9 else (0, 0, 0)
-    return {"Y": (1 / down, "meter"), "X": (1 / across, "meter")} if metric and across and down else {}
+    return (
+        {"Y": Step(1 / down, "meter"), "X": Step(1 / across, "meter")} if metric and across and down else {}
+    )
 
 
 def _read_chunks(file: File) -> dict[bytes, bytes]:
@@ -120,6 +123,13 @@ def _read_chunks(file: File) -> dict[bytes, bytes]:
     return chunks
 
 
+def _merges_entries(chunks: dict[bytes, bytes]) -> bool:
+    count = len(palette := chunks.get(b"PLTE", b"")) // 3
+    colours = np.frombuffer(palette, np.uint8, 3 * count).reshape(count, 3)
+    alphas = np.frombuffer(chunks.get(b"tRNS", b"").ljust(count, b"\xff"), np.uint8, count)
+    return count > 0 and shares_colours(np.column_stack([colours, alphas]))
+
+
 def open_png(file: File, settings: ReadSettings) -> Stored:
     chunks = _read_chunks(file)
     stored: Stored = Png(file, chunks)
@@ -128,6 +138,8 @@ def open_png(file: File, settings: ReadSettings) -> Stored:
     # These state an orientation, so an output must not repeat them.
     profiles = {key: texts.pop(key) for key in list(texts) if key.startswith(("XML:", "Raw profile"))}
     describe(stored, {PNG_COLOUR: colours, GLOBALS: texts, "XMP and raw profiles": profiles})
+    if stored.metadata.values.labels and _merges_entries(chunks):
+        stored.notes += (LeftOut("some entries of its palette have one colour, and are read as one"),)
     if (frames := int.from_bytes(chunks.get(b"acTL", b"")[:4])) > 1:
         from stpdask.io.readers.pictures.pillow import open_apng
 

@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError, import_extra
+from stpdask.base.meaning.metadata import Colour
+from stpdask.base.meaning.place import Place, Step
 from stpdask.base.raster import Metadata
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.derived.views import upright
@@ -61,9 +63,8 @@ class Video(Stored):
         self._frame_shape = (frame.height, frame.width, *(() if gray else (3 + alpha,)))
         self.axes, self.format = "TYX" if gray else "TYXS", f"{stream.codec_context.name} video"
         self.metadata = Metadata(
-            colour="gray" if gray else "rgb",
-            alpha="straight" if alpha else None,
-            spacing={"T": (float(1 / stream.average_rate), "second")} if stream.average_rate else {},
+            colour=Colour("gray" if gray else "rgb", "straight" if alpha else None),
+            place=Place({"T": Step(float(1 / stream.average_rate), "second")} if stream.average_rate else {}),
         )
         if 8 < parts[0].bits < 16:
             self.notes += (f"its {parts[0].bits}-bit samples are stretched to 16 bits",)

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError, import_extra
-from stpdask.base.meaning.metadata import Metadata
+from stpdask.base.meaning.metadata import Colour, Metadata
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import Adapter, even_step, planes_of, stepped, with_coordinate
 from stpdask.io.readers.files import File
@@ -65,7 +64,7 @@ class Czi(Adapter):
         self.axes = "".join(self._lead) + "YX" + "S" * colour
         across, down = (max(tile.area[side] for tile in tiles) for side in (2, 3))
         self.chunks = (*(1,) * len(self._lead), down, across, *(3,) * colour)
-        self.metadata = Metadata(colour="rgb" if colour else None)
+        self.metadata = Metadata(colour=Colour("rgb" if colour else None))
 
     def close(self) -> None:
         self._czi.close()
@@ -170,7 +169,7 @@ def _add_sizes(stored: Czi, root: Any) -> None:
 
 
 def _add_channels(stored: Czi, root: Any) -> None:
-    if stored.metadata.colour and len(stored.indices["C"]) == 1:
+    if stored.metadata.colour.model and len(stored.indices["C"]) == 1:
         return
     acquired = root.findall(".//Information/Image/Dimensions/Channels/Channel")
     shown = root.findall("Metadata/DisplaySetting/Channels/Channel")
@@ -184,6 +183,6 @@ def _add_channels(stored: Czi, root: Any) -> None:
         colours.append((display.findtext("Color") or own.findtext("Color") or "")[-6:].upper())
         low, high = display.findtext("Low"), display.findtext("High")
         windows.append((float(low or 0) * top, float(high or 1) * top, 0.0, top) if low or high else None)
-    stated: dict[str, Any] = {"channel_names": names, "channel_colours": colours, "channel_windows": windows}
+    stated: dict[str, Any] = {"names": names, "colours": colours, "windows": windows}
     changes: dict[str, Any] = {key: tuple(values) for key, values in stated.items() if any(values)}
-    stored.metadata = replace(stored.metadata, **changes)
+    stored.metadata = stored.metadata.with_bands(**changes)

@@ -3,7 +3,6 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,12 +21,14 @@ from stpdask.io.readers.science.dicom_codecs import plugin_for
 from stpdask.io.readers.science.dicom_headers import (
     SAME_PLACE,
     Frame,
-    depths_of,
     frames_of,
     numbers,
     read_header,
 )
 from stpdask.io.readers.science.dicom_meaning import add_meaning
+from stpdask.io.readers.science.dicom_order import arranged
+from stpdask.io.readers.science.dicom_slides import Slides
+from stpdask.io.readers.science.dicom_tags import add_tags
 from stpdask.io.readers.stored import Box, Stored, choice_note, choose, extent, failed_read
 from stpdask.io.source import LeftOut
 
@@ -109,12 +110,14 @@ def open_dicom(file: File, settings: ReadSettings) -> Stored:
 
 def open_series(name: str, files: list[File], settings: ReadSettings) -> Stored:
     alike: dict[tuple[str, ...], list[Frame]] = defaultdict(list)
-    labels, syntaxes, others = {}, {}, []
+    labels, syntaxes, others, slides = {}, {}, [], Slides()
     for index, file in enumerate(files):
         try:
             with unwarned("pydicom"):
                 if (header := read_header(file)) is None:
                     others.append(file.name.rpartition("/")[2])
+                    continue
+                if slides.take(file, header):
                     continue
                 key = (*(str(header.get(word)) for word in _ALIKE), str(numbers(header.get("PixelSpacing"))))
                 alike[key] += frames_of(header, index)
@@ -123,6 +126,8 @@ def open_series(name: str, files: list[File], settings: ReadSettings) -> Stored:
                 labels[index] = f"{header.Rows} x {header.Columns} {title}".strip()
         except Exception as error:
             raise failed_read(file.name, error) from None
+    if slides:
+        return slides.open(name, settings, [files[frames[0].file] for frames in alike.values()])
     if not alike:
         raise InputError(
             f"{name} is DICOM with no image, such as a report or an index; name the folder of one series"
@@ -153,44 +158,15 @@ def _scouts_apart(frames: list[Frame]) -> list[list[Frame]]:
     return [list(itertools.compress(frames, wanted)) for wanted in (usual, ~usual)]
 
 
-def _arranged(frames: list[Frame], timed: bool) -> tuple[list[Frame], dict[str, int], str]:
-    """The frames in order, the axes that count them, and a note. Those of one file keep their order."""
-    if len(frames) == 1:
-        return frames, {}, ""
-    several = frames[0].file != frames[-1].file
-    frames = sorted(frames, key=lambda frame: (frame.moment[:-1], frame.file, frame.number))
-    depths = depths_of(frames)
-    places, counts = np.unique([] if depths is None else depths.round(SAME_PLACE - 1), return_counts=True)
-    if depths is not None and len(places) == len(frames) and not several:
-        return frames, {"Z": len(frames)}, ""
-    if depths is not None and len(places) > 1 and len(set(counts)) == 1 and several:
-        order = np.argsort(depths.round(SAME_PLACE - 1), kind="stable").reshape(len(places), -1).T
-        lead = {"T": len(order), "Z": len(places)} if len(order) > 1 else {"Z": len(places)}
-        repeats = ", and T counts those at each" if "T" in lead else ""
-        note = f"slices are in the order of their positions{repeats}"
-        return [frames[index] for index in order.flat], lead, note
-    if several:
-        frames.sort(key=lambda frame: (frame.moment[-2], frame.file, frame.number))
-    why = "their positions form no grid" if len(places) > 1 else "their positions do not order them"
-    return (
-        frames,
-        {"T" if timed else "I": len(frames)},
-        f"frames are in the order of their instance numbers: {why}" * several,
-    )
-
-
 def _open_frames(files: list[File], syntaxes: dict[int, str], frames: list[Frame]) -> Stored:
-    frames, lead, note = _arranged(frames, "FrameTime" in read_header(files[frames[0].file]))
-    header = read_header(files[frames[0].file])
-    used = {index: place for place, index in enumerate(sorted({frame.file for frame in frames}))}
-    frames = [frame._replace(file=used[frame.file]) for frame in frames]
-    stored = Dicom([(files[index], syntaxes[index]) for index in used], header, frames, lead)
+    order = arranged(frames, "FrameTime" in read_header(files[frames[0].file]))
+    used = {index: place for place, index in enumerate(dict.fromkeys(frame.file for frame in order.frames))}
+    order = order._replace(frames=[frame._replace(file=used[frame.file]) for frame in order.frames])
+    members = [files[index] for index in used]
+    header = read_header(members[0])
+    stored = Dicom([(files[index], syntaxes[index]) for index in used], header, order.frames, order.lead)
     stored.format = f"DICOM {header.get('Modality', '')}".strip() + f", {len(used)} files" * (len(used) > 1)
-    stored.notes = (note,) * bool(note)
-    add_meaning(stored, header, frames, lead)
-    stored.metadata = replace(
-        stored.metadata, labels=header.get("PhotometricInterpretation") == "PALETTE COLOR"
-    )
-    if len(used) > 1:
-        stored.notes += (LeftOut("of the other files' tags, only places and scales are kept"),)
+    stored.notes = order.notes
+    add_meaning(stored, header, order)
+    add_tags(stored, members)
     return stored

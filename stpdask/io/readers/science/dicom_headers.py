@@ -18,9 +18,22 @@ SAME_PLACE = 3
 _END_OF_FRAGMENTS = b"\xfe\xff\xdd\xe0\0\0\0\0"
 _TAIL_BYTES = 1 << 16
 """Padding or a signature may follow the pixels."""
-_IN_TIME = ("TemporalPositionIdentifier", "EchoNumbers", "TriggerTime", "AcquisitionNumber", "InstanceNumber")
-_LONGEST_KEPT = 1024
-"""Bytes of a binary value in the description."""
+DIMENSIONS = {
+    "temporal_position": ("FrameContentSequence", "TemporalPositionIndex", "TemporalPositionIdentifier"),
+    "echo": ("", "EchoNumbers"),
+    "trigger_time": ("CardiacSynchronizationSequence", "NominalCardiacTriggerDelayTime", "TriggerTime"),
+    "cardiac_phase": ("CardiacSynchronizationSequence", "NominalPercentageOfCardiacPhase"),
+    "echo_time": ("MREchoSequence", "EffectiveEchoTime", "EchoTime"),
+    "inversion_time": ("MRModifierSequence", "InversionTimes", "InversionTime"),
+    "flip_angle": ("MRTimingAndRelatedParametersSequence", "FlipAngle"),
+    "b_value": ("MRDiffusionSequence", "DiffusionBValue"),
+    "gradient": ("MRDiffusionSequence", "DiffusionGradientDirectionSequence", "DiffusionGradientOrientation"),
+    "image_type": ("MRImageFrameTypeSequence", "ComplexImageComponent", "ImageType"),
+    "stack": ("FrameContentSequence", "StackID"),
+}
+"""What tells frames at one position apart: an enhanced file's functional group, then the tags to try."""
+DECLARED = "dimension "
+_IN_TIME = ("temporal_position", "echo", "trigger_time")
 
 
 class Frame(NamedTuple):
@@ -31,8 +44,11 @@ class Frame(NamedTuple):
     orientation: tuple[float, ...]
     scale: float
     offset: float
-    moment: tuple[float, ...]
-    """What orders frames at one position."""
+    labels: dict[str, Any]
+    """Its value in each of DIMENSIONS that it states, and in each that an enhanced file declares itself."""
+    moment: tuple[Any, ...]
+    """When it was acquired, as far as its tags tell."""
+    instance: float
 
 
 def read_header(file: File) -> Any:
@@ -90,7 +106,7 @@ def value_of(header: Any, number: int, sequence: str, keyword: str) -> Any:
     """A frame's own, or else that of all frames. Enhanced files keep it in a functional group."""
     for name, index in (("PerFrameFunctionalGroupsSequence", number), ("SharedFunctionalGroupsSequence", 0)):
         groups = header.get(name) or ()
-        items = groups[index].get(sequence) if index < len(groups) else None
+        items = groups[index].get(sequence) if sequence and index < len(groups) else None
         if items and items[0].get(keyword) is not None:
             return items[0].get(keyword)
     return header.get(keyword)
@@ -106,7 +122,10 @@ def numbers(value: Any, count: int | None = None) -> tuple[float, ...]:
 
 
 def frames_of(header: Any, file: int) -> Iterator[Frame]:
-    moment = tuple((numbers(header.get(keyword)) or (0,))[0] for keyword in _IN_TIME)
+    acquisition, instance = (
+        (numbers(header.get(key)) or (0,))[0] for key in ("AcquisitionNumber", "InstanceNumber")
+    )
+    clock = "".join(str(header.get(f"Acquisition{part}") or "") for part in ("DateTime", "Date", "Time"))
     steps = numbers(header.get("GridFrameOffsetVector"), count := int(header.get("NumberOfFrames") or 1))
     for number in range(count):
         position = numbers(value_of(header, number, "PlanePositionSequence", "ImagePositionPatient"), 3)
@@ -118,24 +137,21 @@ def frames_of(header: Any, file: int) -> Iterator[Frame]:
             for keyword in ("RescaleSlope", "RescaleIntercept")
         )
         scale = scale or numbers(header.get("DoseGridScaling"), 1)
-        yield Frame(file, number, position, turn, (scale or (1,))[0], (offset or (0,))[0], (*moment, number))
+        labels = _labels(header, number)
+        moment = (*((numbers(labels.get(name)) or (0,))[0] for name in _IN_TIME), acquisition, clock)
+        yield Frame(
+            file, number, position, turn, (scale or (1,))[0], (offset or (0,))[0], labels, moment, instance
+        )
 
 
-def tags_of(header: Any, depth: int = 0) -> dict[str, Any]:
-    """By keyword, or by number if private. Long binary values are left out."""
-    tags = {}
-    for tag in header.keys():  # noqa: SIM118  (a Dataset yields elements, and fails at a malformed one)
-        try:
-            element = header[tag]
-        except Exception:
-            continue
-        value = element.value
-        if element.VR == "SQ":
-            value = [tags_of(item, depth + 1) for item in value] if depth < 6 else "..."
-        elif isinstance(value, bytes) and len(value) > _LONGEST_KEPT:
-            value = f"({len(value)} bytes)"
-        tags[element.keyword or str(tag)] = list(value) if element.VM > 1 and element.VR != "SQ" else value
-    return tags
+def _labels(header: Any, number: int) -> dict[str, Any]:
+    labels: dict[str, Any] = {}
+    for name, (sequence, *keywords) in DIMENSIONS.items():
+        found = (value_of(header, number, sequence, keyword) for keyword in keywords)
+        if (value := next((one for one in found if one not in (None, "")), None)) is not None:
+            labels[name] = numbers(value) or str(value)
+    declared = numbers(value_of(header, number, "FrameContentSequence", "DimensionIndexValues"))
+    return labels | {f"{DECLARED}{axis}": (index,) for axis, index in enumerate(declared)}
 
 
 def depths_of(frames: list[Frame]) -> NDArray[Any] | None:

@@ -5,35 +5,56 @@ from typing import Any
 
 import numpy as np
 
-from stpdask.base.meaning.metadata import BANDS, ORIGIN, Metadata
-from stpdask.io.readers.adapter import PER_SLICE, even_step, stepped, with_coordinate, with_scales
-from stpdask.io.readers.meaning.description import describe
-from stpdask.io.readers.science.dicom_headers import Frame, depths_of, numbers, tags_of, value_of
+from stpdask.base.meaning.metadata import Colour, Holes, Metadata, Values
+from stpdask.base.meaning.place import Affine
+from stpdask.io.readers.adapter import PER_SLICE, UNEVEN, even_step, stepped, with_coordinate, with_scales
+from stpdask.io.readers.science.dicom_headers import (
+    DECLARED,
+    Frame,
+    depths_of,
+    numbers,
+    value_of,
+)
+from stpdask.io.readers.science.dicom_order import Arrangement
 from stpdask.io.readers.stored import Stored
 from stpdask.io.source import LeftOut
 
+_UNITS = {
+    "echo_time": "ms",
+    "trigger_time": "ms",
+    "inversion_time": "ms",
+    "b_value": "s/mm2",
+    "flip_angle": "deg",
+}
 
-def add_meaning(stored: Stored, header: Any, frames: list[Frame], lead: dict[str, int]) -> None:
-    """`header` is the first frame's, and `lead` has the axes that count the frames."""
+
+def add_meaning(stored: Stored, header: Any, order: Arrangement) -> None:
+    """`header` is the first frame's."""
+    frames, lead = order.frames, order.lead
     _add_values(stored, header, frames)
     _add_place(stored, header, frames[: lead.get("Z", len(frames))], lead)
-    inverted = header.get("PhotometricInterpretation") == "MONOCHROME1"
-    mosaic, slide = "MOSAIC" in (header.get("ImageType") or ()), "TotalPixelMatrixRows" in header
+    for name in order.dimensions:
+        values: Any = [frame.labels.get(name) for frame in frames[:: lead["Z"]]]
+        if not name.startswith(DECLARED) and all(isinstance(one, tuple) and len(one) == 1 for one in values):
+            stored.metadata = with_coordinate(
+                stored.metadata, name, "T", np.ravel(values), units=_UNITS.get(name)
+            )
+    kind = header.get("PhotometricInterpretation")
+    stored.metadata = stored.metadata.with_values(labels=kind == "PALETTE COLOR")
+    is_mosaic = "MOSAIC" in (header.get("ImageType") or ())
     notes = {
-        "viewers show its least value as white, and it is read as stored": inverted,
+        "viewers show its least value as white, and it is read as stored": kind == "MONOCHROME1",
         "its modality lookup table is not applied": "ModalityLUTSequence" in header,
         LeftOut("its overlays are not read"): len(header.group_dataset(0x6000)),
-        "its slices are tiles of a Siemens mosaic, and are read as one picture": mosaic,
-        "its frames are tiles of a slide, and are not put together": slide and len(frames) > 1,
-        "a store keeps the first file's tags, with what they say of the patient": True,
+        "its slices are tiles of a Siemens mosaic, and are read as one picture": is_mosaic,
+        "a store keeps its tags, with what they say of the patient": True,
     }
     stored.notes += tuple(note for note, applies in notes.items() if applies)
-    describe(stored, {"DICOM": tags_of(header)})
 
 
 def _add_values(stored: Stored, header: Any, frames: list[Frame]) -> None:
     if "S" in (stored.axes or ""):
-        stored.metadata = Metadata(colour="rgb", icc=header.get("ICCProfile") or None)
+        stored.metadata = Metadata(colour=Colour("rgb", icc=header.get("ICCProfile") or None))
         return
     kind = value_of(header, frames[0].number, "PixelValueTransformationSequence", "RescaleType")
     units = (
@@ -46,56 +67,61 @@ def _add_values(stored: Stored, header: Any, frames: list[Frame]) -> None:
     if isinstance(padding, int) and stored.dtype.kind in "iu":  # its type is often given wrongly
         padding = np.array(padding).astype(stored.dtype).item()
     metadata = Metadata(
-        units=str(units) if units not in ("", "US") else None,
-        nodata=padding if isinstance(padding, int) else None,
+        values=Values(units=str(units) if units not in ("", "US") else None),
+        holes=Holes(padding if isinstance(padding, int) else None),
     )
     metadata = with_scales(metadata, [(frame.scale, frame.offset) for frame in frames])
     centre, width = (
         numbers(value_of(header, frames[0].number, "FrameVOILUTSequence", keyword))
         for keyword in ("WindowCenter", "WindowWidth")
     )
-    if BANDS in metadata.geo:
+    if metadata.bands.each:
         stored.notes += (PER_SLICE,)
     elif centre and width and frames[0].scale > 0 and stored.dtype.kind in "iu":
         low, high = (
             (centre[0] + side * width[0] / 2 - frames[0].offset) / frames[0].scale for side in (-1, 1)
         )
         limits = np.iinfo(stored.dtype)
-        metadata = replace(
-            metadata, channel_windows=((low, high, min(low, limits.min), max(high, limits.max)),)
-        )
+        metadata = metadata.with_bands(windows=((low, high, min(low, limits.min), max(high, limits.max)),))
     stored.metadata = metadata
 
 
 def _add_place(stored: Stored, header: Any, frames: list[Frame], lead: dict[str, int]) -> None:
+    """`frames` are those along Z, or all if there is no such axis."""
     metadata, first, depths = stored.metadata, frames[0], depths_of(frames)
+    axis = "Z" if "Z" in lead else "".join(lead)
     sizes = numbers(value_of(header, first.number, "PixelMeasuresSequence", "PixelSpacing"), 2)
     sizes = sizes or numbers(header.get("ImagerPixelSpacing"), 2)
-    for axis, size in zip("YX", sizes, strict=False):
-        metadata = stepped(metadata, axis, size, "mm")
+    for side, size in zip("YX", sizes, strict=False):
+        metadata = stepped(metadata, side, size, "mm")
     if "T" in lead and (interval := numbers(header.get("FrameTime"), 1)):
         metadata = stepped(metadata, "T", interval[0] / 1000, "s")
-    moves: dict[str, Any] = {}
-    on_a_grid = len({one.position for one in frames}) == 1
-    if "Z" in lead and depths is not None:
-        metadata = with_coordinate(metadata, "slice_position", "Z", depths.round(9), units="mm")
+    if sizes and depths is not None:
+        turn = np.array(first.orientation)
+        moves = {"X": tuple((turn[:3] * sizes[1]).tolist()), "Y": tuple((turn[3:] * sizes[0]).tolist())}
+        affine = _with_slices(Affine(moves, first.position), frames, axis)
+        metadata = metadata.with_place(affine=affine, crs="LPS")
+    if depths is not None and len(set(depths)) > 1:
+        metadata = with_coordinate(metadata, "slice_position", axis, depths.round(9), units="mm")
+    if axis == "Z" and depths is not None:
         if step := even_step(depths):
-            metadata, on_a_grid = stepped(metadata, "Z", round(abs(step), 9), "mm"), True
-            moves["Z"] = np.subtract(frames[-1].position, first.position) / (len(frames) - 1)
+            metadata = stepped(metadata, "Z", round(abs(step), 9), "mm")
         else:
             gaps = np.abs(np.diff(depths))
             stored.notes += (
                 f"its slices are {gaps.min():.4g} to {gaps.max():.4g} mm apart, so some may be missing; "
                 "each keeps its position",
             )
-    if sizes and depths is not None and on_a_grid:
-        turn = np.array(first.orientation)
-        moves = {
-            "X": turn[:3] * sizes[1],
-            "Y": turn[3:] * sizes[0],
-            **moves,
-            ORIGIN: np.array(first.position),
-        }
-        affine = {axis: tuple(move.tolist()) for axis, move in moves.items()}
-        metadata = replace(metadata, affine=affine, crs="LPS")
     stored.metadata = metadata
+
+
+def _with_slices(affine: Affine, frames: list[Frame], axis: str) -> Affine:
+    """Add the axis along which these frames lie: as one move if they are evenly spaced, else one by one."""
+    shifts = np.subtract([frame.position for frame in frames], affine.origin)
+    if not shifts.any():
+        return affine
+    move = shifts[-1] / (len(frames) - 1)
+    missed = np.abs(shifts - np.outer(np.arange(len(frames)), move)).max()
+    if missed > UNEVEN * np.linalg.norm(move):
+        return affine.with_uneven_axis(axis, shifts)
+    return replace(affine, moves=affine.moves | {axis: tuple(move.tolist())})

@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,8 @@ from numpy.typing import NDArray
 
 from stpdask.base.errors import import_extra
 from stpdask.base.meaning.coordinates import MAX_VALUES
-from stpdask.base.meaning.metadata import Metadata
+from stpdask.base.meaning.metadata import Holes, Metadata, Values
+from stpdask.base.meaning.sky import FITS_HEADER
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import Adapter, unwarned, with_coordinate, with_scales
 from stpdask.io.readers.arrays.variables import Entry, offer, pick
@@ -109,9 +109,7 @@ def open_fits(file: File, settings: ReadSettings) -> Stored:
         stored.axes, stored.metadata = axes, _values(header)
         _add_world(stored, header)
         primary = hdus[0].header.tostring("\n", padding=False) if index else ""
-        describe(
-            stored, {"FITS header": header.tostring("\n", padding=False), "FITS primary header": primary}
-        )
+        describe(stored, {FITS_HEADER: header.tostring("\n", padding=False), "FITS primary header": primary})
     return offer(stored, entries, entry)
 
 
@@ -137,8 +135,8 @@ def _values(header: Any) -> Metadata:
     shift, blank = _shift(header), header.get("BLANK")
     metadata = Metadata(
         name=header.get("EXTNAME") or None,
-        units=str(header.get("BUNIT") or "").strip() or None,
-        nodata=blank + shift if isinstance(blank, int) and header["BITPIX"] > 0 else None,
+        values=Values(units=str(header.get("BUNIT") or "").strip() or None),
+        holes=Holes(blank + shift if isinstance(blank, int) and header["BITPIX"] > 0 else None),
     )
     return metadata if shift else with_scales(metadata, [(header.get("BSCALE", 1), header.get("BZERO", 0))])
 
@@ -174,11 +172,11 @@ def _add_world(stored: Stored, header: Any) -> None:
             continue
         (values, unit, relative), kind = found, str(header.get(f"CTYPE{number}") or "").strip()
         name = (re.sub(r"\W.*", "", kind).lower() or f"axis{number}") + "_offset" * relative
-        name += str(number) * (name in metadata.coordinates)
+        name += str(number) * (name in metadata.axes.coordinates)
         offsets += [name] * relative
         stated = {"units": unit, "CTYPE": kind, "CRVAL": header[f"CRVAL{number}"]}
         metadata = with_coordinate(metadata, name, axis, values, **stated)
-        metadata = replace(metadata, dimension_names=metadata.dimension_names | {axis: name})
+        metadata = metadata.with_axes(names=metadata.axes.names | {axis: name})
     stored.metadata = metadata
     if offsets:
         stored.notes += (

@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError, cause_of, import_extra
-from stpdask.base.meaning.metadata import BANDS, GLOBALS, Metadata, map_affine
+from stpdask.base.meaning.bands import bands_from_items
+from stpdask.base.meaning.metadata import GLOBALS, Colour, Metadata
+from stpdask.base.meaning.place import Affine
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import Adapter, unwarned, with_coordinate, with_scales
 from stpdask.io.readers.derived.views import Permuted
@@ -70,7 +71,8 @@ class Bands(Adapter):
         bands, window = _request(box)
         with _opened(self.file, self._driver, self._level) as dataset:
             return np.asarray(
-                dataset.read_masks(bands[:1] if self.metadata.shared_mask else bands, window=window) == 0
+                dataset.read_masks(bands[:1] if self.metadata.holes.shared_mask else bands, window=window)
+                == 0
             )
 
 
@@ -147,30 +149,32 @@ def _with_meaning(stored: Stored, dataset: Any, masks: bool = True) -> Stored:
         " ".join(roles)
     )
     stored.axes = "SYX" if colour else "CYX"
-    metadata = Metadata(colour=colour, alpha="straight" if colour and roles[-1] == "alpha" else None)
+    metadata = Metadata(colour=Colour(colour, "straight" if colour and roles[-1] == "alpha" else None))
     one_fill = len(set(map(repr, dataset.nodatavals))) == 1
     flags = {flag.name for flag in dataset.mask_flag_enums[0]}
     shared = "per_dataset" in flags and not flags & {"alpha", "nodata"}
-    metadata = replace(metadata, nodata=dataset.nodata if one_fill else None)
+    metadata = metadata.with_holes(nodata=dataset.nodata if one_fill else None)
     if shared or not one_fill:
-        metadata = replace(metadata, masked=masks, shared_mask=masks and shared)
+        metadata = metadata.with_holes(masked=masks, shared_mask=masks and shared)
         stored.notes += (LeftOut("its mask file is not read"),) * (not masks)
     if not dataset.transform.is_identity:
         crs = dataset.crs.to_wkt() if dataset.crs else None
-        metadata = replace(metadata, affine=map_affine(*dataset.transform[:6]), crs=crs)
+        metadata = metadata.with_place(affine=Affine.on_map(dataset.transform[:6]), crs=crs)
     stored.metadata = _per_band(metadata, dataset, stored.axes[0])
     parts: dict[str, Any] = {
         GLOBALS: {key: value for key, value in dataset.tags().items() if not key.startswith("Band_")}
     }
     parts |= {name: dataset.tags(ns=name) for name in ("ENVI", "RPC", "GEOLOCATION")}
     parts["ground control points"] = [point.asdict() for point in dataset.gcps[0]]
-    if not metadata.affine and (parts["ground control points"] or parts["RPC"] or parts["GEOLOCATION"]):
+    if not metadata.place.affine and (parts["ground control points"] or parts["RPC"] or parts["GEOLOCATION"]):
         stored.notes += ("its control points or RPCs are kept only in the description, and place no output",)
     if "palette" in roles:
-        stored.metadata = replace(stored.metadata, labels=True)
+        stored.metadata = stored.metadata.with_values(labels=True)
         with suppress(ValueError):
-            parts["colour table"] = dataset.colormap(roles.index("palette") + 1)
-        stored.notes += ("its classes are read as numbers, and their colours are kept in the description",)
+            parts["colour table"] = table = dataset.colormap(roles.index("palette") + 1)
+            palette = b"".join(bytes(table[code][:3]) for code in range(len(table)))
+            stored.metadata = stored.metadata.with_colour(palette=palette if dataset.count == 1 else b"")
+        stored.notes += ("its classes are read as numbers, and their colours are kept",)
     describe(stored, parts)
     if colour:
         stored = Permuted(stored, (1, 2, 0))
@@ -179,7 +183,7 @@ def _with_meaning(stored: Stored, dataset: Any, masks: bool = True) -> Stored:
 
 
 def _per_band(metadata: Metadata, dataset: Any, axis: str) -> Metadata:
-    """What differs from band to band is said once: as a coordinate, as channel names, or else in BANDS."""
+    """What differs from band to band is said once: as a coordinate, as channel names, or band by band."""
     tags, names = [dataset.tags(band) for band in dataset.indexes], dataset.descriptions
     said = ["STATISTICS_"]
     if dataset.count > 1:
@@ -194,7 +198,7 @@ def _per_band(metadata: Metadata, dataset: Any, axis: str) -> Metadata:
             ):
                 names = (None,) * dataset.count
     if all(names):
-        metadata, names = replace(metadata, channel_names=names), (None,) * dataset.count
+        metadata, names = metadata.with_bands(names=names), (None,) * dataset.count
     bands = []
     for own, scale, offset, unit, name in zip(
         tags, dataset.scales, dataset.offsets, dataset.units, names, strict=True
@@ -204,9 +208,8 @@ def _per_band(metadata: Metadata, dataset: Any, axis: str) -> Metadata:
         bands.append(
             band | {f"tag:{key}": value for key, value in own.items() if not key.startswith(tuple(said))}
         )
-    if any(bands):
-        metadata = replace(metadata, geo={BANDS: bands})
+    metadata = metadata.with_bands(each=bands_from_items(bands))
     if len(set(zip(dataset.scales, dataset.offsets, dataset.units, strict=True))) == 1:
         metadata = with_scales(metadata, [(dataset.scales[0], dataset.offsets[0])])
-        metadata = replace(metadata, units=dataset.units[0] or None)
+        metadata = metadata.with_values(units=dataset.units[0] or None)
     return metadata

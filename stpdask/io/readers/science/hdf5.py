@@ -243,12 +243,12 @@ def _open_variable(
     paths = {_base(path): path for group in groups for path in datasets if posixpath.dirname(path) == group}
     near = {key: variables[path] for key, path in paths.items()}
     _nexus_axes(root[groups[-1] or "/"], name, near)
-    dtype, near[name] = unsigned(numbers_of(dataset.dtype), near[name])
+    dtype, near[name] = unsigned(numbers_of(dataset.dtype), _with_classes(near[name], dataset))
     stored = open_dataset(file, entry.name, dataset, entry.shape, dtype)
     whole = {key: value for group in groups for key, value in attributes_of(root[group or "/"]).items()}
     apply_cf(stored, name, near, whole)
     _plain_conventions(stored, near[name].attributes)
-    kept = {paths[key] for key in stored.metadata.coordinates if key in paths}
+    kept = {paths[key] for key in stored.metadata.axes.coordinates if key in paths}
     helpers = helpers_of(near)  # which a view would leave stale
     small = [
         path
@@ -259,7 +259,34 @@ def _open_variable(
         and one.size <= _SMALL_VALUES
     ]
     describe(stored, {"small datasets": {path: _values(datasets[path]) for path in small[:_SMALL_DATASETS]}})
+    describe(stored, {"other groups": _other_attributes(root, groups)})
     return stored, kept
+
+
+def _other_attributes(root: Any, taken: list[str]) -> dict[str, Any]:
+    """Return those of the groups that are not above the variable, where NeXus describes the instrument."""
+    found = {}
+
+    def note(path: str, node: Any) -> None:
+        if path not in taken and hasattr(node, "keys") and len(node.attrs):
+            found[path] = attributes_of(node)
+
+    root.visititems(note)
+    return found
+
+
+def _with_classes(variable: Variable, dataset: Any) -> Variable:
+    """Return an enumeration's names as CF's flags."""
+    import h5py
+
+    if dataset.dtype.kind == "b" or not (classes := h5py.check_enum_dtype(dataset.dtype)):
+        return variable
+    names = sorted(classes, key=classes.get)
+    flags = {
+        "flag_values": [classes[name] for name in names],
+        "flag_meanings": " ".join(name.replace(" ", "_") for name in names),
+    }
+    return variable._replace(attributes=flags | dict(variable.attributes))
 
 
 def _values(dataset: Any) -> Any:

@@ -1,7 +1,6 @@
 """Imaris: HDF5 with a padded volume for each level, time and channel, and text spelt letter by letter."""
 
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -73,21 +72,35 @@ def open_imaris(file: File, root: Any, settings: ReadSettings) -> Stored:
         )
     facts = {name: _texts(group) for name, group in root[image.replace("Set", "SetInfo")].items()}
     _add_place(stored, facts)
-    channels = [facts.get(f"Channel {index}", {}) for index in range(stored.shape[1])]
-    names = tuple(one.get("Name", "") for one in channels)
-    stored.metadata = replace(stored.metadata, channel_names=names if any(names) else ())
-    with suppress(KeyError, ValueError):
-        colours = (bytes(round(255 * float(part)) for part in one["Color"].split()) for one in channels)
-        stored.metadata = replace(
-            stored.metadata, channel_colours=tuple(one.hex().upper() for one in colours)
-        )
-    with suppress(KeyError, ValueError):
-        ranges = [[float(end) for end in one["ColorRange"].split()] for one in channels]
-        top = float(np.iinfo(stored.dtype).max) if stored.dtype.kind in "iu" else 0
-        windows = tuple((low, high, min(low, 0), max(high, top)) for low, high in ranges)
-        stored.metadata = replace(stored.metadata, channel_windows=windows)
+    _add_channels(stored, facts)
     describe(stored, {"Imaris": facts})
     return stored
+
+
+def _add_channels(stored: Stored, facts: dict[str, dict[str, str]]) -> None:
+    first = 0 if "Channel 0" in facts else 1  # some versions number these records from 1, and the data from 0
+    channels = [facts.get(f"Channel {first + index}", {}) for index in range(stored.shape[1])]
+    top = float(np.iinfo(stored.dtype).max) if stored.dtype.kind in "iu" else 0
+    names = tuple(one.get("Name", "") for one in channels)
+    colours = tuple(_colour(one.get("Color", "")) for one in channels)
+    windows = tuple(_window(one.get("ColorRange", ""), top) for one in channels)
+    stored.metadata = stored.metadata.with_bands(
+        names=names * any(names), colours=colours * any(colours), windows=windows * any(windows)
+    )
+
+
+def _colour(text: str) -> str:
+    with suppress(ValueError, OverflowError):
+        red, green, blue = (round(255 * float(part)) for part in text.split())
+        return bytes((red, green, blue)).hex().upper()
+    return ""
+
+
+def _window(text: str, top: float) -> tuple[float, float, float, float] | None:
+    with suppress(ValueError):
+        low, high = map(float, text.split())
+        return low, high, min(low, 0), max(high, top)
+    return None
 
 
 def _add_place(stored: Stored, facts: dict[str, dict[str, str]]) -> None:

@@ -1,6 +1,7 @@
 """Leica LIF and LOF. liffile finds each image, whose samples are plain and so are read by window."""
 
 import math
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 from xml.etree import ElementTree
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError, import_extra
-from stpdask.base.meaning.metadata import Metadata
+from stpdask.base.meaning.metadata import Colour, Metadata
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import stepped, with_coordinate
 from stpdask.io.readers.arrays.variables import Entry, offer, pick
@@ -20,7 +21,6 @@ from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.quiet import quietly
 from stpdask.io.readers.stored import Box, Stored, Wrapper, choose, truncated
 from stpdask.io.readers.unpacked import plain_samples
-from stpdask.io.source import LeftOut
 
 _DESCRIPTION = "./Data/Image/ImageDescription"
 _DIMENSIONS = " XYZT"
@@ -51,7 +51,7 @@ def _entry(image: Any) -> Entry:
 def open_lif(file: File, settings: ReadSettings) -> Stored:
     library = import_extra("liffile", "microscopy", f"reading {file.name}")
     with quietly("liffile"), file.open() as handle, library.LifFile(handle) as lif:
-        images = list(lif.images)
+        images = _images(library, lif)
         entries = [_entry(image) for image in images]
         for image, entry in zip(images, entries, strict=True):
             if entry.usable and _end_of(image) > file.size():
@@ -63,12 +63,19 @@ def open_lif(file: File, settings: ReadSettings) -> Stored:
         stored.format = "LIF"
         _add_meaning(stored, image)
         describe(stored, {"LIF XML": ElementTree.tostring(image.xml_element, "unicode")})
-        # liffile lists only the last of the images that have one name.
-        if (hidden := len(lif.xml_element.findall(".//Element/Data/Image")) - len(images)) > 0:
-            stored.notes += (
-                LeftOut(f"{hidden} of its images have the name of a later one, and cannot be read"),
-            )
     return offer(stored, entries, entry)
+
+
+def _images(library: Any, lif: Any) -> list[Any]:
+    """List the images. liffile keys them by their paths, so each further one of a name is renamed first."""
+    for children in lif.xml_element.iter("Children"):
+        seen = Counter[str]()
+        for element in children.findall("Element"):
+            name = element.get("Name", "")
+            seen[name] += 1
+            if seen[name] > 1:
+                element.set("Name", f"{name} ({seen[name]})")
+    return list(library.LifImageSeries(lif))
 
 
 def _end_of(image: Any) -> float:
@@ -101,7 +108,7 @@ def _samples(file: File, image: Any) -> Stored:
     stored.axes = distinct(letters)
     tags = [channel.get("ChannelTag") for channel in _channels(image)]
     if sizes.get("S") == 3 and set(tags[:3]) == {"1", "2", "3"}:
-        stored.metadata = Metadata(colour="rgb")
+        stored.metadata = Metadata(colour=Colour("rgb"))
         if tags[0] == "3":
             return Permuted(stored, tuple(range(len(sizes))), (list(sizes).index("S"),))
     return stored
@@ -132,7 +139,9 @@ def _add_meaning(stored: Stored, image: Any) -> None:
             if step < 0:
                 metadata = with_coordinate(metadata, name.lower(), axis, values, units=unit)
     channels = _channels(image)
-    if not metadata.colour and len(channels) == dict(zip(stored.axes, stored.shape, strict=True)).get("C", 1):
+    if not metadata.colour.model and len(channels) == dict(zip(stored.axes, stored.shape, strict=True)).get(
+        "C", 1
+    ):
         colours = tuple(_COLOURS.get(channel.get("LUTName"), "") for channel in channels)
         dyes = [
             one.findtext("Value") or ""
@@ -141,7 +150,19 @@ def _add_meaning(stored: Stored, image: Any) -> None:
         ]
         names = tuple(map(str, coordinates.get("C", dyes)))
         names = names if len(names) == len(channels) and any(names) else ()
-        metadata = replace(metadata, channel_names=names, channel_colours=colours if any(colours) else ())
+        metadata = metadata.with_bands(names=names, colours=colours if any(colours) else ())
     if "M" in letters:
         stored.notes += ("the tiles of its mosaic are the axis M, and are not stitched",)
+        metadata = _with_tile_positions(metadata, image)
     stored.metadata = metadata
+
+
+def _with_tile_positions(metadata: Metadata, image: Any) -> Metadata:
+    tiles = image.xml_element.findall("./Data/Image/Attachment[@Name='TileScanInfo']/Tile")
+    if len(tiles) != image.sizes["M"]:
+        return metadata
+    for side in "XYZ":
+        if all(f"Pos{side}" in tile.attrib for tile in tiles):
+            microns = [round(float(tile.get(f"Pos{side}")) * 1e6, 6) for tile in tiles]
+            metadata = with_coordinate(metadata, f"stage_{side.lower()}", "M", microns, units="um")
+    return metadata

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, is_dataclass, replace
+from dataclasses import asdict, is_dataclass
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import import_extra
-from stpdask.base.meaning.metadata import Metadata
+from stpdask.base.meaning.metadata import Colour, Metadata
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import Adapter, even_step, planes_of, stepped, unwarned, with_coordinate
 from stpdask.io.readers.files import File
@@ -52,7 +52,7 @@ class Nd2(Adapter):
         chunk = frame | ({"Y": 1, "X": min(frame["X"], _RUN)} if self._mapped else {})
         self.chunks = (*(1,) * len(self._lead), *(chunk[axis] for axis in self._inner))
         self._blue_first = frame["S"] == 3 and not nd2.is_legacy
-        self.metadata = Metadata(colour="rgb" if frame["S"] == 3 else None)
+        self.metadata = Metadata(colour=Colour("rgb" if frame["S"] == 3 else None))
         self.notes = ("its samples are stored blue first, and are read as RGB",) * self._blue_first
 
     def work_memory(self, shape: tuple[int, ...]) -> int:
@@ -112,10 +112,10 @@ def _add_meaning(stored: Stored, nd2: Any) -> None:
     for axis, step, calibrated in zip("XYZ", nd2.voxel_size(), known, strict=True):
         if calibrated and axis in stored.axes:
             metadata = stepped(metadata, axis, step, "micrometer")
-    if len(channels) == nd2.sizes.get("C", 1) and ("C" in stored.axes or not metadata.colour):
+    if len(channels) == nd2.sizes.get("C", 1) and ("C" in stored.axes or not metadata.colour.model):
         names = tuple(one.channel.name for one in channels)
         colours = tuple(bytes(one.channel.color[:3]).hex().upper() for one in channels)
-        metadata = replace(metadata, channel_names=names, channel_colours=colours)
+        metadata = metadata.with_bands(names=names, colours=colours)
     for loop in nd2.experiment:
         if loop.type == "XYPosLoop" and "P" in stored.axes and len(loop.parameters.points) == nd2.sizes["P"]:
             for side in "xy":

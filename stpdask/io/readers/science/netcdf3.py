@@ -91,4 +91,4 @@ def open_netcdf3(file: File, settings: ReadSettings) -> Stored:
         dtype, variables[entry.name] = unsigned(np.dtype(entry.dtype), variables[entry.name])
         stored = Classic(file, entry, dtype)
         apply_cf(stored, entry.name, variables, dataset.__dict__)
-    return offer(stored, entries, entry, stored.metadata.coordinates)
+    return offer(stored, entries, entry, stored.metadata.axes.coordinates)

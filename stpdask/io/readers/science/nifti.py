@@ -1,13 +1,13 @@
 """NIfTI 1 and 2, and Analyze. nibabel reads the header; the samples are plain."""
 
 import re
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from stpdask.base.errors import InputError, import_extra
-from stpdask.base.meaning.metadata import ORIGIN, Metadata
+from stpdask.base.meaning.metadata import Colour, Metadata
+from stpdask.base.meaning.place import Affine
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import stepped, unwarned, with_scales
 from stpdask.io.readers.files import File, kind_of
@@ -42,7 +42,7 @@ def open_nifti(file: File, settings: ReadSettings) -> Stored:
     axes, metadata = _AXES[: len(shape)][::-1], Metadata()
     if dtype.names:
         shape, axes, dtype = (*shape, len(dtype.names)), f"{axes}S", np.dtype("u1")
-        metadata = Metadata(colour="rgb", alpha="straight" if shape[-1] == 4 else None)
+        metadata = Metadata(colour=Colour("rgb", "straight" if shape[-1] == 4 else None))
     if "Y" not in axes:
         raise InputError(f"{file.name} has shape {shape}; an image needs two axes or more")
     offset = header.get_data_offset() or (header.single_vox_offset if single else 0)
@@ -62,14 +62,14 @@ def _meaning(metadata: Metadata, header: Any, axes: str) -> Metadata:
         unit = {"usec": "us"}.get(time, time) if axis == "T" else length
         metadata = stepped(metadata, axis, float(str(step)), unit, first)
     slope, intercept = header.get_slope_inter()
-    if slope is not None and not metadata.colour:
+    if slope is not None and not metadata.colour.model:
         metadata = with_scales(metadata, [(slope, intercept or 0)])
     if "sform_code" in header and (header["sform_code"] or header["qform_code"]):
         matrix = header.get_best_affine()[:3] * _MILLIMETRES.get(length, 1)
-        moves = dict(zip(("X", "Y", "Z", ORIGIN), map(tuple, matrix.T.tolist()), strict=True))
+        *columns, origin = map(tuple, matrix.T.tolist())
         if np.isfinite(matrix).all():
-            affine = {axis: move for axis, move in moves.items() if axis in (*axes, ORIGIN)}
-            metadata = replace(metadata, affine=affine, crs="RAS")
+            moves = {axis: move for axis, move in zip("XYZ", columns, strict=True) if axis in axes}
+            metadata = metadata.with_place(affine=Affine(moves, origin), crs="RAS")
     return metadata
 
 

@@ -4,7 +4,6 @@ Arrays here have the axes of `Segments`: pages, planes, depth, rows, columns, in
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,12 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
+from stpdask.base.meaning.codes import shares_colours
 from stpdask.io.readers.meaning.nodata import representable
 from stpdask.io.readers.stored import Box, Stored, Wrapper
 from stpdask.io.readers.tiff.series import Choice
 from stpdask.kernels.samples.pixels import limits, to_pixels
 
-MINISWHITE, PALETTE, YCBCR, CIELAB = 0, 3, 6, 8
+MINISWHITE, MINISBLACK, PALETTE, YCBCR, CIELAB = 0, 1, 3, 6, 8
 _DECODED_AS_RGB = {6, 7, 33003, 33004, 33005, 33007, 34712, 34892, 50001, 50002, 52546}
 """Compressions whose decoder undoes YCbCr itself."""
 
@@ -59,24 +59,31 @@ class Converted(Wrapper):
         return self.inner.work_memory(stored) + self.inner.bytes_of(stored) + shown
 
 
-def as_shown(stored: Stored, choice: Choice) -> Stored:
+def as_shown(stored: Stored, choice: Choice, wants_colours: bool) -> Stored:
+    """With `wants_colours`, a palette is applied even if its entries are classes."""
     page, facts = choice.parts[0].keyframe, stored.metadata
     kind = stored.dtype.kind
-    if page.photometric == PALETTE and not choice.tiff.is_imagej and choice.base.kind not in ("lsm", "ome"):
-        return _with_palette(stored, choice)
+    is_for_display = choice.tiff.is_imagej or choice.base.kind in ("lsm", "ome")
+    if not is_for_display and (page.photometric == PALETTE or _has_unmarked_palette(page, stored)):
+        tables = _palettes(stored, choice)
+        if page.photometric == PALETTE and (wants_colours or not _are_classes(stored, choice, tables)):
+            return _with_palette(stored, tables)
+        stored.metadata = facts.with_colour(palette=tables[0].tobytes()).with_values(labels=True)
+        stored.notes += ("its classes are read as numbers, and their colours are kept",)
+        return stored
     if page.photometric == MINISWHITE and not choice.tiff.is_imagej:
         if kind in "fc":
             stored.notes += (
                 "it says that 0 is white; floats have no black to invert them about, so they are kept",
             )
             return stored
-        top = -1 if kind == "i" else limits(stored.dtype, facts.bits)[1]
+        top = -1 if kind == "i" else limits(stored.dtype, facts.values.bits)[1]
         shown = Converted(stored, partial(_xor, slice(0, 1), top), "inverted, as it stores white as 0")
         if (
-            facts.nodata is not None
-            and (value := representable(facts.nodata, stored.dtype, facts.bits)) is not None
+            facts.holes.nodata is not None
+            and (value := representable(facts.holes.nodata, stored.dtype, facts.values.bits)) is not None
         ):
-            shown.metadata = replace(facts, nodata=int(value) ^ top)
+            shown.metadata = facts.with_holes(nodata=int(value) ^ top)
         return shown
     if page.photometric == CIELAB and kind == "u" and page.samplesperpixel >= 3:
         middle = 1 << (page.bitspersample - 1)
@@ -85,10 +92,12 @@ def as_shown(stored: Stored, choice: Choice) -> Stored:
         )
     decoded = page.compression in _DECODED_AS_RGB and page.planarconfig == 1
     if page.photometric == YCBCR and not decoded and page.samplesperpixel >= 3 and kind == "u":
-        top = limits(stored.dtype, facts.bits)[1]
+        top = limits(stored.dtype, facts.values.bits)[1]
         luma = _fractions(page.tags.valueof(529), [0.299, 0.587, 0.114])
         levels = _fractions(page.tags.valueof(532), [0, top, *[(top + 1) // 2, top] * 2])
-        return Converted(stored, partial(_to_rgb, luma, levels, facts.bits), "converted from YCbCr to RGB")
+        return Converted(
+            stored, partial(_to_rgb, luma, levels, facts.values.bits), "converted from YCbCr to RGB"
+        )
     return stored
 
 
@@ -121,7 +130,24 @@ def _to_rgb(
     return out
 
 
-def _with_palette(stored: Stored, choice: Choice) -> Stored:
+def _has_unmarked_palette(page: Any, stored: Stored) -> bool:
+    """GDAL leaves a file marked as gray if it is given the colours of its classes last."""
+    if page.photometric != MINISBLACK or page.samplesperpixel > 1 or np.ndim(page.colormap) != 2:
+        return False
+    is_gray = (page.colormap == page.colormap[0]).all()
+    return not is_gray and (stored.dtype == np.uint8 or stored.metadata.place.is_georeferenced)
+
+
+def _are_classes(stored: Stored, choice: Choice, tables: NDArray[np.uint8]) -> bool:
+    """A map's codes are its data, and so are those that their colours could not tell apart."""
+    if len(tables) > 1 or stored.shape[-5] * stored.shape[-1] > 1:
+        return False
+    is_ours = choice.base.keyframe.software == "stpdask"
+    return is_ours or stored.metadata.place.is_georeferenced or shares_colours(tables[0])
+
+
+def _palettes(stored: Stored, choice: Choice) -> NDArray[np.uint8]:
+    """Return pages x entries x RGB, with one page if all have the same."""
     maps = [page.aspage().colormap for page in choice.pages]
     if any(colours is None or np.ndim(colours) != 2 for colours in maps):
         raise InputError(f"{stored.name} is a palette image without a palette")
@@ -129,18 +155,25 @@ def _with_palette(stored: Stored, choice: Choice) -> Stored:
         maps = maps[:1]
     tables = np.stack(maps).swapaxes(1, 2)
     # Entries have 16 bits, of which viewers show the upper 8; some writers fill only the lower.
-    tables = (tables >> 8 if tables.max() > 255 else tables).astype(np.uint8)
+    return np.asarray(tables >> 8 if tables.max() > 255 else tables).astype(np.uint8)
+
+
+def _with_palette(stored: Stored, tables: NDArray[np.uint8]) -> Stored:
     facts, extra = stored.metadata, stored.shape[-5] * stored.shape[-1] - 1
-    alpha = facts.alpha
-    if facts.nodata in range(tables.shape[1]) and not extra:
+    alpha = facts.colour.alpha
+    if facts.holes.nodata in range(tables.shape[1]) and not extra:
         opaque = np.full((*tables.shape[:2], 1), 255, np.uint8)
-        opaque[:, int(facts.nodata or 0)] = 0
+        opaque[:, int(facts.holes.nodata or 0)] = 0
         tables, alpha = np.concatenate([tables, opaque], axis=2), "straight"
     look_up = partial(
-        _look_up, np.ascontiguousarray(tables), stored.shape[:-5], limits(stored.dtype, facts.bits)[1]
+        _look_up, np.ascontiguousarray(tables), stored.shape[:-5], limits(stored.dtype, facts.values.bits)[1]
     )
     shown = Converted(stored, look_up, "its palette was applied", tables.shape[2] + extra, np.uint8)
-    shown.metadata = replace(facts, colour="rgb", alpha=alpha, bits=None, nodata=None, labels=True)
+    shown.metadata = (
+        facts.with_colour(model="rgb", alpha=alpha)
+        .with_values(bits=None, labels=True)
+        .with_holes(nodata=None)
+    )
     return shown
 
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -9,17 +10,19 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from stpdask.base.meaning.bands import Bands
 from stpdask.base.meaning.metadata import Metadata
+from stpdask.base.meaning.place import Place, Step
 from stpdask.base.meaning.units import LENGTHS, unit_name
 from stpdask.io.readers.meaning.nodata import parse_nodata
 from stpdask.io.readers.tiff.series import Choice
 from stpdask.kernels.samples.pixels import limits
 
-Spacing = dict[str, tuple[float, str | None]]
+Spacing = dict[str, Step]
 
 _STRAIGHT_LINE = 0
 """Among ImageJ's calibration functions."""
-_TESCAN = 50431
+_TESCAN, _SOURCE_LENS = 50431, 65421
 
 
 def read_dialect(choice: Choice) -> tuple[Metadata, tuple[str, ...]]:
@@ -27,10 +30,31 @@ def read_dialect(choice: Choice) -> tuple[Metadata, tuple[str, ...]]:
     if choice.base.kind == "ome":
         return _from_ome(choice)
     page, imagej = choice.base.keyframe, choice.tiff.imagej_metadata or {}
-    metadata = Metadata(spacing=_from_vendor(choice) or _from_resolution(page, imagej))
+    metadata = Metadata(
+        place=_place(_from_vendor(choice) or _from_resolution(page, imagej), _objective(choice))
+    )
     if choice.base.kind == "qpi" and "C" in choice.base.axes:
         return _from_qptiff(metadata, choice), ()
     return _from_imagej(metadata, imagej, choice) if imagej else (metadata, ())
+
+
+def _place(steps: Spacing, objective_power: float | None) -> Place:
+    possible = {axis: step for axis, step in steps.items() if 0 < step.size < math.inf}
+    return Place(possible, objective_power=objective_power if (objective_power or 0) > 0 else None)
+
+
+def _objective(choice: Choice) -> float | None:
+    """Aperio has the power in its description, and Hamamatsu in a tag."""
+    page = choice.base.keyframe
+    if choice.base is not choice.tiff.series[0]:
+        return None
+    found = re.search(r"\|\s*AppMag\s*=\s*([0-9.,]+)", page.description)
+    return _number(found[1] if found else page.tags.valueof(_SOURCE_LENS))
+
+
+def _channels(names: Iterable[str], colours: Iterable[str]) -> Bands:
+    names, colours = tuple(names), tuple(colours)
+    return Bands(names if any(names) else (), colours if any(colours) else ())
 
 
 def _number(value: Any) -> float | None:
@@ -47,14 +71,14 @@ def _from_resolution(page: Any, imagej: dict[str, Any]) -> Spacing:
     for axis, code in (("Y", 283), ("X", 282)):
         value = page.tags.valueof(code)
         if isinstance(value, tuple) and len(value) == 2 and all(value) and (unit or value[0] != value[1]):
-            spacing[axis] = (
+            spacing[axis] = Step(
                 factor * value[1] / value[0],
                 unit_name(imagej.get(f"{axis.lower()}unit", "")) or unit,
             )
     if step := _number(imagej.get("spacing")):
-        spacing["Z"] = (abs(step), unit_name(imagej.get("zunit", "")) or unit)
+        spacing["Z"] = Step(abs(step), unit_name(imagej.get("zunit", "")) or unit)
     if step := _number(imagej.get("finterval")):
-        spacing["T"] = (step, unit_name(imagej.get("tunit", "s")))
+        spacing["T"] = Step(step, unit_name(imagej.get("tunit", "s")))
     return spacing
 
 
@@ -83,7 +107,7 @@ def _from_vendor(choice: Choice) -> Spacing:
             pairs = re.findall(rb"PixelSize([XY])=([-+.0-9eE]+)", bytes(page.tags.valueof(_TESCAN)))
             sizes = {axis.decode(): size.decode() for axis, size in pairs}
     return {
-        axis: (step, "second" if axis == "T" else unit)
+        axis: Step(step, "second" if axis == "T" else unit)
         for axis, size in sizes.items()
         if (step := _number(size))
     }
@@ -93,11 +117,10 @@ def _from_imagej(
     metadata: Metadata, imagej: dict[str, Any], choice: Choice
 ) -> tuple[Metadata, tuple[str, ...]]:
     channels, notes = int(imagej.get("channels", 1)), list[str]()
-    origin = {
-        axis: -start * metadata.spacing[axis][0]
-        for axis in "ZYX"
-        if axis in metadata.spacing and (start := _number(imagej.get(f"{axis.lower()}origin")))
-    }
+    steps = dict(metadata.place.steps)
+    for axis, step in metadata.place.steps.items():
+        if axis in "ZYX" and (start := _number(imagej.get(f"{axis.lower()}origin"))):
+            steps[axis] = step._replace(first=-start * step.size)
     labels = imagej.get("Labels", ())
     labels = [labels] if isinstance(labels, str) else list(labels)
     # Every plane has a label, and channels change fastest.
@@ -114,23 +137,19 @@ def _from_imagej(
         dtype = np.dtype(choice.base.dtype)
         for start, end in ranges.reshape(-1, 2).tolist():
             windows.append((start, end, *((start, end) if dtype.kind == "f" else limits(dtype))))
-    metadata = replace(
-        metadata,
-        origin=origin,
-        channel_names=tuple(labels[:channels]) if named else (),
-        channel_colours=tuple(
-            table[:, -1].tobytes().hex().upper() for table in tables if len(tables) == channels
-        ),
-        channel_windows=tuple(windows),
-    )
+    colours = (table[:, -1].tobytes().hex().upper() for table in tables if len(tables) == channels)
+    bands = replace(_channels(labels[:channels] if named else (), colours), windows=tuple(windows))
+    metadata = replace(metadata, bands=bands).with_place(steps=steps)
     unit = str(imagej.get("vunit", "")) or None
     if imagej.get("cf") == _STRAIGHT_LINE:
         scale, offset = _number(imagej.get("c1")), _number(imagej.get("c0"))
-        metadata = replace(metadata, scale=scale, offset=offset, units=None if unit == "Gray Value" else unit)
+        metadata = metadata.with_values(
+            scale=scale, offset=offset, units=None if unit == "Gray Value" else unit
+        )
     elif "cf" in imagej:
         notes.append("its ImageJ calibration is not a straight line, and is kept only as a description")
     elif unit != "Gray Value":
-        metadata = replace(metadata, units=unit)
+        metadata = metadata.with_values(units=unit)
     if (word := imagej.get("unit", "pixel")) not in ("pixel", "pixels", "") and not unit_name(word):
         notes.append(f"its pixel size is kept without its unit, {word}, which is not one of length")
     return metadata, tuple(notes)
@@ -147,18 +166,19 @@ def _from_qptiff(metadata: Metadata, choice: Choice) -> Metadata:
         names.append(marker or root.findtext("Name", ""))
         parts = [min(int(part), 255) for part in re.findall("[0-9]{1,3}", root.findtext("Color", ""))]
         colours.append(bytes(parts).hex().upper() if len(parts) == 3 else "")
-    return replace(metadata, channel_names=tuple(names), channel_colours=tuple(colours))
+    return replace(metadata, bands=_channels(names, colours))
 
 
 def _from_ome(choice: Choice) -> tuple[Metadata, tuple[str, ...]]:
-    images = ElementTree.fromstring(choice.tiff.ome_metadata).findall("{*}Image")
+    root = ElementTree.fromstring(choice.tiff.ome_metadata)
+    images = root.findall("{*}Image")
     named = [image for image in images if image.get("Name", "") == choice.base.name]
     index = next(index for index, series in enumerate(choice.tiff.series) if series is choice.base)
     image = named[0] if len(named) == 1 else images[index] if len(images) == len(choice.tiff.series) else None
     if image is None or (pixels := image.find("{*}Pixels")) is None:
         return Metadata(), ("its pixel size and channels are not read: its OME-XML does not match its pages",)
     spacing: Spacing = {}
-    origin, notes = {}, []
+    notes = []
     firsts = (
         one for one in pixels.findall("{*}Plane") if all(one.get(f"The{axis}") == "0" for axis in "TCZ")
     )
@@ -168,21 +188,29 @@ def _from_ome(choice: Choice) -> tuple[Metadata, tuple[str, ...]]:
         if not (size := _number(pixels.get(key))):
             continue
         word = pixels.get(f"{key}Unit", default)
-        spacing[axis] = (size, unit := unit_name(word))
+        spacing[axis] = Step(size, unit := unit_name(word))
         if unit is None and word not in ("pixel", "reference frame"):
             notes.append(
                 f"the spacing along {axis} is kept without its unit, {word}, which is not known here"
             )
         place, own = _number(plane.get(f"Position{axis}")), unit_name(plane.get(f"Position{axis}Unit", ""))
         if place and unit in LENGTHS and own in LENGTHS:
-            origin[axis] = place if own == unit else place * LENGTHS[own][1] / LENGTHS[unit][1]
+            first = place if own == unit else place * LENGTHS[own][1] / LENGTHS[unit][1]
+            spacing[axis] = Step(size, unit, first)
     channels, name = pixels.findall("{*}Channel"), image.get("Name", "")
     colours = (_number(channel.get("Color")) for channel in channels)
     metadata = Metadata(
         name=None if re.fullmatch(r"(Image:?\d+)?", name) else name,
-        spacing=spacing,
-        origin=origin,
-        channel_names=tuple(channel.get("Name", "") for channel in channels),
-        channel_colours=tuple("" if rgba is None else f"{int(rgba) % 2**32 >> 8:06X}" for rgba in colours),
+        place=_place(spacing, _ome_objective(root, image)),
+        bands=_channels(
+            (channel.get("Name", "") for channel in channels),
+            ("" if rgba is None else f"{int(rgba) % 2**32 >> 8:06X}" for rgba in colours),
+        ),
     )
     return metadata, tuple(notes)
+
+
+def _ome_objective(root: ElementTree.Element, image: ElementTree.Element) -> float | None:
+    used = [one.get("ID") for one in image.findall("{*}ObjectiveSettings")]
+    objectives = (one for one in root.iterfind("{*}Instrument/{*}Objective") if one.get("ID") in used)
+    return next((_number(one.get("NominalMagnification")) for one in objectives), None)

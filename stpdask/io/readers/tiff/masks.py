@@ -1,7 +1,6 @@
 """A mask page, or GDAL's .msk file, as the mask of an image. Arrays have the axes of `Segments`."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +21,7 @@ class Masked(Wrapper):
         self._mask = mask
         self.locations = tuple(dict.fromkeys([*inner.locations, *mask.locations]))
         shared = math.prod(mask.shape[:-3]) == mask.shape[-1] == 1
-        self.metadata = replace(inner.metadata, masked=True, shared_mask=shared)
+        self.metadata = inner.metadata.with_holes(masked=True, shared_mask=shared)
         self.notes += ("its mask marks missing pixels",)
 
     def read(self, box: Box) -> NDArray[np.generic]:

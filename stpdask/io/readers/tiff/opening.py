@@ -1,14 +1,12 @@
 """One image of a TIFF, in the shape and with the axes that the file gives it."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
-from stpdask.base.raster import BANDS
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.arrays.raw import Raw, require_size
 from stpdask.io.readers.derived.tensor import check_array
@@ -16,11 +14,13 @@ from stpdask.io.readers.files import File
 from stpdask.io.readers.meaning.axes import distinct
 from stpdask.io.readers.meaning.nodata import representable
 from stpdask.io.readers.meaning.sidecars import shown_or_placed
+from stpdask.io.readers.slides.reading import open_slide
+from stpdask.io.readers.slides.vendors import slide_in
 from stpdask.io.readers.stored import Box, Stored, Wrapper, extent
 from stpdask.io.readers.tiff.colours import as_shown
 from stpdask.io.readers.tiff.masks import with_mask
 from stpdask.io.readers.tiff.segments import Segments
-from stpdask.io.readers.tiff.series import BY_LIKENESS, Choice, chosen
+from stpdask.io.readers.tiff.series import BY_LIKENESS, Choice, parsed
 from stpdask.io.readers.tiff.tags import apply_ours, apply_tags
 
 _DIALECTS = {"ome": "OME-TIFF", "imagej": "ImageJ TIFF", "svs": "Aperio SVS", "ndpi": "Hamamatsu NDPI"}
@@ -64,18 +64,20 @@ class Reshaped(Wrapper):
 
 def open_tiff(file: File, settings: ReadSettings) -> Stored:
     """A TIFF, or the companion file of an OME set."""
-    with chosen(file, settings) as choice:
+    with parsed(file) as (tiff, choose_image):
+        if slide := slide_in(tiff, settings.series):
+            return open_slide(file, settings, slide)
+        choice = choose_image(settings)
         page = choice.parts[0].keyframe
         if page.dtype is None:
             raise InputError(f"{file.name}: {page.bitspersample}-bit samples of this format cannot be read")
         check_array(file.name, page.shape, np.dtype(page.dtype))
         stored = _samples(settings, choice)
-        if stored.metadata.bits == 24:
+        if stored.metadata.values.bits == 24:
             stored.notes += ("24-bit integers are read with the high byte first; writers disagree on that",)
-        shown = as_shown(stored, choice)
+        shown = as_shown(stored, choice, wants_colours=(settings.axes or "").endswith("S"))
         if shown is not stored:  # a band's scale is for the numbers as stored
-            geo = {name: value for name, value in shown.metadata.geo.items() if name != BANDS}
-            shown.metadata = replace(shown.metadata, geo=geo)
+            shown.metadata = shown.metadata.with_bands(each=())
         image = _shaped(settings, choice, with_mask(shown, settings, choice), stored.shape)
         image.name, image.locations = file.name, tuple(dict.fromkeys([file.location, *image.locations]))
         return shown_or_placed(image, _orientation(file, choice))
@@ -138,8 +140,8 @@ def _samples(settings: ReadSettings, choice: Choice) -> Stored:
         stored = Segments(file, settings, choice, lead, mask=False)
     stored.format, stored.notes = _format(choice), choice.notes
     apply_tags(stored, choice)
-    if isinstance(stored, Segments) and stored.metadata.nodata is not None:
-        stored.fill = representable(stored.metadata.nodata, stored.dtype) or 0
+    if isinstance(stored, Segments) and stored.metadata.holes.nodata is not None:
+        stored.fill = representable(stored.metadata.holes.nodata, stored.dtype) or 0
     return stored
 
 

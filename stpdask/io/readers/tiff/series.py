@@ -3,7 +3,7 @@
 import math
 import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +14,7 @@ from stpdask.base.errors import InputError
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.files import File
 from stpdask.io.readers.quiet import quietly
+from stpdask.io.readers.slides.vendors import PHOTOS_NOT_COPIED
 from stpdask.io.readers.stored import choice_note, choose, truncated
 from stpdask.io.readers.tiff.ome_sets import parse_set
 from stpdask.io.source import LeftOut
@@ -53,6 +54,13 @@ class Choice:
 
 @contextmanager
 def chosen(named: File, settings: ReadSettings) -> Iterator[Choice]:
+    with parsed(named) as (_, choose_image):
+        yield choose_image(settings)
+
+
+@contextmanager
+def parsed(named: File) -> Iterator[tuple[Any, Callable[[ReadSettings], Choice]]]:
+    """Give tifffile's open file, and a function that finds the image which the settings ask for."""
     with quietly("tifffile"), ExitStack() as stack:
 
         def parse(file: File, **flags: Any) -> Any:
@@ -63,21 +71,28 @@ def chosen(named: File, settings: ReadSettings) -> Iterator[Choice]:
             _check_directories(file, tiff)
             return tiff
 
-        file, tiff, notes = parse_set(named, parse)
-        if not tiff.series:
-            raise InputError(f"{file.name} is empty: it has no image")
-        if tiff.series[0].kind == "uniform" and not _alike(tiff):
-            tiff = parse(file, is_uniform=False)
-        yield _choose(named, file, tiff, settings, notes)
+        file, first_parse, notes = parse_set(named, parse)
+
+        def choose_image(settings: ReadSettings) -> Choice:
+            tiff = first_parse
+            if not tiff.series:
+                raise InputError(f"{file.name} is empty: it has no image")
+            if tiff.series[0].kind == "uniform" and not _alike(tiff):
+                tiff = parse(file, is_uniform=False)
+            return _choose(named, file, tiff, settings, notes)
+
+        yield first_parse, choose_image
+
+
+def _is_photo(series: Any) -> bool:
+    """Return whether a series is a photograph of a whole slide or of its label."""
+    return bool(re.fullmatch("(label|macro|overview)( image)?", (series.name or "").lower()))
 
 
 def _is_preview(series: Any) -> bool:
     """Return whether a series is a thumbnail, or a photograph of a slide or of its label."""
-    return series.keyframe.is_reduced or (series.name or "").lower() in (
-        "thumbnail",
-        "label",
-        "macro",
-        "overview",
+    return (
+        series.keyframe.is_reduced or _is_photo(series) or (series.name or "").lower() in ("thumbnail", "map")
     )
 
 
@@ -107,6 +122,11 @@ def _choose(named: File, file: File, tiff: Any, settings: ReadSettings, notes: t
     others = [series for series in images if series is not images[index]]
     notes += choice_note("series", index, labels, lossless=all(map(_is_preview, others)))
     notes += choice_note("level", level, [_sides(series) for series in base.levels])
+    if any(map(_is_photo, others)):
+        notes += (PHOTOS_NOT_COPIED,)
+    if base.kind in BY_LIKENESS and (unmarked := [one for one in base.levels[1:] if not _is_level(one)]):
+        sizes = " and ".join(map(_sides, unmarked))
+        notes += (LeftOut(f"its pages of {sizes} are not marked as smaller copies; --level reads one"),)
     part = base.levels[level]
     mask = _mask_pages(tiff, masks, part, level)
     if not mask and any(
@@ -114,6 +134,11 @@ def _choose(named: File, file: File, tiff: Any, settings: ReadSettings, notes: t
     ):
         notes += (LeftOut("its mask pages do not match its pages, and are not read"),)
     return Choice(named, file, tiff, base, [part], level, mask, notes)
+
+
+def _is_level(series: Any) -> bool:
+    """tifffile takes any smaller page of the right proportions for a level, marked as one or not."""
+    return bool(series.keyframe.is_reduced or series.keyframe.is_subifd)
 
 
 def _with_levels(listed: list[Any]) -> list[Any]:

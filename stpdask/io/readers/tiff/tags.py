@@ -10,13 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from stpdask.base.meaning.geo import GEO_TAGS, moved_geo
-from stpdask.base.meaning.metadata import BANDS, COLOUR_SAMPLES, GLOBALS, Metadata
+from stpdask.base.meaning.bands import bands_from_items
+from stpdask.base.meaning.cuts import level_cuts
+from stpdask.base.meaning.fields import from_json, overlaid
+from stpdask.base.meaning.geotiff import GEO_TAGS, with_tags
+from stpdask.base.meaning.metadata import COLOUR_SAMPLES, GLOBALS, Colour, Holes
 from stpdask.base.meaning.view_metadata import describe_level
 from stpdask.base.raster import Layout
 from stpdask.io.gdal_items import TEXT_TAGS, band_items, parse_items, sort_items
 from stpdask.io.output import MARK
-from stpdask.io.readers.meaning.description import describe, plain
+from stpdask.io.readers.meaning.description import BINARY_TAGS, LONGEST_BINARY, describe, plain
 from stpdask.io.readers.meaning.nodata import parse_nodata
 from stpdask.io.readers.meaning.sidecars import apply_sidecars
 from stpdask.io.readers.stored import Stored
@@ -32,9 +35,12 @@ _UNDERSTOOD = {
     *(code for code, _ in GEO_TAGS.values()),
     *TEXT_TAGS.values(),
     *(_GDAL_METADATA, _GDAL_NODATA, _ICC),
-    *(32995, 32996, 32997, 32998, 50674, 65426, 65432),  # how samples and tiles are laid out
+    *(32995, 32996, 32997, 32998, 50674, 65420, 65426, 65432),  # how samples and tiles are laid out
     *(50838, 50839),  # ImageJ's
 }
+_OF_A_PAGE = (270, 306)
+"""The public tags that often differ from page to page: its description and its time."""
+_COMPARED_PAGES = 32
 _LARGEST_TAG = 1 << 20
 _IMAGEJ_UNDERSTOOD = "ImageJ images channels slices frames hyperstack mode loop unit spacing finterval LUTs"
 
@@ -61,35 +67,21 @@ def apply_tags(stored: Stored, choice: Choice) -> None:
         ):  # `alpha` can only say of the sample after the colours
             bands = bands or [{} for _ in range(page.samplesperpixel)]
             bands[band]["colorinterp"] = "Alpha"
+    alpha = {1: "premultiplied", 2: "straight"}.get(first_extra) if follows else None
+    is_narrow = dtype.kind in "ui" and isinstance(bits, int) and bits < 8 * dtype.itemsize
     stored.metadata = replace(
-        stated,
-        colour=colour,
-        alpha={1: "premultiplied", 2: "straight"}.get(first_extra) if follows else None,
-        bits=bits if dtype.kind in "ui" and isinstance(bits, int) and bits < 8 * dtype.itemsize else None,
-        nodata=parse_nodata(base.tags.valueof(_GDAL_NODATA, tags.valueof(_GDAL_NODATA))),
-        icc=icc if isinstance(icc, bytes) and icc else None,
-        spacing={axis: step for axis, step in stated.spacing.items() if 0 < step[0] < math.inf},
-        channel_names=stated.channel_names * any(stated.channel_names),
-        channel_colours=stated.channel_colours * any(stated.channel_colours),
-        geo=_geo(tags) | ({BANDS: bands} if any(bands) else {}),
+        stated.with_values(bits=bits if is_narrow else None),
+        colour=Colour(colour, alpha, icc if isinstance(icc, bytes) and icc else None),
+        holes=Holes(parse_nodata(base.tags.valueof(_GDAL_NODATA, tags.valueof(_GDAL_NODATA)))),
+        bands=replace(stated.bands, each=bands_from_items(bands)),
+        place=with_tags(stated.place, _geo(tags)),
     )
     _describe(stored, choice, tags, parts)
     if base.offset == first.offset:
         apply_sidecars(stored, choice.file, base.samplesperpixel)
-    stored.metadata = _at_level(
-        stored.metadata, base.imagelength / page.imagelength, base.imagewidth / page.imagewidth
-    )
-
-
-def _at_level(metadata: Metadata, down: float, across: float) -> Metadata:
-    """For pixels that are larger by these factors."""
-    spacing, origin = dict(metadata.spacing), dict(metadata.origin)
-    for axis, factor in (("Y", down), ("X", across)):
-        if axis in spacing:
-            step, unit = spacing[axis]
-            spacing[axis] = (step * factor, unit)
-            origin |= {axis: origin[axis] + step * (factor - 1) / 2} if axis in origin else {}
-    return replace(metadata, spacing=spacing, origin=origin, geo=moved_geo(metadata.geo, 0, 0, down, across))
+    rows, columns = base.imagelength, base.imagewidth
+    cuts = level_cuts(rows, columns, rows / page.imagelength, columns / page.imagewidth)
+    stored.metadata = stored.metadata.resampled({"Y": rows, "X": columns}, cuts)
 
 
 def _geo(tags: Any) -> dict[str, Any]:
@@ -98,8 +90,7 @@ def _geo(tags: Any) -> dict[str, Any]:
         if (
             tag := tags.get(code)
         ) is not None and kind == "S1":  # keys count its bytes, and tifffile trims them
-            tag.parent.filehandle.seek(tag.valueoffset)
-            geo[name] = plain(tag.parent.filehandle.read(tag.count).rstrip(b"\0"))
+            geo[name] = plain(_raw(tag).rstrip(b"\0"))
         elif tag is not None:
             geo[name] = np.ravel(tag.value).tolist()
     return geo
@@ -145,20 +136,54 @@ def _describe(stored: Stored, choice: Choice, tags: Any, parts: dict[str, Any]) 
         drawn = {key: kept.pop(key) for key in ("ROI", "Overlays", "Plot") if key in kept}
         parts["ImageJ description"] = kept
         stored.notes += (LeftOut(f"its ImageJ {' and '.join(drawn)} are not read"),) * bool(drawn)
-    others, unread = {}, []
-    for tag in tags.values():
-        if tag.code in _DESCRIBING or (tag.code >= _FIRST_PRIVATE and tag.code not in _UNDERSTOOD):
-            value = None
-            with suppress(Exception):  # damage to a maker's tag is no reason to refuse the pixels
-                value = tag.value if tag.valuebytecount <= _LARGEST_TAG else None
-            if value is None or (isinstance(value, bytes) and b"\0" in value.rstrip(b"\0")):
-                unread.append(tag.name)
-            else:
-                others[tag.name] = value
-    if unread:
-        stored.notes += (f"its binary or damaged tags {', '.join(unread[:8])} are not read",)
+    others, binary = _other_tags(stored, tags)
+    if differing := _tags_of_later_pages(choice):
+        stored.notes += (
+            LeftOut(f"its pages differ in {', '.join(differing[:8])}, and the first one's is kept"),
+        )
     whole = {name: value for name, value in words.items() if value not in (None, "")} | parts[GLOBALS]
-    describe(stored, {**parts, GLOBALS: whole, "TIFF tags": others})
+    describe(stored, {**parts, GLOBALS: whole, "TIFF tags": others, BINARY_TAGS: binary})
+
+
+def _other_tags(stored: Stored, tags: Any) -> tuple[dict[str, Any], dict[str, bytes]]:
+    """Return the values of the tags that no field holds, and those that are only bytes in base64."""
+    values, binary, unread = {}, {}, []
+    for tag in filter(_only_describes, tags.values()):
+        value = None
+        with suppress(Exception):  # damage to a maker's tag is no reason to refuse the pixels
+            value = tag.value if tag.valuebytecount <= _LARGEST_TAG else None
+        if value is not None and not (isinstance(value, bytes) and b"\0" in value.rstrip(b"\0")):
+            values[tag.name] = value
+        elif tag.valuebytecount <= LONGEST_BINARY:
+            binary[tag.name] = base64.b64encode(_raw(tag))
+        else:
+            unread.append(tag.name)
+    if unread:
+        stored.notes += (LeftOut(f"its long binary tags {', '.join(unread[:8])} are not kept"),)
+    return values, binary
+
+
+def _only_describes(tag: Any) -> bool:
+    return bool(tag.code in _DESCRIBING or (tag.code >= _FIRST_PRIVATE and tag.code not in _UNDERSTOOD))
+
+
+def _tags_of_later_pages(choice: Choice) -> list[str]:
+    """Name the describing tags in which a later page differs from the first. Of many, some are sampled."""
+    if not (len(choice.parts) > 1 or len(choice.base) > 1) or choice.level:
+        return []
+    pages = [page for page in choice.pages if page is not None and page.offset]
+    first, names = pages[0].aspage().tags if pages else {}, {}
+    for page in [*pages[1 :: 1 + len(pages) // _COMPARED_PAGES], *pages[-1:]]:
+        for tag in page.aspage().tags.values():
+            describes = tag.code in _OF_A_PAGE or _only_describes(tag)
+            if describes and (tag.code not in first or _raw(tag) != _raw(first[tag.code])):
+                names[tag.name] = True
+    return list(names)
+
+
+def _raw(tag: Any) -> bytes:
+    tag.parent.filehandle.seek(tag.valueoffset)
+    return bytes(tag.parent.filehandle.read(min(tag.valuebytecount, _LARGEST_TAG)))
 
 
 def apply_ours(image: Stored, choice: Choice) -> None:
@@ -178,15 +203,16 @@ def apply_ours(image: Stored, choice: Choice) -> None:
         fields = {"bits": int(found[1])}
     else:
         return
-    ours = Metadata.from_json(fields)
+    ours = from_json(fields)
     sides = {"Y": base.imagelength, "X": base.imagewidth}
     shape = tuple(sides.get(axis, side) for axis, side in zip(axes, image.shape, strict=True))
     layout = Layout(shape, axes, image.dtype)
-    ours, geo = describe_level(layout, ours, choice.level), dict(metadata.geo)
-    if geo.get(BANDS) == band_items(layout, ours, base.samplesperpixel):  # unless they were edited since
-        del geo[BANDS]
-    stated = {name: getattr(ours, name) for name in fields if hasattr(ours, name)}
-    image.metadata = replace(metadata, **{**stated, "geo": ours.geo | geo, "description": ours.description})
+    ours = describe_level(layout, ours, choice.level)
+    merged = replace(overlaid(metadata, ours, set(fields) - {"geo"}), description=ours.description)
+    written = bands_from_items(band_items(layout, ours, base.samplesperpixel))
+    if metadata.bands.each in (written, ()):  # unless they were edited since
+        merged = merged.with_bands(each=ours.bands.each)
+    image.metadata = merged
     known = ours.described()
     whole = metadata.described().get(GLOBALS, {}) | known.get(GLOBALS, {})
     describe(image, {**metadata.described(), **known, GLOBALS: whole})

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stpdask.base.errors import InputError
+from stpdask.base.meaning.fields import from_json
+from stpdask.base.meaning.place import Step
 from stpdask.base.meaning.units import unit_name
 from stpdask.base.meaning.view_metadata import describe_level
 from stpdask.base.raster import Layout, Metadata
@@ -83,7 +85,7 @@ def open_image(image: OmeImage, wrap: Callable[[Any], Stored], settings: ReadSet
     stored.guess = ""
     _place(stored, axes, [step for holder in (datasets[level], multiscale) for step in _steps(holder)])
     if isinstance(mark := image.group.attrs.get(MARK), dict) and "metadata" in mark:
-        _apply_ours(stored, Metadata.from_json(mark["metadata"]), arrays[0], level)
+        _apply_ours(stored, from_json(mark["metadata"]), arrays[0], level)
     else:
         _render(stored, ome.get("omero", {}).get("channels", ()))
         title = str(multiscale.get("name") or "")
@@ -119,15 +121,14 @@ def _place(stored: Stored, axes: list[dict[str, Any]], steps: list[dict[str, Any
             shift = shift + step["translation"]
         elif step.get("type") != "identity":
             stored.notes += (f"its {step.get('type')} is kept only as a description",)
-    spacing, origin = {}, dict[str, float]()
+    spacing = {}
     for letter, size, start, axis in zip(
         stored.axes or "", scale.tolist(), shift.tolist(), axes, strict=False
     ):
         unit = str(axis["unit"]) if axis.get("unit") else None
         if letter != "C" and 0 < size < math.inf and math.isfinite(start) and (size != 1 or unit or start):
-            spacing[letter] = (size, unit_name(unit) or unit if unit else None)
-            origin |= {letter: start} if start else {}
-    stored.metadata = replace(stored.metadata, spacing=spacing, origin=origin)
+            spacing[letter] = Step(size, unit_name(unit) or unit if unit else None, start or None)
+    stored.metadata = stored.metadata.with_place(steps=spacing)
 
 
 def _render(stored: Stored, channels: list[dict[str, Any]]) -> None:
@@ -135,11 +136,8 @@ def _render(stored: Stored, channels: list[dict[str, Any]]) -> None:
     found = (re.fullmatch("#?([0-9A-F]{6})", str(channel.get("color")).upper()) for channel in channels)
     colours = tuple(colour[1] if colour else "" for colour in found)
     windows = tuple(_window(channel.get("window") or {}) for channel in channels)
-    stored.metadata = replace(
-        stored.metadata,
-        channel_names=names * any(names),
-        channel_colours=colours * any(colours),
-        channel_windows=windows * any(windows),
+    stored.metadata = stored.metadata.with_bands(
+        names=names * any(names), colours=colours * any(colours), windows=windows * any(windows)
     )
 
 
@@ -154,4 +152,7 @@ def _apply_ours(stored: Stored, written: Metadata, base: Any, level: int) -> Non
     placed = stored.metadata
     if base is not None and stored.axes:
         written = describe_level(Layout(base.shape, stored.axes, stored.dtype), written, level)
-    stored.metadata = replace(written, spacing=placed.spacing, origin=placed.origin)
+    steps = placed.place.steps
+    if written.place.transform:  # OME's scales of rows and columns only repeat the map's
+        steps = {axis: step for axis, step in steps.items() if axis not in "YX"}
+    stored.metadata = written.with_place(steps=steps)

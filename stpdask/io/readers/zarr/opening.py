@@ -8,7 +8,6 @@ import struct
 import warnings
 from contextlib import suppress
 from copy import copy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from numpy.typing import NDArray
 from stpdask.base.errors import InputError
 from stpdask.base.files.locations import is_url, is_web, join, redact, resolve, storage_options
 from stpdask.base.meaning.coordinates import MAX_INFLATED
+from stpdask.base.meaning.fields import from_json
 from stpdask.base.raster import Metadata
 from stpdask.base.raster.grid import Grid, ceil_div
 from stpdask.base.settings import ReadSettings
@@ -78,7 +78,7 @@ class ZarrArray(Stored):
         try:
             mask = zarr.open_array(self._array.store, path=path, mode="r")
         except FileNotFoundError:
-            self.metadata = replace(self.metadata, masked=False, shared_mask=False)
+            self.metadata = self.metadata.with_holes(masked=False, shared_mask=False)
             self.notes += ("it had a mask, which is no longer in it, so hidden samples count as data",)
             return
         self._mask = ZarrArray(mask, self.locations[0] if self.locations else None, f"{self.name}/{MASK}")
@@ -155,12 +155,12 @@ def _labelled(array: Any, group: Any, beside: dict[str, Any], location: str | No
     """With its meaning. `beside` has the arrays of its `group`, which may be None, by name."""
     stored = ZarrArray(array, location, name)
     if isinstance(mark := array.attrs.get(MARK), dict) and "axes" in mark:
-        stored.axes, stored.metadata = str(mark["axes"]), Metadata.from_json(mark["metadata"])
+        stored.axes, stored.metadata = str(mark["axes"]), from_json(mark["metadata"])
     else:
         own = next((key for key, one in beside.items() if one is array), "")
         variables = {key: _variable(one) for key, one in (beside | {own: array}).items()}
         apply_cf(stored, own, variables, None if group is None else group.attrs.asdict())
-    if stored.metadata.masked:
+    if stored.metadata.holes.masked:
         stored.attach_mask()
     return stored
 
@@ -178,7 +178,9 @@ def _lone(array: Any, location: str | None, name: str) -> ZarrArray:
             beside = dict(group.arrays()) | {own: array}
     stored = _labelled(array, group, beside, location, name)
     if group is not None and "multiscales" in ome_zarr.ome_of(group):
-        stored.metadata = replace(stored.metadata, nodata=_level(array, location, name).metadata.nodata)
+        stored.metadata = stored.metadata.with_holes(
+            nodata=_level(array, location, name).metadata.holes.nodata
+        )
     return stored
 
 
@@ -187,7 +189,7 @@ def _level(array: Any, location: str | None, name: str) -> ZarrArray:
     stored, attributes = ZarrArray(array, location, name), _variable(array).attributes
     stated = (attributes[key] for key in ("_FillValue", "missing_value", "nodata") if key in attributes)
     nodata = parse_nodata(next(stated, None))
-    stored.metadata = Metadata(nodata=nodata if nodata or "_FillValue" in array.attrs else None)
+    stored.metadata = Metadata().with_holes(nodata=nodata if nodata or "_FillValue" in array.attrs else None)
     return stored
 
 
@@ -320,7 +322,7 @@ def _open_ome(
     stored: Any = ome_zarr.open_image(image, lambda array: _level(array, location, name), settings, name)
     stored.notes = (*choice_note("series", series, [one.label for one in images]), *stored.notes)
     if "image-label" in ome_zarr.ome_of(image.group):
-        stored.metadata = replace(stored.metadata, labels=True)
+        stored.metadata = stored.metadata.with_values(labels=True)
     for path, one in labels.items():
         array = one.group[one.multiscale["datasets"][0]["path"]]
         stored.variables = {**stored.variables, path: (array.shape, array.dtype.name)}
@@ -329,6 +331,6 @@ def _open_ome(
     if "bioformats2raw.layout" in ome_zarr.ome_of(root) and location:
         with suppress(OSError):
             describe(stored, {"OME-XML": File(join(location, "OME/METADATA.ome.xml")).read(0, MAX_INFLATED)})
-    if stored.metadata.masked:
+    if stored.metadata.holes.masked:
         stored.attach_mask()
     return stored

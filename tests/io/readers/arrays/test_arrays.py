@@ -120,7 +120,7 @@ def test_a_masked_array_keeps_its_numbers_and_its_mask(lazy):
     array = np.ma.masked_greater(noise((2, 3, 20, 30), "int16"), 20000)
     array.mask[0, 0] = False
     source = opened(da.from_array(array, (1, 2, 9, 30), asarray=False) if lazy else array, axes="TCYX")
-    assert source.metadata.masked
+    assert source.metadata.holes.masked
     assert_reads(source, array.data, windows=2)
     window = Window(slice(3, 17), slice(5, 30), slice(1, 5))
     np.testing.assert_array_equal(source.mask(window), source.layout.to_tensor(array.mask)[window])
@@ -128,7 +128,7 @@ def test_a_masked_array_keeps_its_numbers_and_its_mask(lazy):
     assert (
         source.fingerprint() != opened(np.ma.array(array.data, mask=~array.mask), axes="TCYX").fingerprint()
     )
-    assert not opened(np.ma.array(array.data)).metadata.masked
+    assert not opened(np.ma.array(array.data)).metadata.holes.masked
 
 
 def test_info_takes_quiet():

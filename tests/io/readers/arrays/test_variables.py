@@ -37,7 +37,7 @@ def test_hdf5(tmp_path, dtype, options):
         file["entry/exposure"], file["entry/loop"] = 0.25, file["entry"]
     source = opened(path, axes="ZYX")
     assert_reads(source, array, windows=3)
-    assert source.metadata.units == "counts"
+    assert source.metadata.values.units == "counts"
     assert source.metadata.described()["small datasets"] == {"entry/exposure": 0.25}
     h5py.File(path, "r+").close()  # nothing is left open
     assert_refused_when_cut(path)
@@ -85,7 +85,7 @@ def test_nexus_names_the_axes(tmp_path):
         file["entry"].attrs.update(signal="counts", axes=["angle", ".", "."])
     source = opened(path)
     assert source.layout.axes[1:] == "YX"
-    assert source.metadata.coordinates["angle"].values().tolist() == [0, 1, 5]
+    assert source.metadata.axes.coordinates["angle"].values().tolist() == [0, 1, 5]
 
 
 def climate(day=0):
@@ -120,10 +120,16 @@ def test_netcdf(tmp_path, kind, unlimited):
     assert_reads(source, stored.tas.values, windows=3)
     facts = source.metadata
     assert (source.layout.axes, source.format) == ("TYX", f"NetCDF {kind[6]}")
-    assert (facts.name, facts.units, facts.scale, facts.offset, facts.nodata) == ("tas", "K", 0.01, 280, -999)
-    assert facts.dimension_names == {"T": "time", "Y": "lat", "X": "lon"}
+    assert (facts.name, facts.values.units, facts.values.scale, facts.values.offset, facts.holes.nodata) == (
+        "tas",
+        "K",
+        0.01,
+        280,
+        -999,
+    )
+    assert facts.axes.names == {"T": "time", "Y": "lat", "X": "lon"}
     for name in ("time", "lat", "lon", "lat_bnds"):
-        np.testing.assert_array_equal(facts.coordinates[name].values(), stored[name])
+        np.testing.assert_array_equal(facts.axes.coordinates[name].values(), stored[name])
     assert facts.described()["attributes"] == {"title": "a test"}
     assert not any("did not read" in note for note in source.notes)
     assert_refused_when_cut(path)
@@ -143,16 +149,16 @@ def test_unsigned_bytes_groups_and_unwritten_records(tmp_path, kind):
         variable[:2] = array.view("i1")
     source = opened(path, variable="cloud")
     assert_reads(source, np.concatenate([array, np.full((1, 6, 7), 255, "u1")]))
-    assert (source.layout.axes, source.metadata.nodata) == ("TYX", 255)
-    assert source.metadata.coordinates["time"].values().tolist() == [0, 1, 2]
+    assert (source.layout.axes, source.metadata.holes.nodata) == ("TYX", 255)
+    assert source.metadata.axes.coordinates["time"].values().tolist() == [0, 1, 2]
 
 
 def test_a_folder_of_netcdf_keeps_each_time_and_offset(tmp_path):
     for day in (0, 3):
         climate(day).to_netcdf(tmp_path / f"day{day}.nc")
     source = opened(tmp_path)
-    assert (source.layout.axes, source.metadata.offset) == ("ITYX", None)
-    assert source.metadata.coordinates["time"].values().tolist() == [[0, 1, 2], [3, 4, 5]]
+    assert (source.layout.axes, source.metadata.values.offset) == ("ITYX", None)
+    assert source.metadata.axes.coordinates["time"].values().tolist() == [[0, 1, 2], [3, 4, 5]]
     assert [band["offset"] for band in source.metadata.geo["GDAL_METADATA"]] == ["280.0"] * 3 + ["283.0"] * 3
 
 
@@ -167,8 +173,12 @@ def test_xarray_is_read_lazily(tmp_path):
         assert all(source.graph() is not None for source in sources)
         for source in (*sources, opened(data.tas.compute())):
             assert_reads(source, data.tas.values, windows=1)
-            assert (source.layout.axes, source.metadata.units, source.metadata.scale) == ("TYX", "K", None)
-            np.testing.assert_array_equal(source.metadata.coordinates["lat"].values(), data.lat)
+            assert (source.layout.axes, source.metadata.values.units, source.metadata.values.scale) == (
+                "TYX",
+                "K",
+                None,
+            )
+            np.testing.assert_array_equal(source.metadata.axes.coordinates["lat"].values(), data.lat)
 
 
 def test_imaris(tmp_path):
@@ -197,8 +207,8 @@ def test_imaris(tmp_path):
     assert_reads(source, array, windows=3)
     facts = source.metadata
     assert {axis: step for axis, (step, _) in facts.spacing.items()} == {"X": 0.5, "Y": 0.5, "Z": 2, "T": 2.5}
-    assert (facts.origin["X"], facts.channel_names) == (10.25, ("DAPI", "GFP"))
-    assert (facts.channel_colours, facts.channel_windows[0][:2]) == (("0000FF", "00FFFF"), (5, 90))
+    assert (facts.origin["X"], facts.bands.names) == (10.25, ("DAPI", "GFP"))
+    assert (facts.bands.colours, facts.bands.windows[0][:2]) == (("0000FF", "00FFFF"), (5, 90))
     assert "Scene8" in source.notes[-1]
     assert_reads(half := opened(path, level=1), array[..., ::2, ::2], windows=1)
     assert half.metadata.spacing["X"] == (1, "micrometer")

@@ -17,7 +17,7 @@ def carry(write):  # noqa: F811
         source = opened(source, **(reading or {}))
         metadata = source.metadata.from_json(stpdask.base.report.to_json_value(source.metadata.to_json()))
         model = KnownModel(pixels(source), source.layout.axes, **vars(metadata))
-        if metadata.masked:
+        if metadata.holes.masked:
             whole = Window.whole(source.layout.tensor_shape)
             model.arrays.put(HOLES, find_holes(source.read(whole), metadata, source.mask(whole)))
         return write(model, name, **options)

@@ -96,7 +96,7 @@ def test_slices_across_axes_keep_their_labels(source, carry):
 def test_a_variable_is_picked_by_name_or_path(source):
     assert "did not read u" in opened(source).notes[0]
     for picked in (opened(source, variable="u"), opened(source / "u"), opened(zarr.open_group(source)["u"])):
-        assert picked.metadata.units == "m s-1" and "lat" in picked.metadata.coordinates
+        assert picked.metadata.values.units == "m s-1" and "lat" in picked.metadata.axes.coordinates
     assert "no variable named 'v'" in refusal(source, variable="v")
 
 
@@ -137,7 +137,9 @@ def test_what_xarray_masks_is_a_hole(tmp_path, version, dtype, encoding, holes):
         tmp_path / "a.zarr", zarr_format=version, encoding={"v": encoding}
     )
     metadata = opened(tmp_path / "a.zarr").metadata
-    assert [value for value in (metadata.nodata, *metadata.other_nodata) if value is not None] == holes
+    assert [
+        value for value in (metadata.holes.nodata, *metadata.holes.other_nodata) if value is not None
+    ] == holes
 
 
 def test_both_fill_values_stay_holes(tmp_path, carry):

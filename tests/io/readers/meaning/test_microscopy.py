@@ -67,7 +67,7 @@ def test_the_zeros_of_a_level_are_data(tmp_path):
     group = zarr.open_group(tmp_path, mode="w", zarr_format=2)
     group.create_array("0", data=noise((4, 5)), fill_value=0, attributes={"_ARRAY_DIMENSIONS": ["y", "x"]})
     group.attrs["multiscales"] = [{"axes": ["y", "x"], "datasets": [{"path": "0"}]}]
-    assert opened(tmp_path).metadata.nodata is opened(tmp_path / "0").metadata.nodata is None
+    assert opened(tmp_path).metadata.holes.nodata is opened(tmp_path / "0").metadata.holes.nodata is None
 
 
 def test_labels_are_named_and_can_be_picked(tmp_path):
@@ -90,7 +90,7 @@ def test_frames_of_colour_keep_their_tags_in_ome_zarr(write, carry):
         page = file.pages.first
         assert (page.photometric, page.extrasamples, page.iccprofile) == (2, (2,), b"profile")
         np.testing.assert_array_equal(np.moveaxis(file.asarray(), 1, 3), data)
-    assert opened(carry(middle, "c.tif", slices=1)).metadata.colour == "gray"
+    assert opened(carry(middle, "c.tif", slices=1)).metadata.colour.model == "gray"
 
 
 def test_an_ome_tiff_keeps_units_colours_stage_and_xml(tmp_path, carry):
@@ -102,7 +102,7 @@ def test_an_ome_tiff_keeps_units_colours_stage_and_xml(tmp_path, carry):
     }
     tifffile.imwrite(tmp_path / "a.ome.tif", noise((10, 12)), metadata=stated)
     metadata = opened(tmp_path / "a.ome.tif").metadata
-    assert metadata.spacing == {"X": (2, "decimeter"), "Y": (3, "foot")} and metadata.channel_colours == (
+    assert metadata.spacing == {"X": (2, "decimeter"), "Y": (3, "foot")} and metadata.bands.colours == (
         "00FF00",
     )
     assert metadata.origin == pytest.approx({"X": 40})
@@ -126,7 +126,7 @@ def test_imagej_calibration_labels_and_tables(tmp_path, carry):
         source := tmp_path / "a.tif", data := noise((3, 2, 10, 12), "u2"), imagej=True, metadata=stated
     )
     metadata = opened(source).metadata
-    assert (metadata.channel_colours, metadata.channel_windows[1]) == (("FF00FF", "00FF00"), (3, 4, 0, 65535))
+    assert (metadata.bands.colours, metadata.bands.windows[1]) == (("FF00FF", "00FF00"), (3, 4, 0, 65535))
     out = xr.load_dataset(carry(carry(source, "b.tif"), "c.nc")).image
     np.testing.assert_array_equal(out.sel(c="fat"), data[:, 1] / 2 - 100)
     with rasterio.open(tmp_path / "b.tif") as file:
@@ -150,7 +150,7 @@ def test_any_file_of_an_ome_set_opens_all_of_it(tmp_path):
         )
     for name in ("1.ome.tif", "s.companion.ome"):
         assert_reads(source := opened(tmp_path / name), data, windows=3)
-        assert source.metadata.channel_names == ("a", "b")
+        assert source.metadata.bands.names == ("a", "b")
     (tmp_path / "0.ome.tif").unlink()
     assert "0.ome.tif" in refusal(tmp_path / "1.ome.tif")
     (tmp_path / "s.companion.ome").unlink()
@@ -191,7 +191,7 @@ def test_micro_manager_is_read_by_its_ome_xml(tmp_path, order):
     source = opened(micro_manager(tmp_path / "a_MMStack.ome.tif", data, texts), series=1)
     assert_reads(source, data[1], windows=2)
     assert source.metadata.spacing == {"T": (3, "second"), "Y": (0.5, "micrometer"), "X": (0.5, "micrometer")}
-    assert source.metadata.channel_names == ("Cy5",)
+    assert source.metadata.bands.names == ("Cy5",)
     alone = micro_manager(tmp_path / "b.tif", data, ["ImageJ=1.53\nimages=4\nunit=um\n"])
     assert opened(alone).metadata.spacing["X"] == (0.5, "micrometer")
 
@@ -217,7 +217,7 @@ def test_qptiff_biomarkers_name_the_channels(tmp_path):
             words = f'<?xml version="1.0" encoding="utf-16"?><{root}>{xml}</{root}>'
             file.write(noise((10, 12)), description=words, software="PerkinElmer-QPI", metadata=None)
     metadata = opened(tmp_path / "a.qptiff").metadata
-    assert (metadata.channel_names, metadata.channel_colours[1]) == (("DAPI", "CD8"), "00FF10")
+    assert (metadata.bands.names, metadata.bands.colours[1]) == (("DAPI", "CD8"), "00FF10")
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ def test_png_keeps_its_depth(tmp_path, dtype, samples, interlace, caplog):
     image.pngsave(path, interlace=interlace, bitdepth=8 * data.itemsize)
     source = opened(path)
     assert (source.stream is None) == interlace
-    assert source.metadata.alpha == ("straight" if samples in [(2,), (4,)] else None)
+    assert source.metadata.colour.alpha == ("straight" if samples in [(2,), (4,)] else None)
     assert_reads(source, data, windows=4)
     assert not caplog.records
 
@@ -47,7 +47,7 @@ def test_png_of_few_bits(tmp_path, bits):
     framed = ((len(chunk) - 4).to_bytes(4) + chunk + zlib.crc32(chunk).to_bytes(4) for chunk in chunks)
     (tmp_path / "a.png").write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(framed))
     assert_reads(opened(tmp_path / "a.png"), data.astype(bool) if bits == 1 else data)
-    assert opened(tmp_path / "a.png").metadata.bits == (bits if bits > 1 else None)
+    assert opened(tmp_path / "a.png").metadata.values.bits == (bits if bits > 1 else None)
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_exif_orientation(tmp_path, suffix, orientation):
 def test_jpeg_is_the_same_streamed_or_whole(tmp_path, mode, colour, options):
     Image.fromarray(noise((67, 93, 3))).convert(mode).save(tmp_path / "a.jpeg", **options)
     source = opened(tmp_path / "a.jpeg")
-    assert (source.metadata.colour, source.stream is None) == (colour, "progressive" in options)
+    assert (source.metadata.colour.model, source.stream is None) == (colour, "progressive" in options)
     with Image.open(tmp_path / "a.jpeg") as saved:
         assert_reads(source, np.asarray(saved), windows=4)
 
@@ -87,7 +87,7 @@ def test_jpeg_of_twelve_bits(tmp_path):
     data = smooth(40, 50, 1)[..., 0].astype("uint16") * 16
     (tmp_path / "a.jpg").write_bytes(imagecodecs.jpeg8_encode(data, 99, bitspersample=12))
     source = opened(tmp_path / "a.jpg")
-    assert source.metadata.bits == 12 and np.abs(pixels(source).astype(int) - data).max() < 16
+    assert source.metadata.values.bits == 12 and np.abs(pixels(source).astype(int) - data).max() < 16
 
 
 @pytest.mark.parametrize("suffix", ["jpg", "png", "webp"])
@@ -97,7 +97,7 @@ def test_profile_and_trailing_bytes(tmp_path, suffix):
     Image.fromarray(smooth(20, 30)).save(path, icc_profile=profile, dpi=(300, 300))
     before = pixels(opened(path))
     path.write_bytes(path.read_bytes() + bytes(200_000))
-    assert opened(path).metadata.icc == profile
+    assert opened(path).metadata.colour.icc == profile
     np.testing.assert_array_equal(pixels(opened(path)), before)
 
 

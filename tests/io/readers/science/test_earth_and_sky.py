@@ -30,8 +30,8 @@ def create(path, array, **options):
 
 def assert_placed(source, step=10):
     centre = (5000 + step / 2, 9000 - step / 2)
-    assert source.metadata.affine == {"X": (step, 0), "Y": (0, -step), "origin": centre}
-    assert rasterio.CRS.from_wkt(source.metadata.crs).to_epsg() == 32633
+    assert source.metadata.place.affine == {"X": (step, 0), "Y": (0, -step), "origin": centre}
+    assert rasterio.CRS.from_wkt(source.metadata.place.crs).to_epsg() == 32633
 
 
 @pytest.mark.parametrize("interleave", ["bsq", "bil", "bip"])
@@ -47,8 +47,8 @@ def test_envi(tmp_path, interleave):
     with rasterio.open(path) as dataset:
         assert_reads(source := opened(header), dataset.read())
     assert_reads(source, array, windows=0)
-    assert (source.layout.axes, source.metadata.nodata) == ("CYX", -9999)
-    assert source.metadata.coordinates["wavelength"].values().tolist() == [400, 500, 650, 700]
+    assert (source.layout.axes, source.metadata.holes.nodata) == ("CYX", -9999)
+    assert source.metadata.axes.coordinates["wavelength"].values().tolist() == [400, 500, 650, 700]
     assert_placed(source)
     assert_refused_when_cut(path)
 
@@ -66,7 +66,7 @@ def test_jpeg_2000(tmp_path):
     assert_refused_when_cut(path)
     path.write_bytes(imagecodecs.jpeg2k_encode(colours := noise((20, 30, 3)), colorspace="SRGB"))
     assert_reads(source := opened(path), colours, windows=2)
-    assert (source.layout.axes, source.metadata.colour) == ("YXS", "rgb")
+    assert (source.layout.axes, source.metadata.colour.model) == ("YXS", "rgb")
 
 
 def test_vrt(tmp_path):
@@ -79,7 +79,7 @@ def test_vrt(tmp_path):
     assert_placed(source)
     np.testing.assert_array_equal(source.mask(Window.whole((20, 30, 2))), np.dstack([~valid] * 2))
     assert [band["scale"] for band in source.metadata.geo["GDAL_METADATA"]] == ["0.5", "2.0"]
-    assert (source.metadata.channel_names, source.locations[1]) == (("red edge", "infrared"), str(part))
+    assert (source.metadata.bands.names, source.locations[1]) == (("red edge", "infrared"), str(part))
     part.unlink()
     assert "part.tif" in refusal(path)
 
@@ -105,8 +105,8 @@ def test_a_vrt_of_unlike_bands(tmp_path):
 def test_the_envi_and_jpeg_2000_samples(science_samples):
     with rasterio.open(science_samples / "corn.raw") as dataset:
         assert_reads(source := opened(science_samples / "corn.hdr"), dataset.read(), windows=2)
-    assert source.metadata.coordinates["wavelength"].values()[[0, -1]].tolist() == [366.551, 1048.421]
-    assert not (source.metadata.geo or source.metadata.channel_names)  # which would only repeat them
+    assert source.metadata.axes.coordinates["wavelength"].values()[[0, -1]].tolist() == [366.551, 1048.421]
+    assert not (source.metadata.geo or source.metadata.bands.names)  # which would only repeat them
     with rasterio.open(path := science_samples / "sentinel2_band.jp2", overview_level=2) as dataset:
         assert_reads(opened(path, level=3), dataset.read(1), windows=0)
 
@@ -128,7 +128,7 @@ def test_fits(tmp_path, dtype, kind, name):
     fits.HDUList([fits.PrimaryHDU(), table, *images]).writeto(path := tmp_path / name)
     assert_reads(source := opened(path), fits.getdata(path, "SCI", 1, memmap=False), windows=2)
     assert_reads(opened(path, variable="SCI,2"), fits.getdata(path, "SCI", 2, memmap=False), windows=0)
-    assert (source.layout.axes[1:], source.metadata.offset) == ("YX", None)
+    assert (source.layout.axes[1:], source.metadata.values.offset) == ("YX", None)
     assert "did not read STARS, SCI,2" in source.notes[0]
     if not name.endswith(".fz"):  # whose last bytes are padding
         assert_refused_when_cut(path)
@@ -141,7 +141,12 @@ def test_fits_stays_in_stored_numbers(tmp_path, kind):
     fits.HDUList([fits.PrimaryHDU(), image]).writeto(path := tmp_path / "a.fits")
     assert_reads(source := opened(path), array, windows=2)
     facts = source.metadata
-    assert (facts.scale, facts.offset, facts.nodata, facts.units) == (0.5, 100, -32768, "Jy/beam")
+    assert (facts.values.scale, facts.values.offset, facts.holes.nodata, facts.values.units) == (
+        0.5,
+        100,
+        -32768,
+        "Jy/beam",
+    )
 
 
 def test_the_fits_sample(science_samples):
@@ -149,7 +154,7 @@ def test_the_fits_sample(science_samples):
     assert_reads(source := opened(path), data, windows=2)
     assert source.layout.axes == "CYX"
     speeds = WCS(header).spectral.pixel_to_world_values(np.arange(len(data)))
-    np.testing.assert_allclose(source.metadata.coordinates["vopt"].values(), speeds)
+    np.testing.assert_allclose(source.metadata.axes.coordinates["vopt"].values(), speeds)
     assert fits.Header.fromstring(source.metadata.described()["FITS header"], "\n") == header
 
 
@@ -157,5 +162,5 @@ def test_the_fits_sample(science_samples):
 def test_the_sky_counts_from_the_reference_pixel(tmp_path, turn, expected):
     cards = {"CTYPE1": "RA---TAN", "CRPIX1": 3, "CRVAL1": 50, "CD1_1": -0.5, "CD1_2": turn}
     fits.writeto(path := tmp_path / "a.fits", noise((2, 3)), fits.Header(cards))
-    across = opened(path).metadata.coordinates["ra_offset"]
+    across = opened(path).metadata.axes.coordinates["ra_offset"]
     assert (across.values().tolist(), across.attributes["units"]) == (expected, "pixel" if turn else "deg")

@@ -46,7 +46,7 @@ def test_czi_scenes_mosaics_and_colour(tmp_path):
         file.write(first[:, 25:, ::-1], (25, 0), scene=0)
         file.write(second[..., ::-1], (50, 5), scene=1)
     assert_reads(source := opened(path), first)
-    assert (source.layout.axes, source.metadata.colour) == ("YXS", "rgb")
+    assert (source.layout.axes, source.metadata.colour.model) == ("YXS", "rgb")
     assert "took series 0 of 2" in source.notes[0]
     assert "composed" in source.notes[1]
     assert_reads(opened(path, series=1), second)
@@ -58,8 +58,8 @@ def test_the_czi_sample(science_samples):
         planes = [file.read(plane=dict(zip("TCZ", index, strict=True))) for index in np.ndindex(3, 2, 5)]
     assert_reads(source, np.reshape(planes, (3, 2, 5, 170, 240)), windows=2)
     assert steps(source) == {"X": 0.09057667, "Y": 0.09057667, "Z": 0.32, "T": 60.075}
-    assert source.metadata.channel_names == ("LED555", "LED470")
-    assert source.metadata.channel_colours == ("FF7E00", "00FF33")
+    assert source.metadata.bands.names == ("LED555", "LED470")
+    assert source.metadata.bands.colours == ("FF7E00", "00FF33")
 
 
 def test_the_nd2_sample(science_samples, tmp_path):
@@ -68,7 +68,7 @@ def test_the_nd2_sample(science_samples, tmp_path):
         assert_reads(source, file.asarray(), windows=4)
         assert source.layout.axes == "".join(file.sizes)
         assert tuple(source.metadata.spacing[axis][0] for axis in "XYZ") == file.voxel_size()
-        assert source.metadata.channel_names == tuple(one.channel.name for one in file.metadata.channels)
+        assert source.metadata.bands.names == tuple(one.channel.name for one in file.metadata.channels)
     assert_refused_when_cut(path)
 
 
@@ -78,7 +78,9 @@ def test_the_lif_sample(science_samples):
             assert_reads(source := opened(path, variable=image.name), image.asarray(), windows=2)
     assert source.layout.axes == "TCZYX"
     assert steps(source) == {"T": 80.91, "Z": 0.5002027, "Y": 6.603309 / 63, "X": 6.603309 / 63}
-    assert source.metadata.coordinates["emission_wavelength"].values().tolist() == list(range(550, 600, 5))
+    assert source.metadata.axes.coordinates["emission_wavelength"].values().tolist() == list(
+        range(550, 600, 5)
+    )
 
 
 def write_lif(path, array, dimensions, channels):
@@ -113,7 +115,7 @@ def test_lif_channels_colours_and_line_scans(tmp_path):
     channels = [(0, "Green", 0), (0, "Red", 80)]
     expected = write_lif(path, stack, [(1, 10, 2), (2, 4, 20), (3, 3, 160)], channels)
     assert_reads(source := opened(path), expected)
-    assert (source.layout.axes, source.metadata.channel_colours) == ("ZCYX", ("00FF00", "FF0000"))
+    assert (source.layout.axes, source.metadata.bands.colours) == ("ZCYX", ("00FF00", "FF0000"))
     assert steps(source) == {"X": 1, "Y": 2, "Z": 3}
     assert_refused_when_cut(path)
     expected = write_lif(path, stack[0], [(1, 10, 2), (3, 4, 20)], channels)
@@ -125,7 +127,7 @@ def test_lif_channels_colours_and_line_scans(tmp_path):
     )
     np.testing.assert_array_equal(expected, padded[:, :11, ::-1])
     assert_reads(source := opened(path), expected)
-    assert source.metadata.colour == "rgb"
+    assert source.metadata.colour.model == "rgb"
 
 
 @pytest.mark.parametrize(
@@ -176,10 +178,16 @@ def test_nifti(tmp_path, kind, name, order):
     source, stored = opened(path), nibabel.load(path, mmap=False).dataobj
     assert_reads(source, stored.get_unscaled().T, windows=3)
     facts = source.metadata
-    assert (source.layout.axes, facts.scale, facts.offset) == ("TZYX", stored.slope, stored.inter)
+    assert (source.layout.axes, facts.values.scale, facts.values.offset) == (
+        "TZYX",
+        stored.slope,
+        stored.inter,
+    )
     assert (facts.spacing["X"], facts.spacing["T"]) == ((1.5, "millimeter"), (1, "millisecond"))
-    np.testing.assert_array_equal([facts.affine[axis] for axis in ("X", "Y", "Z", "origin")], affine[:3].T)
-    assert (facts.crs, facts.described()["sidecar .json"]) == ("RAS", '{"EchoTime": 0.03}')
+    np.testing.assert_array_equal(
+        [facts.place.affine[axis] for axis in ("X", "Y", "Z", "origin")], affine[:3].T
+    )
+    assert (facts.place.crs, facts.described()["sidecar .json"]) == ("RAS", '{"EchoTime": 0.03}')
     if "img" in name:
         assert_reads(opened(tmp_path / name.replace("img", "hdr")), stored.get_unscaled().T, windows=0)
     assert_refused_when_cut(path)
@@ -196,7 +204,7 @@ def test_analyze_and_colour_nifti(tmp_path):
         tmp_path / "b.nii"
     )
     assert_reads(source := opened(tmp_path / "b.nii"), colours.transpose(2, 1, 0, 3))
-    assert (source.layout.axes, source.metadata.colour) == ("ZYXS", "rgb")
+    assert (source.layout.axes, source.metadata.colour.model) == ("ZYXS", "rgb")
 
 
 def test_the_nifti_and_dicom_samples(science_samples):
@@ -204,7 +212,7 @@ def test_the_nifti_and_dicom_samples(science_samples):
     assert_reads(opened(path), np.asarray(nibabel.load(path).dataobj).T, windows=1)
     source = opened(path := science_samples / "ct_slice.dcm")
     assert_reads(source, pydicom.dcmread(path).pixel_array, windows=1)
-    assert (source.metadata.offset, source.metadata.units) == (-1024, "HU")
+    assert (source.metadata.values.offset, source.metadata.values.units) == (-1024, "HU")
 
 
 def dicom(pixels, colour="MONOCHROME2", **tags):
@@ -240,8 +248,13 @@ def test_a_dicom_series_is_in_slice_order(tmp_path):
     assert_reads(source := opened(tmp_path), array, windows=3)
     facts = source.metadata
     assert (source.layout.axes, steps(source)) == ("ZYX", {"Y": 0.5, "X": 0.25, "Z": 2})
-    assert (facts.scale, facts.offset, facts.units, facts.crs) == (2, -1000, "HU", "LPS")
-    assert facts.affine == {"X": (0.25, 0, 0), "Y": (0, 0, -0.5), "Z": (0, 2, 0), "origin": (7, -4, 9)}
+    assert (facts.values.scale, facts.values.offset, facts.values.units, facts.place.crs) == (
+        2,
+        -1000,
+        "HU",
+        "LPS",
+    )
+    assert facts.place.affine == {"X": (0.25, 0, 0), "Y": (0, 0, -0.5), "Z": (0, 2, 0), "origin": (7, -4, 9)}
     assert "took series 0 of 3" in source.notes[0]
     assert_reads(opened(tmp_path, series=2), array[1, :9], windows=0)
     assert_refused_when_cut(tmp_path / "IM3", tmp_path)
@@ -252,8 +265,8 @@ def test_dicom_with_repeats_gaps_and_a_scale_for_each_slice(tmp_path):
     write_slices(tmp_path, array, [0, 1, 3] * 2, RescaleSlope=slopes, TriggerTime=[0] * 3 + [50] * 3)
     assert_reads(source := opened(tmp_path), array.reshape(2, 3, 8, 9), windows=3)
     facts = source.metadata
-    assert (source.layout.axes, facts.scale, "Z" in facts.spacing) == ("TZYX", None, False)
-    assert facts.coordinates["slice_position"].values().tolist() == [0, 1, 3]
+    assert (source.layout.axes, facts.values.scale, "Z" in facts.spacing) == ("TZYX", None, False)
+    assert facts.axes.coordinates["slice_position"].values().tolist() == [0, 1, 3]
     assert [float(band["scale"]) for band in facts.geo["GDAL_METADATA"]] == slopes
     assert any("some may be missing" in note for note in source.notes)
 
@@ -279,8 +292,8 @@ def test_enhanced_dicom(tmp_path):
     ]
     data.save_as(path := tmp_path / "a.dcm", enforce_file_format=True)
     assert_reads(source := opened(path), array)
-    assert (steps(source), source.metadata.scale) == ({"Y": 2, "X": 3, "Z": 5}, 0.5)
-    assert source.metadata.affine["Z"] == (0, 0, -5)
+    assert (steps(source), source.metadata.values.scale) == ({"Y": 2, "X": 3, "Z": 5}, 0.5)
+    assert source.metadata.place.affine["Z"] == (0, 0, -5)
 
 
 def lossless_jpeg(frame):
@@ -342,5 +355,5 @@ def test_nd2_positions_and_colour(science_samples, monkeypatch):
     monkeypatch.setitem(nd2.AXIS._MAP, "TimeLoop", "P")
     expected = nd2.imread(path := science_samples / "nikon_cluster.nd2")[..., ::-1]
     assert_reads(source := opened(path), expected, windows=2)
-    assert (source.layout.axes, source.metadata.colour) == ("PZYXS", "rgb")
+    assert (source.layout.axes, source.metadata.colour.model) == ("PZYXS", "rgb")
     assert_reads(opened(path, series=2), expected[2], windows=2)

@@ -30,7 +30,7 @@ def test_layouts(path, layout, compression, planar, byteorder):
     options = {"planarconfig": "separate" if planar else "contig", "byteorder": byteorder, **layout}
     tifffile.imwrite(path, data, photometric="rgb", compression=compression, metadata=None, **options)
     source = opened(path)
-    assert (source.layout.axes, source.metadata.colour) == ("ISYX" if planar else "IYXS", "rgb")
+    assert (source.layout.axes, source.metadata.colour.model) == ("ISYX" if planar else "IYXS", "rgb")
     assert "--axes" in source.notes[0]
     assert_reads(source, data)
 
@@ -59,7 +59,7 @@ def test_compressions(path, compression):
 def test_packed_samples_keep_their_values(path, bits):
     data = noise((21, 33), "uint16" if bits > 8 else "uint8", 2**bits - 1)
     tifffile.imwrite(path, data, bitspersample=bits, rowsperstrip=4)
-    assert opened(path).metadata.bits == bits
+    assert opened(path).metadata.values.bits == bits
     assert_reads(opened(path), data)
 
 
@@ -138,7 +138,7 @@ def test_ome_levels_and_series(path):
         tiff.write(data[:, ::2, ::2], subfiletype=1, tile=(32, 32))
         tiff.write(data[0, :9], metadata={"Name": "label"})
     source = opened(path)
-    assert (source.layout.axes, source.metadata.channel_names) == ("CYX", ("a", "é"))
+    assert (source.layout.axes, source.metadata.bands.names) == ("CYX", ("a", "é"))
     assert "--series" in source.notes[0] and "label" in source.notes[0] and "--level" in source.notes[1]
     assert_reads(source, data)
     assert_reads(opened(path, level=1), data[:, ::2, ::2])

@@ -40,7 +40,7 @@ def test_inversion_spares_alpha_and_moves_nodata(path):
     options = {"extrasamples": [2], "planarconfig": "separate", "extratags": [(42113, "s", 0, "5")]}
     tifffile.imwrite(path, data, photometric="miniswhite", **options)
     assert_reads(opened(path), np.stack([255 - data[0], data[1]]))
-    assert (opened(path).metadata.alpha, opened(path).metadata.nodata) == ("straight", 250)
+    assert (opened(path).metadata.colour.alpha, opened(path).metadata.holes.nodata) == ("straight", 250)
 
 
 def test_each_page_has_its_own_palette(path):
@@ -56,7 +56,7 @@ def test_a_palettes_nodata_becomes_alpha(path):
     data, table = noise((20, 30), top=3), noise((3, 256))
     tifffile.imwrite(path, data, colormap=table.astype("uint16") << 8, extratags=[(42113, "s", 0, "2")])
     assert_reads(opened(path), np.dstack([table.T[data], (data != 2) * np.uint8(255)]))
-    assert opened(path).metadata.nodata is None
+    assert opened(path).metadata.holes.nodata is None
 
 
 def test_an_imagej_display_table_is_not_applied(path):
@@ -77,7 +77,7 @@ def test_ycbcr_is_converted_once(path, compression):
 def test_lab_is_continuous_about_neutral(path):
     signed = np.broadcast_to(np.arange(-3, 4, dtype="int8")[:, None, None], (7, 5, 3))
     tifffile.imwrite(path, signed.view("uint8"), photometric="cielab")
-    assert opened(path).metadata.colour == "lab"
+    assert opened(path).metadata.colour.model == "lab"
     assert pixels(opened(path))[:, 0, 1].tolist() == list(range(125, 132))
 
 
@@ -96,10 +96,10 @@ def test_lab_is_continuous_about_neutral(path):
 )
 def test_nodata_is_as_a_pixel_holds_it(path, dtype, text, expected):
     tifffile.imwrite(path, np.ones((4, 5), dtype), extratags=[(42113, "s", 0, text)])
-    assert opened(path).metadata.nodata == expected
+    assert opened(path).metadata.holes.nodata == expected
     assert "--nodata" in opened(path).notes[0]
-    assert opened(path, nodata="none").metadata.nodata is None
-    assert opened(path, nodata=3).metadata.nodata == 3
+    assert opened(path, nodata="none").metadata.holes.nodata is None
+    assert opened(path, nodata=3).metadata.holes.nodata == 3
     assert "cannot hold it" in refusal(path, nodata=1e300)
 
 
@@ -124,7 +124,7 @@ def test_a_mask_page_is_no_band(path, interleave, level):
     with rasterio.open(path, **({"overview_level": 0} if level else {})) as file:
         expected, valid = file.read(), file.read_masks(1) > 0
     source = opened(path, level=level)
-    assert source.metadata.alpha is None and not any("--series" in note for note in source.notes)
+    assert source.metadata.colour.alpha is None and not any("--series" in note for note in source.notes)
     assert_reads(source, expected if interleave == "band" else np.moveaxis(expected, 0, -1))
     assert (source.mask(Window(slice(3, 30), slice(5, 40), slice(1, 3))) == ~valid[3:30, 5:40, None]).all()
 
@@ -167,6 +167,6 @@ def test_a_mask_is_ignored_only_if_it_hides_nothing(tmp_path):
     assert_reads(opened(tmp_path / "1.tif"), data)
     mask[-1, -1] = False
     write_geotiff(tmp_path / "2.tif", data, mask=mask, interleave="band")
-    assert not opened(tmp_path / "1.tif").metadata.masked
+    assert not opened(tmp_path / "1.tif").metadata.holes.masked
     hidden = opened(tmp_path).mask(Window.whole((70, 90, 6)))
     assert np.argwhere(hidden).tolist() == [[69, 89, band] for band in (3, 4, 5)]

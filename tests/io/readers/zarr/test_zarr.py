@@ -73,7 +73,7 @@ def test_a_dataset_as_xarray_writes_it(tmp_path, version):
         labels = {"attributes": {"_ARRAY_DIMENSIONS": names}, "fill_value": -9999}
     group.create_array("sst", data=data, **labels)
     source = opened(tmp_path)
-    assert (source.layout.axes, source.metadata.nodata, len(source.notes)) == ("TYX", -9999, 1)
+    assert (source.layout.axes, source.metadata.holes.nodata, len(source.notes)) == ("TYX", -9999, 1)
     group.create_array("bounds", data=noise((20, 2)))
     assert "did not read bounds; --variable" in opened(tmp_path).notes[0]
     assert_reads(opened(tmp_path), data, windows=2)

@@ -1,0 +1,194 @@
+"""Many files as one array: stacked along a new axis, or joined along their own axis of time."""
+
+import hashlib
+import itertools
+from bisect import bisect_right
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stpdask.base.errors import InputError
+from stpdask.base.files.locations import redact
+from stpdask.base.meaning.metadata import Metadata
+from stpdask.base.settings import ReadSettings
+from stpdask.io.readers.files import only_with, stamp, suffixes_beside
+from stpdask.io.readers.formats import open_file
+from stpdask.io.readers.meaning.axes import distinct, unlabelled
+from stpdask.io.readers.meaning.frame_metadata import TOO_LONG, describe_stack
+from stpdask.io.readers.meaning.times import Header, time_name
+from stpdask.io.readers.stored import Box, PerThread, Stored, extent, failed_read, sides_of
+
+HELD_DESCRIPTIONS = 16 << 20
+"""Packed bytes of the files' descriptions. Past that, they could not be kept, and are not held."""
+
+
+class Members:
+    """Opens the files of a stack, and refuses one that is unlike the first."""
+
+    def __init__(self, first: Stored, files: list[str], settings: ReadSettings) -> None:
+        self.first, self.settings = first, settings
+        self._suffixes, self._room = suffixes_beside(files), HELD_DESCRIPTIONS
+        self._may_differ_in_length = time_name(first.metadata) is not None
+
+    def open(self, location: str) -> Stored:
+        with only_with(self._suffixes):
+            member = open_file(location, self.settings)
+        if self._kind(member) != self._kind(self.first):
+            raise self.unlike(member.name, member.shape, _type_of(member))
+        return member
+
+    def unlike(self, name: str, shape: tuple[int, ...], kind: str, why: str = "") -> InputError:
+        first = self.first
+        return InputError(
+            f"{name} is {sides_of(shape)} {kind}, unlike {first.name}, which is {sides_of(first.shape)} "
+            f"{_type_of(first)}{why}; move it away, or name the frames with a glob"
+        )
+
+    def _kind(self, member: Stored) -> tuple[Any, ...]:
+        sides = member.shape
+        if self._may_differ_in_length:
+            sides = tuple(side for axis, side in zip(member.axes or "", sides, strict=False) if axis != "T")
+        return sides, _type_of(member)
+
+    def header(self, location: str) -> Header:
+        member = self.open(location)
+        notes = tuple(note for note in member.notes if note not in self.first.notes)
+        return Header(location, member.axes or "", member.shape, self._light(member.metadata), notes)
+
+    def _light(self, metadata: Metadata) -> Metadata:
+        """Return it with the first file's objects where they are equal, since every file's is held."""
+        first = self.first.metadata
+        if metadata == first:
+            return first
+        shared = first.axes.coordinates
+        own = metadata.axes.coordinates
+        metadata = metadata.with_axes(
+            coordinates={name: shared[name] if one == shared.get(name) else one for name, one in own.items()}
+        )
+        if (icc := metadata.colour.icc) is not None:
+            metadata = metadata.with_colour(icc=first.colour.icc if icc == first.colour.icc else _digest(icc))
+        if metadata.description == first.description:
+            return replace(metadata, description=first.description)
+        self._room -= len(metadata.description or b"")
+        return metadata if self._room >= 0 else metadata.describing({TOO_LONG: True})
+
+
+def _digest(data: bytes) -> bytes:
+    return hashlib.sha256(data).digest()
+
+
+def _type_of(member: Stored) -> str:
+    metadata, words = member.metadata, [member.dtype.name]
+    if metadata.colour.model not in (None, "gray"):
+        words.append(str(metadata.colour.model))
+    if metadata.values.bits:
+        words.append(f"{metadata.values.bits}-bit")
+    if metadata.holes.nodata is not None:
+        words.append(f"with nodata {metadata.holes.nodata}")
+    if len(member.variables) > 1:
+        words.append(f"named {metadata.name}")
+    return " ".join(words)
+
+
+class Frames(Stored):
+    """The files along a new first axis. Each thread keeps only the file that it read last."""
+
+    def __init__(self, name: str, members: Members, headers: list[Header]) -> None:
+        first = members.first
+        self._members, self._last = members, PerThread()
+        self._files = [header.location for header in headers]
+        self.name, self.locations, self.file_count = name, tuple(self._files), len(headers)
+        self.dtype, self.variables = first.dtype, first.variables
+        self.backwards, self.advice = first.backwards, first.advice
+        axis = self._arrange(first, headers)
+        describe_stack(self, axis, headers)
+        self.notes += first.notes
+
+    def _arrange(self, first: Stored, headers: list[Header]) -> str:
+        """Set the shape, the axes and the chunks. Return the axis that counts the files."""
+        if odd := next((header for header in headers if header.shape != first.shape), None):
+            why = ", and they cannot be joined in time, since their grids or calendars differ"
+            raise self._members.unlike(redact(odd.location), odd.shape, _type_of(first), why)
+        self.format = f"{len(headers)} frames of {first.format}"
+        self.shape, self.chunks = (len(headers), *first.shape), (1, *first.chunks)
+        self.stream = (1, *first.stream) if first.stream else None
+        inner = first.axes or unlabelled(len(first.shape))
+        self.axes = distinct(["I", *inner])
+        if first.guess or (first.axes is None and len(inner) > 2):
+            self.guess = f"each file is taken as {inner}"
+        return self.axes[0]
+
+    def _parts(self, box: Box) -> Iterator[tuple[int, Box, Any]]:
+        """Yield each file that a box touches, the box within that file, and its place in the result."""
+        for place, index in enumerate(range(box[0].start, box[0].stop)):
+            yield index, box[1:], place
+
+    def _member(self, index: int) -> Stored:
+        if self._last.value is None or self._last.value[0] != index:
+            self._last.value = (index, self._members.open(self._files[index]))
+        member: Stored = self._last.value[1]
+        return member
+
+    def read(self, box: Box) -> NDArray[Any]:
+        parts = list(self._parts(box))
+        if len(parts) == 1:
+            return self._read_part(*parts[0][:2]).reshape(extent(box))
+        out = np.empty(extent(box), self.dtype)
+        for index, inner, place in parts:
+            out[place] = self._read_part(index, inner)
+        return out
+
+    def _read_part(self, index: int, box: Box) -> NDArray[Any]:
+        try:
+            return self._member(index).read(box)
+        except Exception as error:
+            raise failed_read(redact(self._files[index]), error) from None
+
+    def mask(self, box: Box) -> NDArray[np.bool_] | None:
+        out = np.zeros(extent(box), bool)
+        for index, inner, place in self._parts(box):
+            member = self._member(index)
+            if member.metadata.holes.masked and (hidden := member.mask(inner)) is not None:
+                out[place] = hidden
+        return out
+
+    def work_memory(self, shape: tuple[int, ...]) -> int:
+        return self._members.first.work_memory(shape[1:]) + (self.bytes_of(shape[1:]) if shape[0] > 1 else 0)
+
+    def fingerprint(self) -> str:
+        return f"{stamp(self._files)} {self._members.settings.image_choice}"
+
+
+class Joined(Frames):
+    """The files one after another along their axis T, in which they may differ in length."""
+
+    def _arrange(self, first: Stored, headers: list[Header]) -> str:
+        assert first.axes
+        self._axis = first.axes.index("T")
+        self._starts = [0, *itertools.accumulate(header.shape[self._axis] for header in headers)]
+        self.format, self.axes, self.guess = (
+            f"{len(headers)} files of {first.format}",
+            first.axes,
+            first.guess,
+        )
+        self.shape, self.chunks = self._with(first.shape, self._starts[-1]), first.chunks
+        return "T"
+
+    def _with(self, values: tuple[Any, ...], along_time: Any) -> tuple[Any, ...]:
+        return (*values[: self._axis], along_time, *values[self._axis + 1 :])
+
+    def _parts(self, box: Box) -> Iterator[tuple[int, Box, Any]]:
+        wanted, starts = box[self._axis], self._starts
+        for index in range(bisect_right(starts, wanted.start) - 1, bisect_right(starts, wanted.stop - 1)):
+            start, stop = max(wanted.start, starts[index]), min(wanted.stop, starts[index + 1])
+            inner = self._with(box, slice(start - starts[index], stop - starts[index]))
+            place = self._with((slice(None),) * len(box), slice(start - wanted.start, stop - wanted.start))
+            yield index, inner, place
+
+    def work_memory(self, shape: tuple[int, ...]) -> int:
+        longest = int(np.diff(self._starts).max())
+        part = self._with(shape, min(shape[self._axis], longest))
+        return self._members.first.work_memory(part) + self.bytes_of(part)

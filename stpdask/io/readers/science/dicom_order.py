@@ -1,0 +1,98 @@
+"""The order of a DICOM series' frames: by their positions, and by the dimensions that they declare."""
+
+from collections import Counter, defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stpdask.io.readers.science.dicom_headers import DECLARED, SAME_PLACE, Frame, depths_of
+from stpdask.io.source import Caution
+
+_OF_A_VOLUME = ("temporal_position", "echo", "echo_time", "b_value", "image_type")
+"""Dimensions in which the slices of one volume never differ. They may in the time since a heartbeat."""
+
+
+class Arrangement(NamedTuple):
+    frames: list[Frame]
+    lead: dict[str, int]
+    """The axes that count the frames."""
+    dimensions: list[str]
+    """The labels in which the volumes differ."""
+    notes: tuple[str, ...] = ()
+
+
+def arranged(frames: list[Frame], is_film: bool) -> Arrangement:
+    if len(frames) == 1:
+        return Arrangement(frames, {}, [])
+    is_one_file = len({frame.file for frame in frames}) == 1
+    depths = depths_of(frames)
+    if depths is None or len(set(places := depths.round(SAME_PLACE - 1).tolist())) == 1:
+        note = "frames are in the order of their acquisition: their positions do not order them"
+        lead = {"T" if is_film else "I": len(frames)}
+        return Arrangement(sorted(frames, key=_when), lead, [], () if is_one_file else (note,))
+    if is_one_file and (np.diff(places) < 0).all():  # it runs the other way, and its affine says so
+        return Arrangement(frames, {"Z": len(frames)}, [])
+    columns: dict[float, list[Frame]] = defaultdict(list)
+    for place, frame in sorted(zip(places, frames, strict=True), key=lambda pair: (pair[0], _when(pair[1]))):
+        columns[place].append(frame)
+    if len({len(column) for column in columns.values()}) == 1:
+        return _as_grid(list(columns.values()))
+    volumes = _volumes(list(columns.values()), list(_OF_A_VOLUME))
+    note = Caution("its positions form no grid, so the frames are one axis, volume after volume")
+    return Arrangement([frame for volume in volumes for frame in volume], {"I": len(frames)}, [], (note,))
+
+
+def _when(frame: Frame) -> tuple[Any, ...]:
+    return frame.moment, frame.instance, frame.file, frame.number
+
+
+def _as_grid(columns: list[list[Frame]]) -> Arrangement:
+    """`columns` has equally many frames for each position."""
+    note = "slices are in the order of their positions"
+    if len(columns[0]) == 1:
+        return Arrangement([frame for (frame,) in columns], {"Z": len(columns)}, [], (note,))
+    dimensions, unshared = [], []
+    for name in dict.fromkeys(name for frame in columns[0] for name in frame.labels):
+        first, *others = (Counter(frame.labels.get(name) for frame in column) for column in columns)
+        if len(first) > 1 and all(other == first for other in others):
+            dimensions.append(name)
+        elif name in _OF_A_VOLUME and len(first) > 1:
+            unshared.append(name)
+    volumes = _volumes(columns, dimensions)
+    if any(len(volume) != len(columns) for volume in volumes):
+        dimensions, unshared, volumes = [], unshared + dimensions, _volumes(columns, [])
+    notes: tuple[str, ...] = (f"{note}, and T counts those at each",)
+    if unshared:
+        notes += (Caution(f"its positions differ in {', '.join(unshared)}, so a volume may mix those"),)
+    elif _may_be_mixed(volumes, dimensions):
+        notes += (Caution("only irregular instance numbers tell its volumes apart, so they may be mixed"),)
+    lead = {"T": len(volumes), "Z": len(columns)}
+    return Arrangement([frame for volume in volumes for frame in volume], lead, dimensions, notes)
+
+
+def _volumes(columns: list[list[Frame]], dimensions: list[str]) -> list[list[Frame]]:
+    """Group the frames that agree in these dimensions. Several such at a position go to volumes in turn."""
+    volumes: dict[tuple[Any, ...], list[Frame]] = defaultdict(list)
+    for column in columns:
+        repeats = Counter[Any]()
+        for frame in column:
+            labels = tuple(frame.labels.get(name) for name in dimensions)
+            volumes[labels, repeats[labels]].append(frame)
+            repeats[labels] += 1
+    declared = [name for name in dimensions if name.startswith(DECLARED)]
+
+    def order(volume: list[Frame]) -> tuple[Any, ...]:
+        return [volume[0].labels.get(name, ()) for name in declared], min(map(_when, volume))
+
+    return sorted(volumes.values(), key=order)
+
+
+def _may_be_mixed(volumes: list[list[Frame]], dimensions: list[str]) -> bool:
+    """Return whether nothing but instance numbers parts two volumes, and those follow no pattern."""
+    alike: dict[tuple[Any, ...], list[Frame]] = {}
+    for volume in volumes:
+        key = (*(volume[0].labels.get(name) for name in dimensions), volume[0].moment)
+        first = alike.setdefault(key, volume)
+        if len({one.instance - other.instance for one, other in zip(volume, first, strict=True)}) > 1:
+            return True
+    return False

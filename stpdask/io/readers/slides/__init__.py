@@ -1,0 +1,1 @@
+"""Whole slides, as OpenSlide composes them."""
