@@ -22,6 +22,7 @@ SECTIONS = {
     "restore_large": "restore.md",
     "viewer": "viewing.md",
     "netcdf": "formats.md",
+    "slides": "slides.md",
     "zarr_codec": "zarr-codec.md",
     "paper": "experiments.md",
     "projection": "clusters.md",

@@ -40,6 +40,7 @@ def describe_scene(scene: Scene) -> dict[str, Any]:
             "colours": scene.samples.colours,
             "opaque": opaque_of(model) if scene.samples.alpha else None,
             "premultiplied": metadata.colour.alpha == "premultiplied",
+            "palette": list(metadata.colour.palette) or None,
             "range": fixed_range(model),
             "inverted": is_inverted(model),
             "sliders": sliders,

@@ -47,7 +47,7 @@ def test_metadata_is_kept(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", data, bitspersample=12, iccprofile=b"profile", extratags=tags)
     stpdask.ingest(tmp_path / "a.tif", tmp_path / "a.zarr")
     assert opened(tmp_path / "a.zarr").metadata == opened(tmp_path / "a.tif").metadata
-    assert set(stpdask.read(tmp_path / "a.zarr").metadata) == {"colour", "bits", "icc", "nodata", "geo"}
+    assert set(stpdask.read(tmp_path / "a.zarr").metadata) == {"colour", "bits", "icc", "nodata", "spacing"}
     assert_reads(opened(tmp_path / "a.zarr"), data, windows=2)
 
 

@@ -90,16 +90,30 @@ def test_what_was_left_out_is_named():
         result = stpdask.compress(source if stored is None else stored, "s", overwrite=True, **flags)
         return stpdask.verify(result, source=source)
 
-    for name, texts in (("alike", "aa"), ("unlike", "ab")):
+    for name, texts in (("alike", "ab"), ("nested", "aa")):
         Path(name).mkdir()
         for number, text in enumerate(texts):
             tifffile.imwrite(f"{name}/{number}.tif", photograph(40, 60), software=text)
+
+    Path("nested/darks").mkdir()
+    with tifffile.TiffWriter("binned.tif") as file:
+        file.write(photograph(40, 60), metadata=None), file.write(photograph(20, 30), metadata=None)
+    with tifffile.TiffWriter("timed.tif") as file:
+        for second in range(3):
+            file.write(photograph(40, 60), metadata=None, datetime=f"2020:01:01 00:00:0{second}")
+    with Path("twice.npy").open("wb") as file:
+        np.save(file, field.values), np.save(file, field.values)
+    field.to_netcdf("filled.nc", encoding={"t": {"_FillValue": 5}})
 
     assert check("one.nc").ok and check("levels.tif").ok and check("alike").ok
     for words, arguments, flags in (
         ("did not read wind", ["two.nc"], {"variable": "t"}),
         ("took series 0 of 2", ["scenes.tif"], {}),
-        ("the frames' metadata differ", ["unlike"], {}),
+        ("passed over the folders darks", ["nested"], {}),
+        ("20 x 30 x 3 are not marked", ["binned.tif"], {}),
+        ("pages differ in DateTime", ["timed.tif"], {}),
+        ("bytes follow its array", ["twice.npy"], {}),
+        ("marks 5 as missing", ["filled.nc"], {"nodata": 7}),
         ("took level 1", ["levels.tif"], {"level": 1}),
         ("lacks its units", ["other.nc", "one.nc"], {}),
         ("lacks its .*name, units", ["one.nc", field.values], {}),

@@ -101,6 +101,15 @@ def test_open_zoom_pan_wipe_and_error(page, tmp_path):
     expect(page.get_by_role("alert")).to_contain_text("does not answer")
 
 
+def test_classes_have_the_colours_of_their_palette(page, tmp_path):
+    table, codes = np.zeros((3, 256), "uint16"), np.indices((HEIGHT, WIDTH))[1] // 200
+    table[:, :3] = 257 * np.array([[200, 0, 0], [0, 99, 0], [0, 99, 0]]).T
+    tifffile.imwrite(tmp_path / "a.tif", codes.astype("uint8"), colormap=table)
+    with stpdask.view(stpdask.compress(tmp_path / "a.tif", tmp_path / "s"), no_browser=True) as viewer:
+        page.goto(viewer.page)
+        np.testing.assert_array_equal(screen(page)[HEIGHT // 2, ::250], table.T[:3] // 257)
+
+
 def test_sliders_contrast_holes_and_names(page, tmp_path):
     name = "<img src=x onerror=alert(1)>"
     plane = photograph(HEIGHT // 4, WIDTH // 4)[..., 0].astype("uint16")

@@ -98,7 +98,9 @@ def from_json(fields: Any) -> Metadata:
 
 def overlaid(metadata: Metadata, other: Metadata, names: Iterable[str]) -> Metadata:
     """Return the metadata with the other's value for each of these fields. Unknown names are ignored."""
-    theirs = vars(_flattened(other))
+    theirs, names = vars(_flattened(other)), set(names)
+    if "spacing" in names:  # an origin is in its unit
+        names.add("origin")
     return _nested(replace(_flattened(metadata), **{name: theirs[name] for name in names if name in theirs}))
 
 

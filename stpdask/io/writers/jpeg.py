@@ -27,6 +27,7 @@ class JpegWriter(Writer):
     def __init__(self, layout: Layout, metadata: Metadata) -> None:
         super().__init__(layout, metadata)
         self.colour, alpha = picture_colour(layout, metadata)
+        self._palette = metadata.colour.palette if self.colour == "gray" else b""
         if layout.dtype.name not in ("uint8", "bool"):
             raise UnsuitableError(f"{layout.dtype.name} pixels")
         if alpha or self.colour == "lab":
@@ -35,7 +36,7 @@ class JpegWriter(Writer):
             raise UnsuitableError(f"more than {MAX_SIDE} pixels a side")
 
     def holds(self) -> set[str]:
-        return {"colour", "icc", *(["spacing"] if self.metadata.place.pixels_per("inch") else [])}
+        return {"colour", "icc", "palette", *(["spacing"] if self.metadata.place.pixels_per("inch") else [])}
 
     def warnings(self) -> list[str]:
         if self.metadata.holes.masked or self.metadata.holes.nodata is not None:
@@ -67,10 +68,13 @@ class JpegWriter(Writer):
         from PIL import Image
 
         top = 1 if pixels.dtype.kind == "b" else 2 ** (self.metadata.values.bits or 8) - 1
-        if top < 255:
+        if top < 255 and not self._palette:
             pixels = np.rint(pixels * (255 / top)).astype(np.uint8)
         mode = {"gray": "L", "rgb": "RGB", "cmyk": "CMYK"}[self.colour]
         image = Image.frombytes(mode, (pixels.shape[1], len(pixels)), pixels.tobytes())
+        if self._palette:
+            image.putpalette(self._palette[: 3 * 256])
+            image = image.convert("RGB")
         options: dict[str, Any] = {"icc_profile": profile_for(self.metadata, self.colour)} if first else {}
         if (density := self.metadata.place.pixels_per("inch")) and all(1 <= d < 2**16 - 1 for d in density):
             options["dpi"] = density

@@ -32,10 +32,10 @@ _DEFAULT_FILLS = {
     "int16": 1 - 2**15,
     "int32": 1 - 2**31,
     "int64": 2 - 2**63,
-    "float32": 9.969209968386869e36,
-    "float64": 9.969209968386869e36,
 }
-"""NetCDF's libraries take these for missing in a variable that has no `_FillValue`."""
+"""NetCDF's libraries take these for missing where there is no `_FillValue`. A float's is never data."""
+_CANDIDATES = 2**16
+"""So many of the greatest numbers are tried as a fill value that no sample has."""
 
 
 class NetcdfWriter(Writer):
@@ -67,9 +67,9 @@ class NetcdfWriter(Writer):
 
     def start(self, location: str, unit: tuple[int, int], tile: Shape) -> None:
         self._chunks = array_shape(self.layout, chunk_of(self.layout, unit, tile))
-        self._write_header(location, as_signed=False)
+        self._write_header(location, self.layout.dtype)
 
-    def _write_header(self, location: str, as_signed: bool) -> None:
+    def _write_header(self, location: str, dtype: np.dtype[Any]) -> None:
         import h5netcdf
 
         layout = self.layout
@@ -84,23 +84,19 @@ class NetcdfWriter(Writer):
                         file.dimensions[dimension] = side
             for name, one in variables.items():
                 own = dict(one.attributes)
-                options = {"fillvalue": own.pop("_FillValue", None), **self._storage(one.values)}
-                if one.values is None and as_signed:
-                    options["dtype"] = np.dtype(f"i{layout.dtype.itemsize}")
-                    own = _as_signed(own, layout.dtype)
+                options = {"fillvalue": own.pop("_FillValue", None), **self._storage(one.values, dtype)}
                 if one.values is None and layout.dtype.kind == "b":
                     own["dtype"] = "bool"  # xarray's convention
                 _set(file.create_variable(name, one.dimensions, **options).attrs, own)
             _set(file.attrs, attributes)
         Path(location).write_bytes(header.getbuffer())
 
-    def _storage(self, values: NDArray[Any] | None) -> dict[str, Any]:
+    def _storage(self, values: NDArray[Any] | None, dtype: np.dtype[Any]) -> dict[str, Any]:
         import h5py
 
         if values is None:
-            dtype = "int8" if self.layout.dtype.kind == "b" else self.layout.dtype
             filters = {"compression": "gzip", "compression_opts": _DEFLATE_LEVEL, "shuffle": True}
-            return {"dtype": dtype, "chunks": self._chunks, **filters}
+            return {"dtype": "int8" if dtype.kind == "b" else dtype, "chunks": self._chunks, **filters}
         if values.dtype.kind == "U":
             return {"dtype": h5py.string_dtype(), "data": values.astype(object), "fillvalue": None}
         return {"data": values.astype("float32") if values.dtype == "float16" else values}
@@ -138,26 +134,31 @@ class NetcdfWriter(Writer):
             raw.check()
 
     def finish(self, location: str) -> None:
-        """Keep a saturated unsigned sample from passing for missing.
+        """Keep a saturated sample from passing for missing: name a fill value that no sample has.
 
-        The same bits under a signed type with `_Unsigned` are read as they were, and have no default fill.
+        Where every number of 16 bits occurs, only a wider type has one.
         """
-        import h5py
-
         if not self._holds_default_fill or self.layout.dtype.kind != "u":
             return
-        signed = f"{location}.signed"
-        self._write_header(signed, as_signed=True)
-        with h5py.File(location) as source, self.reopen(signed) as target:
-            variable = source[self._variable]
-            for box in variable.iter_chunks():
-                corner = tuple(part.start for part in box)
-                chunks = [(corner, variable.id.read_direct_chunk(corner)[1])]
-                self.append(target, 0, Window.whole(self.layout.tensor_shape), (chunks, False))
-        Path(signed).replace(location)
+        with self.reopen(location) as (_, variable):
+            if (unused := _unused_number(variable)) is not None:
+                variable.attrs["_FillValue"] = np.array([unused], variable.dtype)
+                self._holds_default_fill = False
+        if unused is None and self.layout.dtype.itemsize < 8:
+            self._widen(location)
+            self._holds_default_fill = False
+
+    def _widen(self, location: str) -> None:
+        wider = f"{location}.wider"
+        self._write_header(wider, np.dtype(f"u{2 * self.layout.dtype.itemsize}"))
+        with self.reopen(location) as (_, source), self.reopen(wider) as (raw, target):
+            for box in source.iter_chunks():
+                target[box] = source[box]
+                raw.check()
+        Path(wider).replace(location)
 
     def late_warnings(self) -> list[str]:
-        if not self._holds_default_fill or self.layout.dtype.kind == "u":
+        if not self._holds_default_fill:
             return []
         return [
             f"some samples are {self._default_fill:.10g}, NetCDF's default fill value, so programs "
@@ -165,14 +166,13 @@ class NetcdfWriter(Writer):
         ]
 
 
-def _as_signed(attributes: dict[str, Any], dtype: np.dtype[Any]) -> dict[str, Any]:
-    """Return the attributes of an unsigned variable whose bits are stored under the signed type."""
-    signed = {
-        key: value.astype(f"i{dtype.itemsize}")
-        for key, value in attributes.items()
-        if getattr(value, "dtype", None) is not None and value.dtype == dtype
-    }
-    return attributes | signed | {"_Unsigned": "true"}
+def _unused_number(variable: Any) -> int | None:
+    """Find a number near the top of an unsigned dataset's range that none of its samples has."""
+    top, is_used = np.iinfo(variable.dtype).max, np.zeros(_CANDIDATES, bool)
+    for box in variable.iter_chunks():
+        below_top = top - variable[box]
+        is_used[below_top[below_top <= _CANDIDATES - 1]] = True
+    return None if is_used.all() else top - int(is_used.argmin())
 
 
 class _Patient(io.FileIO):

@@ -225,13 +225,20 @@ class TiffWriter(Writer):
         with Path(location).open("wb") as file:
             directories = Directories(file, big=self._offset == "u8")
             for mask, pages in enumerate(kinds):
-                # GDAL and OpenSlide look for levels among the pages. Those of a stack hang from each page.
-                places = self._add_pages(directories, bool(mask), bool(mask) or (self.plain and count == 1))
+                places = self._add_pages(
+                    directories, bool(mask), self._has_levels_as_pages(bool(mask), count)
+                )
                 for level, shape in enumerate(self._levels):
                     self._tables[level, mask] = Tables(
                         pages, shape, unit, np.dtype(f"<{self._offset}"), places[level]
                     )
             self._header_bytes = directories.end()
+
+    def _has_levels_as_pages(self, mask: bool, count: int) -> bool:
+        """GDAL and OpenSlide look for levels among the pages. Others hang from the page that they are of."""
+        if mask:  # OpenSlide would take the levels of a slide's mask for the slide's own
+            return not self.plain or self.metadata.holes.background is None
+        return self.plain and count == 1
 
     def _add_pages(self, directories: Directories, mask: bool, chained: bool) -> NDArray[np.int64]:
         """Returns where the two tables are, for each level and page."""

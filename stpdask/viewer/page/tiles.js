@@ -82,7 +82,7 @@ export class Tiles {
     this.#kept.delete(tile.path);
     this.#kept.set(tile.path, entry);
     if (entry.low === low && entry.high === high) return entry.canvas;
-    const { colours, opaque, premultiplied } = this.scene, { values } = entry, { depth } = this;
+    const { colours, opaque, premultiplied, palette } = this.scene, { values } = entry, { depth } = this;
     const image = new ImageData(tile.width, tile.height), out = image.data, gain = 255 / (high - low || Number.MIN_VALUE);
     const green = colours === 3 ? 1 : 0, blue = 2 * green;
     for (let from = 0, to = 0; to < out.length; from += depth, to += 4) {
@@ -92,6 +92,10 @@ export class Tiles {
       if (tile.picture === "error") {
         const heat = 3 * gain * (Math.max(r || 0, g || 0, b || 0, values[from + depth - 1] || 0) - low);
         out[to] = heat; out[to + 1] = heat - 255; out[to + 2] = heat - 510;
+        continue;
+      }
+      if (palette && 3 * r < palette.length) {
+        out[to] = palette[3 * r]; out[to + 1] = palette[3 * r + 1]; out[to + 2] = palette[3 * r + 2];
         continue;
       }
       if (opaque !== null) {

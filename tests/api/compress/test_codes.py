@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import stpdask
-from stpdask.base.raster import Metadata
 from stpdask.kernels.samples.downsampling import Cells, halve
 from stpdask.kernels.samples.holes import find_holes
 from tests.api.compress.pictures import field, photograph, round_trip
 from tests.api.compress.plain_reader import read_store
+from tests.meaning import stating
 
 TARGETS = [{"psnr": 25}, {"max_abs_error": 9}, {"max_error": 0.2}]
 pytestmark = pytest.mark.filterwarnings("ignore:.*larger than its source")
@@ -122,7 +122,7 @@ def test_classes_that_no_header_declares_are_not_averaged_and_counts_are(tmp_pat
 @given(st.integers(1, 13), st.integers(1, 13), st.integers(2, 5), st.integers(1, 6), st.integers(0, 99))
 def test_the_mode_of_each_cell_however_it_is_cut(rows, columns, size, cut, seed):
     pixels = np.random.default_rng(seed).choice(np.uint16([0, 3, 7, 900]), (rows, columns, 2))
-    metadata = Metadata(nodata=0, labels=True)
+    metadata = stating(nodata=0, labels=True)
     cells = Cells(pixels.shape, size, pixels.dtype, metadata, 1)
     for top in range(0, rows, cut):
         for left in range(0, columns, cut + 1):

@@ -6,10 +6,11 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import stpdask
 from stpdask import InputError
-from stpdask.base.raster import Layout, Metadata
+from stpdask.base.raster import Layout
 from stpdask.kernels.quality.metrics import alpha_slices
 from stpdask.plan import compare as planning
 from tests.io.writers.models import KnownModel, noise, smooth
+from tests.meaning import stating
 
 SHAPE = (131, 290, 3)
 
@@ -200,7 +201,7 @@ def test_compress_reports_what_evaluate_measures(tmp_path):
 
 def test_alpha_is_found_along_channels_that_are_not_last():
     layout = Layout((4, 2, 5, 5), "CZYX", np.dtype("uint8"))
-    assert np.flatnonzero(alpha_slices(layout, Metadata(colour="rgb", alpha="straight"))).tolist() == [6, 7]
+    assert np.flatnonzero(alpha_slices(layout, stating(colour="rgb", alpha="straight"))).tolist() == [6, 7]
 
 
 @pytest.mark.parametrize("kind", ["mask", "other_nodata", "the store's nodata"])

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from stpdask.base.raster import Layout, Metadata
+from stpdask.base.raster import Layout
 from stpdask.kernels.samples.holes import find_holes
 from stpdask.store.arrays import MemoryArrays
 from stpdask.store.manifest import Manifest
 from stpdask.store.model import HOLES, Model
+from tests.meaning import stating
 
 
 class KnownModel(Model):
@@ -16,7 +17,7 @@ class KnownModel(Model):
         layout = Layout(array.shape, axes, array.dtype)
         figures = {"model_error": 0.0, "cr": None}
         manifest = Manifest(
-            "known", (), layout, Metadata(**metadata), {}, figures, {"settings": settings or {}}
+            "known", (), layout, stating(**metadata), {}, figures, {"settings": settings or {}}
         )
         super().__init__("known.stp.zarr", manifest, MemoryArrays())
         self.block = block

@@ -40,7 +40,7 @@ def test_shape_and_axis_order_come_back(write, axes, depth, suffix):
         with tifffile.TiffFile(path) as file:
             assert file.series[0].axes == axes and file.pages[0].is_tiled and not file.is_bigtiff
     if suffix == ".zarr":
-        assert zarr.open_array(path).metadata.axes.names == tuple(axes.lower())
+        assert zarr.open_array(path).metadata.dimension_names == tuple(axes.lower())
 
 
 @pytest.mark.parametrize("suffix", READERS)

@@ -8,6 +8,7 @@ from stpdask.base.raster import Window
 from stpdask.base.settings import ViewSettings, parse
 from stpdask.store import view as view_module
 from tests.io.writers.models import KnownModel, box_means, noise
+from tests.meaning import field_of
 
 
 def view(model, **options):
@@ -114,10 +115,10 @@ def test_slices_keep_the_axes_where_they_can(axes, slices, expected_axes, expect
 def test_colour_is_dropped_when_slices_break_it(slices, expected):
     facts = {"colour": "rgb", "alpha": "straight", "icc": b"icc", "channel_names": tuple("rgba")}
     kept = view(KnownModel(noise((8, 8, 4)), "YXS", **facts), slices=slices).metadata
-    assert (kept.colour, kept.alpha, kept.icc, kept.channel_names) == expected
+    assert (kept.colour.model, kept.colour.alpha, kept.colour.icc, kept.bands.names) == expected
 
 
 def test_pixel_size_follows_downsampling():
     model = KnownModel(noise((2, 8, 8)), "ZYX", spacing=dict.fromkeys("ZYX", (0.5, "micrometer")))
-    spacing = view(model, downsample=4).metadata.spacing
+    spacing = field_of(view(model, downsample=4).metadata, "spacing")
     assert {axis: step for axis, (step, _) in spacing.items()} == {"Z": 0.5, "Y": 2, "X": 2}

@@ -71,7 +71,9 @@ class TensorSource(Source):
         self.name, self.format, self.locations = stored.name, stored.format, stored.locations
         self.layout = Layout(tuple(map(int, stored.shape)), axes, stored.dtype)
         others = metadata.holes.other_nodata if settings.nodata in (None, metadata.holes.nodata) else ()
-        self.metadata = metadata.with_holes(nodata=nodata, other_nodata=others)
+        # Holes of another kind than unscanned glass must be filled like any.
+        background = metadata.holes.background if metadata.holes.masked and nodata is None else None
+        self.metadata = metadata.with_holes(nodata=nodata, other_nodata=others, background=background)
         self.variables = stored.variables
         self.notes = (*stored.notes, *axes_notes, *nodata_notes)
         self.backwards, self.advice = stored.backwards, stored.advice

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 PHOTOS_NOT_COPIED = "its label and overview photos can name a patient, and are not copied"
 MIRAX_INDEX = "Slidedat.ini"
 BY_SUFFIX = {".mrxs": "MIRAX", ".vms": "Hamamatsu VMS", ".vmu": "Hamamatsu VMU", ".svslide": "Sakura"}
-_SOFTWARE, _XMP = 305, 700
+_SOFTWARE, _XMP, _ARGOS = 305, 700, 65000
 
 
 class Slide(NamedTuple):
@@ -26,7 +26,7 @@ class Slide(NamedTuple):
 def slide_in(tiff: Any, series: int | None) -> Slide | None:
     """Return None for a TIFF that is read as it is stored.
 
-    That includes Aperio's JPEG slides and Hamamatsu's NDPI, for which tests show the same picture.
+    That includes Aperio's whole slides and Hamamatsu's NDPI, for which tests show the same picture.
     """
     page = tiff.pages.first
     if tiff.is_scn:
@@ -43,6 +43,9 @@ def slide_in(tiff: Any, series: int | None) -> Slide | None:
         return Slide("Trestle", _lacks_tiles(tiff))
     if tiff.is_svs and page.is_tiled and _lacks_tiles(tiff):
         return Slide("Aperio")
+    if b"<Argos.Scan.Metadata" in _bytes_of(page, _ARGOS) and _lacks_tiles(tiff):
+        planes = set(re.findall(rb"<M(?:in|ax)Z>(.*?)<", _bytes_of(page, _ARGOS)))
+        return Slide("Argos", left_out=("its other focal planes",) * (len(planes) > 1))
     return None
 
 

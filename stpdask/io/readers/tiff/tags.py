@@ -171,7 +171,7 @@ def _tags_of_later_pages(choice: Choice) -> list[str]:
     """Name the describing tags in which a later page differs from the first. Of many, some are sampled."""
     if not (len(choice.parts) > 1 or len(choice.base) > 1) or choice.level:
         return []
-    pages = [page for page in choice.pages if page is not None and page.offset]
+    pages = [page for page in choice.pages if page is not None and page.offset and page.parent is choice.tiff]
     first, names = pages[0].aspage().tags if pages else {}, {}
     for page in [*pages[1 :: 1 + len(pages) // _COMPARED_PAGES], *pages[-1:]]:
         for tag in page.aspage().tags.values():

@@ -15,6 +15,7 @@ import zarr
 
 import stpdask
 from tests.io.readers.helpers import assert_reads, assert_refused_when_cut, noise, opened, refusal
+from tests.meaning import field_of
 
 pytestmark = pytest.mark.usefixtures("as_if_large")
 
@@ -157,9 +158,9 @@ def test_a_folder_of_netcdf_keeps_each_time_and_offset(tmp_path):
     for day in (0, 3):
         climate(day).to_netcdf(tmp_path / f"day{day}.nc")
     source = opened(tmp_path)
-    assert (source.layout.axes, source.metadata.values.offset) == ("ITYX", None)
-    assert source.metadata.axes.coordinates["time"].values().tolist() == [[0, 1, 2], [3, 4, 5]]
-    assert [band["offset"] for band in source.metadata.geo["GDAL_METADATA"]] == ["280.0"] * 3 + ["283.0"] * 3
+    assert (source.layout.axes, source.metadata.values.offset) == ("TYX", None)
+    assert source.metadata.axes.coordinates["time"].values().tolist() == [0, 1, 2, 3, 4, 5]
+    assert [band.offset for band in source.metadata.bands.each] == [280] * 3 + [283] * 3
 
 
 def test_xarray_is_read_lazily(tmp_path):
@@ -181,7 +182,8 @@ def test_xarray_is_read_lazily(tmp_path):
             np.testing.assert_array_equal(source.metadata.axes.coordinates["lat"].values(), data.lat)
 
 
-def test_imaris(tmp_path):
+@pytest.mark.parametrize("first", [0, 1])
+def test_imaris(first, tmp_path):
     def spell(node, **texts):
         node.attrs.update({key: np.frombuffer(str(text).encode(), "S1") for key, text in texts.items()})
 
@@ -201,17 +203,27 @@ def test_imaris(tmp_path):
             TimePoint2="2020-01-01 10:00:02.500",
         )
         for index, name in enumerate(("DAPI", "GFP")):
-            spell(facts.create_group(f"Channel {index}"), Name=name, Color=f"0 {index} 1", ColorRange="5 90")
+            spell(
+                facts.create_group(f"Channel {first + index}"),
+                Name=name,
+                Color=f"0 {index} 1",
+                ColorRange="5 90",
+            )
         file.create_group("Scene8")
     source = opened(path)
     assert_reads(source, array, windows=3)
     facts = source.metadata
-    assert {axis: step for axis, (step, _) in facts.spacing.items()} == {"X": 0.5, "Y": 0.5, "Z": 2, "T": 2.5}
-    assert (facts.origin["X"], facts.bands.names) == (10.25, ("DAPI", "GFP"))
+    assert {axis: step for axis, (step, _) in field_of(facts, "spacing").items()} == {
+        "X": 0.5,
+        "Y": 0.5,
+        "Z": 2,
+        "T": 2.5,
+    }
+    assert (field_of(facts, "origin")["X"], facts.bands.names) == (10.25, ("DAPI", "GFP"))
     assert (facts.bands.colours, facts.bands.windows[0][:2]) == (("0000FF", "00FFFF"), (5, 90))
     assert "Scene8" in source.notes[-1]
     assert_reads(half := opened(path, level=1), array[..., ::2, ::2], windows=1)
-    assert half.metadata.spacing["X"] == (1, "micrometer")
+    assert field_of(half.metadata, "spacing")["X"] == (1, "micrometer")
 
 
 @pytest.mark.parametrize("compressed", [False, True])

@@ -1,6 +1,7 @@
 import pytest
 
 import stpdask
+from stpdask.base.meaning.fields import from_json, to_json
 from stpdask.base.raster import Window
 from stpdask.kernels.samples.holes import find_holes
 from stpdask.store.model import HOLES
@@ -15,8 +16,8 @@ def carry(write):  # noqa: F811
 
     def run(source, name, reading=None, **options):
         source = opened(source, **(reading or {}))
-        metadata = source.metadata.from_json(stpdask.base.report.to_json_value(source.metadata.to_json()))
-        model = KnownModel(pixels(source), source.layout.axes, **vars(metadata))
+        metadata = from_json(stpdask.base.report.to_json_value(to_json(source.metadata)))
+        model = KnownModel(pixels(source), source.layout.axes, **to_json(metadata))
         if metadata.holes.masked:
             whole = Window.whole(source.layout.tensor_shape)
             model.arrays.put(HOLES, find_holes(source.read(whole), metadata, source.mask(whole)))

@@ -110,7 +110,7 @@ def test_alpha_is_alpha_again_wherever_it_stands(tmp_path, carry, bands, interle
     with rasterio.open(source) as file, rasterio.open(carry(source, "out.tif")) as out:
         assert out.colorinterp == file.colorinterp and out.colorinterp[-1].name == "alpha"
     metadata = opened(source).metadata
-    assert metadata.colour.alpha if bands == 2 else metadata.is_alpha_band(bands - 1)
+    assert metadata.colour.alpha if bands == 2 else metadata.bands.of_slice(bands - 1).is_alpha
 
 
 def annotate(file):

@@ -8,11 +8,12 @@ from hypothesis import given, settings
 from hypothesis.extra import numpy as arrays
 
 from stpdask.base.meaning.coordinates import MAX_INFLATED, Coordinate
-from stpdask.base.meaning.metadata import ORIGIN, Metadata
+from stpdask.base.meaning.fields import ORIGIN, from_json, to_json
 from stpdask.base.meaning.view_metadata import describe_view
 from stpdask.base.raster import Layout, Window
 from stpdask.io.readers.arrays.memory import InMemory
 from stpdask.io.readers.meaning.description import describe
+from tests.meaning import field_of, stating
 
 NUMBERS = arrays.integer_dtypes() | arrays.unsigned_integer_dtypes() | arrays.floating_dtypes()
 
@@ -20,17 +21,17 @@ NUMBERS = arrays.integer_dtypes() | arrays.unsigned_integer_dtypes() | arrays.fl
 @settings(max_examples=150, derandomize=True, deadline=None)
 @given(arrays.arrays(NUMBERS, arrays.array_shapes(min_dims=0, max_dims=2)))
 def test_any_coordinate_survives_json(values):
-    metadata = Metadata(coordinates={"c": Coordinate.of("YX"[: values.ndim], values)})
-    back = Metadata.from_json(json.loads(json.dumps(metadata.to_json(), allow_nan=False)))
-    assert back == metadata and back.coordinates["c"].values().dtype.name == values.dtype.name
-    np.testing.assert_array_equal(back.coordinates["c"].values(), values)
+    metadata = stating(coordinates={"c": Coordinate.of("YX"[: values.ndim], values)})
+    back = from_json(json.loads(json.dumps(to_json(metadata), allow_nan=False)))
+    assert back == metadata and back.axes.coordinates["c"].values().dtype.name == values.dtype.name
+    np.testing.assert_array_equal(back.axes.coordinates["c"].values(), values)
 
 
 def test_long_coordinates_and_descriptions_are_small():
     hours = Coordinate.of("T", 1051896 + 6 * np.arange(200_000))
     tenths = Coordinate.of("X", np.linspace(0, 359.9, 3600))
     xml = "".join(f'<Plane TheZ="{z}" TheC="0" ExposureTime="0.05"/>' for z in range(5000))
-    metadata = Metadata(coordinates={"time": hours, "lon": tenths}).describing({"OME-XML": xml})
+    metadata = stating(coordinates={"time": hours, "lon": tenths}).describing({"OME-XML": xml})
     assert len(pickle.dumps(metadata)) < len(xml) / 10 and metadata.described() == {"OME-XML": xml}
     assert hours.steps == (1051896, 6) and tenths.steps
 
@@ -64,7 +65,7 @@ def test_a_description_past_the_bound_is_named():
 )
 def test_invalid_metadata_are_refused(fields, word):
     with pytest.raises(ValueError, match=word):
-        Metadata.from_json(fields)
+        from_json(fields)
 
 
 def test_a_view_keeps_each_voxel_in_its_place():
@@ -77,12 +78,13 @@ def test_a_view_keeps_each_voxel_in_its_place():
     def place(affine, **index):
         return affine[ORIGIN] + sum(step * np.array(affine[axis]) for axis, step in index.items())
 
-    moved = describe_view(layout, Metadata(affine=moves, crs="RAS"), window, 4)[1].affine
+    moved = describe_view(layout, stating(affine=moves, crs="RAS"), window, 4)[1]
+    moved = field_of(moved, "affine")
     np.testing.assert_allclose(place(moved, X=1, Y=2, Z=1), place(moves, X=9.5, Y=17.5, Z=3))
 
 
 def test_a_cell_across_the_date_line_stays_there():
     lon = Coordinate.of("X", [177.0, 178, 179, -180, -179, -178], {"units": "degrees_east"})
     layout = Layout((2, 6), "YX", np.dtype("u1"))
-    moved = describe_view(layout, Metadata(coordinates={"lon": lon}), Window.whole((2, 6, 1)), 2)[1]
-    assert moved.coordinates["lon"].values().tolist() == [177.5, 179.5, -178.5]
+    moved = describe_view(layout, stating(coordinates={"lon": lon}), Window.whole((2, 6, 1)), 2)[1]
+    assert moved.axes.coordinates["lon"].values().tolist() == [177.5, 179.5, -178.5]

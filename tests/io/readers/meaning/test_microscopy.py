@@ -17,6 +17,7 @@ from PIL import Image, PngImagePlugin
 import stpdask
 from tests.io.readers.helpers import assert_reads, noise, opened, pixels, refusal
 from tests.io.writers.models import KnownModel
+from tests.meaning import field_of
 
 OME = '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="{}">{}</OME>'
 PIXELS = 'DimensionOrder="XYZCT" Type="uint16" SizeX="12" SizeY="10"'
@@ -58,7 +59,7 @@ def test_colours_windows_and_place_cross_between_the_ome_formats(tmp_path, carry
         stated = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]["Pixels"]
     assert [one["Color"] for one in stated["Channel"]] == [0xFFFF, 0xFF8000FF - 2**32]
     assert (stated["Plane"][1]["PositionX"], stated["Plane"][1]["PositionY"]) == (70, -30)
-    assert opened(middle, level=1).metadata.origin == {"Y": -29.75, "X": 70.125}
+    assert field_of(opened(middle, level=1).metadata, "origin") == {"Y": -29.75, "X": 70.125}
     (kept,) = zarr.open_group(carry(middle, "c.ome.zarr", slices=1)).attrs["ome"]["omero"]["channels"]
     assert channels[1].items() <= kept.items()
 
@@ -102,10 +103,11 @@ def test_an_ome_tiff_keeps_units_colours_stage_and_xml(tmp_path, carry):
     }
     tifffile.imwrite(tmp_path / "a.ome.tif", noise((10, 12)), metadata=stated)
     metadata = opened(tmp_path / "a.ome.tif").metadata
-    assert metadata.spacing == {"X": (2, "decimeter"), "Y": (3, "foot")} and metadata.bands.colours == (
-        "00FF00",
-    )
-    assert metadata.origin == pytest.approx({"X": 40})
+    assert field_of(metadata, "spacing") == {
+        "X": (2, "decimeter"),
+        "Y": (3, "foot"),
+    } and metadata.bands.colours == ("00FF00",)
+    assert field_of(metadata, "origin") == pytest.approx({"X": 40})
     assert 'PhysicalSizeYUnit="ft"' in tifffile.tiffcomment(carry(tmp_path / "a.ome.tif", "b.ome.tif"))
     store = stpdask.compress(tmp_path / "a.ome.tif", tmp_path / "a.stp.zarr")
     stpdask.reconstruct(store, tmp_path / "c.zarr")
@@ -190,10 +192,14 @@ def test_micro_manager_is_read_by_its_ome_xml(tmp_path, order):
     texts = [OME.format("urn:1", images), "ImageJ=1.53\nimages=4\nframes=2\nunit=um\n"][::order]
     source = opened(micro_manager(tmp_path / "a_MMStack.ome.tif", data, texts), series=1)
     assert_reads(source, data[1], windows=2)
-    assert source.metadata.spacing == {"T": (3, "second"), "Y": (0.5, "micrometer"), "X": (0.5, "micrometer")}
+    assert field_of(source.metadata, "spacing") == {
+        "T": (3, "second"),
+        "Y": (0.5, "micrometer"),
+        "X": (0.5, "micrometer"),
+    }
     assert source.metadata.bands.names == ("Cy5",)
     alone = micro_manager(tmp_path / "b.tif", data, ["ImageJ=1.53\nimages=4\nunit=um\n"])
-    assert opened(alone).metadata.spacing["X"] == (0.5, "micrometer")
+    assert field_of(opened(alone).metadata, "spacing")["X"] == (0.5, "micrometer")
 
 
 def test_aperio_ycbcr_is_read_as_openslide_reads_it(tmp_path):
@@ -206,7 +212,7 @@ def test_aperio_ycbcr_is_read_as_openslide_reads_it(tmp_path):
     with openslide.OpenSlide(tmp_path / "a.svs") as slide:
         expected = np.asarray(slide.read_region((0, 0), 0, (128, 64)))[..., :3].astype(int)
     np.testing.assert_allclose(pixels(source := opened(tmp_path / "a.svs")), expected, atol=1)
-    assert source.metadata.spacing["X"] == (0.499, "micrometer")
+    assert field_of(source.metadata, "spacing")["X"] == (0.499, "micrometer")
 
 
 def test_qptiff_biomarkers_name_the_channels(tmp_path):
@@ -231,7 +237,7 @@ def test_qptiff_biomarkers_name_the_channels(tmp_path):
 def test_an_electron_microscope_gives_its_own_pixel_size(tmp_path, code, words, size):
     tag = (code, "B", len(words), words.encode())
     tifffile.imwrite(tmp_path / "a.tif", noise((10, 12)), resolution=(96, 96), metadata=None, extratags=[tag])
-    assert opened(tmp_path / "a.tif").metadata.spacing == {"Y": size, "X": size}
+    assert field_of(opened(tmp_path / "a.tif").metadata, "spacing") == {"Y": size, "X": size}
 
 
 def test_png_gamma_and_text_are_kept_or_named(tmp_path, carry):

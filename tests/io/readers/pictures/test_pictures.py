@@ -14,6 +14,7 @@ from stpdask import InputError
 from stpdask.base.raster import Window
 from stpdask.io.readers.pictures import picture
 from tests.io.readers.helpers import assert_reads, cut, noise, opened, pixels, refusal, smooth
+from tests.meaning import field_of
 
 pytestmark = pytest.mark.usefixtures("as_if_large")
 
@@ -161,7 +162,7 @@ def save_video(path, codec="libx264", rotation=0, **options):
 def test_video(tmp_path, name, codec):
     frames = save_video(tmp_path / name, codec)
     source = opened(tmp_path / name)
-    assert (source.layout.axes, source.metadata.spacing) == ("TYXS", {"T": (0.04, "second")})
+    assert (source.layout.axes, field_of(source.metadata, "spacing")) == ("TYXS", {"T": (0.04, "second")})
     assert (source.chunks[2] < 90) == (name[2:] in ("MP4", "mkv", "mov"))
     assert_reads(source, frames)
 

@@ -10,6 +10,7 @@ from astropy.wcs import WCS
 
 from stpdask.base.raster import Window
 from tests.io.readers.helpers import assert_reads, assert_refused_when_cut, noise, opened, refusal
+from tests.meaning import field_of
 
 pytestmark = [
     pytest.mark.usefixtures("as_if_large"),
@@ -30,7 +31,7 @@ def create(path, array, **options):
 
 def assert_placed(source, step=10):
     centre = (5000 + step / 2, 9000 - step / 2)
-    assert source.metadata.place.affine == {"X": (step, 0), "Y": (0, -step), "origin": centre}
+    assert field_of(source.metadata, "affine") == {"X": (step, 0), "Y": (0, -step), "origin": centre}
     assert rasterio.CRS.from_wkt(source.metadata.place.crs).to_epsg() == 32633
 
 
@@ -78,7 +79,7 @@ def test_vrt(tmp_path):
     assert_reads(source := opened(path), array, windows=2)
     assert_placed(source)
     np.testing.assert_array_equal(source.mask(Window.whole((20, 30, 2))), np.dstack([~valid] * 2))
-    assert [band["scale"] for band in source.metadata.geo["GDAL_METADATA"]] == ["0.5", "2.0"]
+    assert [band["scale"] for band in field_of(source.metadata, "geo")["GDAL_METADATA"]] == ["0.5", "2.0"]
     assert (source.metadata.bands.names, source.locations[1]) == (("red edge", "infrared"), str(part))
     part.unlink()
     assert "part.tif" in refusal(path)
@@ -106,7 +107,9 @@ def test_the_envi_and_jpeg_2000_samples(science_samples):
     with rasterio.open(science_samples / "corn.raw") as dataset:
         assert_reads(source := opened(science_samples / "corn.hdr"), dataset.read(), windows=2)
     assert source.metadata.axes.coordinates["wavelength"].values()[[0, -1]].tolist() == [366.551, 1048.421]
-    assert not (source.metadata.geo or source.metadata.bands.names)  # which would only repeat them
+    assert not (
+        field_of(source.metadata, "geo") or source.metadata.bands.names
+    )  # which would only repeat them
     with rasterio.open(path := science_samples / "sentinel2_band.jp2", overview_level=2) as dataset:
         assert_reads(opened(path, level=3), dataset.read(1), windows=0)
 

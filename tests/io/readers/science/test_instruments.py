@@ -11,16 +11,19 @@ import nibabel
 import numpy as np
 import pydicom
 import pytest
+import tifffile
 from pydicom import uid
 from pylibCZIrw import czi
 
+import stpdask
 from tests.io.readers.helpers import assert_reads, assert_refused_when_cut, cut, noise, opened, refusal
+from tests.meaning import field_of
 
 pytestmark = pytest.mark.usefixtures("as_if_large")
 
 
 def steps(source):
-    return {axis: pytest.approx(step) for axis, (step, _) in source.metadata.spacing.items()}
+    return {axis: pytest.approx(step) for axis, (step, _) in field_of(source.metadata, "spacing").items()}
 
 
 @pytest.mark.parametrize("compression", [None, "zstd1:"])
@@ -35,7 +38,7 @@ def test_czi(tmp_path, compression):
     source = opened(path)
     assert_reads(source, array)
     assert (source.layout.axes, steps(source)) == ("CZYX", {"X": 0.2, "Y": 0.2, "Z": 1})
-    assert source.metadata.origin == {"X": -8, "Y": 20}
+    assert field_of(source.metadata, "origin") == {"X": -8, "Y": 20}
     assert_refused_when_cut(path)
 
 
@@ -67,7 +70,7 @@ def test_the_nd2_sample(science_samples, tmp_path):
     with nd2.ND2File(path) as file:
         assert_reads(source, file.asarray(), windows=4)
         assert source.layout.axes == "".join(file.sizes)
-        assert tuple(source.metadata.spacing[axis][0] for axis in "XYZ") == file.voxel_size()
+        assert tuple(field_of(source.metadata, "spacing")[axis][0] for axis in "XYZ") == file.voxel_size()
         assert source.metadata.bands.names == tuple(one.channel.name for one in file.metadata.channels)
     assert_refused_when_cut(path)
 
@@ -83,7 +86,7 @@ def test_the_lif_sample(science_samples):
     )
 
 
-def write_lif(path, array, dimensions, channels):
+def write_lif(path, array, dimensions, channels, attachment="", blocks="B"):
     """liffile has no writer. Dimensions are (number, length, stride); channels (tag, colour, offset)."""
     described = "".join(
         f'<ChannelDescription DataType="0" ChannelTag="{tag}" Resolution="{8 * array.itemsize}" '
@@ -96,18 +99,42 @@ def write_lif(path, array, dimensions, channels):
         f'Length="{(side - 1) * number * 1e-6}" BytesInc="{stride}" BitInc="0"/>'
         for number, side, stride in dimensions
     )
+    images = "".join(
+        f'<Element Name="one"><Data><Image><ImageDescription><Channels>{described}</Channels>'
+        f"<Dimensions>{sides}</Dimensions></ImageDescription>{attachment}</Image></Data>"
+        f'<Memory Size="{array.nbytes}" MemoryBlockID="{block}"/></Element>'
+        for block in blocks
+    )
     text = (
-        '<LMSDataContainerHeader Version="2"><Element Name="all"><Children><Element Name="one"><Data><Image>'
-        f"<ImageDescription><Channels>{described}</Channels><Dimensions>{sides}</Dimensions></ImageDescription>"
-        f'</Image></Data><Memory Size="{array.nbytes}" MemoryBlockID="B"/></Element></Children></Element>'
+        f'<LMSDataContainerHeader Version="2"><Element Name="all"><Children>{images}</Children></Element>'
         "</LMSDataContainerHeader>"
     )
     head = struct.pack("<IIBI", 112, 2 * len(text) + 5, 42, len(text)) + text.encode("utf-16-le")
-    path.write_bytes(
-        head + struct.pack("<IIBQBI", 112, 16, 42, array.nbytes, 42, 1) + b"B\0" + array.tobytes()
-    )
+    for number, block in enumerate(blocks):
+        head += struct.pack("<IIBQBI", 112, 16, 42, array.nbytes, 42, 1) + block.encode("utf-16-le")
+        head += (array + number).tobytes()
+    path.write_bytes(head)
     with liffile.LifFile(path) as file:
         return file.images[0].asarray() if file.images[0].shape else None  # its shape tells it of padding
+
+
+def test_lif_tiles_keep_their_positions_and_twins_are_both_read(tmp_path):
+    tiles = "".join(f'<Tile PosX="{0.01 + x * 1e-5}" PosY="0.02"/>' for x in range(3))
+    scan, array = f'<Attachment Name="TileScanInfo">{tiles}</Attachment>', noise((3, 4, 10)) // 2
+    write_lif(
+        path := tmp_path / "a.lif", array, [(1, 10, 1), (2, 4, 10), (10, 3, 40)], [(0, "Red", 0)], scan, "AB"
+    )
+    assert_reads(opened(path, variable="one (2)"), array + 1)
+    with pytest.warns(stpdask.StpdaskWarning) as caught:
+        stpdask.reconstruct(stpdask.compress(path, tmp_path / "s"), tmp_path / "a.ome.tif")
+    said = " ".join(str(one.message) for one in caught)
+    assert "did not read one (2)" in said and "no axis for the positions along M" in said
+    planes = tifffile.xml2dict(tifffile.tiffcomment(tmp_path / "a.ome.tif"))["OME"]["Image"]["Pixels"][
+        "Plane"
+    ]
+    assert [(one["PositionX"], one["PositionY"]) for one in planes] == [
+        (x, 20000) for x in (10000, 10010, 10020)
+    ]
 
 
 def test_lif_channels_colours_and_line_scans(tmp_path):
@@ -140,7 +167,10 @@ def test_mrc(tmp_path, shape, dtype, compression):
         file.set_extended_header(np.arange(10, dtype="i4"))
     assert_reads(source := opened(path), array, windows=3)
     assert source.layout.axes == "TZYX"[-len(shape) :]
-    assert (source.metadata.spacing["X"], source.metadata.origin) == ((1.5, "angstrom"), {"X": 10})
+    assert (field_of(source.metadata, "spacing")["X"], field_of(source.metadata, "origin")) == (
+        (1.5, "angstrom"),
+        {"X": 10},
+    )
     assert_refused_when_cut(path)
 
 
@@ -183,9 +213,12 @@ def test_nifti(tmp_path, kind, name, order):
         stored.slope,
         stored.inter,
     )
-    assert (facts.spacing["X"], facts.spacing["T"]) == ((1.5, "millimeter"), (1, "millisecond"))
+    assert (field_of(facts, "spacing")["X"], field_of(facts, "spacing")["T"]) == (
+        (1.5, "millimeter"),
+        (1, "millisecond"),
+    )
     np.testing.assert_array_equal(
-        [facts.place.affine[axis] for axis in ("X", "Y", "Z", "origin")], affine[:3].T
+        [field_of(facts, "affine")[axis] for axis in ("X", "Y", "Z", "origin")], affine[:3].T
     )
     assert (facts.place.crs, facts.described()["sidecar .json"]) == ("RAS", '{"EchoTime": 0.03}')
     if "img" in name:
@@ -254,7 +287,12 @@ def test_a_dicom_series_is_in_slice_order(tmp_path):
         "HU",
         "LPS",
     )
-    assert facts.place.affine == {"X": (0.25, 0, 0), "Y": (0, 0, -0.5), "Z": (0, 2, 0), "origin": (7, -4, 9)}
+    assert field_of(facts, "affine") == {
+        "X": (0.25, 0, 0),
+        "Y": (0, 0, -0.5),
+        "Z": (0, 2, 0),
+        "origin": (7, -4, 9),
+    }
     assert "took series 0 of 3" in source.notes[0]
     assert_reads(opened(tmp_path, series=2), array[1, :9], windows=0)
     assert_refused_when_cut(tmp_path / "IM3", tmp_path)
@@ -265,9 +303,13 @@ def test_dicom_with_repeats_gaps_and_a_scale_for_each_slice(tmp_path):
     write_slices(tmp_path, array, [0, 1, 3] * 2, RescaleSlope=slopes, TriggerTime=[0] * 3 + [50] * 3)
     assert_reads(source := opened(tmp_path), array.reshape(2, 3, 8, 9), windows=3)
     facts = source.metadata
-    assert (source.layout.axes, facts.values.scale, "Z" in facts.spacing) == ("TZYX", None, False)
+    assert (source.layout.axes, facts.values.scale, "Z" in field_of(facts, "spacing")) == (
+        "TZYX",
+        None,
+        False,
+    )
     assert facts.axes.coordinates["slice_position"].values().tolist() == [0, 1, 3]
-    assert [float(band["scale"]) for band in facts.geo["GDAL_METADATA"]] == slopes
+    assert [float(band["scale"]) for band in field_of(facts, "geo")["GDAL_METADATA"]] == slopes
     assert any("some may be missing" in note for note in source.notes)
 
 
@@ -293,7 +335,7 @@ def test_enhanced_dicom(tmp_path):
     data.save_as(path := tmp_path / "a.dcm", enforce_file_format=True)
     assert_reads(source := opened(path), array)
     assert (steps(source), source.metadata.values.scale) == ({"Y": 2, "X": 3, "Z": 5}, 0.5)
-    assert source.metadata.place.affine["Z"] == (0, 0, -5)
+    assert field_of(source.metadata, "affine")["Z"] == (0, 0, -5)
 
 
 def lossless_jpeg(frame):

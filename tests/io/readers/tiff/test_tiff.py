@@ -10,6 +10,7 @@ from stpdask import InputError, RunError
 from stpdask.base.raster import Window
 from stpdask.io.readers.tiff import segments, strips
 from tests.io.readers.helpers import assert_reads, cut, noise, opened, pixels, refusal, smooth
+from tests.meaning import field_of
 
 pytestmark = pytest.mark.usefixtures("as_if_large")
 
@@ -126,7 +127,7 @@ def test_imagej_hyperstack(path, options):
     source = opened(path)
     assert (source.layout.axes, source.notes) == ("TZCYX", ())
     micrometers = {axis: (step, "micrometer") for axis, step in {"X": 0.25, "Y": 0.5, "Z": 2.5}.items()}
-    assert source.metadata.spacing == {**micrometers, "T": (0.1, "second")}
+    assert field_of(source.metadata, "spacing") == {**micrometers, "T": (0.1, "second")}
     assert_reads(source, data)
 
 
@@ -142,7 +143,7 @@ def test_ome_levels_and_series(path):
     assert "--series" in source.notes[0] and "label" in source.notes[0] and "--level" in source.notes[1]
     assert_reads(source, data)
     assert_reads(opened(path, level=1), data[:, ::2, ::2])
-    assert opened(path, level=1).metadata.spacing["X"] == (1.0, "micrometer")
+    assert field_of(opened(path, level=1).metadata, "spacing")["X"] == (1.0, "micrometer")
     assert_reads(opened(path, series=1), data[0, :9])
     assert len({opened(path, **s).fingerprint() for s in ({}, {"level": 1}, {"series": 1})}) == 3
     assert "level` can be 0 to 1" in refusal(path, level=2)

@@ -8,6 +8,7 @@ from PIL import Image
 
 from stpdask.base.raster import Window
 from tests.io.readers.helpers import SHOWN, assert_reads, noise, opened, pixels, refusal, smooth
+from tests.meaning import field_of
 
 pytestmark = pytest.mark.usefixtures("as_if_large")
 
@@ -23,7 +24,7 @@ def test_orientation(path, orientation):
     tags = [(274, "H", 1, orientation)]
     tifffile.imwrite(path, data, tile=(16, 32), compression="zlib", extratags=tags, resolution=(1, 2))
     assert_reads(opened(path), SHOWN[orientation](data))
-    assert opened(path).metadata.spacing["X"][0] == (1 if orientation < 5 else 0.5)
+    assert field_of(opened(path).metadata, "spacing")["X"][0] == (1 if orientation < 5 else 0.5)
     with Image.open(path) as image:
         np.testing.assert_array_equal(SHOWN[orientation](data), image)
 
@@ -132,7 +133,7 @@ def test_a_mask_page_is_no_band(path, interleave, level):
 @pytest.mark.parametrize("point", [False, True])
 def test_an_overview_has_its_own_georeferencing(path, point):
     write_geotiff(path, noise((1, 64, 96)), point)
-    geo = opened(path, level=1).metadata.geo
+    geo = field_of(opened(path, level=1).metadata, "geo")
     (across, down, _), (column, row, _, x, y, _) = geo["ModelPixelScaleTag"], geo["ModelTiepointTag"]
     corner = (x - (column + point / 2) * across, y + (row + point / 2) * down)
     assert (across, down, *corner) == (20, 40, 5000, 9000)

@@ -9,6 +9,7 @@ from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, Transpos
 
 import stpdask
 from tests.io.readers.helpers import assert_reads, cut, noise, opened, pixels, refusal
+from tests.meaning import field_of
 
 pytestmark = pytest.mark.usefixtures("as_if_large")
 
@@ -92,7 +93,7 @@ def test_ome_zarr_from_another_writer(tmp_path, version):
     write_ome(tmp_path / "a.ome.zarr", data := noise((2, 4, 20, 30)), version)
     source = opened(tmp_path / "a.ome.zarr")
     assert (source.format, source.layout.axes) == (f"OME-Zarr {version}", "CZYX")
-    assert source.metadata.spacing["Z"] == (2.0, "micrometer")
+    assert field_of(source.metadata, "spacing")["Z"] == (2.0, "micrometer")
     assert_reads(source, data, windows=3)
 
 
@@ -120,7 +121,7 @@ def test_collections(tmp_path, plate):
         add_image(parent.create_group(str(index)), image)
     assert [note.split("; ")[1].split()[0] for note in opened(tmp_path).notes] == ["--series", "--level"]
     source = opened(tmp_path, series=1, level=1)
-    assert source.metadata.spacing["X"] == (2.0, None)
+    assert field_of(source.metadata, "spacing")["X"] == (2.0, None)
     assert_reads(source, data[1, ::2, ::2], windows=2)
 
 
