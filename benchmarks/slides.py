@@ -18,7 +18,7 @@ from stpdask.base.settings import ReadSettings
 from stpdask.io.opening import open_source
 
 SIDE, TILE, TIMED_SIDE, WINDOW = 20480, 512, 10240, 2048
-BUDGET = 1000e6
+BUDGET = 1500e6
 _SPACING = '<Attribute Name="DICOM_PIXEL_SPACING">"0.00025" "0.00025"</Attribute>'
 PHILIPS = {
     "software": "Philips DP v1.0",
@@ -65,13 +65,13 @@ def run(folder: Path) -> str:
     rows, options = [], ("--memory", f"{BUDGET:.0f}", "--workers", 2, "--overwrite")
     for name, vendor in (("Philips, through OpenSlide", PHILIPS), ("Aperio, as TIFF", APERIO)):
         write(path := folder / "slide.tiff", vendor, with_gaps=vendor is PHILIPS)
-        reads = race({"OpenSlide": partial(by_openslide, path), "stpdask": partial(by_stpdask, path)})
+        reads = race({"OpenSlide": partial(by_openslide, path), "stpdask": partial(by_stpdask, path)}, 9)
         store = folder / "slide.stp.zarr"
         commands = {
             "compress": partial(command, "compress", path, store, "--psnr", 38, *options),
             "decompose": partial(command, "decompose", path, store, "--block", 8, "--rank", 50, *options),
         }
-        runs, ratio = race(commands, rounds=1), reads.time("stpdask") / reads.time("OpenSlide")
+        runs, ratio = race(commands, rounds=1), reads.ratio("stpdask", "OpenSlide")
         check(f"{name}: reading over OpenSlide's", ratio, 1.3, at_most=True)
         check(f"{name}: peak memory over the budget", max(map(runs.peak, commands)) / BUDGET, 1, at_most=True)
         cells = [f"{runs.time(one):.0f} s, {runs.peak(one) / 1e6:.0f} MB" for one in commands]

@@ -107,7 +107,9 @@ class TensorSource(Source):
         if not self.metadata.holes.masked:
             return None
         hidden = self._gather(window, self._mask_of)
-        return hidden if hidden.any() else None
+        # An axis along which it only repeats need not be looked along.
+        distinct = tuple(slice(None) if stride else slice(1) for stride in hidden.strides)
+        return hidden if hidden[distinct].any() else None
 
     def _mask_of(self, box: Box) -> NDArray[np.bool_]:
         hidden = self._stored.mask(box)

@@ -86,17 +86,24 @@ class ScannedArea(Adapter):
         return None if unscanned is None else unscanned[..., None]
 
     def _decode(self, box: Box) -> tuple[NDArray[np.uint8], NDArray[np.bool_] | None]:
+        from PIL import Image
+
         pixels, unscanned = np.empty((*extent(box[:2]), 3), np.uint8), None
         for down, across in itertools.product(*map(overlaps, box[:2], self.chunks)):
             inside, place = (down[1], across[1]), (down[2], across[2])
             square = self._square(down[0], across[0])
+            alpha = np.frombuffer(square.tobytes("raw", "A"), np.uint8).reshape(square.height, -1)
+            if alpha[inside].min() == 0:
+                if unscanned is None:
+                    unscanned = np.zeros(pixels.shape[:2], bool)
+                unscanned[place] = alpha[inside] == 0
+                if alpha[inside].max() == 0:  # as most of a slide's box is
+                    pixels[place] = self.background
+                    continue
+                square = square.copy()
+                square.paste((self.background,) * 4, mask=Image.fromarray(alpha == 0))
             colours = np.frombuffer(square.tobytes("raw", "RGB"), np.uint8)
             pixels[place] = colours.reshape(square.height, square.width, 3)[inside]
-            alpha = np.frombuffer(square.tobytes("raw", "A"), np.uint8).reshape(square.height, -1)[inside]
-            if not alpha.all():
-                unscanned = np.zeros(pixels.shape[:2], bool) if unscanned is None else unscanned
-                unscanned[place] = alpha == 0
-                pixels[place][unscanned[place]] = self.background
         return pixels, unscanned
 
     def _square(self, row: int, column: int) -> Any:
