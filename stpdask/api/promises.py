@@ -27,7 +27,7 @@ MEASURED_SLACK = 1e-4
 """The share by which an error may exceed the one that its store measured. Sums in another order differ so."""
 MODEL_SLACK = 0.01
 """The same for a model's error, which is worked out from its factors and not from its pixels."""
-_NOT_COMPARED = ("nodata", "other_nodata", "shared_mask", "labels", "packing_dtype")
+_NOT_COMPARED = ("nodata", "other_nodata", "shared_mask", "labels", "packing_dtype", "objective_power")
 """Holes are compared apart. The others only say more of the same pixels."""
 _OF_THE_VALUES = ("units", "scale", "offset", "valid_range")
 """With these the same numbers mean something else, so the store may not add them either."""
@@ -66,7 +66,7 @@ def missing_from(model: Model, source: Source) -> Iterator[str]:
     yield from (f"not all of it was read ({note})" for note in source.notes if isinstance(note, LeftOut))
     theirs, ours = _compared_fields(source.metadata), _compared_fields(model.metadata)
     if differing := [name for name in theirs if theirs[name] != ours.get(name)]:
-        yield f"the store lacks its {', '.join(differing)}, or has others"
+        yield f"the store lacks its {', '.join(differing)}, so it is of another source, or an older release"
     if added := [name for name in _OF_THE_VALUES if name in ours and name not in theirs]:
         yield f"the store has {', '.join(added)}, and the source does not"
     declared, marked = _markers(source.metadata), _markers(model.metadata)

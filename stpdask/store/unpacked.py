@@ -11,6 +11,7 @@ from stpdask.base.meaning.bands import Band
 from stpdask.base.meaning.metadata import Metadata
 from stpdask.base.raster import Raster, Window
 from stpdask.kernels.samples.holes import find_holes
+from stpdask.kernels.samples.kept import Kept
 
 
 def needs_unpacking(metadata: Metadata) -> bool:
@@ -21,14 +22,21 @@ def needs_unpacking(metadata: Metadata) -> bool:
     return len(metadata.packings) > 1 and bool(metadata.values.units or metadata.axes.names)
 
 
+def unpacking_warnings(metadata: Metadata) -> list[str]:
+    if not (needs_unpacking(metadata) and metadata.values.valid_range):
+        return []
+    return ["no one valid range suits its slices' differing scales, so samples outside it become NaN"]
+
+
 class Unpacked(Raster):
-    """Floats, with NaN for the nodata values."""
+    """Floats, with NaN for the nodata values and for what lies outside the valid range."""
 
     def __init__(self, inner: Raster) -> None:
         self._inner, self._packings = inner, np.array(inner.metadata.packings)
         self.name, self.chunks, self.locations = inner.name, inner.chunks, inner.locations
         dtype = np.result_type(inner.layout.dtype, inner.metadata.values.packing_dtype or np.float64)
         self.layout = replace(inner.layout, dtype=dtype)
+        self._invalid = Kept(outside=inner.metadata.values.valid_range)
         rest = tuple(replace(band, scale=None, offset=None) for band in inner.metadata.bands.each)
         self.metadata = (
             inner.metadata.with_bands(each=rest if any(band != Band() for band in rest) else ())
@@ -45,6 +53,8 @@ class Unpacked(Raster):
         values += offsets
         if (holes := find_holes(numbers, self._inner.metadata)) is not None:
             values[(holes != 0) & np.isfinite(numbers)] = np.nan
+        if (invalid := self._invalid.find(numbers)) is not None:
+            values[invalid] = np.nan
         return values
 
     def mask(self, window: Window) -> NDArray[np.bool_] | None:

@@ -15,7 +15,7 @@ from stpdask.io.writers.cf import STORED_NUMBERS, cf_variables
 from stpdask.passes.lazy import Indexable, lazy_array, lazy_chunks, lazy_name
 from stpdask.passes.scattered import with_factors_scattered
 from stpdask.store.model import Model
-from stpdask.store.unpacked import Unpacked, needs_unpacking
+from stpdask.store.unpacked import Unpacked, needs_unpacking, unpacking_warnings
 
 
 class _Blanked(Raster):
@@ -57,6 +57,8 @@ def dataset_of(model: Model, *, mask_and_scale: Any = True, **decoders: Any) -> 
     raster: Raster = model
     if mask_and_scale and needs_unpacking(model.metadata):
         raster = Unpacked(model)
+        for text in unpacking_warnings(model.metadata):
+            warn_caller(f"{model.name}: {text}")
     elif mask_and_scale and len(model.metadata.packings) > 1:
         warn_caller(f"{model.name}: {STORED_NUMBERS}")
     name, arrays, attributes = cf_variables(raster.layout, raster.metadata)

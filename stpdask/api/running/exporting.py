@@ -19,7 +19,7 @@ from stpdask.io.writers.npy import NpyWriter
 from stpdask.passes.export import export
 from stpdask.passes.runner import Run
 from stpdask.plan.export import ExportPlan, plan_export
-from stpdask.store.unpacked import Unpacked, needs_unpacking
+from stpdask.store.unpacked import Unpacked, needs_unpacking, unpacking_warnings
 
 _AS_VALUES = "Its slices differ in scale or offset, and this format has one for all, so it gets their values"
 
@@ -41,6 +41,7 @@ class Export:
         self._destination = resolve(out)
         writer = writer_for(self._destination, raster.layout, raster.metadata, settings)
         self._unpacks = writer.has_one_packing and needs_unpacking(raster.metadata)
+        warnings = unpacking_warnings(raster.metadata) if self._unpacks else []
         if self._unpacks:
             raster = Unpacked(raster)
             writer = writer_for(self._destination, raster.layout, raster.metadata, settings)
@@ -57,7 +58,7 @@ class Export:
             "dtype": raster.layout.dtype.name,
             "levels": len(writer.levels),
             "notes": writer.notes() + ([_AS_VALUES] if self._unpacks else []),
-            "warnings": [f"{redact(self._destination)}: {text}" for text in writer.warnings()]
+            "warnings": [f"{redact(self._destination)}: {text}" for text in warnings + writer.warnings()]
             + self._stale_sidecars(),
         }
 

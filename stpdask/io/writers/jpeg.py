@@ -16,6 +16,7 @@ QUALITY = 95
 MAX_SIDE = 65500
 BAND_ROWS = 64
 """A restart follows every 8 rows, and the markers count to 8, so each band's count carries on the last's."""
+_DENSITY_AT = 13
 _FRAME, _SCAN, _LAST_RESTART, _END = b"\xff\xc0", b"\xff\xda", b"\xff\xd7", b"\xff\xd9"
 
 
@@ -36,7 +37,15 @@ class JpegWriter(Writer):
             raise UnsuitableError(f"more than {MAX_SIDE} pixels a side")
 
     def holds(self) -> set[str]:
-        return {"colour", "icc", "palette", *(["spacing"] if self.metadata.place.pixels_per("inch") else [])}
+        return {"colour", "icc", "palette", *(["spacing"] if self._density() else [])}
+
+    def _density(self) -> bytes:
+        """Return JFIF's unit and densities. A slide has too many pixels to an inch for its 16 bits."""
+        for code, unit in enumerate(("inch", "centimeter"), 1):
+            density = self.metadata.place.pixels_per(unit)
+            if density and all(1 <= one < 2**16 - 1 for one in density):
+                return struct.pack(">BHH", code, *map(round, density))
+        return b""
 
     def warnings(self) -> list[str]:
         if self.metadata.holes.masked or self.metadata.holes.nodata is not None:
@@ -76,11 +85,16 @@ class JpegWriter(Writer):
             image.putpalette(self._palette[: 3 * 256])
             image = image.convert("RGB")
         options: dict[str, Any] = {"icc_profile": profile_for(self.metadata, self.colour)} if first else {}
-        if (density := self.metadata.place.pixels_per("inch")) and all(1 <= d < 2**16 - 1 for d in density):
-            options["dpi"] = density
+        if density := self._density():
+            options["dpi"] = (1, 1)  # so that Pillow writes a JFIF header. It knows no centimetres.
         out = io.BytesIO()
         image.save(out, "JPEG", quality=QUALITY, subsampling=0, restart_marker_rows=1, **options)
-        return out.getvalue()
+        data = out.getvalue()
+        return (
+            data[:_DENSITY_AT] + density + data[_DENSITY_AT + len(density) :]
+            if data[6:10] == b"JFIF"
+            else data
+        )
 
     def append(self, file: BinaryIO, level: int, window: Window, encoded: Any) -> None:
         file.write(encoded)

@@ -13,6 +13,7 @@ from stpdask.base.raster.grid import Shape
 from stpdask.io.output import MARK
 from stpdask.io.writers.losses import CHANNELS
 from stpdask.io.writers.ome_metadata import (
+    are_positions,
     in_ome_axes,
     misleading_axes,
     ome_attributes,
@@ -57,6 +58,8 @@ class OmeTiffWriter(TiffWriter):
             held.add("steps")
         if {axis for axis, step in steps.items() if step.first is not None} <= said - {"T"}:
             held.add("origin")
+        if are_positions(self.metadata.axes.coordinates):
+            held.add("coordinates")
         return held
 
     def warnings(self) -> list[str]:

@@ -1,6 +1,7 @@
 """A raster in OME's terms: its five axes, OME-Zarr's attributes and OME-XML's fields."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from stpdask.io.writers.writer import UnsuitableError
 from stpdask.kernels.samples.pixels import limits
 
 _AXIS_TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
-_POSITIONS = {"X": "stage_x", "Y": "stage_y", "Z": "slice_position"}
+_POSITIONS = {"X": ("stage_x",), "Y": ("stage_y",), "Z": ("slice_position", "z")}
 """The coordinates that say where each plane is, where its axes have no even steps."""
 
 
@@ -135,13 +136,22 @@ def _plane_positions(layout: Layout, metadata: Metadata, axis: str) -> tuple[lis
     paged = [letter for letter in layout.slice_axes if letter != "S"]
     grid = np.indices([layout.size_of(letter) for letter in paged])
     indices = {letter: along.ravel() for letter, along in zip(paged, grid, strict=True)}
-    listed, step = metadata.axes.coordinates.get(_POSITIONS[axis]), metadata.place.steps.get(axis)
-    if listed and listed.axes in indices and (unit := unit_name(listed.attributes.get("units"))) in LENGTHS:
-        return listed.values()[indices[listed.axes]].tolist(), SYMBOLS[unit]
+    step = metadata.place.steps.get(axis)
+    for listed in filter(None, map(metadata.axes.coordinates.get, _POSITIONS[axis])):
+        if listed.axes in indices and (unit := unit_name(listed.attributes.get("units"))) in LENGTHS:
+            places = listed.values()[indices[listed.axes]]
+            if axis != "Z" and step and step.first and step.unit in LENGTHS:  # as after a crop of each tile
+                places = places + step.first * (LENGTHS[step.unit][1] / LENGTHS[unit][1])
+            return places.tolist(), SYMBOLS[unit]
     if step and step.first is not None and step.unit in LENGTHS:
         index = indices.get(axis, np.zeros(math.prod(grid.shape[1:])))
         return (step.first + step.size * index).tolist(), SYMBOLS[step.unit]
     return None
+
+
+def are_positions(names: Iterable[str]) -> bool:
+    """Return whether these coordinates all become the positions of OME-XML's planes."""
+    return set(names) <= {name for each in _POSITIONS.values() for name in each}
 
 
 def with_objective(xml: str, power: float | None) -> str:

@@ -38,6 +38,12 @@ class Members:
             member = open_file(location, self.settings)
         if self._kind(member) != self._kind(self.first):
             raise self.unlike(member.name, member.shape, _type_of(member))
+        ours, theirs = member.metadata.name, self.first.metadata.name
+        if ours != theirs and max(len(member.variables), len(self.first.variables)) > 1:
+            raise InputError(
+                f"the array taken from {member.name} is named {ours}, and that from {self.first.name} {theirs}; "
+                "choose one with --variable, or name the frames with a glob"
+            )
         return member
 
     def unlike(self, name: str, shape: tuple[int, ...], kind: str, why: str = "") -> InputError:
@@ -88,8 +94,6 @@ def _type_of(member: Stored) -> str:
         words.append(f"{metadata.values.bits}-bit")
     if metadata.holes.nodata is not None:
         words.append(f"with nodata {metadata.holes.nodata}")
-    if len(member.variables) > 1:
-        words.append(f"named {metadata.name}")
     return " ".join(words)
 
 
@@ -110,8 +114,12 @@ class Frames(Stored):
     def _arrange(self, first: Stored, headers: list[Header]) -> str:
         """Set the shape, the axes and the chunks. Return the axis that counts the files."""
         if odd := next((header for header in headers if header.shape != first.shape), None):
-            why = ", and they cannot be joined in time, since their grids or calendars differ"
+            why = ", and they cannot be joined in time, since another coordinate or the calendar differs"
             raise self._members.unlike(redact(odd.location), odd.shape, _type_of(first), why)
+        if time_name(first.metadata) and not self._members.settings.axes:
+            self.notes += (
+                "they are not joined in time, since their times overlap or their grids or units differ",
+            )
         self.format = f"{len(headers)} frames of {first.format}"
         self.shape, self.chunks = (len(headers), *first.shape), (1, *first.chunks)
         self.stream = (1, *first.stream) if first.stream else None

@@ -50,8 +50,7 @@ def describe_stack(stack: Stored, axis: str, headers: list[Header]) -> None:
         else:
             lost.append(f"coordinate {name}")
     stack.metadata = metadata.with_axes(coordinates=coordinates)
-    if axis == "T":
-        _add_interval(stack)
+    _check_times(stack, axis)
     if _differs(attrgetter("values.scale", "values.offset"), each):
         _add_packings(stack, axis, each, lengths)
     if lost:
@@ -118,19 +117,19 @@ def _form(coordinate: Coordinate) -> str:
     )
 
 
-def _add_interval(stack: Stored) -> None:
+def _check_times(stack: Stored, axis: str) -> None:
     """The first file's step of time holds only if all the times are evenly spaced."""
     metadata = stack.metadata
-    if not (name := time_name(metadata)):
+    own = time_name(metadata) if axis == "T" else "time"  # which files of one step each have as a scalar
+    dates = metadata.axes.coordinates.get(own or "")
+    if not dates or dates.axes != axis or dates.dtype == "str":
         return
-    times = metadata.axes.coordinates[name].values().astype(float)
+    times = dates.values().astype(float)
     if not even_step(times):
-        steps = {axis: step for axis, step in metadata.place.steps.items() if axis != "T"}
+        steps = {key: step for key, step in metadata.place.steps.items() if key != axis}
         stack.metadata = metadata.with_place(steps=steps)
-    if repeats := np.count_nonzero(np.diff(times) <= 0):
-        stack.notes += (
-            Caution(f"the files' times overlap, so its time repeats or steps back {repeats} time(s)"),
-        )
+    if count := np.count_nonzero(np.diff(times) <= 0):
+        stack.notes += (Caution(f"in the files' order, time repeats or steps back at {count} place(s)"),)
 
 
 def _add_packings(stack: Stored, axis: str, each: list[Metadata], lengths: list[int]) -> None:

@@ -144,4 +144,9 @@ def open_png(file: File, settings: ReadSettings) -> Stored:
         from stpdask.io.readers.pictures.pillow import open_apng
 
         stored = open_apng(file, stored, frames)
-    return finish_picture(stored, file, chunks.get(b"eXIf"), settings)
+    stored = finish_picture(stored, file, chunks.get(b"eXIf"), settings)
+    if stored.metadata.values.labels and stored.metadata.place.is_georeferenced:
+        stored.notes += (
+            LeftOut("its classes are read as colours; a GeoTIFF or a VRT of it keeps their numbers"),
+        )
+    return stored

@@ -27,7 +27,7 @@ from stpdask.io.readers.science.dicom_headers import (
 )
 from stpdask.io.readers.science.dicom_meaning import add_meaning
 from stpdask.io.readers.science.dicom_order import arranged
-from stpdask.io.readers.science.dicom_slides import Slides
+from stpdask.io.readers.science.dicom_slides import holds_tiles, open_dicom_slide
 from stpdask.io.readers.science.dicom_tags import add_tags
 from stpdask.io.readers.stored import Box, Stored, choice_note, choose, extent, failed_read
 from stpdask.io.source import LeftOut
@@ -110,14 +110,15 @@ def open_dicom(file: File, settings: ReadSettings) -> Stored:
 
 def open_series(name: str, files: list[File], settings: ReadSettings) -> Stored:
     alike: dict[tuple[str, ...], list[Frame]] = defaultdict(list)
-    labels, syntaxes, others, slides = {}, {}, [], Slides()
+    labels, syntaxes, others, slides = {}, {}, [], dict[str, File]()
     for index, file in enumerate(files):
         try:
             with unwarned("pydicom"):
                 if (header := read_header(file)) is None:
                     others.append(file.name.rpartition("/")[2])
                     continue
-                if slides.take(file, header):
+                if holds_tiles(header):
+                    slides.setdefault(str(header.get("SeriesInstanceUID")), file)
                     continue
                 key = (*(str(header.get(word)) for word in _ALIKE), str(numbers(header.get("PixelSpacing"))))
                 alike[key] += frames_of(header, index)
@@ -127,7 +128,7 @@ def open_series(name: str, files: list[File], settings: ReadSettings) -> Stored:
         except Exception as error:
             raise failed_read(file.name, error) from None
     if slides:
-        return slides.open(name, settings, [files[frames[0].file] for frames in alike.values()])
+        return open_dicom_slide(name, slides, [files[frames[0].file] for frames in alike.values()], settings)
     if not alike:
         raise InputError(
             f"{name} is DICOM with no image, such as a report or an index; name the folder of one series"

@@ -1,5 +1,6 @@
 """The order of a DICOM series' frames: by their positions, and by the dimensions that they declare."""
 
+import re
 from collections import Counter, defaultdict
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ class Arrangement(NamedTuple):
 def arranged(frames: list[Frame], is_film: bool) -> Arrangement:
     if len(frames) == 1:
         return Arrangement(frames, {}, [])
+    frames = _past_midnight(frames)
     is_one_file = len({frame.file for frame in frames}) == 1
     depths = depths_of(frames)
     if depths is None or len(set(places := depths.round(SAME_PLACE - 1).tolist())) == 1:
@@ -40,6 +42,19 @@ def arranged(frames: list[Frame], is_film: bool) -> Arrangement:
     volumes = _volumes(list(columns.values()), list(_OF_A_VOLUME))
     note = Caution("its positions form no grid, so the frames are one axis, volume after volume")
     return Arrangement([frame for volume in volumes for frame in volume], {"I": len(frames)}, [], (note,))
+
+
+def _past_midnight(frames: list[Frame]) -> list[Frame]:
+    """Times of day without dates that lie over 12 hours apart are those of one night."""
+    clocks = [frame.moment[-1] for frame in frames]
+    are_times_of_day = all(re.fullmatch(r"\d{6}(\.\d*)?", clock) for clock in clocks)
+    if not are_times_of_day or int(max(clocks)[:2]) - int(min(clocks)[:2]) <= 12:
+        return frames
+    days = ["2" if clock < "12" else "1" for clock in clocks]
+    return [
+        frame._replace(moment=(*frame.moment[:-1], day + clock))
+        for frame, day, clock in zip(frames, days, clocks, strict=True)
+    ]
 
 
 def _when(frame: Frame) -> tuple[Any, ...]:
@@ -80,11 +95,25 @@ def _volumes(columns: list[list[Frame]], dimensions: list[str]) -> list[list[Fra
             volumes[labels, repeats[labels]].append(frame)
             repeats[labels] += 1
     declared = [name for name in dimensions if name.startswith(DECLARED)]
+    first = next(iter(volumes.values()))
+    are_numbered = all(_keep_step(volume, first) for volume in volumes.values())
 
     def order(volume: list[Frame]) -> tuple[Any, ...]:
-        return [volume[0].labels.get(name, ()) for name in declared], min(map(_when, volume))
+        labels, earliest = volume[0].labels, min(map(_when, volume))
+        # Instance numbers that follow no pattern say less than the dimensions' own values.
+        values = [] if are_numbered else [_sortable(labels.get(name, ())) for name in dimensions]
+        return [labels.get(name, ()) for name in declared], earliest[0], values, earliest
 
     return sorted(volumes.values(), key=order)
+
+
+def _sortable(label: Any) -> tuple[bool, Any]:
+    return isinstance(label, str), label
+
+
+def _keep_step(volume: list[Frame], other: list[Frame]) -> bool:
+    """Return whether their instance numbers are equally far apart at every position."""
+    return len({one.instance - two.instance for one, two in zip(volume, other, strict=False)}) == 1
 
 
 def _may_be_mixed(volumes: list[list[Frame]], dimensions: list[str]) -> bool:
@@ -92,7 +121,6 @@ def _may_be_mixed(volumes: list[list[Frame]], dimensions: list[str]) -> bool:
     alike: dict[tuple[Any, ...], list[Frame]] = {}
     for volume in volumes:
         key = (*(volume[0].labels.get(name) for name in dimensions), volume[0].moment)
-        first = alike.setdefault(key, volume)
-        if len({one.instance - other.instance for one, other in zip(volume, first, strict=True)}) > 1:
+        if not _keep_step(volume, alike.setdefault(key, volume)):
             return True
     return False

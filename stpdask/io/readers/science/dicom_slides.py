@@ -1,9 +1,8 @@
 """DICOM slides, which have a file for each level, whose frames are tiles."""
 
-from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from stpdask.base.errors import StpdaskError
 from stpdask.base.settings import ReadSettings
@@ -17,64 +16,64 @@ from stpdask.io.readers.stored import Stored, choice_note, choose
 from stpdask.io.source import LeftOut
 from stpdask.io.versions import noting
 
-
-class _Level(NamedTuple):
-    file: File
-    shape: tuple[int, int]
-    is_full: bool
-    planes: int
+_PHOTOS = {"LABEL", "OVERVIEW", "THUMBNAIL"}
 
 
-class Slides:
-    """Gathers the levels of each slide among some files."""
-
-    def __init__(self) -> None:
-        self._levels: dict[str, list[_Level]] = defaultdict(list)
-
-    def __bool__(self) -> bool:
-        return bool(self._levels)
-
-    def take(self, file: File, header: Any) -> bool:
-        """Return whether this file holds the tiles of a slide."""
-        shape = (header.get("TotalPixelMatrixRows"), header.get("TotalPixelMatrixColumns"))
-        if not all(shape) or (shape == (header.Rows, header.Columns)):
-            return False
-        planes = (header.get("TotalPixelMatrixFocalPlanes") or 1) * (header.get("NumberOfOpticalPaths") or 1)
-        is_full = header.get("DimensionOrganizationType") == "TILED_FULL"
-        self._levels[str(header.get("SeriesInstanceUID"))].append(_Level(file, shape, is_full, planes))
-        return True
-
-    def open(self, name: str, settings: ReadSettings, others: list[File]) -> Stored:
-        """`others` are the DICOM images beside the slides."""
-        bases = {series: max(levels, key=lambda one: one.shape) for series, levels in self._levels.items()}
-        order = sorted(bases, key=lambda series: bases[series].shape, reverse=True)
-        index = choose(name, "series", settings.series, len(order))
-        series, base = order[index], bases[order[index]]
-        files = _files_of(series, base.file)
-        left_out = (f"{base.planes - 1} of its {base.planes} focal planes or optical paths",) * (
-            base.planes > 1
-        )
-        is_full = all(level.is_full for level in self._levels[series])
-        stored = open_slide(base.file, settings, Slide("DICOM", not is_full, left_out, files=files))
-        sizes = [f"{bases[one].file.name.rpartition('/')[2]}" for one in order]
-        stored.name, stored.notes = name, (*choice_note("series", index, sizes), *stored.notes)
-        stored.notes += ("a store keeps its tags, with what they say of the patient",)
-        if passed := [file.name.rpartition("/")[2] for file in others if file.location not in files]:
-            stored.notes += (LeftOut(f"passed over {listed(passed)}: no part of this slide"),)
-        return stored
+def holds_tiles(header: Any) -> bool:
+    """Return whether a file's frames are tiles of a slide. A photo in one frame is a picture like any."""
+    if _is_photo(header) and int(header.get("NumberOfFrames") or 1) == 1:
+        return False
+    return all(_shape(header)) and _shape(header) != (header.Rows, header.Columns)
 
 
-def _files_of(series: str, member: File) -> tuple[str, ...]:
-    """List the series' files in the member's folder, where OpenSlide looks for them."""
-    found = []
+def _is_photo(header: Any) -> bool:
+    return bool(_PHOTOS & set(header.get("ImageType") or ()))
+
+
+def _shape(header: Any) -> tuple[int, int]:
+    return header.get("TotalPixelMatrixRows") or 0, header.get("TotalPixelMatrixColumns") or 0
+
+
+def open_dicom_slide(
+    name: str, slides: dict[str, File], others: list[File], settings: ReadSettings
+) -> Stored:
+    """`slides` has a file of each series of tiles, and `others` are the DICOM images beside those."""
+    index = choose(name, "series", settings.series, len(slides))
+    series, member = list(slides.items())[index]
+    headers = _series_beside(series, member)
+    levels = [header for header in headers.values() if not _is_photo(header)]
+    is_full = all(header.get("DimensionOrganizationType") == "TILED_FULL" for header in levels)
+    kind = Slide("DICOM", not is_full, _left_out(levels), files=tuple(headers))
+    stored = open_slide(member, settings, kind)
+    stored.name = name
+    stored.notes = (
+        *choice_note("series", index, [_base_name(file) for file in slides.values()]),
+        *stored.notes,
+        "a store keeps its tags, with what they say of the patient",
+    )
+    if passed := [_base_name(file) for file in others if file.location not in headers]:
+        stored.notes += (LeftOut(f"passed over {listed(passed)}: no part of this slide"),)
+    return stored
+
+
+def _base_name(file: File) -> str:
+    return file.name.rpartition("/")[2]
+
+
+def _left_out(levels: list[Any]) -> tuple[str, ...]:
+    keywords = ("TotalPixelMatrixFocalPlanes", "NumberOfOpticalPaths")
+    has_several = any((header.get(keyword) or 1) > 1 for header in levels for keyword in keywords)
+    return ("its other focal planes or optical paths",) if has_several else ()
+
+
+def _series_beside(series: str, member: File) -> dict[str, Any]:
+    """Return the headers of the series' files in the member's folder, where OpenSlide looks for them."""
+    headers = {}
     for path in sorted(Path(member.on_disk("a DICOM slide")).parent.iterdir()):
-        if path.is_file() and _series_of(File(str(path))) == series:
-            found.append(str(path))
-    return tuple(found)
-
-
-def _series_of(file: File) -> str | None:
-    with noting(None), unwarned("pydicom"), suppress(StpdaskError, OSError):  # any other file may change
-        if file.read(128, 4) == b"DICM" and (header := read_header(file)) is not None:
-            return str(header.get("SeriesInstanceUID"))
-    return None
+        # Any other file there may be unreadable, or change meanwhile.
+        with noting(None), unwarned("pydicom"), suppress(StpdaskError, OSError):
+            is_dicom = path.is_file() and File(str(path)).read(128, 4) == b"DICM"
+            header = read_header(File(str(path))) if is_dicom else None
+            if header is not None and str(header.get("SeriesInstanceUID")) == series:
+                headers[str(path)] = header
+    return headers

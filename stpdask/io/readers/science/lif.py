@@ -1,7 +1,7 @@
 """Leica LIF and LOF. liffile finds each image, whose samples are plain and so are read by window."""
 
+import itertools
 import math
-from collections import Counter
 from dataclasses import replace
 from typing import Any
 from xml.etree import ElementTree
@@ -69,12 +69,14 @@ def open_lif(file: File, settings: ReadSettings) -> Stored:
 def _images(library: Any, lif: Any) -> list[Any]:
     """List the images. liffile keys them by their paths, so each further one of a name is renamed first."""
     for children in lif.xml_element.iter("Children"):
-        seen = Counter[str]()
-        for element in children.findall("Element"):
-            name = element.get("Name", "")
-            seen[name] += 1
-            if seen[name] > 1:
-                element.set("Name", f"{name} ({seen[name]})")
+        elements, seen = children.findall("Element"), set()
+        taken = {element.get("Name", "") for element in elements}
+        for element in elements:
+            if (name := element.get("Name", "")) in seen:
+                numbered = (f"{name} ({number})" for number in itertools.count(2))
+                element.set("Name", free := next(one for one in numbered if one not in taken))
+                taken.add(free)
+            seen.add(name)
     return list(library.LifImageSeries(lif))
 
 
@@ -159,6 +161,7 @@ def _add_meaning(stored: Stored, image: Any) -> None:
 
 def _with_tile_positions(metadata: Metadata, image: Any) -> Metadata:
     tiles = image.xml_element.findall("./Data/Image/Attachment[@Name='TileScanInfo']/Tile")
+    tiles = tiles[: image.sizes["M"]]  # a scan that was stopped lists more than it took
     if len(tiles) != image.sizes["M"]:
         return metadata
     for side in "XYZ":

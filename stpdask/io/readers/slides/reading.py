@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError, cause_of, import_extra
-from stpdask.base.meaning.cuts import level_cuts
+from stpdask.base.meaning.cuts import Cut
 from stpdask.base.meaning.metadata import Colour, Holes, Metadata
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import Adapter, stepped
@@ -144,16 +144,17 @@ def _bounds(slide: Any, level: int) -> tuple[int, int, int, int]:
 
 
 def open_slide(file: File, settings: ReadSettings, kind: Slide) -> Stored:
-    library = import_extra("openslide", "slides", f"reading {file.name}, which is a {kind.vendor} slide,")
+    library = import_extra("openslide", "slides", f"reading the {kind.vendor} slide {file.name}")
     try:
-        with library.OpenSlide(file.on_disk(f"a {kind.vendor} slide")) as slide:
+        with library.OpenSlide(file.on_disk(f"this {kind.vendor} slide")) as slide:
             if slide.properties["openslide.vendor"] == "generic-tiff":
                 raise library.OpenSlideError("its headers are not that vendor's")
             return _scanned_area(file, slide, kind, settings.level)
     except library.OpenSlideError as error:
-        advice = "--series N reads one of its images" if kind.has_series else "copy all its files again"
+        other_way = ", and --series N reads one of its images" if kind.has_series else ""
         raise InputError(
-            f"{file.name} is a {kind.vendor} slide that OpenSlide cannot read: {cause_of(error)}; {advice}"
+            f"OpenSlide cannot read the {kind.vendor} slide {file.name}: {cause_of(error)}; it is damaged, "
+            f"incomplete, or of a kind that OpenSlide does not support{other_way}"
         ) from None
 
 
@@ -166,8 +167,11 @@ def _scanned_area(file: File, slide: Any, kind: Slide, wanted: int | None) -> St
     for axis in "YX":
         metadata = stepped(metadata, axis, _number(properties, f"mpp-{axis.lower()}"), "micrometer")
     metadata = metadata.with_place(objective_power=_number(properties, "objective-power") or None)
-    factor, (rows, columns) = slide.level_downsamples[level], _bounds(slide, 0)[2:]
-    stored.metadata = metadata.resampled({"Y": rows, "X": columns}, level_cuts(rows, columns, factor, factor))
+    # Positions count from the corner of OpenSlide's whole level 0, as annotations do.
+    factor, (columns, rows) = slide.level_downsamples[level], slide.dimensions
+    top, left = (round(start * factor) for start in _bounds(slide, level)[:2])
+    cuts = {"Y": Cut(top, rows, factor), "X": Cut(left, columns, factor)}
+    stored.metadata = metadata.resampled({"Y": rows, "X": columns}, cuts)
     sizes = [sides_of(_bounds(slide, one)[2:]) for one in range(slide.level_count)]
     stored.notes = choice_note("level", level, sizes)
     if factor != round(factor):
@@ -175,8 +179,24 @@ def _scanned_area(file: File, slide: Any, kind: Slide, wanted: int | None) -> St
     if {"label", "macro"} & set(slide.associated_images):
         stored.notes += (PHOTOS_NOT_COPIED,)
     stored.notes += tuple(LeftOut(f"OpenSlide does not read {part}") for part in kind.left_out)
-    describe(stored, {"slide": {key: text for key, text in properties.items() if _is_kept(key, text)}})
+    if _regions_overlap(properties):
+        stored.notes += (LeftOut("its scanned regions overlap, and a later one hides what lies under it"),)
+    describe(
+        stored, {"slide properties": {key: text for key, text in properties.items() if _is_kept(key, text)}}
+    )
     return stored
+
+
+def _regions_overlap(properties: Mapping[str, str]) -> bool:
+    """Regions are scans of their own. The margins of tiles within one are what the scanner stitched by."""
+    boxes: list[list[int]] = []
+    while f"openslide.region[{len(boxes)}].x" in properties:
+        keys = (f"openslide.region[{len(boxes)}].{key}" for key in ("x", "y", "width", "height"))
+        boxes.append([int(properties[key]) for key in keys])
+    return any(
+        all(a[side] < b[side] + b[side + 2] and b[side] < a[side] + a[side + 2] for side in (0, 1))
+        for a, b in itertools.combinations(boxes, 2)
+    )
 
 
 def _is_kept(name: str, text: str) -> bool:
@@ -189,7 +209,7 @@ def open_by_suffix(file: File, settings: ReadSettings) -> Stored:
     """Open a slide whose named file is only an index or a preview of those beside it."""
     vendor = BY_SUFFIX[file.suffix]
     choose(file.name, "series", settings.series, 1)
-    path, left_out, files = Path(file.on_disk(f"a {vendor} slide")), list[str](), list[Path]()
+    path, left_out, files = Path(file.on_disk(f"this {vendor} slide")), list[str](), list[Path]()
     if vendor == "MIRAX":
         files = sorted(path.with_suffix("").glob("*"))
         if not files:

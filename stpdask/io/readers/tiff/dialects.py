@@ -14,6 +14,7 @@ from stpdask.base.meaning.bands import Bands
 from stpdask.base.meaning.metadata import Metadata
 from stpdask.base.meaning.place import Place, Step
 from stpdask.base.meaning.units import LENGTHS, unit_name
+from stpdask.io.readers.adapter import with_coordinate
 from stpdask.io.readers.meaning.nodata import parse_nodata
 from stpdask.io.readers.tiff.series import Choice
 from stpdask.kernels.samples.pixels import limits
@@ -207,7 +208,29 @@ def _from_ome(choice: Choice) -> tuple[Metadata, tuple[str, ...]]:
             ("" if rgba is None else f"{int(rgba) % 2**32 >> 8:06X}" for rgba in colours),
         ),
     )
-    return metadata, tuple(notes)
+    return _with_uneven_planes(
+        metadata, pixels, dict(zip(choice.base.axes, choice.base.shape, strict=True)).get("Z", 1)
+    ), tuple(notes)
+
+
+def _with_uneven_planes(metadata: Metadata, pixels: ElementTree.Element, count: int) -> Metadata:
+    """Add the planes' own positions, where the step along Z would put one elsewhere. A stage jitters less."""
+    planes = {
+        one.get("TheZ"): one
+        for one in pixels.findall("{*}Plane")
+        if one.get("TheT") == one.get("TheC") == "0"
+    }
+    ordered = [planes.get(str(index), ElementTree.Element("Plane")) for index in range(count)]
+    places, units = ([one.get(key) for one in ordered] for key in ("PositionZ", "PositionZUnit"))
+    depths, unit = np.array([_number(place) for place in places], float), unit_name(units[0])
+    if count < 2 or len(set(units)) > 1 or unit not in LENGTHS or not np.ptp(depths) > 0:
+        return metadata
+    step = metadata.place.steps.get("Z")
+    if step and step.unit in LENGTHS:
+        in_steps = (depths - depths[0]) * LENGTHS[unit][1] / (step.size * LENGTHS[step.unit][1])
+        if np.abs(in_steps - np.arange(count)).max() < 0.25:
+            return metadata
+    return with_coordinate(metadata, "z", "Z", depths, units=unit)
 
 
 def _ome_objective(root: ElementTree.Element, image: ElementTree.Element) -> float | None:

@@ -82,10 +82,32 @@ def test_what_is_no_record_is_stacked_or_refused(tmp_path):
     assert stpdask.read(tmp_path / "ensemble").axes == "ITYX"
     stacked = stpdask.read(tmp_path / "years", axes="ITYX").metadata["coordinates"]
     assert stacked["time"]["values"][1, 0] == stacked["bounds"]["values"][1, 0, 0] == 366
-    assert "times overlap" in opened(tmp_path / "twice").cautions[0]
+    assert "time repeats" in opened(tmp_path / "twice").cautions[0]
     for name in ("tiles", "mixed"):
         with pytest.raises(stpdask.InputError, match="cannot be joined in time"):
             stpdask.read(tmp_path / name)
+
+
+def test_what_is_invalid_stays_so_under_differing_scales(tmp_path):
+    (folder := tmp_path / "in").mkdir()
+    for day, scale in enumerate((0.1, 2.0)):
+        numbers = (
+            ("time", "y", "x"),
+            np.array([[[10, 90], [91, 0]]], "int16"),
+            {"scale_factor": scale, "valid_max": 90},
+        )
+        time = ("time", [day], {"units": "days since 2000-01-01"})
+        # Only one file has this, which is no reason to refuse them.
+        xr.Dataset(
+            {"v": numbers} | ({"flag": (("y", "x"), np.eye(2))} if day else {}), {"time": time}
+        ).to_netcdf(folder / f"{day}.nc")
+    with pytest.warns(stpdask.StpdaskWarning) as caught:
+        stpdask.reconstruct(stpdask.compress(folder, tmp_path / "s", variable="v"), tmp_path / "a.nc")
+    said = " ".join(str(one.message) for one in caught)
+    assert "outside it become NaN" in said and "in 1.nc, took v, and did not read flag" in said
+    np.testing.assert_allclose(
+        xr.load_dataset(tmp_path / "a.nc").v, [[[1, 9], [np.nan, 0]], [[20, 180], [np.nan, 0]]]
+    )
 
 
 def test_the_names_of_frames_are_kept_unless_the_store_is_anonymous(tmp_path):

@@ -115,6 +115,16 @@ def test_a_level_has_its_own_origin(name, through, tmp_path):
     assert (level["spacing"]["X"][0], level["origin"]) == (4, {"Y": 1, "X": 1})
 
 
+def test_uneven_planes_of_an_ome_tiff(through, tmp_path):
+    planes = {"PositionZ": [10, 12, 17], "PositionZUnit": ["µm"] * 3}
+    facts = {"axes": "ZYX", "PhysicalSizeZ": 2, "Plane": planes}
+    tifffile.imwrite(
+        source := tmp_path / "a.ome.tif", noise((3, 8, 8)), photometric="minisblack", metadata=facts
+    )
+    assert xr.load_dataset(through(source, "a.nc")).z.values.tolist() == [10, 12, 17]
+    assert 'PositionZ="17.0"' in tifffile.tiffcomment(through(source, "b.ome.tif", slices="1:"))
+
+
 @pytest.mark.parametrize("slices", ["1:4", "3:8"])
 @pytest.mark.parametrize(("top", "left", "size"), VIEWS)
 def test_nifti(slices, top, left, size, through, tmp_path):

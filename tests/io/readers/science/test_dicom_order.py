@@ -27,17 +27,18 @@ def series(folder, tags_of, frames=None):
 
 
 def jumbled(volume, depth):
-    return {"InstanceNumber": 1 + 3 * depth + (volume + depth) % 3}
+    return {"InstanceNumber": 1 + 3 * depth + (1 + volume + depth) % 3}
 
 
 @pytest.mark.parametrize(
     ("keyword", "values", "name"),
     [
-        ("DiffusionBValue", [1000, 0, 500], "b_value"),
+        ("DiffusionBValue", [0, 500, 1000], "b_value"),
         ("EchoTime", [5, 10, 20], "echo_time"),
         ("TemporalPositionIdentifier", [1, 2, 3], "temporal_position"),
-        ("DiffusionGradientOrientation", [[1, 0, 0], [0, 1, 0], [0, 0, 1]], None),
+        ("DiffusionGradientOrientation", [[0, 0, 1], [0, 1, 0], [1, 0, 0]], None),
         ("AcquisitionTime", ["101500", "101502", "101504"], None),
+        ("AcquisitionTime", ["235950", "000010", "000030"], None),
     ],
 )
 def test_volumes_follow_what_is_declared(keyword, values, name, tmp_path):
@@ -48,7 +49,7 @@ def test_volumes_follow_what_is_declared(keyword, values, name, tmp_path):
 
 
 def test_instance_numbers_alone_must_be_regular(tmp_path):
-    source = series(tmp_path, lambda volume, depth: {"InstanceNumber": 4 * volume + depth})
+    source = series(tmp_path, lambda t, z: {"InstanceNumber": 4 * t + z, "DiffusionBValue": 1000 * (t == 0)})
     np.testing.assert_array_equal(pixels(source)[..., 0, 0], IN_ORDER)
     assert not source.cautions
     irregular = series(

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import openslide
+import pydicom
 import pytest
 import tifffile
 
@@ -59,10 +60,10 @@ def test_a_level(write, tmp_path):
     path = write(tmp_path)
     base, level = opened(path), opened(path, level=1)
     np.testing.assert_array_equal(pixels(level), scanned_area(path, 1)[0][..., :3])
-    factor, size = base.layout.shape[0] / level.layout.shape[0], base.metadata.place.steps["X"].size
-    assert level.metadata.place.steps["X"] == pytest.approx(
-        (size * factor, "micrometer", size * (factor - 1) / 2)
-    )
+    factor, (size, _, first) = base.layout.shape[0] / level.layout.shape[0], base.metadata.place.steps["X"]
+    assert (first or 0) == size * int(scanned_area(path)[1].get("openslide.bounds-x", 0))
+    expected = (size * factor, "micrometer", (first or 0) + size * (factor - 1) / 2)
+    assert level.metadata.place.steps["X"] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("write", THROUGH_OPENSLIDE)
@@ -70,7 +71,7 @@ def test_without_the_extra_a_slide_is_refused_by_name(write, tmp_path, monkeypat
     path = write(tmp_path)
     monkeypatch.setitem(sys.modules, "openslide", None)
     with pytest.raises(
-        stpdask.InputError, match=r"is a \w+ slide, needs openslide.*pip install '.\[slides\]'"
+        stpdask.InputError, match=r"the \w+ slide .* needs openslide.*pip install '.\[slides\]'"
     ):
         stpdask.read(path)
 
@@ -117,6 +118,19 @@ def test_unscanned_parts_are_holes_at_each_level_of_an_output(name, tmp_path):
         np.testing.assert_array_equal(hidden(opened(tmp_path / name, level=level)), expected)
 
 
+def test_a_jpeg_has_the_pixel_size_of_a_slide(tmp_path):
+    stpdask.reconstruct(stpdask.compress(vendors.aperio(tmp_path), tmp_path / "s"), tmp_path / "a.jpg")
+    assert stpdask.read(tmp_path / "a.jpg").metadata["spacing"]["X"] == (0.25e-4, "centimeter")
+
+
+def test_what_openslide_passes_over_is_a_warning(tmp_path):
+    assert "regions overlap" in opened(vendors.leica(tmp_path, [(256, 128), (384, 256)])).cautions[0]
+    base = pydicom.dcmread(path := vendors.dicom(tmp_path) / "0.dcm")
+    base.NumberOfOpticalPaths = 2
+    base.save_as(path)
+    assert "optical paths" in opened(path.with_name("1.dcm")).cautions[0]
+
+
 def test_the_label_is_not_copied(tmp_path):
     image = stpdask.read(vendors.philips(tmp_path))
     assert vendors.LABEL[:60] not in json.dumps(image.metadata["description"])
@@ -151,7 +165,7 @@ def test_what_cannot_be_read_is_named(tmp_path):
         (tmp_path / "a.psb", "PSB"),
         (
             glowing := vendors.leica(tmp_path, light="fluorescence"),
-            "Leica slide that OpenSlide cannot.*series",
+            "cannot read the Leica slide.*series",
         ),
     ]:
         with pytest.raises(stpdask.InputError, match=words):
