@@ -41,7 +41,7 @@ class Members:
         ours, theirs = member.metadata.name, self.first.metadata.name
         if ours != theirs and max(len(member.variables), len(self.first.variables)) > 1:
             raise InputError(
-                f"the array taken from {member.name} is named {ours}, and that from {self.first.name} {theirs}; "
+                f"{member.name} gives an array named {ours}, unlike {self.first.name}, which gives {theirs}; "
                 "choose one with --variable, or name the frames with a glob"
             )
         return member
