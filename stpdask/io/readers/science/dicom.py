@@ -62,6 +62,11 @@ class Dicom(Adapter):
         if not header.file_meta.TransferSyntaxUID.is_deflated or len(files) > 1:
             self.chunks = (*(1,) * len(lead), *first.shape)
 
+    def fingerprint(self) -> str:
+        """Earlier releases put frames in another order, unless files or positions alone gave it."""
+        is_plain = self._frames == sorted(self._frames) or (self._one_frame_each and self.axes == "ZYX")
+        return super().fingerprint() + ("" if is_plain else " by their dimensions")
+
     def work_memory(self, shape: tuple[int, ...]) -> int:
         copies = 12 if "S" in (self.axes or "") else 4  # colours are converted in floats
         return copies * self.bytes_of(self.chunks)
@@ -161,9 +166,9 @@ def _scouts_apart(frames: list[Frame]) -> list[list[Frame]]:
 
 def _open_frames(files: list[File], syntaxes: dict[int, str], frames: list[Frame]) -> Stored:
     order = arranged(frames, "FrameTime" in read_header(files[frames[0].file]))
-    used = {index: place for place, index in enumerate(dict.fromkeys(frame.file for frame in order.frames))}
+    members = [files[index] for index in dict.fromkeys(frame.file for frame in order.frames)]
+    used = {index: place for place, index in enumerate(sorted({frame.file for frame in frames}))}
     order = order._replace(frames=[frame._replace(file=used[frame.file]) for frame in order.frames])
-    members = [files[index] for index in used]
     header = read_header(members[0])
     stored = Dicom([(files[index], syntaxes[index]) for index in used], header, order.frames, order.lead)
     stored.format = f"DICOM {header.get('Modality', '')}".strip() + f", {len(used)} files" * (len(used) > 1)
