@@ -8,6 +8,7 @@ import stpdask
 from stpdask.kernels.quality.metrics import alpha_slices
 from tests.io.readers.helpers import noise, opened, pixels
 from tests.io.readers.viewers import NAMES
+from tests.meaning import field_of
 
 pytestmark = pytest.mark.slow
 
@@ -27,7 +28,7 @@ def test_every_sample_comes_back(samples, tmp_path, name, command):
     copy, nodata = opened(out), source.metadata.holes.nodata
     assert copy.layout == source.layout
     for field in ("alpha", "bits", "nodata", "icc", "geo"):
-        assert getattr(copy.metadata, field) == getattr(source.metadata, field), field
+        assert field_of(copy.metadata, field) == field_of(source.metadata, field), field
     assert source.metadata.colour.model in (None, copy.metadata.colour.model)
     before, after = (each.layout.to_tensor(pixels(each)) for each in (source, copy))
     missing = holes(before, nodata)

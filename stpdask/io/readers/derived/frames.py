@@ -20,6 +20,8 @@ from stpdask.io.readers.derived.stacks import Frames, Joined, Members
 from stpdask.io.readers.files import File
 from stpdask.io.readers.formats import (
     DICOM,
+    ENVI,
+    NIFTI,
     OTHER,
     PICTURES,
     RAW,
@@ -43,6 +45,12 @@ SHOWN_FILES = 2000
 REQUESTS_AT_ONCE = 16
 """For frames behind a URL. On disk threads gain nothing, since headers are parsed in Python."""
 _SUFFIXES = re.compile(r"\.(tiff?|btf|tf[28]|svs|npy|a?png|jpe?g|jpe|jfif|bmp|gif|webp)$", re.IGNORECASE)
+_SIDE_FILES = {
+    PICTURES[0]: r"\.(aux\.xml|msk|ovr|wld|tfw|pgw|jgw|tiff?w|pngw|jpe?gw)",
+    NIFTI: r"\.(hdr|hdr\.gz|json|bval|bvec)",
+    ENVI: r"\.(hdr|aux\.xml)",
+}
+"""How their names end, after a frame's name or in place of its suffix."""
 _OURS = re.compile(r"\.stp\.zarr$|^\..*stpdask")
 _OTHER_SUFFIXES = re.compile(r"\.(p[bfgnp]m|tga|pcx|qoi|avif|sgi|ras|dds|spe)$", re.IGNORECASE)
 
@@ -183,6 +191,16 @@ def _pattern(location: str) -> str:
     return re.sub("[0-9]+", "0", location)
 
 
+def _strays(candidates: list[str], frames: list[str], found: Format | None) -> list[str]:
+    """List the candidates that are neither frames nor side files which are read with one."""
+    others = set(candidates) - set(frames)
+    if not others or found not in _SIDE_FILES:
+        return list(others)
+    names = {*frames, *(re.sub(r"\.[^./]*(\.gz)?$", "", frame) for frame in frames)}
+    endings = re.compile(f"({_SIDE_FILES[found]})$", re.IGNORECASE)
+    return [place for place in others if not (endings.search(place) and endings.sub("", place) in names)]
+
+
 def _stack(name: str, candidates: list[str], settings: ReadSettings) -> Stored:
     files, found = _frames_among(candidates, settings)
     if not files:
@@ -191,7 +209,7 @@ def _stack(name: str, candidates: list[str], settings: ReadSettings) -> Stored:
             "for files in folders within it, end the path with /**/*, in quotes"
         )
     files, order = _ordered(files)
-    strays = sorted(redact(place).rpartition("/")[2] for place in set(candidates) - set(files))
+    strays = sorted(redact(place).rpartition("/")[2] for place in _strays(candidates, files, found))
     notes: tuple[str, ...] = (LeftOut(f"passed over {listed(strays)}: not frames"),) if strays else ()
     if found == DICOM:
         from stpdask.io.readers.science.dicom import open_series

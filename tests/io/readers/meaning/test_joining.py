@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import tifffile
 import xarray as xr
 
 import stpdask
@@ -108,6 +109,15 @@ def test_what_is_invalid_stays_so_under_differing_scales(tmp_path):
     np.testing.assert_allclose(
         xr.load_dataset(tmp_path / "a.nc").v, [[[1, 9], [np.nan, 0]], [[20, 180], [np.nan, 0]]]
     )
+
+
+def test_a_side_file_that_is_read_is_not_passed_over(tmp_path):
+    for number in range(2):
+        tifffile.imwrite(tmp_path / f"{number}.tif", noise((8, 8)))
+        (tmp_path / f"{number}.tfw").write_text("2 0 0 -2 101 199")
+    (tmp_path / "7.tfw").write_text("2 0 0 -2 101 199")
+    source = opened(tmp_path)
+    assert source.cautions == ["passed over 7.tfw: not frames"] and source.metadata.place.transform[0] == 2
 
 
 def test_the_names_of_frames_are_kept_unless_the_store_is_anonymous(tmp_path):
