@@ -36,9 +36,9 @@ class _Sides:
         x, y = self.source.read(window), self.model.read(window)
         theirs = _hole_codes(x, self.model, self.source.mask(window))
         moved = np.count_nonzero(theirs != _hole_codes(y, self.model, self.model.mask(window)))
-        valid = theirs == 0
-        changed = np.count_nonzero(self._must_be_exact(x, y) & valid & (x != y))
-        if (kept := self.model.kept.find(x)) is not None:
+        valid, kept = theirs == 0, self.model.kept.find(x)
+        changed = np.count_nonzero(self._must_be_exact(x, y, kept) & valid & (x != y))
+        if kept is not None:
             valid &= ~kept
         sums = compare_tile(x, y, None if valid.all() else valid, window.shape[:2], 0)
         return {
@@ -47,13 +47,13 @@ class _Sides:
             "totals": np.array([moved, changed, _differing(x, y)]),
         }
 
-    def _must_be_exact(self, x: NDArray[Any], y: NDArray[Any]) -> Any:
-        """Find the fill values and the codes, also where a store of another kind took codes for values."""
+    def _must_be_exact(self, x: NDArray[Any], y: NDArray[Any], kept: NDArray[np.bool_] | None) -> Any:
+        """Add the source's codes to the `kept` samples, since factors and older stores keep none."""
         metadata = self.source.metadata
         if are_all_codes(metadata, x.dtype):
             return True
         codes = Kept(outside=valid_limits(metadata, x.dtype))
-        found = (self.model.kept.find(x), codes.find(x), codes.find(y))
+        found = (kept, codes.find(x), codes.find(y))
         return np.logical_or.reduce([one for one in found if one is not None], initial=False)
 
 

@@ -1,5 +1,6 @@
 """What differs from channel to channel, or from slice to slice."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import groupby
@@ -69,6 +70,16 @@ class Bands:
     """The stored numbers shown as black and as white, then the least and greatest that may be chosen."""
     each: tuple[Band, ...] = ()
     """It repeats along the slices."""
+
+    @classmethod
+    def of_listed(cls, names: Iterable[str], colours: Iterable[str], windows: Iterable[Any] = ()) -> Self:
+        """Take a file's entry for each channel. A list in which every entry is blank says nothing.
+
+        >>> Bands.of_listed(["", "GFP"], ["", ""])
+        Bands(names=('', 'GFP'), colours=(), windows=(), each=())
+        """
+        names, colours, windows = tuple(names), tuple(colours), tuple(windows)
+        return cls(names * any(names), colours * any(colours), windows * any(windows))
 
     def of_slice(self, index: int) -> Band:
         return self.each[index % len(self.each)] if self.each else Band()

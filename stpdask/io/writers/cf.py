@@ -32,17 +32,8 @@ _LINKS = ("bounds", "climatology", "grid_mapping")
 """Attributes that make readers fail if the variable that they name is missing."""
 _MAPPINGS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
 """Attributes by which a variable states a CRS."""
-_SAID: tuple[str, ...] = (
-    "nodata",
-    "other_nodata",
-    "name",
-    "units",
-    "scale",
-    "offset",
-    "packing_dtype",
-    "valid_range",
-)
-_SAID += ("attributes", "dimension_names", "coordinates")
+_SAID = "nodata other_nodata name units scale offset packing_dtype valid_range attributes dimension_names"
+"""With the coordinates, the fields of metadata that CF's own attributes always hold."""
 STORED_NUMBERS = (
     "its bands differ in scale or offset, and CF has one for all, so xarray will give stored numbers; "
     "the coordinates band_scale and band_offset have each band's"
@@ -110,9 +101,9 @@ def beyond_cf(layout: Layout, metadata: Metadata) -> dict[str, Any]:
     """What CF cannot say, with the shape that it is true of, for `readers.cf` to find."""
     parts = {name: part for name, part in metadata.described().items() if name != GLOBALS}
     known = to_json(_with_common_bands(metadata).describing(parts))
-    said = _SAID
+    said = [*_SAID.split(), "coordinates"]
     if metadata.place.transform:
-        said += ("affine", "crs")
+        said += ["affine", "crs"]
         known["geo"] = {key: value for key, value in known.get("geo", {}).items() if key in (BANDS, RPC)}
     rest = {key: value for key, value in known.items() if key not in said and value != {}}
     name, variables, _ = cf_variables(layout, metadata)

@@ -17,6 +17,7 @@ MAX_SIDE = 65500
 BAND_ROWS = 64
 """A restart follows every 8 rows, and the markers count to 8, so each band's count carries on the last's."""
 _DENSITY_AT = 13
+"""Where the unit and the two densities are, in a file that starts with a JFIF header."""
 _FRAME, _SCAN, _LAST_RESTART, _END = b"\xff\xc0", b"\xff\xda", b"\xff\xd7", b"\xff\xd9"
 
 
@@ -90,11 +91,9 @@ class JpegWriter(Writer):
         out = io.BytesIO()
         image.save(out, "JPEG", quality=QUALITY, subsampling=0, restart_marker_rows=1, **options)
         data = out.getvalue()
-        return (
-            data[:_DENSITY_AT] + density + data[_DENSITY_AT + len(density) :]
-            if data[6:10] == b"JFIF"
-            else data
-        )
+        if data[6:10] != b"JFIF":
+            return data
+        return data[:_DENSITY_AT] + density + data[_DENSITY_AT + len(density) :]
 
     def append(self, file: BinaryIO, level: int, window: Window, encoded: Any) -> None:
         file.write(encoded)

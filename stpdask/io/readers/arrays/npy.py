@@ -24,7 +24,8 @@ def _header(handle: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     return read_header(handle)
 
 
-def _array_at(file: File, start: int) -> Stored:
+def _array_at(file: File, start: int) -> tuple[Stored, int]:
+    """Return the array whose header is at `start`, and the byte at which its samples end."""
     with file.open() as handle:
         handle.seek(start)
         shape, fortran, dtype = _header(handle)
@@ -33,14 +34,12 @@ def _array_at(file: File, start: int) -> Stored:
         raise InputError(f"{file.name} holds pickled Python objects, which are never loaded; save numbers")
     stored = plain_samples(file, offset, shape[::-1] if fortran else shape, dtype)
     stored.format = "NumPy file"
-    return views.transposed(stored) if fortran else stored
+    end = offset + stored.bytes_of(stored.shape)
+    return (views.transposed(stored) if fortran else stored), end
 
 
 def open_npy(file: File, settings: ReadSettings) -> Stored:
-    stored = _array_at(file, 0)
-    with file.open() as handle:
-        _header(handle)
-        end = handle.tell() + stored.bytes_of(stored.shape)
+    stored, end = _array_at(file, 0)
     if not isinstance(file, Unpacked) and file.size() > end:
         stored.notes += (LeftOut(f"{file.size() - end:,} bytes follow its array, and are not read"),)
     return single_image(stored, settings)
@@ -60,9 +59,9 @@ def open_npz(file: File, archive: zipfile.ZipFile, settings: ReadSettings) -> St
     if member.compress_type == zipfile.ZIP_STORED and member.file_size > views.HELD_BYTES:
         # Any window can then be read, at the price of the checksum. A name and extra fields come first.
         lengths = struct.unpack("<26xHH", file.read(member.header_offset, 30))
-        stored = _array_at(file, member.header_offset + 30 + sum(lengths))
+        stored, _ = _array_at(file, member.header_offset + 30 + sum(lengths))
     else:
-        stored = _array_at(Unpacked(file, member.filename), 0)
+        stored, _ = _array_at(Unpacked(file, member.filename), 0)
     stored.format, stored.metadata = "NumPy archive", Metadata(name=entry.name)
     return offer(stored, entries, entry)
 

@@ -20,6 +20,7 @@ from stpdask.io.readers.meaning.axes import distinct, unlabelled
 from stpdask.io.readers.meaning.frame_metadata import TOO_LONG, describe_stack
 from stpdask.io.readers.meaning.times import Header, time_name
 from stpdask.io.readers.stored import Box, PerThread, Stored, extent, failed_read, sides_of
+from stpdask.io.source import Caution
 
 HELD_DESCRIPTIONS = 16 << 20
 """Packed bytes of the files' descriptions. Past that, they could not be kept, and are not held."""
@@ -61,8 +62,10 @@ class Members:
 
     def header(self, location: str) -> Header:
         member = self.open(location)
-        notes = tuple(note for note in member.notes if note not in self.first.notes)
-        return Header(location, member.axes or "", member.shape, self._light(member.metadata), notes)
+        own = tuple(
+            note for note in member.notes if isinstance(note, Caution) and note not in self.first.notes
+        )
+        return Header(location, member.axes or "", member.shape, self._light(member.metadata), own)
 
     def _light(self, metadata: Metadata) -> Metadata:
         """Return it with the first file's objects where they are equal, since every file's is held."""

@@ -118,7 +118,7 @@ def _form(coordinate: Coordinate) -> str:
 
 
 def _check_times(stack: Stored, axis: str) -> None:
-    """The first file's step of time holds only if all the times are evenly spaced."""
+    """Warn if time does not rise along the axis, and drop the first file's step if the times are uneven."""
     metadata = stack.metadata
     own = time_name(metadata) if axis == "T" else "time"  # which files of one step each have as a scalar
     dates = metadata.axes.coordinates.get(own or "")
@@ -155,8 +155,7 @@ def _add_descriptions(stack: Stored, headers: list[Header]) -> None:
         stack.notes += (LeftOut("the later files' headers are too long to keep in a store"),)
         later = {}
     describe(stack, {FILE_NAMES: names, LATER_FILES: later})
-    cautions = {note: name for header, name in zip(headers, names, strict=True) for note in header.notes}
-    cautions = {note: name for note, name in cautions.items() if isinstance(note, Caution)}
+    cautions = {note: name for header, name in zip(headers, names, strict=True) for note in header.cautions}
     stack.notes += tuple(
         type(note)(f"in {name}, {note}") for note, name in list(cautions.items())[:NAMED_FILES]
     )

@@ -20,7 +20,7 @@ class Header(NamedTuple):
     axes: str
     shape: tuple[int, ...]
     metadata: Metadata
-    notes: tuple[str, ...]
+    cautions: tuple[str, ...]
     """Those that the first file does not have."""
 
 

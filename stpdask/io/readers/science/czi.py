@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError, import_extra
+from stpdask.base.meaning.bands import Bands
 from stpdask.base.meaning.metadata import Colour, Metadata
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import Adapter, even_step, planes_of, stepped, with_coordinate
@@ -183,6 +185,4 @@ def _add_channels(stored: Czi, root: Any) -> None:
         colours.append((display.findtext("Color") or own.findtext("Color") or "")[-6:].upper())
         low, high = display.findtext("Low"), display.findtext("High")
         windows.append((float(low or 0) * top, float(high or 1) * top, 0.0, top) if low or high else None)
-    stated: dict[str, Any] = {"names": names, "colours": colours, "windows": windows}
-    changes: dict[str, Any] = {key: tuple(values) for key, values in stated.items() if any(values)}
-    stored.metadata = stored.metadata.with_bands(**changes)
+    stored.metadata = replace(stored.metadata, bands=Bands.of_listed(names, colours, windows))

@@ -63,7 +63,10 @@ class Dicom(Adapter):
             self.chunks = (*(1,) * len(lead), *first.shape)
 
     def fingerprint(self) -> str:
-        """Earlier releases put frames in another order, unless files or positions alone gave it."""
+        """Mark a series that earlier releases may have ordered otherwise, so that their work is not reused.
+
+        The order is the same as theirs where it is that of the files, or of the positions alone.
+        """
         is_plain = self._frames == sorted(self._frames) or (self._one_frame_each and self.axes == "ZYX")
         return super().fingerprint() + ("" if is_plain else " by their dimensions")
 

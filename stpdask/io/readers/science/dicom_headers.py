@@ -33,6 +33,7 @@ DIMENSIONS = {
 }
 """What tells frames at one position apart: an enhanced file's functional group, then the tags to try."""
 DECLARED = "dimension "
+"""With its number, the label of a dimension that an enhanced file declares itself."""
 _IN_TIME = ("temporal_position", "echo", "trigger_time")
 
 

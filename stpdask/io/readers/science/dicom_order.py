@@ -62,7 +62,10 @@ def _when(frame: Frame) -> tuple[Any, ...]:
 
 
 def _as_grid(columns: list[list[Frame]]) -> Arrangement:
-    """`columns` has equally many frames for each position."""
+    """Arrange the frames as volumes x slices. `columns` has equally many of them for each position.
+
+    A label tells volumes apart only if it varies, and takes the same values at every position.
+    """
     note = "slices are in the order of their positions"
     if len(columns[0]) == 1:
         return Arrangement([frame for (frame,) in columns], {"Z": len(columns)}, [], (note,))

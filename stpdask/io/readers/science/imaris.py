@@ -1,11 +1,13 @@
 """Imaris: HDF5 with a padded volume for each level, time and channel, and text spelt letter by letter."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stpdask.base.meaning.bands import Bands
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import Adapter, even_step, planes_of, stepped, with_coordinate
 from stpdask.io.readers.arrays.variables import listed
@@ -84,9 +86,7 @@ def _add_channels(stored: Stored, facts: dict[str, dict[str, str]]) -> None:
     names = tuple(one.get("Name", "") for one in channels)
     colours = tuple(_colour(one.get("Color", "")) for one in channels)
     windows = tuple(_window(one.get("ColorRange", ""), top) for one in channels)
-    stored.metadata = stored.metadata.with_bands(
-        names=names * any(names), colours=colours * any(colours), windows=windows * any(windows)
-    )
+    stored.metadata = replace(stored.metadata, bands=Bands.of_listed(names, colours, windows))
 
 
 def _colour(text: str) -> str:

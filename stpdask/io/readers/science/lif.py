@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError, import_extra
+from stpdask.base.meaning.bands import Bands
 from stpdask.base.meaning.metadata import Colour, Metadata
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import stepped, with_coordinate
@@ -141,9 +142,8 @@ def _add_meaning(stored: Stored, image: Any) -> None:
             if step < 0:
                 metadata = with_coordinate(metadata, name.lower(), axis, values, units=unit)
     channels = _channels(image)
-    if not metadata.colour.model and len(channels) == dict(zip(stored.axes, stored.shape, strict=True)).get(
-        "C", 1
-    ):
+    sides = dict(zip(stored.axes, stored.shape, strict=True))
+    if not metadata.colour.model and len(channels) == sides.get("C", 1):
         colours = tuple(_COLOURS.get(channel.get("LUTName"), "") for channel in channels)
         dyes = [
             one.findtext("Value") or ""
@@ -151,8 +151,8 @@ def _add_meaning(stored: Stored, image: Any) -> None:
             for one in channel.iterfind("ChannelProperty[Key='DyeName']")
         ]
         names = tuple(map(str, coordinates.get("C", dyes)))
-        names = names if len(names) == len(channels) and any(names) else ()
-        metadata = metadata.with_bands(names=names, colours=colours if any(colours) else ())
+        bands = Bands.of_listed(names if len(names) == len(channels) else (), colours)
+        metadata = replace(metadata, bands=bands)
     if "M" in letters:
         stored.notes += ("the tiles of its mosaic are the axis M, and are not stitched",)
         metadata = _with_tile_positions(metadata, image)

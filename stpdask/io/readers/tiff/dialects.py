@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -51,11 +50,6 @@ def _objective(choice: Choice) -> float | None:
         return None
     found = re.search(r"\|\s*AppMag\s*=\s*([0-9.,]+)", page.description)
     return _number(found[1] if found else page.tags.valueof(_SOURCE_LENS))
-
-
-def _channels(names: Iterable[str], colours: Iterable[str]) -> Bands:
-    names, colours = tuple(names), tuple(colours)
-    return Bands(names if any(names) else (), colours if any(colours) else ())
 
 
 def _number(value: Any) -> float | None:
@@ -139,7 +133,7 @@ def _from_imagej(
         for start, end in ranges.reshape(-1, 2).tolist():
             windows.append((start, end, *((start, end) if dtype.kind == "f" else limits(dtype))))
     colours = (table[:, -1].tobytes().hex().upper() for table in tables if len(tables) == channels)
-    bands = replace(_channels(labels[:channels] if named else (), colours), windows=tuple(windows))
+    bands = Bands.of_listed(labels[:channels] if named else (), colours, windows)
     metadata = replace(metadata, bands=bands).with_place(steps=steps)
     unit = str(imagej.get("vunit", "")) or None
     if imagej.get("cf") == _STRAIGHT_LINE:
@@ -167,7 +161,7 @@ def _from_qptiff(metadata: Metadata, choice: Choice) -> Metadata:
         names.append(marker or root.findtext("Name", ""))
         parts = [min(int(part), 255) for part in re.findall("[0-9]{1,3}", root.findtext("Color", ""))]
         colours.append(bytes(parts).hex().upper() if len(parts) == 3 else "")
-    return replace(metadata, bands=_channels(names, colours))
+    return replace(metadata, bands=Bands.of_listed(names, colours))
 
 
 def _from_ome(choice: Choice) -> tuple[Metadata, tuple[str, ...]]:
@@ -203,14 +197,13 @@ def _from_ome(choice: Choice) -> tuple[Metadata, tuple[str, ...]]:
     metadata = Metadata(
         name=None if re.fullmatch(r"(Image:?\d+)?", name) else name,
         place=_place(spacing, _ome_objective(root, image)),
-        bands=_channels(
+        bands=Bands.of_listed(
             (channel.get("Name", "") for channel in channels),
             ("" if rgba is None else f"{int(rgba) % 2**32 >> 8:06X}" for rgba in colours),
         ),
     )
-    return _with_uneven_planes(
-        metadata, pixels, dict(zip(choice.base.axes, choice.base.shape, strict=True)).get("Z", 1)
-    ), tuple(notes)
+    sides = dict(zip(choice.base.axes, choice.base.shape, strict=True))
+    return _with_uneven_planes(metadata, pixels, sides.get("Z", 1)), tuple(notes)
 
 
 def _with_uneven_planes(metadata: Metadata, pixels: ElementTree.Element, count: int) -> Metadata:

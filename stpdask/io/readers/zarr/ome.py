@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stpdask.base.errors import InputError
+from stpdask.base.meaning.bands import Bands
 from stpdask.base.meaning.fields import from_json
 from stpdask.base.meaning.place import Step
 from stpdask.base.meaning.units import unit_name
@@ -136,9 +137,7 @@ def _render(stored: Stored, channels: list[dict[str, Any]]) -> None:
     found = (re.fullmatch("#?([0-9A-F]{6})", str(channel.get("color")).upper()) for channel in channels)
     colours = tuple(colour[1] if colour else "" for colour in found)
     windows = tuple(_window(channel.get("window") or {}) for channel in channels)
-    stored.metadata = stored.metadata.with_bands(
-        names=names * any(names), colours=colours * any(colours), windows=windows * any(windows)
-    )
+    stored.metadata = replace(stored.metadata, bands=Bands.of_listed(names, colours, windows))
 
 
 def _window(window: dict[str, Any]) -> tuple[float, float, float, float] | None:
