@@ -1,11 +1,13 @@
 # Each target sets up what it needs in $(VENV), on a machine with only Python 3.11 or later and make.
 PYTHON ?= python3
 VENV ?= .venv
+LOWEST = .venv-lowest
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
 PYTEST = "$(VENV)/bin/python" -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+UV = "$(VENV)/bin/uv" --system-certs
 
-.PHONY: demo test test-slow lint docs bench paper
+.PHONY: demo test test-slow test-lowest lint docs bench paper
 
 demo: $(VENV)/.with-all
 	bash pipelines/demo.sh
@@ -15,6 +17,9 @@ test: $(VENV)/.with-test
 
 test-slow: $(VENV)/.with-test
 	$(PYTEST) -m slow $(TESTS)
+
+test-lowest: $(LOWEST)/.with-test
+	$(MAKE) test VENV=$(LOWEST)
 
 lint: $(VENV)/.with-lint $(VENV)/.with-all
 	"$(VENV)/bin/ruff" check .
@@ -37,4 +42,11 @@ $(VENV)/pyvenv.cfg:
 $(VENV)/.with-%: pyproject.toml | $(VENV)/pyvenv.cfg
 	"$(VENV)/bin/python" -m pip install -q -e ".[$*]"
 	"$(VENV)/bin/python" -m compileall -q stpdask
+	touch "$@"
+
+# Every direct dependency at the lowest version that pyproject.toml allows; the tests' tools may not raise one.
+$(LOWEST)/.with-test: pyproject.toml $(VENV)/.with-lint
+	"$(PYTHON)" -m venv --clear "$(LOWEST)"
+	$(UV) pip compile -q --python "$(LOWEST)" --resolution lowest-direct --extra all pyproject.toml -o "$(LOWEST)/lowest.txt"
+	$(UV) pip install -q --python "$(LOWEST)" --compile-bytecode --constraint "$(LOWEST)/lowest.txt" -e ".[test]"
 	touch "$@"

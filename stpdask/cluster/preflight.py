@@ -6,7 +6,7 @@ import secrets
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -24,9 +24,10 @@ ANSWER_SECONDS = 10.0
 """How long after the first worker the others may answer. They may have to load stpdask, or to settle."""
 
 
-def _identifier() -> Callable[[], str]:
+def _identifier() -> Callable[[], tuple[str, str]]:
     # Nested, so that it is sent by value and runs on a worker that has no stpdask, or another one.
-    def identify() -> str:
+    def identify() -> tuple[str, str]:
+        """Return a digest of the code, and words for it. A commit to the docs makes no other code."""
         import hashlib
         import importlib
         import pathlib
@@ -34,13 +35,20 @@ def _identifier() -> Callable[[], str]:
         try:
             package = importlib.import_module("stpdask")
         except ImportError:
-            return "no stpdask"
+            return "", "no stpdask"
         digest = hashlib.sha256()
         for path in sorted(pathlib.Path(package.__path__[0]).rglob("*.py")):
             digest.update(path.read_bytes())
-        return f"stpdask {getattr(package, '__version__', '?')} (code {digest.hexdigest()[:8]})"
+        code = digest.hexdigest()[:8]
+        return code, f"stpdask {getattr(package, '__version__', '?')} (code {code})"
 
     return identify
+
+
+@cache
+def own_code() -> tuple[str, str]:
+    """Return the digest of this process's stpdask, and words for it."""
+    return _identifier()()
 
 
 def _ask(watch: Watch, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
@@ -91,10 +99,10 @@ def _some(workers: list[str], total: int) -> str:
 
 def require_same_stpdask(watch: Watch) -> None:
     identify = _identifier()
-    ours, answers = identify(), _ask(watch, identify)
-    if others := [worker for worker, answer in answers.items() if answer != ours]:
+    (code, ours), answers = identify(), _ask(watch, identify)
+    if others := [worker for worker, answer in answers.items() if answer[0] != code]:
         raise InputError(
-            f"{_some(others, len(answers))} have {answers[others[0]]}, and this is {ours}; "
+            f"{_some(others, len(answers))} have {answers[others[0]][1]}, and this is {ours}; "
             "install the same on every machine"
         )
 

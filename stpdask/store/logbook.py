@@ -10,6 +10,7 @@ from pydantic import TypeAdapter
 from stpdask.base.files.folders import Folder
 from stpdask.store.checks import GENERATION
 from stpdask.store.lock import describe_holder
+from stpdask.version import UNNUMBERED
 
 FILE = "logbook.json"
 MAX_BYTES = 2**22
@@ -21,12 +22,15 @@ class Identity:
     """All that decides a result. Work is reused only where none of it has changed."""
 
     command: str
-    version: str
+    version: str = field(compare=False, repr=False)
+    """Of the release that began the run. It only serves to name it."""
     source: str
     """A digest of the source's fingerprint, layout and metadata."""
     settings: dict[str, str]
+    """Those that were given, so that a setting which a later release adds changes nothing."""
     facts: dict[str, str] = field(default_factory=dict, compare=False, repr=False)
     """Of the source. They only serve to say how it has changed."""
+    results: int = UNNUMBERED
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from stpdask.api.batch.many import identity_of
 from stpdask.base.files.yaml_files import Document, Place
 from stpdask.base.settings import CompressSettings, DecomposeSettings, Settings
 from stpdask.base.settings.restore import DamageSettings, RestoreSettings
@@ -57,12 +56,12 @@ class Point:
 
     @cached_property
     def id(self) -> str:
-        return _digest([self.input.name, self.input.options(), self.command, identity_of(self.settings)])
+        return _digest([self.input.name, self.input.options(), self.command, self.settings.deciding()])
 
     @cached_property
     def setting_key(self) -> str:
         """Is equal for runs that differ only in their input."""
-        return _digest([self.command, identity_of(self.settings)])
+        return _digest([self.command, self.settings.deciding()])
 
     @property
     def data_range(self) -> float | None:

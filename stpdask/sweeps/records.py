@@ -13,7 +13,7 @@ from stpdask.base.report import to_json_value
 from stpdask.store.lock import BusyError, Lease
 from stpdask.sweeps.config import STATE, Config
 from stpdask.sweeps.grid import Point
-from stpdask.version import VERSION
+from stpdask.version import RESULTS, VERSION
 
 PRODUCTS = ("results.csv", "results.json", "config.resolved.yaml", "report.html", "stores")
 RESERVED_BYTES = 8192
@@ -95,7 +95,12 @@ class Records:
 
     def write(self, point: Point, fingerprint: str | None, outcome: Record) -> None:
         config = self.config
-        conditions = {"metrics": config.metrics, "repeats": config.repeats, "version": VERSION}
+        conditions = {
+            "metrics": config.metrics,
+            "repeats": config.repeats,
+            "version": VERSION,
+            "results": RESULTS,
+        }
         infinite = [name for name, value in outcome.items() if value == math.inf]  # which JSON does not have
         record = {**outcome, **conditions, "infinite": infinite, "fingerprint": fingerprint}
         self._save(point, to_json_value(record))
@@ -123,9 +128,10 @@ class Records:
         """
         finished = self.finished(point)
         if finished and (fingerprint is None or self._is_current(finished, fingerprint)):
-            if not _has_old_default(point, finished):
+            if _has_old_default(point, finished):
+                return "stale" if self.config.overwrite and fingerprint else "outdated"
+            if fingerprint is None or finished.get("results") == RESULTS:
                 return "done"
-            return "stale" if self.config.overwrite and fingerprint else "outdated"
         record = self.read(point)
         if record is None:
             return "new"
@@ -135,7 +141,6 @@ class Records:
         config = self.config
         return bool(
             fingerprint == record["fingerprint"]
-            and record["version"] == VERSION
             and set(config.metrics) - {"model_error"} <= set(record["metrics"])
             and config.repeats <= record["repeats"]
             and (config.share or not record["shared"])

@@ -30,7 +30,7 @@ from stpdask.sweeps.config import STATE
 from stpdask.sweeps.grid import Point, group_key
 from stpdask.sweeps.inputs import input_key
 from stpdask.sweeps.records import NOT_DUE, Records
-from stpdask.version import VERSION
+from stpdask.version import RESULTS
 
 _LEDGER = "ledger.json"
 
@@ -89,7 +89,7 @@ class Ledger:
         config = self._records.config
         conditions = {
             "the input": digest(fingerprint),
-            "stpdask's version": VERSION,
+            "what this release computes": str(RESULTS),
             "'share'": str(config.share),
             "'repeats'": str(config.repeats),
             "'keep_stores'": str(config.keep_stores),

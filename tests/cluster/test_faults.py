@@ -122,7 +122,7 @@ def reused(result):
 
 
 @pytest.mark.parametrize(
-    "change", ["nothing", "workers", "pixels", "rank", "nodata", "store deleted", "version"]
+    "change", ["nothing", "workers", "pixels", "rank", "nodata", "store deleted", "version", "upgrade"]
 )
 def test_only_the_same_run_resumes(interrupted, tmp_path, monkeypatch, change):
     np.save(source := tmp_path / "a.npy", photograph())
@@ -131,12 +131,14 @@ def test_only_the_same_run_resumes(interrupted, tmp_path, monkeypatch, change):
     if change == "pixels":
         np.save(source, photograph()[::-1])
     if change == "version":
+        monkeypatch.setattr("stpdask.api.running.resuming.RESULTS", 99)
+    if change == "upgrade":
         monkeypatch.setattr("stpdask.api.running.resuming.VERSION", "99.0")
     if change == "store deleted":
         next((tmp_path / "s").glob("g1-*")).rename(tmp_path / "gone")
     options |= {"rank": {"rank": 6}, "nodata": {"nodata": 0}, "workers": {"workers": 3}}.get(change, {})
     result = stpdask.decompose(source, tmp_path / "s", **options)
-    assert reused(result) == ({"basis", "project"} if change in ("nothing", "workers") else set())
+    assert reused(result) == ({"basis", "project"} if change in ("nothing", "workers", "upgrade") else set())
     np.testing.assert_array_equal(result.reconstruct(), stpdask.decompose(source, **options).reconstruct())
     assert not list((tmp_path / "scratch").iterdir())
     assert len(list((tmp_path / "s").iterdir())) == 2

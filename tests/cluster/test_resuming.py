@@ -85,7 +85,7 @@ def test_a_ratio_is_steered_alike_after_a_move_to_another_host(stopped, tmp_path
         ({"nodata": 0}, "--nodata was not given and is 0"),
         ({"memory": "45MB"}, r"its tasks need \S+ MB each, and the budget now leaves 25 MB"),
         ("input", r"\S+scan.npy has changed since, or is another input; its time was .* UTC and is .* UTC"),
-        ("version", r"it was begun by stpdask \S+, and this is 99"),
+        ("version", r"it was begun by stpdask \S+, whose results differ from those of this release"),
         ("command", "it was a run of decompose"),
         ("scratch", "its work files are gone"),
     ],
@@ -96,7 +96,7 @@ def test_a_fresh_start_says_just_what_changed(stopped, source, tmp_path, monkeyp
     if change == "input":
         os.utime(source, (1, time.time() - 100))
     if change == "version":
-        monkeypatch.setattr("stpdask.api.running.resuming.VERSION", "99")
+        monkeypatch.setattr("stpdask.api.running.resuming.RESULTS", 99)
     if change == "scratch":
         (tmp_path / "scratch").rename(tmp_path / "gone")
     with caplog.at_level("INFO", "stpdask"):

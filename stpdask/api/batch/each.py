@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any
 
 from stpdask.api.batch.inputs import find_inputs
-from stpdask.api.batch.many import SideBySide, Transcript, a_few, failure, identity_of, is_small, run_name
+from stpdask.api.batch.many import SideBySide, Transcript, a_few, failure, is_small, run_name
 from stpdask.api.batch.names import Stamp, StoreName, digest, name_stores
 from stpdask.api.results.opening import model_of
 from stpdask.api.results.opening import open as open_store
@@ -32,7 +32,7 @@ from stpdask.io.source import Source
 from stpdask.passes.runner import Run
 from stpdask.plan.capacity import BudgetError, Capacity
 from stpdask.store.lock import BusyError, task_token
-from stpdask.version import VERSION
+from stpdask.version import RESULTS
 
 MAX_SIDE_BY_SIDE = 256
 """Each costs the command a waiting thread."""
@@ -74,7 +74,7 @@ def run_each(
             session.progress.note(f"Skipping what is no image: {a_few(not_images)}")
         options = {**dict(settings), **dict(reading), "overwrite": replacing.overwrite}
         options |= {"stage": running.stage, "resume_key": running.resume_key, "anonymous": running.anonymous}
-        recipe = [command.__name__, identity_of(settings), identity_of(reading)]
+        recipe = [command.__name__, settings.deciding(), reading.deciding()]
         call = partial(command, **options, scratch=session.scratch)
         batch = _Batch(session, folder, call, reading, digest(recipe), replacing.overwrite)
         rows = batch.run(stores)
@@ -241,7 +241,7 @@ class _Batch:
         theirs = Stamp.parse(str(info.get("batch", "")))
         same_input = theirs.source == job.stamp.source
         same = same_input and theirs.recipe == job.stamp.recipe
-        is_old = info["versions"]["stpdask"] != VERSION or has_old_default(model_of(result))
+        is_old = info["versions"].get("results") != str(RESULTS) or has_old_default(model_of(result))
         if same and not (self._overwrite and is_old):
             return {key: info.get(key) for key in (*FIGURES, "seconds", "warnings")}
         if self._overwrite:

@@ -15,7 +15,6 @@ from typing import Any, NamedTuple, Self
 from stpdask.base.errors import InputError, StpdaskError, WorkerKilledError, cause_of
 from stpdask.base.files.locations import is_url, open_filesystem, overlaps, redact
 from stpdask.base.progress import Progress
-from stpdask.base.settings import Settings
 from stpdask.cluster.workers import Workers
 from stpdask.io.readers.derived.frames import natural_key
 from stpdask.io.source import Source
@@ -66,14 +65,6 @@ def matches(pattern: str, output: str, limit: int) -> list[str]:
     inside = f"{root}/".startswith(f"{output}/")
     inputs = (name for name in names if inside or not overlaps(name, output))
     return sorted(islice(inputs, limit + 1), key=natural_key)
-
-
-def identity_of(settings: Settings) -> dict[str, Any]:
-    """What tells runs apart. Defaults stay out, so that a setting added by a later release changes nothing.
-
-    A matrix stays a value whose repr is that of its entries, and not the path that it came from.
-    """
-    return {name: getattr(settings, name) for name in settings.model_dump(exclude_defaults=True)}
 
 
 def failure(error: BaseException) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from stpdask.base.settings import Settings
 from stpdask.io.source import Source
 from stpdask.passes.runner import Run
 from stpdask.store.logbook import Spent
-from stpdask.version import VERSION
+from stpdask.version import RESULTS, VERSION
 
 JOB_VARIABLES = ("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID")
 
@@ -23,7 +23,12 @@ def provenance(session: Session, run: Run, *settings: Settings) -> dict[str, Any
     """Say how a result was made. Run settings stay out: they may hold addresses, and change no result."""
     libraries = {name: installed_version(name) for name in ("numpy", "dask", "zarr")}
     return {
-        "versions": {"stpdask": VERSION, "python": platform.python_version(), **libraries},
+        "versions": {
+            "stpdask": VERSION,
+            "results": str(RESULTS),
+            "python": platform.python_version(),
+            **libraries,
+        },
         "settings": {k: v for group in settings for k, v in group.model_dump(exclude_none=True).items()},
         "passes": run.timings,
         "seconds": session.seconds,

@@ -22,7 +22,7 @@ from stpdask.plan.capacity import Capacity, Plan
 from stpdask.store.draft import Draft
 from stpdask.store.logbook import Identity, Logbook, Spent, read_logbooks
 from stpdask.store.workspace import DamagedWorkError
-from stpdask.version import VERSION
+from stpdask.version import RESULTS, VERSION
 
 NOTE_SECONDS = 2.0
 """Between entries of the logbook. A killed attempt's last so many seconds are not counted."""
@@ -57,7 +57,8 @@ class Job:
 
     @cached_property
     def identity(self) -> Identity:
-        settings = {name: _spell(name, value) for group in self.settings for name, value in group}
+        given = {name: value for group in self.settings for name, value in group.deciding().items()}
+        settings = {name: _spell(name, value) for name, value in given.items()}
         facts: list[object] = []
         for source in self.inputs:
             if self.resume_key is not None and not source.provable:
@@ -65,7 +66,7 @@ class Job:
             else:
                 fingerprint = source.fingerprint()
             facts += [fingerprint, source.versions.samples, source.layout, source.metadata]
-        return Identity(self.command, VERSION, _digest(facts), settings, _facts(self.source))
+        return Identity(self.command, VERSION, _digest(facts), settings, _facts(self.source), RESULTS)
 
 
 def _facts(source: Source) -> dict[str, str]:
@@ -126,8 +127,8 @@ def _what_changed(before: Identity, job: Job) -> str:
     now = job.identity
     if before.command != now.command:
         return f"it was a run of {before.command}"
-    if before.version != now.version:
-        return f"it was begun by stpdask {before.version}, and this is {now.version}"
+    if before.results != now.results:
+        return f"it was begun by stpdask {before.version}, whose results differ from those of this release"
     if not job.can_resume:
         unproven = next(source for source in job.inputs if not source.provable)
         return (
@@ -156,8 +157,6 @@ def _changed_settings(before: Mapping[str, str], now: Mapping[str, str]) -> dict
 
 def _spell(name: str, value: object) -> str:
     """Write a setting's value as a user would, so that different values give different texts."""
-    if value is None:
-        return "not given"
     if isinstance(value, Unitary):
         return f"the matrix {value.digest}"
     if type(value) is tuple:

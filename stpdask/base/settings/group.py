@@ -38,6 +38,14 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
+    def deciding(self) -> dict[str, Any]:
+        """Return what tells runs apart.
+
+        Defaults stay out, so that a setting added by a later release changes nothing. A matrix stays a value
+        whose repr is that of its entries, and not the path that it came from.
+        """
+        return {name: getattr(self, name) for name in self.model_dump(exclude_defaults=True)}
+
 
 def parse(values: Mapping[str, Any], *groups: type[Settings]) -> tuple[Any, ...]:
     """Share keyword arguments out among the groups and validate them. None means the default."""

@@ -13,8 +13,8 @@ from stpdask.base.errors import InputError
 from stpdask.base.files.fence import fenced_by
 from stpdask.cluster.allocator import keep_small_arrays
 from stpdask.cluster.blas import one_blas_thread
+from stpdask.cluster.preflight import own_code
 from stpdask.cluster.remote import forward_compiling, has_room
-from stpdask.version import VERSION
 
 if TYPE_CHECKING:
     from dask.typing import Key
@@ -47,7 +47,7 @@ class Shipped:
     def __init__(self, function: Callable[..., Any], task_bytes: int) -> None:
         import cloudpickle
 
-        self.version = VERSION
+        self.code, self.release = own_code()
         self.task_bytes = task_bytes
         self.payload = cloudpickle.dumps((function, secrets.token_bytes(8)))
 
@@ -55,10 +55,9 @@ class Shipped:
         from distributed import Reschedule, get_worker
 
         # Workers that join late have missed the checks that the first ones passed.
-        if self.version != VERSION:
-            raise InputError(
-                f"a worker has stpdask {VERSION}, and the command {self.version}; install the same"
-            )
+        code, release = own_code()
+        if code != self.code:
+            raise InputError(f"a worker has {release}, and the command {self.release}; install the same")
         worker = get_worker()
         if not has_room(worker.memory_manager.memory_limit, worker.state.nthreads, self.task_bytes):
             time.sleep(REFUSAL_SECONDS)
