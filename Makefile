@@ -7,7 +7,7 @@ export PATH := $(abspath $(VENV))/bin:$(PATH)
 PYTEST = "$(VENV)/bin/python" -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 UV = "$(VENV)/bin/uv" --system-certs
 
-.PHONY: demo test test-slow test-lowest lint docs bench paper
+.PHONY: demo test test-slow test-lowest fuzz lint docs bench paper
 
 demo: $(VENV)/.with-all
 	bash pipelines/demo.sh
@@ -20,6 +20,9 @@ test-slow: $(VENV)/.with-test
 
 test-lowest: $(LOWEST)/.with-test
 	$(MAKE) test VENV=$(LOWEST)
+
+fuzz: $(VENV)/.with-test
+	"$(VENV)/bin/python" -m tests.fuzz $(FUZZ)
 
 lint: $(VENV)/.with-lint $(VENV)/.with-all
 	"$(VENV)/bin/ruff" check .

@@ -12,8 +12,7 @@ from stpdask.base.files.locations import is_url, redact, resolve
 from stpdask.base.raster.boxes import array_shape
 from stpdask.base.report import Report, TypedReport
 from stpdask.base.settings import OutputSettings, ReadSettings, SourceRunSettings, parse
-from stpdask.io.output import check_output, replacing
-from stpdask.io.readers.zarr.opening import MASK
+from stpdask.io.output import MASK, check_output, replacing
 from stpdask.passes.ingest import copy_to_zarr
 from stpdask.plan.ingest import plan_ingest
 from stpdask.plan.staging import source_reads

@@ -44,6 +44,7 @@ class ReadOptions(TypedDict, total=False):
     shape: WholesLike | None
     dtype: "DTypeLike | None"
     reshape: WholesLike | None
+    refuse_outside_links: bool | None
 
 
 class RunOptions(TypedDict, total=False):

@@ -18,9 +18,8 @@ from stpdask.io.readers.derived.reshaped import Reshaped
 from stpdask.io.readers.derived.tensor import TensorSource
 from stpdask.io.readers.derived.views import hold_if_small
 from stpdask.io.readers.files import kind_of
-from stpdask.io.readers.formats import open_file
+from stpdask.io.readers.formats import is_zarr, open_file
 from stpdask.io.readers.stored import Stored, single_image, unreadable
-from stpdask.io.readers.zarr.opening import is_zarr, open_zarr, open_zarr_node
 from stpdask.io.source import Source
 from stpdask.io.versions import Versions, blaming_changes, noting
 
@@ -74,6 +73,8 @@ def _open_location(location: str, settings: ReadSettings) -> Stored:
     # A web server shows a folder as a page, or as nothing.
     web = location.startswith(("http://", "https://")) and "?" not in location
     if (kind == "directory" or web) and is_zarr(location):
+        from stpdask.io.readers.zarr.opening import open_zarr
+
         _refuse_shape(redact(location), settings)
         return open_zarr(location, settings)
     if kind == "file":
@@ -87,6 +88,8 @@ def _open_array(array: Any, settings: ReadSettings) -> Stored:
         return isinstance(array, tuple(getattr(sys.modules.get(module), name, ()) for name in names))
 
     if is_a("zarr", "Array", "Group"):
+        from stpdask.io.readers.zarr.opening import open_zarr_node
+
         return open_zarr_node(array, settings)
     if is_a("dask.array", "Array"):
         return single_image(Computed(array), settings)

@@ -11,12 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from stpdask.base.errors import InputError, RunError, cause_of
-from stpdask.base.files.folders import LocalFolder, open_folder, reach, sync
+from stpdask.base.files.folders import LocalFolder, each_of, open_folder, reach, sync
 from stpdask.base.files.host import temporary_name
 from stpdask.base.files.locations import is_url, is_web, open_filesystem, overlaps, redact, resolve
 
 MARK = "stpdask_output"
 """The root attribute of every Zarr output. A folder without it is never replaced."""
+MASK = "mask"
+"""The array, inside a masked Zarr image's own folder, that is true where a sample is hidden."""
 _MOVING = {"complete": False}
 _WHOLE = "stpdask_whole_copy"
 """Beside that mark: how the name of the folder that is being copied goes on after the output's own."""
@@ -206,14 +208,18 @@ def _move_objects(pending: str, destination: str) -> None:
         if name != "zarr.json":
             folder.remove(name)
     prefix = open_filesystem(destination)[1]
+
+    def copy(key: str) -> None:
+        with reach(pending, key) as (filesystem, source):  # its `copy` may take a name for a pattern
+            filesystem.cp_file(source, f"{prefix}/{key}")
+
     # An array's own zarr.json follows its chunks, or for a moment it would read as zeros.
     keys = sorted(key for key in new.sizes() if key != "zarr.json")
     for parent in {key.rpartition("/")[0] for key in keys} - {""}:
         folder.child(parent).create()
     for described in (False, True):
         if batch := [key for key in keys if key.endswith("zarr.json") == described]:
-            with reach(pending) as (filesystem, source):  # two lists are not taken as patterns
-                filesystem.copy([f"{source}/{k}" for k in batch], [f"{prefix}/{k}" for k in batch])
+            each_of(copy, batch)
     folder.write("zarr.json", [root])
     if re.fullmatch(r"\.[0-9a-f]{16}\.partial", stranded):  # of an earlier run, whose copy failed
         with suppress(OSError):

@@ -26,12 +26,14 @@ class Engine(BackendEntrypoint):
         decode_coords: Any = True,
         concat_characters: bool = True,
         use_cftime: bool | None = None,
+        storage_options: dict[str, Any] | None = None,
     ) -> Dataset:
         from stpdask.api.results.datasets import dataset_of
         from stpdask.api.results.opening import model_of
+        from stpdask.store.opening import open_model
 
         return dataset_of(
-            model_of(filename_or_obj),
+            open_model(filename_or_obj, storage_options) if storage_options else model_of(filename_or_obj),
             drop_variables=drop_variables,
             mask_and_scale=mask_and_scale,
             decode_times=decode_times,

@@ -2,13 +2,16 @@
 
 import asyncio
 import math
+from copy import copy
 from dataclasses import asdict, dataclass
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from zarr.abc.codec import ArrayBytesCodec
 
-from stpdask.base.errors import InputError
+from stpdask.base.errors import InputError, warn_caller
+from stpdask.plugins.zarr_filters import BIT_ROUND, filters_before
 
 NAME = "stpdask"
 
@@ -19,6 +22,7 @@ class ZarrCodec(ArrayBytesCodec):
 
     NaN, infinities and an array's fill value, unless that is 0, come back exactly. Appending keeps the bound.
     Changing a part of a chunk that was written whole can move its other samples by the bound once more.
+    Behind a filter that changes numbers, only `lossless` is written, and behind `BitRound` nothing is.
 
     Parameters
     ----------
@@ -41,6 +45,7 @@ class ZarrCodec(ArrayBytesCodec):
     """
 
     is_fixed_size = False
+    _filters = tuple[str, ...]()  # those before it in its array that change numbers
 
     max_abs_error: float | None = None
     psnr: float | None = None
@@ -69,7 +74,9 @@ class ZarrCodec(ArrayBytesCodec):
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> Self:
         try:
-            return cls(**data.get("configuration", {}))
+            settings = dict(data.get("configuration", {}))
+            filters = tuple(map(str, settings.pop("behind", ())))
+            return cls(**settings)._behind(filters)
         except TypeError:
             raise InputError(
                 "ZarrCodec: the array has settings that it does not know; upgrade stpdask"
@@ -79,11 +86,17 @@ class ZarrCodec(ArrayBytesCodec):
         given = {
             name: value for name, value in asdict(self).items() if value is not None and value is not False
         }
+        if self._filters:  # a shard's codecs reach a worker in this form alone
+            given["behind"] = list(self._filters)
         return {"name": NAME, "configuration": given}
 
     def evolve_from_array_spec(self, array_spec: Any) -> Self:
-        self._dtype(array_spec)
-        return self
+        return self._behind(filters_before(self, self._dtype(array_spec)))
+
+    def _behind(self, filters: tuple[str, ...]) -> Self:
+        codec = copy(self)
+        object.__setattr__(codec, "_filters", filters)
+        return codec
 
     def compute_encoded_size(self, input_byte_length: int, chunk_spec: Any) -> int:
         raise NotImplementedError("the size of a coded chunk depends on its values")
@@ -93,6 +106,27 @@ class ZarrCodec(ArrayBytesCodec):
         if dtype.kind not in "buifc":
             raise InputError(f"ZarrCodec stores numbers, and the array has the dtype {dtype}")
         return dtype
+
+    def _check_filtered(self, chunk: NDArray[Any], spec: Any) -> None:
+        """Refuse a chunk that would not come back as promised. Existing arrays must open, so not sooner."""
+        names = " and ".join(self._filters) or "a filter"
+        if chunk.dtype.newbyteorder("=") != self._dtype(spec) or chunk.size != math.prod(spec.shape):
+            raise InputError(f"ZarrCodec cannot follow {names}, which hands it other numbers; leave that out")
+        if not self.lossless and (self._filters or (chunk.ndim > 0 and chunk.shape != (spec.shape or (1,)))):
+            raise InputError(
+                f"ZarrCodec cannot keep a bound behind {names}, which changes the numbers; "
+                "leave that out, or give lossless=True"
+            )
+
+    def _unfiltered(self, chunk: NDArray[Any]) -> NDArray[Any]:
+        """Return what the filters expect, of a chunk that an earlier release should have refused."""
+        rounds_bits = BIT_ROUND in self._filters
+        if rounds_bits or (self._filters and not self.lossless):
+            names = " and ".join(self._filters)
+            warn_caller(f"ZarrCodec wrote this array behind {names}, so its bound may not hold")
+        if rounds_bits:
+            return np.rint(chunk).astype(f"i{chunk.itemsize}").view(chunk.dtype)
+        return chunk
 
     def _encode_sync(self, chunk_array: Any, chunk_spec: Any) -> Any:
         from stpdask.cluster.blas import one_blas_thread
@@ -106,7 +140,9 @@ class ZarrCodec(ArrayBytesCodec):
         held = [dtype.type(value).item() for value in wanted if value is not None and low <= value <= high]
         bound = 0 if self.lossless else math.inf if self.max_abs_error is None else self.max_abs_error
         error = self.data_range * 10 ** (-self.psnr / 20) if self.psnr and self.data_range else math.inf
-        chunk = np.asarray(chunk_array.as_numpy_array(), dtype)
+        chunk = chunk_array.as_numpy_array()
+        self._check_filtered(chunk, chunk_spec)
+        chunk = np.asarray(chunk, dtype)
         with one_blas_thread():
             data = encode_chunk(chunk, fill, list(dict.fromkeys(held)), bound, error, coded_tile)
         return chunk_spec.prototype.buffer.from_bytes(data)
@@ -120,7 +156,7 @@ class ZarrCodec(ArrayBytesCodec):
             chunk = decode_chunk(chunk_bytes.to_bytes(), *described, MAX_TILE_SAMPLES)
         except ValueError as error:
             raise InputError(f"a chunk cannot be decoded: {error}; restore the array from a copy") from None
-        return chunk_spec.prototype.nd_buffer.from_numpy_array(chunk)
+        return chunk_spec.prototype.nd_buffer.from_numpy_array(self._unfiltered(chunk))
 
     async def _encode_single(self, chunk_array: Any, chunk_spec: Any) -> Any:
         return await asyncio.to_thread(self._encode_sync, chunk_array, chunk_spec)

@@ -96,7 +96,7 @@ def readable(root: Folder) -> Folder:
         return root
     from stpdask.base.files.zipped import ZipFolder
 
-    return ZipFolder(root.location)
+    return ZipFolder(root.location, root.options)
 
 
 def read_attributes(root: Folder) -> dict[str, Any] | None:

@@ -3,7 +3,7 @@
 import os
 
 from stpdask.base.files.folders import open_folder
-from stpdask.base.files.locations import resolve
+from stpdask.base.files.locations import StorageOptions, resolve
 from stpdask.store.arrays import ZarrArrays
 from stpdask.store.checks import TRANSFORM_FEATURES, ArrayRules, check_factored, malformed
 from stpdask.store.manifest import read_manifest, readable
@@ -23,8 +23,8 @@ def _reader(kind: object, features: tuple[str, ...] = ()) -> tuple[type[Model], 
     return FactoredModel, known if kind == "decompose" else frozenset()
 
 
-def open_model(location: str | os.PathLike[str]) -> Model:
-    root = readable(open_folder(resolve(location)))
+def open_model(location: str | os.PathLike[str], options: StorageOptions = None) -> Model:
+    root = readable(open_folder(resolve(location), options))
     manifest = read_manifest(root, lambda kind: _reader(kind)[1])
     factored = manifest.model if manifest.kind == "decompose" else None
     if factored is not None:
@@ -44,5 +44,5 @@ def stored_bytes(model: Model) -> int | None:
     """Every byte of a store's files, unpacked if it is zipped. None for a model in memory."""
     if not model.locations or not isinstance(model.arrays, ZarrArrays):
         return None
-    root = readable(open_folder(model.locations[0]))
+    root = readable(open_folder(model.locations[0], model.arrays.folder.options))
     return len(root.read("zarr.json")) + model.arrays.stored_bytes()

@@ -214,6 +214,15 @@ def test_a_second_call_runs_only_what_is_new_or_stale(passes):
     assert sweep(grid, share=False).computed == 3
 
 
+def test_an_upgrade_keeps_runs_unless_results_change(monkeypatch):
+    grid = {"block": 4, "rank": 2}
+    assert sweep(grid).computed == 1
+    monkeypatch.setattr("stpdask.sweeps.records.VERSION", "99")
+    assert sweep(grid).computed == 0
+    monkeypatch.setattr("stpdask.sweeps.records.RESULTS", 99)
+    assert sweep(grid).computed == 1
+
+
 def test_broken_runs_fail_alone_and_are_tried_again(cli, folder):
     (folder / "broken.npy").write_bytes((folder / "a.npy").read_bytes()[:999])
     (folder / "s.yaml").write_text(

@@ -27,7 +27,7 @@ from stpdask.base.settings import OutputSettings, ReadSettings, ResumedRunSettin
 from stpdask.cluster.remote import wait_for_worker
 from stpdask.cluster.workers import Workers
 from stpdask.io.opening import open_source
-from stpdask.io.readers.zarr.opening import is_zarr
+from stpdask.io.readers.formats import is_zarr
 from stpdask.io.source import Source
 from stpdask.passes.runner import Run
 from stpdask.plan.capacity import BudgetError, Capacity

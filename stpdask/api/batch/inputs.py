@@ -15,8 +15,7 @@ from stpdask.base.settings import ReadSettings
 from stpdask.io.opening import open_source
 from stpdask.io.readers.files import File, kind_of
 from stpdask.io.readers.foreign import refuse_foreign
-from stpdask.io.readers.formats import ENVI, format_of, unpacked
-from stpdask.io.readers.zarr.opening import is_zarr
+from stpdask.io.readers.formats import ENVI, format_of, is_zarr, unpacked
 
 MAX_INPUTS = 1_000_000
 _IMAGE_SUFFIXES = ".bif .czi .ims .lif .mat .mrc .mrxs .nc .nc4 .nd2 .npy .scn .vrt .zarr .zip"

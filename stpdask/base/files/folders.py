@@ -1,7 +1,6 @@
 """Files under one folder, on disk or behind a URL. A file appears whole or not at all."""
 
 import errno
-import glob
 import os
 import secrets
 import shutil
@@ -9,13 +8,14 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 from stpdask.base.errors import StpdaskError, cause_of
 from stpdask.base.files.fence import require_wanted
-from stpdask.base.files.locations import is_url, is_web, join, open_filesystem, redact
+from stpdask.base.files.locations import StorageOptions, is_url, is_web, join, open_filesystem, redact
 from stpdask.base.files.retries import PAUSES, retrying_stale
 
 T = TypeVar("T")
@@ -26,15 +26,15 @@ _AT_ONCE = 16
 class Folder(ABC):
     """Keys are relative paths with forward slashes. The empty key is the folder itself."""
 
-    def __init__(self, location: str) -> None:
-        self.location = location
+    def __init__(self, location: str, options: StorageOptions = None) -> None:
+        self.location, self.options = location, options
 
     @property
     def name(self) -> str:
         return redact(self.location)
 
     def child(self, key: str) -> "Folder":
-        return type(self)(join(self.location, key))
+        return type(self)(join(self.location, key), self.options)
 
     @abstractmethod
     def create(self) -> None:
@@ -112,21 +112,21 @@ class LocalFolder(Folder):
         (self._write if isinstance(pieces, Iterator) else retrying_stale(self._write))(key, pieces, durable)
 
     def _write(self, key: str, pieces: Iterable[Any], durable: bool) -> None:
-        partial = self._path(f"{key}.{secrets.token_hex(4)}.partial")
+        pending = self._path(f"{key}.{secrets.token_hex(4)}.partial")
         require_wanted()
         try:
-            with partial.open("wb") as file:
+            with pending.open("wb") as file:
                 file.writelines(pieces)
                 if durable:
                     file.flush()
                     os.fsync(file.fileno())
             require_wanted()
-            partial.replace(self._path(key))
+            pending.replace(self._path(key))
             if durable:
-                sync(partial.parent)
+                sync(pending.parent)
         except BaseException as error:
             with suppress(OSError):
-                partial.unlink()
+                pending.unlink()
             if isinstance(error, OSError):
                 error.filename = str(self._path(key))
             raise
@@ -176,12 +176,12 @@ class LocalFolder(Folder):
 
 
 @contextmanager
-def reach(url: str, key: str = "") -> Iterator[tuple[Any, str]]:
+def reach(url: str, key: str = "", options: StorageOptions = None) -> Iterator[tuple[Any, str]]:
     """A URL's file system, and the path of a key under it.
 
     An object store's client has errors of its own, as for a server that is down. These become OSError.
     """
-    filesystem, root = open_filesystem(url)
+    filesystem, root = open_filesystem(url, options)
     try:
         yield filesystem, join(root, key)
     except (MemoryError, StpdaskError):
@@ -195,14 +195,17 @@ def reach(url: str, key: str = "") -> Iterator[tuple[Any, str]]:
 
 
 class RemoteFolder(Folder):
+    def _reach(self, key: str = "") -> AbstractContextManager[tuple[Any, str]]:
+        return reach(self.location, key, self.options)
+
     def create(self) -> None:
-        with reach(self.location) as (filesystem, path):
+        with self._reach() as (filesystem, path):
             # Object stores have no folders, and s3fs would answer by making a mistyped bucket.
             if not filesystem.async_impl:
                 filesystem.makedirs(path, exist_ok=True)
 
     def read(self, key: str, start: int = 0, stop: int | None = None) -> bytes:
-        with reach(self.location, key) as (filesystem, path):
+        with self._reach(key) as (filesystem, path):
             if start < 0 and "s3" not in filesystem.protocol:  # Azure has no ranges from the end
                 start, stop, _ = slice(start, stop).indices(filesystem.size(path))
             return bytes(filesystem.cat_file(path, start=start or None, end=stop))
@@ -210,15 +213,15 @@ class RemoteFolder(Folder):
     def write(self, key: str, pieces: Iterable[Any], durable: bool = False) -> None:
         data = b"".join(pieces)
         require_wanted()
-        with reach(self.location, key) as (filesystem, path):
+        with self._reach(key) as (filesystem, path):
             filesystem.pipe_file(path, data)
 
     def exists(self, key: str = "") -> bool:
-        with reach(self.location, key) as (filesystem, path):
+        with self._reach(key) as (filesystem, path):
             return bool(filesystem.exists(path))
 
     def children(self) -> list[str]:
-        with suppress(FileNotFoundError), reach(self.location) as (filesystem, path):
+        with suppress(FileNotFoundError), self._reach() as (filesystem, path):
             entries = [entry.rstrip("/") for entry in filesystem.ls(path, detail=False)]
             if entries == [path] and filesystem.isfile(path):
                 raise NotADirectoryError(path)
@@ -226,18 +229,28 @@ class RemoteFolder(Folder):
         return []
 
     def sizes(self) -> dict[str, int]:
-        with reach(self.location) as (filesystem, path):
+        with self._reach() as (filesystem, path):
             found = filesystem.find(path, detail=True)
         return {name[len(path) + 1 :]: int(entry["size"]) for name, entry in found.items()}
 
     def remove(self, key: str = "") -> None:
         require_wanted()
-        with suppress(FileNotFoundError), reach(self.location, key) as (filesystem, path):
-            # rm takes a pattern, and "scan[1]" would match another store.
-            filesystem.rm(glob.escape(path), recursive=True)
+        with suppress(FileNotFoundError), self._reach(key) as (filesystem, path):
+            # `rm` is quick, but takes "scan[1]" for a pattern. Not every release takes an escaped one alike.
+            if not set(path) & set("*?["):
+                filesystem.rm(path, recursive=True)
             # S3 answers a bulk delete key by key, and s3fs passes over the keys that failed.
-            for left in filesystem.find(path):
-                filesystem.rm_file(left)
+            found = filesystem.find(path, withdirs=not filesystem.async_impl, detail=True)
+            files = [name for name, entry in found.items() if entry["type"] != "directory"]
+            each_of(partial(_remove_file, filesystem), files, few=2 if filesystem.async_impl else len(files))
+            for folder in sorted(found.keys() - files, reverse=True):
+                with suppress(FileNotFoundError):
+                    filesystem.rmdir(folder)
+
+
+def _remove_file(filesystem: Any, path: str) -> None:
+    with suppress(FileNotFoundError):
+        filesystem.rm_file(path)
 
 
 class WebFolder(RemoteFolder):
@@ -247,7 +260,7 @@ class WebFolder(RemoteFolder):
     """The last file that came whole, since its other ranges are wanted next."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.location,)
+        return type(self), (self.location, self.options)
 
     def read(self, key: str, start: int = 0, stop: int | None = None) -> bytes:
         if start == 0 and stop is None:
@@ -264,7 +277,7 @@ class WebFolder(RemoteFolder):
 
     def _fetch(self, key: str, start: int | None = None, stop: int | None = None) -> bytes:
         for pause in PAUSES:
-            with reach(self.location, key) as (filesystem, path):
+            with self._reach(key) as (filesystem, path):
                 from aiohttp import ClientPayloadError
 
                 with suppress(ClientPayloadError):  # the answer broke off
@@ -273,7 +286,7 @@ class WebFolder(RemoteFolder):
         raise OSError(errno.EIO, "the server's answer breaks off", f"{self.name}/{key}")
 
     def _size(self, key: str) -> int | None:
-        with reach(self.location, key) as (filesystem, path):
+        with self._reach(key) as (filesystem, path):
             size: int | None = filesystem.size(path)
         return size
 
@@ -288,5 +301,7 @@ class WebFolder(RemoteFolder):
         return sum(each_of(size, list(keys)))
 
 
-def open_folder(location: str) -> Folder:
-    return (WebFolder if is_web(location) else RemoteFolder if is_url(location) else LocalFolder)(location)
+def open_folder(location: str, options: StorageOptions = None) -> Folder:
+    if is_web(location):
+        return WebFolder(location, options)
+    return RemoteFolder(location, options) if is_url(location) else LocalFolder(location)

@@ -9,6 +9,8 @@ from urllib.parse import unquote, urlsplit
 from stpdask.base.errors import InputError, cause_of, import_extra
 from stpdask.base.files.retries import retry_request
 
+StorageOptions = dict[str, Any] | None
+"""The caller's own settings for fsspec, such as keys."""
 _SCHEME = r"[A-Za-z][A-Za-z0-9+.-]+://"
 
 
@@ -73,7 +75,7 @@ def storage_options(url: str) -> dict[str, Any]:
     return {"middlewares": (retry_request,)} if is_web(url) else {"use_listings_cache": False}
 
 
-def open_filesystem(url: str) -> tuple[Any, str]:
+def open_filesystem(url: str, options: StorageOptions = None) -> tuple[Any, str]:
     """The fsspec file system of a URL and the path within it. Credentials come from its own settings."""
     import fsspec
 
@@ -84,7 +86,7 @@ def open_filesystem(url: str) -> tuple[Any, str]:
     if re.search(r"\bs3a?://", url):
         import_extra("s3fs", "s3", redact(url))
     try:
-        filesystem, path = fsspec.core.url_to_fs(url, **storage_options(url))
+        filesystem, path = fsspec.core.url_to_fs(url, **storage_options(url) | (options or {}))
     except (ImportError, ValueError) as error:
         raise InputError(f"{redact(url)}: cannot open this kind of URL: {redact(cause_of(error))}") from None
     return filesystem, path

@@ -11,7 +11,7 @@ from typing import Any
 
 from stpdask.base.errors import InputError, cause_of
 from stpdask.base.files.folders import Folder, reach
-from stpdask.base.files.locations import is_url, redact
+from stpdask.base.files.locations import StorageOptions, is_url, redact
 
 MAX_MEMBER_BYTES, MAX_JSON_BYTES = 2**32, 2**28
 """No file of a store is larger, and a zip file can claim any size."""
@@ -20,21 +20,21 @@ MAX_MEMBER_BYTES, MAX_JSON_BYTES = 2**32, 2**28
 class ZipFolder(Folder):
     """The folder of the archive's topmost zarr.json, which zip tools put at the top or one level down."""
 
-    def __init__(self, location: str, inner: str = "") -> None:
-        super().__init__(location)
+    def __init__(self, location: str, options: StorageOptions = None, inner: str = "") -> None:
+        super().__init__(location, options)
         self._inner = inner
         self._archive: tuple[zipfile.ZipFile, str] | None = None
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.location, self._inner)
+        return type(self), (self.location, self.options, self._inner)
 
     @property
     def name(self) -> str:
         return f"{redact(self.location)}/{self._inner}".rstrip("/")
 
     def child(self, key: str) -> "ZipFolder":
-        return ZipFolder(self.location, f"{self._inner}{key}/")
+        return ZipFolder(self.location, self.options, f"{self._inner}{key}/")
 
     @contextmanager
     def _opened(self) -> Iterator[tuple[zipfile.ZipFile, str]]:
@@ -43,7 +43,7 @@ class ZipFolder(Folder):
             with self._lock, ExitStack() as stack:
                 file: Any = Path(self.location)
                 if is_url(self.location):
-                    filesystem, path = stack.enter_context(reach(self.location))
+                    filesystem, path = stack.enter_context(reach(self.location, options=self.options))
                     file = None if self._archive else filesystem.open(path, block_size=2**18)
                 if self._archive is None:
                     archive = zipfile.ZipFile(file)

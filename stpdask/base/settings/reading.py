@@ -1,6 +1,7 @@
 """Settings of reading a source."""
 
 import re
+from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
@@ -37,13 +38,24 @@ def _parse_dtype(value: Any) -> str:
     return (dtype.newbyteorder("<") if dtype.byteorder == "=" else dtype).str
 
 
+def _parse_series(value: Any) -> int | str:
+    if isinstance(value, str) and value.strip().lower() == "all":
+        return "all"
+    with suppress(TypeError, ValueError):
+        if (number := spelling.parse_whole(value)) >= 0:
+            return number
+    raise ValueError("expected a whole number from 0, or 'all'")
+
+
 class ReadSettings(Settings):
     """How to read a source."""
 
     axes: Annotated[str, BeforeValidator(spelling.parse_axes)] | None = setting(
         None, "ZYX", "A letter per axis. Y and X are rows and columns; the others form the slices."
     )
-    series: Whole | None = setting(None, "N", "Which image of a file that holds several, from 0.", ge=0)
+    series: Annotated[int | Literal["all"], BeforeValidator(_parse_series)] | None = setting(
+        None, "N", "Which image of a file that holds several, from 0; 'all' joins the pages of a TIFF."
+    )
     level: Whole | None = setting(None, "N", "Which level of a pyramid; 0 is the largest.", ge=0)
     nodata: Annotated[int | float | Literal["none"], BeforeValidator(spelling.parse_nodata)] | None = setting(
         None, "VALUE", "The value that marks missing pixels; 'none' ignores the file's own."
@@ -57,6 +69,9 @@ class ReadSettings(Settings):
     )
     reshape: Block | None = setting(
         None, "ROWSxCOLUMNS", "The image of a bands x pixels array, whose pixels are in MATLAB's order."
+    )
+    refuse_outside_links: bool | None = setting(
+        None, None, "Refuse a source whose pixels lie in a file outside its own folder, or at a URL."
     )
 
     @model_validator(mode="after")

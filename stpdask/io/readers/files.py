@@ -87,7 +87,13 @@ class File:
         if self.remote:
             note_file(self.location)
             filesystem, path = open_filesystem(self.location)
-            return bytes(filesystem.cat_file(path, start=start, end=None if count is None else start + count))
+            end = None if count is None else start + count
+            try:
+                return bytes(filesystem.cat_file(path, start=start, end=end))
+            except Exception:  # a server refuses a range past the end, where a disk gives nothing
+                if start < self.size():
+                    raise
+                return b""
         with self.open() as file:
             file.seek(start)
             return file.read(-1 if count is None else count)
@@ -145,6 +151,8 @@ class File:
             bodies = filesystem.cat_ranges([path] * len(spans), *map(list, zip(*spans, strict=True)))
             for body, (start, stop) in zip(bodies, spans, strict=True):
                 if isinstance(body, BaseException):
+                    if stop > self.size():
+                        raise truncated(self.name, f"it ends before byte {stop}")
                     raise body
                 if len(body) > stop - start:
                     raise InputError(f"{self.name}: the server does not serve byte ranges; download it first")

@@ -5,10 +5,11 @@ from importlib import import_module
 from typing import NamedTuple
 
 from stpdask.base.errors import InputError, cause_of
-from stpdask.base.files.locations import redact
+from stpdask.base.files.locations import join, redact
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.files import File, kind_of
 from stpdask.io.readers.foreign import refuse_foreign
+from stpdask.io.readers.links import Links
 from stpdask.io.readers.slides.vendors import BY_SUFFIX
 from stpdask.io.readers.stored import Stored, unreadable
 from stpdask.io.readers.unpacked import PACKERS, Unpacked
@@ -95,6 +96,10 @@ _HEADERLESS = ("", ".raw", ".img", ".dat", ".bin", ".bsq", ".bil", ".bip")
 """Suffixes of samples with a header beside them, which may begin with any signature by chance."""
 
 
+def is_zarr(location: str) -> bool:
+    return any(kind_of(join(location, key)) == "file" for key in ("zarr.json", ".zarray", ".zgroup"))
+
+
 def header_beside(file: File) -> File | None:
     """The .hdr file of ENVI, Analyze or a NIfTI pair."""
     stem = re.sub(r"(\.[^./]*)?(\.gz)?$", "", file.location, count=1)
@@ -147,6 +152,7 @@ def open_file(location: str, settings: ReadSettings) -> Stored:
         module, function = (found or OTHER).reader.split(":")
         stored: Stored = getattr(import_module(f"stpdask.io.readers.{module}"), function)(file, settings)
         file.note_found(stored.locations)
+        stored.notes += Links(file, settings).cautions([*stored.locations, *stored.remote_parts])
         return stored
     except Exception as error:
         failure = unreadable(file.name, error)

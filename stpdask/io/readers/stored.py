@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack
 from copy import copy
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,6 +38,8 @@ class Stored(ABC):
     metadata: Metadata = Metadata()
     notes: tuple[str, ...] = ()
     locations: tuple[str, ...] = ()
+    remote_parts: tuple[str, ...] = ()
+    """URLs that its library reads, beside `locations`."""
     stream: tuple[int, ...] | None = None
     backwards: bool = False
     advice: str = ""
@@ -238,8 +240,12 @@ def absurd(name: str, shape: tuple[int, ...], why: str) -> InputError:
     return InputError(f"{name}: its header claims {sides_of(shape)} samples, {why}")
 
 
-def choose(name: str, flag: str, wanted: int | None, count: int) -> int:
+def choose(name: str, flag: str, wanted: int | Literal["all"] | None, count: int) -> int:
     """The index that --series or --level asks for, or 0."""
+    if wanted == "all":
+        if count > 1:
+            raise InputError(f"{name}: --series all joins only a plain TIFF's pages; give 0 to {count - 1}")
+        return 0
     if wanted is not None and wanted >= count:
         have = "only 0" if count == 1 else f"0 to {count - 1}"
         raise InputError(f"{name} has no {flag} {wanted}; --{flag} can be {have}")

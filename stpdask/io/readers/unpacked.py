@@ -21,7 +21,7 @@ from stpdask.io.readers.stored import Box, Kept, Stored, absurd, truncated
 
 PACKERS = {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open, b"\xfd7z": lzma.open}
 _STEP = 1 << 20
-_MOST_DEFLATED = 1032
+MOST_DEFLATED = 1032
 """Deflate's greatest ratio."""
 
 
@@ -51,7 +51,7 @@ class Unpacked(File):
             raise truncated(self.name, cause_of(error)) from None
 
     def could_hold(self, count: int) -> bool:
-        return not self._magic.startswith(b"\x1f") or count <= _MOST_DEFLATED * self.packed.size()
+        return not self._magic.startswith(b"\x1f") or count <= MOST_DEFLATED * self.packed.size()
 
     def read_into(self, starts: Sequence[int], rows: Any) -> None:
         stream = self._stream.get()

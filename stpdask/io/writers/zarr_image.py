@@ -13,7 +13,7 @@ from stpdask.base.files.folders import Folder, open_folder
 from stpdask.base.raster import Layout, Window
 from stpdask.base.raster.boxes import array_box, array_shape, box_depth
 from stpdask.base.raster.grid import Shape
-from stpdask.io.readers.zarr.opening import MASK
+from stpdask.io.output import MASK
 
 _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
 _CHECKSUM = {"name": "crc32c"}

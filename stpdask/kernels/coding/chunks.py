@@ -115,8 +115,9 @@ def decode_chunk(
     if data[0] not in (VERSION, WITH_KEPT):
         raise ValueError(f"it has version {data[0]}; upgrade stpdask")
     header, marked, body = split(data[1:-4], 3)
-    out = np.full(shape or 1, fill, dtype)
     *sides, rows, columns, slices = np.frombuffer(header, "<u4").tolist()
+    # Some of Zarr's filters hand on a flat chunk.
+    out = np.full(math.prod(shape) if len(sides) == 1 else shape, fill, dtype)
     markers = np.frombuffer(marked, dtype.newbyteorder("<")).tolist()
     if len(sides) != out.ndim or not all(0 < a <= b for a, b in zip(sides, out.shape, strict=True)):
         raise ValueError("it does not have the shape of a chunk")

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numba
 
+from stpdask.base.errors import InputError
 from stpdask.kernels.jit.kernel_cache import KernelCache, stamp_source
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
@@ -22,9 +23,16 @@ def kernel(function: Callable[..., Any] | None = None, *, strict: bool = False) 
     """
     if function is None:
         return partial(kernel, strict=strict)
+    if getattr(numba.config, "DISABLE_JIT", False):
+        return _refuse_to_interpret
     compiled = _dispatcher(function, strict)
     compiled._cache = KernelCache(function, compiled)
     return compiled
+
+
+def _refuse_to_interpret(*arguments: Any) -> NoReturn:
+    """The kernels use vectors and wrapping integers, which Python does not have."""
+    raise InputError("NUMBA_DISABLE_JIT is set, and stpdask's kernels only run compiled; unset it")
 
 
 def helper(function: Callable[..., Any] | None = None, *, strict: bool = False) -> Any:

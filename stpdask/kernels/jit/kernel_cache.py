@@ -19,11 +19,6 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import serialize
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
-from numba.core.runtime import rtsys
-from numba.misc.appdirs import AppDirs
 
 from stpdask.base import compiling
 
@@ -90,33 +85,57 @@ def _ingredients(value: Any, package: str, seen: set[Any]) -> Iterator[object]:
         yield getattr(value, "__name__", None), getattr(value, "_fields", None)
 
 
-class KernelCache(NullCache):
-    """An entry that is stale, damaged or unwritable costs a compilation, and nothing else."""
+class KernelCache:
+    """Stands in for a dispatcher's own cache.
+
+    An entry that is stale, damaged or unwritable costs a compilation, and nothing else. So does a release of
+    Numba without the private names that are used here.
+    """
 
     def __init__(self, function: Any, dispatcher: Any) -> None:
         self._function, self._dispatcher = function, dispatcher
+        self._own_cache = getattr(dispatcher, "_cache", None)
         self._began = 0.0
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._own_cache, name)
+
+    def load_overload(self, *arguments: Any, **keywords: Any) -> Any:
+        with suppress(Exception):
+            if (compiled := self._load(*arguments, **keywords)) is not None:
+                return compiled
+        self._began = time.perf_counter()
+        compiling.report(0)
+        return None
+
+    def save_overload(self, *arguments: Any, **keywords: Any) -> None:
+        with suppress(Exception):
+            self._save(*arguments, **keywords)
+        compiling.report(time.perf_counter() - self._began)
+
+    def _load(self, sig: Any, target_context: Any) -> Any:
+        from numba.core.compiler import CompileResult
+        from numba.core.runtime import rtsys
+
         for path in self._paths(sig, target_context):
-            with suppress(Exception):
+            with suppress(OSError):
                 data = path.read_bytes()
                 if data[:_DIGEST_BYTES] == self._seal(body := data[_DIGEST_BYTES:]):
                     # Numba would load its whole compiler here, which takes 0.3 s. The runtime is enough.
                     rtsys.initialize(target_context)
                     return CompileResult._rebuild(target_context, *pickle.loads(body))
-        self._began = time.perf_counter()
-        compiling.report(0)
         return None
 
-    def save_overload(self, sig: Any, cres: Any) -> None:
-        if not cres.library.has_dynamic_globals:  # addresses, which hold only in this process
-            *code, environments = cres._reduce()
-            # Unpickling an environment imports its module, and Numba's own bring the compiler with them.
-            needed = [e for e in environments if e.consts or not e.globals["__name__"].startswith("numba.")]
-            body = serialize.dumps((*code, tuple(needed)))
-            any(_write(path, self._seal(body) + body) for path in self._paths(sig, cres.target_context))
-        compiling.report(time.perf_counter() - self._began)
+    def _save(self, sig: Any, cres: Any) -> None:
+        from numba.core import serialize
+
+        if cres.library.has_dynamic_globals:  # addresses, which hold only in this process
+            return
+        *code, environments = cres._reduce()
+        # Unpickling an environment imports its module, and Numba's own bring the compiler with them.
+        needed = [e for e in environments if e.consts or not e.globals["__name__"].startswith("numba.")]
+        body = serialize.dumps((*code, tuple(needed)))
+        any(_write(path, self._seal(body) + body) for path in self._paths(sig, cres.target_context))
 
     def _seal(self, body: bytes) -> bytes:
         made_of = _ingredients(self._dispatcher, _package(self._function), set())
@@ -125,6 +144,8 @@ class KernelCache(NullCache):
 
     def _paths(self, sig: Any, context: Any) -> list[Path]:
         """Under NUMBA_CACHE_DIR if that is set; else beside the source, or in the user's cache folder."""
+        from numba.misc.appdirs import AppDirs
+
         config: Any = numba.config
         source = Path(self._function.__code__.co_filename)
         machine = (context.codegen().magic_tuple(), sys.implementation.cache_tag, numba.__version__)

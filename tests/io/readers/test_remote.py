@@ -3,22 +3,30 @@
 import functools
 import http.server
 import os
+import pickle
 import threading
 
+import h5py
 import numpy as np
 import pytest
 import s3fs
 import tifffile
+import xarray
 import zarr
+from astropy.io import fits
 from PIL import Image
 
 import stpdask
+from stpdask.base.files.folders import open_folder
 from stpdask.base.raster import Window
 from tests.io.readers.helpers import assert_reads, noise, opened, pixels, refusal
+from tests.io.readers.science import test_links
+from tests.system import one_line
 
 pytestmark = [pytest.mark.slow, pytest.mark.every_python, pytest.mark.usefixtures("as_if_large")]
 
 DATA = noise((100, 120, 3))
+ASKED = []
 
 
 def upload(s3, path):
@@ -83,12 +91,21 @@ def test_refusals_on_s3(s3, tmp_path):
 
 
 class Ranges(http.server.SimpleHTTPRequestHandler):
+    def send_head(self):
+        ASKED.append(self.path)
+        return super().send_head()
+
+    def list_directory(self, path):
+        self.send_error(404)
+
     def do_GET(self):
         if "Range" not in self.headers or "whole" in self.path:
             return super().do_GET()
         start, stop = self.headers["Range"].removeprefix("bytes=").split("-")
         with open(self.translate_path(self.path), "rb") as file:  # noqa: PTH123
             body = file.read()[int(start) : int(stop) + 1 if stop else None]
+        if not body:
+            return self.send_error(416)
         self.send_response(206)
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()
@@ -142,3 +159,62 @@ def test_a_file_on_a_web_server_is_checked_if_it_has_a_time(tmp_path, site, monk
     os.utime(tmp_path / "a.npy", (1e9, 1e9))
     fault = source.versions.fault()
     assert (fault is not None) == dated and "secret" not in str(fault)
+
+
+@pytest.mark.parametrize("kind", [fits.ImageHDU, fits.CompImageHDU])
+def test_fits_is_never_asked_for_past_its_end(s3, tmp_path, site, kind):
+    fits.HDUList([fits.PrimaryHDU(), kind(DATA)]).writeto(tmp_path / "a.fits")
+    for url in (upload(s3, tmp_path / "a.fits"), f"http://{site}/a.fits"):
+        assert_reads(opened(url), DATA, windows=2)
+
+
+def test_a_web_server_without_listings_has_a_grown_and_nested_zarr(tmp_path, site):
+    group, keys = zarr.create_group(tmp_path / "a.zarr", zarr_format=2), {"name": "v2", "separator": "/"}
+    array = group.create_array("deep/v", data=DATA[:50], chunks=(50, 60, 3), chunk_key_encoding=keys)
+    zarr.consolidate_metadata(group.store)
+    array.append(DATA[50:])
+    described = tmp_path / "a.zarr/deep/v/.zarray"
+    described.write_text(described.read_text().replace('"dimension_separator": "/",', ""))
+    assert "separator" not in described.read_text()
+    assert_reads(opened(f"http://{site}/a.zarr"), DATA, windows=2)
+
+
+@pytest.mark.parametrize("write", [test_links.virtual, test_links.external, test_links.linked])
+def test_a_source_at_a_url_reaches_no_local_file(tmp_path, site, write):
+    test_links.write_part(tmp_path / "part.h5")
+    write(tmp_path / "a.h5", str(tmp_path / "part.h5"))
+    assert "only followed from a file on disk" in refusal(f"http://{site}/a.h5")
+    with h5py.File(tmp_path / "a.h5", "a") as file:
+        file["own"] = DATA
+    assert_reads(source := opened(f"http://{site}/a.h5"), DATA, windows=1)
+    assert not source.metadata.described()
+
+
+def test_a_vrt_asks_a_server_only_for_pixels(tmp_path, site, cli):
+    test_links.write_part(tmp_path / "part.tif")
+    test_links.vrt(path := tmp_path / "a.vrt", f"/vsicurl/http://{site}/part.tif", relative=0)
+    ASKED.clear()
+    assert "outside its folder" in refusal(path, refuse_outside_links=True)
+    assert site in opened(path).cautions[0] and not ASKED
+    assert cli("ingest", path, tmp_path / "a.zarr").returncode == 0
+    np.testing.assert_array_equal(zarr.open(tmp_path / "a.zarr"), test_links.PIXELS)
+    (tmp_path / "part.tif").unlink()
+    one_line(cli("ingest", path, tmp_path / "b.zarr"), 2, "part.tif cannot be opened")
+
+
+def test_xarray_takes_storage_options(s3, tmp_path, monkeypatch):
+    stpdask.compress(DATA, tmp_path / "a.stp.zarr", lossless=True)
+    url, endpoint = upload(s3, tmp_path / "a.stp.zarr"), os.environ["AWS_ENDPOINT_URL"]
+    monkeypatch.setenv("AWS_ENDPOINT_URL", f"{endpoint}/elsewhere")
+    options = {"endpoint_url": endpoint}
+    data = xarray.open_dataarray(url, engine="stpdask", chunks={}, storage_options=options)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(data)), DATA)
+
+
+@pytest.mark.parametrize("name", ["o[1]", "o*", "[!x]1"])
+def test_a_name_is_no_pattern(s3, name):
+    for each in ("o1", name, name):
+        stpdask.ingest(DATA, f"s3://bucket/{each}.zarr", overwrite=True)
+    open_folder(f"s3://bucket/{name}.zarr").remove()
+    assert not s3.find(f"bucket/{name}.zarr")
+    assert_reads(opened("s3://bucket/o1.zarr"), DATA, windows=0)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from stpdask.kernels.jit.compiled import kernel
-from tests.system import ROOT
+from tests.system import ROOT, one_line
 
 FILES = {
     "constants": "OFFSET = 1",
@@ -91,3 +91,23 @@ def test_strict_kernels_round_every_operation_and_closures_stay_apart():
         return there_and_back
 
     assert [adding(large)(np.float64(1)) for large in (1e20, 4.0)] == [0, 1]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del numba.core.compiler.CompileResult._reduce",
+        "del numba.core.compiler.CompileResult._rebuild",
+        "sys.modules['numba.misc.appdirs'] = None",
+    ],
+)
+def test_without_numbas_private_names_kernels_are_compiled_each_time(package, change):
+    package.write("constants", f"import sys, numba\n{change}\nOFFSET = 1")
+    assert [package.run("uint8") for _ in range(2)] == ["21 first same"] * 2
+
+
+def test_a_disabled_compiler_is_refused_in_a_line(cli, tmp_path):
+    np.save(tmp_path / "a.npy", np.random.default_rng(0).random((40, 40)))
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    finished = cli("compress", tmp_path / "a.npy", tmp_path / "s", "--psnr", 30, env=environment)
+    one_line(finished, 2, "NUMBA_DISABLE_JIT")

@@ -20,7 +20,6 @@ from stpdask.io.readers.derived.tensor import check_array
 from stpdask.io.readers.meaning.cf import apply_xarray
 from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.stored import Box, Once, Stored, choose, single_image
-from stpdask.io.readers.zarr.opening import open_samples
 
 PORTABLE_BYTES = 10_000_000
 """A graph that is read in place travels with every task, so it may hold no more data than Dask warns of."""
@@ -88,8 +87,11 @@ class Computed(Stored):
         self._token = secrets.token_hex(16)
         self._client = graphs.client_of(array)
         self._rework: Once[int] = Once()
-        bare = graphs.zarr_behind(array)
-        self._zarr = None if bare is None else open_samples(bare, self.name)
+        self._zarr = None
+        if (bare := graphs.zarr_behind(array)) is not None:
+            from stpdask.io.readers.zarr.opening import open_samples
+
+            self._zarr = open_samples(bare, self.name)
         if self._zarr:
             self.portable, self.graph = bool(self._zarr.locations), None
             self.chunks = self._zarr.chunks  # whatever Dask's are, these are what is decoded

@@ -10,7 +10,6 @@ from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.arrays.npy import open_npz
 from stpdask.io.readers.files import File, stamp
 from stpdask.io.readers.stored import Box, Stored, Wrapper, truncated
-from stpdask.io.readers.zarr.opening import open_node
 
 _ZARR_KEYS = ("zarr.json", ".zarray", ".zgroup")
 
@@ -46,5 +45,9 @@ def open_zip(file: File, settings: ReadSettings) -> Stored:
     import zarr
     from zarr.storage import ZipStore
 
-    node = zarr.open(ZipStore(file.on_disk("a zipped Zarr"), mode="r"), mode="r", path=root)
+    from stpdask.io.readers.zarr.opening import open_node
+    from stpdask.io.readers.zarr.store import MendedStore
+
+    store = MendedStore(ZipStore(file.on_disk("a zipped Zarr"), mode="r"))
+    node = zarr.open(store, mode="r", path=root)
     return _Zipped(open_node(node, file.location, file.name, settings), settings)

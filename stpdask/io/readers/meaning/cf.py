@@ -4,10 +4,12 @@ import json
 import math
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stpdask.base.meaning.coordinates import MAX_VALUES, Coordinate
 from stpdask.base.meaning.fields import from_json, overlaid
@@ -22,6 +24,8 @@ from stpdask.io.source import LeftOut
 
 MAX_COORDINATE_BYTES = 2**21
 """Of all coordinates, packed, since every task carries them. A curvilinear grid of 500 x 500 fits."""
+MAX_COORDINATE_READ = 2**27
+"""Bytes of one coordinate, unpacked."""
 MAX_ATTRIBUTE_BYTES = 2**14
 """A longer attribute goes to the description, which is packed."""
 _FILLS = ("_FillValue", "missing_value", "nodata")
@@ -48,6 +52,8 @@ class Variable(NamedTuple):
     attributes: Mapping[str, Any]
     read: Callable[[], Any]
     """All its stored values. Called only for coordinates."""
+    size: int = 0
+    """The bytes that reading it takes, where a value or a chunk may be of any size."""
 
 
 def apply_cf(
@@ -61,6 +67,7 @@ def apply_cf(
     own = _attributes(variable)
     if stored.dtype.kind == "i" and _is_unsigned(variable.attributes):  # no one has applied it
         own["_Unsigned"] = "true"
+    gdal_crs = own.pop("_CRS") if isinstance(own.get("_CRS"), str) else None
     metadata = _values(stored, own, variable.attributes)
     long = {key: own.pop(key) for key in list(own) if len(json.dumps(own[key])) > MAX_ATTRIBUTE_BYTES}
     stored.metadata = replace(metadata.with_values(attributes=own), name=name or None)
@@ -70,7 +77,10 @@ def apply_cf(
     if named and stored.axes:
         _add_coordinates(stored, name, variables)
         single = [key for key, one in stored.metadata.axes.coordinates.items() if not one.axes]
-        add_place(stored, [_unwrapped(variables[key].attributes) for key in single])
+        mappings = [_unwrapped(variables[key].attributes) for key in single]
+        add_place(stored, [*mappings, {"crs_wkt": gdal_crs}])
+    elif gdal_crs:
+        stored.metadata = stored.metadata.with_place(crs=gdal_crs)
     whole = {key: value for key, value in (attributes or {}).items() if not _STORAGE.fullmatch(key)}
     _apply_ours(stored, name, (attributes or {}).get(MARK))
     describe(stored, {GLOBALS: whole, "long attributes": long})
@@ -78,7 +88,9 @@ def apply_cf(
 
 def _apply_ours(stored: Stored, name: str, mark: Any) -> None:
     """What `reconstruct` wrote because CF cannot say it, unless another program has changed the array."""
-    mark = json.loads(mark) if isinstance(mark, str | bytes) else mark
+    if isinstance(mark, str | bytes):
+        with suppress(ValueError):
+            mark = json.loads(mark)
     if not isinstance(mark, dict) or [mark.get(key) for key in ("variable", "shape")] != [
         name,
         [*stored.shape],
@@ -228,6 +240,16 @@ def _axes(dimensions: tuple[str, ...], variables: Mapping[str, Variable]) -> tup
     return distinct(letters), guess * (len(words) > 2)
 
 
+def _read_coordinate(variable: Variable) -> NDArray[Any] | None:
+    """Return None if it is too large or cannot be decoded, which must not keep the pixels from being read."""
+    if not 0 < math.prod(variable.shape) <= MAX_VALUES or variable.size > MAX_COORDINATE_READ:
+        return None
+    try:
+        return np.asarray(variable.read()).reshape(variable.shape)
+    except (ValueError, TypeError):
+        return None
+
+
 def _add_coordinates(stored: Stored, name: str, variables: Mapping[str, Variable]) -> None:
     dimensions = variables[name].dimensions
     letters = dict(zip(dimensions, stored.axes or "", strict=True))
@@ -240,8 +262,9 @@ def _add_coordinates(stored: Stored, name: str, variables: Mapping[str, Variable
         along = [dimension for dimension in one.dimensions if dimension in letters]
         extra = one.dimensions[len(along) :]
         fits = [*map(sides.get, one.dimensions[: len(along)])] == [*one.shape[: len(along)]]
-        if fits and len(extra) == len(one.shape) - len(along) <= 1 and 0 < math.prod(one.shape) <= MAX_VALUES:
-            values, own = np.asarray(one.read()).reshape(one.shape), _attributes(one)
+        fits = fits and len(extra) == len(one.shape) - len(along) <= 1
+        if fits and (values := _read_coordinate(one)) is not None:
+            own = _attributes(one)
             if extra and values.dtype == "S1":  # NetCDF 3 spells text as an array of characters
                 values, extra = np.ascontiguousarray(values).view(f"S{one.shape[-1]}")[..., 0], ()
             if own.get("_FillValue") == "nan":
@@ -254,7 +277,8 @@ def _add_coordinates(stored: Stored, name: str, variables: Mapping[str, Variable
     if left:
         stored.notes += (
             LeftOut(
-                f"its coordinates {', '.join(left)} are too large, or of another shape, and are not kept"
+                f"its coordinates {', '.join(left)} are too large, unreadable or of another shape, "
+                "and are not kept"
             ),
         )
     names = {letter: dimension for dimension, letter in letters.items()}

@@ -108,17 +108,20 @@ class Picture(Stored):
 
     def work_memory(self, shape: tuple[int, ...]) -> int:
         if self.stream and shape[0] < self.shape[0]:
-            return _VIPS_MEMORY + _VIPS_ROWS * self.bytes_of(self.shape[1:])
+            return _VIPS_MEMORY + min(_VIPS_ROWS, 4 * self.shape[0]) * self.bytes_of(self.shape[1:])
         cut = tuple(shape) != self.shape
         return self._size + (self._copies + cut) * self.bytes_of(self.shape)
 
+    def _streamed(self, box: Box) -> NDArray[Any]:
+        out = np.empty(extent(box), self.dtype)
+        self._cursor.fill(
+            out, box, self.shape[0], partial(_bands, self._file, self.shape, self.dtype, self._shift)
+        )
+        return out
+
     def read(self, box: Box) -> NDArray[Any]:
         if self.stream and box[0] != whole(self.shape)[0]:
-            out = np.empty(extent(box), self.dtype)
-            self._cursor.fill(
-                out, box, self.shape[0], partial(_bands, self._file, self.shape, self.dtype, self._shift)
-            )
-            return out
+            return self._streamed(box)
         pixels = self._decode(self._file.read())
         if (pixels.shape, pixels.dtype) != (self.shape, self.dtype):
             raise ValueError(f"it decodes to {pixels.shape} {pixels.dtype}, which its header does not say")

@@ -1,5 +1,6 @@
 """PNG, at its own bit depth, with palette and transparency applied."""
 
+import io
 import struct
 import zlib
 from collections.abc import Iterator
@@ -17,7 +18,7 @@ from stpdask.io.readers.files import File
 from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.pictures.picture import Picture, finish_picture, unstretched
 from stpdask.io.readers.quiet import quietly
-from stpdask.io.readers.stored import Stored, absurd, truncated
+from stpdask.io.readers.stored import Stored, absurd, truncated, whole
 from stpdask.io.source import LeftOut
 
 _STORED_SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}
@@ -28,6 +29,8 @@ _TEXTS = (b"tEXt", b"zTXt", b"iTXt")
 _NEEDED = (b"IHDR", b"tRNS", b"iCCP", b"pHYs", b"eXIf", b"acTL")
 _WANTED = (*_NEEDED, *_TEXTS, *map(str.encode, COLOUR_CHUNKS))
 _LARGEST_CHUNK = 16 << 20
+_LIBPNG_SIDE = 1_000_000
+"""libpng refuses a longer one."""
 _TAIL = 1 << 17
 _END = b"\0\0\0\0IEND\xaeB`\x82"
 
@@ -52,6 +55,9 @@ class Png(Picture):
             place=Place(_spacing(chunks.get(b"pHYs", b""))),
         )
         self._copies = int(bool(self._shift))
+        self._depth, self._mode = depth, ("L", "LA", "RGB", "RGBA")[colours + alpha - 1]
+        if max(rows, columns) > _LIBPNG_SIDE:
+            self._copies = 4  # Pillow holds four bytes a pixel
         if interlaced:
             self.format = "interlaced PNG"
         else:
@@ -60,8 +66,20 @@ class Png(Picture):
     def _decode(self, data: bytes) -> NDArray[Any]:
         from imagecodecs import png_decode
 
+        if max(self.shape[:2]) > _LIBPNG_SIDE:
+            return self._decode_long(data)
         with quietly("imagecodecs"):
             return unstretched(png_decode(data), self._shift, self.dtype)
+
+    def _decode_long(self, data: bytes) -> NDArray[Any]:
+        """Pillow has no limit on a side, but is exact only at 8 bits a sample, and for plain gray."""
+        from PIL.PngImagePlugin import PngImageFile
+
+        if self._depth == 8:
+            return np.asarray(PngImageFile(io.BytesIO(data)).convert(self._mode))
+        if self._mode == "L" and self._depth in (1, 16):
+            return np.array(PngImageFile(io.BytesIO(data)), np.uint16).astype(self.dtype, copy=False)
+        return self._streamed(whole(self.shape))
 
 
 def _inflated(data: bytes) -> bytes:

@@ -19,13 +19,13 @@ from stpdask.io.readers.arrays.variables import Entry, offer, pick
 from stpdask.io.readers.files import File
 from stpdask.io.readers.meaning.axes import distinct
 from stpdask.io.readers.meaning.description import describe
-from stpdask.io.readers.stored import Box, Stored, Wrapper, choose, truncated
+from stpdask.io.readers.science.fits_header import count_whole_units
+from stpdask.io.readers.stored import Box, Stored, Wrapper, choose
 from stpdask.io.readers.unpacked import Unpacked, plain_samples
 
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _LETTERS = {"C": "FREQ|ENER|WAV[EN]|AWAV|V(RAD|OPT|ELO)|ZOPT|FELO|BETA|LAMBDA", "T": "TIME|UTC|TAI|TT$|MJD"}
 _SKY = r"(RA--|DEC-|.L(ON|AT)|..L[NT])"
-_BLOCK = 2880
 
 
 @contextmanager
@@ -89,9 +89,11 @@ def _entry(index: int, hdu: Any, names: list[str]) -> Entry:
 
 
 def open_fits(file: File, settings: ReadSettings) -> Stored:
-    with _opened(file) as hdus:
+    import_extra("astropy.io.fits", "fits", f"reading {file.name}")
+    count = count_whole_units(file)
+    with _opened(file) as listing:
+        hdus = [listing[index] for index in range(count)]
         names = [hdu.name for hdu in hdus]
-        _require_whole(file, hdus[-1])
         every = [_entry(index, hdu, names) for index, hdu in enumerate(hdus)]
         entries = [entry for entry in every if entry.shape or not entry.numeric]
         entry = pick(file.name, entries, settings)
@@ -111,18 +113,6 @@ def open_fits(file: File, settings: ReadSettings) -> Stored:
         primary = hdus[0].header.tostring("\n", padding=False) if index else ""
         describe(stored, {FITS_HEADER: header.tostring("\n", padding=False), "FITS primary header": primary})
     return offer(stored, entries, entry)
-
-
-def _require_whole(file: File, last: Any) -> None:
-    """astropy only warns, and passes over an extension whose header is cut."""
-    place = last.fileinfo()
-    end = place["datLoc"] + place["datSpan"]
-    if isinstance(file, Unpacked):
-        return
-    # Some writers leave out the last padding.
-    needed = end - _BLOCK if hasattr(last, "tile_shape") else place["datLoc"] + last.size
-    if file.size() < needed or file.read(end, 8) == b"XTENSION":
-        raise truncated(file.name, f"it ends at byte {file.size()}, within an extension or its data")
 
 
 def _axes(header: Any, count: int) -> str:

@@ -1,10 +1,10 @@
 """ENVI, JPEG 2000 and VRT, through rasterio."""
 
 import math
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,10 @@ from stpdask.io.readers.adapter import Adapter, unwarned, with_coordinate, with_
 from stpdask.io.readers.derived.views import Permuted
 from stpdask.io.readers.files import File
 from stpdask.io.readers.formats import samples_beside, unpacked
+from stpdask.io.readers.links import Links
 from stpdask.io.readers.meaning.description import describe
-from stpdask.io.readers.stored import Box, Stored, Wrapper, choice_note, choose, sides_of, single_image
+from stpdask.io.readers.science.vrt import Vrt, check_part
+from stpdask.io.readers.stored import Box, Once, Stored, Wrapper, choice_note, choose, sides_of, single_image
 from stpdask.io.readers.unpacked import plain_samples
 from stpdask.io.source import LeftOut
 
@@ -30,27 +32,47 @@ _INTERLEAVES = {"bsq": "CYX", "bil": "YCX", "bip": "YXC"}
 
 
 @contextmanager
-def _opened(file: File, driver: str, level: int = 0) -> Iterator[Any]:
-    rasterio = import_extra("rasterio", "geo", f"reading {file.name}")
+def _opened(name: str, driver: str | None = None, level: int = 0) -> Iterator[Any]:
+    """`name` is a path, or whatever else GDAL opens."""
+    import rasterio
+
     options = {"overview_level": level - 1} if level else {}
     try:
-        with unwarned("rasterio"), rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GDAL_NUM_THREADS="1"):
-            path = Path(file.on_disk(driver.replace("JP2OpenJPEG", "JPEG 2000")))
-            with rasterio.open(path, driver=driver, sharing=False, **options) as dataset:
-                yield dataset
+        with (
+            unwarned("rasterio"),
+            rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GDAL_NUM_THREADS="1"),
+            rasterio.open(name, driver=driver, sharing=False, **options) as dataset,
+        ):
+            yield dataset
     except rasterio.errors.RasterioError as error:
         raise ValueError(cause_of(error.__cause__ or error)) from None
 
 
+def _path(file: File, kind: str) -> str:
+    import_extra("rasterio", "geo", f"reading {file.name}")
+    return file.on_disk(kind)
+
+
 class Bands(Adapter):
-    def __init__(self, file: File, kind: str, dataset: Any, level: int) -> None:
+    def __init__(self, file: File, kind: str, dataset: Any, level: int, vrt: Vrt | None) -> None:
+        self._name = vrt.name if vrt else file.location
         self._driver, self._level, self._types = dataset.driver, level, dataset.dtypes
         dtype = np.result_type(*(name.replace("complex_int16", "complex64") for name in dataset.dtypes))
         super().__init__(file, kind, (dataset.count, dataset.height, dataset.width), dtype, level)
         self.chunks = (dataset.count if self._driver != "VRT" else 1, *dataset.block_shapes[0])
-        self.locations = tuple(
-            dict.fromkeys([file.location, *(one for one in dataset.files if Path(one).is_file())])
-        )
+        files = vrt.files if vrt else ()
+        # Of a VRT, GDAL would ask each server whether it has its part.
+        beside = () if vrt and vrt.remote else (one for one in dataset.files if os.path.isfile(one))  # noqa: PTH113
+        self.locations = tuple(dict.fromkeys([file.location, *files, *beside]))
+        self._links, self._unchecked = vrt and vrt.links, tuple(vrt.remote) if vrt else ()
+        self.remote_parts = tuple(dict.fromkeys(part.name for part in self._unchecked))
+        self._checked: Once[bool] = Once()
+
+    def _check_remote_parts(self) -> bool:
+        for part in self._unchecked:
+            assert self._links
+            check_part(self._links, _opened, part, part.name)
+        return True
 
     def work_memory(self, shape: tuple[int, ...]) -> int:
         # OpenJPEG works in 32 bits, and a VRT converts through a buffer.
@@ -61,15 +83,16 @@ class Bands(Adapter):
         )
 
     def read(self, box: Box) -> NDArray[Any]:
+        self._checked.get(self._check_remote_parts)
         bands, window = _request(box)
-        with _opened(self.file, self._driver, self._level) as dataset:
+        with _opened(self._name, self._driver, self._level) as dataset:
             if len(set(self._types)) == 1:
                 return np.asarray(dataset.read(bands, window=window))
             return np.stack([dataset.read(band, window=window) for band in bands], dtype=self.dtype)
 
     def mask(self, box: Box) -> NDArray[np.bool_] | None:
         bands, window = _request(box)
-        with _opened(self.file, self._driver, self._level) as dataset:
+        with _opened(self._name, self._driver, self._level) as dataset:
             return np.asarray(
                 dataset.read_masks(bands[:1] if self.metadata.holes.shared_mask else bands, window=window)
                 == 0
@@ -100,25 +123,28 @@ class _OneBand(Wrapper):
 
 
 def open_jpeg2000(file: File, settings: ReadSettings) -> Stored:
+    _path(file, "JPEG 2000")
     return _open(file, "JPEG 2000", "JP2OpenJPEG", settings)
 
 
 def open_vrt(file: File, settings: ReadSettings) -> Stored:
-    return _open(file, "VRT", "VRT", settings)
+    _path(file, "VRT")
+    return _open(file, "VRT", "VRT", settings, Vrt(Links(file, settings), _opened))
 
 
-def _open(file: File, kind: str, driver: str, settings: ReadSettings) -> Stored:
+def _open(file: File, kind: str, driver: str, settings: ReadSettings, vrt: Vrt | None = None) -> Stored:
     choose(file.name, "series", settings.series, 1)
-    with _opened(file, driver) as dataset:
-        sizes = [
-            sides_of(tuple(-(-side // by) for side in dataset.shape)) for by in (1, *dataset.overviews(1))
-        ]
+    name = vrt.name if vrt else file.location
+    is_local = not (vrt and vrt.remote)
+    with _opened(name, driver) as dataset:
+        factors = dataset.overviews(1) if is_local or settings.level else ()
+        sizes = [sides_of(tuple(-(-side // by) for side in dataset.shape)) for by in (1, *factors)]
     level = choose(file.name, "level", settings.level, len(sizes))
-    with _opened(file, driver, level) as dataset:
-        stored = Bands(file, kind, dataset, level)
+    with _opened(name, driver, level) as dataset:
+        stored = Bands(file, kind, dataset, level, vrt)
         stored.notes = choice_note("level", level, sizes)
-        # A cut file lacks its last block.
-        stored.read(tuple(slice(side - 1, side) for side in stored.shape))
+        if is_local:  # a cut file lacks its last block
+            stored.read(tuple(slice(side - 1, side) for side in stored.shape))
         return _with_meaning(stored, dataset)
 
 
@@ -126,7 +152,7 @@ def open_envi(file: File, settings: ReadSettings) -> Stored:
     """GDAL reads the header. It would read a cut file as zeros, and a pixel's bands slowly."""
     if file.read(0, 4) == b"ENVI":
         file = unpacked(samples_beside(file))
-    with _opened(file, "ENVI") as dataset:
+    with _opened(_path(file, "ENVI"), "ENVI") as dataset:
         header = {key.lower(): value for key, value in dataset.tags(ns="ENVI").items()}
         if re.search("[1-9]", header.get("major_frame_offsets", "") + header.get("minor_frame_offsets", "")):
             raise InputError(f"{file.name} has bytes between its frames; rewrite it with gdal_translate")

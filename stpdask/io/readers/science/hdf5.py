@@ -1,43 +1,36 @@
 """HDF5 and NetCDF 4, through h5py. NetCDF's dimensions are HDF5's dimension scales."""
 
+import math
 import posixpath
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, suppress
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.base.errors import InputError, import_extra
+from stpdask.base.errors import import_extra
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import Adapter, stepped
 from stpdask.io.readers.arrays.raw import Raw
 from stpdask.io.readers.arrays.variables import Entry, listed, offer, pick, ranked
 from stpdask.io.readers.files import File
+from stpdask.io.readers.links import Links
 from stpdask.io.readers.meaning.cf import Variable, apply_cf, helpers_of
 from stpdask.io.readers.meaning.description import describe, plain
+from stpdask.io.readers.science.hdf5_files import LIBRARY_ERRORS, Contents, Walker, attributes_of, opened
+from stpdask.io.readers.science.hdf5_parts import has_parts, reopened, whole_parts
+from stpdask.io.readers.science.imaris import is_imaris, open_imaris
 from stpdask.io.readers.science.netcdf3 import unsigned
 from stpdask.io.readers.stored import Box, Stored, choose, extent
 from stpdask.io.source import LeftOut
-from stpdask.io.versions import note_file
 
-MAX_OBJECTS = 200_000
-MAX_DEPTH = 32
 _SMALL_VALUES, _SMALL_DATASETS = 256, 2000
 """So many datasets of so few values, such as an instrument's settings, go into the description."""
+_SMALL_BYTES = 32 << 20
+"""The most that reading all of them may take."""
 _INTERLACES = {"INTERLACE_PIXEL": "YXS", "INTERLACE_PLANE": "SYX"}
 _NO_VARIABLE = "This is a netCDF dimension but not a netCDF variable"
-
-
-@contextmanager
-def opened(file: File, chunks: bool = False) -> Iterator[Any]:
-    """For one read: a file that stayed open could not be written by its owner."""
-    h5py = import_extra("h5py", "netcdf", f"reading {file.name}")
-    with ExitStack() as stack:
-        place = stack.enter_context(file.open(chunks=chunks)) if file.remote else file.location
-        yield stack.enter_context(h5py.File(place, "r", rdcc_nbytes=0))
 
 
 def numbers_of(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -47,47 +40,25 @@ def numbers_of(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(dtype.str) if dtype.kind in "buifc" else dtype
 
 
-def require_filters(file: File, dataset: Any) -> bool:
-    """Whether it needs hdf5plugin's codecs, which are then loaded."""
-    import h5py
-
-    steps = dataset.id.get_create_plist()
-    filters = [steps.get_filter(index) for index in range(steps.get_nfilters())]
-    plugged = dataset.is_virtual or any(
-        code > h5py.h5z.FILTER_LZF or not h5py.h5z.filter_avail(code) for code, *_ in filters
-    )
-    if plugged:
-        import_extra("hdf5plugin", "netcdf", f"the compression of {file.name}")
-    for code, _, _, name in filters:
-        if not h5py.h5z.filter_avail(code):
-            raise InputError(
-                f"{file.name} is compressed by HDF5 filter {code} ({plain(name)}), which is not installed; "
-                "set HDF5_PLUGIN_PATH, or rewrite it with h5repack"
-            )
-    return plugged
-
-
 class Dataset(Adapter):
     advice = "rechunk it into smaller chunks, with h5repack -l or nccopy -c"
 
-    def __init__(self, file: File, path: str, dataset: Any, shape: tuple[int, ...], dtype: Any) -> None:
-        super().__init__(file, "HDF5", shape, dtype, path)
-        self._path, self._plugged = path, require_filters(file, dataset)
+    def __init__(self, walker: Walker, dataset: Any, shape: tuple[int, ...], dtype: Any) -> None:
+        source, parts = walker.links.source, whole_parts(walker, dataset)
+        super().__init__(source, "HDF5", shape, dtype, plain(dataset.name).lstrip("/"))
+        self._home, self._path = File(parts.files[0]), dataset.name
+        self._plugged, self._is_external = parts.plugged, bool(dataset.external)
+        self.locations = tuple(dict.fromkeys([source.location, *parts.files]))
         self.chunks = dataset.chunks or (*(1,) * (len(shape) - 1), shape[-1])
-        if not file.remote:
-            sources = _sources(file, dataset)
-            self.locations = tuple(dict.fromkeys([file.location, *sources]))
-            for name, *_ in dataset.external or ():  # HDF5 looks for these in the working folder
-                note_file(str(Path(name).absolute()))
-        elif dataset.is_virtual or dataset.external:
-            file.on_disk("a dataset that lies in other files")
+        self.chunks += shape[len(self.chunks) :]
 
     def read(self, box: Box) -> NDArray[Any]:
         if self._plugged:
             import_extra("hdf5plugin", "netcdf", f"the compression of {self.name}")
-        with opened(self.file, chunks=True) as root:
-            dataset = root[self._path]
-            part = dataset[box]
+        with opened(self._home, chunks=True) as root:
+            dataset = reopened(root, self._path, self._is_external)
+            # Each value may itself be an array, which HDF5 only gives whole.
+            part = dataset[box[: dataset.ndim]][(..., *box[dataset.ndim :])]
             if part.dtype.names:
                 return (part["real"] + 1j * part["imag"]).astype(self.dtype, copy=False)
             part = part.astype(self.dtype, copy=False)
@@ -99,27 +70,15 @@ class Dataset(Adapter):
         return out
 
 
-def _sources(file: File, dataset: Any) -> list[str]:
-    """The files with its samples. HDF5 would fill in for a missing one without a word."""
-    home = Path(dataset.file.filename).absolute()
-    found = [str(home)]
-    names = (one.file_name for one in dataset.virtual_sources()) if dataset.is_virtual else ()
-    for name in dict.fromkeys(name for name in names if name != "." and "%b" not in name):
-        places = (home.parent / name, home.parent / Path(name).name)
-        if not (place := next((place for place in places if place.is_file()), None)):
-            raise InputError(f"{file.name}: part of {dataset.name} is in {name}, which is not beside it")
-        found.append(str(place))
-    return found
-
-
-def open_dataset(file: File, path: str, dataset: Any, shape: tuple[int, ...], dtype: Any) -> Stored:
+def open_dataset(walker: Walker, dataset: Any, shape: tuple[int, ...], dtype: Any) -> Stored:
     """Plain samples are read without h5py, which serves one thread at a time."""
     import h5py
 
-    stored: Stored = Dataset(file, path, dataset, shape, dtype)
+    file = walker.links.source
+    stored: Stored = Dataset(walker, dataset, shape, dtype)
     if (
         len(stored.locations) == 1
-        and not (dataset.chunks or dataset.dtype.names or file.remote)
+        and not (dataset.chunks or dataset.dtype.kind == "V" or file.remote or has_parts(dataset))
         and dataset.id.get_storage_size() == stored.bytes_of(stored.shape)
         and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype, logical=True)
         and (offset := dataset.id.get_offset())
@@ -128,150 +87,175 @@ def open_dataset(file: File, path: str, dataset: Any, shape: tuple[int, ...], dt
     return stored
 
 
-def datasets_in(file: File, root: Any) -> tuple[dict[str, Any], list[str]]:
-    """Every dataset by its path, through links too, and the paths of links that lead nowhere."""
-    found, broken, seen, groups = {}, [], {root.id}, [("", root)]
-    for prefix, group in groups:
-        for name in group:
-            if (node := group.get(name)) is None:
-                broken.append(prefix + name)
-            elif hasattr(node, "shape"):
-                found[prefix + name] = node
-            elif hasattr(node, "keys") and node.id not in seen and not name.startswith("#"):
-                seen.add(node.id)
-                groups.append((f"{prefix}{name}/", node))
-            if len(found) + len(groups) > MAX_OBJECTS or prefix.count("/") > MAX_DEPTH:
-                raise InputError(
-                    f"{file.name} has more than {MAX_OBJECTS} objects or {MAX_DEPTH} levels of groups; "
-                    "copy the dataset out with h5copy"
-                )
-    return found, broken
+def _bytes_to_read(dataset: Any) -> int:
+    return int(max(dataset.size or 0, math.prod(dataset.chunks or ())) * dataset.id.get_type().get_size())
 
 
-def attributes_of(node: Any) -> dict[str, Any]:
-    import h5py
-
-    found = {}
-    for name in node.attrs:
-        try:
-            value = node.attrs[name]
-        except (OSError, TypeError):  # of a type that NumPy has no match for
-            value = "(unreadable)"
-        found[name] = "" if isinstance(value, h5py.Empty) else value
-    return found
+def _read_side(walker: Walker, dataset: Any) -> Any:
+    """Read a coordinate. Raise ValueError if it cannot be read, or a link for it would leave the folder."""
+    try:
+        files = whole_parts(walker, dataset).files
+        if dataset.external or (has_parts(dataset) and any(map(walker.links.is_outside, files[1:]))):
+            raise ValueError("it lies in another file")
+        return dataset[()]
+    except (KeyError, OSError, RuntimeError) as error:
+        raise ValueError(str(error)) from None
 
 
 def _base(path: str) -> str:
     return posixpath.basename(path).removeprefix("_nc4_non_coord_")
 
 
-def _variable(path: str, dataset: Any, scales: dict[Any, str], netcdf: bool) -> Variable:
+def _variable(walker: Walker, path: str, dataset: Any, scales: dict[Any, str], netcdf: bool) -> Variable:
     """Its dimensions are named by their `scales`, or else by their labels."""
     attributes, names, shape = attributes_of(dataset), [], list(dataset.shape or ())
-    if dataset.is_scale and len(shape) == 1:
+    if _is_scale(dataset) and len(shape) == 1:
         names = [_base(path)]
     elif {"DIMENSION_LIST", "DIMENSION_LABELS"} & set(attributes):
-        for axis, dimension in enumerate(dataset.dims):
+        for axis in range(len(shape)):
             try:
-                scale = dimension[0]
-            except (IndexError, KeyError, RuntimeError, OSError):  # none, or lost when the dataset was copied
-                scale = None
-            names.append(dimension.label if scale is None else scales.get(scale.id, ""))
-            if netcdf and scale is not None and dataset.maxshape[axis] is None:
+                scale = dataset.file[attributes["DIMENSION_LIST"][axis][0]]
+                name = scales.get(scale.id, "")
+            except (IndexError, *LIBRARY_ERRORS):  # none, or lost when the dataset was copied
+                scale, name = None, _label(attributes, axis)
+            names.append(name)
+            if netcdf and scale is not None and scale.shape and dataset.maxshape[axis] is None:
                 shape[axis] = max(shape[axis], len(scale))
     named = tuple(name or f"dim_{axis}" for axis, name in enumerate(names))
-    return Variable(named, tuple(shape), attributes, partial(dataset.__getitem__, ()))
+    return Variable(
+        named, tuple(shape), attributes, partial(_read_side, walker, dataset), _bytes_to_read(dataset)
+    )
+
+
+def _is_scale(dataset: Any) -> bool:
+    """HDF5's own functions for scales and labels crash on attributes of another type than they write."""
+    with suppress(*LIBRARY_ERRORS):
+        return bool(plain(dataset.attrs.get("CLASS")) == "DIMENSION_SCALE")
+    return False
+
+
+def _label(attributes: dict[str, Any], axis: int) -> str:
+    labels = plain(attributes.get("DIMENSION_LABELS"))
+    return str(labels[axis]) if isinstance(labels, list) and axis < len(labels) else ""
 
 
 def _nexus_axes(group: Any, name: str, near: dict[str, Variable]) -> None:
     """NeXus names a signal's axes on its group."""
-    axes = plain(group.attrs.get("axes"))
-    if plain(group.attrs.get("signal")) == name and isinstance(axes, list) and not near[name].dimensions:
-        names = tuple(str(axis) if axis in near else f"dim_{index}" for index, axis in enumerate(axes))
+    attributes = attributes_of(group)
+    axes = plain(attributes.get("axes"))
+    if plain(attributes.get("signal")) == name and isinstance(axes, list) and not near[name].dimensions:
+        names = tuple(str(axis) if str(axis) in near else f"dim_{index}" for index, axis in enumerate(axes))
         near[name] = near[name]._replace(dimensions=names)
         near |= {axis: near[axis]._replace(dimensions=(axis,)) for axis in names if axis in near}
 
 
 def open_hdf5(file: File, settings: ReadSettings) -> Stored:
-    with opened(file) as root:
-        if "DataSet/ResolutionLevel 0" in root and "DataSetInfo" in root and settings.variable is None:
-            from stpdask.io.readers.science.imaris import open_imaris
-
-            return open_imaris(file, root, settings)
-        datasets, broken = datasets_in(file, root)
+    with ExitStack() as stack:
+        root = stack.enter_context(opened(file))
+        walker = Walker(Links(file, settings), stack)
+        if settings.variable is None and is_imaris(walker, root):
+            return open_imaris(walker, root, settings)
+        contents = walker.contents(root)
         netcdf = "_NCProperties" in root.attrs or any(
-            "_Netcdf4Dimid" in one.attrs for one in datasets.values()
+            "_Netcdf4Dimid" in one.attrs for one in contents.datasets.values()
         )
         # HDF5 would search the whole file for the name of each.
-        scales = {one.id: _base(path) for path, one in datasets.items() if one.is_scale}
-        datasets = {
-            path: dataset
-            for path, dataset in datasets.items()
-            if not (netcdf and str(plain(dataset.attrs.get("NAME"))).startswith(_NO_VARIABLE))
+        scales = {one.id: _base(path) for path, one in contents.datasets.items() if _is_scale(one)}
+        variables = {
+            path: _variable(walker, path, one, scales, netcdf) for path, one in contents.datasets.items()
         }
-        variables = {path: _variable(path, one, scales, netcdf) for path, one in datasets.items()}
+        if netcdf:
+            variables = {path: one for path, one in variables.items() if not _is_bare_dimension(one)}
         helpers = helpers_of({_base(path): variable for path, variable in variables.items()})
         entries = ranked(
-            (_entry(path, one, variables[path].shape) for path, one in datasets.items()),
-            {path for path in datasets if _base(path) in helpers},
+            (entry_of(path, contents.datasets[path], one.shape) for path, one in variables.items()),
+            {path for path in variables if _base(path) in helpers},
         )
-        if broken and not any(entry.usable for entry in entries):
-            raise InputError(f"{file.name}: its links {listed(broken)} lead to files that are not beside it")
+        _require_reached(contents, entries, settings.variable)
         entry = pick(file.name, entries, settings)
         choose(file.name, "level", settings.level, 1)
-        stored, kept = _open_variable(file, root, datasets, variables, entry)
+        stored, kept = _open_variable(walker, contents, variables, entry)
     stored.format = "NetCDF 4" if netcdf else "HDF5"
-    stored.notes += (LeftOut(f"its links {listed(broken)} lead nowhere"),) * bool(broken)
+    if contents.unreached:
+        stored.notes += (
+            LeftOut(f"its links {listed(list(contents.unreached))} lead nowhere, or are refused"),
+        )
     return offer(stored, entries, entry, kept)
 
 
-def _entry(path: str, dataset: Any, shape: tuple[int, ...]) -> Entry:
+def _is_bare_dimension(variable: Variable) -> bool:
+    return str(plain(variable.attributes.get("NAME"))).startswith(_NO_VARIABLE)
+
+
+def _require_reached(contents: Contents, entries: list[Entry], wanted: str | None) -> None:
+    """Raise the error of a link that is not followed, if the image can only lie behind it."""
+    for path, error in contents.unreached.items():
+        if wanted is None and not any(entry.usable for entry in entries):
+            raise error
+        if wanted and (f"{wanted.strip('/')}/".startswith(f"{path}/") or path.endswith(f"/{wanted}")):
+            raise error
+
+
+def entry_of(path: str, dataset: Any, shape: tuple[int, ...]) -> Entry:
     try:
-        dtype = numbers_of(dataset.dtype)
-    except TypeError:
-        dtype = np.dtype(object)
-    return Entry(path, shape, dtype.name, dtype.kind in "buifc")
+        dtype, inner = dataset.dtype.subdtype or (dataset.dtype, ())
+    except LIBRARY_ERRORS:
+        return Entry(path, shape, "of a type that NumPy lacks", numeric=False)
+    dtype = numbers_of(dtype)
+    return Entry(path, (*shape, *inner), dtype.name, dtype.kind in "buifc")
 
 
 def _open_variable(
-    file: File, root: Any, datasets: dict[str, Any], variables: dict[str, Variable], entry: Entry
+    walker: Walker, contents: Contents, variables: dict[str, Variable], entry: Entry
 ) -> tuple[Stored, set[str]]:
     """With its meaning, and the paths of the datasets that went into that."""
-    dataset, name, parts = datasets[entry.name], _base(entry.name), entry.name.split("/")
-    groups = ["/".join(parts[:count]) for count in range(len(parts))]
+    dataset, name, parts = contents.datasets[entry.name], _base(entry.name), entry.name.split("/")
+    above = ["/".join(parts[:count]) for count in range(len(parts))]
+    homes = (contents.groups[""].file, dataset.file)
+
+    def is_near(path: str) -> bool:
+        file = contents.datasets[path].file
+        return file in homes or not walker.links.is_outside(file.filename)
+
     # A variable sees the names in its own group and in those above, the nearest first.
-    paths = {_base(path): path for group in groups for path in datasets if posixpath.dirname(path) == group}
+    seen = [path for group in above for path in variables if posixpath.dirname(path) == group]
+    paths = {_base(path): path for path in seen if is_near(path)}
     near = {key: variables[path] for key, path in paths.items()}
-    _nexus_axes(root[groups[-1] or "/"], name, near)
-    dtype, near[name] = unsigned(numbers_of(dataset.dtype), _with_classes(near[name], dataset))
-    stored = open_dataset(file, entry.name, dataset, entry.shape, dtype)
-    whole = {key: value for group in groups for key, value in attributes_of(root[group or "/"]).items()}
-    apply_cf(stored, name, near, whole)
+    _nexus_axes(contents.groups[above[-1]], name, near)
+    variable = _with_classes(near[name], dataset)._replace(shape=entry.shape)
+    dtype, near[name] = unsigned(np.dtype(entry.dtype), variable)
+    stored = open_dataset(walker, dataset, entry.shape, dtype)
+    groups = {path: attributes_of(one) for path, one in contents.groups.items() if one.file in homes}
+    apply_cf(
+        stored, name, near, {key: value for path in above for key, value in groups.get(path, {}).items()}
+    )
     _plain_conventions(stored, near[name].attributes)
     kept = {paths[key] for key in stored.metadata.axes.coordinates if key in paths}
     helpers = helpers_of(near)  # which a view would leave stale
-    small = [
-        path
-        for path, one in datasets.items()
-        if _base(path) not in helpers
-        and path != entry.name
-        and one.shape is not None
-        and one.size <= _SMALL_VALUES
-    ]
-    describe(stored, {"small datasets": {path: _values(datasets[path]) for path in small[:_SMALL_DATASETS]}})
-    describe(stored, {"other groups": _other_attributes(root, groups)})
+    others = {
+        path: contents.datasets[path]
+        for path in variables
+        if path != entry.name and _base(path) not in helpers and contents.datasets[path].file in homes
+    }
+    describe(stored, {"small datasets": _small_values(others)})
+    # NeXus describes the instrument in the attributes of these.
+    describe(
+        stored, {"other groups": {path: own for path, own in groups.items() if own and path not in above}}
+    )
     return stored, kept
 
 
-def _other_attributes(root: Any, taken: list[str]) -> dict[str, Any]:
-    """Return those of the groups that are not above the variable, where NeXus describes the instrument."""
-    found = {}
-
-    def note(path: str, node: Any) -> None:
-        if path not in taken and hasattr(node, "keys") and len(node.attrs):
-            found[path] = attributes_of(node)
-
-    root.visititems(note)
+def _small_values(datasets: dict[str, Any]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    room = _SMALL_BYTES
+    for path, dataset in datasets.items():
+        is_small = dataset.shape is not None and dataset.size <= _SMALL_VALUES and not has_parts(dataset)
+        if is_small and len(found) < _SMALL_DATASETS and (size := _bytes_to_read(dataset)) <= room:
+            room -= size
+            try:
+                found[path] = dataset[()]
+            except LIBRARY_ERRORS:
+                found[path] = "(unreadable)"
     return found
 
 
@@ -279,7 +263,7 @@ def _with_classes(variable: Variable, dataset: Any) -> Variable:
     """Return an enumeration's names as CF's flags."""
     import h5py
 
-    if dataset.dtype.kind == "b" or not (classes := h5py.check_enum_dtype(dataset.dtype)):
+    if dataset.dtype.kind in "bV" or not (classes := h5py.check_enum_dtype(dataset.dtype)):
         return variable
     names = sorted(classes, key=classes.get)
     flags = {
@@ -287,13 +271,6 @@ def _with_classes(variable: Variable, dataset: Any) -> Variable:
         "flag_meanings": " ".join(name.replace(" ", "_") for name in names),
     }
     return variable._replace(attributes=flags | dict(variable.attributes))
-
-
-def _values(dataset: Any) -> Any:
-    try:
-        return dataset[()]
-    except (OSError, TypeError):
-        return "(unreadable)"
 
 
 def _plain_conventions(stored: Stored, attributes: Any) -> None:

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stpdask.base.errors import InputError
 from stpdask.base.meaning.bands import Bands
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import Adapter, even_step, planes_of, stepped, with_coordinate
 from stpdask.io.readers.arrays.variables import listed
 from stpdask.io.readers.files import File
 from stpdask.io.readers.meaning.description import describe, plain
-from stpdask.io.readers.science.hdf5 import attributes_of, opened, require_filters
+from stpdask.io.readers.science.hdf5_files import Walker, attributes_of, opened, require_filters
+from stpdask.io.readers.science.hdf5_parts import has_parts, whole_parts
 from stpdask.io.readers.stored import Box, Stored, choice_note, choose, extent, sides_of, truncated
 from stpdask.io.source import LeftOut
 
@@ -59,11 +61,32 @@ class Imaris(Adapter):
         return out
 
 
-def open_imaris(file: File, root: Any, settings: ReadSettings) -> Stored:
+def is_imaris(walker: Walker, root: Any) -> bool:
+    try:
+        walker.node(root, b"DataSet/ResolutionLevel 0")
+        walker.node(root, b"DataSetInfo")
+    except InputError:
+        return False
+    return True
+
+
+def _checked_parts(walker: Walker, root: Any) -> list[str]:
+    """Return the files with its volumes. BigDataViewer writes an Imaris file that only links to them."""
+    contents = walker.contents(root)
+    for path, error in contents.unreached.items():
+        if path.startswith("DataSet"):
+            raise error
+    linked = [one for one in contents.datasets.values() if one.file != root or has_parts(one)]
+    return [place for one in linked for place in whole_parts(walker, one, hops=1).files]
+
+
+def open_imaris(walker: Walker, root: Any, settings: ReadSettings) -> Stored:
+    file, parts = walker.links.source, _checked_parts(walker, root)
     images = [name for name in root if name.rstrip("0123456789") == "DataSet"]
     image = images[series := choose(file.name, "series", settings.series, len(images))]
     levels = [root[f"{image}/ResolutionLevel {index}"] for index in range(len(root[image]))]
     stored = Imaris(file, levels[level := choose(file.name, "level", settings.level, len(levels))])
+    stored.locations = tuple(dict.fromkeys([file.location, *parts]))
     stored.notes = (
         *choice_note("series", series, images),
         *choice_note("level", level, [sides_of(_volume_shape(one)) for one in levels]),

@@ -79,13 +79,14 @@ class Nd2(Adapter):
 
 def open_nd2(file: File, settings: ReadSettings) -> Stored:
     with unwarned("nd2"), _opened(file) as nd2:
-        choose(file.name, "series", settings.series, positions := nd2.sizes.get("P", 1))
+        position = None if settings.series == "all" else settings.series
+        choose(file.name, "series", position, positions := nd2.sizes.get("P", 1))
         choose(file.name, "level", settings.level, 1)
-        stored = Nd2(file, nd2, settings.series)
-        if positions > 1 and settings.series is None:
+        stored = Nd2(file, nd2, position)
+        if positions > 1 and position is None:
             stored.notes += (f"its {positions} stage positions are the axis P; --series takes one alone",)
         elif positions > 1:
-            stored.notes += (LeftOut(f"took stage position {settings.series} of {positions}, and no other"),)
+            stored.notes += (LeftOut(f"took stage position {position} of {positions}, and no other"),)
         planned = math.prod(side for axis, side in nd2.sizes.items() if axis not in _IN_A_FRAME)
         if (missing := planned - nd2.attributes.sequenceCount) > 0:
             stored.notes += (f"{missing} of its {planned} frames were never acquired, and are read as 0",)

@@ -1,10 +1,8 @@
 """NetCDF's classic formats, through netCDF4."""
 
-import math
-import mmap
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -18,7 +16,8 @@ from stpdask.io.readers.arrays.variables import Entry, offer, pick, ranked
 from stpdask.io.readers.files import File
 from stpdask.io.readers.meaning.cf import Variable, apply_cf, helpers_of
 from stpdask.io.readers.meaning.description import plain
-from stpdask.io.readers.stored import Box, Stored, choose, truncated
+from stpdask.io.readers.science.netcdf3_header import require_whole
+from stpdask.io.readers.stored import Box, Stored, choose
 
 _ONE_AT_A_TIME = threading.RLock()
 """The C library is not safe for threads."""
@@ -37,9 +36,9 @@ def unsigned(dtype: np.dtype[Any], variable: Variable) -> tuple[np.dtype[Any], V
 
 
 @contextmanager
-def _opened(file: File, **options: Any) -> Iterator[Any]:
+def _opened(file: File) -> Iterator[Any]:
     library = import_extra("netCDF4", "netcdf", f"reading {file.name}")
-    with _ONE_AT_A_TIME, library.Dataset(file.on_disk("NetCDF 3"), **options) as dataset:
+    with _ONE_AT_A_TIME, library.Dataset(file.on_disk("NetCDF 3")) as dataset:
         dataset.set_auto_maskandscale(False)
         dataset.set_auto_chartostring(False)
         yield dataset
@@ -59,25 +58,11 @@ class Classic(Adapter):
             return np.asarray(dataset.variables[self._variable][box]).astype(self.dtype, copy=False)
 
 
-def _require_whole(file: File, variables: dict[str, Any]) -> None:
-    """The library reads zeros past the end of a file. Only of a file in memory does it refuse to."""
-    if (needed := sum(math.prod(one.shape) * one.dtype.itemsize for one in variables.values())) > file.size():
-        raise truncated(file.name, f"it has {file.size()} bytes, and its variables need {needed}")
-    with file.open() as handle:
-        image = mmap.mmap(handle.fileno(), 0, access=mmap.ACCESS_READ)
-    # In memory it also refuses a whole file whose header ends close to its end.
-    with suppress(PermissionError), _opened(file, memory=image) as dataset:
-        for name, variable in dataset.variables.items():
-            try:
-                if variable.size:
-                    variable[tuple(side - 1 for side in variable.shape)]
-            except (RuntimeError, OSError):
-                raise truncated(file.name, f"it ends within its variable {name}") from None
-
-
 def open_netcdf3(file: File, settings: ReadSettings) -> Stored:
+    file.on_disk("NetCDF 3")
+    require_whole(file)
     with _opened(file) as dataset:
-        _require_whole(file, found := dataset.variables)
+        found = dataset.variables
         variables = {
             name: Variable(one.dimensions, one.shape, one.__dict__, partial(one.__getitem__, ...))
             for name, one in found.items()

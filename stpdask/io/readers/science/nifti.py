@@ -18,6 +18,9 @@ from stpdask.io.readers.stored import Stored, single_image
 from stpdask.io.readers.unpacked import plain_samples
 
 _AXES = "XYZTCQI"
+_UNITS = {1: "meter", 2: "mm", 3: "micron", 8: "sec", 16: "msec", 24: "us", 32: "hz", 40: "ppm", 48: "rads"}
+"""By their codes. nibabel fails on any other, which some writers leave in the field."""
+_ANALYZE_UNITS = 2
 _MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
 _MAX_SIDECAR = 1 << 22
 
@@ -56,16 +59,16 @@ def open_nifti(file: File, settings: ReadSettings) -> Stored:
 
 
 def _meaning(metadata: Metadata, header: Any, axes: str) -> Metadata:
-    length, time = header.get_xyzt_units() if "xyzt_units" in header else ("mm", "unknown")
+    units = int(header["xyzt_units"]) if "xyzt_units" in header else _ANALYZE_UNITS
+    length, time = _UNITS.get(units & 0x07), _UNITS.get(units & 0x38)
     for axis, step in zip("XYZT", header.get_zooms(), strict=False):
         first = float(header["toffset"]) if axis == "T" and "toffset" in header else 0
-        unit = {"usec": "us"}.get(time, time) if axis == "T" else length
-        metadata = stepped(metadata, axis, float(str(step)), unit, first)
+        metadata = stepped(metadata, axis, float(str(step)), time if axis == "T" else length, first)
     slope, intercept = header.get_slope_inter()
     if slope is not None and not metadata.colour.model:
         metadata = with_scales(metadata, [(slope, intercept or 0)])
     if "sform_code" in header and (header["sform_code"] or header["qform_code"]):
-        matrix = header.get_best_affine()[:3] * _MILLIMETRES.get(length, 1)
+        matrix = header.get_best_affine()[:3] * _MILLIMETRES.get(length or "", 1)
         *columns, origin = map(tuple, matrix.T.tolist())
         if np.isfinite(matrix).all():
             moves = {axis: move for axis, move in zip("XYZ", columns, strict=True) if axis in axes}

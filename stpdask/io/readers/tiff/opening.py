@@ -65,7 +65,7 @@ class Reshaped(Wrapper):
 def open_tiff(file: File, settings: ReadSettings) -> Stored:
     """A TIFF, or the companion file of an OME set."""
     with parsed(file) as (tiff, choose_image):
-        if slide := slide_in(tiff, settings.series):
+        if slide := slide_in(tiff, None if settings.series == "all" else settings.series):
             return open_slide(file, settings, slide)
         choice = choose_image(settings)
         page = choice.parts[0].keyframe
@@ -111,7 +111,7 @@ def _geometry(choice: Choice) -> tuple[tuple[int, ...], str, tuple[int, ...]]:
     """The image's shape and axes, and the lengths of those axes that number its pages."""
     series, page = choice.parts[0], choice.parts[0].keyframe
     shape, axes = series.shape, series.axes.upper()
-    if len(choice.parts) > 1 and series.kind in BY_LIKENESS:
+    if choice.joined or (len(choice.parts) > 1 and series.kind in BY_LIKENESS):
         shape, axes = (len(choice.pages), *page.shape), f"I{page.axes}"
     elif len(choice.parts) > 1:
         shape, axes = (len(choice.parts), *shape), f"I{axes}"

@@ -43,6 +43,8 @@ class Choice:
     mask: list[Any]
     """A mask page for each page, or none."""
     notes: tuple[str, ...]
+    joined: bool = False
+    """Whether the pages of its parts make one axis, whatever shapes the parts have."""
 
     @property
     def pages(self) -> list[Any]:
@@ -106,6 +108,13 @@ def _choose(named: File, file: File, tiff: Any, settings: ReadSettings, notes: t
     first = images[0]
     _check_promises(file, tiff, first)
     stackable = first.kind == "shaped" or (first.kind in BY_LIKENESS and not masks)
+    joinable = stackable and len(images) > 1 and all(_joins(series, first) for series in images)
+    if settings.series == "all" and joinable:
+        choose(file.name, "level", settings.level, 1)
+        return Choice(named, file, tiff, first, images, 0, [], notes, joined=True)
+    if settings.series == "all" and stackable and len(images) > 1:
+        sides = "; ".join(f"{_sides(series)} {series.dtype}" for series in images[:6])
+        raise InputError(f"{file.name}: --series all needs pages that are alike, and its series are {sides}")
     if (
         settings.series is None
         and len(images) > 1
@@ -121,6 +130,8 @@ def _choose(named: File, file: File, tiff: Any, settings: ReadSettings, notes: t
     labels = [f"{series.name} {_sides(series)}".strip() for series in images]
     others = [series for series in images if series is not images[index]]
     notes += choice_note("series", index, labels, lossless=all(map(_is_preview, others)))
+    if joinable:
+        notes += ("its series have equal pages, which --series all joins",)
     notes += choice_note("level", level, [_sides(series) for series in base.levels])
     if any(map(_is_photo, others)):
         notes += (PHOTOS_NOT_COPIED,)
@@ -174,14 +185,25 @@ def _mask_pages(tiff: Any, masks: list[Any], part: Any, level: int) -> list[Any]
     return []
 
 
+def _joins(series: Any, first: Any) -> bool:
+    """A series that was written with `truncate` lists only its first page."""
+    has_all_pages = len(series) * series.keyframe.size == series.size
+    return has_all_pages and len(series.levels) == 1 and _page_form(series) == _page_form(first)
+
+
 def _form(series: Any) -> tuple[Any, ...]:
-    """What series must share to be one stack: all but their compression."""
+    """What series must share to be stacked along a new axis."""
+    return _page_form(series), series.shape if series.kind == "shaped" else None
+
+
+def _page_form(series: Any) -> tuple[Any, ...]:
+    """What pages must share to be one stack: all but their compression."""
     page = series.keyframe
     segment = page.tiledepth, page.tilelength, page.tilewidth, min(page.rowsperstrip, page.imagelength)
     samples = page.dtype, page.bitspersample, page.photometric, page.extrasamples
-    shape = series.shape if series.kind == "shaped" else page.is_reduced
+    is_reduced = series.kind != "shaped" and page.is_reduced
     # Whether YCbCr comes out as RGB depends on the decoder.
-    return series.kind, shape, page.shaped, segment, samples, page.photometric == 6 and page.compression
+    return series.kind, is_reduced, page.shaped, segment, samples, page.photometric == 6 and page.compression
 
 
 def _sides(series: Any) -> str:

@@ -18,7 +18,7 @@ from stpdask.base.meaning.view_metadata import describe_level
 from stpdask.base.raster import Layout, Metadata
 from stpdask.base.settings import ReadSettings
 from stpdask.io.output import MARK
-from stpdask.io.readers.meaning.axes import from_names
+from stpdask.io.readers.meaning.axes import distinct, from_names
 from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.stored import Stored, choice_note, choose
 
@@ -33,7 +33,8 @@ class OmeImage(NamedTuple):
 
 def ome_of(group: Any) -> dict[str, Any]:
     attributes: dict[str, Any] = group.attrs.asdict()
-    return attributes.get("ome", attributes)
+    ome = attributes.get("ome") or attributes
+    return {key: value for key, value in ome.items() if value is not None}
 
 
 def find_images(group: Any, depth: int = 0) -> list[OmeImage]:
@@ -77,22 +78,42 @@ def open_image(image: OmeImage, wrap: Callable[[Any], Stored], settings: ReadSet
     labels = ["missing" if array is None else " x ".join(map(str, array.shape)) for array in arrays]
     stored.notes = choice_note("level", level, labels)
     listed = _listed_axes(multiscale, datasets[level]) or list("tczyx"[-len(stored.shape) :])
-    axes = [{"name": axis} if isinstance(axis, str) else axis for axis in listed]
+    axes = [_axis(axis) for axis in listed]
     if len(axes) != len(stored.shape):
         raise InputError(f"{name} names {len(axes)} axes for an array of {len(stored.shape)}")
-    names = [_BY_TYPE.get(axis.get("type", ""), axis["name"]) for axis in axes]
-    # The specification puts the spatial axes last, whatever they are called.
-    stored.axes = from_names(names) or from_names([*names[:-2], "y", "x"])
+    stored.axes = _letters(axes)
     stored.guess = ""
     _place(stored, axes, [step for holder in (datasets[level], multiscale) for step in _steps(holder)])
     if isinstance(mark := image.group.attrs.get(MARK), dict) and "metadata" in mark:
         _apply_ours(stored, from_json(mark["metadata"]), arrays[0], level)
     else:
-        _render(stored, ome.get("omero", {}).get("channels", ()))
+        _render(stored, [channel or {} for channel in ome.get("omero", {}).get("channels") or ()])
         title = str(multiscale.get("name") or "")
         stored.metadata = replace(stored.metadata, name=None if title in ("", "image", "/") else title)
         describe(stored, {"OME-Zarr attributes": image.group.attrs.asdict()})
     return stored
+
+
+def _axis(listed: Any) -> dict[str, Any]:
+    """Version 0.3 lists only names. Drafts of 0.4 said `label` and `units`."""
+    if isinstance(listed, str):
+        return {"name": listed}
+    return {"name": listed.get("label", ""), "unit": listed.get("units")} | listed
+
+
+def _letters(axes: list[dict[str, Any]]) -> str:
+    names = [_BY_TYPE.get(axis.get("type") or "", axis["name"]) for axis in axes]
+    if letters := from_names(names):
+        return letters
+    # Whatever they are called, the specification puts the spatial axes in the order z, y, x.
+    spatial = [index for index, name in enumerate(names) if name not in _BY_TYPE.values()]
+    if len(spatial) < 2:
+        spatial = list(range(len(axes)))
+    typed = [index for index in spatial if axes[index].get("type") == "space"]
+    found = [name.upper() if name in _BY_TYPE.values() else "" for name in names]
+    for index, letter in zip(reversed(typed if typed[1:] else spatial), "XYZ", strict=False):
+        found[index] = letter
+    return distinct(found)
 
 
 def _listed_axes(multiscale: dict[str, Any], dataset: dict[str, Any]) -> Any:
@@ -107,7 +128,7 @@ def _listed_axes(multiscale: dict[str, Any], dataset: dict[str, Any]) -> Any:
 
 def _steps(holder: dict[str, Any]) -> list[dict[str, Any]]:
     """Since 0.6, an image's own transformations lead to other coordinate systems, and are not applied."""
-    steps = holder.get("coordinateTransformations") or []
+    steps = holder.get("coordinateTransformations") or holder.get("transformations") or []  # a draft's word
     if "coordinateSystems" in holder:
         return [{"type": "transformation to another coordinate system"}] * bool(steps)
     return [inner for step in steps for inner in step.get("transformations", [step])]
@@ -133,7 +154,7 @@ def _place(stored: Stored, axes: list[dict[str, Any]], steps: list[dict[str, Any
 
 
 def _render(stored: Stored, channels: list[dict[str, Any]]) -> None:
-    names = tuple(str(channel.get("label", "")) for channel in channels)
+    names = tuple(str(channel.get("label") or "") for channel in channels)
     found = (re.fullmatch("#?([0-9A-F]{6})", str(channel.get("color")).upper()) for channel in channels)
     colours = tuple(colour[1] if colour else "" for colour in found)
     windows = tuple(_window(channel.get("window") or {}) for channel in channels)

@@ -11,32 +11,43 @@ from copy import copy
 from typing import Any
 
 import numpy as np
+import zarr
+from fsspec.config import apply_config
 from numpy.typing import NDArray
+from zarr.storage import FsspecStore, LocalStore
 
-from stpdask.base.errors import InputError
-from stpdask.base.files.locations import is_url, is_web, join, redact, resolve, storage_options
+from stpdask.base.errors import InputError, cause_of
+from stpdask.base.files.locations import is_url, is_web, join, redact, resolve
 from stpdask.base.meaning.coordinates import MAX_INFLATED
 from stpdask.base.meaning.fields import from_json
 from stpdask.base.raster import Metadata
 from stpdask.base.raster.grid import Grid, ceil_div
 from stpdask.base.settings import ReadSettings
-from stpdask.io.output import MARK
+from stpdask.io.output import MARK, MASK
+from stpdask.io.readers.adapter import unwarned
 from stpdask.io.readers.arrays.variables import Entry, listed, offer, pick, ranked
 from stpdask.io.readers.derived.tensor import check_array
-from stpdask.io.readers.files import File, kind_of, stamp
+from stpdask.io.readers.files import File, stamp
 from stpdask.io.readers.meaning.cf import Variable, apply_cf, helpers_of
 from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.meaning.nodata import parse_nodata
 from stpdask.io.readers.stored import Box, Stored, absurd, choice_note, choose, single_image, unreadable
 from stpdask.io.readers.zarr import ome as ome_zarr
 from stpdask.io.readers.zarr.chunks import direct_chunks
-from stpdask.io.source import LeftOut
+from stpdask.io.readers.zarr.store import (
+    MAX_DEPTH,
+    Unreadable,
+    arrays_in,
+    group_at,
+    has_chunks,
+    mended,
+    open_store,
+    plain_store,
+)
+from stpdask.io.source import Caution, LeftOut
 from stpdask.io.versions import note_file, note_folder
 
 MAX_CHUNK_BYTES = 2**31 - 1
-MAX_DEPTH = 4
-MASK = "mask"
-"""The array, inside a masked image's own folder, that is true where a sample is hidden."""
 _UNEVEN = "has rectilinear chunks, which differ in size; rechunk it into chunks of one size"
 _HEADERS = {2: (".zarray", ".zgroup", ".zattrs", ".zmetadata"), 3: ("zarr.json",)}
 _AT_ONCE = 10
@@ -72,8 +83,6 @@ class ZarrArray(Stored):
 
     def attach_mask(self) -> None:
         """The one that stpdask writes inside an array's folder."""
-        import zarr
-
         path = f"{self._array.path}/{MASK}".lstrip("/")
         try:
             mask = zarr.open_array(self._array.store, path=path, mode="r")
@@ -148,7 +157,24 @@ def _variable(array: Any) -> Variable:
             attributes["_FillValue"] = struct.unpack("<d", base64.b64decode(fill))[0]
     elif fill is None and named and array.metadata.zarr_format == 2 and array.dtype.kind in "iuf":
         attributes |= {} if array.fill_value is None else {"_FillValue": array.fill_value.item()}
-    return Variable(tuple(map(str, names)) if named else (), array.shape, attributes, lambda: _values(array))
+    if isinstance(crs := attributes.get("_CRS"), dict):  # as GDAL states it
+        attributes["_CRS"] = crs.get("wkt") or crs
+    size = max(array.size, math.prod(_chunk_of(array))) * np.dtype(array.dtype).itemsize
+    dimensions = tuple(map(str, names)) if named else ()
+    return Variable(dimensions, array.shape, attributes, lambda: _values(array), size)
+
+
+def _chunk_of(array: Any) -> tuple[int, ...]:
+    try:
+        return tuple(array.chunks)
+    except NotImplementedError:  # they differ in size
+        return tuple(array.shape)
+
+
+def _warn_of_no_chunks(stored: Stored, array: Any) -> None:
+    if not has_chunks(array):
+        fill = 0 if array.fill_value is None else array.fill_value
+        stored.notes += (Caution(f"no chunk of it was found, and samples without one read as {fill}"),)
 
 
 def _labelled(array: Any, group: Any, beside: dict[str, Any], location: str | None, name: str) -> ZarrArray:
@@ -162,20 +188,22 @@ def _labelled(array: Any, group: Any, beside: dict[str, Any], location: str | No
         apply_cf(stored, own, variables, None if group is None else group.attrs.asdict())
     if stored.metadata.holes.masked:
         stored.attach_mask()
+    if MARK not in array.attrs:  # ours leave out chunks of zeros, and say when they are unfinished
+        _warn_of_no_chunks(stored, array)
     return stored
 
 
 def _lone(array: Any, location: str | None, name: str) -> ZarrArray:
     """One that names its dimensions may have coordinates in the group around it."""
-    import zarr
-
     group, beside = None, {}
     if _variable(array).dimensions and MARK not in array.attrs:
         folder, _, own = (array.path or location or "").rpartition("/")
         with suppress(Exception), warnings.catch_warnings(action="ignore"):  # there need be no group
-            store, path = (array.store, folder) if array.path else (_store(folder), "")
-            group = zarr.open_group(store, path=path, mode="r")
-            beside = dict(group.arrays()) | {own: array}
+            group = group_at(array.store, folder) if array.path else group_at(open_store(folder), "")
+            others = arrays_in(group, depth=1)
+            beside = {key: one for key, one in others.items() if not isinstance(one, Unreadable)} | {
+                own: array
+            }
     stored = _labelled(array, group, beside, location, name)
     if group is not None and "multiscales" in ome_zarr.ome_of(group):
         stored.metadata = stored.metadata.with_holes(
@@ -195,9 +223,7 @@ def _level(array: Any, location: str | None, name: str) -> ZarrArray:
 
 def _location_of(node: Any) -> str | None:
     """None unless other processes can reach it."""
-    from zarr.storage import FsspecStore, LocalStore
-
-    store = node.store
+    store = plain_store(node.store)
     if isinstance(store, LocalStore):
         return resolve(store.root / node.path)
     if isinstance(store, FsspecStore):
@@ -208,9 +234,7 @@ def _location_of(node: Any) -> str | None:
 
 def _has_own_options(store: Any) -> bool:
     """Whether the caller gave a remote store settings, such as keys, that its URL alone would not."""
-    from fsspec.config import apply_config
-    from zarr.storage import FsspecStore
-
+    store = plain_store(store)
     if not isinstance(store, FsspecStore):
         return False
     filesystem = getattr(store.fs, "sync_fs", store.fs)
@@ -222,42 +246,33 @@ def _has_own_options(store: Any) -> bool:
     )
 
 
-def is_zarr(location: str) -> bool:
-    return any(kind_of(join(location, key)) == "file" for key in ("zarr.json", ".zarray", ".zgroup"))
-
-
-def _store(location: str) -> Any:
-    from zarr.storage import FsspecStore, LocalStore
-
-    if is_url(location):
-        return FsspecStore.from_url(location, storage_options(location), read_only=True)
-    return LocalStore(location, read_only=True)
-
-
+@unwarned("zarr")
 def open_zarr(location: str, settings: ReadSettings) -> Stored:
-    import zarr
-
     for zarr_format in _HEADERS:
         _note_headers(location, location, zarr_format, late=False)
     try:
-        return open_node(zarr.open(_store(location), mode="r"), location, redact(location), settings)
-    except ValueError as error:
-        if "rectilinear chunk" not in str(error).lower():
-            raise
-        raise InputError(f"{redact(location)} {_UNEVEN}") from None
+        node = zarr.open(open_store(location), mode="r")
+    except (ValueError, KeyError, TypeError) as error:
+        raise _refused(redact(location), cause_of(error)) from None
+    return open_node(node, location, redact(location), settings)
 
 
+def _refused(name: str, cause: str) -> InputError:
+    if "rectilinear chunk" in cause.lower():
+        return InputError(f"{name} {_UNEVEN}")
+    return InputError(f"{name}: zarr-python cannot read its metadata: {redact(cause)[:300]}")
+
+
+@unwarned("zarr")
 def open_zarr_node(node: Any, settings: ReadSettings) -> Stored:
     """An array or a group that the caller has opened."""
-    from zarr.storage import LocalStore
-
     location = _location_of(node)
     name = redact(location or "the Zarr array")
     try:
         if isinstance(node.store, LocalStore) and not node.store.root.is_absolute():
             return open_zarr(str(location), settings)  # workers may have another working directory
         # Without a location it is read by this process alone, so its keys never reach a worker.
-        return open_node(node, None if _has_own_options(node.store) else location, name, settings)
+        return open_node(mended(node), None if _has_own_options(node.store) else location, name, settings)
     except Exception as error:
         raise unreadable(name, error) from None
 
@@ -270,8 +285,6 @@ def open_samples(array: Any, name: str) -> ZarrArray | None:
 
 
 def open_node(node: Any, location: str | None, name: str, settings: ReadSettings) -> Stored:
-    import zarr
-
     attributes = node.attrs.asdict()
     if "stpdask" in attributes:
         raise InputError(f"{name} is a stpdask store, not an image; reconstruct it to a file first")
@@ -281,14 +294,15 @@ def open_node(node: Any, location: str | None, name: str, settings: ReadSettings
         return single_image(_lone(node, location, name), settings)
     if images := ome_zarr.find_images(node):
         return _open_ome(node, images, location, name, settings)
-    with warnings.catch_warnings(action="ignore"):  # of stray files
-        arrays = {
-            path: one for path, one in node.members(max_depth=MAX_DEPTH - 1) if isinstance(one, zarr.Array)
-        }
-    if not any(array.ndim >= 2 for array in arrays.values()):
+    members = arrays_in(node)
+    if not any(len(one.shape) >= 2 for one in members.values()):
+        for path, one in members.items():
+            if isinstance(one, Unreadable):
+                raise _refused(f"{name}/{path}", one.cause)
         raise InputError(
             f"{name} is a Zarr group with no array of two or more axes within {MAX_DEPTH} levels"
         )
+    arrays = {path: one for path, one in members.items() if not isinstance(one, Unreadable)}
     groups: dict[str, dict[str, Any]] = {}
     for path, array in arrays.items():
         folder, _, own = path.rpartition("/")
@@ -298,15 +312,21 @@ def open_node(node: Any, location: str | None, name: str, settings: ReadSettings
         for folder, beside in groups.items()
         for own in helpers_of({key: _variable(one) for key, one in beside.items()})
     }
-    found = (
-        Entry(path, one.shape, one.dtype.name, one.dtype.kind in "buifc") for path, one in arrays.items()
-    )
-    taken = pick(name, entries := ranked(found, helpers), settings)
+    entries = ranked((_entry(path, one) for path, one in members.items()), helpers)
+    taken = pick(name, entries, settings)
+    if taken.name not in arrays:
+        raise _refused(f"{name}/{taken.name}", members[taken.name].cause)
     choose(name, "level", settings.level, 1)
     folder = taken.name.rpartition("/")[0]
     group = node[folder] if folder else node
     stored = _labelled(arrays[taken.name], group, groups[folder], location, f"{name}/{taken.name}")
     return offer(stored, entries, taken, helpers)
+
+
+def _entry(path: str, array: Any) -> Entry:
+    if isinstance(array, Unreadable):  # it may be the image, so no smaller array takes its place unasked
+        return Entry(path, array.shape, "unreadable")
+    return Entry(path, array.shape, array.dtype.name, array.dtype.kind in "buifc")
 
 
 def _open_ome(
@@ -320,6 +340,8 @@ def _open_ome(
             raise InputError(f"{name} has no labels named {settings.variable!r}; {others}")
         image = label
     stored: Any = ome_zarr.open_image(image, lambda array: _level(array, location, name), settings, name)
+    if MARK not in image.group.attrs:
+        _warn_of_no_chunks(stored, stored._array)
     stored.notes = (*choice_note("series", series, [one.label for one in images]), *stored.notes)
     if "image-label" in ome_zarr.ome_of(image.group):
         stored.metadata = stored.metadata.with_values(labels=True)

@@ -76,7 +76,7 @@ def test_datasets_in_other_files(tmp_path):
     assert_reads(opened(linked), noise((6, 7)), windows=1)
     assert str(part) in opened(virtual).locations
     part.unlink()
-    assert "part.h5, which is not beside it" in refusal(virtual)
+    assert "part.h5 is not there" in refusal(virtual)
     assert "links first lead to files" in refusal(linked)
 
 

@@ -10,6 +10,7 @@ import pytest
 import pyvips
 from PIL import Image, ImageCms, ImageOps, ImageSequence
 
+import stpdask
 from stpdask import InputError
 from stpdask.base.raster import Window
 from stpdask.io.readers.pictures import picture
@@ -209,3 +210,15 @@ def test_an_absurd_header_is_refused(tmp_path, suffix):
         struct.pack_into(">I", data, 29, zlib.crc32(data[12:29]))
     path.write_bytes(data)
     assert "65000 x 65000" in refusal(path)
+
+
+@pytest.mark.parametrize(
+    ("samples", "dtype"), [((), "uint8"), ((), "uint16"), ((3,), "uint8"), ((3,), "uint16")]
+)
+@pytest.mark.parametrize("sides", [(2, 1_000_001), (1_000_001, 1)])
+def test_a_png_with_a_side_over_a_million(tmp_path, sides, samples, dtype):
+    pixels = np.resize(noise(999, dtype), (*sides, *samples))
+    stpdask.reconstruct(
+        stpdask.decompose(pixels, block=1, rank="full", precision="float64"), tmp_path / "a.png"
+    )
+    assert_reads(opened(tmp_path / "a.png"), pixels, windows=1)

@@ -292,3 +292,15 @@ def test_pages_that_alternate_in_compression_are_one_stack(path, metadata, compr
         for index, page in enumerate(data):
             file.write(page, compression=compressions[index % 2], metadata=metadata)
     assert_reads(opened(path), data)
+
+
+@pytest.mark.parametrize("batches", [(2, 2, 1), (1, 3, 1), (2, 2)])
+@pytest.mark.parametrize("options", [{}, {"compression": "zlib"}, {"metadata": None}])
+def test_series_all_joins_batches(tmp_path, batches, options):
+    frames = noise((sum(batches), 20, 30), "uint16")
+    with tifffile.TiffWriter(path := tmp_path / "a.tif") as file:
+        for batch in np.split(frames, np.cumsum(batches)[:-1]):
+            file.write(batch, photometric="minisblack", **options)
+    assert_reads(opened(path, series="all"), frames)
+    tifffile.imwrite(path, frames[0, :9], append=True, **options)
+    assert "needs pages that are alike" in refusal(path, series="all")

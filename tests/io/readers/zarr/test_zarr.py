@@ -135,7 +135,7 @@ def test_refusals(tmp_path):
     zarr.create_array(tmp_path / "chunky", shape=(10**5, 10**5), dtype="u1", chunks=(10**5, 10**5))
     assert "2 GiB" in refusal(tmp_path / "chunky")
     (tmp_path / "huge/zarr.json").write_text('{"zarr_format": 3, "sha')
-    assert "huge: cannot be read" in refusal(tmp_path / "huge")
+    assert "huge: zarr-python cannot read its metadata" in refusal(tmp_path / "huge")
 
 
 @pytest.mark.skipif("rectilinear_chunks" not in zarr.config.get("array"), reason="needs a newer zarr")

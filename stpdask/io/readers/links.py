@@ -1,0 +1,68 @@
+"""Files that name other files: where those are, and whether they lie outside the source's own folder."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from stpdask.base.errors import InputError
+from stpdask.base.files.locations import redact
+from stpdask.base.settings import ReadSettings
+from stpdask.io.readers.arrays.variables import listed
+from stpdask.io.readers.files import File
+from stpdask.io.source import Caution
+
+MAX_HOPS = 16
+"""Links in a row. More are taken for a loop."""
+
+
+class Links:
+    """The rules for the links of one source."""
+
+    def __init__(self, source: File, settings: ReadSettings) -> None:
+        self.source = source
+        self._refuses_outside = bool(settings.refuse_outside_links)
+
+    def is_outside(self, place: str) -> bool:
+        """A place that is not an absolute path, such as a URL, is outside."""
+        if self.source.remote or not Path(place).is_absolute() or place.startswith("/vsi"):
+            return True
+        # The source may itself be a symbolic link, and then has two folders.
+        source, target = Path(self.source.location), Path(os.path.realpath(place))
+        folders = (source.parent.resolve(), source.resolve().parent)
+        return not any(map(target.is_relative_to, folders))
+
+    def admit(self, place: str) -> None:
+        """Raise an error if the link to this place may not be followed."""
+        if self.source.remote:
+            raise InputError(
+                f"{self.source.name} links to {redact(place)}, which is only followed from a file on disk; "
+                "download both"
+            )
+        if self._refuses_outside and self.is_outside(place):
+            raise InputError(
+                f"{self.source.name} links to {redact(place)}, which is outside its folder, "
+                "and --refuse-outside-links is given"
+            )
+
+    def cautions(self, places: Iterable[str]) -> tuple[str, ...]:
+        """Return the warning that names those of a local source's files that are outside."""
+        if self.source.remote:
+            return ()
+        outside = [place for place in places if place != self.source.location and self.is_outside(place)]
+        if not outside:
+            return ()
+        self.admit(outside[0])
+        names = listed([redact(place) for place in outside])
+        return (
+            Caution(f"it reads from outside its own folder: {names}; --refuse-outside-links forbids that"),
+        )
+
+    def missing(self, part: str, how: str = "is not there") -> InputError:
+        """Return the error for a part that its library would read as zeros."""
+        return InputError(f"{self.source.name}: its part {redact(part)} {how}; restore it, or mend the link")
+
+
+def beside(holder: str, name: str) -> str:
+    """Return the place of a file that `holder` names. It never depends on the working folder."""
+    places = [folder / name for folder in (Path(holder).parent, Path(holder).resolve().parent)]
+    return str(next((place for place in places if place.exists()), places[0]))

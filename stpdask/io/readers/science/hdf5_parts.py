@@ -1,0 +1,123 @@
+"""The other files that hold a virtual or an external dataset. HDF5 reads what they lack as the fill value."""
+
+import glob
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from stpdask.io.readers.files import File
+from stpdask.io.readers.links import MAX_HOPS, beside
+from stpdask.io.readers.science.hdf5_files import LIBRARY_ERRORS, Walker, require_filters
+
+_BLOCK = "%b"
+"""In a virtual dataset's mapping, it stands for 0, 1, 2 and so on."""
+
+
+class Parts(NamedTuple):
+    files: tuple[str, ...]
+    plugged: bool
+    """Whether one of them needs hdf5plugin's codecs."""
+
+
+def has_parts(dataset: Any) -> bool:
+    return bool(dataset.is_virtual or dataset.external)
+
+
+def whole_parts(walker: Walker, dataset: Any, hops: int = 0) -> Parts:
+    """Return the files with a dataset's samples, its own first. Raise an InputError if any are not there."""
+    links = walker.links
+    home = links.source if links.source.remote else File(dataset.file.filename)
+    files, plugged = [home.location], require_filters(home, dataset)
+    if hops > MAX_HOPS:
+        raise links.missing(dataset.name, "is a virtual dataset that holds itself")
+    if dataset.external:
+        files += _raw_files(walker, dataset, is_mapped=hops > 0)
+    checked = set()
+    for mapping in dataset.virtual_sources() if dataset.is_virtual else ():
+        for source in _sources(walker, dataset, mapping):
+            if _BLOCK not in mapping.file_name + mapping.dset_name and _is_too_small(source, mapping):
+                where = f"{source.name} in {source.file.filename}"
+                raise links.missing(where, "is smaller than when it was linked")
+            if source.id not in checked:
+                checked.add(source.id)
+                inner = whole_parts(walker, source, hops + 1)
+                files, plugged = [*files, *inner.files], plugged or inner.plugged
+    return Parts(tuple(dict.fromkeys(files)), plugged)
+
+
+def _raw_files(walker: Walker, dataset: Any, is_mapped: bool) -> list[str]:
+    links, files = walker.links, []
+    left = dataset.size * dataset.id.get_type().get_size()
+    for name, offset, size in dataset.external:
+        if left <= 0:
+            break
+        links.admit(name if links.source.remote else beside(dataset.file.filename, name))
+        place = str(Path(dataset.file.filename).parent / name)
+        if not Path(place).is_file():
+            raise links.missing(place)
+        if (held := Path(place).stat().st_size) < (needed := offset + min(size, left)):
+            raise links.missing(place, f"has {held} of {needed} bytes")
+        if is_mapped and not Path(name).is_absolute():
+            raise links.missing(place, "would be sought in the working folder, through a virtual dataset")
+        files.append(place)
+        left -= size
+    return files
+
+
+def _sources(walker: Walker, dataset: Any, mapping: Any) -> list[Any]:
+    """Return the datasets that one mapping names: one, or a numbered run of them."""
+
+    def source(block: int) -> Any:
+        file_name, path = (_with_block(name, block) for name in (mapping.file_name, mapping.dset_name))
+        root = dataset.file if file_name == "." else walker.linked_file(dataset, file_name)
+        if not hasattr(type(node := walker.node(root, path.encode())), "shape"):
+            raise walker.links.missing(f"{path} in {root.filename}", "is not a dataset")
+        return node
+
+    return [source(block) for block in range(_block_count(walker, dataset, mapping))]
+
+
+def _with_block(name: str, block: int) -> str:
+    return re.sub("%[%b]", lambda found: str(block) if found[0] == _BLOCK else "%", name)
+
+
+def _block_count(walker: Walker, dataset: Any, mapping: Any) -> int:
+    """Count up to the last file that is there. HDF5 would end the dataset at the first that is not."""
+    if _BLOCK in mapping.file_name:
+        if walker.links.source.remote:
+            walker.links.admit(mapping.file_name)
+        pattern = Path(dataset.file.filename).parent / mapping.file_name
+        found = glob.glob(glob.escape(str(pattern)).replace(_BLOCK, "*"))  # noqa: PTH207
+        form = re.escape(str(pattern)).replace(_BLOCK, "(0|[1-9][0-9]{0,5})")
+        return 1 + max((int(match[1]) for name in found if (match := re.fullmatch(form, name))), default=0)
+    if _BLOCK in mapping.dset_name:
+        root = dataset.file if mapping.file_name == "." else walker.linked_file(dataset, mapping.file_name)
+        count = 1
+        while _with_block(mapping.dset_name, count) in root:
+            count += 1
+        return count
+    return 1
+
+
+def _is_too_small(source: Any, mapping: Any) -> bool:
+    import h5py
+
+    with suppress(*LIBRARY_ERRORS):  # an unlimited selection has no bounds, and grows with its source
+        if mapping.src_space.get_select_type() == h5py.h5s.SEL_ALL:
+            return bool(source.size < mapping.vspace.get_select_npoints())
+        if mapping.src_space.get_select_npoints() > 0:
+            last = mapping.src_space.get_select_bounds()[1]
+            return len(last) != source.ndim or any(a >= b for a, b in zip(last, source.shape, strict=True))
+    return False
+
+
+def reopened(root: Any, path: str | bytes, is_external: bool) -> Any:
+    """Return a dataset of an open file. Its raw files are then sought beside that."""
+    import h5py
+
+    if not is_external:
+        return root[path]
+    access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
+    access.set_efile_prefix(b"${ORIGIN}")
+    return h5py.Dataset(h5py.h5d.open(root.id, path if isinstance(path, bytes) else path.encode(), access))

@@ -1,0 +1,181 @@
+"""The parts of a VRT. GDAL reads one that is missing or cut as zeros, and tries the working folder."""
+
+import re
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+import numpy as np
+
+from stpdask.base.errors import InputError, cause_of
+from stpdask.base.files.locations import redact
+from stpdask.io.readers.files import File
+from stpdask.io.readers.links import MAX_HOPS, Links, beside
+from stpdask.io.readers.science.netcdf3_header import require_whole
+
+MAX_BYTES = 256 << 20
+_NAMES = ("sourcefilename", "sourcedataset")
+_REMOTE = re.compile(r"/vsi(?!zip/|gzip/|tar/)|(?<![\w\"])(?!vrt:)[a-z0-9+]+://")
+_WRAPPED = (
+    re.compile(r'\w+:(?:[\w]+:)*"([^"]+)"'),  # NETCDF:"a.nc":v
+    re.compile(r"(?:NETCDF|HDF5):([^:]+)", re.IGNORECASE),
+    re.compile(r"(?:GTIFF_DIR|NITF_IM):\d+:(.+)"),
+    re.compile(r"vrt://([^?]+)"),
+    re.compile(r"/vsi(?:zip|tar)/\{?(.+?\.(?:zip|tar|tgz|tar\.gz))", re.IGNORECASE),
+    re.compile(r"/vsigzip/(.+)"),
+)
+"""GDAL's ways to name something inside a file. The group is the file."""
+_COMPLEX_SIZES = {"cint16": 4, "cint32": 8, "cfloat32": 8, "cfloat64": 16}
+
+Opener = Callable[[str], AbstractContextManager[Any]]
+"""Opens a name with GDAL. Its errors are ValueError."""
+
+
+class Part(NamedTuple):
+    """A raster that a VRT draws on, with what the VRT expects of it."""
+
+    name: str
+    band: int
+    shape: tuple[int, int] | None
+
+
+class Vrt:
+    """A VRT whose local parts are all there."""
+
+    def __init__(self, links: Links, opener: Opener) -> None:
+        self.links, self._opener = links, opener
+        self.files: dict[str, None] = {}
+        self.remote: dict[Part, None] = {}
+        """These are not asked for until pixels are."""
+        self._checked: set[Part] = set()
+        self._resolved: dict[str, str] = {}
+        self.name = self._resolve(links.source.on_disk("VRT"), 0)
+        """What GDAL is to open: the file, or its text with absolute links."""
+
+    def _resolve(self, path: str, hops: int) -> str:
+        if hops > MAX_HOPS:
+            raise self.links.missing(path, "is a VRT that holds itself")
+        if path not in self._resolved:
+            if (file := File(path)).size() > MAX_BYTES:
+                raise InputError(f"{path} is larger than the {MAX_BYTES} bytes that a VRT may have here")
+            root = _parsed(file.read())
+            self._resolved[path] = path if self._visit(root, path, hops) else _as_text(root)
+        return self._resolved[path]
+
+    def _visit(self, root: ElementTree.Element, path: str, hops: int) -> bool:
+        """Check each part, and make its name absolute. Return whether GDAL would find the same unaided."""
+        same = True
+        for holder in root.iter():
+            for link in (one for one in holder if one.tag.lower() in _NAMES and one.text):
+                is_raw = _attribute(holder, "subClass").lower() == "vrtrawrasterband"
+                is_relative = _attribute(link, "relativeToVRT", "1" if is_raw else "0") != "0"
+                named = (link.text or "").strip()
+                name, absolute = self._follow(named, holder, root, path, hops, is_raw)
+                same = same and name == absolute and (name == named or is_relative)
+                link.text, link.attrib = (
+                    name,
+                    {"relativeToVRT": "0", "shared": _attribute(link, "shared", "1")},
+                )
+        return same
+
+    def _follow(
+        self, named: str, holder: Any, root: Any, path: str, hops: int, is_raw: bool
+    ) -> tuple[str, str]:
+        """Return the name that GDAL is to open for a link, and the link's absolute name."""
+        if named.startswith("<VRTDataset"):
+            inner = _parsed(named.encode())
+            self._visit(inner, path, hops + 1)
+            return _as_text(inner), named
+        if _REMOTE.search(named):
+            self.links.admit(named)
+            self.remote[_part(named, holder)] = None
+            return named, named
+        found = next((match for form in _WRAPPED if (match := form.match(named))), None)
+        start, stop = found.span(1) if found else (0, len(named))
+        place = beside(path, named[start:stop])
+        name = named[:start] + place + named[stop:]
+        self.links.admit(place)
+        if not Path(place).exists():
+            if holder.tag == "Overview":  # only --level reads it
+                return name, name
+            raise self.links.missing(place)
+        self.files[place] = None
+        if is_raw:
+            _require_bytes(self.links, place, _raw_end(holder, root))
+            return name, name
+        head = File(place).read(0, 1024) if Path(place).is_file() else b""
+        if head.startswith(b"CDF"):
+            require_whole(File(place))
+        opened = self._resolve(place, hops + 1) if b"<VRTDataset" in head else place
+        usable = name if opened == place or found else opened
+        if (part := _part(usable, holder)) not in self._checked:
+            self._checked.add(part)
+            check_part(self.links, self._opener, part, place)
+        return usable, name
+
+
+def check_part(links: Links, opener: Opener, part: Part, place: str) -> None:
+    """Raise an InputError that names `place`, unless the part is what the VRT expects."""
+    try:
+        with opener(part.name) as dataset:
+            shape, count = dataset.shape, dataset.count
+            needed = _envi_end(dataset) if dataset.driver == "ENVI" and Path(place).is_file() else 0
+    except ValueError as error:
+        raise links.missing(place, f"cannot be opened ({redact(cause_of(error))[:200]})") from None
+    if part.band > count:
+        raise links.missing(place, f"has no band {part.band}")
+    if part.shape and (shape[0] < part.shape[0] or shape[1] < part.shape[1]):
+        raise links.missing(place, "is smaller than when it was linked")
+    if needed:
+        _require_bytes(links, place, needed)
+
+
+def _require_bytes(links: Links, place: str, needed: int) -> None:
+    if (held := Path(place).stat().st_size) < needed:
+        raise links.missing(place, f"has {held} of {needed} bytes")
+
+
+def _parsed(text: bytes) -> ElementTree.Element:
+    try:
+        return ElementTree.fromstring(text.lstrip())
+    except ElementTree.ParseError:
+        # GDAL also takes names in another encoding, and a bare ampersand, as in a URL's query.
+        return ElementTree.fromstring(re.sub(r"&(?!#?\w+;)", "&amp;", text.decode("latin-1").lstrip()))
+
+
+def _as_text(root: ElementTree.Element) -> str:
+    return ElementTree.tostring(root, encoding="unicode")
+
+
+def _attribute(element: Any, name: str, default: str = "") -> str:
+    """GDAL takes names in any case."""
+    return next((value for key, value in element.attrib.items() if key.lower() == name.lower()), default)
+
+
+def _part(name: str, holder: Any) -> Part:
+    band = holder.findtext("SourceBand", "0").strip().removeprefix("mask,")
+    stated = holder.find("SourceProperties")
+    sides = [] if stated is None else [stated.get("RasterYSize", ""), stated.get("RasterXSize", "")]
+    shape = (int(sides[0]), int(sides[1])) if sides and all(map(str.isdecimal, sides)) else None
+    return Part(name, int(band) if band.isdecimal() else 0, shape)
+
+
+def _raw_end(band: Any, root: Any) -> int:
+    """Return the bytes that the file of a raw band must have."""
+    kind = _attribute(band, "dataType", "Byte").lower()
+    size = _COMPLEX_SIZES.get(kind) or int(re.sub(r"\D", "", kind) or 8) // 8
+    rows, columns = (int(_attribute(root, name)) for name in ("rasterYSize", "rasterXSize"))
+    pixel = int(band.findtext("PixelOffset", size))
+    line = int(band.findtext("LineOffset", pixel * columns))
+    first = int(band.findtext("ImageOffset", 0))
+    return first + max(line * (rows - 1), 0) + max(pixel * (columns - 1), 0) + size
+
+
+def _envi_end(dataset: Any) -> int:
+    header = {key.lower(): value for key, value in dataset.tags(ns="ENVI").items()}
+    if header.get("file_compression", "0") != "0":
+        return 0
+    samples = dataset.count * dataset.height * dataset.width
+    return int(header.get("header_offset", 0)) + int(samples) * np.dtype(dataset.dtypes[0]).itemsize
