@@ -1,6 +1,7 @@
 """The errors that users see. Each message is one line: what was found, where, and what to do."""
 
 import inspect
+import re
 import warnings
 from importlib import import_module
 from types import ModuleType
@@ -12,7 +13,8 @@ class StpdaskError(Exception):
     """Base of every error that stpdask raises on purpose."""
 
     def __str__(self) -> str:
-        return for_caller(super().__str__())
+        # A name in a damaged file may hold anything.
+        return re.sub(r"[\x00-\x1f\x7f]", lambda found: ascii(found[0])[1:-1], for_caller(super().__str__()))
 
 
 class InputError(StpdaskError, ValueError):

@@ -47,6 +47,12 @@ def _drop_unwritten_lines() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
 
 
+def _skip_last_collection() -> None:
+    """It would walk every object of every library. HDF5, though, crashes at exit on some that are left."""
+    if "h5py" not in sys.modules:
+        gc.freeze()
+
+
 def main() -> None:
     """Exit status: 0 for success, 2 for bad usage or input, 1 for a failed run, 128 + N after signal N."""
     for each in _SIGNALS:
@@ -58,8 +64,7 @@ def main() -> None:
         logging.getLogger().addHandler(logging.NullHandler())
         os.environ.setdefault("DASK_LOGGING__DISTRIBUTED", "critical")
         sys.unraisablehook = lambda unraisable: None
-    # The last collection would walk every object of every library, for nothing.
-    atexit.register(gc.freeze)
+    atexit.register(_skip_last_collection)
     atexit.register(_drop_unwritten_lines)
     from stpdask.cluster.address_space import reserve_little
 

@@ -18,7 +18,7 @@ from stpdask.io.readers.derived.reshaped import Reshaped
 from stpdask.io.readers.derived.tensor import TensorSource
 from stpdask.io.readers.derived.views import hold_if_small
 from stpdask.io.readers.files import kind_of
-from stpdask.io.readers.formats import is_zarr, open_file
+from stpdask.io.readers.formats import is_zarr, open_file, rehearse_hdf5
 from stpdask.io.readers.stored import Stored, single_image, unreadable
 from stpdask.io.source import Source
 from stpdask.io.versions import Versions, blaming_changes, noting
@@ -78,6 +78,7 @@ def _open_location(location: str, settings: ReadSettings) -> Stored:
         _refuse_shape(redact(location), settings)
         return open_zarr(location, settings)
     if kind == "file":
+        rehearse_hdf5([location], settings)
         return open_file(location, settings)
     return (open_folder_of_frames if kind else open_glob)(location, settings)
 

@@ -3,7 +3,7 @@
 import asyncio
 import math
 from copy import copy
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -45,13 +45,14 @@ class ZarrCodec(ArrayBytesCodec):
     """
 
     is_fixed_size = False
-    _filters = tuple[str, ...]()  # those before it in its array that change numbers
 
     max_abs_error: float | None = None
     psnr: float | None = None
     data_range: float | None = None
     lossless: bool = False
     nodata: float | None = None
+    _filters: tuple[str, ...] = field(default=(), init=False, repr=False)
+    """Those before it in its array that change numbers."""
 
     def __post_init__(self) -> None:
         for name in ("max_abs_error", "psnr", "data_range", "nodata"):
@@ -86,7 +87,7 @@ class ZarrCodec(ArrayBytesCodec):
         given = {
             name: value for name, value in asdict(self).items() if value is not None and value is not False
         }
-        if self._filters:  # a shard's codecs reach a worker in this form alone
+        if given.pop("_filters"):  # a shard's codecs reach a worker in this form alone
             given["behind"] = list(self._filters)
         return {"name": NAME, "configuration": given}
 

@@ -20,6 +20,7 @@ from astropy.io import fits
 from PIL import Image
 from pylibCZIrw import czi
 
+import stpdask
 from tests.io.readers.helpers import smooth
 from tests.io.readers.science.test_instruments import dicom, write_lif
 from tests.io.readers.science.twins import save_7_3
@@ -179,6 +180,13 @@ def store(folder, fixture):
     return shutil.copytree(fixture, folder / fixture.name)
 
 
+def labelled_store(folder, write):
+    """The fixtures have few metadata."""
+    stpdask.compress(source := write(folder), path := folder / "a.stp.zarr", psnr=30)
+    source.unlink()
+    return path
+
+
 SEEDS = {
     **{
         suffix: partial(picture, suffix=suffix)
@@ -219,6 +227,8 @@ SEEDS = {
     "zarr-2": partial(labelled_zarr, version=2),
     "zarr-3": partial(labelled_zarr, version=3),
     "ome-zarr": ome_zarr,
+    "store-of-netcdf": partial(labelled_store, write=partial(netcdf, kind="NETCDF4")),
+    "store-of-geotiff": partial(labelled_store, write=partial(gdal, driver="GTiff", suffix="tif")),
     **{
         f"store-{fixture.name.partition('.')[0]}": partial(store, fixture=fixture)
         for fixture in sorted((ROOT / "tests/fixtures").glob("*.stp.zarr"))

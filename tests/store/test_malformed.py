@@ -1,10 +1,12 @@
 """Stores whose checksums are right and whose contents are not."""
 
+import base64
 import copy
 import json
 import random
 import shutil
 import tracemalloc
+import zlib
 
 import numpy as np
 import pytest
@@ -161,4 +163,12 @@ def test_arrays_that_do_not_fit_the_manifest_fail_reading_and_verify(forgery, na
 def test_a_field_that_cannot_be_is_refused_on_opening(forgery, place, value):
     forgery.sign(changed(forgery.manifest, place, value))
     with pytest.raises(InputError, match=r"s/zarr\.json is malformed"):
+        stpdask.open(forgery.path)
+
+
+def test_words_of_a_coordinate_cannot_ask_for_gigabytes(forgery):
+    words = base64.b64encode(zlib.compress(json.dumps(["x" * 200_000, *[""] * 99_999]).encode())).decode()
+    coordinate = {"axes": "S", "shape": [3], "dtype": "str", "data": words}
+    forgery.sign(changed(forgery.manifest, ("source", "metadata", "coordinates"), {"name": coordinate}))
+    with pytest.raises(InputError, match="its words would take more than"):
         stpdask.open(forgery.path)

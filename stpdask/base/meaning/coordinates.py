@@ -3,7 +3,7 @@
 import json
 import math
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +13,8 @@ MAX_VALUES = 2**22
 """Of one coordinate: a curvilinear grid of 2048 x 2048."""
 MAX_INFLATED = 8 * MAX_VALUES
 """Bytes that anything packed may unpack to, so that a damaged store cannot exhaust memory."""
+MAX_TEXT_BYTES = 2**28
+"""Of a coordinate of words, as an array."""
 
 
 def inflate(data: bytes) -> bytes:
@@ -24,6 +26,14 @@ def inflate(data: bytes) -> bytes:
     if len(plain) > MAX_INFLATED or not inflater.eof:
         raise ValueError(f"packed metadata are cut short, or larger than {MAX_INFLATED} bytes")
     return plain
+
+
+def _require_room(words: object) -> None:
+    """NumPy gives every word of an array the room of the longest, at four bytes a letter."""
+    if not isinstance(words, list) or not all(isinstance(word, str) for word in words):
+        raise ValueError("its values are not a list of words")
+    if 4 * len(words) * max(map(len, words), default=0) > MAX_TEXT_BYTES:
+        raise ValueError(f"its words would take more than {MAX_TEXT_BYTES} bytes")
 
 
 @dataclass(frozen=True)
@@ -56,6 +66,7 @@ class Coordinate:
         flat, rest = values.ravel(), (attributes or {}, vertices)
         if values.dtype.kind not in "uif":
             words = [word.decode(errors="replace") if isinstance(word, bytes) else str(word) for word in flat]
+            _require_room(words)
             return cls(axes, values.shape, "str", None, zlib.compress(json.dumps(words).encode(), 9), *rest)
         if np.isfinite(flat).all():
             first, second, last = (flat[index].item() for index in (0, 1 % len(flat), -1))
@@ -69,7 +80,9 @@ class Coordinate:
 
     def values(self) -> NDArray[Any]:
         if self.dtype == "str":
-            return np.array(json.loads(inflate(self.data)), str).reshape(self.shape)
+            words = json.loads(inflate(self.data))
+            _require_room(words)
+            return np.array(words, str).reshape(self.shape)
         dtype = np.dtype(self.dtype)
         if self.steps:
             first, step = self.steps
@@ -88,6 +101,7 @@ class Coordinate:
         try:
             if self.dtype != "str" and np.dtype(self.dtype).kind not in "uif":
                 raise ValueError(f"its dtype is {self.dtype}")
-            self.values()
+            # Regular values cost nothing to state, so a store could list thousands of long ones.
+            (replace(self, shape=(1,)) if self.steps and self.dtype != "str" else self).values()
         except (TypeError, OverflowError, RecursionError) as error:
             raise ValueError(str(error)) from None

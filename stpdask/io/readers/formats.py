@@ -1,6 +1,7 @@
 """Which reader takes a file: told by its first bytes, and by its name only where those say nothing."""
 
 import re
+from contextlib import suppress
 from importlib import import_module
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.files import File, kind_of
 from stpdask.io.readers.foreign import refuse_foreign
 from stpdask.io.readers.links import Links
+from stpdask.io.readers.rehearsal import rehearse
 from stpdask.io.readers.slides.vendors import BY_SUFFIX
 from stpdask.io.readers.stored import Stored, unreadable
 from stpdask.io.readers.unpacked import PACKERS, Unpacked
@@ -35,6 +37,12 @@ NIFTI = Format(
     packs=True,
 )
 ENVI = Format("ENVI", "science.gdal:open_envi", rb"ENVI\s", packs=True)
+HDF5 = Format(
+    "HDF5",
+    "science.hdf5:open_hdf5",
+    rb"(|.{512}|.{1024}|.{2048})\x89HDF\r\n\x1a\n",
+    (".h5", ".hdf5", ".he5", ".nxs"),
+)
 SLIDE = Format("a slide", "slides.reading:open_by_suffix")
 RAW = Format("raw binary", "arrays.npy:open_raw")
 PICTURES = (
@@ -58,12 +66,7 @@ _FORMATS = (
     Format(
         "MATLAB", "science.matlab:open_matlab", rb"MATLAB \d|.{124}(\0[\x01\x02]IM|[\x01\x02]\0MI)", (".mat",)
     ),
-    Format(
-        "HDF5",
-        "science.hdf5:open_hdf5",
-        rb"(|.{512}|.{1024}|.{2048})\x89HDF\r\n\x1a\n",
-        (".h5", ".hdf5", ".he5", ".nxs"),
-    ),
+    HDF5,
     Format("NetCDF 3", "science.netcdf3:open_netcdf3", rb"CDF[\x01\x02\x05]"),
     Format("a zip", "arrays.zipped:open_zip", rb"PK\x03\x04"),
     Format("CZI", "science.czi:open_czi", rb"ZISRAWFILE"),
@@ -139,6 +142,20 @@ def format_of(file: File) -> Format | None:
     return found
 
 
+def rehearse_hdf5(locations: list[str], settings: ReadSettings) -> None:
+    """Refuse local HDF5 files on which that library would crash or hang. The first tells the format."""
+    first = File(locations[0])
+    if first.remote or not re.match(HDF5.signature, first.read(0, _HEAD_BYTES), re.DOTALL):
+        return
+    with suppress(ImportError):  # the real attempt names the extra
+        from h5py import h5f
+
+        import_module("stpdask.io.readers.science.hdf5")  # once, for both attempts
+        # A child must not flush a file that this process is writing.
+        if all(file.get_intent() == h5f.ACC_RDONLY for file in h5f.get_obj_ids(types=h5f.OBJ_FILE)):
+            rehearse(locations, lambda location: open_file(location, settings), "HDF5")
+
+
 def open_file(location: str, settings: ReadSettings) -> Stored:
     file, found = File(location), None
     try:
@@ -154,6 +171,10 @@ def open_file(location: str, settings: ReadSettings) -> Stored:
         file.note_found(stored.locations)
         stored.notes += Links(file, settings).cautions([*stored.locations, *stored.remote_parts])
         return stored
+    except MemoryError:
+        raise InputError(
+            f"{file.name}: its header asks for more memory than there is; it may be damaged"
+        ) from None
     except Exception as error:
         failure = unreadable(file.name, error)
         if failure is error or not found or not found.reader.startswith("science"):

@@ -29,6 +29,7 @@ from stpdask.io.readers.formats import (
     Format,
     format_of,
     open_file,
+    rehearse_hdf5,
     unpacked,
 )
 from stpdask.io.readers.meaning.times import in_order_of_time
@@ -217,6 +218,7 @@ def _stack(name: str, candidates: list[str], settings: ReadSettings) -> Stored:
         series = open_series(name, [File(file) for file in files], settings)
         series.notes += notes
         return series
+    rehearse_hdf5(files, settings)
     first = open_file(files[0], settings)
     if len(files) == 1 or set(files) <= set(first.locations):  # or the members of one OME-TIFF
         first.notes += notes

@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stpdask.base.meaning.coordinates import MAX_VALUES, Coordinate
 from stpdask.base.meaning.fields import from_json, overlaid
@@ -240,12 +239,18 @@ def _axes(dimensions: tuple[str, ...], variables: Mapping[str, Variable]) -> tup
     return distinct(letters), guess * (len(words) > 2)
 
 
-def _read_coordinate(variable: Variable) -> NDArray[Any] | None:
+def _read_coordinate(variable: Variable, axes: str) -> Coordinate | None:
     """Return None if it is too large or cannot be decoded, which must not keep the pixels from being read."""
     if not 0 < math.prod(variable.shape) <= MAX_VALUES or variable.size > MAX_COORDINATE_READ:
         return None
+    own, extra = _attributes(variable), variable.dimensions[len(axes) :]
+    if own.get("_FillValue") == "nan":
+        del own["_FillValue"]
     try:
-        return np.asarray(variable.read()).reshape(variable.shape)
+        values = np.asarray(variable.read()).reshape(variable.shape)
+        if extra and values.dtype == "S1":  # NetCDF 3 spells text as an array of characters
+            values, extra = np.ascontiguousarray(values).view(f"S{variable.shape[-1]}")[..., 0], ()
+        return Coordinate.of(axes, values, own, *extra)
     except (ValueError, TypeError):
         return None
 
@@ -263,17 +268,11 @@ def _add_coordinates(stored: Stored, name: str, variables: Mapping[str, Variable
         extra = one.dimensions[len(along) :]
         fits = [*map(sides.get, one.dimensions[: len(along)])] == [*one.shape[: len(along)]]
         fits = fits and len(extra) == len(one.shape) - len(along) <= 1
-        if fits and (values := _read_coordinate(one)) is not None:
-            own = _attributes(one)
-            if extra and values.dtype == "S1":  # NetCDF 3 spells text as an array of characters
-                values, extra = np.ascontiguousarray(values).view(f"S{one.shape[-1]}")[..., 0], ()
-            if own.get("_FillValue") == "nan":
-                del own["_FillValue"]
-            coordinate = Coordinate.of("".join(letters[axis] for axis in along), values, own, *extra)
-            if (size := len(coordinate.data) + len(json.dumps(own))) <= room:
-                coordinates[key], room = coordinate, room - size
-                continue
-        left.append(key)
+        coordinate = _read_coordinate(one, "".join(letters[axis] for axis in along)) if fits else None
+        if coordinate and (size := len(coordinate.data) + len(json.dumps(coordinate.attributes))) <= room:
+            coordinates[key], room = coordinate, room - size
+        else:
+            left.append(key)
     if left:
         stored.notes += (
             LeftOut(

@@ -21,6 +21,7 @@ from stpdask.io.readers.adapter import Adapter, stepped
 from stpdask.io.readers.files import File, stamp
 from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.meaning.nodata import parse_nodata
+from stpdask.io.readers.rehearsal import STUCK_SECONDS, rehearse
 from stpdask.io.readers.slides.vendors import BY_SUFFIX, MIRAX_INDEX, PHOTOS_NOT_COPIED, Slide
 from stpdask.io.readers.stored import (
     Box,
@@ -50,6 +51,10 @@ def _opened(path: str) -> Any:
     slide = openslide.OpenSlide(path)
     slide.set_cache(openslide.OpenSlideCache(CACHE_BYTES))
     return slide
+
+
+_INDEXED_A_SECOND = 20e6
+"""Bytes of a slide. OpenSlide indexes all its tiles in one call, and is far quicker than this."""
 
 
 class ScannedArea(Adapter):
@@ -145,8 +150,11 @@ def _bounds(slide: Any, level: int) -> tuple[int, int, int, int]:
 
 def open_slide(file: File, settings: ReadSettings, kind: Slide) -> Stored:
     library = import_extra("openslide", "slides", f"reading the {kind.vendor} slide {file.name}")
+    path = file.on_disk(f"this {kind.vendor} slide")
+    size = sum(File(one).size() for one in {path, *kind.files})
+    rehearse([path], library.OpenSlide, "OpenSlide", STUCK_SECONDS + size / _INDEXED_A_SECOND)
     try:
-        with library.OpenSlide(file.on_disk(f"this {kind.vendor} slide")) as slide:
+        with library.OpenSlide(path) as slide:
             if slide.properties["openslide.vendor"] == "generic-tiff":
                 raise library.OpenSlideError("its headers are not that vendor's")
             return _scanned_area(file, slide, kind, settings.level)

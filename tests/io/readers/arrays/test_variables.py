@@ -77,7 +77,7 @@ def test_datasets_in_other_files(tmp_path):
     assert str(part) in opened(virtual).locations
     part.unlink()
     assert "part.h5 is not there" in refusal(virtual)
-    assert "links first lead to files" in refusal(linked)
+    assert "part.h5 is not there" in refusal(linked)
 
 
 def test_nexus_names_the_axes(tmp_path):

@@ -218,7 +218,5 @@ def test_an_absurd_header_is_refused(tmp_path, suffix):
 @pytest.mark.parametrize("sides", [(2, 1_000_001), (1_000_001, 1)])
 def test_a_png_with_a_side_over_a_million(tmp_path, sides, samples, dtype):
     pixels = np.resize(noise(999, dtype), (*sides, *samples))
-    stpdask.reconstruct(
-        stpdask.decompose(pixels, block=1, rank="full", precision="float64"), tmp_path / "a.png"
-    )
+    stpdask.reconstruct(stpdask.compress(pixels, tmp_path / "s", lossless=True), tmp_path / "a.png")
     assert_reads(opened(tmp_path / "a.png"), pixels, windows=1)

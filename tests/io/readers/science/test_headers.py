@@ -1,8 +1,11 @@
 """Headers that claim too much are refused in a line, and odd ones that their libraries read are read."""
 
+import ctypes
+import itertools
 import struct
 import subprocess
 import sys
+import time
 import zlib
 
 import h5py
@@ -16,6 +19,7 @@ import scipy.sparse
 from astropy.io import fits
 
 import stpdask
+from stpdask.io.readers.rehearsal import rehearse
 from tests.io.readers.helpers import assert_reads, cut, noise, opened, refusal
 from tests.io.readers.science.twins import save_7_3
 from tests.system import traced
@@ -208,3 +212,21 @@ def test_odd_nifti_headers(tmp_path, fields):
     patched(path, 0, header.binaryblock)
     assert_reads(opened(path), np.asarray(nibabel.load(path).dataobj).T, windows=1)
     assert stpdask.info(path).shape
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux rehearses")
+def test_a_library_that_crashes_or_loops_is_a_line():
+    def attempt(path):
+        if path == "crash":
+            ctypes.string_at(0)
+        if path == "loop":
+            sum(itertools.repeat(0))
+        start = time.process_time()
+        while time.process_time() < start + 0.7:  # slow, but it keeps returning to Python
+            pass
+
+    rehearse(["slow"], attempt, "it", seconds=0.5)
+    with pytest.raises(stpdask.InputError, match=r"^crash is .* it crashes on it"):
+        rehearse(["slow", "crash", "slow"], attempt, "it")
+    with pytest.raises(stpdask.InputError, match=r"^loop is .* does not get past"):
+        rehearse(["loop"], attempt, "it", seconds=0.5)
