@@ -111,13 +111,14 @@ def test_installed_from_a_wheel_and_from_git(tmp_path):
     need(shutil.which("git"), "git")
     clone = tmp_path / "clone"
     shutil.copytree(ROOT / "stpdask", clone / "stpdask", ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
+    for name in ("pyproject.toml", "README.md", "LICENSE", "hatch_version.py", ".gitignore"):
         shutil.copy(ROOT / name, clone)
     git = ["git", "-C", clone, "-c", "user.name=test", "-c", "user.email=test@localhost"]
     run(*git, "init"), run(*git, "add", "."), run(*git, "commit", "-m", "Release")
     pip = [sys.executable, "-m", "pip"]
     run(*pip, "wheel", "--no-deps", "-w", tmp_path, f"git+{clone.as_uri()}")
     (wheel,) = tmp_path.glob("*.whl")
+    assert f"+g{run(*git, 'rev-parse', 'HEAD')[:7]}-" in wheel.name
     assert all(name.startswith("stpdask") for name in zipfile.ZipFile(wheel).namelist())
     run(*pip, "install", "--no-deps", "--target", tmp_path / "site", wheel)
 

@@ -81,8 +81,8 @@ def test_a_ratio_is_steered_alike_after_a_move_to_another_host(stopped, tmp_path
     ("change", "said"),
     [
         ({"rank": 6}, "--rank was 5 and is 6"),
-        ({"block": "4x6", "seed": 1}, "--block was 4x4 and is 4x6; --seed was 0 and is 1"),
-        ({"nodata": 0}, "--nodata was not given and is 0"),
+        ({"block": "4x6", "seed": 1}, "--block was 4x4 and is 4x6; --seed was the default and is 1"),
+        ({"nodata": 0}, "--nodata was the default and is 0"),
         ({"memory": "45MB"}, r"its tasks need \S+ MB each, and the budget now leaves 25 MB"),
         ("input", r"\S+scan.npy has changed since, or is another input; its time was .* UTC and is .* UTC"),
         ("version", r"it was begun by stpdask \S+, whose results differ from those of this release"),

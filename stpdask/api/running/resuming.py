@@ -149,7 +149,7 @@ def _what_changed(before: Identity, job: Job) -> str:
 def _changed_settings(before: Mapping[str, str], now: Mapping[str, str]) -> dict[str, str]:
     changes = {}
     for name in {**before, **now}:
-        old, new = before.get(name, "not given"), now.get(name, "not given")
+        old, new = before.get(name, "the default"), now.get(name, "the default")
         if old != new:
             changes[name] = f"--{name.replace('_', '-')} was {old[:60]} and is {new[:60]}"
     return changes

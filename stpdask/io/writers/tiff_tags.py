@@ -5,6 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from stpdask.base.errors import InputError
 from stpdask.base.meaning.geotiff import GEO_TAGS, tags_of, text_encoding, with_transform
 from stpdask.base.meaning.metadata import Metadata
 from stpdask.base.meaning.place import Place, Step
@@ -71,8 +72,13 @@ def geo_tags(place: Place) -> dict[int, Field]:
     if place.transform and not place.geotiff.placed_by:
         place = with_transform(place, place.transform)
     geo = tags_of(place)
-    return {
-        code: text(value, text_encoding(geo)) if kind == "S1" else numbers(kind, *value)
-        for name, (code, kind) in GEO_TAGS.items()
-        if (value := geo.get(name))
-    }
+    fields = {}
+    for name, value in geo.items():
+        code, kind = GEO_TAGS[name]
+        try:
+            fields[code] = text(value, text_encoding(geo)) if kind == "S1" else numbers(kind, *value)
+        except (AttributeError, OverflowError, TypeError, ValueError):
+            raise InputError(
+                f"the input's {name} is damaged: TIFF cannot hold its values. Write another format"
+            ) from None
+    return fields

@@ -33,6 +33,13 @@ def test_bands_and_nodata(write, axes, dtype):
         np.testing.assert_array_equal(file.read(), bands, strict=True)
 
 
+@pytest.mark.parametrize("damage", [{"GeoKeyDirectoryTag": keys(70000)}, {"GeoAsciiParamsTag": [1, 2]}])
+def test_keys_that_tiff_cannot_hold_are_named(write, damage):
+    model = KnownModel(noise((70, 45)), "YX", geo={**PLACEMENTS[0], "GeoKeyDirectoryTag": keys(1), **damage})
+    with pytest.raises(stpdask.InputError, match=f"{next(iter(damage))} is damaged"):
+        write(model, "out.tif")
+
+
 @pytest.mark.parametrize("raster_type", [1, 2])
 @pytest.mark.parametrize("placement", PLACEMENTS)
 def test_the_transform_follows_region_and_downsampling(write, placement, raster_type):
