@@ -4,7 +4,7 @@ VENV ?= .venv
 LOWEST = .venv-lowest
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-PYTEST = "$(VENV)/bin/python" -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 UV = "$(VENV)/bin/uv" --system-certs
 
 .PHONY: demo test test-slow test-lowest fuzz lint docs bench paper
@@ -13,13 +13,13 @@ demo: $(VENV)/.with-all
 	bash pipelines/demo.sh
 
 test: $(VENV)/.with-test
-	$(PYTEST) -m 'not slow' $(TESTS)
+	"$(VENV)/bin/python" $(PYTEST) -m 'not slow' $(TESTS)
 
 test-slow: $(VENV)/.with-test
-	$(PYTEST) -m slow $(TESTS)
+	"$(VENV)/bin/python" $(PYTEST) -m slow $(TESTS)
 
 test-lowest: $(LOWEST)/.with-test
-	$(MAKE) test VENV=$(LOWEST)
+	PATH="$(abspath $(LOWEST))/bin:$$PATH" "$(LOWEST)/bin/python" $(PYTEST) -m 'not slow' $(TESTS)
 
 fuzz: $(VENV)/.with-test
 	"$(VENV)/bin/python" -m tests.fuzz $(FUZZ)
