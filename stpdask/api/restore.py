@@ -112,12 +112,15 @@ def restore(
     )
     with showing_progress(running):
         opened = as_source(source, reading)
-        holes = None if mask is None else _open_mask(mask, opened)
+        holes = None if mask is None else _open_mask(mask, opened, reading)
     inputs = [opened] if holes is None else [opened, holes]
     places = [place for one in inputs for place in one.locations]
     with start_session(running, name="restore") as session:
         opened = session.admit(opened, running.stage, out)
-        holes = holes and session.watch(holes)
+        if holes:
+            holes = session.watch(holes)
+            for caution in holes.cautions:
+                session.progress.warn(f"{holes.name}: {caution}")
         session.expect(math.prod(opened.layout.shape) / SAMPLES_PER_SECOND)
         root = _work_folder(session, resolve(out))
         job = Job("restore", opened, (settings, reading), running.resume_key, holes)
@@ -163,12 +166,15 @@ def _work_folder(session: Session, output: str) -> Folder:
     return work_beside(output)
 
 
-def _open_mask(mask: SourceLike, source: Source) -> Source:
+def _open_mask(mask: SourceLike, source: Source, reading: ReadSettings) -> Source:
     """One of the source's shape is read with its axes. A nodata value of its own means nothing here."""
     ready = isinstance(mask, Image | Source)
-    opened, layout = as_source(mask, ReadSettings() if ready else ReadSettings(nodata="none")), source.layout
+    opened, layout = (
+        as_source(mask, ReadSettings() if ready else reading.for_another(nodata="none")),
+        source.layout,
+    )
     if not ready and opened.layout.shape == layout.shape and opened.layout.axes != layout.axes:
-        opened = as_source(mask, ReadSettings(nodata="none", axes=layout.axes))
+        opened = as_source(mask, reading.for_another(nodata="none", axes=layout.axes))
     rows, columns, _ = layout.tensor_shape
     if opened.layout.tensor_shape not in (layout.tensor_shape, (rows, columns, 1)):
         name = opened.name if isinstance(mask, str | os.PathLike) else "array"

@@ -157,7 +157,9 @@ def _open_like_source(path: str | os.PathLike[str], reading: ReadSettings) -> tu
     # A file with a header must not be taken for raw binary, so that is tried last.
     with_header = reading.model_copy(update={"shape": None, "dtype": None})
     refusals = []
-    for settings in dict.fromkeys((with_header, ReadSettings(axes=reading.axes), ReadSettings(), reading)):
+    for settings in dict.fromkeys(
+        (with_header, reading.for_another(axes=reading.axes), reading.for_another(), reading)
+    ):
         try:
             opened = as_source(path, settings)
         except InputError as error:

@@ -74,6 +74,10 @@ class ReadSettings(Settings):
         None, None, "Refuse a source whose pixels lie in a file outside its own folder, or at a URL."
     )
 
+    def for_another(self, **given: Any) -> "ReadSettings":
+        """Return the settings for a second input, such as a mask. Only the rule for links carries over."""
+        return ReadSettings(refuse_outside_links=self.refuse_outside_links, **given)
+
     @model_validator(mode="after")
     def _raw_needs_both(self) -> Self:
         if (self.shape is None) != (self.dtype is None):

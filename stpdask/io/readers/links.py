@@ -63,6 +63,13 @@ class Links:
 
 
 def beside(holder: str, name: str) -> str:
-    """Return the place of a file that `holder` names. It never depends on the working folder."""
-    places = [folder / name for folder in (Path(holder).parent, Path(holder).resolve().parent)]
+    """Return the place of a file that `holder` names.
+
+    A script that runs in the folder above writes 'scan/part' into 'scan/whole'. So a name may also start
+    from the working folder, but only if it then leads into the holder's own.
+    """
+    folders = (Path(holder).parent, Path(holder).resolve().parent)
+    places = [folder / name for folder in folders]
+    if (from_here := Path(name).resolve()).is_relative_to(folders[1]):
+        places.append(from_here)
     return str(next((place for place in places if place.exists()), places[0]))

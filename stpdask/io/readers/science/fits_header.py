@@ -61,7 +61,8 @@ def _checked(file: File, key: str, text: str) -> int:
     if re.fullmatch(r"[+-]?\d+", text):
         value = int(text)
         most = MAX_COUNT if key.endswith(("NAXIS", "TFIELDS")) else math.inf
-        if value in _BITS if key.endswith("BITPIX") else 0 <= value <= most:
+        least = 1 if key.startswith("ZTILE") else 0
+        if value in _BITS if key.endswith("BITPIX") else least <= value <= most:
             return value
     raise truncated(file.name, f"its header has {key} = {text!r}")
 

@@ -40,7 +40,8 @@ def _opened(name: str, driver: str | None = None, level: int = 0) -> Iterator[An
     try:
         with (
             unwarned("rasterio"),
-            rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GDAL_NUM_THREADS="1"),
+            # In one big read, GDAL would fill what a raw file lacks with zeros.
+            rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GDAL_NUM_THREADS="1", GDAL_ONE_BIG_READ="NO"),
             rasterio.open(name, driver=driver, sharing=False, **options) as dataset,
         ):
             yield dataset

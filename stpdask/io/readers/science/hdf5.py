@@ -47,7 +47,7 @@ class Dataset(Adapter):
         source, parts = walker.links.source, whole_parts(walker, dataset)
         super().__init__(source, "HDF5", shape, dtype, plain(dataset.name).lstrip("/"))
         self._home, self._path = File(parts.files[0]), dataset.name
-        self._plugged, self._is_external = parts.plugged, bool(dataset.external)
+        self._plugged, self._start = parts.plugged, parts.start
         self.locations = tuple(dict.fromkeys([source.location, *parts.files]))
         self.chunks = dataset.chunks or (*(1,) * (len(shape) - 1), shape[-1])
         self.chunks += shape[len(self.chunks) :]
@@ -56,7 +56,7 @@ class Dataset(Adapter):
         if self._plugged:
             import_extra("hdf5plugin", "netcdf", f"the compression of {self.name}")
         with opened(self._home, chunks=True) as root:
-            dataset = reopened(root, self._path, self._is_external)
+            dataset = reopened(root, self._path, self._start)
             # Each value may itself be an array, which HDF5 only gives whole.
             part = dataset[box[: dataset.ndim]][(..., *box[dataset.ndim :])]
             if part.dtype.names:

@@ -1,6 +1,7 @@
 """The other files that hold a virtual or an external dataset. HDF5 reads what they lack as the fill value."""
 
 import glob
+import os
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -18,6 +19,8 @@ class Parts(NamedTuple):
     files: tuple[str, ...]
     plugged: bool
     """Whether one of them needs hdf5plugin's codecs."""
+    start: str | None
+    """The folder from which the names of the dataset's own parts start, where HDF5 must be told."""
 
 
 def has_parts(dataset: Any) -> bool:
@@ -31,35 +34,60 @@ def whole_parts(walker: Walker, dataset: Any, hops: int = 0) -> Parts:
     files, plugged = [home.location], require_filters(home, dataset)
     if hops > MAX_HOPS:
         raise links.missing(dataset.name, "is a virtual dataset that holds itself")
+    start = _start_of_names(walker, dataset, is_mapped=hops > 0)
     if dataset.external:
-        files += _raw_files(walker, dataset, is_mapped=hops > 0)
+        files += _raw_files(walker, dataset)
     checked = set()
     for mapping in dataset.virtual_sources() if dataset.is_virtual else ():
         for source in _sources(walker, dataset, mapping):
-            if _BLOCK not in mapping.file_name + mapping.dset_name and _is_too_small(source, mapping):
+            is_numbered = _BLOCK in mapping.file_name + mapping.dset_name
+            if not is_numbered and _is_too_small(source, mapping, dataset.shape):
                 where = f"{source.name} in {source.file.filename}"
-                raise links.missing(where, "is smaller than when it was linked")
+                raise links.missing(where, "is smaller than its place in the whole")
             if source.id not in checked:
                 checked.add(source.id)
                 inner = whole_parts(walker, source, hops + 1)
                 files, plugged = [*files, *inner.files], plugged or inner.plugged
-    return Parts(tuple(dict.fromkeys(files)), plugged)
+    return Parts(tuple(dict.fromkeys(files)), plugged, start)
 
 
-def _raw_files(walker: Walker, dataset: Any, is_mapped: bool) -> list[str]:
+def _start_of_names(walker: Walker, dataset: Any, is_mapped: bool) -> str | None:
+    """HDF5 can be told one such folder, and only for the dataset that is read."""
+    names = [name for name, _, _ in dataset.external or ()]
+    if dataset.is_virtual:
+        names += [_with_block(mapping.file_name, 0) for mapping in dataset.virtual_sources()]
+    relative = {name for name in names if name != "." and not Path(name).is_absolute()}
+    if walker.links.source.remote or not relative:
+        return None
+    home = Path(dataset.file.filename)
+    places = {name: Path(beside(str(home), name)) for name in relative}
+    if not all(place.exists() for place in places.values()):
+        return None  # the caller names the part
+
+    def leads_there(folder: Path) -> bool:
+        return all((folder / name).resolve() == place.resolve() for name, place in places.items())
+
+    own = (home.parent, home.resolve().parent)
+    if dataset.is_virtual and any(map(leads_there, own)):
+        return None
+    if not is_mapped and (start := next(filter(leads_there, (*own, Path.cwd())), None)):
+        return str(start)
+    raise walker.links.missing(
+        min(relative), f"would be sought in the wrong folder; give {home.name} an absolute link to it"
+    )
+
+
+def _raw_files(walker: Walker, dataset: Any) -> list[str]:
     links, files = walker.links, []
     left = dataset.size * dataset.id.get_type().get_size()
     for name, offset, size in dataset.external:
         if left <= 0:
             break
-        links.admit(name if links.source.remote else beside(dataset.file.filename, name))
-        place = str(Path(dataset.file.filename).parent / name)
+        links.admit(place := name if links.source.remote else beside(dataset.file.filename, name))
         if not Path(place).is_file():
             raise links.missing(place)
         if (held := Path(place).stat().st_size) < (needed := offset + min(size, left)):
             raise links.missing(place, f"has {held} of {needed} bytes")
-        if is_mapped and not Path(name).is_absolute():
-            raise links.missing(place, "would be sought in the working folder, through a virtual dataset")
         files.append(place)
         left -= size
     return files
@@ -100,10 +128,14 @@ def _block_count(walker: Walker, dataset: Any, mapping: Any) -> int:
     return 1
 
 
-def _is_too_small(source: Any, mapping: Any) -> bool:
+def _is_too_small(source: Any, mapping: Any, whole: tuple[int, ...]) -> bool:
     import h5py
 
-    with suppress(*LIBRARY_ERRORS):  # an unlimited selection has no bounds, and grows with its source
+    wanted = _length_of_unlimited(mapping.vspace, whole)
+    held = _length_of_unlimited(mapping.src_space, source.shape)
+    if wanted is not None and held is not None:
+        return held < wanted
+    with suppress(*LIBRARY_ERRORS):
         if mapping.src_space.get_select_type() == h5py.h5s.SEL_ALL:
             return bool(source.size < mapping.vspace.get_select_npoints())
         if mapping.src_space.get_select_npoints() > 0:
@@ -112,12 +144,27 @@ def _is_too_small(source: Any, mapping: Any) -> bool:
     return False
 
 
-def reopened(root: Any, path: str | bytes, is_external: bool) -> Any:
-    """Return a dataset of an open file. Its raw files are then sought beside that."""
+def _length_of_unlimited(space: Any, shape: tuple[int, ...]) -> int | None:
+    """Count the indices that a selection has within `shape` along its unlimited axis, if it has one."""
     import h5py
 
-    if not is_external:
+    with suppress(*LIBRARY_ERRORS):
+        for side, first, stride, count, block in zip(shape, *space.get_regular_hyperslab(), strict=True):
+            if block == h5py.h5s.UNLIMITED:
+                return int(max(side - first, 0))
+            if count == h5py.h5s.UNLIMITED:
+                strides, rest = divmod(max(side - first, 0), stride)
+                return int(strides * block + min(rest, block))
+    return None
+
+
+def reopened(root: Any, path: str | bytes, start: str | None) -> Any:
+    """Return a dataset of an open file. Its parts are then sought from `start`, on whichever worker."""
+    import h5py
+
+    if start is None:
         return root[path]
     access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
-    access.set_efile_prefix(b"${ORIGIN}")
+    access.set_efile_prefix(os.fsencode(start))
+    access.set_virtual_prefix(os.fsencode(start))
     return h5py.Dataset(h5py.h5d.open(root.id, path if isinstance(path, bytes) else path.encode(), access))

@@ -60,25 +60,39 @@ class Vrt:
         if path not in self._resolved:
             if (file := File(path)).size() > MAX_BYTES:
                 raise InputError(f"{path} is larger than the {MAX_BYTES} bytes that a VRT may have here")
-            root = _parsed(file.read())
-            self._resolved[path] = path if self._visit(root, path, hops) else _as_text(root)
+            root = _parsed(text := file.read())
+            is_usable = self._visit(root, path, hops) and _is_utf8(text)
+            self._resolved[path] = path if is_usable else _as_text(root)
         return self._resolved[path]
 
     def _visit(self, root: ElementTree.Element, path: str, hops: int) -> bool:
         """Check each part, and make its name absolute. Return whether GDAL would find the same unaided."""
-        same = True
+        same = self._drop_lost_overviews(root, path)
         for holder in root.iter():
             for link in (one for one in holder if one.tag.lower() in _NAMES and one.text):
                 is_raw = _attribute(holder, "subClass").lower() == "vrtrawrasterband"
                 is_relative = _attribute(link, "relativeToVRT", "1" if is_raw else "0") != "0"
                 named = (link.text or "").strip()
                 name, absolute = self._follow(named, holder, root, path, hops, is_raw)
-                same = same and name == absolute and (name == named or is_relative)
+                is_as_stated = name == named or (is_relative and str(Path(path).parent / named) == name)
+                same = same and name == absolute and is_as_stated
                 link.text, link.attrib = (
                     name,
                     {"relativeToVRT": "0", "shared": _attribute(link, "shared", "1")},
                 )
         return same
+
+    def _drop_lost_overviews(self, root: ElementTree.Element, path: str) -> bool:
+        """They hold no pixel of the full image. Return whether there were none."""
+        lost = [
+            (band, overview)
+            for band in root.iter("VRTRasterBand")
+            for overview in band.findall("Overview")
+            if _is_lost(overview.findtext("SourceFilename", "").strip(), path)
+        ]
+        for band, overview in lost:
+            band.remove(overview)
+        return not lost
 
     def _follow(
         self, named: str, holder: Any, root: Any, path: str, hops: int, is_raw: bool
@@ -92,14 +106,11 @@ class Vrt:
             self.links.admit(named)
             self.remote[_part(named, holder)] = None
             return named, named
-        found = next((match for form in _WRAPPED if (match := form.match(named))), None)
-        start, stop = found.span(1) if found else (0, len(named))
+        start, stop = _span_of_file(named)
         place = beside(path, named[start:stop])
         name = named[:start] + place + named[stop:]
         self.links.admit(place)
         if not Path(place).exists():
-            if holder.tag == "Overview":  # only --level reads it
-                return name, name
             raise self.links.missing(place)
         self.files[place] = None
         if is_raw:
@@ -109,11 +120,24 @@ class Vrt:
         if head.startswith(b"CDF"):
             require_whole(File(place))
         opened = self._resolve(place, hops + 1) if b"<VRTDataset" in head else place
-        usable = name if opened == place or found else opened
+        usable = name if opened == place or name != place else opened
         if (part := _part(usable, holder)) not in self._checked:
             self._checked.add(part)
             check_part(self.links, self._opener, part, place)
         return usable, name
+
+
+def _span_of_file(named: str) -> tuple[int, int]:
+    """Return where the name of a file stands in one of GDAL's names."""
+    for form in _WRAPPED:
+        if found := form.match(named):
+            return found.span(1)
+    return 0, len(named)
+
+
+def _is_lost(named: str, path: str) -> bool:
+    start, stop = _span_of_file(named)
+    return not _REMOTE.search(named) and not Path(beside(path, named[start:stop])).exists()
 
 
 def check_part(links: Links, opener: Opener, part: Part, place: str) -> None:
@@ -122,8 +146,12 @@ def check_part(links: Links, opener: Opener, part: Part, place: str) -> None:
         with opener(part.name) as dataset:
             shape, count = dataset.shape, dataset.count
             needed = _envi_end(dataset) if dataset.driver == "ENVI" and Path(place).is_file() else 0
+            if dataset.block_shapes and dataset.block_shapes[0][0] == 1 and not dataset.compression:
+                # Plain rows, in either order. A cut file lacks the first or the last.
+                for row in (0, shape[0] - 1):
+                    dataset.read(count, window=((row, row + 1), (0, 1)))
     except ValueError as error:
-        raise links.missing(place, f"cannot be opened ({redact(cause_of(error))[:200]})") from None
+        raise links.missing(place, f"cannot be read ({redact(cause_of(error))[:200]})") from None
     if part.band > count:
         raise links.missing(place, f"has no band {part.band}")
     if part.shape and (shape[0] < part.shape[0] or shape[1] < part.shape[1]):
@@ -141,8 +169,14 @@ def _parsed(text: bytes) -> ElementTree.Element:
     try:
         return ElementTree.fromstring(text.lstrip())
     except ElementTree.ParseError:
-        # GDAL also takes names in another encoding, and a bare ampersand, as in a URL's query.
-        return ElementTree.fromstring(re.sub(r"&(?!#?\w+;)", "&amp;", text.decode("latin-1").lstrip()))
+        # GDAL also takes another encoding, any comment, and a bare ampersand, as in a URL's query.
+        loose = text.decode("utf-8" if _is_utf8(text) else "latin-1").lstrip()
+        loose = re.sub(r"<!--.*?(?:-->|\Z)", "", loose, flags=re.DOTALL)
+        return ElementTree.fromstring(re.sub(r"&(?!#?\w+;)", "&amp;", loose))
+
+
+def _is_utf8(text: bytes) -> bool:
+    return text.decode(errors="ignore").encode() == text
 
 
 def _as_text(root: ElementTree.Element) -> str:

@@ -111,7 +111,11 @@ def _geometry(choice: Choice) -> tuple[tuple[int, ...], str, tuple[int, ...]]:
     """The image's shape and axes, and the lengths of those axes that number its pages."""
     series, page = choice.parts[0], choice.parts[0].keyframe
     shape, axes = series.shape, series.axes.upper()
-    if choice.joined or (len(choice.parts) > 1 and series.kind in BY_LIKENESS):
+    is_labelled = len(shape) > len(page.shape) and axes[0] != "Q"
+    is_one_grid = all((part.axes, part.shape[1:]) == (series.axes, shape[1:]) for part in choice.parts)
+    if choice.joined and series.kind == "shaped" and is_labelled and is_one_grid:
+        shape = (sum(part.shape[0] for part in choice.parts), *shape[1:])
+    elif choice.joined or (len(choice.parts) > 1 and series.kind in BY_LIKENESS):
         shape, axes = (len(choice.pages), *page.shape), f"I{page.axes}"
     elif len(choice.parts) > 1:
         shape, axes = (len(choice.parts), *shape), f"I{axes}"

@@ -25,6 +25,7 @@ _NEEDED_TAGS = _PIXEL_TAGS | {270, 273, 279, 320, 324, 325, 330, 347, 33550, 339
 BY_LIKENESS = ("generic", "geotiff")
 """The kinds of series that tifffile makes by grouping like pages, with no description to go by."""
 _MASK = 4
+_ORIENTATION, _NODATA = 274, 42113
 
 
 @dataclass(frozen=True)
@@ -108,17 +109,18 @@ def _choose(named: File, file: File, tiff: Any, settings: ReadSettings, notes: t
     first = images[0]
     _check_promises(file, tiff, first)
     stackable = first.kind == "shaped" or (first.kind in BY_LIKENESS and not masks)
-    joinable = stackable and len(images) > 1 and all(_joins(series, first) for series in images)
+    obstacle = _obstacle_to_joining(images)
+    joinable = stackable and len(images) > 1 and not obstacle
     if settings.series == "all" and joinable:
         choose(file.name, "level", settings.level, 1)
         return Choice(named, file, tiff, first, images, 0, [], notes, joined=True)
     if settings.series == "all" and stackable and len(images) > 1:
-        sides = "; ".join(f"{_sides(series)} {series.dtype}" for series in images[:6])
-        raise InputError(f"{file.name}: --series all needs pages that are alike, and its series are {sides}")
+        raise InputError(f"{file.name}: --series all needs pages that are alike, and its series {obstacle}")
     if (
         settings.series is None
         and len(images) > 1
         and stackable
+        and not _differ_in_nodata(images)
         and all(len(series.levels) == 1 and _form(series) == _form(first) for series in images)
     ):
         choose(file.name, "level", settings.level, 1)
@@ -185,10 +187,24 @@ def _mask_pages(tiff: Any, masks: list[Any], part: Any, level: int) -> list[Any]
     return []
 
 
-def _joins(series: Any, first: Any) -> bool:
-    """A series that was written with `truncate` lists only its first page."""
-    has_all_pages = len(series) * series.keyframe.size == series.size
-    return has_all_pages and len(series.levels) == 1 and _page_form(series) == _page_form(first)
+def _obstacle_to_joining(images: list[Any]) -> str | None:
+    """Say why the pages of these series cannot be one stack, if they cannot."""
+    first = _page_form(images[0])
+    for series in images:
+        for name, value in _page_form(series).items():
+            if value != first[name]:
+                return f"differ in their {name}"
+        if len(series.levels) > 1:
+            return "have pyramids"
+        # A series that was written with `truncate` lists only its first page.
+        if len(series) * series.keyframe.size != series.size:
+            return "do not list all their pages"
+    return "differ in their nodata value" if _differ_in_nodata(images) else None
+
+
+def _differ_in_nodata(images: list[Any]) -> bool:
+    """Some writers state it on the first page only."""
+    return len({series.keyframe.tags.valueof(_NODATA) for series in images} - {None}) > 1
 
 
 def _form(series: Any) -> tuple[Any, ...]:
@@ -196,14 +212,19 @@ def _form(series: Any) -> tuple[Any, ...]:
     return _page_form(series), series.shape if series.kind == "shaped" else None
 
 
-def _page_form(series: Any) -> tuple[Any, ...]:
+def _page_form(series: Any) -> dict[str, Any]:
     """What pages must share to be one stack: all but their compression."""
-    page = series.keyframe
+    page, is_shaped = series.keyframe, series.kind == "shaped"
     segment = page.tiledepth, page.tilelength, page.tilewidth, min(page.rowsperstrip, page.imagelength)
-    samples = page.dtype, page.bitspersample, page.photometric, page.extrasamples
-    is_reduced = series.kind != "shaped" and page.is_reduced
-    # Whether YCbCr comes out as RGB depends on the decoder.
-    return series.kind, is_reduced, page.shaped, segment, samples, page.photometric == 6 and page.compression
+    return {
+        "kind": (series.kind, page.is_reduced and not is_shaped),
+        "size": page.shaped,
+        "type": (page.dtype, page.bitspersample),
+        # Whether YCbCr comes out as RGB depends on the decoder.
+        "colours": (page.photometric, page.extrasamples, page.photometric == 6 and page.compression),
+        "strips or tiles": segment,
+        "orientation": page.tags.valueof(_ORIENTATION, 1) if is_shaped else None,
+    }
 
 
 def _sides(series: Any) -> str:

@@ -44,6 +44,8 @@ def _mend_numcodec(codec: Document, dtype: Any) -> Document:
         _register_image_codec("imagecodecs.numcodecs", name)
     # netCDF before 4.9.3 writes numbers as text.
     codec = {key: int(value) if _is_number_as_text(value) else value for key, value in codec.items()}
+    if name == "lzma":
+        codec.pop("delta", None)  # GDAL's; the stream itself says so too
     if name == "shuffle" and not codec.get("elementsize", 1):
         # netCDF's word for the size of a sample. numcodecs would take it for no shuffle at all.
         codec["elementsize"] = np.dtype(dtype).itemsize

@@ -77,7 +77,10 @@ def group_at(store: Any, path: str) -> zarr.Group:
 
 async def _with_separator(store: Any, folder: str, array: Document) -> Document:
     """Writers before 2021 nested chunks in folders without saying so, as OME-Zarr 0.2 requires."""
-    if "dimension_separator" in array or len(array["shape"]) < 2:
+    if array.get("dimension_separator"):
+        return array
+    array = array | {"dimension_separator": "."}
+    if len(array["shape"]) < 2:
         return array
     for place in _spread(array["shape"], array["chunks"]):
         for separator in "./":
@@ -144,6 +147,8 @@ def arrays_in(group: Any, depth: int = MAX_DEPTH) -> dict[str, Any]:
         for path in (_under(folder, one) for one in sorted(names)):
             try:
                 node = group.get(path)
+                if node is None and path in consolidated:
+                    node = _only_consolidated(group, path)
             except OSError:
                 raise
             except Exception as error:
@@ -154,6 +159,18 @@ def arrays_in(group: Any, depth: int = MAX_DEPTH) -> dict[str, Any]:
             elif node is not None and path.count("/") < depth - 1:
                 groups.append(path)
     return found
+
+
+def _only_consolidated(group: Any, path: str) -> Any:
+    """Return an array that has chunks but no metadata of its own. Without chunks it has been deleted."""
+    store, place = plain_store(group.store), _under(group.path, path)
+    listed = sync(_document(store, _under(group.path, ".zmetadata"))).get("metadata", {})
+    if f"{path}/.zarray" not in listed:
+        return None
+    document = sync(_with_separator(store, place, mend_version_2(listed[f"{path}/.zarray"])))
+    attributes = listed.get(f"{path}/.zattrs", {})
+    array = zarr.Array.from_dict(StorePath(group.store, place), document | {"attributes": attributes})
+    return array if has_chunks(array) else None
 
 
 async def _names_in(store: Any, folder: str) -> list[str]:

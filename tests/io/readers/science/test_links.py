@@ -14,6 +14,7 @@ from tests.system import one_line
 
 pytestmark = [pytest.mark.usefixtures("as_if_large"), pytest.mark.filterwarnings("ignore:Dataset has no geo")]
 PIXELS = noise((12, 20), "uint16")
+RAW_DRIVERS = {".img": "ENVI", ".bil": "EHdr", ".sdat": "SAGA"}
 
 
 def write_part(path, pixels=PIXELS):
@@ -22,8 +23,8 @@ def write_part(path, pixels=PIXELS):
             file["data"] = pixels
     elif path.suffix == ".tif":
         tifffile.imwrite(path, pixels)
-    elif path.suffix == ".img":
-        with rasterio.open(path, "w", "ENVI", 20, 12, 1, dtype="uint16") as file:
+    elif path.suffix in RAW_DRIVERS:
+        with rasterio.open(path, "w", RAW_DRIVERS[path.suffix], 20, 12, 1, dtype="uint16") as file:
             file.write(pixels, 1)
     else:
         pixels.tofile(path)
@@ -71,6 +72,8 @@ KINDS = [
     (vrt, "part.raw"),
     (vrt, "part.tif"),
     (vrt, "part.img"),
+    (vrt, "esri.bil"),
+    (vrt, "saga.sdat"),
     (vrt_of_vrt, "part.tif"),
 ]
 
@@ -118,7 +121,7 @@ def test_the_command_warns_and_its_flag_refuses(given, tmp_path, cli):
 def test_a_virtual_source_that_shrank_or_lost_its_dataset(given):
     virtual(given, "part.h5")
     write_part(given.with_name("part.h5"), PIXELS[:6])
-    assert "smaller than when it was linked" in refusal(given)
+    assert "smaller than its place" in refusal(given)
     h5py.File(given.with_name("part.h5"), "w").close()
     assert "/data in" in refusal(given)
 
@@ -172,3 +175,59 @@ def test_an_ome_set_that_reaches_outside(given, tmp_path):
         tifffile.imwrite(path, PIXELS + z, description=xml, metadata=None)
     assert "b.ome.tif" in opened(files[0]).cautions[0]
     assert "outside its folder" in refusal(files[0], refuse_outside_links=True)
+
+
+@pytest.mark.parametrize(("write", "name"), KINDS)
+def test_a_link_from_the_working_folder_into_the_sources_own(given, monkeypatch, write, name):
+    write_part(given.with_name(name))
+    monkeypatch.chdir(given.parent.parent)
+    write(given, f"given/{name}")
+    source = opened(given, refuse_outside_links=True)
+    monkeypatch.chdir("work")  # as on a worker
+    assert_reads(source, PIXELS, windows=1)
+
+
+def test_the_rule_for_links_holds_for_a_mask_and_a_copy(given, tmp_path):
+    write_part(tmp_path / "part.tif", PIXELS % 2)
+    vrt(given, "../part.tif")
+    with pytest.raises(stpdask.InputError, match="outside its folder"):
+        stpdask.evaluate(PIXELS, given, refuse_outside_links=True)
+    with pytest.raises(stpdask.InputError, match="outside its folder"):
+        stpdask.restore(PIXELS, tmp_path / "out.npy", mask=given, refuse_outside_links=True)
+    with pytest.warns(stpdask.StpdaskWarning, match="outside its own folder"):
+        stpdask.restore(PIXELS, tmp_path / "out.npy", mask=given)
+
+
+@pytest.mark.parametrize("lengths", [(2, 2), (2, 1), (1, 2)])
+def test_frames_from_two_growing_files(given, lengths):
+    mappings, endless = h5py.h5p.create(h5py.h5p.DATASET_CREATE), h5py.h5s.UNLIMITED
+
+    def every(first, stride):
+        space = h5py.h5s.create_simple((0, 12, 20), (endless, 12, 20))
+        space.select_hyperslab((first, 0, 0), (endless, 1, 1), (stride, 1, 1), (1, 12, 20))
+        return space
+
+    for turn, length in enumerate(lengths):
+        write_part(given.with_name(f"{turn}.h5"), np.stack([PIXELS] * length))
+        mappings.set_virtual(every(turn, 2), b"%d.h5" % turn, b"data", every(0, 1))
+    with h5py.File(given, "w", libver="latest") as file:
+        h5py.h5d.create(file.id, b"image", h5py.h5t.NATIVE_UINT16, every(0, 1), dcpl=mappings)
+    if lengths == (1, 2):
+        assert "0.h5 is smaller" in refusal(given)
+    else:
+        assert_reads(opened(given), np.stack([PIXELS] * sum(lengths)), windows=1)
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        b"<!-- a -- b -->",
+        b"<Description>20 \xb0C</Description>",
+        b'<Overview><SourceFilename relativeToVRT="1">gone.ovr</SourceFilename></Overview>',
+    ],
+)
+def test_a_vrt_that_only_gdal_would_take(given, extra):
+    write_part(given.with_name("part.tif"))
+    vrt(given, "part.tif")
+    given.write_bytes(given.read_bytes().replace(b"<SimpleSource>", extra + b"<SimpleSource>"))
+    assert_reads(opened(given), PIXELS, windows=1)

@@ -304,3 +304,22 @@ def test_series_all_joins_batches(tmp_path, batches, options):
     assert_reads(opened(path, series="all"), frames)
     tifffile.imwrite(path, frames[0, :9], append=True, **options)
     assert "needs pages that are alike" in refusal(path, series="all")
+
+
+def test_joined_batches_keep_their_axes(tmp_path):
+    frames = noise((5, 2, 20, 30), "uint16")
+    for batch in (frames[:2], frames[2:]):
+        tifffile.imwrite(tmp_path / "a.tif", batch, append=True, metadata={"axes": "TZYX"})
+    assert_reads(source := opened(tmp_path / "a.tif", series="all"), frames)
+    assert source.layout.axes == "TZYX"
+
+
+@pytest.mark.parametrize(
+    ("tag", "said"), [((274, "H", 1, 3), "orientation"), ((42113, "s", 0, "9"), "nodata")]
+)
+def test_series_of_another_meaning_are_not_stacked(tmp_path, tag, said):
+    frames = noise((2, 20, 30), "uint16")
+    for tags in ([(42113, "s", 0, "5")], [tag]):
+        tifffile.imwrite(path := tmp_path / "a.tif", frames, append=True, extratags=tags)
+    assert f"differ in their {said}" in refusal(path, series="all")
+    assert opened(path).layout.shape == frames.shape and opened(path).cautions

@@ -180,3 +180,14 @@ def test_ome_spellings(tmp_path, axes, letters, omero):
     group.create_array("0", data=(stack := noise((4, 5, 6))))
     assert_reads(source := opened(tmp_path / "a"), stack, windows=1)
     assert source.layout.axes == letters
+
+
+def test_metadata_that_are_only_consolidated(tmp_path):
+    group, pixels = zarr.open_group(tmp_path, zarr_format=2), noise((20, 30))
+    for name in ("kept", "deleted"):
+        group.create_array(name, data=pixels)
+    zarr.consolidate_metadata(tmp_path)
+    (tmp_path / "kept" / ".zarray").unlink()
+    del group["deleted"]
+    assert_reads(opened(tmp_path), pixels)
+    assert list(stpdask.info(tmp_path).variables) == ["kept"]
