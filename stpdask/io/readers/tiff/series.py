@@ -116,13 +116,8 @@ def _choose(named: File, file: File, tiff: Any, settings: ReadSettings, notes: t
         return Choice(named, file, tiff, first, images, 0, [], notes, joined=True)
     if settings.series == "all" and stackable and len(images) > 1:
         raise InputError(f"{file.name}: --series all needs pages that are alike, and its series {obstacle}")
-    if (
-        settings.series is None
-        and len(images) > 1
-        and stackable
-        and not _differ_in_nodata(images)
-        and all(len(series.levels) == 1 and _form(series) == _form(first) for series in images)
-    ):
+    is_one_shape = first.kind != "shaped" or all(series.shape == first.shape for series in images)
+    if settings.series is None and joinable and is_one_shape:
         choose(file.name, "level", settings.level, 1)
         note = f"its {len(images)} series are alike and were stacked; --series takes one alone"
         return Choice(named, file, tiff, first, images, 0, [], (*notes, note))
@@ -199,17 +194,10 @@ def _obstacle_to_joining(images: list[Any]) -> str | None:
         # A series that was written with `truncate` lists only its first page.
         if len(series) * series.keyframe.size != series.size:
             return "do not list all their pages"
-    return "differ in their nodata value" if _differ_in_nodata(images) else None
-
-
-def _differ_in_nodata(images: list[Any]) -> bool:
-    """Some writers state it on the first page only."""
-    return len({series.keyframe.tags.valueof(_NODATA) for series in images} - {None}) > 1
-
-
-def _form(series: Any) -> tuple[Any, ...]:
-    """What series must share to be stacked along a new axis."""
-    return _page_form(series), series.shape if series.kind == "shaped" else None
+    # Some writers state a nodata value on the first page only.
+    if len({series.keyframe.tags.valueof(_NODATA) for series in images} - {None}) > 1:
+        return "differ in their nodata value"
+    return None
 
 
 def _page_form(series: Any) -> dict[str, Any]:
