@@ -85,7 +85,8 @@ class TerminalProgress(Progress):
         self._print_line(text)
 
     def _print_line(self, text: str) -> None:
-        self._print(text if sys.stderr.isatty() else f"{time.strftime('%H:%M:%S')} {text}")
+        on_screen = self._live or sys.stderr.isatty()
+        self._print(text if on_screen else f"{time.strftime('%H:%M:%S')} {text}")
 
     def _print(self, text: str) -> None:
         with self._lock:

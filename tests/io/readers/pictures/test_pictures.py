@@ -168,6 +168,9 @@ def test_video(tmp_path, name, codec):
     assert_reads(source, frames)
 
 
+@pytest.mark.skipif(
+    not hasattr(av.VideoStream, "set_display_rotation"), reason="PyAV cannot write a rotation"
+)
 def test_video_is_turned_as_a_player_turns_it(tmp_path):
     frames = save_video(tmp_path / "a.mp4", rotation=90)
     assert_reads(opened(tmp_path / "a.mp4"), np.rot90(frames, axes=(1, 2)), windows=2)
