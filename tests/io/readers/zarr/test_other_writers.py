@@ -29,6 +29,8 @@ def edit(path, change):
 @pytest.mark.parametrize("options", [{}, {"zlib": True}, {"zlib": True, "shuffle": False}])
 @pytest.mark.parametrize("mode", ["nczarr", "zarr"])
 def test_netcdf(tmp_path, mode, options):
+    if options and netCDF4.__version__ == "1.7.3":
+        pytest.skip("this netCDF4 has no filters for Zarr")
     with netCDF4.Dataset(f"file://{tmp_path}/a.zarr#mode={mode},file", "w") as file:
         file.createDimension("y", 24), file.createDimension("x", 36)
         file.createVariable("x", "f8", "x", **options)[:] = np.arange(36) / 3
