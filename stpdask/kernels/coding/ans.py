@@ -5,6 +5,7 @@ symbol's interval and the raw bits that follow it, and `seal` turns a list into 
 A decoder carries a *stream*: its state, the next word, and the end of its words.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,17 @@ from numpy.typing import NDArray
 
 from stpdask.kernels.jit import vectors
 from stpdask.kernels.jit.compiled import helper, kernel
-from stpdask.kernels.jit.vectors import Pointer, advance, bit_length, int64, load, pointer, store
+from stpdask.kernels.jit.vectors import (
+    Pointer,
+    advance,
+    bit_length,
+    high_product,
+    int64,
+    load,
+    pick,
+    pointer,
+    store,
+)
 
 Stream = tuple[int, int, int]
 
@@ -70,23 +81,33 @@ def _put_raw(events: Pointer, count: int, value: int, bits: int) -> int:
 
 
 @helper
+def _folded(value: int, shift: int) -> int:
+    """0, -1, 1, -2 and so on become 0, 1, 2, 3. With no shift they start at 1, so the last bit is a sign."""
+    return ((value << 1) ^ (value >> 63)) + (shift == 0)
+
+
+@helper
+def split_value(value: int, shift: int) -> tuple[int, int]:
+    """Return a number's symbol, and the raw bits of that symbol's event. This has no branch."""
+    folded = _folded(value, shift)
+    bits = min(shift + 1, 8) * ((value | shift) != 0)
+    return min(folded >> (shift + 1), ESCAPE), bits << 34 | (folded & ((1 << bits) - 1)) << 40
+
+
+@helper
 def put_value(tables: Any, row: int, shift: int, value: int, events: Pointer, count: int) -> int:
     """A signed number whose magnitude is expected to be under about 4 << shift. Returns the new count."""
-    if shift == 0 and abs(value) < ESCAPE:
-        sign = int64(value != 0) << 34 | int64(value > 0) << 40
-        events[count] = symbol_event(tables, row, abs(value)) | sign
-        return count + 1
-    folded = ((value << 1) ^ (value >> 63)) + (shift == 0)
-    high, bits = folded >> (shift + 1), min(shift + 1, 8)
-    low = folded & ((1 << bits) - 1)
-    events[count] = symbol_event(tables, row, min(high, ESCAPE)) | bits << 34 | low << 40
-    if high >= ESCAPE or shift > 7:
-        return _put_rest(tables, shift, folded, events, count + 1)
+    symbol, raw = split_value(value, shift)
+    events[count] = symbol_event(tables, row, symbol) | raw
+    if symbol == ESCAPE or shift > 7:
+        return put_rest(tables, shift, value, events, count + 1)
     return count + 1
 
 
-@kernel(strict=True)
-def _put_rest(tables: Any, shift: int, folded: int, events: Pointer, count: int) -> int:
+@helper
+def put_rest(tables: Any, shift: int, value: int, events: Pointer, count: int) -> int:
+    """List what a number's first event could not hold."""
+    folded = _folded(value, shift)
     count = _put_raw(events, count, (folded & ((2 << shift) - 1)) >> 8, shift - 7)
     excess = (folded >> (shift + 1)) - ESCAPE + 1
     if excess <= 0:
@@ -97,28 +118,44 @@ def _put_rest(tables: Any, shift: int, folded: int, events: Pointer, count: int)
     return _put_raw(events, count, excess - (1 << length), length)
 
 
+@cache
+def reciprocals() -> NDArray[np.int64]:
+    """For each width w of n bits, 2^(62 + n) / w, rounded up. A product with it is quicker than a division.
+
+    It is exact for every state under 2⁶², by Granlund and Montgomery (1994).
+    """
+    widths = np.arange(0x10001, dtype=np.uint64).clip(1)
+    lengths = np.frexp(widths)[1].astype(np.uint64)
+    # Long division, in two digits of 32 bits.
+    high, rest = np.divmod(np.uint64(1) << (30 + lengths), widths)
+    return ((high << 32) + ((rest << 32) + widths - 1) // widths).view(np.int64)
+
+
 @kernel(strict=True)
-def seal(events: NDArray[np.int64], words: NDArray[np.uint32], state: int, at: int) -> tuple[int, int]:
+def seal(
+    events: NDArray[np.int64], inverses: NDArray[np.int64], words: NDArray[np.uint32], state: int, at: int
+) -> tuple[int, int]:
     """Write words backwards from `at`. Returns the new state and the first word in use."""
     listed, out = pointer(events), pointer(words)
     for index in range(len(events) - 1, -1, -1):
         event = listed[index]
-        width, bits = event & 0x1FFFF, (event >> 34) & 15
+        width, start = event & 0x1FFFF, (event >> 17) & 0xFFFF
+        bits, raw = (event >> 34) & 15, event >> 40
         out[at - 1] = state & 0xFFFFFFFF
-        full = int64(state >= width << (40 - bits))
-        at -= full
-        state = (state >> (32 * full)) << bits | event >> 40
-        times = int64(np.uint64(state) // np.uint64(width))
-        state += times * (0x10000 - width) + ((event >> 17) & 0xFFFF)
+        is_full = state >= width << (40 - bits)
+        at -= int64(is_full)
+        state = pick(is_full, state >> 32, state) << bits | raw
+        quotient = high_product(state << 2, pointer(inverses)[width]) >> bit_length(width)
+        state += start + quotient * (0x10000 - width)
     return state, at
 
 
 @helper
 def _refilled(state: int, stream: Stream, words: Pointer) -> Stream:
+    """The word after the last is read too, but never used."""
     _, at, end = stream
-    if state < LOWEST_STATE and at < end:
-        return state << 32 | int64(words[at]), at + 1, end
-    return state, at, end
+    is_low = state < pick(at < end, LOWEST_STATE, 0)
+    return pick(is_low, state << 32 | int64(words[at]), state), at + int64(is_low), end
 
 
 @helper
@@ -148,21 +185,21 @@ def _get_raw(bits: int, stream: Stream, words: Pointer) -> tuple[int, Stream]:
 
 
 @helper
-def get_value(tables: Any, row: int, shift: int, stream: Stream, words: Pointer) -> tuple[int, Stream]:
+def get_value(tables: Any, row: int, shift: int, stream: Stream, words: Pointer) -> tuple[int, int, Stream]:
+    """Return a number and its magnitude, which is known a few cycles sooner."""
     high, state = _take_symbol(tables, row, stream[0])
     if shift == 0 and high != ESCAPE:
         bits = int64(high != 0)
-        return high * (2 * (state & 1) - 1), _refilled(state >> bits, stream, words)
+        return high * (2 * (state & 1) - 1), high, _refilled(state >> bits, stream, words)
     bits = min(shift + 1, 8)
     folded = high << (shift + 1) | state & ((1 << bits) - 1)
     stream = _refilled(state >> bits, stream, words)
     if high == ESCAPE or shift > 7:
         folded, stream = _get_rest(tables, shift, folded, stream, words)
-    folded -= shift == 0
-    return (folded >> 1) ^ -(folded & 1), stream
+    return (folded >> 1) ^ -(folded & 1), (folded + 1) >> 1, stream
 
 
-@kernel(strict=True)
+@helper
 def _get_rest(tables: Any, shift: int, folded: int, stream: Stream, words: Pointer) -> tuple[int, Stream]:
     middle, stream = _get_raw(shift - 7, stream, words)
     if folded >> (shift + 1) == ESCAPE:
@@ -171,7 +208,7 @@ def _get_rest(tables: Any, shift: int, folded: int, stream: Stream, words: Point
         length = min(length + more, 62)
         excess, stream = _get_raw(length, stream, words)
         folded += (excess + (1 << length) - 1) << (shift + 1)
-    return folded | middle << 8, stream
+    return (folded | middle << 8) - (shift == 0), stream
 
 
 @helper

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 from stpdask.base.raster.grid import round_up
 from stpdask.kernels.coding.analysis import Floats, analyse, whole
 from stpdask.kernels.coding.bases import Basis, Matrix, dct
+from stpdask.kernels.coding.climbing import climb
 from stpdask.kernels.coding.prices import BIT_PRICE, price, prices
 from stpdask.kernels.coding.streams import Numbers, aligned
-
-T = TypeVar("T")
 
 BASES = tuple(
     Basis(*pair) for pair in ((4, 2), (8, 0), (8, 2), (8, 4), (16, 4), (16, 8), (32, 16), (64, 32), (4, 0))
@@ -26,6 +25,7 @@ JPEG = 1
 BLOCK_BITS = 0.2
 """What an empty block costs."""
 GROUPS = (8, 16, 32, 64, 512)
+USUAL_GROUP = 32
 PICTURE = 4
 """Up to this many slices are a picture: one group, with a PCA and a filter."""
 PATCH = 64
@@ -47,6 +47,7 @@ STACK_PROBES = (Probe(20, 5), Probe(48, 5))
 """For the leaders of groups and for the other components, which differ more from one to another."""
 PICTURE_PROBES = (Probe(20, 5), Probe(20, 6))
 QUICK_PROBES = (Probe(8, 5), Probe(8, 6))
+QUICK_STACK_PROBES = (Probe(6, 5), Probe(16, 5))
 CLEARLY = 0.94
 """A block as large as a patch is flattered, as none overlaps it. It yields to this share of its price."""
 
@@ -65,6 +66,12 @@ def describe_recipes(recipes: NDArray[Any]) -> tuple[int, str]:
     used = recipes[recipes[:, 0] > 0]
     block = int(np.bincount([BASES[number].block for number in used[:, 2]] or [16]).argmax())
     return block, "pca" if 2 * used[:, 1].sum() > len(used) else "dct"
+
+
+def usual_recipe(shape: Sequence[int]) -> Recipe:
+    """Return a recipe that is seldom far from the best, for when a search would cost more than it gains."""
+    basis = next(number for number in (5, 3, 0) if BASES[number].block <= largest_block(shape[1:]))
+    return Recipe(min(shape[0], USUAL_GROUP), shape[0] > 1, (basis, basis))
 
 
 def largest_block(size: Sequence[int]) -> int:
@@ -90,19 +97,6 @@ def patches(
     return np.stack([np.asarray(planes)[plane], row * box[0], column * box[1]], axis=1).astype(np.int64), box
 
 
-def _climb(options: Sequence[T], start: int, cost: Callable[[T], float]) -> tuple[float, T]:
-    """Move from the start in one direction, for as long as the cost falls."""
-    best = (cost(options[start]), options[start])
-    for run in (options[start + 1 :], options[:start][::-1]):
-        for option in run:
-            if (found := cost(option)) >= best[0]:
-                break
-            best = (found, option)
-        if best[1] != options[start]:
-            break
-    return best
-
-
 def choose_basis(planes: Floats, which: Numbers, probe: Probe) -> int:
     size = planes.shape[1:]
     corners, box = patches(which, size, probe.patches)
@@ -121,9 +115,7 @@ def choose_basis(planes: Floats, which: Numbers, probe: Probe) -> int:
 
     fitting = [number for number, basis in enumerate(BASES) if basis.block <= largest_block(size)]
     wide = [number for number in fitting if 2 * BASES[number].lap == BASES[number].block]
-    least, best = _climb(
-        wide, min(wide.index(probe.start) if probe.start in wide else 2, len(wide) - 1), cost
-    )
+    least, best = climb(wide, min(wide.index(probe.start) if probe.start in wide else 2, len(wide) - 1), cost)
     if BASES[best].block == PATCH and (found := cost(wide[2])) < CLEARLY * least:
         least, best = found, wide[2]
     for number in NARROWER.get(best, ()):
@@ -177,8 +169,8 @@ class Spectra:
         places = np.ceil(0.5 * np.log2(np.maximum(0.2 * energies, 12 * size))).clip(max=22).astype(np.int64)
         return np.rint(np.ldexp(vectors, places[:, None])).astype(np.int64), places
 
-    def choose(self) -> tuple[int, bool]:
-        """The size of a group, and whether its PCA is worth its bytes."""
+    def choose(self, quick: bool) -> tuple[int, bool]:
+        """Return the size of a group, and whether its PCA is worth its bytes. `quick` tries one size."""
         slices = len(self.details)
         if slices <= PICTURE:
             return slices, slices > 1
@@ -198,9 +190,9 @@ class Spectra:
                     total += count * used.sum() * (1 - self.share)
             return total
 
-        sizes = sorted({min(size, slices) for size in GROUPS})
-        learnt = _climb(sizes, min(2, len(sizes) - 1), lambda size: cost(size, True))
-        plain = _climb(sizes, min(3, len(sizes) - 1), lambda size: cost(size, False))
+        sizes = sorted({min(size, slices) for size in ((USUAL_GROUP,) if quick else GROUPS)})
+        learnt = climb(sizes, min(2, len(sizes) - 1), lambda size: cost(size, True))
+        plain = climb(sizes, min(3, len(sizes) - 1), lambda size: cost(size, False))
         return min(learnt, plain)[1], bool(learnt < plain)
 
 

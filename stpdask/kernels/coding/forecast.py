@@ -28,23 +28,25 @@ class Forecast(NamedTuple):
         """Patches with holes are left out."""
         slices, *size = planes.shape
         corners, (rows, columns) = patches([0], size, max(samples // (256 * slices), 8), 16)
-        places = (
-            slice(None),
-            corners[:, 1, None, None] + np.arange(rows)[:, None],
-            corners[:, 2, None, None] + np.arange(columns),
-        )
-        some = planes[places].reshape(slices, len(corners), -1).astype(np.float64)
+
+        def cut(array: NDArray[Any]) -> NDArray[Any]:
+            pieces = [array[:, y : y + rows, x : x + columns] for _, y, x in corners.tolist()]
+            return np.stack(pieces, axis=1).reshape(slices, len(corners), -1)
+
+        some = cut(planes).astype(np.float64)
         if holes is not None:
-            hidden = holes[places].reshape(some.shape)
+            hidden = cut(holes)
             some[hidden] = 0
             means = (some / np.maximum((~hidden).sum(axis=2, keepdims=True), 1)).sum(axis=2, keepdims=True)
             some = np.where(hidden, means, some)
         with np.errstate(all="ignore"):
-            some = np.nan_to_num((some - some[..., :1]) / units[:, None, None]).clip(-1e9, 1e9)
-        cut = aligned(some.size).reshape(-1, rows, columns)
-        cut[...] = some.reshape(cut.shape)
+            some -= some[..., :1].copy()
+            some /= units[:, None, None]
+        some[np.isnan(some)] = 0
+        scaled = aligned(some.size).reshape(-1, rows, columns)
+        scaled[...] = some.clip(-1e9, 1e9, out=some).reshape(scaled.shape)
         basis = Basis(min(16, largest_block((rows, columns))), 0)
-        terms = analyse(cut, whole(range(len(cut))), (rows, columns), basis).values.reshape(slices, -1)
+        terms = analyse(scaled, whole(range(len(scaled))), (rows, columns), basis).values.reshape(slices, -1)
         for group in groups_of(slices, 32 if slices > PICTURE else slices) if slices > 1 else ():
             terms[group] = (
                 np.linalg.eigh((terms[group] @ terms[group].T).astype(np.float64))[1].T.astype(np.float32)

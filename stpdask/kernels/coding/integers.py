@@ -1,4 +1,4 @@
-"""Planes of 32-bit whole numbers, without loss, by whichever method gives the fewest bytes."""
+"""Planes of 32-bit whole numbers, without loss: by prediction, as labels, or with Zstandard."""
 
 import math
 from typing import Any
@@ -22,6 +22,13 @@ CONSTANT, RESIDUALS, PREDICTED, LABELS, PALETTE, DEFLATED = range(6)
 """The first byte. DEFLATED has the logarithm of its samples' width added."""
 GLANCE = 2**15
 """Samples from which a method is judged worth trying."""
+
+LABELS_SLACK = 1.3
+"""Labels are coded unless their estimate is so many times the prediction's bytes. It errs upwards."""
+DEFLATED_SLACK = 1.2
+"""The same for Zstandard, which finds more repeats in the whole than in a glance."""
+SPARSE = 0.05
+"""In bytes a sample. Below this, a glance says little about Zstandard, which is then quick anyway."""
 
 Holes = NDArray[np.bool_] | None
 
@@ -52,19 +59,59 @@ def encode_integers(planes: Whole, holes: Holes = None) -> bytes:
         return bytes([CONSTANT]) + to_bytes([list_events([low])])
     some = glance(planes)
     known = some if holes is None else some[~glance(holes)]
-    same, found = repeats(known) if known.size else 1, [_deflated(planes, low, high)]
-    if same > 0.5:
-        found.append(bytes([LABELS]) + to_bytes([encode_labels(planes)]))
+    same = repeats(known) if known.size else 1
+    deflated = len(_deflated(np.ascontiguousarray(some), low, high)) * planes.size / some.size
+    found = []
     if same < 0.99 or high - low > 256:
-        prefix, suffix = b"", b""
-        if (palette := _palette(planes, known, low, high)) is not None:
-            planes, low, high = _ranks(planes, palette), 0, len(palette) - 1
-            prefix = to_bytes([list_events([len(palette)]), list_events(np.diff(palette, prepend=0))])
-        weights = fit_weights(planes, holes)
-        misses = encode_residuals(subtract_prediction(planes, holes, weights, low, high))
-        suffix = join([to_bytes([list_events([low, high]), list_events(weights.T)]), to_bytes([misses])])
-        found.append(bytes([PALETTE]) + join([prefix, suffix]) if prefix else bytes([PREDICTED]) + suffix)
+        # Holes are overwritten, and the other methods want them as they are.
+        own = planes if holes is None else planes.copy()
+        found += _by_prediction(own, holes, known, (low, high), deflated)
+    if same > 0.5 and _labels_size(planes) < LABELS_SLACK * _least(found):
+        found.append(bytes([LABELS]) + to_bytes([encode_labels(planes)]))
+    if _least(found) < SPARSE * planes.size or deflated < DEFLATED_SLACK * _least(found):
+        found.append(_deflated(planes, low, high))
     return min(found, key=len)
+
+
+def _least(codings: list[bytes]) -> float:
+    return min(map(len, codings), default=math.inf)
+
+
+def _by_prediction(
+    planes: Whole, holes: Holes, known: Whole, limits: tuple[int, int], rival: float
+) -> list[bytes]:
+    """Return the coding, or none if its misses are so large that it cannot get under `rival` bytes."""
+    low, high = limits
+    palette = _palette(planes, known, low, high)
+    if palette is not None:
+        planes, low, high = _ranks(planes, palette), 0, len(palette) - 1
+    weights = fit_weights(planes, holes)
+    misses = subtract_prediction(planes, holes, weights, low, high)
+    # A Laplacian number takes 3.3 bits more than the mean logarithm of its size, unless it is small.
+    logarithm = np.log2(1 + np.abs(glance(misses)[::4], dtype=np.float32)).mean()
+    if logarithm > 8 and (logarithm + 3) * planes.size / 8 > rival:
+        return []
+    events = encode_residuals(misses)
+    del misses
+    body = join([to_bytes([list_events([low, high]), list_events(weights.T)]), to_bytes([events])])
+    if palette is None:
+        return [bytes([PREDICTED]) + body]
+    values = to_bytes([list_events([len(palette)]), list_events(np.diff(palette, prepend=0))])
+    return [bytes([PALETTE]) + join([values, body])]
+
+
+def _labels_size(planes: Whole) -> float:
+    """Estimate the bytes as labels from a few bands of rows, each through two planes."""
+    slices, height, width = planes.shape
+    depth, rows = min(slices, 2), min(height, 16)
+    count = 2 * GLANCE // (depth * rows * width) + 2
+    if 4 * count * depth * rows > slices * height:
+        return 0
+    tops = ((np.arange(count) * 0.618 + 0.3) % 1 * (height - rows + 1)).astype(int)
+    firsts = ((np.arange(count) + 0.5) / count * (slices - depth + 1)).astype(int)
+    bands = [planes[first : first + depth, top : top + rows] for first, top in zip(firsts, tops, strict=True)]
+    sample = np.concatenate(bands, axis=1)
+    return len(to_bytes([encode_labels(sample)])) * planes.size / sample.size
 
 
 def _repeat_into(planes: Whole, holes: NDArray[np.bool_]) -> None:

@@ -117,7 +117,7 @@ def _decode(streams: Numbers, data: NDArray[np.uint32], model: Whole, planes: Wh
                 here[x] = candidates[symbol]
             else:
                 level, shift = ans.level_of(expected)
-                change, stream = ans.get_value(tables, NEW + level, shift, stream, words)
+                change, _, stream = ans.get_value(tables, NEW + level, shift, stream, words)
                 here[x] = newest + change
                 value = int64(here[x])
                 expected, newest = (3 * expected >> 2) + 64 * abs(value - newest), value

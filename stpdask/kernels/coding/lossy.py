@@ -24,7 +24,7 @@ from stpdask.kernels.coding.sections import (
 from stpdask.kernels.coding.streams import join, split
 from stpdask.kernels.coding.transformed import Transformed, can_transform
 from stpdask.kernels.samples.holes import fill_holes, step_aside
-from stpdask.kernels.samples.planes import difference, norms
+from stpdask.kernels.samples.planes import batches, difference, norms
 
 MARGIN = 1 - 2.0**-20
 """Kept in hand, so that an error added up in another order is still within what was asked."""
@@ -39,7 +39,7 @@ class SourcePlanes:
     ) -> None:
         """`markers` are the values that stand for holes, which a valid sample must not come back as."""
         self.planes, self.holes, self.markers, self.demand = planes, holes, markers, demand
-        self.edges = edges
+        self.edges, self.is_whole = edges, planes.dtype.kind != "f"
         self.box = tuple(slice(0, side) for side in planes.shape)
         hidden = 0 if holes is None else np.count_nonzero(holes, axis=(1, 2))
         self.valid = np.full(len(planes), planes[0].size) - hidden
@@ -195,16 +195,17 @@ class SourcePlanes:
 
     def _counts(self, copy: Planes, quanta: Reals, wanted: NDArray[np.bool_]) -> NDArray[np.int32] | None:
         """How many quanta each sample of these planes is off. None if too many."""
-        counts, batch = np.zeros(copy.shape, np.int32), max(1, 2**16 // copy[0].size)
-        for part in (slice(start, start + batch) for start in range(0, len(copy), batch)):
-            if wanted[part].any():
-                with np.errstate(all="ignore"):
-                    found = np.rint(
-                        self._misses(copy, part) / np.where(wanted, quanta, np.inf)[part, None, None]
-                    )
-                if not max(found.max(), -found.min()) < LARGEST_COUNT:
-                    return None
-                counts[part] = found
+        counts, divisors = np.empty(copy.shape, np.int32), np.where(wanted, quanta, np.inf)[:, None, None]
+        for part in batches(copy):
+            if not wanted[part].any():
+                counts[part] = 0
+                continue
+            with np.errstate(all="ignore"):
+                misses = self._misses(copy, part)
+                np.rint(np.divide(misses, divisors[part].astype(misses.dtype), out=misses), out=misses)
+            if not max(misses.max(), -misses.min()) < LARGEST_COUNT:
+                return None
+            counts[part] = misses
         return counts
 
 

@@ -1,152 +1,189 @@
-"""Finding the smallest coding of a section that meets its demand."""
+"""Finding a small coding of a section that meets its demand: as terms, on a grid, or exact.
+
+The likeliest way is coded first. Another is coded only if an estimate says that it may be smaller.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
-from stpdask.kernels.coding.choice import Recipe, patches
+from stpdask.kernels.coding import estimates
+from stpdask.kernels.coding.choice import Recipe, usual_recipe
+from stpdask.kernels.coding.climbing import climb
 from stpdask.kernels.coding.demand import Coded, Reals
+from stpdask.kernels.coding.estimates import CORRECTION_BITS, TRIAL_SAMPLES, TermsOutlook
 from stpdask.kernels.coding.forecast import Forecast
-from stpdask.kernels.coding.integers import glance, repeats
 from stpdask.kernels.coding.lossy import SourcePlanes
 from stpdask.kernels.coding.prices import BIT_PRICE
-from stpdask.kernels.samples.planes import difference
-from stpdask.kernels.zstandard import deflate
 
 UNIFORM = math.sqrt(12)
 """A step over the error that rounding to it leaves, where no term is small."""
 COARSEST = 16.0
 """In allowed errors. A coarser step would suit a plain scene, and take small faint things out of it."""
-BOUND_STEPS = (1.0, 1.5, 2.1, 2.9, 4.2, 6.5)
-"""In bounds: the steps that are tried. The coarser the terms, the more samples need a correction."""
-TRIAL_SAMPLES = 2**17
+COARSEST_IN_BOUNDS = 6.5
+"""The coarser the terms, the more samples need a correction. Past this, hardly any input gained."""
+STEP_FACTORS = tuple(1.35**power for power in range(-2, 4))
+"""What a trial multiplies the estimated step by. Half such a factor costs about 1% more bytes."""
+WORTH_A_TRIAL = 16 * TRIAL_SAMPLES
+"""From so many samples on, trials of the step take under a fifth of the time."""
+GRID_MAY_WIN_BITS = 1.7
+"""Terms that need more for each sample get the grid as a rival."""
+TRIAL_SLACK = 1.15
+"""A rival is coded unless its trial comes to so many times the best. Its seams cost it bytes."""
+DEFLATED_SLACK, PLAIN_DEFLATED_SLACK = 2, 20
+"""An exact coding is about so many times smaller than Zstandard's at best: of measurements, and of labels."""
 TRIES = 4
 AIM = 0.9
 """The share of the allowed squared error to aim for, since planes differ around it."""
 WASTE = 0.4
 """Octaves of squared error, which is 1.2 dB. More is worth another try."""
-HOPELESS = 20
-"""An exact coding takes more than one in this many of Zstandard's bytes, on all but made-up data."""
 
 
 def smallest(source: SourcePlanes, recipe: Recipe | None = None) -> Coded:
-    demand, whole = source.demand, source.planes.dtype.kind != "f"
-    if demand.spacing and source.valid.any():
-        return source.on_grid(np.full(len(source.planes), float(demand.spacing))) or source.exact()
-    limits = source.limits if not demand.exact.any() else None
-    if limits is None or not source.valid.any() or (limits[:, 0] == limits[:, 1]).all():
+    """Return the smallest coding found that meets the demand. A `recipe` spares terms their search."""
+    if source.demand.spacing and source.valid.any():
+        return source.on_grid(np.full(len(source.planes), float(source.demand.spacing))) or source.exact()
+    if _must_be_exact(source):
         return source.exact()
-    bounds = source.quanta(demand.bounds) / 2 if np.isfinite(demand.bounds).all() else demand.bounds
-    if whole and bounds.min() < 1:
-        return source.exact()
-    finest = np.minimum(demand.steps, UNIFORM * np.minimum(demand.errors, 1e300))
-    quanta = np.minimum(2 * bounds, np.maximum(np.floor(finest), 1) if whole else 0.97 * finest)
+    search = _Search(source, recipe)
+    if search.bound_binds:
+        search.under_bound()
+    else:
+        search.under_error()
+    return search.best()
 
-    # Where the bound is what binds, only trials tell which way is best, and at what step.
-    tight = bool((BOUND_STEPS[-1] * bounds < 2 * finest).all())
-    some = glance(source.planes)
-    plain = repeats(some) > 0.8 or len(np.unique(some[::4])) <= 32 or (whole and finest.min() < 3)
-    trial = (
-        _sample(source)
-        if tight or plain or not source.can_transform(np.minimum(finest, 2 * bounds))
-        else None
-    )
-    factor = _bound_step(trial, bounds, finest) if trial and tight else BOUND_STEPS[-1]
-    found = [_terms(source, factor * bounds, recipe)]
 
-    def consider(code: Callable[[SourcePlanes], Coded | None], slack: float) -> None:
-        best = min((coded.size for coded in found if coded), default=math.inf)
-        if trial is not source and trial and best < math.inf:
-            guess = code(trial)
-            if not guess or _scaled(guess, trial, source) > slack * best:
+def _must_be_exact(source: SourcePlanes) -> bool:
+    if source.demand.exact.any() or not source.valid.any():
+        return True
+    is_constant = (source.limits[:, 0] == source.limits[:, 1]).all()
+    return bool(is_constant or (source.is_whole and _bounds(source).min() < 1))
+
+
+def _bounds(source: SourcePlanes) -> Reals:
+    """Return the bounds as the dtype can meet them."""
+    bounds = source.demand.bounds
+    return source.quanta(bounds) / 2 if np.isfinite(bounds).all() else bounds
+
+
+class _Search:
+    """The codings of one section so far."""
+
+    def __init__(self, source: SourcePlanes, recipe: Recipe | None) -> None:
+        self._source, self._recipe, self._bounds = source, recipe, _bounds(source)
+        self._found: list[Coded] = []
+        self._cost_of_terms = math.inf
+        demand = source.demand
+        # The step that the error allows, whatever the bound.
+        self._step = np.minimum(demand.steps, UNIFORM * np.minimum(demand.errors, 1e300))
+        spacing = np.maximum(np.floor(self._step), 1) if source.is_whole else 0.97 * self._step
+        self._quanta = np.minimum(2 * self._bounds, spacing)
+        self.bound_binds = bool((COARSEST_IN_BOUNDS * self._bounds < 2 * self._step).all())
+
+    def under_bound(self) -> None:
+        source, outlook = self._source, TermsOutlook.of(self._source, self._bounds)
+        if outlook.favours_grid and np.array_equal(self._quanta, 2 * self._bounds):
+            self._add(source.on_grid(self._quanta))
+            if self._bits() > 1.1 * (outlook.bits + CORRECTION_BITS):
+                self._add_terms(self._step_in_bounds(outlook))
+        else:
+            self._add_terms(self._step_in_bounds(outlook))
+            is_dense = self._bits() > GRID_MAY_WIN_BITS and outlook.error > 0.55
+            if is_dense or self._is_plain or estimates.is_flat_on_grid(source, self._quanta):
+                self._consider_grid()
+        self._consider_exact()
+
+    def under_error(self) -> None:
+        self._add_terms(COARSEST_IN_BOUNDS)
+        if self._is_plain or not self._found:
+            self._consider_grid()
+            self._consider_exact()
+
+    def best(self) -> Coded:
+        """Bytes alone would favour a flat tile over its terms. Of equals, the later is the more exact."""
+        fair = [coded for coded in self._found[::-1] if not self._cost(coded) > self._cost_of_terms]
+        return min(fair, key=lambda coded: coded.size) if fair else self._source.exact()
+
+    @cached_property
+    def _trial(self) -> SourcePlanes:
+        return estimates.trial_of(self._source)
+
+    @cached_property
+    def _is_plain(self) -> bool:
+        """A step of a few whole numbers leaves few values too."""
+        return estimates.is_plain(self._source) or (self._source.is_whole and self._step.min() < 3)
+
+    def _least_size(self) -> float:
+        return min((coded.size for coded in self._found), default=math.inf)
+
+    def _bits(self) -> float:
+        return 8 * self._least_size() / int(self._source.valid.sum())
+
+    def _cost(self, coded: Coded) -> float:
+        """In bytes. Where a step is asked for, the error has its price too."""
+        return coded.size + self._error_price(coded.errors[:, 0])
+
+    def _error_price(self, errors: Reals) -> float:
+        """Return the bytes that these errors are worth, given as each plane's root mean square."""
+        with np.errstate(over="ignore"):
+            squares = ((errors / self._source.demand.steps) ** 2).sum() * self._source.planes[0].size
+        return float(squares / BIT_PRICE / 8)
+
+    def _add(self, coded: Coded | None) -> None:
+        if coded:
+            self._found.append(coded)
+
+    def _add_terms(self, step_in_bounds: float) -> None:
+        if coded := _terms(self._source, step_in_bounds * self._bounds, self._recipe):
+            self._found.append(coded)
+            self._cost_of_terms = self._cost(coded)
+
+    def _consider(self, code: Callable[[SourcePlanes], Coded | None]) -> None:
+        if self._found and self._trial is not self._source:
+            tried = code(self._trial)
+            size = estimates.scaled_size(tried, self._trial, self._source) if tried else math.inf
+            if size > TRIAL_SLACK * self._least_size():
                 return
-        found.append(code(source))
+        self._add(code(self._source))
 
-    # Bytes alone would favour a flat tile over its terms. Of two that are equal, the later is the more exact.
-    most = _cost(found[0], source) if found[0] else math.inf
-    if (trial or not found[0]) and (not whole or quanta.max() > 1) and not _grid_loses(source, quanta, most):
-        consider(lambda planes: planes.on_grid(quanta), 1.15)
-    if not any(found) or (trial and not _exact_loses(source, some, found[0])):
-        consider(SourcePlanes.exact, 2.0)
-    fair = [coded for coded in found[::-1] if coded and not _cost(coded, source) > most]
-    return min(fair, key=lambda coded: coded.size)
-
-
-def _cost(coded: Coded, source: SourcePlanes) -> float:
-    """In bytes. Where a step is asked for, the error has its price too."""
-    return coded.size + _error_price(coded.errors[:, 0], source)
-
-
-def _error_price(errors: Reals, source: SourcePlanes) -> float:
-    """The bytes that these errors are worth, given as each plane's root mean square."""
-    with np.errstate(over="ignore"):
-        squares = ((errors / source.demand.steps) ** 2).sum() * source.planes[0].size
-    return float(squares / BIT_PRICE / 8)
-
-
-def _grid_loses(source: SourcePlanes, quanta: Reals, most: float) -> bool:
-    """Whether the error of a grid, on a few samples, costs more than `most` before any byte is counted."""
-    if source.holes is not None:
-        return False
-    some = source.planes.reshape(len(quanta), -1)[:, :: source.planes.size // 8192 | 1]
-    with np.errstate(all="ignore"):
-        counts = difference(some, source.limits[:, :1]) / quanta[:, None]
-        errors = np.sqrt(np.mean((counts - np.rint(counts)) ** 2, axis=1)) * quanta
-        return _error_price(errors, source) > 1.2 * most
-
-
-def _exact_loses(source: SourcePlanes, some: NDArray[Any], terms: Coded | None) -> bool:
-    """Whether an exact copy is not worth a trial. Never with a bound, which must not cost more than one."""
-    if not terms or source.holes is not None or np.isfinite(source.demand.bounds).any():
-        return False
-    return len(deflate(np.ascontiguousarray(some))) * source.planes.size / some.size > HOPELESS * terms.size
-
-
-def _sample(source: SourcePlanes) -> SourcePlanes:
-    """A few patches, side by side, through all the planes."""
-    slices, *size = source.planes.shape
-    if source.planes.size <= 2 * TRIAL_SAMPLES:
-        return source
-    side = 64 if slices <= 16 else 32
-    corners, (rows, columns) = patches([0], size, max(TRIAL_SAMPLES // (slices * side * side), 4), side)
-
-    def cut(planes: np.ndarray) -> np.ndarray:
-        return np.concatenate(
-            [planes[:, y : y + rows, x : x + columns] for _, y, x in corners.tolist()], axis=2
+    def _consider_grid(self) -> None:
+        source, quanta = self._source, self._quanta
+        if source.is_whole and quanta.max() <= 1:  # that is an exact copy
+            return
+        has_dear_error = source.holes is None and (
+            self._error_price(estimates.grid_errors(source, quanta)) > 1.2 * self._cost_of_terms
         )
+        if not has_dear_error:
+            self._consider(lambda planes: planes.on_grid(quanta))
 
-    holes = None if source.holes is None else cut(source.holes)
-    return SourcePlanes(cut(source.planes), holes, source.markers, source.demand)
+    def _consider_exact(self) -> None:
+        deflated = estimates.deflated_size(self._source)
+        if deflated < self._least_size():  # a pattern that repeats, which the patches of a trial would cut up
+            self._add(self._source.exact())
+        elif deflated < (PLAIN_DEFLATED_SLACK if self._is_plain else DEFLATED_SLACK) * self._least_size():
+            self._consider(SourcePlanes.exact)
 
+    def _step_in_bounds(self, outlook: TermsOutlook) -> float:
+        """Return the estimated step. A large section can afford to try its neighbours on a sample."""
+        source, step = self._source, outlook.best_step
+        if (
+            source.demand.quick
+            or source.planes.size < WORTH_A_TRIAL
+            or (self._step < 1.5 * self._bounds).any()
+        ):
+            return step
+        trial = self._trial
+        if not trial.valid.any() or not trial.can_transform(step * self._bounds):
+            return step
+        terms = trial.transform(step * self._bounds, usual_recipe(trial.planes.shape))
 
-def _scaled(coded: Coded, trial: SourcePlanes, source: SourcePlanes) -> float:
-    """The size of the whole from that of a sample. What each plane costs by itself is paid only once."""
-    fixed = min(coded.size * 0.9, 30 * len(source.planes))
-    return float((coded.size - fixed) * source.valid.sum() / max(trial.valid.sum(), 1))
+        def size(factor: float) -> float:
+            coded = trial.corrected(*trial.as_terms(terms, factor))
+            return coded.size if coded else math.inf
 
-
-def _bound_step(trial: SourcePlanes, bounds: Reals, finest: Reals) -> float:
-    middle = BOUND_STEPS[3]
-    if not trial.valid.any() or (finest < 1.5 * bounds).any() or not trial.can_transform(middle * bounds):
-        return middle
-    terms = trial.transform(middle * bounds, None)
-
-    def size(factor: float) -> float:
-        coded = trial.corrected(*trial.as_terms(terms, factor / middle))
-        return coded.size if coded else math.inf
-
-    best = (size(middle), middle)
-    for run in (BOUND_STEPS[4:], BOUND_STEPS[2::-1]):
-        for factor in run:
-            if (found := size(factor)) >= best[0]:
-                break
-            best = (found, factor)
-        if best[1] != middle:
-            break
-    return best[1]
+        return step * climb(STEP_FACTORS, STEP_FACTORS.index(1), size)[1]
 
 
 def _terms(source: SourcePlanes, ceilings: Reals, recipe: Recipe | None) -> Coded | None:
@@ -159,7 +196,7 @@ def _terms(source: SourcePlanes, ceilings: Reals, recipe: Recipe | None) -> Code
     if np.isinf(demand.errors).all():
         return source.corrected(*source.as_terms(source.transform(steps, recipe)))
 
-    rounding = (source.planes.dtype.kind != "f") / 12 / np.clip(demand.errors, 0.4, 1e9) ** 2
+    rounding = source.is_whole / 12 / np.clip(demand.errors, 0.4, 1e9) ** 2
     allowed = float(np.mean((demand.errors / steps) ** 2 * (1 - rounding)))
     gain = Forecast.of(source.filled, steps).step_for(AIM * allowed * source.planes.size)
     steps = np.minimum(steps * min(max(gain, 0.5), 4), ceilings)

@@ -12,12 +12,16 @@ from stpdask.kernels.coding.residuals import Whole
 from stpdask.kernels.coding.seams import apply_seams
 from stpdask.kernels.coding.streams import join, split
 from stpdask.kernels.coding.terms import TERM_LAYERS
+from stpdask.kernels.samples.planes import batches
 
 LAYERS = TERM_LAYERS + 1
 """The last holds what single pixels need: the filter, the seams and corrections."""
 EXACT, GRID, TERMS = range(3)
 EACH = 4
 """Added to the first byte if every plane has limits of its own."""
+
+SPARSE = 0.1
+"""Up to this share of the samples, it is quicker to pick out those that have a correction."""
 
 Planes = NDArray[Any]
 Box = Sequence[slice]
@@ -70,13 +74,20 @@ def corrections(quanta: NDArray[np.float64], coded: bytes) -> bytes:
 
 
 def correct(planes: Planes, counts: Whole, quanta: NDArray[np.float64], limits: NDArray[Any]) -> None:
-    """In place: add each plane's quantum so many times, within the limits."""
-    batch = max(1, 2**16 // planes[0].size)
-    for part in (slice(start, start + batch) for start in range(0, len(planes), batch)):
+    """Add each plane's quantum so many times, within the limits, to `planes` in C order."""
+    assert planes.flags.c_contiguous
+    for part in batches(planes):
+        changed = counts[part] != 0
         with np.errstate(all="ignore"):
-            values = counts[part] * quanta[part, None, None]
-            values += planes[part]
-            np.copyto(planes[part], to_samples(values, limits[part]), where=counts[part] != 0)
+            if np.count_nonzero(changed) > SPARSE * changed.size:
+                values = counts[part] * quanta[part, None, None]
+                values += planes[part]
+                np.copyto(planes[part], to_samples(values, limits[part]), where=changed)
+            else:
+                places = np.flatnonzero(changed)
+                owners, samples = places // changed[0].size, planes[part].reshape(-1)
+                values = counts[part].ravel()[places] * quanta[part][owners] + samples[places]
+                samples[places] = to_samples(values[:, None, None], limits[part][owners]).ravel()
 
 
 def apply_corrections(planes: Planes, data: bytes, shape: Any, box: Box, limits: NDArray[Any]) -> None:

@@ -30,9 +30,9 @@ def fresh(model: NDArray[np.int32]) -> NDArray[np.int32]:
     return copy
 
 
-def with_room(encode: Callable[[float], T | None]) -> T:
+def with_room(encode: Callable[[float], T | None], likely: float = 1) -> T:
     """`encode` makes room for so many events a value, and gives None if that was too little."""
-    for room in (1.125, 2.25, ans.EVENTS_PER_VALUE + 2):
+    for room in (likely + 0.125, likely + 1.25, ans.EVENTS_PER_VALUE + 2):
         if (found := encode(room)) is not None:
             return found
     raise AssertionError("more events than values can have")
@@ -43,7 +43,7 @@ def to_bytes(events: Sequence[Events]) -> bytes:
     words = np.empty(sum(map(len, events)) * 3 // 4 + 2, np.uint32)
     state, first = 0, len(words)
     for listed in events[::-1]:
-        state, first = ans.seal(listed, words, state, first)
+        state, first = ans.seal(listed, ans.reciprocals(), words, state, first)
     return (
         state.to_bytes((state.bit_length() + 7) // 8, "little")
         + words[first:].astype("<u4", copy=False).tobytes()
@@ -59,7 +59,7 @@ class Streams:
             head = min(len(layer), 4 + len(layer) % 4)
             bodies.append(layer[head:])
             states.append((int.from_bytes(layer[:head], "little"), at, at := at + len(bodies[-1]) // 4))
-        self.words = np.frombuffer(b"".join(bodies), "<u4").astype(np.uint32)
+        self.words = np.frombuffer(b"".join([*bodies, bytes(4)]), "<u4").astype(np.uint32)
         self.states = np.array(states, np.int64)
 
     def numbers(self, count: int) -> Numbers:
@@ -111,7 +111,7 @@ def _get_list(
     stream, expected = ans.stream_of(streams, 0), int64(1024)
     for index in range(len(numbers)):
         level, shift = ans.level_of(expected)
-        number, stream = ans.get_value(
+        number, _, stream = ans.get_value(
             ans.table(model), ans.FIRST_TABLE + level, shift, stream, pointer(words)
         )
         numbers[index], expected = number, _recent(expected, number)

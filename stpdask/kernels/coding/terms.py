@@ -318,7 +318,7 @@ def _decode(
                     place = 4096 * column + 63 * max(d - block + 1, 0) + d
                     for i in range(length):
                         table, shift = int64(work[_ROW + i]), int64(work[2 * _ROW + i])
-                        value, stream = ans.get_value(tables, table, shift, stream, words)
+                        value, _, stream = ans.get_value(tables, table, shift, stream, words)
                         pointer(places)[count], pointer(values)[count] = place + 63 * i, value
                         count = min(count + int64(value != 0), len(places) - 1)
                         work[3 * _ROW + 16 + i] = value

@@ -11,6 +11,7 @@ from stpdask.kernels.coding.choice import (
     PICTURE,
     PICTURE_PROBES,
     QUICK_PROBES,
+    QUICK_STACK_PROBES,
     STACK_PROBES,
     Recipe,
     Spectra,
@@ -96,7 +97,7 @@ class Transformed:
         spectra = (
             Spectra(centred.cut, planes.shape) if len(planes) > 1 and (not recipe or recipe.learnt) else None
         )
-        size, learnt = recipe[:2] if recipe else spectra.choose() if spectra else (1, False)
+        size, learnt = recipe[:2] if recipe else spectra.choose(quick) if spectra else (1, False)
         self._components = aligned(planes.size).reshape(planes.shape)
         self._places, self._vectors = np.ones(len(planes), np.int64), []
         self._vector_bits = np.zeros(len(planes))
@@ -125,8 +126,10 @@ class Transformed:
                 self._kept[family] = dropped - cost > self._vector_bits[family] + 16
 
     def _choose_bases(self) -> tuple[int, int]:
-        flat = QUICK_PROBES if self._quick else PICTURE_PROBES
-        probes = flat if len(self._components) <= PICTURE else STACK_PROBES
+        if len(self._components) <= PICTURE:
+            probes = QUICK_PROBES if self._quick else PICTURE_PROBES
+        else:
+            probes = QUICK_STACK_PROBES if self._quick else STACK_PROBES
         chosen = [
             choose_basis(self._components, family, probe)
             for family, probe in zip(self._families, probes, strict=True)

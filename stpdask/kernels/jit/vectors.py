@@ -127,6 +127,30 @@ def bit_length(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def high_product(_: Any, left: Any, right: Any) -> Any:
+    """The upper half of the 128-bit product of two numbers, both taken as unsigned."""
+
+    def build(builder: Any, left: Any, right: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(builder.zext(left, wide), builder.zext(right, wide))
+        return builder.trunc(builder.lshr(product, wide(64)), _LONG)
+
+    return _instruction(types.int64, types.int64, types.int64)(build)
+
+
+@intrinsic
+def pick(_: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
+    """Choose between two whole numbers without a branch, for a condition that the processor cannot guess."""
+
+    def build(builder: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
+        chosen = builder.select(condition, if_true, if_false)
+        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return chosen
+
+    return _instruction(types.int64, types.boolean, types.int64, types.int64)(build)
+
+
+@intrinsic
 def zeros(_: Any) -> Any:
     return _instruction(_floats)(lambda _: ir.Constant(_FLOATS, None))
 

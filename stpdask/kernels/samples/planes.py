@@ -1,5 +1,6 @@
 """A tile as real planes, slices x rows x columns. A complex slice is two: real, then imaginary."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,19 @@ from numpy.typing import NDArray
 from stpdask.kernels.jit.compiled import kernel
 from stpdask.kernels.jit.vectors import advance, bytes_at, pointer
 
+SQUARABLE = (1e-140, 1e140)
+"""Sums of the squares of such numbers neither vanish nor overflow."""
+
 
 def is_small(dtype: np.dtype[Any]) -> bool:
     """Whether kernels take such samples as they are. float32 holds them with room to spare."""
     return dtype.kind in "ui" and dtype.itemsize <= 2
+
+
+def batches(planes: NDArray[Any], samples: int = 2**16) -> Iterator[slice]:
+    """Give runs of planes with about so many samples, so that temporaries stay small."""
+    count = max(1, samples // planes[0].size)
+    return (slice(start, start + count) for start in range(0, len(planes), count))
 
 
 def plane_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -90,9 +100,12 @@ def norms(planes: NDArray[Any], other: NDArray[Any] | None = None) -> NDArray[np
         second = np.zeros(area, planes.dtype) if other is None else other.reshape(-1)
         _small_norms(planes.reshape(count, area), second, area * (other is not None), found)
         return found
-    batch = max(1, 2**16 // area)
-    for start in range(0, count, batch):
-        part = slice(start, start + batch)
+    if planes.dtype in (np.float32, np.float64):
+        second = np.zeros(area, planes.dtype) if other is None else other.reshape(-1)
+        _float_norms(planes.reshape(count, area), second, area * (other is not None), found)
+        if all(largest == 0 or SQUARABLE[0] < largest < SQUARABLE[1] for largest in found[:, 1].tolist()):
+            return found
+    for part in batches(planes):
         values = planes[part].astype(np.float64) if other is None else difference(planes[part], other[part])
         values = values.reshape(-1, area)
         largest = np.maximum(values.max(axis=1), -values.min(axis=1))
@@ -113,3 +126,16 @@ def _small_norms(planes: NDArray[Any], other: NDArray[Any], stride: int, found: 
             gap = np.uint32(abs(np.int32(np.int32(a[x]) - np.int32(b[x]))))
             total, largest = total + np.uint32(gap * gap), max(largest, gap)
         found[number, 0], found[number, 1] = np.sqrt(total / planes.shape[1]), largest
+
+
+@kernel
+def _float_norms(planes: NDArray[Any], other: NDArray[Any], stride: int, found: NDArray[np.float64]) -> None:
+    for number in range(len(planes)):
+        a, b = advance(pointer(planes), number * planes.shape[1]), advance(pointer(other), number * stride)
+        total, largest = 0.0, np.int64(0)
+        for x in range(planes.shape[1]):
+            gap = abs(np.float64(a[x]) - np.float64(b[x]))
+            # As bits, NaN is the largest, and the loop is vectorised.
+            total, largest = total + gap * gap, max(largest, np.float64(gap).view(np.int64))
+        found[number, 0] = np.sqrt(total / planes.shape[1])
+        found[number, 1] = np.int64(largest).view(np.float64)
