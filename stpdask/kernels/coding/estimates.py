@@ -85,6 +85,13 @@ def is_plain(source: SourcePlanes) -> bool:
     return repeats(some) > 0.8 or len(np.unique(some.ravel()[::5])) <= 32
 
 
+def least_gap(source: SourcePlanes) -> float:
+    """Return the least difference between the values of whole numbers, if many of them show it. Else 1."""
+    some = glance(source.planes)
+    values = np.unique(some).astype(np.float64)
+    return max(float(np.diff(values).min()), 1) if 8 <= len(values) <= some.size / 6 else 1
+
+
 def is_flat_on_grid(source: SourcePlanes, quanta: Reals) -> bool:
     """Return whether nearly every sample would round like its neighbour, as around sparse spots."""
     some = source.planes[:, :: source.planes.size // 2**15 | 1]

@@ -150,7 +150,7 @@ class _Search:
 
     def _consider_grid(self) -> None:
         source, quanta = self._source, self._quanta
-        if source.is_whole and quanta.max() <= 1:  # that is an exact copy
+        if source.is_whole and quanta.max() <= estimates.least_gap(source):  # an exact copy is as small
             return
         has_dear_error = source.holes is None and (
             self._error_price(estimates.grid_errors(source, quanta)) > 1.2 * self._cost_of_terms

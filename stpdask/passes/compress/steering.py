@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from stpdask.kernels.coding.prices import BIT_PRICE
 from stpdask.kernels.coding.roots import RootFinder
 from stpdask.passes.compress.code import Rounds, State
 from stpdask.passes.compress.job import Numbers
@@ -154,8 +155,22 @@ def _is_stuck(
     if isinstance(target, Size):
         return error == -math.inf if miss > 0 else state["octave"].min() > top + COARSEST
     if not target.keeps(state):
-        return bool(target.keeps(best) and size > 0.995 * best["lengths"].sum())
+        return bool(
+            target.keeps(best)
+            and size + _bytes_to_gain(miss - target.tolerance, state) > 0.995 * best["lengths"].sum()
+        )
+    if error == -math.inf and before is None:
+        return True  # every tile is smaller exact than at the step that was foreseen to meet the target
     # As where tiles are smaller exact, or a bound is what binds.
     moved = before is not None and np.mean(state["octave"] - before["octave"]) > LEEWAY
     idle = moved and before is not None and size == before["lengths"].sum()
     return bool(idle or size < PLAIN_BYTES * len(state) or state["octave"].min() > top + COARSEST)
+
+
+def _bytes_to_gain(octaves: float, state: State) -> float:
+    """Return a low estimate of the bytes that would take so many octaves off the squared error.
+
+    At the margin, a bit buys `BIT_PRICE` squared steps. The step shrinks at least as fast as the error.
+    """
+    squared_steps = 2 ** log_sum(log_errors(state) - 2 * state["octave"])
+    return 0.5 * squared_steps * octaves * math.log(2) / BIT_PRICE / 8

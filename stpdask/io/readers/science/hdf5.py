@@ -23,6 +23,7 @@ from stpdask.io.readers.science.hdf5_parts import has_parts, reopened, whole_par
 from stpdask.io.readers.science.imaris import is_imaris, open_imaris
 from stpdask.io.readers.science.netcdf3 import unsigned
 from stpdask.io.readers.stored import Box, Stored, choose, extent
+from stpdask.io.readers.strips import read_in_strips, strip_memory
 from stpdask.io.source import LeftOut
 
 _SMALL_VALUES, _SMALL_DATASETS = 256, 2000
@@ -51,21 +52,30 @@ class Dataset(Adapter):
         self.locations = tuple(dict.fromkeys([source.location, *parts.files]))
         self.chunks = dataset.chunks or (*(1,) * (len(shape) - 1), shape[-1])
         self.chunks += shape[len(self.chunks) :]
+        # The chunks that a read touches: a virtual dataset's are those of its sources.
+        finest = (*(1,) * dataset.ndim, *parts.chunks)[-dataset.ndim :] if parts.chunks else ()
+        self._finest = finest + self.shape[len(finest) :]
+
+    def work_memory(self, shape: tuple[int, ...]) -> int:
+        return super().work_memory(shape) + strip_memory(shape, self._finest, self.dtype.itemsize)
 
     def read(self, box: Box) -> NDArray[Any]:
         if self._plugged:
             import_extra("hdf5plugin", "netcdf", f"the compression of {self.name}")
         with opened(self._home, chunks=True) as root:
             dataset = reopened(root, self._path, self._start)
-            # Each value may itself be an array, which HDF5 only gives whole.
-            part = dataset[box[: dataset.ndim]][(..., *box[dataset.ndim :])]
-            if part.dtype.names:
-                return (part["real"] + 1j * part["imag"]).astype(self.dtype, copy=False)
-            part = part.astype(self.dtype, copy=False)
-            if part.shape == extent(box):
-                return part
-            # A NetCDF variable may be shorter than its unlimited dimension.
-            out = np.full(extent(box), np.array(dataset.fillvalue).astype(self.dtype))
+            return read_in_strips(partial(self._read_from, dataset), box, self._finest)
+
+    def _read_from(self, dataset: Any, box: Box) -> NDArray[Any]:
+        # Each value may itself be an array, which HDF5 only gives whole.
+        part: NDArray[Any] = dataset[box[: dataset.ndim]][(..., *box[dataset.ndim :])]
+        if part.dtype.names:
+            part = part["real"] + 1j * part["imag"]
+        part = part.astype(self.dtype, copy=False)
+        if part.shape == extent(box):
+            return part
+        # A NetCDF variable may be shorter than its unlimited dimension.
+        out = np.full(extent(box), np.array(dataset.fillvalue).astype(self.dtype))
         out[tuple(map(slice, part.shape))] = part
         return out
 

@@ -1,6 +1,7 @@
 """The other files that hold a virtual or an external dataset. HDF5 reads what they lack as the fill value."""
 
 import glob
+import math
 import os
 import re
 from contextlib import suppress
@@ -21,6 +22,8 @@ class Parts(NamedTuple):
     """Whether one of them needs hdf5plugin's codecs."""
     start: str | None
     """The folder from which the names of the dataset's own parts start, where HDF5 must be told."""
+    chunks: tuple[int, ...] | None
+    """The smallest that the dataset or one of its sources has."""
 
 
 def has_parts(dataset: Any) -> bool:
@@ -37,7 +40,7 @@ def whole_parts(walker: Walker, dataset: Any, hops: int = 0) -> Parts:
     start = _start_of_names(walker, dataset, is_mapped=hops > 0)
     if dataset.external:
         files += _raw_files(walker, dataset)
-    checked = set()
+    checked, chunks = set(), dataset.chunks
     for mapping in dataset.virtual_sources() if dataset.is_virtual else ():
         for source in _sources(walker, dataset, mapping):
             is_numbered = _BLOCK in mapping.file_name + mapping.dset_name
@@ -48,7 +51,8 @@ def whole_parts(walker: Walker, dataset: Any, hops: int = 0) -> Parts:
                 checked.add(source.id)
                 inner = whole_parts(walker, source, hops + 1)
                 files, plugged = [*files, *inner.files], plugged or inner.plugged
-    return Parts(tuple(dict.fromkeys(files)), plugged, start)
+                chunks = min(filter(None, (chunks, inner.chunks)), key=math.prod, default=None)
+    return Parts(tuple(dict.fromkeys(files)), plugged, start, chunks)
 
 
 def _start_of_names(walker: Walker, dataset: Any, is_mapped: bool) -> str | None:

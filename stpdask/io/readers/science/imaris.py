@@ -17,6 +17,7 @@ from stpdask.io.readers.meaning.description import describe, plain
 from stpdask.io.readers.science.hdf5_files import Walker, attributes_of, opened, require_filters
 from stpdask.io.readers.science.hdf5_parts import has_parts, whole_parts
 from stpdask.io.readers.stored import Box, Stored, choice_note, choose, extent, sides_of, truncated
+from stpdask.io.readers.strips import read_in_strips
 from stpdask.io.source import LeftOut
 
 _IMAGE_PARTS = ("DataSet", "DataSetInfo", "DataSetTimes", "Thumbnail")
@@ -57,7 +58,7 @@ class Imaris(Adapter):
             for place, (time, channel) in planes_of(box, 2):
                 volume = root[f"{self._level}/TimePoint {time}/Channel {channel}/Data"]
                 require_filters(self.file, volume)
-                out[place] = volume[box[2:]]
+                out[place] = read_in_strips(volume.__getitem__, box[2:], volume.chunks or volume.shape)
         return out
 
 

@@ -32,6 +32,7 @@ from stpdask.io.readers.meaning.cf import Variable, apply_cf, helpers_of
 from stpdask.io.readers.meaning.description import describe
 from stpdask.io.readers.meaning.nodata import parse_nodata
 from stpdask.io.readers.stored import Box, Stored, absurd, choice_note, choose, single_image, unreadable
+from stpdask.io.readers.strips import read_in_strips, strip_memory
 from stpdask.io.readers.zarr import ome as ome_zarr
 from stpdask.io.readers.zarr.chunks import direct_chunks
 from stpdask.io.readers.zarr.store import (
@@ -93,13 +94,16 @@ class ZarrArray(Stored):
         self._mask = ZarrArray(mask, self.locations[0] if self.locations else None, f"{self.name}/{MASK}")
 
     def read(self, box: Box) -> NDArray[Any]:
-        pixels = self._direct.read(box) if self._direct else np.asarray(self._array[box])
-        return pixels.astype(self.dtype, copy=False)
+        read = self._direct.read if self._direct else self._array.__getitem__
+        return np.asarray(read_in_strips(read, box, self.chunks)).astype(self.dtype, copy=False)
 
     def mask(self, box: Box) -> NDArray[np.bool_] | None:
         return self._mask.read(box) if self._mask else None
 
     def work_memory(self, shape: tuple[int, ...]) -> int:
+        return self._decoding_memory(shape) + strip_memory(shape, self.chunks, self.dtype.itemsize)
+
+    def _decoding_memory(self, shape: tuple[int, ...]) -> int:
         if self._direct:
             return 3 * self.bytes_of(self.chunks)
         sides = zip(shape, self.chunks, self.shape, strict=True)
