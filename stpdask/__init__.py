@@ -10,6 +10,7 @@ from stpdask.version import VERSION
 
 if TYPE_CHECKING:
     from stpdask import algebra
+    from stpdask.api.compile import compile
     from stpdask.api.compress import compress
     from stpdask.api.decompose import decompose
     from stpdask.api.evaluate import evaluate
@@ -43,6 +44,7 @@ __all__ = [
     "Viewer",
     "ZarrCodec",
     "algebra",
+    "compile",
     "compress",
     "decompose",
     "evaluate",
@@ -70,6 +72,7 @@ _HOMES = {
     "StpdaskWarning": "base.errors",
     "Viewer": "viewer",
     "ZarrCodec": "plugins.zarr_codec",
+    "compile": "api.compile",
     "compress": "api.compress",
     "decompose": "api.decompose",
     "evaluate": "api.evaluate",

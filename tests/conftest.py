@@ -22,6 +22,18 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _only_listed_kernels_are_compiled():
+    """Else `stpdask compile` would leave something to compile."""
+    yield
+    if compiled := sys.modules.get("stpdask.kernels.jit.compiled"):
+        from stpdask.kernels.signatures import every
+
+        ours = [kernel for kernel in compiled.KERNELS if kernel.__module__.startswith("stpdask.")]
+        used = {(kernel, types) for kernel in ours for types in kernel.signatures}
+        assert not used - set(every())
+
+
 @pytest.fixture(scope="session")
 def samples():
     folder = ROOT.parent / "shared" / "samples"

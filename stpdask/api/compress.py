@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, Literal, Unpack, overload
 
@@ -9,6 +10,7 @@ from stpdask.api.batch.each import Batch, run_each
 from stpdask.api.options import NumberLike, PathLike, ResumeOptions, SourceLike, WriteOptions
 from stpdask.api.read import as_source
 from stpdask.api.results.result import Result
+from stpdask.api.running.ahead import COMPILER_BYTES, helped_to_compile
 from stpdask.api.running.closing import bound_in_units, outcome
 from stpdask.api.running.resuming import Job, plan_job
 from stpdask.api.running.session import Session, start_session
@@ -212,7 +214,8 @@ def _fill(
     from stpdask.passes.compress.order import Request, compress_into
 
     request = Request(source, plan, settings, reading.nodata, writing.foreseen())
-    manifest = compress_into(writing.run, request, writing.arrays)
+    with _helper(session, source, plan, settings):
+        manifest = compress_into(writing.run, request, writing.arrays)
     exact, size = manifest.figures["max_abs_error"] == 0, writing.stored_bytes(manifest)
     if settings.ratio and abs(source.layout.nbytes / settings.ratio / size - 1) > RATIO_TOLERANCE:
         some_codes = manifest.model.get("kept", {}).get("outside")
@@ -227,6 +230,24 @@ def _fill(
             f"the store is larger than its source file of {format_bytes(file_bytes)}"
         )
     return manifest
+
+
+def _helper(
+    session: Session, source: Source, plan: CompressPlan, settings: CompressSettings
+) -> AbstractContextManager[None]:
+    """Return a second process to compile with, if the work is done here and a core and memory are spare."""
+    from stpdask.passes.compress.photograph import is_plain_picture
+
+    capacity = session.workers.capacity
+    busy = min(capacity.slots, plan.tasks)
+    spare = capacity.slots * capacity.task_memory - busy * plan.task_bytes
+    if session.workers.separate or capacity.slots < 2 or spare < COMPILER_BYTES:
+        return nullcontext()
+    dtype = source.layout.dtype
+    lossy = (
+        is_plain_picture(source.layout, source.metadata) if settings.is_untargeted else not settings.is_exact
+    )
+    return helped_to_compile(dtype, lossy, integers=not lossy or settings.max_abs_error is not None)
 
 
 def _why_not(source: Source, settings: CompressSettings, size: int, lossless: bool) -> str:

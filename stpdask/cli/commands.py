@@ -62,6 +62,7 @@ COMMANDS: dict[str, tuple[str, tuple[type[groups.Settings], ...], str]] = {
         "Check every file of a store, and its promise against its source.",
     ),
     "sweep": ("CONFIG.yaml", (groups.SweepSettings, _RUN), "Run a grid of experiments, and write a report."),
+    "compile": ("", (), "Compile every kernel ahead, for an image or a shared install."),
 }
 
 
@@ -83,7 +84,7 @@ def _call(name: str, places: list[str], /, as_json: bool, **values: Any) -> None
 
     caller.set(Caller(processes=True, command_line=_command_line()))
     paths = [values.pop(place) for place in places]
-    if isinstance(paths[0], tuple):
+    if paths and isinstance(paths[0], tuple):
         if len(paths[0]) > 1 and not values["each"]:
             raise click.UsageError(
                 f"Got {len(paths[0])} sources. Add --each for a store each, or quote a glob to stack them.",

@@ -129,7 +129,9 @@ def unmix(
     """
     work = aligned((matrix.shape[1] + 4) * _STRIDE)
     whole = out.dtype.kind != "f"
-    _unmix(*leader, *followers, _in_fours(matrix), scales, whole, size, corner, work, out, top, rows)
+    _unmix(
+        *leader, *followers, _in_fours(matrix), scales.copy("C"), whole, size, corner, work, out, top, rows
+    )
 
 
 @kernel(strict=True)

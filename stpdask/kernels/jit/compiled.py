@@ -2,15 +2,19 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numba
 
 from stpdask.base.errors import InputError
 from stpdask.kernels.jit.kernel_cache import KernelCache, stamp_source
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-_INLINED: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+KERNELS: list[Any] = []
+"""All that have been defined so far."""
+_plain: Any = numba.types.misc.unliteral
+"""From the type of one constant to that of any such value."""
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_INLINED: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
 _REORDERING = {"contract", "reassoc", "nsz"}
 """What lets sums be vectorised. NaN and infinity keep their meaning."""
 
@@ -24,22 +28,28 @@ def kernel(function: Callable[..., Any] | None = None, *, strict: bool = False) 
     if function is None:
         return partial(kernel, strict=strict)
     if getattr(numba.config, "DISABLE_JIT", False):
-        return _refuse_to_interpret
+        return lambda *arguments: require_compiler()
     compiled = _dispatcher(function, strict)
-    compiled._cache = KernelCache(function, compiled)
+    compiled.cache = compiled._cache = KernelCache(function, compiled)
+    KERNELS.append(compiled)
     return compiled
 
 
-def _refuse_to_interpret(*arguments: Any) -> NoReturn:
+def require_compiler() -> None:
     """The kernels use vectors and wrapping integers, which Python does not have."""
-    raise InputError("NUMBA_DISABLE_JIT is set, and stpdask's kernels only run compiled; unset it")
+    if getattr(numba.config, "DISABLE_JIT", False):
+        raise InputError("NUMBA_DISABLE_JIT is set, and stpdask's kernels only run compiled; unset it")
 
 
 def helper(function: Callable[..., Any] | None = None, *, strict: bool = False) -> Any:
     """A piece of an inner loop, which only kernels call. A call would cost more than its body."""
     if function is None:
         return partial(helper, strict=strict)
-    return _dispatcher(function, strict, **_INLINED)
+    compiled = _dispatcher(function, strict, **_INLINED)
+    # Numba would compile it once for each constant that it is called with, and again for a variable.
+    if template_for := getattr(compiled, "get_call_template", None):
+        compiled.get_call_template = lambda given, named: template_for(tuple(map(_plain, given)), named)
+    return compiled
 
 
 def _dispatcher(function: Callable[..., Any], strict: bool, **options: Any) -> Any:

@@ -81,6 +81,8 @@ def _ingredients(value: Any, package: str, seen: set[Any]) -> Iterator[object]:
             if module.__name__.partition(".")[0] == package:
                 used += [vars(module).get(name) for name in names]
         yield from _ingredients([*used, value.__defaults__], package, seen)
+    elif isinstance(value, ModuleType):
+        yield value.__name__.partition(".")[0]  # `numba.types` is either of two, by what was imported first
     else:
         yield getattr(value, "__name__", None), getattr(value, "_fields", None)
 
@@ -113,17 +115,28 @@ class KernelCache:
             self._save(*arguments, **keywords)
         compiling.report(time.perf_counter() - self._began)
 
-    def _load(self, sig: Any, target_context: Any) -> Any:
-        from numba.core.compiler import CompileResult
-        from numba.core.runtime import rtsys
+    def folder_of(self, sig: Any) -> str | None:
+        """Return the folder with a sound entry for these types, if there is one."""
+        with suppress(Exception):
+            for path, _ in self._entries(sig, self._dispatcher.targetctx):
+                return str(path.absolute().parent)
+        return None
 
+    def _entries(self, sig: Any, target_context: Any) -> Iterator[tuple[Path, bytes]]:
         for path in self._paths(sig, target_context):
             with suppress(OSError):
                 data = path.read_bytes()
                 if data[:_DIGEST_BYTES] == self._seal(body := data[_DIGEST_BYTES:]):
-                    # Numba would load its whole compiler here, which takes 0.3 s. The runtime is enough.
-                    rtsys.initialize(target_context)
-                    return CompileResult._rebuild(target_context, *pickle.loads(body))
+                    yield path, body
+
+    def _load(self, sig: Any, target_context: Any) -> Any:
+        from numba.core.compiler import CompileResult
+        from numba.core.runtime import rtsys
+
+        for _, body in self._entries(sig, target_context):
+            # Numba would load its whole compiler here, which takes 0.3 s. The runtime is enough.
+            rtsys.initialize(target_context)
+            return CompileResult._rebuild(target_context, *pickle.loads(body))
         return None
 
     def _save(self, sig: Any, cres: Any) -> None:
