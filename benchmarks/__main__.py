@@ -14,6 +14,7 @@ SECTIONS = {
     "evaluation": "performance.md",
     "batch": "performance.md",
     "coder": "performance.md",
+    "bounded_speed": "performance.md",
     "compress_large": "performance.md",
     "sizes": "performance.md",
     "bounds": "performance.md",

@@ -39,7 +39,7 @@ def _bounded() -> str:
             )
     means = [geometric_mean(column) for column in zip(*ratios, strict=True)]
     for peer, mean in zip(("SZ3", "SPERR"), means, strict=True):
-        check(f"{peer}'s bytes over ours at an equal bound", mean, 1.35)
+        check(f"{peer}'s bytes over ours at an equal bound", mean, 1.6 if peer == "SZ3" else 1.35)
     lines.append(["**Geometric mean**", "", "", "", *(f"**{mean:.2f}**" for mean in means)])
     return table(["Input", "Bound", "Our bytes", "Ratio", "SZ3", "SPERR"], lines)
 

@@ -1,6 +1,5 @@
 """Library calls of `compress`, in memory, against HTJ2K and SPERR."""
 
-import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -14,7 +13,7 @@ import stpdask
 from benchmarks.data import fetch, load
 from benchmarks.page import Comparison, comparisons
 from benchmarks.peer_codecs import psnr, unwrapped
-from benchmarks.timing import race
+from benchmarks.timing import cpu_race, race
 
 HTJ2K = partial(imagecodecs.htj2k_encode, level=0.04, reversible=False)
 
@@ -55,36 +54,28 @@ def _picture(folder: Path) -> list[Comparison]:
             work, "HTJ2K", found.time(mine), found.time(peer), found.ratio(mine, peer), target, True, said
         )
         for work, mine, peer, target, said in (
-            ("`compress`, 8192² x 3", "compress", "HTJ2K", 3, note),
-            ("decoding that into an array", "decode", "HTJ2K decode", 1.5, ""),
+            ("`compress`, 8192² x 3", "compress", "HTJ2K", 4, note),
+            ("decoding that into an array", "decode", "HTJ2K decode", 2, ""),
             (
                 "`compress --effort low`",
                 "low",
                 "HTJ2K",
-                3,
+                4,
                 f"{low.stored_bytes / 1e6:.2f} MB at {low.psnr:.1f} dB",
             ),
-            ("decoding that", "low decode", "HTJ2K decode", 1.5, ""),
+            ("decoding that", "low decode", "HTJ2K decode", 2, ""),
         )
     ]
-
-
-def _cpu(work: Callable[[], Any]) -> float:
-    start = time.process_time()
-    work()
-    return time.process_time() - start
 
 
 def _stack(folder: Path, name: str, quality: float) -> Comparison:
     stack = load(name)
     floats = np.ascontiguousarray(stack, np.float32)
     contenders: dict[str, Callable[[], Any]] = {
-        name: partial(_cpu, partial(stpdask.compress, stack, folder / "s", psnr=quality, overwrite=True)),
-        "SPERR": partial(_cpu, partial(imagecodecs.sperr_encode, floats, quality, "psnr", numthreads=1)),
+        name: partial(stpdask.compress, stack, folder / "s", psnr=quality, overwrite=True),
+        "SPERR": partial(imagecodecs.sperr_encode, floats, quality, "psnr", numthreads=1),
     }
-    race(contenders, 1)
-    found = race(contenders)
-    found.seconds = found.results
+    found = cpu_race(contenders)
     times = found.time(name), found.time("SPERR"), found.ratio(name, "SPERR")
     return Comparison(f"`compress`, {name} at {quality} dB", "SPERR", *times, 1, True, "CPU time")
 

@@ -1,5 +1,7 @@
 """Whole commands on a small picture, where loading the program is most of the work."""
 
+import os
+import shutil
 import subprocess
 import sys
 from functools import partial
@@ -21,8 +23,20 @@ ROUNDS = 7
 """Runs of a second vary more than long ones."""
 
 
-def _python(*arguments: object) -> None:
-    subprocess.run([sys.executable, *map(str, arguments)], check=True, capture_output=True)
+def _python(*arguments: object, **variables: str) -> None:
+    command = [sys.executable, *map(str, arguments)]
+    subprocess.run(command, check=True, capture_output=True, env=os.environ | variables)
+
+
+def _first_run(picture: Path, folder: Path) -> Comparison:
+    cache = folder / "kernels"
+    line = ("-m", "stpdask", "compress", picture, folder / "store", "--overwrite")
+    later = partial(_python, *line, NUMBA_CACHE_DIR=str(cache))
+    found = race(
+        {"first": later, "later": later, "emptying the cache": partial(shutil.rmtree, cache)}, ROUNDS
+    )
+    times = found.time("first"), found.time("later"), found.ratio("first", "later")
+    return Comparison("the first `compress` after installing", "a later one", *times, 7, at_most=True)
 
 
 def run(folder: Path) -> str:
@@ -37,4 +51,4 @@ def run(folder: Path) -> str:
     for line, target in COMMANDS.items():
         times = found.time(line), found.time(IMPORTS), found.ratio(line, IMPORTS)
         rows.append(Comparison(f"`{line}`", f"`{IMPORTS}`", *times, target, at_most=True))
-    return comparisons("startup", rows)
+    return comparisons("startup", [*rows, _first_run(picture, folder)])

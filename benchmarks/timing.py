@@ -39,16 +39,26 @@ class Race:
         return max(result["peak"] for result in self.results[name])
 
 
-def race(contenders: dict[str, Callable[[], Any]], rounds: int = ROUNDS) -> Race:
+def race(
+    contenders: dict[str, Callable[[], Any]],
+    rounds: int = ROUNDS,
+    clock: Callable[[], float] = time.perf_counter,
+) -> Race:
     found = Race()
     for _ in range(1 if ONCE else rounds):
         for name, contender in contenders.items():
             time.sleep(0.3)  # the last contender's BLAS threads spin for a moment
-            start = time.perf_counter()
+            start = clock()
             found.results.setdefault(name, []).append(contender())
-            found.seconds.setdefault(name, []).append(time.perf_counter() - start)
+            found.seconds.setdefault(name, []).append(clock() - start)
             print(f"  {name}: {found.seconds[name][-1]:.3f} s", file=sys.stderr)
     return found
+
+
+def cpu_race(contenders: dict[str, Callable[[], Any]]) -> Race:
+    """Time the CPU of all this process's threads, after a round that loads what they need."""
+    race(contenders, 1)
+    return race(contenders, 5, time.process_time)
 
 
 def command(*arguments: Any) -> dict[str, Any]:

@@ -31,7 +31,7 @@ def _only_listed_kernels_are_compiled():
 
         ours = [kernel for kernel in compiled.KERNELS if kernel.__module__.startswith("stpdask.")]
         used = {(kernel, types) for kernel in ours for types in kernel.signatures}
-        assert not used - set(every())
+        assert [f"{kernel.__name__}{types}" for kernel, types in used - set(every())] == []
 
 
 @pytest.fixture(scope="session")

@@ -117,7 +117,7 @@ def compress(
     per : str, optional
         Letters of axes. The PSNR or relative error then holds for each of their indices.
     effort : "low" or "normal", optional
-        With "low", pictures take less time and a few percent more bytes. The target holds with both.
+        With "low", coding takes less time and a few percent more bytes. The target holds with both.
     each : bool
         Make a store for each match of a glob, or each path of a list, in the folder `store`. Returns a
         `Report` with a row for each. See docs/batches.md.

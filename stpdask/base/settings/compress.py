@@ -37,7 +37,7 @@ class CompressSettings(RangeSettings):
         None, "AXES", "The PSNR or relative error holds for each index of these axes, as in C or TZ."
     )
     effort: Annotated[Literal["low", "normal"], ANY_CASE] | None = setting(
-        None, "HOW", "normal, or low for less time and a few percent more bytes on pictures."
+        None, "HOW", "normal, or low for less time and a few percent more bytes."
     )
 
     @model_validator(mode="after")

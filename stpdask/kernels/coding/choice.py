@@ -129,10 +129,13 @@ def choose_basis(planes: Floats, which: Numbers, probe: Probe) -> int:
 class Spectra:
     """Tubes of a few terms through all the slices, from which mode 3 is learnt."""
 
-    def __init__(self, cut: Callable[[Numbers, Any], Floats], shape: Sequence[int]) -> None:
+    def __init__(self, cut: Callable[[Numbers, Any], Floats], shape: Sequence[int], quick: bool) -> None:
         """`cut` gives patches as (slices, patches, rows, columns), centred and in steps."""
         slices, height, width = shape
-        corners, box = patches([0], (height, width), 28 + slices // 16 if slices > PICTURE else 32, 16)
+        self._quick, count = quick, 32
+        if slices > PICTURE:
+            count = 12 if quick else 28 + slices // 16
+        corners, box = patches([0], (height, width), count, 16)
         some = cut(corners, box)
         planes = aligned(some.size).reshape(-1, *box)
         planes[...] = some.reshape(planes.shape)
@@ -169,8 +172,8 @@ class Spectra:
         places = np.ceil(0.5 * np.log2(np.maximum(0.2 * energies, 12 * size))).clip(max=22).astype(np.int64)
         return np.rint(np.ldexp(vectors, places[:, None])).astype(np.int64), places
 
-    def choose(self, quick: bool) -> tuple[int, bool]:
-        """Return the size of a group, and whether its PCA is worth its bytes. `quick` tries one size."""
+    def choose(self) -> tuple[int, bool]:
+        """Return the size of a group, and whether its PCA is worth its bytes."""
         slices = len(self.details)
         if slices <= PICTURE:
             return slices, slices > 1
@@ -190,7 +193,7 @@ class Spectra:
                     total += count * used.sum() * (1 - self.share)
             return total
 
-        sizes = sorted({min(size, slices) for size in ((USUAL_GROUP,) if quick else GROUPS)})
+        sizes = sorted({min(size, slices) for size in ((USUAL_GROUP,) if self._quick else GROUPS)})
         learnt = climb(sizes, min(2, len(sizes) - 1), lambda size: cost(size, True))
         plain = climb(sizes, min(3, len(sizes) - 1), lambda size: cost(size, False))
         return min(learnt, plain)[1], bool(learnt < plain)

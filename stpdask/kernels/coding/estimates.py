@@ -50,6 +50,11 @@ class TermsOutlook(NamedTuple):
         return self.bits > DENSE_BITS and self.error > DENSE_ERROR
 
     @property
+    def is_near_grid(self) -> bool:
+        """With less error than this, the grid took half as many bytes again as terms, or more."""
+        return self.error > 0.55
+
+    @property
     def best_step(self) -> float:
         """In bounds."""
         return float(np.interp(self.error, _ERRORS, _STEPS))

@@ -13,7 +13,7 @@ from stpdask.kernels.coding import estimates
 from stpdask.kernels.coding.choice import Recipe, usual_recipe
 from stpdask.kernels.coding.climbing import climb
 from stpdask.kernels.coding.demand import Coded, Reals
-from stpdask.kernels.coding.estimates import CORRECTION_BITS, TRIAL_SAMPLES, TermsOutlook
+from stpdask.kernels.coding.estimates import CORRECTION_BITS, DENSE_BITS, TRIAL_SAMPLES, TermsOutlook
 from stpdask.kernels.coding.forecast import Forecast
 from stpdask.kernels.coding.lossy import SourcePlanes
 from stpdask.kernels.coding.prices import BIT_PRICE
@@ -28,10 +28,8 @@ STEP_FACTORS = tuple(1.35**power for power in range(-2, 4))
 """What a trial multiplies the estimated step by. Half such a factor costs about 1% more bytes."""
 WORTH_A_TRIAL = 16 * TRIAL_SAMPLES
 """From so many samples on, trials of the step take under a fifth of the time."""
-GRID_MAY_WIN_BITS = 1.7
-"""Terms that need more for each sample get the grid as a rival."""
-TRIAL_SLACK = 1.15
-"""A rival is coded unless its trial comes to so many times the best. Its seams cost it bytes."""
+PLAIN_SLACK = 1.15
+"""On plain data a rival is coded unless its trial is so many times the best, since seams cost it much."""
 DEFLATED_SLACK, PLAIN_DEFLATED_SLACK = 2, 20
 """An exact coding is about so many times smaller than Zstandard's at best: of measurements, and of labels."""
 TRIES = 4
@@ -90,15 +88,16 @@ class _Search:
                 self._add_terms(self._step_in_bounds(outlook))
         else:
             self._add_terms(self._step_in_bounds(outlook))
-            is_dense = self._bits() > GRID_MAY_WIN_BITS and outlook.error > 0.55
-            if is_dense or self._is_plain or estimates.is_flat_on_grid(source, self._quanta):
-                self._consider_grid()
+            if self._is_plain or estimates.is_flat_on_grid(source, self._quanta):
+                self._consider_grid(PLAIN_SLACK)
+            elif outlook.is_near_grid and self._bits() > 2 * DENSE_BITS:
+                self._consider_grid(1)
         self._consider_exact()
 
     def under_error(self) -> None:
         self._add_terms(COARSEST_IN_BOUNDS)
         if self._is_plain or not self._found:
-            self._consider_grid()
+            self._consider_grid(PLAIN_SLACK)
             self._consider_exact()
 
     def best(self) -> Coded:
@@ -140,15 +139,15 @@ class _Search:
             self._found.append(coded)
             self._cost_of_terms = self._cost(coded)
 
-    def _consider(self, code: Callable[[SourcePlanes], Coded | None]) -> None:
+    def _consider(self, code: Callable[[SourcePlanes], Coded | None], slack: float) -> None:
         if self._found and self._trial is not self._source:
             tried = code(self._trial)
             size = estimates.scaled_size(tried, self._trial, self._source) if tried else math.inf
-            if size > TRIAL_SLACK * self._least_size():
+            if size > slack * self._least_size():
                 return
         self._add(code(self._source))
 
-    def _consider_grid(self) -> None:
+    def _consider_grid(self, slack: float) -> None:
         source, quanta = self._source, self._quanta
         if source.is_whole and quanta.max() <= estimates.least_gap(source):  # an exact copy is as small
             return
@@ -156,23 +155,20 @@ class _Search:
             self._error_price(estimates.grid_errors(source, quanta)) > 1.2 * self._cost_of_terms
         )
         if not has_dear_error:
-            self._consider(lambda planes: planes.on_grid(quanta))
+            self._consider(lambda planes: planes.on_grid(quanta), slack)
 
     def _consider_exact(self) -> None:
         deflated = estimates.deflated_size(self._source)
         if deflated < self._least_size():  # a pattern that repeats, which the patches of a trial would cut up
             self._add(self._source.exact())
         elif deflated < (PLAIN_DEFLATED_SLACK if self._is_plain else DEFLATED_SLACK) * self._least_size():
-            self._consider(SourcePlanes.exact)
+            self._consider(SourcePlanes.exact, PLAIN_SLACK)
 
     def _step_in_bounds(self, outlook: TermsOutlook) -> float:
         """Return the estimated step. A large section can afford to try its neighbours on a sample."""
         source, step = self._source, outlook.best_step
-        if (
-            source.demand.quick
-            or source.planes.size < WORTH_A_TRIAL
-            or (self._step < 1.5 * self._bounds).any()
-        ):
+        affords_trials = not source.demand.quick and source.planes.size >= WORTH_A_TRIAL
+        if not affords_trials or (self._step < 1.5 * self._bounds).any():
             return step
         trial = self._trial
         if not trial.valid.any() or not trial.can_transform(step * self._bounds):

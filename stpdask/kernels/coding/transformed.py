@@ -95,9 +95,11 @@ class Transformed:
         self._shape, self._centred = planes.shape, (centred := Centred(planes, steps))
         self.steps = centred.steps
         spectra = (
-            Spectra(centred.cut, planes.shape) if len(planes) > 1 and (not recipe or recipe.learnt) else None
+            Spectra(centred.cut, planes.shape, quick)
+            if len(planes) > 1 and (not recipe or recipe.learnt)
+            else None
         )
-        size, learnt = recipe[:2] if recipe else spectra.choose(quick) if spectra else (1, False)
+        size, learnt = recipe[:2] if recipe else spectra.choose() if spectra else (1, False)
         self._components = aligned(planes.size).reshape(planes.shape)
         self._places, self._vectors = np.ones(len(planes), np.int64), []
         self._vector_bits = np.zeros(len(planes))

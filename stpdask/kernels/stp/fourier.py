@@ -27,7 +27,7 @@ class FourierPlan(NamedTuple):
 def plan_fourier(length: int, dtype: Any) -> FourierPlan:
     angles, factors = -2 * np.pi * np.arange(length) / length, radices(length)
     roots = np.stack([np.cos(angles), np.sin(angles)], axis=1).astype(dtype)
-    return FourierPlan(np.array(factors), roots, np.arange(length).reshape(factors).T.ravel())
+    return FourierPlan(np.array(factors, np.int64), roots, np.arange(length).reshape(factors).T.ravel())
 
 
 @helper
