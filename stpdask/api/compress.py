@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import Any, Literal, Unpack, overload
+from typing import Any, Literal, Unpack, cast, overload
 
 from stpdask.api.batch.each import Batch, run_each
 from stpdask.api.options import NumberLike, PathLike, ResumeOptions, SourceLike, WriteOptions
@@ -23,6 +23,7 @@ from stpdask.io.source import Source
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.compress import CompressPlan, plan_compress
 from stpdask.plan.staging import source_reads
+from stpdask.store.fields import StreamFields
 from stpdask.store.manifest import Manifest
 
 RATIO_TOLERANCE = 0.03
@@ -218,7 +219,7 @@ def _fill(
         manifest = compress_into(writing.run, request, writing.arrays)
     exact, size = manifest.figures["max_abs_error"] == 0, writing.stored_bytes(manifest)
     if settings.ratio and abs(source.layout.nbytes / settings.ratio / size - 1) > RATIO_TOLERANCE:
-        some_codes = manifest.model.get("kept", {}).get("outside")
+        some_codes = cast(StreamFields, manifest.model).get("kept", {}).get("outside")
         if not (some_codes or are_all_codes(source.metadata, source.layout.dtype)):
             raise InputError(_why_not(source, settings, size, exact))
         manifest = manifest.with_warnings(

@@ -9,11 +9,11 @@ from typing import Any, Literal, TypeGuard, Unpack, overload
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.api.options import NumberLike, RunOptions, SourceLike, SourceOptions, StoreLike
+from stpdask.api.options import NumberLike, RunOptions, SourceLike, SourceOptions
 from stpdask.api.read import as_source
 from stpdask.api.results.coordinates import warn_if_coordinates_differ
 from stpdask.api.results.dimensions import aligned, warn_if_names_are_unused
-from stpdask.api.results.opening import model_of, result_of
+from stpdask.api.results.opening import StoreLike, model_of, result_of
 from stpdask.api.results.packing import in_numbers_of, was_unpacked
 from stpdask.api.results.result import Result
 from stpdask.api.results.sources import open_copy, recorded_settings, require_match, source_of

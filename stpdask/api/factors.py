@@ -2,9 +2,9 @@
 
 from typing import Any, Literal, Unpack, overload
 
-from stpdask.api.options import PathLike, StoreLike, WholeLike, WriteOptions
+from stpdask.api.options import PathLike, WholeLike, WriteOptions
 from stpdask.api.results.arguments import chosen_term
-from stpdask.api.results.opening import model_of
+from stpdask.api.results.opening import StoreLike, model_of
 from stpdask.api.results.result import factor_rasters, factored
 from stpdask.api.running.decoding import decoding_session
 from stpdask.api.running.exporting import require_room

@@ -12,8 +12,6 @@ if TYPE_CHECKING:
     from distributed import Client
     from numpy.typing import DTypeLike
 
-    from stpdask.api.results.result import Result
-
 
 class Shaped(Protocol):
     """An array of any library, or an `Image`."""
@@ -24,7 +22,6 @@ class Shaped(Protocol):
 
 PathLike: TypeAlias = str | os.PathLike[str]
 SourceLike: TypeAlias = PathLike | Shaped
-StoreLike: TypeAlias = "PathLike | Result"
 WholeLike: TypeAlias = SupportsIndex | str
 NumberLike: TypeAlias = SupportsFloat | str
 WholesLike: TypeAlias = WholeLike | Sequence[SupportsIndex]

@@ -3,8 +3,8 @@
 import math
 from typing import Any, Literal, Unpack, overload
 
-from stpdask.api.options import PathLike, RegionLike, SpanLike, StoreLike, WholeLike, WriteOptions
-from stpdask.api.results.opening import model_of
+from stpdask.api.options import PathLike, RegionLike, SpanLike, WholeLike, WriteOptions
+from stpdask.api.results.opening import StoreLike, model_of
 from stpdask.api.running.decoding import decoding_session
 from stpdask.api.running.exporting import Export, FormatOptions
 from stpdask.base.report import Report, TypedReport

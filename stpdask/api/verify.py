@@ -7,8 +7,8 @@ from typing import Any, Literal, Unpack, overload
 from stpdask.api.batch.checking import verify_each
 from stpdask.api.batch.each import Batch
 from stpdask.api.evaluate import SAMPLES_A_SECOND
-from stpdask.api.options import PathLike, RunOptions, SourceLike, SourceOptions, StoreLike
-from stpdask.api.results.opening import model_of
+from stpdask.api.options import PathLike, RunOptions, SourceLike, SourceOptions
+from stpdask.api.results.opening import StoreLike, model_of
 from stpdask.api.results.result import Result
 from stpdask.api.results.sources import OLD_DEFAULT, as_recorded, has_old_default, require_match
 from stpdask.api.running.session import Session, start_session

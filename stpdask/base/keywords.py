@@ -1,15 +1,19 @@
 """Messages are written with flags. A Python caller reads them with the keywords of the same names."""
 
 import re
-from functools import cache
-from typing import Any
 
 _FLAG = re.compile(
     r"(?<![^\s(])--([a-z]+(?:-[a-z]+)*)(?=[,;:.)]*(?:\s|$))"
     r"(?: (?!--)([\d,]*\.\.\.|[^\s(]\S*?)(?=[,;:.)]*(?:\s|$)))?"
 )
 _NUMBER = re.compile(r"-?\d+\.?\d*(e[-+]?\d+)?")
+_METAVARS: dict[str, str | None] = {}
 _naming_flags = False
+
+
+def declare(name: str, metavar: str | None) -> None:
+    """Make a setting known by the word that stands for its value in `--help`. A switch has none."""
+    _METAVARS[name] = metavar
 
 
 def name_flags() -> None:
@@ -26,6 +30,7 @@ def for_caller(message: str) -> str:
 def with_keywords(message: str) -> str:
     """Only stpdask's own flags change, so a scheduler's complaint or a file's name stays as it is.
 
+    >>> import stpdask.base.settings
     >>> with_keywords("a --b.tif exists; use --overwrite, --max-error 0.1, --solver auto or fewer --workers")
     "a --b.tif exists; use overwrite=True, max_error=0.1, solver='auto' or fewer `workers`"
     """
@@ -34,9 +39,9 @@ def with_keywords(message: str) -> str:
 
 def _keyword(found: re.Match[str]) -> str:
     name, word = found[1].replace("-", "_"), found[2]
-    if name not in _metavars():
+    if name not in _METAVARS:
         return found[0]
-    metavar, rest = _metavars()[name], f" {word}" if word else ""
+    metavar, rest = _METAVARS[name], f" {word}" if word else ""
     if metavar is None:
         return f"{name}=True{rest}"
     # A plain word goes on with the sentence, unless it is a choice, or the value that an error is about.
@@ -44,15 +49,3 @@ def _keyword(found: re.Match[str]) -> str:
     if plain and word not in ("none", "auto", "full", *metavar.split("|")):
         return f"`{name}`{rest}"
     return f"{name}={word if _NUMBER.fullmatch(word) else repr(word)}"
-
-
-@cache
-def _metavars() -> dict[str, str | None]:
-    """Of every setting. None for a switch."""
-    from stpdask.base.settings import Settings  # which imports the errors that import this
-
-    groups: list[Any] = [Settings]
-    for group in groups:
-        groups += group.__subclasses__()
-    fields = (item for group in groups for item in group.model_fields.items())
-    return {name: (field.json_schema_extra or {}).get("metavar") for name, field in fields}

@@ -23,6 +23,10 @@ class Position(NamedTuple):
     total: int
 
 
+class Announcement(str):
+    """The note that says what a command's input is. A batch leaves it out."""
+
+
 class Progress:
     """Sends notes to the ``stpdask`` logger and draws nothing."""
 

@@ -23,6 +23,10 @@ class LeftOut(Caution):
     """A note which says that a part of the input is not read. No store can then stand for all of it."""
 
 
+class Inverted(str):
+    """A note which says that the file stores white as 0, and that its samples were turned to match."""
+
+
 class Source(Raster):
     """An input, with its pixels as a viewer shows them."""
 

@@ -31,7 +31,8 @@ from stpdask.kernels.quality.comparison import (
 )
 from stpdask.kernels.quality.spectra import Bands, mean_psnr, spectral_angles
 from stpdask.kernels.samples.holes import find_holes
-from stpdask.passes.runner import Pass, Run, add
+from stpdask.passes.merging import Merge
+from stpdask.passes.runner import Pass, Run
 from stpdask.plan.compare import ComparePlan
 from stpdask.store.workspace import Arrays
 
@@ -64,7 +65,7 @@ class Pair:
         if (alpha := self.alpha[window.slices]).any():
             valid = np.broadcast_to(~alpha, pixels.shape) if valid is None else valid & ~alpha
         low, high = metrics.extremes(pixels, valid)
-        return {"min_value": low, "max_value": high}
+        return {"low": low, "high": high}
 
     def errors(self, ssim_range: float, window: Window) -> dict[str, Any]:
         """A tile counts the SSIM windows whose first pixel it holds. A range of 0 skips them."""
@@ -143,8 +144,9 @@ def compare(
     ssim = "ssim" in wanted and min(layout.tensor_shape[:2]) >= metrics.WINDOW
     ssim_range = peak_of(0, 0) if ssim else 0.0
     if ssim and not ssim_range:  # SSIM needs the range beforehand; PSNR only afterwards
-        found = _execute(run, "range", layout.tensor_shape, plan, pair.extremes, add)
-        ssim_range = peak_of(found["min_value"], found["max_value"])
+        widest = Merge({"low": np.minimum, "high": np.maximum})
+        found = _execute(run, "range", layout.tensor_shape, plan, pair.extremes, widest)
+        ssim_range = peak_of(found["low"], found["high"])
     sums, angles = sum_tiles(
         run, "compare", layout.tensor_shape, plan, partial(pair.errors, float(ssim_range))
     )

@@ -13,15 +13,16 @@ from stpdask.base.meaning.metadata import COLOUR_SAMPLES
 from stpdask.base.raster import Raster, Window
 from stpdask.base.raster.grid import Grid, Shape, share, within
 from stpdask.base.settings.restore import RestoreSettings
-from stpdask.io.source import Source
+from stpdask.io.source import Inverted, Source
 from stpdask.kernels.quality import metrics
 from stpdask.kernels.restore.hole_shapes import hold_out, too_large
 from stpdask.kernels.restore.noise import noise_levels
 from stpdask.kernels.restore.restoration import Mask, restore_tile
-from stpdask.kernels.samples.fill_values import ends_of, fill_values, may_have_fill, merge_ends
+from stpdask.kernels.samples.fill_values import ends_of_tile, fill_values, may_have_fill, merge_ends
 from stpdask.kernels.samples.holes import find_holes, markers_of, step_aside
 from stpdask.kernels.samples.pixels import limits
-from stpdask.passes.runner import Pass, Run, add
+from stpdask.passes.merging import Merge
+from stpdask.passes.runner import Pass, Run
 from stpdask.passes.stage import stage
 from stpdask.plan.restore import HALO, RestorePlan
 from stpdask.store.workspace import Arrays, Workspace
@@ -29,8 +30,6 @@ from stpdask.store.workspace import Arrays, Workspace
 WHOLE_TRIAL_SAMPLES = 2**21
 """Of a larger input, each tile tests its fill only on a patch of a quarter its side."""
 LEAST_TRIAL_SIDE = 64
-FILL_STEP = 5
-"""Every so many rows and columns are searched for a fill value that the source does not declare."""
 MEAN_SHIFT, MEAN_ERRORS = 0.02, 3
 """A mean has moved if by this share of the samples' mean size, and by this many of its standard errors."""
 
@@ -114,7 +113,7 @@ class _Job:
         left = np.zeros_like(holes)
         found: dict[str, Any] = {}
         if may_have_fill(pixels.dtype) and not self.suspect.any():
-            found["ends"] = ends_of(pixels[::FILL_STEP, ::FILL_STEP][~holes[::FILL_STEP, ::FILL_STEP]])
+            found["ends"] = ends_of_tile(pixels, holes)
         if holes.any() or self.suspect[tile.slices].any() or self.noise[tile.slices].any():
             pixels, left, figures = self._estimate(tile)
             found |= figures
@@ -131,8 +130,8 @@ class _Job:
             "unfilled": np.count_nonzero(left),
             "hidden": np.count_nonzero(hidden),
             "unevenly_hidden": int(hidden.any() and (hidden != hidden[..., :1]).any()),
-            "min_value": low,
-            "max_value": high,
+            "low": low,
+            "high": high,
             **found,
         }
 
@@ -187,19 +186,15 @@ class _Job:
 
 def _stored_zero(mask: Source) -> int:
     """How a stored 0 reads. tifffile saves booleans with white as 0, and the reader inverts such a file."""
-    if not any(note.startswith("inverted") for note in mask.notes):
+    if not any(isinstance(note, Inverted) for note in mask.notes):
         return 0
     return (
         -1 if mask.layout.dtype.kind == "i" else int(limits(mask.layout.dtype, mask.metadata.values.bits)[1])
     )
 
 
-def _merge(first: Arrays, second: Arrays) -> Arrays:
-    """The error is a norm, whose square could leave the range of float64."""
-    merged = {"error": np.hypot(first.get("error", 0), second.get("error", 0))}
-    if "ends" in first:
-        merged["ends"] = merge_ends(first["ends"], second["ends"])
-    return add({name: value for name, value in first.items() if name not in merged}, second) | merged
+# The error is a norm, whose square could leave the range of float64.
+_merge = Merge({"error": np.hypot, "ends": merge_ends, "low": np.minimum, "high": np.maximum})
 
 
 def _over_tiles(work: Callable[[Window], Arrays], grid: Grid, tasks: int, task: int) -> Arrays:
@@ -246,7 +241,7 @@ def restore_tiles(
         out.metadata = out.metadata.with_holes(masked=True, shared_mask=shared)
     error, tested = float(total.get("error", 0)), int(total.get("tested", 0))
     peak = metrics.default_range(
-        layout.dtype, metadata.values.bits, float(total["min_value"]), float(total["max_value"])
+        layout.dtype, metadata.values.bits, float(total["low"]), float(total["high"])
     )
     figures = {
         **{name: int(total.get(name, 0)) for name in ("filled", "unfilled", "replaced")},

@@ -13,20 +13,12 @@ from stpdask.base.progress import Progress
 from stpdask.base.raster.grid import ceil_div
 from stpdask.cluster.workers import Workers
 from stpdask.passes import schedulers
+from stpdask.passes.merging import add
 from stpdask.store.workspace import Arrays, Workspace
 
 T = TypeVar("T")
 
 FAN_IN = 16
-
-
-def add(first: Arrays, second: Arrays) -> Arrays:
-    """Sum arrays of one name, and keep the others. Names that start 'min_' or 'max_' take that instead."""
-    merged = {**first, **second}
-    for name in first.keys() & second.keys():
-        combine = {"min_": np.minimum, "max_": np.maximum}.get(name[:4], np.add)
-        merged[name] = combine(first[name], second[name])
-    return merged
 
 
 @dataclass(frozen=True)

@@ -16,16 +16,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stpdask.base.files.shards import (
+    CRC_BYTES,
+    Span,
+    cells,
+    find_chunks,
+    index_bytes,
+    verified,
+    with_checksum,
+    within_cell,
+    write_index,
+)
 from stpdask.base.raster.grid import ceil_div
-from stpdask.store.workspace import checksum
 
 Selection = tuple[slice, ...]
 """Slices with a start and a stop, for the leading axes. The empty selection is the whole array."""
 
-CRC_BYTES = 4
 MAX_CHUNK_BYTES = 2**36
 """The mixing matrix of 65,536 complex slices. No chunk that a run could write is larger."""
-_NO_CHUNK = 2**64 - 1
 _KEYS = {"name": "default", "configuration": {"separator": "."}}
 _LITTLE = {"name": "bytes", "configuration": {"endian": "little"}}
 _CRC = {"name": "crc32c"}
@@ -62,9 +70,13 @@ class ArraySpec:
         return math.prod(self.chunks) * np.dtype(self.dtype).itemsize
 
     @property
+    def chunk_counts(self) -> tuple[int, ...]:
+        """In one file."""
+        return tuple(map(ceil_div, self.file_shape, self.chunks))
+
+    @property
     def index_bytes(self) -> int:
-        """Of a shard's index, with its checksum."""
-        return 16 * math.prod(map(ceil_div, self.file_shape, self.chunks)) + CRC_BYTES
+        return index_bytes(self.chunk_counts)
 
     def to_json(self) -> bytes:
         """The array's zarr.json, with nothing optional in it."""
@@ -130,68 +142,61 @@ def _essentials(described: Any, spec: ArraySpec) -> Any:
     return {key: _essentials(value, spec) for key, value in stated}
 
 
-def cells(box: Selection, unit: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], Selection]]:
-    """The place of each cell of a regular grid that the box touches, in C order, and their overlap."""
-    spans = [
-        range(part.start // size, ceil_div(part.stop, size) if part.stop > part.start else 0)
-        for part, size in zip(box, unit, strict=True)
-    ]
-    for place in itertools.product(*spans) if all(spans) else ():
-        sides = zip(box, unit, place, strict=True)
-        yield place, tuple(slice(max(a.start, n * size), min(a.stop, (n + 1) * size)) for a, size, n in sides)
-
-
-def shifted(box: Selection, origin: list[int]) -> Selection:
-    return tuple(slice(part.start - by, part.stop - by) for part, by in zip(box, origin, strict=True))
-
-
 def encode_file(spec: ArraySpec, data: NDArray[Any]) -> list[Any]:
-    """The buffers of the file that holds `data`, from its corner on. None of them, if it is left out."""
+    """Return the buffers of the file that holds `data`, from its corner on. A file of zeros may have none."""
     pieces: list[Any] = []
-    index = np.full((*map(ceil_div, spec.file_shape, spec.chunks), 2), _NO_CHUNK, "<u8")
-    offset = 0
+    spans, offset = {}, 0
     for place, box in cells(tuple(slice(0, side) for side in data.shape), spec.chunks):
         if spec.sparse and not data[box].any():
             continue
         chunk = np.zeros(spec.chunks, np.dtype(spec.dtype).newbyteorder("<"))
-        chunk[tuple(slice(0, part.stop - part.start) for part in box)] = data[box]
+        chunk[within_cell(box, spec.chunks)] = data[box]
         body = chunk.reshape(-1).view(np.uint8)
         if spec.zstd is not None:
             body = np.frombuffer(_zstd().compress(body.data, spec.zstd), np.uint8)
-        pieces += _checked(body)
-        index[place] = offset, body.size + CRC_BYTES
+        pieces += with_checksum(body)
+        spans[place] = Span(offset, body.size + CRC_BYTES)
         offset += body.size + CRC_BYTES
-    return pieces + _checked(index.reshape(-1).view(np.uint8)) if pieces and spec.shards else pieces
+    if pieces and spec.shards:
+        pieces += write_index(spec.chunk_counts, spans)
+    return pieces
 
 
 def decode_file(
     spec: ArraySpec, tail: bytes, read: Callable[[int, int], bytes], box: Selection
 ) -> Iterator[tuple[Selection, NDArray[Any]]]:
-    """Parts of a box within one file, with their values. What is left out is zero. Raises ValueError.
+    """Give parts of a box within one file, with their values. What is left out is zero. Raises ValueError.
 
     `tail` is a shard's index, whose chunks `read` fetches by start and stop; or a whole unsharded file.
     """
     if not spec.shards:
         yield box, _decode_chunk(spec, tail)[box]
         return
-    index = _verified(tail).view("<u8").reshape(*map(ceil_div, spec.shards, spec.chunks), 2)
-    entries: list[Any] = [(*index[place].tolist(), place, part) for place, part in cells(box, spec.chunks)]
-    wanted = sorted(entry for entry in entries if entry[0] != _NO_CHUNK)
-    if any(offset + size > MAX_CHUNK_BYTES for offset, size, _, _ in wanted):
+    wanted = find_chunks(tail, spec.chunk_counts, box, spec.chunks)
+    if any(sum(span) > MAX_CHUNK_BYTES for span, _ in wanted):
         raise ValueError("its index points outside it")
-    while wanted:  # neighbours share a request
-        count = next(
-            (n for n in range(1, len(wanted)) if wanted[n][0] != sum(wanted[n - 1][:2])), len(wanted)
-        )
-        run, wanted, start = wanted[:count], wanted[count:], wanted[0][0]
-        data = np.frombuffer(read(start, sum(run[-1][:2])), np.uint8)
-        for offset, size, place, part in run:
-            chunk = _decode_chunk(spec, data[offset - start : offset - start + size])
-            yield part, chunk[shifted(part, [n * side for n, side in zip(place, spec.chunks, strict=True)])]
+    for run in _neighbours(wanted):
+        first, last = run[0][0], run[-1][0]
+        data = np.frombuffer(read(first.start, last.start + last.size), np.uint8)
+        for span, part in run:
+            chunk = _decode_chunk(spec, data[span.start - first.start :][: span.size])
+            yield part, chunk[within_cell(part, spec.chunks)]
+
+
+def _neighbours(chunks: list[tuple[Span, Selection]]) -> list[list[tuple[Span, Selection]]]:
+    """Group the chunks that follow each other in their file, so that they share a request."""
+    runs: list[list[tuple[Span, Selection]]] = []
+    end = None
+    for span, part in chunks:
+        if span.start != end:
+            runs.append([])
+        runs[-1].append((span, part))
+        end = span.start + span.size
+    return runs
 
 
 def _decode_chunk(spec: ArraySpec, data: Any) -> NDArray[Any]:
-    body = _verified(data)
+    body = verified(data)
     if spec.zstd is not None:
         try:
             inflated = _zstd().ZstdDecompressor().decompress(body.data, spec.chunk_bytes + 1)
@@ -201,18 +206,6 @@ def _decode_chunk(spec: ArraySpec, data: Any) -> NDArray[Any]:
     if body.size != spec.chunk_bytes:
         raise ValueError("a chunk has the wrong size")
     return body.view(np.dtype(spec.dtype).newbyteorder("<")).reshape(spec.chunks)
-
-
-def _checked(body: NDArray[np.uint8]) -> list[Any]:
-    return [body.data, checksum(body).to_bytes(CRC_BYTES, "little")]
-
-
-def _verified(data: Any) -> NDArray[np.uint8]:
-    whole = np.frombuffer(data, np.uint8)
-    body = whole[:-CRC_BYTES]
-    if whole[-CRC_BYTES:].tobytes() != checksum(body).to_bytes(CRC_BYTES, "little"):
-        raise ValueError("a checksum does not match")
-    return body
 
 
 def _zstd() -> Any:

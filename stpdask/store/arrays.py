@@ -17,16 +17,9 @@ from numpy.typing import NDArray
 from stpdask.base.errors import InputError, RunError, cause_of
 from stpdask.base.files.folders import Folder, WebFolder, each_of
 from stpdask.base.files.locations import redact
+from stpdask.base.files.shards import CRC_BYTES, cells, shifted
 from stpdask.base.raster.grid import ceil_div
-from stpdask.store.array_format import (
-    CRC_BYTES,
-    ArraySpec,
-    Selection,
-    cells,
-    decode_file,
-    encode_file,
-    shifted,
-)
+from stpdask.store.array_format import ArraySpec, Selection, decode_file, encode_file
 from stpdask.store.manifest import group_json
 from stpdask.store.workspace import checksum
 

@@ -10,6 +10,7 @@ from pydantic import TypeAdapter
 from stpdask.base.raster import Window
 from stpdask.base.raster.grid import Shape, ceil_div
 from stpdask.kernels.samples.kept import Kept
+from stpdask.store.fields import StreamFields
 from stpdask.store.stream import StreamModel, require, stream_spec
 
 if TYPE_CHECKING:
@@ -30,10 +31,14 @@ def make_prologue(lengths: NDArray[np.int64]) -> bytes:
 
 def describe_model(
     tile: Shape, block: int, holes: bool, bounded: bool, prologue: int, size: int
-) -> dict[str, Any]:
-    flags = {name: True for name, value in (("holes", holes), ("bounded", bounded)) if value}
-    sizes = {"prologue": prologue, "size": size, "chunk": stream_spec(size).chunks[0]}
-    return {"coder": CODER, "tile": tile, "block": block, **flags, **sizes}
+) -> StreamFields:
+    chunk = stream_spec(size).chunks[0]
+    fields = StreamFields(coder=CODER, tile=tile, block=block, prologue=prologue, size=size, chunk=chunk)
+    if holes:
+        fields["holes"] = True
+    if bounded:
+        fields["bounded"] = True
+    return fields
 
 
 class CompressedModel(StreamModel):
@@ -87,11 +92,13 @@ class CompressedModel(StreamModel):
     def decode(self, window: Window, step: tuple[int, int] = (1, 1), shrink: int = 1) -> NDArray[Any]:
         from stpdask.kernels.coding import layers_for
 
-        cell, promised = (*step, 1), "bounded" in self.manifest.model and not self.sketchy
-        whole = promised or KEPT in self.manifest.features
+        cell, layers = (*step, 1), layers_for(shrink)
+        # A bound, and kept samples, hold only for what all the layers give.
+        if ("bounded" in self.fields and not self.sketchy) or KEPT in self.manifest.features:
+            layers = LAYERS
         out = self._empty(list(map(ceil_div, window.shape, cell)), self.floats)
         with self._decoding():
-            for tile, part, place in self._coded(window, LAYERS if whole else layers_for(shrink)):
+            for tile, part, place in self._coded(window, layers):
                 cells = (
                     slice(span.start // n, ceil_div(span.stop, n))
                     for span, n in zip(place, cell, strict=True)
@@ -100,14 +107,15 @@ class CompressedModel(StreamModel):
         return out
 
     def holes(self, window: Window) -> NDArray[np.uint8] | None:
+        if "holes" not in self.fields:
+            return None
         codes = None
         with self._decoding():
-            for tile, part, place in self._coded(window, 1) if "holes" in self.manifest.model else ():
-                if (found := tile.holes(part)) is not None and found.any():
-                    codes = (
-                        self._empty(window.shape, np.dtype(np.uint8)) * np.uint8(0)
-                        if codes is None
-                        else codes
-                    )
-                    codes[place] = found
+            for tile, part, place in self._coded(window, 1):
+                found = tile.holes(part)
+                if found is None or not found.any():
+                    continue
+                if codes is None:
+                    codes = np.zeros_like(self._empty(window.shape, np.dtype(np.uint8)))
+                codes[place] = found
         return codes

@@ -5,7 +5,7 @@ import math
 import threading
 from collections.abc import Callable, Iterator
 from functools import cache, cached_property, lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,7 @@ from stpdask.kernels.stp.kronecker import Basis
 from stpdask.kernels.stp.linalg import widened
 from stpdask.kernels.stp.transforms import Spectrum, Transform
 from stpdask.store.arrays import ModelArrays
+from stpdask.store.fields import FactoredFields
 from stpdask.store.manifest import Manifest
 from stpdask.store.model import Model
 
@@ -101,11 +102,13 @@ class FactoredModel(Model):
     def __init__(self, name: str, manifest: Manifest, arrays: ModelArrays) -> None:
         super().__init__(name, manifest, arrays)
         rows, columns, slices = self.layout.tensor_shape
-        self.block = m2, n2 = tuple(manifest.model["block"])
+        self.fields = cast(FactoredFields, manifest.model)
+        m2, n2 = self.fields["block"]
+        self.block = (m2, n2)
         self.sides = ceil_div(rows, m2), ceil_div(columns, n2)
-        is_complex = self.layout.dtype.kind == "c" or "complex" in manifest.model
-        self.spectrum = Spectrum.of(manifest.model["transform"], self.layout.slice_shape, is_complex)
-        self.precision = np.dtype(manifest.model["precision"])
+        is_complex = self.layout.dtype.kind == "c" or "complex" in self.fields
+        self.spectrum = Spectrum.of(self.fields["transform"], self.layout.slice_shape, is_complex)
+        self.precision = np.dtype(self.fields["precision"])
         # Any block decodes alone, but only with all its slices, and a few blocks make slow products.
         side = 64 if slices <= 256 else 16
         self.chunks = (m2 * ceil_div(side, m2), n2 * ceil_div(side, n2), slices)

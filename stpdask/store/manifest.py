@@ -18,6 +18,7 @@ from stpdask.base.raster import Layout, Metadata
 from stpdask.base.report import to_json_value
 from stpdask.store.array_format import ArraySpec
 from stpdask.store.checks import check_envelope, check_metadata, is_shallow, malformed
+from stpdask.store.fields import Figures, ModelFields
 from stpdask.store.logbook import describe_unfinished
 from stpdask.store.workspace import checksum
 
@@ -35,17 +36,19 @@ class Manifest:
     """What a reader must know to decode it."""
     layout: Layout
     metadata: Metadata
-    model: dict[str, Any]
+    model: ModelFields
     """The parameters that decoding needs."""
-    figures: dict[str, Any]
+    figures: Figures
     """What was measured. They become attributes of a result and fields of `info`."""
     provenance: dict[str, Any] = field(default_factory=dict)
     generation: str = ""
     arrays: dict[str, dict[str, str]] = field(default_factory=dict)
 
     def with_warnings(self, *texts: str) -> "Manifest":
+        if not texts:
+            return self
         warnings = [*self.figures.get("warnings", ()), *texts]
-        return replace(self, figures=self.figures | {"warnings": warnings}) if texts else self
+        return replace(self, figures=self.figures | {"warnings": warnings})
 
     def to_json(self) -> dict[str, Any]:
         source = {"shape": self.layout.shape, "axes": self.layout.axes, "dtype": self.layout.dtype.name}

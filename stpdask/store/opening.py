@@ -26,7 +26,7 @@ def _reader(kind: object, features: tuple[str, ...] = ()) -> tuple[type[Model], 
 def open_model(location: str | os.PathLike[str], options: StorageOptions = None) -> Model:
     root = readable(open_folder(resolve(location), options))
     manifest = read_manifest(root, lambda kind: _reader(kind)[1])
-    factored = manifest.model if manifest.kind == "decompose" else None
+    factored = dict(manifest.model) if manifest.kind == "decompose" else None
     if factored is not None:
         try:
             check_factored(manifest.layout, factored, manifest.arrays)

@@ -32,7 +32,7 @@ class QuadAnsModel(StreamModel):
         from stpdask.kernels.quad_ans.scheme import Scheme
 
         reader = Reader(prologue)
-        self._scheme = Scheme.read(self.manifest.model, reader)
+        self._scheme = Scheme.read(dict(self.fields), reader)
         return reader.numbers(self.layers * len(self._tiles))
 
     def decode(self, window: Window, step: tuple[int, int] = (1, 1), shrink: int = 1) -> NDArray[Any]:

@@ -6,17 +6,19 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
+from stpdask.base.files.shards import CRC_BYTES
 from stpdask.base.raster import Window
 from stpdask.base.raster.grid import Grid, Shape, ceil_div, round_up, within
-from stpdask.store.array_format import CRC_BYTES, ArraySpec
+from stpdask.store.array_format import ArraySpec
 from stpdask.store.arrays import ModelArrays, ZarrArrays
 from stpdask.store.checks import malformed
+from stpdask.store.fields import StreamFields
 from stpdask.store.manifest import Manifest
 from stpdask.store.model import Model
 
@@ -67,11 +69,13 @@ class StreamModel(Model):
     def __init__(self, name: str, manifest: Manifest, arrays: ModelArrays) -> None:
         super().__init__(name, manifest, arrays)
         try:
-            self._check_fields(manifest.model)
+            self._check_fields(dict(manifest.model))
         except ValueError as error:
             raise malformed(f"{name}/zarr.json", str(error)) from None
-        self.chunks = tuple(manifest.model["tile"])
-        self.block = (manifest.model["block"],) * 2
+        self.fields = cast(StreamFields, manifest.model)
+        rows, columns, slices = self.fields["tile"]
+        self.chunks = (rows, columns, slices)
+        self.block = (self.fields["block"],) * 2
         self._tiles = Grid.over(self.layout.tensor_shape, self.chunks)
         self._opened: tuple[Any, NDArray[np.int64]] | None = None
 
@@ -115,7 +119,7 @@ class StreamModel(Model):
     def _open(self) -> tuple[Any, NDArray[np.int64]]:
         with _opening:
             if self._opened is None:
-                model = self.manifest.model
+                model = self.fields
                 spec = (
                     self.arrays.spec(STREAM)
                     if isinstance(self.arrays, ZarrArrays)
@@ -135,7 +139,7 @@ class StreamModel(Model):
             return self._opened
 
     def _range(self, chunk: Any, start: int, stop: int) -> bytes:
-        size = self.manifest.model["chunk"]
+        size = self.fields["chunk"]
         numbers = range(start // size, ceil_div(stop, size) if stop > start else 0)
         return b"".join(chunk(n)[max(start - n * size, 0) : stop - n * size] for n in numbers)
 
@@ -179,5 +183,5 @@ class StreamModel(Model):
         return (
             math.prod(shape) * (dtype.itemsize + 2)
             + tile
-            + min(HELD_CHUNKS * CHUNK_BYTES[1], self.manifest.model["size"])
+            + min(HELD_CHUNKS * CHUNK_BYTES[1], self.fields["size"])
         )

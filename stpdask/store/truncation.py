@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from stpdask.store.arrays import PIECE_BYTES, ArraySpec, ModelArrays, Selection
 from stpdask.store.factored import FactoredModel
+from stpdask.store.fields import Figures
 from stpdask.store.model import HOLES
 
 ERRORS = ("model_error", "kronecker_error", "truncation_error", "error_bound")
@@ -33,7 +34,7 @@ def is_estimated(model: FactoredModel) -> bool:
     """Return whether the singular values give only an estimate of the error at a lower rank."""
     rows, columns, _ = model.layout.tensor_shape
     padded = rows % model.block[0] or columns % model.block[1]
-    return bool(padded or HOLES in model.arrays or "complex" in model.manifest.model)
+    return bool(padded or HOLES in model.arrays or "complex" in model.fields)
 
 
 def rank_curve(model: FactoredModel) -> RankCurve:
@@ -109,7 +110,7 @@ def _storage(model: FactoredModel, triples: Any, blocks: Any) -> Any:
     return triples * (sum(model.sides) + 1) + blocks * block_size
 
 
-def _figures(model: FactoredModel, ranks: NDArray[np.intp]) -> dict[str, Any]:
+def _figures(model: FactoredModel, ranks: NDArray[np.intp]) -> Figures:
     old, spectrum = model.manifest.figures, model.spectrum
     matrices, places = _number(model.ranks.ravel())
     lost = np.where(places >= ranks.ravel()[matrices], _shares(model), 0)

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from typing import Any, Self, Unpack
 
-from stpdask.api.options import PathLike, ReadOptions, SourceLike, StoreLike, WholeLike
-from stpdask.api.results.opening import model_of
+from stpdask.api.options import PathLike, ReadOptions, SourceLike, WholeLike
+from stpdask.api.results.opening import StoreLike, model_of
 from stpdask.api.results.sources import source_of
 from stpdask.api.running.session import Caller, Session, caller, start_session
 from stpdask.base.errors import InputError, cause_of

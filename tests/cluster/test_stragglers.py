@@ -25,7 +25,8 @@ from stpdask.base.settings import RunSettings
 from stpdask.cluster import calls
 from stpdask.cluster.existing import use_client
 from stpdask.cluster.local import LocalProcesses, local_capacity
-from stpdask.passes.runner import Pass, Run, add
+from stpdask.passes.merging import add
+from stpdask.passes.runner import Pass, Run
 from stpdask.store.workspace import FolderWorkspace
 from tests.pictures import photograph
 from tests.system import contents, started, until

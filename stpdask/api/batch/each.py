@@ -21,7 +21,7 @@ from stpdask.base.errors import InputError, RunError, WorkerKilledError, cause_o
 from stpdask.base.files.fence import current_fence, fenced_by
 from stpdask.base.files.folders import Folder, open_folder
 from stpdask.base.files.locations import redact, resolve
-from stpdask.base.progress import Progress
+from stpdask.base.progress import Announcement, Progress
 from stpdask.base.report import Report, TypedReport
 from stpdask.base.settings import OutputSettings, ReadSettings, ResumedRunSettings, Settings
 from stpdask.cluster.remote import wait_for_worker
@@ -280,7 +280,7 @@ class _Batch:
         with self._telling:
             progress.note(f"{job.name}: {row.input}: ratio {row.compression_ratio:.3g}, {row.seconds:.2f} s")
             for note in said.notes:
-                if not note.startswith(f"{job.source.name}: {job.source.format}"):
+                if not isinstance(note, Announcement):
                     progress.note(f"  {note.strip()}")
             for text in said.warnings:
                 progress.warn(_naming(row.input, text))

@@ -78,7 +78,7 @@ def levels_of(model: Model) -> list[Raster]:
 
 def sketch_of(model: Model) -> Model:
     """For the eye alone: downsampled, it leaves out fine detail even if the store bounds every sample."""
-    if isinstance(model, CompressedModel) and "bounded" in model.manifest.model:
+    if isinstance(model, CompressedModel) and "bounded" in model.fields:
         model = copy.copy(model)
         model.sketchy = True
     return model

@@ -1,11 +1,15 @@
 """From a store to its result, and from either to its model."""
 
-from stpdask.api.options import StoreLike
+from typing import TypeAlias
+
+from stpdask.api.options import PathLike
 from stpdask.api.results.decomposition import Decomposition
 from stpdask.api.results.result import Result
 from stpdask.store.factored import FactoredModel
 from stpdask.store.model import Model
 from stpdask.store.opening import open_model
+
+StoreLike: TypeAlias = PathLike | Result
 
 
 def result_of(model: Model) -> Result:

@@ -46,7 +46,7 @@ LEVEL_CHUNK_SAMPLES = 2**20
 
 def _figures(model: Model) -> dict[str, Any]:
     """The manifest's figures, with a number again where JSON could hold only null."""
-    figures = dict(model.manifest.figures)
+    figures: dict[str, Any] = dict(model.manifest.figures)
     if model.manifest.kind == "compress":
         psnr = math.inf if figures["relative_error"] == 0 else math.nan
         numbers = {"psnr": psnr, "worst_slice_psnr": psnr, "data_range": math.inf}

@@ -58,7 +58,7 @@ def _facts(model: FactoredModel, term: int) -> dict[str, Any]:
     meaning = {"units": source.units or None, "source_scale": source.scale, "source_offset": source.offset}
     return {
         "block": model.block,
-        "transform": model.manifest.model["transform"],
+        "transform": model.fields["transform"],
         "term": term,
         "source_shape": model.layout.shape,
         "source_axes": model.layout.axes,

@@ -19,7 +19,7 @@ from stpdask.base.errors import InputError, RunError, cause_of
 from stpdask.base.files.folders import Folder, open_folder
 from stpdask.base.files.host import temporary_name
 from stpdask.base.files.locations import is_url, redact, resolve
-from stpdask.base.progress import CountedProgress, Progress
+from stpdask.base.progress import Announcement, CountedProgress, Progress
 from stpdask.base.raster import Raster
 from stpdask.base.report import Report, format_bytes
 from stpdask.base.settings import ResumedRunSettings, RunSettings
@@ -178,8 +178,10 @@ class Session:
         layout = source.layout
         rows, columns, slices = layout.tensor_shape
         self.progress.hold(
-            f"{source.name}: {source.format}, {' x '.join(map(str, layout.shape))} {layout.dtype.name}, "
-            f"axes {layout.axes}: {rows} rows, {columns} columns, {slices} slice{'s' * (slices != 1)}"
+            Announcement(
+                f"{source.name}: {source.format}, {' x '.join(map(str, layout.shape))} {layout.dtype.name}, "
+                f"axes {layout.axes}: {rows} rows, {columns} columns, {slices} slice{'s' * (slices != 1)}"
+            )
         )
         for note in source.notes:
             if keeps and isinstance(note, Caution):

@@ -4,7 +4,7 @@ import difflib
 import os
 from collections.abc import Mapping
 from functools import cache
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar, overload
 
 from pydantic import (
     BaseModel,
@@ -15,6 +15,7 @@ from pydantic import (
     ValidationError,
 )
 
+from stpdask.base import keywords
 from stpdask.base.errors import InputError
 from stpdask.base.settings import spelling
 
@@ -38,6 +39,12 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        for name, field in cls.model_fields.items():
+            extra: Any = field.json_schema_extra or {}
+            keywords.declare(name, extra.get("metavar"))
+
     def deciding(self) -> dict[str, Any]:
         """Return what tells runs apart.
 
@@ -47,7 +54,28 @@ class Settings(BaseModel):
         return {name: getattr(self, name) for name in self.model_dump(exclude_defaults=True)}
 
 
-def parse(values: Mapping[str, Any], *groups: type[Settings]) -> tuple[Any, ...]:
+A = TypeVar("A", bound=Settings)
+B = TypeVar("B", bound=Settings)
+C = TypeVar("C", bound=Settings)
+D = TypeVar("D", bound=Settings)
+E = TypeVar("E", bound=Settings)
+
+
+@overload
+def parse(values: Mapping[str, Any], a: type[A], /) -> tuple[A]: ...
+@overload
+def parse(values: Mapping[str, Any], a: type[A], b: type[B], /) -> tuple[A, B]: ...
+@overload
+def parse(values: Mapping[str, Any], a: type[A], b: type[B], c: type[C], /) -> tuple[A, B, C]: ...
+@overload
+def parse(
+    values: Mapping[str, Any], a: type[A], b: type[B], c: type[C], d: type[D], /
+) -> tuple[A, B, C, D]: ...
+@overload
+def parse(
+    values: Mapping[str, Any], a: type[A], b: type[B], c: type[C], d: type[D], e: type[E], /
+) -> tuple[A, B, C, D, E]: ...
+def parse(values: Mapping[str, Any], /, *groups: type[Settings]) -> tuple[Settings, ...]:
     """Share keyword arguments out among the groups and validate them. None means the default."""
     known = [name for group in groups for name in group.model_fields]
     for name in values:

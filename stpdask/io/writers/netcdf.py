@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import import_extra
+from stpdask.base.files.shards import cells
 from stpdask.base.raster import Layout, Metadata, Window
 from stpdask.base.raster.boxes import array_box, array_shape, box_depth
 from stpdask.base.raster.grid import Shape
@@ -20,7 +21,6 @@ from stpdask.io.output import MARK
 from stpdask.io.writers.cf import beyond_cf, cf_holds, cf_variables
 from stpdask.io.writers.writer import Mask, UnsuitableError, Writer
 from stpdask.io.writers.zarr import chunk_of
-from stpdask.io.writers.zarr_image import cells
 
 _DEFLATE_LEVEL = 1
 _RESERVED = re.compile(r"|CLASS|NAME|(DIMENSION|REFERENCE)_(LIST|LABELS)|_(Netcdf4|NC|nc3).*")
@@ -108,7 +108,8 @@ class NetcdfWriter(Writer):
         box = array_box(self.layout, window)
         array = replace(self.layout, shape=tuple(part.stop - part.start for part in box)).from_tensor(pixels)
         encoded = []
-        for place, part in cells(array, array.shape, self._chunks):
+        for place, overlap in cells(tuple(slice(0, side) for side in array.shape), self._chunks):
+            part = array[overlap]
             chunk = np.zeros(self._chunks, array.dtype)
             chunk[tuple(map(slice, part.shape))] = part
             shuffled: Any = np.ascontiguousarray(chunk.reshape(-1, 1).view(np.uint8).T)

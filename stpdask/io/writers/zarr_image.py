@@ -1,15 +1,14 @@
 """Zarr v3 images, written a whole shard at a time by the task that made its pixels."""
 
-import itertools
 import json
 from dataclasses import dataclass, replace
 from typing import Any
 
-import google_crc32c
 import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.files.folders import Folder, open_folder
+from stpdask.base.files.shards import cells, shifted
 from stpdask.base.raster import Layout, Window
 from stpdask.base.raster.boxes import array_box, array_shape, box_depth
 from stpdask.base.raster.grid import Shape
@@ -23,7 +22,7 @@ _CHECKSUM = {"name": "crc32c"}
 class ZarrImage:
     """Exactly one task may write each shard, or each chunk if there are no shards.
 
-    Files are encoded here rather than by zarr-python, whose write path copies and compares every chunk.
+    zarr-python encodes a file in memory. The `Folder` writes it, so that it appears whole or not at all.
     """
 
     folder: Folder
@@ -47,43 +46,25 @@ class ZarrImage:
         order = [self.layout.axes.index(axis) for axis in self.axes]
         extent = replace(self.layout, shape=tuple(part.stop - part.start for part in box))
         array = extent.from_tensor(tensor).transpose(order)
-        unit = self.shards or self.chunks
-        corner = []
-        for axis, size in zip(order, unit, strict=True):
-            start, stop = box[axis].start, box[axis].stop
-            assert start % size == 0 and (stop % size == 0 or stop == self.layout.shape[axis]), (
-                "part of a file"
-            )
-            corner.append(start // size)
-        for place, part in cells(array, array.shape, unit):
-            key = ".".join(str(first + step) for first, step in zip(corner, place, strict=True))
-            self.folder.write(f"c.{key}", self._shard(part) if self.shards else self._chunk(part))
+        unit, box = self.shards or self.chunks, tuple(box[axis] for axis in order)
+        for part, size, axis in zip(box, unit, self.axes, strict=True):
+            ends_a_file = part.stop % size == 0 or part.stop == self.layout.size_of(axis)
+            assert part.start % size == 0 and ends_a_file, "part of a file"
+        origin = [part.start for part in box]
+        for _, overlap in cells(box, unit):
+            for key, data in self._encode(overlap, array[shifted(overlap, origin)]).items():
+                self.folder.write(key, [data.as_numpy_array().data])
 
-    def _chunk(self, part: NDArray[Any]) -> list[bytes]:
-        from imagecodecs import blosc_encode
+    def _encode(self, box: tuple[slice, ...], pixels: NDArray[Any]) -> dict[str, Any]:
+        """Return the file that holds this box, by its key."""
+        import zarr
 
-        if part.shape != self.chunks:
-            part = np.pad(
-                part, [(0, size - side) for size, side in zip(self.chunks, part.shape, strict=True)]
-            )
-        dtype = self.layout.dtype.newbyteorder("<")
-        raw: Any = np.ascontiguousarray(part, dtype).reshape(-1).view(np.uint8)
-        return _checked(
-            blosc_encode(raw, 5, compressor="lz4", shuffle=1, typesize=dtype.itemsize, numthreads=1)
-        )
-
-    def _shard(self, array: NDArray[Any]) -> Any:
-        assert self.shards
-        index, offset = [], 0
-        for _, part in cells(array, self.shards, self.chunks):
-            if part.size:
-                body, checksum = self._chunk(part)
-                index.append((offset, len(body) + len(checksum)))
-                offset += len(body) + len(checksum)
-                yield from (body, checksum)
-            else:
-                index.append((2**64 - 1, 2**64 - 1))
-        yield from _checked(np.array(index, "<u8").tobytes())
+        files: dict[str, Any] = {}
+        place = zarr.storage.StorePath(zarr.storage.MemoryStore(files))
+        # A missing file would read as the fill value, and so could not be told from a lost one.
+        config: Any = {"write_empty_chunks": True}
+        zarr.Array(zarr.AsyncArray(self._metadata({}, None, ()), place, config))[box] = pixels
+        return files
 
     def describe(
         self, attributes: dict[str, Any], fill: float | None, names: tuple[str, ...] = ()
@@ -91,6 +72,12 @@ class ZarrImage:
         """Write the array's zarr.json, and return it."""
         if self.masked:
             self._mask.describe({"description": "true where a sample is hidden"}, None, names)
+        array = self._metadata(attributes, fill, names)
+        self.folder.create()
+        self.folder.write("zarr.json", [json.dumps(array, indent=1).encode()])
+        return array
+
+    def _metadata(self, attributes: dict[str, Any], fill: float | None, names: tuple[str, ...]) -> Any:
         dtype = self.layout.dtype
         blosc = {
             "cname": "lz4",
@@ -101,7 +88,7 @@ class ZarrImage:
         }
         codecs = [_BYTES, {"name": "blosc", "configuration": blosc}, _CHECKSUM]
         sharding = {"chunk_shape": self.chunks, "codecs": codecs, "index_codecs": [_BYTES, _CHECKSUM]}
-        array = {
+        return {
             "zarr_format": 3,
             "node_type": "array",
             "shape": [self.layout.size_of(axis) for axis in self.axes],
@@ -113,19 +100,6 @@ class ZarrImage:
             "dimension_names": list(names or self.axes.lower()),
             "attributes": attributes,
         }
-        self.folder.create()
-        self.folder.write("zarr.json", [json.dumps(array, indent=1).encode()])
-        return array
-
-
-def cells(array: NDArray[Any], extent: tuple[int, ...], unit: tuple[int, ...]) -> Any:
-    """Place and contents of each cell of a grid over `extent`, in C order."""
-    for place in itertools.product(*(range(-(-side // n)) for side, n in zip(extent, unit, strict=True))):
-        yield place, array[tuple(slice(i * n, (i + 1) * n) for i, n in zip(place, unit, strict=True))]
-
-
-def _checked(data: Any) -> list[bytes]:
-    return [data, google_crc32c.value(data).to_bytes(4, "little")]
 
 
 def fill_value(dtype: np.dtype[Any], nodata: float | None) -> Any:

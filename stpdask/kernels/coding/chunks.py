@@ -17,7 +17,7 @@ from stpdask.kernels.coding.fixed_grid import grid_step, is_mostly_on_grid, to_g
 from stpdask.kernels.coding.sections import LAYERS
 from stpdask.kernels.coding.streams import join, split
 from stpdask.kernels.coding.tiles import CodedTile, SourceTile
-from stpdask.kernels.samples.fill_values import ends_of, fill_values, may_have_fill
+from stpdask.kernels.samples.fill_values import ends_of_tile, fill_values, may_have_fill
 
 VERSION, WITH_KEPT = 1, 2
 """The first byte of a chunk, and of one whose tiles may have kept samples."""
@@ -59,7 +59,7 @@ def _markers(tensor: NDArray[Any], given: Sequence[Any]) -> list[Any]:
     if may_have_fill(tensor.dtype):
         known = np.isfinite(tensor) & ~np.isin(tensor, given)
         if (values := tensor[known]).size:
-            ends = ends_of(values[:: values.size // 8191 | 1], [values.min(), values.max()])
+            ends = ends_of_tile(values, None, [values.min(), values.max()])
             given = [*given, *fill_values(ends, tensor.dtype)]
     return list(given)[:MAX_MARKERS] if tensor.dtype.kind in "uif" else []
 

@@ -22,6 +22,9 @@ SATURATED = (32767, 65535, 2**31 - 1, 2**32 - 1)
 COMMON = 0.001
 """A value with this share of the samples is no accident."""
 
+TILE_SAMPLES = 8191
+"""Enough to meet a `COMMON` value eight times."""
+
 Ends = NDArray[np.float64]
 """The lowest and highest few values, each with how often it was sampled. Row 0 is (NaN, all sampled)."""
 
@@ -58,6 +61,15 @@ def ends_of(sample: NDArray[Any], extremes: Any = ()) -> Ends:
         np.r_[[[np.nan, sample.size]], _outermost(np.c_[values.astype(np.float64), counts])],
         np.c_[np.r_[np.nan, known], np.zeros(len(known) + 1)],
     )
+
+
+def ends_of_tile(samples: NDArray[Any], holes: NDArray[np.bool_] | None, extremes: Any = ()) -> Ends:
+    """Return the ends of about `TILE_SAMPLES` of these samples, spread evenly, without the holes."""
+    stride = samples.size // TILE_SAMPLES | 1
+    some = samples.flat[::stride]
+    if holes is not None:
+        some = some[~holes.flat[::stride]]
+    return ends_of(some, extremes)
 
 
 def merge_ends(first: Ends, second: Ends) -> Ends:

@@ -1,7 +1,6 @@
 """A round of coding: tiles are coded, decoded and measured, and left in scratch to be packed."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from numpy.typing import NDArray
 
 from stpdask.kernels.coding import Demand
 from stpdask.passes.compress.job import Job, Numbers, Orders
-from stpdask.passes.compress.survey import describe, merge
+from stpdask.passes.compress.survey import describe, merging
 from stpdask.passes.runner import Run
 from stpdask.store.compressed import LAYERS
 from stpdask.store.workspace import Arrays
@@ -45,6 +44,7 @@ class _Coding:
 
     def work(self, task: int, orders: Orders) -> Arrays:
         job, records, found = self.job, [], dict[str, Any]()
+        merge = merging(job)
         for window, own in orders:
             layers: Arrays = {}
             for number, tile, (octave, first, *recipe) in own:
@@ -67,7 +67,7 @@ class _Coding:
                 lengths, area = list(map(len, coded.layers)), box.shape[0] * box.shape[1]
                 records.append((number, self.number, octave, lengths, coded.recipe or (0,) * 4, area, errors))
                 if first:
-                    found = merge(None, found, describe(job, number, tile))
+                    found = merge(found, describe(job, number, tile))
             job.workspace.put(layers_key(self.number, window), layers)
         return {**found, f"records.{task}": np.array(records, _record(job)).view(np.uint8)}
 
@@ -105,9 +105,10 @@ class Rounds:
         self.names.append(f"{name}{earlier or ''}")
         work = _Coding(self._job, self._demand, len(self._done)).work
         arguments = np.c_[octaves, self._unseen[tiles], self._recipes[tiles]]
-        found = self._job.execute(self._run, self.names[-1], tiles, arguments, work, partial(merge, None))
+        merge = merging(self._job)
+        found = self._job.execute(self._run, self.names[-1], tiles, arguments, work, merge)
         records = [found.pop(key) for key in list(found) if key.startswith("records.")]
         self._done.append(done := np.concatenate(records).view(_record(self._job)))
-        self.described = merge(None, self.described, found)
+        self.described = merge(self.described, found)
         self._unseen[tiles], self._recipes[done["tile"]] = False, done["recipe"]
         return done

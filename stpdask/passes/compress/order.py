@@ -27,6 +27,7 @@ from stpdask.passes.runner import Run
 from stpdask.passes.stage import stage
 from stpdask.plan.compress import CompressPlan
 from stpdask.store.arrays import ModelArrays
+from stpdask.store.fields import Default
 from stpdask.store.manifest import Manifest
 
 
@@ -47,7 +48,8 @@ def compress_into(run: Run, request: Request, arrays: ModelArrays) -> Manifest:
     run.progress.expect(_passes(request, target))
     outside = None if target.is_exact else valid_limits(source.metadata, source.layout.dtype)
     job = Job(stage(run, source, plan.staging), plan, run.workspace, Kept(outside=outside))
-    seen, default = None, None
+    seen: Survey | None = None
+    default: Default | None = None
     if request.settings.is_untargeted:
         target, seen = _default_target(run, job, target)
         default = "exact" if target.is_exact else "photograph"

@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.kernels.coding import Forecast, SourceTile
-from stpdask.kernels.samples.fill_values import Ends, ends_of, may_have_fill, merge_ends
+from stpdask.kernels.samples.fill_values import Ends, ends_of_tile, may_have_fill, merge_ends
 from stpdask.kernels.samples.holes import MASKED, NODATA
 from stpdask.kernels.samples.profiles import PROFILE, Profiles, pooled, profile
 from stpdask.kernels.samples.ranges import Sampling, Tails
 from stpdask.passes.compress.job import Job, Numbers, Orders
-from stpdask.passes.runner import Run, add
+from stpdask.passes.merging import Merge, Rule
+from stpdask.passes.runner import Run
 from stpdask.store.workspace import Arrays
 
 FORECAST_TILES = (48, 512)
@@ -52,23 +53,27 @@ def describe(job: Job, number: int, tile: SourceTile) -> dict[str, Any]:
     found = profile(tile.planes, tile.holes, tile.parts, max(PROFILED // len(job.plan.tiles), 2**13))
     return {
         f"profiles.{job.slab_of(number)}": found.view(np.uint8),
-        "max_matched": np.array(matched),
-        "max_kept": np.array(tile.kept is not None),
+        "matched": np.array(matched),
+        "kept": np.array(tile.kept is not None),
     }
 
 
-def merge(sampling: Sampling | None, first: Arrays, second: Arrays) -> Arrays:
-    merged = {**first, **second}
-    for name in first.keys() & second.keys():
-        a, b = first[name], second[name]
-        if name.startswith("profiles."):
-            both = np.concatenate([a, b]).view(PROFILE)
-            merged[name] = pooled(both, np.arange(len(both)) % (len(both) // 2)).view(np.uint8)
-        elif name == "tails" and sampling:
-            merged[name] = sampling.trimmed(np.concatenate([a, b], axis=2))
-        else:
-            merged[name] = merge_ends(a, b) if name == "ends" else add({name: a}, {name: b})[name]
-    return merged
+def merging(job: Job, sampling: Sampling | None = None) -> Merge:
+    """Return the rules for what `describe` and the survey give."""
+    rules: dict[str, Rule] = {"matched": np.maximum, "kept": np.maximum, "ends": merge_ends}
+    rules |= {f"profiles.{slab}": _pooled_pair for slab in range(job.plan.tiles.counts[2])}
+    if sampling:
+        rules["tails"] = partial(_joined_tails, sampling)
+    return Merge(rules)
+
+
+def _pooled_pair(first: NDArray[np.uint8], second: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    both = np.concatenate([first, second]).view(PROFILE)
+    return pooled(both, np.arange(len(both)) % (len(both) // 2)).view(np.uint8)
+
+
+def _joined_tails(sampling: Sampling, first: Tails, second: Tails) -> Tails:
+    return sampling.trimmed(np.concatenate([first, second], axis=2))
 
 
 def gathered(job: Job, found: Arrays, complete: bool) -> Survey:
@@ -82,7 +87,7 @@ def gathered(job: Job, found: Arrays, complete: bool) -> Survey:
     forecasts = {
         tile: (int(row[0]), Forecast(row[1:])) for tile, row in sorted(listed, key=lambda pair: pair[0])
     }
-    matched, has_kept = bool(found["max_matched"]), bool(found["max_kept"])
+    matched, has_kept = bool(found["matched"]), bool(found["kept"])
     sampled = found.get("sampled", np.zeros(slices, np.int64))
     return Survey(
         complete, profiles, matched, has_kept, found.get("ends"), found.get("tails"), sampled, forecasts
@@ -97,17 +102,18 @@ def survey(
     some = np.sort(scattered(count)[: min(max(count // 8, FORECAST_TILES[0]), FORECAST_TILES[1])])
     tiles = np.arange(count) if complete else some
     work = partial(_work, job, sampling)
-    found = job.execute(run, name, tiles, np.isin(tiles, some) & forecast, work, partial(merge, sampling))
+    found = job.execute(run, name, tiles, np.isin(tiles, some) & forecast, work, merging(job, sampling))
     return gathered(job, found, len(tiles) == count)
 
 
 def _work(job: Job, sampling: Sampling | None, _: int, orders: Orders) -> Arrays:
     found: Arrays = {}
+    merge = merging(job, sampling)
     for number, tile, (forecast,) in (order for _, own in orders for order in own):
         new, slab = describe(job, number, tile), job.slab_of(number)
         profiles = new[f"profiles.{slab}"].view(PROFILE)
         if may_have_fill(job.source.layout.dtype):
-            new["ends"] = ends_of(_some_valid(tile), [profiles["low"], profiles["high"]])
+            new["ends"] = ends_of_tile(tile.planes, tile.holes, [profiles["low"], profiles["high"]])
         if sampling:
             new["tails"], new["sampled"] = sampling.tails(tile.planes, number)
         if forecast:
@@ -120,11 +126,5 @@ def _work(job: Job, sampling: Sampling | None, _: int, orders: Orders) -> Arrays
                     tile.planes, units, tile.holes, max(PROFILED // len(job.plan.tiles), 2**15)
                 ).counts,
             ]
-        found = merge(sampling, found, new)
+        found = merge(found, new)
     return found
-
-
-def _some_valid(tile: SourceTile) -> NDArray[Any]:
-    stride = tile.planes.size // 8191 | 1
-    values = tile.planes.ravel()[::stride]
-    return values if tile.holes is None else values[~tile.holes.ravel()[::stride]]

@@ -14,6 +14,7 @@ from stpdask.passes.runner import Run
 from stpdask.plan.decompose import DecomposePlan
 from stpdask.store.arrays import ModelArrays
 from stpdask.store.factored import FactoredModel
+from stpdask.store.fields import Figures
 from stpdask.store.manifest import Manifest
 from stpdask.store.model import HOLES
 
@@ -75,15 +76,17 @@ def finish_model(run: Run, fit: Fit, arrays: ModelArrays) -> Manifest:
         plan.block_size if plan.block_size > 1 else 0
     )
     storage = int(plan.spectrum.copies @ each.sum(axis=1))
-    energies = {
-        "model_error": sums.model,
-        "kronecker_error": min(sums.kronecker, sums.model),
-        "truncation_error": weights @ truncation if orthogonal else max(sums.model - sums.kronecker, 0),
-        "error_bound": bound**2,
-    }
+
+    def relative(energy: float) -> float:
+        return math.sqrt(energy / sums.source) if sums.source else 0.0
+
+    truncated = weights @ truncation if orthogonal else max(sums.model - sums.kronecker, 0)
+    figures = Figures(
+        model_error=relative(sums.model),
+        kronecker_error=relative(min(sums.kronecker, sums.model)),
+        truncation_error=relative(truncated),
+        error_bound=relative(bound**2),
+    )
     if not math.isnan(sums.rounded):
-        energies["relative_error"] = sums.rounded
-    figures = {
-        name: math.sqrt(value / sums.source) if sums.source else 0.0 for name, value in energies.items()
-    }
-    return replace(manifest, figures={**figures, "storage": storage, "cr": storage / math.prod(plan.shape)})
+        figures["relative_error"] = relative(sums.rounded)
+    return replace(manifest, figures=figures | {"storage": storage, "cr": storage / math.prod(plan.shape)})

@@ -14,7 +14,8 @@ from stpdask.kernels.stp.kronecker import Projector
 from stpdask.passes.decompose.coefficients import Coefficients
 from stpdask.passes.decompose.job import LARGEST, Job
 from stpdask.passes.decompose.watch import Watch, has_nodata
-from stpdask.passes.runner import Pass, Run, add
+from stpdask.passes.merging import Merge
+from stpdask.passes.runner import Pass, Run
 from stpdask.store.workspace import Arrays
 
 
@@ -55,9 +56,9 @@ def project(run: Run, job: Job, name: str, check: bool) -> Projection:
     name = job.pass_name(name)
     step = _Step(job, name, check)
     total = run.execute(Pass(name, job.plan.tile_tasks, step.work, _merge, step.finish))
-    if 0 < total["max_peak"] < 1 / LARGEST:
+    if 0 < total["peak"] < 1 / LARGEST:
         raise InputError(
-            f"{job.source.name} peaks at {total['max_peak']:.3g}, which is too small to square; rescale it"
+            f"{job.source.name} peaks at {total['peak']:.3g}, which is too small to square; rescale it"
         )
     energies, residuals, drifts = (total[name] for name in ("energies", "residuals", "drifts"))
     return Projection(
@@ -66,8 +67,8 @@ def project(run: Run, job: Job, name: str, check: bool) -> Projection:
         energies,
         residuals,
         drifts,
-        bool(total["max_holes"]),
-        bool(total["max_matched"]),
+        bool(total["holes"]),
+        bool(total["matched"]),
         total.get("ends"),
     )
 
@@ -102,13 +103,12 @@ class _Step:
                     panel.pixels, totals
                 )
             coefficients.write(number, out)
-        return totals | watch.finish() | {"max_holes": holes, "max_matched": matched, "max_peak": peak}
+        return totals | watch.finish() | {"holes": holes, "matched": matched, "peak": peak}
 
     def finish(self, totals: Arrays) -> Arrays:
-        seen = {name: value for name, value in totals.items() if name.startswith(("max_", "ends"))}
+        seen = {name: value for name, value in totals.items() if name in _merge.rules}
         return self.projector.finish(totals) | seen
 
 
-def _merge(first: Arrays, second: Arrays) -> Arrays:
-    ends = {"ends": merge_ends(first["ends"], second["ends"])} if "ends" in first else {}
-    return add({name: value for name, value in first.items() if name != "ends"}, second) | ends
+_merge = Merge({"holes": np.maximum, "matched": np.maximum, "peak": np.maximum, "ends": merge_ends})
+"""The results that are no sums. All others are the projector's."""

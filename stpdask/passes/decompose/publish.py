@@ -1,7 +1,6 @@
 """Write the chosen factors from scratch into a store's arrays, a task for each file."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +17,7 @@ from stpdask.plan.tiles import MAX_TASKS
 from stpdask.store.arrays import ArraySpec, MemoryArrays, ModelArrays, ZarrArrays
 from stpdask.store.checks import TRANSFORM_FEATURES
 from stpdask.store.factored import FEATURE, FactoredModel
+from stpdask.store.fields import FactoredFields
 from stpdask.store.manifest import Manifest
 from stpdask.store.workspace import Arrays
 
@@ -118,8 +118,9 @@ def publish(run: Run, fit: Fit, arrays: ModelArrays, name: str = "publish") -> M
         job, arrays, ranks, factors.batches, factors.columns, factors.vectors, (files[0], files[1])
     )
     run.execute(Pass(name, publication.tasks, publication.write))
-    model: dict[str, Any] = {"block": plan.block, "transform": plan.spectrum.kind, "precision": plan.dtype}
-    model |= {"complex": True} if plan.real_part else {}
+    model = FactoredFields(block=plan.block, transform=plan.spectrum.kind, precision=plan.dtype)
+    if plan.real_part:
+        model["complex"] = True
     features: tuple[str, ...] = (FEATURE,)
     if plan.spectrum.kind in TRANSFORM_FEATURES:
         features += (TRANSFORM_FEATURES[plan.spectrum.kind],)

@@ -15,6 +15,7 @@ from stpdask.base.meaning.codes import shares_colours
 from stpdask.io.readers.meaning.nodata import representable
 from stpdask.io.readers.stored import Box, Stored, Wrapper
 from stpdask.io.readers.tiff.series import Choice
+from stpdask.io.source import Inverted
 from stpdask.kernels.samples.pixels import limits, to_pixels
 
 MINISWHITE, MINISBLACK, PALETTE, YCBCR, CIELAB = 0, 1, 3, 6, 8
@@ -78,7 +79,9 @@ def as_shown(stored: Stored, choice: Choice, wants_colours: bool) -> Stored:
             )
             return stored
         top = -1 if kind == "i" else limits(stored.dtype, facts.values.bits)[1]
-        shown = Converted(stored, partial(_xor, slice(0, 1), top), "inverted, as it stores white as 0")
+        shown = Converted(
+            stored, partial(_xor, slice(0, 1), top), Inverted("inverted, as it stores white as 0")
+        )
         if (
             facts.holes.nodata is not None
             and (value := representable(facts.holes.nodata, stored.dtype, facts.values.bits)) is not None

@@ -1,28 +1,22 @@
 """Zarr chunks on disk with the usual codecs, decoded directly: zarr-python spends milliseconds a read."""
 
-import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import google_crc32c
 import imagecodecs
 import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError, cause_of
+from stpdask.base.files.shards import cells, find_chunks, index_bytes, shifted, verified, within_cell
 from stpdask.io.readers.files import File
-from stpdask.io.readers.stored import Box, extent, overlaps, truncated
-
-_ABSENT = 2**64 - 1
+from stpdask.io.readers.stored import Box, extent, truncated
 
 
 def _checked(data: bytes, size: int) -> bytes:
-    body = data[:-4]
-    if google_crc32c.value(body).to_bytes(4, "little") != data[-4:]:
-        raise ValueError("it fails its checksum")
-    return body
+    return verified(data).tobytes()
 
 
 def _unblosc(data: bytes, size: int) -> Any:
@@ -53,8 +47,10 @@ class DirectChunks:
 
     def read(self, box: Box) -> NDArray[Any]:
         out = np.empty(extent(box), self.dtype.newbyteorder("="))
-        for place, in_file, in_box in _cut(box, self.shard or self.chunk):
-            file, into = File(f"{self.folder}/{self.key(place)}"), out[in_box]
+        unit, origin = self.shard or self.chunk, [part.start for part in box]
+        for place, overlap in cells(box, unit):
+            file, in_file = File(f"{self.folder}/{self.key(place)}"), within_cell(overlap, unit)
+            into = out[shifted(overlap, origin)]
             try:
                 if self.shard:
                     self._read_shard(file, in_file, into)
@@ -72,28 +68,18 @@ class DirectChunks:
     def _read_shard(self, file: File, box: Box, out: NDArray[Any]) -> None:
         assert self.shard
         counts = [side // size for side, size in zip(self.shard, self.chunk, strict=True)]
-        length = 16 * math.prod(counts) + 4
-        index = np.frombuffer(_checked(file.read(max(file.size() - length, 0)), 0), "<u8").reshape(*counts, 2)
-        spans, parts = [], []
-        for place, in_chunk, in_box in _cut(box, self.chunk):
-            if index[place][0] == _ABSENT:
-                out[in_box] = self.fill
-            else:
-                spans.append(index[place].tolist())
-                parts.append((in_chunk, in_box))
-        bodies = file.ranges([start for start, _ in spans], [count for _, count in spans])
-        for body, (in_chunk, in_box) in zip(bodies, parts, strict=True):
-            out[in_box] = self._decode(body)[in_chunk]
+        index = file.read(max(file.size() - index_bytes(counts), 0))
+        stored, origin = find_chunks(index, counts, box, self.chunk), [part.start for part in box]
+        if sum(math.prod(extent(overlap)) for _, overlap in stored) < out.size:
+            out[...] = self.fill
+        bodies = file.ranges([span.start for span, _ in stored], [span.size for span, _ in stored])
+        for body, (_, overlap) in zip(bodies, stored, strict=True):
+            out[shifted(overlap, origin)] = self._decode(body)[within_cell(overlap, self.chunk)]
 
     def _decode(self, data: bytes) -> NDArray[Any]:
         for name in reversed(self.codecs):
             data = _CODECS[name](data, math.prod(self.chunk) * self.dtype.itemsize)
         return np.frombuffer(data, self.dtype).reshape(self.chunk)
-
-
-def _cut(box: Box, unit: tuple[int, ...]) -> Iterator[Any]:
-    """Each cell of a grid that a box touches: its place, and their overlap in the cell and in the box."""
-    return (zip(*cell, strict=True) for cell in itertools.product(*map(overlaps, box, unit)))
 
 
 def direct_chunks(array: Any, folder: str) -> DirectChunks | None:
