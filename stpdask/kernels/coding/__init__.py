@@ -3,10 +3,10 @@
 docs/compress-format.md specifies its bytes.
 """
 
-from stpdask.kernels.coding.choice import describe_recipes
 from stpdask.kernels.coding.chunks import decode_chunk, encode_chunk
 from stpdask.kernels.coding.demand import Coded, Demand
 from stpdask.kernels.coding.forecast import Forecast
+from stpdask.kernels.coding.recipes import describe_recipes
 from stpdask.kernels.coding.tiles import CodedTile, SourceTile, layers_for
 
 __all__ = [

@@ -65,9 +65,16 @@ def whole(planes: Any) -> NDArray[np.int64]:
 
 
 @helper
-def _inside(place: int, size: int, padded: int) -> int:
-    """A plane's edge is repeated up to whole blocks, and that is mirrored for terms that reach past it."""
-    place = -1 - place if place < 0 else 2 * padded - 1 - place if place >= padded else place
+def _inside(place: int, size: int, block: int) -> int:
+    """Return the row or column that stands for one which may lie outside the plane.
+
+    A plane's edge is repeated up to whole blocks, and that is mirrored for terms that reach past it.
+    """
+    padded = -(-size // block) * block
+    if place < 0:
+        place = -1 - place
+    elif place >= padded:
+        place = 2 * padded - 1 - place
     return min(place, size - 1)
 
 
@@ -75,7 +82,11 @@ def _inside(place: int, size: int, padded: int) -> int:
 def _needed(
     start: Pointer, pitch: int, length: int, apart: int, runs: int, count: int, least: int, faint: float
 ) -> int:
-    """How many of `count` frequencies to find. Second differences along runs tell if half are faint."""
+    """Return how many of `count` frequencies are worth finding, but at least `least`.
+
+    The upper half is faint if the second differences are, along some runs of `length` values that lie
+    `pitch` apart. At twice the lag, the same holds of the next half.
+    """
     lag, step = pitch, 16 if pitch == 1 else 32
     while count > least:
         energy, seen = zeros(), 0
@@ -83,10 +94,84 @@ def _needed(
             for at in range(run * apart, run * apart + (length - 1) * pitch - 2 * lag * (pitch > 1), step):
                 bend = load(start, at) + load(start, at + 2 * lag) - load(start, at + lag) * 2
                 energy, seen = energy + bend * bend, seen + 16
-        if not lane_sum(energy) < 6 * faint * seen:
+        if not lane_sum(energy) < 6 * faint * seen:  # a second difference has six times the energy
             break
         count, lag = count // 2, 2 * lag
     return count
+
+
+@helper(strict=True)
+def _fold_rows(planes: Floats, starts: Pointer, x: int, block: int, skip: int, folded: Pointer) -> None:
+    """For 16 columns, write the sums of opposite rows, and after them their differences.
+
+    Even atoms see only the sums and odd ones the differences, which halves the work.
+    """
+    for y in range(skip, block):
+        upper, lower = starts[y] + x, starts[2 * block - 1 - y] + x
+        near, far = load(pointer(planes), upper), load(pointer(planes), lower)
+        # The processor does not look ahead along so many rows at once.
+        prefetch(planes, upper + 32)
+        prefetch(planes, lower + 32)
+        store(folded, 16 * y, near + far)
+        store(folded, 16 * (block + y), near - far)
+
+
+@helper(strict=True)
+def _transform_down(
+    folded: Pointer, down: Floats, skip: int, count: int, lines: Pointer, stride: int
+) -> None:
+    """For 16 columns, write vertical frequency u to line u. From `count` on they are 0."""
+    half, block = len(down) // 2, down.shape[1]
+    for row in range(0, 2 * half, 4):
+        odd = int64(row >= half)
+        weights = advance(pointer(down), row * block + skip)
+        sources = advance(folded, 16 * (odd * block + skip))
+        u = 2 * (row - odd * half) + odd
+        sums = add_product(four_zeros(), weights, block, 1, sources, 16, (block - skip) * (u < count))
+        store_four(advance(lines, u * stride), 2 * stride, sums)
+
+
+@helper(strict=True)
+def _extend_lines(lines: Pointer, stride: int, block: int, left: int, length: int, width: int) -> None:
+    """Fill in the columns that lie outside the plane. The lines start at column `left` of it."""
+    first, last = max(left, 0), min(left + length, width)
+    for gap in range(length - (last - first)):
+        x = gap if gap < first - left else gap + last - first
+        source = max(_inside(left + x, width, block) - left, 0)
+        for u in range(block):
+            lines[u * stride + x] = lines[u * stride + source]
+
+
+@helper(strict=True)
+def _live_lines(lines: Pointer, stride: int, block: int, faint: float) -> int:
+    """Return how many of a block's lines are left when its faint last ones are dropped, four at a time."""
+    live, half = block, block // 2
+    while live > 4 and block >= 16:
+        energy = zeros()
+        for u in range(live - 4, live):
+            for x in range(half - 8, half + block + 8, 16):
+                energy = energy + load(lines, u * stride + x) * load(lines, u * stride + x)
+        if lane_sum(energy) >= faint * 4 * (block + 16):
+            break
+        live -= 4
+    return live
+
+
+@helper(strict=True)
+def _transform_across(
+    lines: Pointer, stride: int, live: int, across: Floats, skip: int, faint: float, out: Pointer
+) -> None:
+    """Write the terms of one block from its `live` lines."""
+    block, wide = len(across) // 2, across.shape[1]
+    for u in range(0, live, 4):
+        count = wide
+        if block >= 32:
+            middle = advance(lines, u * stride + block // 2 - 8)
+            count = _needed(middle, 1, block + 16, stride, 4, block, 16, faint)
+        for v in range(0, wide, 16):
+            line, weights = advance(lines, u * stride + skip), advance(pointer(across), skip * wide + v)
+            sums = add_product(four_zeros(), line, stride, 1, weights, wide, 2 * (block - skip) * (v < count))
+            store_four(advance(out, u * block + v), block, sums)
 
 
 @kernel(strict=True)
@@ -104,78 +189,33 @@ def _analyse(
     live: NDArray[np.int32],
     leading: Floats,
 ) -> None:
+    """Take a separable lapped transform, one row of blocks at a time.
+
+    An atom reaches half a block beyond its own. First the columns of those 2 · block rows become *lines*, one
+    for each vertical frequency. Then each block's stretch of every line is transformed across.
+    """
     _, height, width = planes.shape
     parts, rows, columns = live.shape
-    half, stride, tall = block // 2, work.shape[1], len(down) // 2
-    skip, wide = half - lap, across.shape[1]
-    lines, folded = pointer(work), advance(pointer(work), 2 * tall * stride)
+    half, stride, length = block // 2, work.shape[1], (columns + 1) * block
+    skip = half - lap  # an atom with a narrow lap is 0 for so many places at each end
+    lines, folded = pointer(work), advance(pointer(work), len(down) * stride)
     for part in range(parts):
-        origin = corners[part, 0] * height * width
-        plane = advance(pointer(planes), origin)
-        top, left = corners[part, 1] - half, corners[part, 2] - half
-        first, last = max(left, 0), min(left + (columns + 1) * block, width)
+        plane, top, left = corners[part, 0], corners[part, 1] - half, corners[part, 2] - half
         for row in range(rows):
             for y in range(2 * block):
-                pointer(starts)[y] = width * _inside(
-                    top + row * block + y, height, -(-height // block) * block
-                )
-            for x in range(first, last, 16):
-                # Even terms see only the sums of opposite rows, and odd terms their differences.
-                for y in range(skip, block):
-                    near = load(plane, pointer(starts)[y] + x)
-                    far = load(plane, pointer(starts)[2 * block - 1 - y] + x)
-                    # The processor does not look ahead along so many rows at once.
-                    prefetch(planes, origin + pointer(starts)[y] + x + 32)
-                    prefetch(planes, origin + pointer(starts)[2 * block - 1 - y] + x + 32)
-                    store(folded, 16 * y, near + far)
-                    store(folded, 16 * (block + y), near - far)
-                count = 2 * tall
+                pointer(starts)[y] = width * (plane * height + _inside(top + row * block + y, height, block))
+            for x in range(max(left, 0), min(left + length, width), 16):
+                _fold_rows(planes, pointer(starts), x, block, skip, folded)
+                count = len(down)
                 if block >= 16 and x + 16 <= width:
-                    count = _needed(
-                        advance(folded, 16 * half), 16, block - half, 16 * block, 2, block, 8, 2 * faint
-                    )
-                for u in range(0, 2 * tall, 4):
-                    odd = int64(u >= tall)
-                    weights, sources = (
-                        advance(pointer(down), u * block + skip),
-                        advance(folded, 16 * (odd * block + skip)),
-                    )
-                    line = 2 * (u - odd * tall) + odd
-                    sums = add_product(
-                        four_zeros(), weights, block, 1, sources, 16, (block - skip) * (line < count)
-                    )
-                    store_four(advance(lines, line * stride + x - left), 2 * stride, sums)
-            for gap in range((columns + 1) * block - (last - first)):
-                x = gap if gap < first - left else gap + last - first
-                source = max(_inside(left + x, width, -(-width // block) * block) - left, 0)
-                u = 0
-                while u < block * stride:
-                    lines[u + x], u = lines[u + source], u + stride
+                    middle = advance(folded, 16 * half)
+                    count = _needed(middle, 16, block - half, 16 * block, 2, block, 8, 2 * faint)
+                _transform_down(folded, down, skip, count, advance(lines, x - left), stride)
+            _extend_lines(lines, stride, block, left, length, width)
             for column in range(columns):
                 number = (part * rows + row) * columns + column
-                here, out = advance(lines, column * block), advance(pointer(values), number * block * block)
-                used = block
-                while used > 4 and block >= 16:
-                    energy = zeros()
-                    for u in range(used - 4, used):
-                        for x in range(half - 8, half + block + 8, 16):
-                            energy = energy + load(here, u * stride + x) * load(here, u * stride + x)
-                    if lane_sum(energy) >= faint * 4 * (block + 16):
-                        break
-                    used -= 4
-                for u in range(0, used, 4):
-                    count = wide
-                    if block >= 32:
-                        middle = advance(here, u * stride + half - 8)
-                        count = _needed(middle, 1, block + 16, stride, 4, block, 16, faint)
-                    for v in range(0, wide, 16):
-                        line, weights = (
-                            advance(here, u * stride + skip),
-                            advance(pointer(across), skip * wide + v),
-                        )
-                        sums = add_product(
-                            four_zeros(), line, stride, 1, weights, wide, 2 * (block - skip) * (v < count)
-                        )
-                        store_four(advance(out, u * block + v), block, sums)
+                own, out = advance(lines, column * block), advance(pointer(values), number * block * block)
+                used = _live_lines(own, stride, block, faint)
+                _transform_across(own, stride, used, across, skip, faint, out)
                 pointer(live)[number], pointer(leading)[number] = used, out[0]
                 out[0] = 0

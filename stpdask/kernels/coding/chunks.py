@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from stpdask.base.raster import Metadata, Window
 from stpdask.base.raster.grid import Grid, Shape
-from stpdask.kernels.coding.choice import PICTURE
 from stpdask.kernels.coding.demand import Demand
 from stpdask.kernels.coding.fixed_grid import grid_step, is_mostly_on_grid, to_grid, written_before
+from stpdask.kernels.coding.recipes import PICTURE
 from stpdask.kernels.coding.sections import LAYERS
 from stpdask.kernels.coding.streams import join, split
 from stpdask.kernels.coding.tiles import CodedTile, SourceTile

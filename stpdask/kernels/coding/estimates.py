@@ -5,11 +5,11 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.kernels.coding.choice import patches
 from stpdask.kernels.coding.demand import Coded, Reals
 from stpdask.kernels.coding.forecast import Forecast
 from stpdask.kernels.coding.integers import glance, repeats
 from stpdask.kernels.coding.lossy import SourcePlanes
+from stpdask.kernels.coding.patches import cut_patches, patches
 from stpdask.kernels.samples.planes import difference
 from stpdask.kernels.zstandard import deflate
 
@@ -66,11 +66,10 @@ def trial_of(source: SourcePlanes) -> SourcePlanes:
     if source.planes.size <= 2 * TRIAL_SAMPLES:
         return source
     side = 64 if slices <= 16 else 32
-    corners, (rows, columns) = patches([0], size, max(TRIAL_SAMPLES // (slices * side * side), 2), side)
+    corners, box = patches([0], size, max(TRIAL_SAMPLES // (slices * side * side), 2), side)
 
     def cut(planes: NDArray[np.generic]) -> NDArray[np.generic]:
-        pieces = [planes[:, y : y + rows, x : x + columns] for _, y, x in corners.tolist()]
-        return np.concatenate(pieces, axis=2)
+        return np.concatenate(cut_patches(planes, corners, box), axis=2)
 
     holes = None if source.holes is None else cut(source.holes).view(bool)
     return SourcePlanes(cut(source.planes), holes, source.markers, source.demand)

@@ -16,11 +16,15 @@ from stpdask.kernels.coding.terms import decode_terms, encode_terms, new_model
 def levels_of(size: tuple[int, int], basis: Basis) -> tuple[tuple[Basis, tuple[int, int]], ...]:
     """Each level's basis, and its rows and columns of blocks."""
     blocks = (ceil_div(size[0], basis.block), ceil_div(size[1], basis.block))
-    side = 8 if max(blocks) > 4 else 4 if max(blocks) > 2 else 2
-    return ((basis, blocks), *(levels_of(blocks, Basis(side, side // 2)) if max(blocks) > 1 else ()))
+    if max(blocks) == 1:
+        return ((basis, blocks),)
+    side = min(1 << (max(blocks) - 1).bit_length(), 8)  # 2, 4 or 8: the least that covers them
+    return ((basis, blocks), *levels_of(blocks, Basis(side, side // 2)))
 
 
 def analyse_levels(planes: Floats, which: Numbers, basis: Basis, faint: float) -> list[Terms]:
+    if not len(which):
+        return []
     found = [analyse(planes, whole(which), planes.shape[1:], basis, faint)]
     for upper, _ in levels_of(planes.shape[1:], basis)[1:]:
         leading = found[-1].leading

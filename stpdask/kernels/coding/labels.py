@@ -30,10 +30,19 @@ def _around(here: Pointer, shape: Any, line: int, x: int, replaced: int) -> tupl
     """The table, from which neighbours are equal, and the candidates. A missing neighbour is another."""
     _, height, width = shape
     y, area = line % height, height * width
-    north = here[x - width] if y else here[x - 1] if x else np.int32(0)
-    west = here[x - 1] if x else north
-    north_west = here[x - width - 1] if x and y else north
-    north_east = here[x - width + 1] if y and x + 1 < width else north
+    if y:
+        north = here[x - width]
+    elif x:
+        north = here[x - 1]
+    else:
+        north = np.int32(0)
+    west = north_west = north_east = north
+    if x:
+        west = here[x - 1]
+    if x and y:
+        north_west = here[x - width - 1]
+    if y and x + 1 < width:
+        north_east = here[x - width + 1]
     pattern = (west == north) + 2 * (north == north_west) + 4 * (north == north_east)
     pattern += 8 * (x < 2 or here[x - 2] == west) + 16 * (y < 2 or here[x - 2 * width] == north)
     pattern += 32 * (y < 1 or x + 2 >= width or here[x - width + 2] == north_east)
@@ -49,7 +58,20 @@ def _around(here: Pointer, shape: Any, line: int, x: int, replaced: int) -> tupl
 def _copied(shape: Any, line: int, kind: int) -> int:
     """How far back the row lies that a row of kind 1 or 2 repeats. It is 0 if there is none."""
     _, height, width = shape
-    return width if kind == 1 and line else height * width if kind == 2 and line >= height else 0
+    if kind == 1 and line:
+        return int64(width)
+    if kind == 2 and line >= height:
+        return int64(height * width)
+    return 0
+
+
+@helper
+def _symbol(value: int, candidates: Any) -> int:
+    """Return the place of the first candidate that is this value."""
+    for symbol in range(OTHER):
+        if candidates[symbol] == value:
+            return symbol
+    return OTHER
 
 
 def encode_labels(planes: Whole) -> Events:
@@ -75,21 +97,24 @@ def _encode(planes: Whole, model: Whole, listed: Events) -> int:
             back, x = _copied(planes.shape, line, option), 0
             while back and x < width and here[x] == here[x - back]:
                 x += 1
-            kind = option if x == width else kind
+            if x == width:
+                kind = option
         events[count] = ans.symbol_event(tables, table, kind)
         count += 1
-        for x in range(0 if kind else width):
-            table, (west, north, north_east, before, last) = _around(here, planes.shape, line, x, replaced)
+        if kind:
+            continue
+        for x in range(width):
+            table, candidates = _around(here, planes.shape, line, x, replaced)
             value = here[x]
-            symbol = 0 if value == west else 1 if value == north else 2 if value == north_east else 3
-            symbol = symbol if symbol < 3 or value == before else 4 if value == last else OTHER
+            symbol = _symbol(value, candidates)
             events[count] = ans.symbol_event(tables, table, symbol)
             count += 1
             if symbol == OTHER:
                 level, shift = ans.level_of(expected)
                 count = ans.put_value(tables, NEW + level, shift, value - newest, events, count)
                 expected, newest = (3 * expected >> 2) + 64 * abs(value - newest), int64(value)
-            replaced = int64(west) if symbol else replaced
+            if symbol:
+                replaced = int64(candidates[0])
     return count
 
 
@@ -108,9 +133,11 @@ def _decode(streams: Numbers, data: NDArray[np.uint32], model: Whole, planes: Wh
         here = advance(pointer(planes), line * width)
         kind, stream = ans.get_symbol(tables, ROWS + min(kind, 2), stream, words)
         back = _copied(planes.shape, line, kind)
-        for x in range(width if back else 0):
-            here[x] = here[x - back]
-        for x in range(0 if back else width):
+        if back:
+            for x in range(width):
+                here[x] = here[x - back]
+            continue
+        for x in range(width):
             table, candidates = _around(here, planes.shape, line, x, replaced)
             symbol, stream = ans.get_symbol(tables, table, stream, words)
             if symbol < OTHER:
@@ -121,5 +148,6 @@ def _decode(streams: Numbers, data: NDArray[np.uint32], model: Whole, planes: Wh
                 here[x] = newest + change
                 value = int64(here[x])
                 expected, newest = (3 * expected >> 2) + 64 * abs(value - newest), value
-            replaced = int64(candidates[0]) if symbol else replaced
+            if symbol:
+                replaced = int64(candidates[0])
     ans.keep(streams, 0, stream)

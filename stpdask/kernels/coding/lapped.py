@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.kernels.coding.bases import dct
-from stpdask.kernels.coding.choice import BASES, PICTURE, Recipe, groups_of, largest_block, vectors_of
 from stpdask.kernels.coding.hierarchy import Components
 from stpdask.kernels.coding.mixing import FEATURES, REACH, unmix
+from stpdask.kernels.coding.recipes import BASES, PICTURE, Recipe, groups_of, largest_block, vectors_of
 from stpdask.kernels.coding.streams import Events, Numbers, Streams, list_events
 from stpdask.kernels.coding.synthesis import Rows
-from stpdask.kernels.samples.planes import is_small
+from stpdask.kernels.samples.planes import batches, is_small
 
 STEPS_PER_OCTAVE = 1024
 """A step is stored as a whole number, its *number*. There are this many to an octave."""
@@ -126,13 +126,11 @@ class LappedPlanes:
                 bases * step_of(self.header.gain),
                 self.header.means[slices] * (bases / MEAN_PLACES),
             )
-            scales = (
-                np.column_stack((steps, means, limits))
-                if is_small(dtype)
-                else np.tile([1, 0, -3e38, 3e38], (shape[0], 1))
-            )
-            scales = scales.astype(np.float32)
-        out = np.empty(shape, (dtype if rounded else np.float32) if is_small(dtype) else np.float32)
+            if is_small(dtype):
+                scales = np.column_stack((steps, means, limits)).astype(np.float32)
+            else:  # the kernel gives the bare sums, and they are scaled in float64
+                scales = np.tile([1, 0, -3e38, 3e38], (shape[0], 1)).astype(np.float32)
+        out = np.empty(shape, dtype if rounded and is_small(dtype) else np.float32)
         for group, matrix in self._groups:
             start, stop = max(group.start, slices.start), min(group.stop, slices.stop)
             if start >= stop:
@@ -159,14 +157,14 @@ class LappedPlanes:
 
 def _widened(sums: NDArray[Any], steps: Any, means: Any, limits: NDArray[Any], rounded: bool) -> NDArray[Any]:
     out = np.empty(sums.shape, limits.dtype if rounded else np.float64)
-    batch = max(1, 2**16 // sums[0].size)
-    for part in (slice(start, start + batch) for start in range(0, len(sums), batch)):
+    for part in batches(sums):
         with np.errstate(over="ignore", invalid="ignore"):
             values = sums[part] * steps[part, None, None]
             values += means[part, None, None]
-        out[part] = (
-            to_samples(values, limits[part]) if rounded else values.clip(*limits[part].T[..., None, None])
-        )
+        if rounded:
+            out[part] = to_samples(values, limits[part])
+        else:
+            out[part] = values.clip(*limits[part].T[..., None, None])
     return out
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.kernels.coding.choice import BASES, Recipe
 from stpdask.kernels.coding.demand import Coded, Demand, Reals
 from stpdask.kernels.coding.integers import Holes, encode_integers, encode_small
+from stpdask.kernels.coding.recipes import BASES, Recipe
 from stpdask.kernels.coding.seams import NO_EDGES, Edges, apply_seams, encode_seams
 from stpdask.kernels.coding.sections import (
     GRID,
@@ -41,8 +41,9 @@ class SourcePlanes:
         self.planes, self.holes, self.markers, self.demand = planes, holes, markers, demand
         self.edges, self.is_whole = edges, planes.dtype.kind != "f"
         self.box = tuple(slice(0, side) for side in planes.shape)
-        hidden = 0 if holes is None else np.count_nonzero(holes, axis=(1, 2))
-        self.valid = np.full(len(planes), planes[0].size) - hidden
+        self.valid = np.full(len(planes), planes[0].size)
+        if holes is not None:
+            self.valid -= np.count_nonzero(holes, axis=(1, 2))
 
     @cached_property
     def limits(self) -> NDArray[Any]:
@@ -51,10 +52,10 @@ class SourcePlanes:
         if self.holes is None:
             limits = np.stack([planes.min(axis=1), planes.max(axis=1)], axis=1)
         else:
-            known = (
-                plane[~hidden] for plane, hidden in zip(planes, self.holes.reshape(planes.shape), strict=True)
-            )
-            limits = np.array([(v.min(), v.max()) if len(v) else (0, 0) for v in known], planes.dtype)
+            limits = np.zeros((len(planes), 2), planes.dtype)
+            for number in np.flatnonzero(self.valid):
+                known = planes[number][~self.holes[number].ravel()]
+                limits[number] = known.min(), known.max()
         used = limits[self.valid > 0] if self.valid.any() else limits
         shared = len(planes) > 16 and (demand.errors == demand.errors[0]).all()
         limits[(self.valid == 0) | shared] = used[:, 0].min(), used[:, 1].max()
@@ -65,20 +66,17 @@ class SourcePlanes:
         if self.holes is None:
             return self.planes
         dtype = np.float32 if self.planes.itemsize <= 2 else np.float64
-        out, batch = np.empty(self.planes.shape, dtype), max(1, 2**20 // self.planes[0].size)
-        for part in (slice(start, start + batch) for start in range(0, len(out), batch)):
+        out = np.empty(self.planes.shape, dtype)
+        for part in batches(out, 2**20):
             tile, codes = (each[part].transpose(1, 2, 0) for each in (self.planes, self.holes))
             out[part] = fill_holes(tile, codes.view(np.uint8), self.limits[part, 0], dtype).transpose(2, 0, 1)
         return out
 
     def can_transform(self, steps: Reals) -> bool:
-        # An empty plane is filled from another, whose values may be of any size.
-        spans = (
-            self.limits
-            if self.valid.all()
-            else np.broadcast_to(self.limits[self.valid.argmin()], self.limits.shape)
-        )
-        return can_transform(spans, steps)
+        if self.valid.all():
+            return can_transform(self.limits, steps)
+        # An empty plane is filled from another, and has the limits of them all.
+        return can_transform(np.broadcast_to(self.limits[self.valid.argmin()], self.limits.shape), steps)
 
     def measure(self, copy: Planes) -> Reals:
         """As a reader gets the samples, and over the valid ones."""
@@ -126,7 +124,9 @@ class SourcePlanes:
             f"u{self.planes.itemsize}",
         )
         wrong = copy.view(kind) != self.planes.view(kind)
-        if (wrong if self.holes is None else wrong & ~self.holes).any():
+        if self.holes is not None:
+            wrong &= ~self.holes
+        if wrong.any():
             raise AssertionError("an exact coding did not decode to its samples")
         return Coded(layers, np.zeros((len(self.planes), 2)))
 
@@ -167,17 +167,16 @@ class SourcePlanes:
         if not np.isfinite(coded.errors).all() or (counts := self._counts(copy, quanta, beyond)) is None:
             return None
         for plane in np.flatnonzero((loads > 1) & (coded.errors[:, 1] > 0)):
-            misses = self._misses(copy, slice(plane, plane + 1)).ravel()
             # Each plane of a pool gives up the same share of its squared error.
+            misses = self._misses(copy, slice(plane, plane + 1)).ravel()
             worst = _worst(misses / coded.errors[plane, 1], 1.002 - 1 / loads[plane])
             spacing = 1.2 * float(abs(misses[worst[-1]]))
-            quanta[plane] = min(
-                quanta[plane], spacing if self.planes.dtype.kind == "f" else max(np.rint(spacing), 1)
-            )
+            if self.is_whole:
+                spacing = max(np.rint(spacing), 1)
+            quanta[plane] = min(quanta[plane], spacing)
             worst = np.r_[worst, np.flatnonzero(counts[plane])]
-            counts[plane].ravel()[worst] = np.rint(misses[worst] / quanta[plane]).clip(
-                -LARGEST_COUNT, LARGEST_COUNT
-            )
+            multiples = np.rint(misses[worst] / quanta[plane])
+            counts[plane].ravel()[worst] = multiples.clip(-LARGEST_COUNT, LARGEST_COUNT)
         idle = ~beyond & (loads <= 1)
         quanta[idle] = quanta[idle.argmin()]
         fixes = corrections(quanta, encode_small(counts))

@@ -52,6 +52,7 @@ BASES = np.array([0] * 9 + [0] + [9] * 8 + [9] + [18] * 4)
 """A stored weight is for the difference between a tap and this one, so that weights add up to 1."""
 PLACES = 10
 REACH = 2
+"""Columns that a tap may lie to either side."""
 _SUBTRACT, _SUBTRACT_AND_FILL, _ADD = range(3)
 FITTED_SHARE, FITTED = 32, (512, 8192)
 """One sample in so many is fitted, within these limits for a set. Half as many cost 0.5% more bytes."""
@@ -135,12 +136,18 @@ def _weigh_places(
     rows: Pointer, pitch: int, count: int, weights: Pointer, is_rough: bool, out: Pointer
 ) -> None:
     """Weigh each place by its error: that of the `weights`, or roughly that of the nearest taps."""
-    for at in range(count):
-        out[at] = 0 if is_rough else rows[at]
-    for tap in range(1, 5 if is_rough else len(TAPS)):
-        row, weight = advance(rows, tap * pitch), weights[tap]
+    if is_rough:
         for at in range(count):
-            out[at] += abs(row[at]) / 4 if is_rough else -weight * row[at]
+            out[at] = 0
+            for tap in range(1, 5):
+                out[at] += abs(rows[tap * pitch + at]) / 4
+    else:
+        for at in range(count):
+            out[at] = rows[at]
+        for tap in range(1, len(TAPS)):
+            row, weight = advance(rows, tap * pitch), weights[tap]
+            for at in range(count):
+                out[at] -= weight * row[at]
     total = 0.0
     for at in range(count):
         total += abs(out[at])
@@ -202,16 +209,18 @@ def _sum_earlier_rows(planes: Whole, starts: Pointer, factors: Pointer, sums: ND
     """Sum the weighted taps of a row. No sum reaches 2⁵³, so floats are exact in any order."""
     width = planes.shape[2]
     inner = width - 2 * REACH
-    for run in range(0, inner if inner >= LANES else 0, LANES):
-        x = REACH + min(run, inner - LANES)
+    if inner < LANES:
+        inner = 0
+    for run in range(0, inner, LANES):
+        x = REACH + min(run, inner - LANES)  # the last run may overlap the one before
         even = odd = repeat(0, sums)
         for tap in range(2, len(TAPS)):
             values = read(planes, starts[tap] + x + TAPS[tap, 2], sums)
             even, odd = odd, add_product(even, values, repeat(factors[tap], sums))
         write(sums, x, even + odd)
     # Near the ends of a row, taps move inside it.
-    for edge in range(2 * REACH if inner >= LANES else width):
-        x = edge + inner if edge >= REACH and inner >= LANES else edge
+    for edge in range(width - inner):
+        x = edge + inner * (edge >= REACH)
         total = 0.0
         for tap in range(2, len(TAPS)):
             total += factors[tap] * pointer(planes)[starts[tap] + min(max(x + TAPS[tap, 2], 0), width - 1)]
@@ -249,7 +258,8 @@ def _predict(
         if line:
             left = int64(here[-width if y else -height * width])
         further = left
-        for x in range(min(width, 2) if job == _SUBTRACT else width):
+        in_turn = min(width, 2) if job == _SUBTRACT else width
+        for x in range(in_turn):
             guess = _guess(sums[x], second * further + nearest * left, low, high)
             if job == _ADD:
                 here[x] = guess + missed[x]
@@ -259,6 +269,6 @@ def _predict(
                 missed[x] = here[x] - guess
             further = left if x else int64(here[0])
             left = int64(here[x])
-        # No guess waits for the last, so this loop is vectorised.
-        for x in range(2, width if job == _SUBTRACT else 0):
+        # Where all samples are known, no guess waits for the last, and this loop is vectorised.
+        for x in range(in_turn, width):
             missed[x] = here[x] - _guess(sums[x], second * here[x - 2] + nearest * here[x - 1], low, high)

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.kernels.coding.bases import dct
-from stpdask.kernels.coding.choice import PICTURE
 from stpdask.kernels.coding.integers import decode_integers, encode_small
 from stpdask.kernels.coding.lapped import to_samples
+from stpdask.kernels.coding.recipes import PICTURE
 from stpdask.kernels.samples.planes import difference
 
 Edges = tuple[bool, bool, bool, bool]

@@ -10,13 +10,13 @@ from functools import cached_property
 import numpy as np
 
 from stpdask.kernels.coding import estimates
-from stpdask.kernels.coding.choice import Recipe, usual_recipe
 from stpdask.kernels.coding.climbing import climb
 from stpdask.kernels.coding.demand import Coded, Reals
 from stpdask.kernels.coding.estimates import CORRECTION_BITS, DENSE_BITS, TRIAL_SAMPLES, TermsOutlook
 from stpdask.kernels.coding.forecast import Forecast
 from stpdask.kernels.coding.lossy import SourcePlanes
 from stpdask.kernels.coding.prices import BIT_PRICE
+from stpdask.kernels.coding.recipes import Recipe, usual_recipe
 
 UNIFORM = math.sqrt(12)
 """A step over the error that rounding to it leaves, where no term is small."""

@@ -120,8 +120,10 @@ def _get_list(
 
 def join(pieces: Sequence[bytes]) -> bytes:
     """Each piece but the last after its length, in bytes of seven bits. Empty pieces alone give nothing."""
+    if not any(pieces):
+        return b""
     out = bytearray()
-    for piece in pieces[:-1] if any(pieces) else ():
+    for piece in pieces[:-1]:
         length = len(piece)
         while length > 127:
             out.append(length & 127 | 128)
@@ -131,8 +133,10 @@ def join(pieces: Sequence[bytes]) -> bytes:
 
 
 def split(data: bytes, count: int) -> list[bytes]:
+    if not data:
+        return [b""] * count
     pieces, at = [], 0
-    for _ in range(count - 1 if data else 0):
+    for _ in range(count - 1):
         length = 0
         for place, byte in enumerate(data[at : at + 5]):
             length |= (byte & 127) << 7 * place
@@ -144,4 +148,4 @@ def split(data: bytes, count: int) -> list[bytes]:
         pieces.append(data[at : (at := at + length)])
     if at > len(data):
         raise ValueError("the coded data end early")
-    return [*pieces, data[at:]] if data else [b""] * count
+    return [*pieces, data[at:]]

@@ -1,6 +1,6 @@
 """From terms to planes: Σ B ⊗ C, in time that follows the terms that are not 0, alike on every processor."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,8 @@ from stpdask.kernels.coding.streams import aligned
 from stpdask.kernels.jit.compiled import helper, kernel
 from stpdask.kernels.jit.vectors import Pointer, advance, bit_length, int64, load, pointer, store, zeros
 
+MAX_BLOCK = 64
+
 
 class Listed(NamedTuple):
     """The terms that are not 0, by row of blocks and then by plane."""
@@ -20,7 +22,7 @@ class Listed(NamedTuple):
     starts: NDArray[np.int64]
     """Where those of each row of each plane start."""
     places: NDArray[np.int32]
-    """4096 · the block's column + 64 · u + v."""
+    """Each term's `place_of`."""
     values: Floats
 
 
@@ -48,6 +50,18 @@ def synthesise(terms: Listed, leading: Floats, basis: Basis, cell: int, rows: ra
     return Rows(out, first)
 
 
+@helper
+def place_of(column: int, u: int, v: int) -> int:
+    """Number term (u, v) of a row's block, alike for blocks of every size."""
+    return (column * MAX_BLOCK + u) * MAX_BLOCK + v
+
+
+@helper
+def _term_at(place: int) -> tuple[int, int, int]:
+    """Undo `place_of`."""
+    return place >> 12, (place >> 6) & 63, place & 63
+
+
 @helper(strict=True)
 def _add_atom(line: Pointer, value: float, atom: Pointer, length: int) -> None:
     for x in range(0, length, 16):
@@ -67,6 +81,41 @@ def _fold(line: Pointer, reach: int, width: int) -> None:
     for x in range(reach):
         line[x] += line[-1 - x]
         line[width - 1 - x] += line[width + x]
+
+
+@helper
+def _lines_needed(places: Pointer, first: int, stop: int) -> int:
+    needed = 1
+    for term in range(first, stop):
+        needed = max(needed, _term_at(int64(places[term]))[1] + 1)
+    return needed
+
+
+@helper
+def _most_used(used: Pointer, first: int, last: int) -> int:
+    found = 0
+    for column in range(first, last + 1):
+        found = max(found, used[column])
+    return found
+
+
+@helper(strict=True)
+def _sum_band(
+    pair: Any, stride: int, shapes: Floats, side: int, columns: int, rows: range, out: Pointer, width: int
+) -> None:
+    """Write these rows of a band. `pair` has the lines above and below, with how many each block uses."""
+    (above, used_above), (below, used_below) = pair
+    shape, length, half, power = pointer(shapes), shapes.shape[1], side // 2, bit_length(side) - 1
+    for x in range(0, columns * side, 16):
+        first, last = (x - half) >> power, (x + 15 + half) >> power
+        upper, lower = _most_used(used_above, first, last), _most_used(used_below, first, last)
+        for y in rows:
+            sums = four_zeros()
+            sums = add_product(
+                sums, advance(shape, side + y), 1, length, advance(above, half + x), stride, upper
+            )
+            sums = add_product(sums, advance(shape, y), 1, length, advance(below, half + x), stride, lower)
+            store_four(advance(out, y * width + x), width, sums)
 
 
 @kernel(strict=True)
@@ -91,52 +140,40 @@ def _synthesise(
     planes, rows, columns = leading.shape
     _, block, stride = work.shape
     length, half, width, shape = shapes.shape[1], side // 2, out.shape[2], pointer(shapes)
-    power, cleared = bit_length(side) - 1, 0
+    cleared = 0
     for plane in range(first, first + len(out)):
         for band in range(top - 1, bottom):
             # Past an edge of the plane lies the mirror image of the row at the edge: its odd lines negated.
-            row, sign = min(max(band, 0), rows - 1), 1 if 0 <= band < rows else -1
+            row, is_mirrored = min(max(band, 0), rows - 1), not 0 <= band < rows
             lines = advance(pointer(work), (band & 1) * block * stride)
             used = advance(pointer(counts), (band & 1) * counts.shape[1] + 1)
             for column in range(columns):
                 _clear(advance(lines, column * side), stride, length, used[column])
                 used[column] = 1
-            span = range(starts[row * planes + plane], starts[row * planes + plane + 1])
+            first_term, last_term = starts[row * planes + plane], starts[row * planes + plane + 1]
             if cleared < block:  # a line is emptied when it is first needed; most never are
-                needed = 1
-                for term in span:
-                    needed = max(needed, (int64(pointer(places)[term]) >> 6 & 63) + 1)
+                needed = _lines_needed(pointer(places), first_term, last_term)
                 for u in range(cleared, needed):
                     _clear(advance(pointer(work), u * stride), block * stride, stride, 2)
                 cleared = max(cleared, needed)
             heads = advance(pointer(leading), (plane * rows + row) * columns)
             for column in range(columns):
                 _add_atom(advance(lines, column * side), heads[column], shape, length)
-            for term in span:
-                place, value = int64(pointer(places)[term]), pointer(values)[term]
-                column, u, v = place >> 12, (place >> 6) & 63, place & 63
-                value = -value if sign < 0 and u & 1 else value
-                _add_atom(
-                    advance(lines, u * stride + column * side), value, advance(shape, v * length), length
-                )
+            for term in range(first_term, last_term):
+                column, u, v = _term_at(int64(pointer(places)[term]))
+                value = pointer(values)[term]
+                if is_mirrored and u & 1:
+                    value = -value
+                line = advance(lines, u * stride + column * side)
+                _add_atom(line, value, advance(shape, v * length), length)
                 used[column] = max(used[column], u + 1)
             for u in range(max(used[0], used[columns - 1])):
                 _fold(advance(lines, u * stride + half), half, columns * side)
-            if band < top:
-                continue
-            earlier = advance(pointer(work), (~band & 1) * block * stride)
-            before = advance(pointer(counts), (~band & 1) * counts.shape[1] + 1)
-            into = advance(pointer(out), ((plane - first) * out.shape[1] + (band - top) * side) * width)
-            for x in range(0, columns * side, 16):
-                upper = lower = 0
-                for column in range((x - half) >> power, ((x + 15 + half) >> power) + 1):
-                    upper, lower = max(upper, before[column]), max(lower, used[column])
-                for y in range(
-                    max(start - (band - top) * side, 0) & -4, min(side, stop - (band - top) * side), 4
-                ):
-                    above, below = advance(earlier, half + x), advance(lines, half + x)
-                    sums = add_product(
-                        four_zeros(), advance(shape, side + y), 1, length, above, stride, upper
-                    )
-                    sums = add_product(sums, advance(shape, y), 1, length, below, stride, lower)
-                    store_four(advance(into, y * width + x), width, sums)
+            if band >= top:
+                earlier = advance(pointer(work), (~band & 1) * block * stride)
+                before = advance(pointer(counts), (~band & 1) * counts.shape[1] + 1)
+                y = (band - top) * side
+                into = advance(pointer(out), ((plane - first) * out.shape[1] + y) * width)
+                wanted = range(max(start - y, 0) & -4, min(side, stop - y), 4)
+                pair = ((earlier, before), (lines, used))
+                _sum_band(pair, stride, shapes, side, columns, wanted, into, width)

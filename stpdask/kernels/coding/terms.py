@@ -14,7 +14,7 @@ from stpdask.kernels.coding import ans
 from stpdask.kernels.coding.analysis import Floats, Terms
 from stpdask.kernels.coding.prices import BIT_PRICE
 from stpdask.kernels.coding.streams import Events, Numbers, Streams, aligned, fresh, with_room
-from stpdask.kernels.coding.synthesis import Listed
+from stpdask.kernels.coding.synthesis import Listed, place_of
 from stpdask.kernels.jit import vectors
 from stpdask.kernels.jit.compiled import helper, kernel
 from stpdask.kernels.jit.vectors import Pointer, advance, int64, least, load, most, pointer, store
@@ -28,7 +28,9 @@ TERM_BITS, DIAGONAL_BITS, ZERO_BITS = 4.3, 0.5, 0.17
 _WIDEST = 160
 """After so many gains of diagonals come limits, which keep a narrow block's row from the next one."""
 _ROW = 96
-"""Of the work space for one diagonal: expected magnitudes, tables, shifts, and values after a 0."""
+_EXPECTED, _TABLES, _SHIFTS, _ZEROS = 0, _ROW, 2 * _ROW, 4 * _ROW
+_VALUES = 3 * _ROW + 16
+"""Rows of the work space, each with a number for every term of one diagonal. A 0 stands before the values."""
 
 
 @cache
@@ -81,19 +83,26 @@ def _neighbours(estimates: Any, extents: Any, row: int, plane: int, column: int)
 def _flag_table(d: int, extents: Any, busy: int, found: int) -> int:
     """For whether diagonal d is coded: how many terms the last ones had, and which neighbours go on."""
     near = int64(extents[0] > d) + int64(extents[1] > d)
-    level = min(vectors.bit_length(busy * busy >> 6), 6) + 1 if d > 1 else 0
+    level = 0
+    if d > 1:
+        level = min(vectors.bit_length(busy * busy >> 6), 6) + 1
     return FLAGS + 8 * (4 * near + 2 * int64(extents[2] > d) + int64(found > 0)) + level
+
+
+@helper
+def _diagonal(estimates: Pointer, extent: int, d: int, width: int, nothing: Pointer) -> Pointer:
+    return advance(estimates, d * width) if extent > d else nothing
 
 
 @helper
 def _expect(own: Pointer, blocks: Any, extents: Any, d: int, block: int, work: Pointer) -> int:
     """Fill in the expected magnitudes, tables and shifts of diagonal d. Returns its length."""
-    width, late, nothing = max(block, 16), int64(d >= block), advance(work, 4 * _ROW)
+    width, late, nothing = max(block, 16), int64(d >= block), advance(work, _ZEROS)
     length = 2 * block - 1 - d if late else d + 1
-    left = advance(blocks[0], d * width) if extents[0] > d else nothing
-    above = advance(blocks[1], d * width) if extents[1] > d else nothing
-    earlier = advance(blocks[2], d * width) if extents[2] > d else nothing
-    last, values = advance(own, (d - 1) * width + late - 1), advance(work, 3 * _ROW + 15 + late)
+    left = _diagonal(blocks[0], extents[0], d, width, nothing)
+    above = _diagonal(blocks[1], extents[1], d, width, nothing)
+    earlier = _diagonal(blocks[2], extents[2], d, width, nothing)
+    last, values = advance(own, (d - 1) * width + late - 1), advance(work, _VALUES - 1 + late)
     for i in range(0, length, 16):
         # A term in the first row or column has one neighbour in the block, which counts twice.
         first, final = vectors.places() < 1 - i - late, vectors.places() > d - 1 - i
@@ -105,9 +114,9 @@ def _expect(own: Pointer, blocks: Any, extents: Any, d: int, block: int, work: P
             expected = (inside * 9 + (beside + load(earlier, i)) * 3) >> 5
         level, shift = ans.levels_of(expected)
         near = least(load(values, i) + load(values, i + 1), 2)
-        store(work, i, expected)
-        store(work, _ROW + i, (near + (first + final) * 3) * ans.LEVELS + level + ans.FIRST_TABLE)
-        store(work, 2 * _ROW + i, shift)
+        store(work, _EXPECTED + i, expected)
+        store(work, _TABLES + i, (near + (first + final) * 3) * ans.LEVELS + level + ans.FIRST_TABLE)
+        store(work, _SHIFTS + i, shift)
     return length
 
 
@@ -116,12 +125,12 @@ def _estimate(own: Pointer, d: int, block: int, length: int, work: Pointer) -> i
     """From the values of diagonal d, which become their magnitudes. Returns how many are not 0."""
     found = 0
     for i in range(0, length, 16):
-        values = load(work, 3 * _ROW + 16 + i)
+        values = load(work, _VALUES + i)
         sizes = most(least(most(values, values * -1), LARGEST), 0) * (vectors.places() < length - i)
-        store(work, 3 * _ROW + 16 + i, sizes)
-        store(own, d * max(block, 16) + i, (load(work, i) * 5 + sizes * (11 * 256)) >> 4)
+        store(work, _VALUES + i, sizes)
+        store(own, d * max(block, 16) + i, (load(work, _EXPECTED + i) * 5 + sizes * (11 * 256)) >> 4)
         found += vectors.count(sizes)
-    work[3 * _ROW + 16 + length] = 0
+    work[_VALUES + length] = 0
     return found
 
 
@@ -163,7 +172,8 @@ def _extent(terms: Pointer, live: int, block: int, scale: float, gains: Pointer)
     best, total, extent = 0.0, 0.0, 1
     for d in range(1, last):
         total += gains[d] - BIT_PRICE * (ZERO_BITS * min(d + 1, 2 * block - 1 - d) + DIAGONAL_BITS)
-        best, extent = (total, d + 1) if total > best else (best, extent)
+        if total > best:
+            best, extent = total, d + 1
     for d in range(0, last, 16):
         store(gains, d, vectors.zeros())
     return extent
@@ -200,9 +210,21 @@ def encode_terms(
         counts, model[:] = starts.copy(), before
         work = (*_scratch(len(planes), columns, block), stops, _rounding(), events, counts, limits)
         fitted = _encode(*terms[:2], planes, np.float32(scale), ends, model, *work)
-        return [events[start:count] for start, count in zip(starts, counts, strict=True)] if fitted else None
+        if not fitted:
+            return None
+        return [events[start:count] for start, count in zip(starts, counts, strict=True)]
 
     return with_room(encode)
+
+
+@helper(strict=True)
+def _quantised(term: float, tables: Any, table: int, shift: int, rounding: Floats) -> int:
+    """Round a term that is in steps. The likelier its table finds 0, the wider is the dead zone."""
+    odds_of_zero = 0  # in 64ths
+    if shift == 0:
+        odds_of_zero = tables[0][16 * table] >> (ans.FINE + 10)
+    size = int64(abs(term) + pointer(rounding)[2 * odds_of_zero + (abs(term) < 1)])
+    return -size if term < 0 else size
 
 
 @kernel(strict=True)
@@ -222,7 +244,11 @@ def _encode(
     counts: Numbers,
     limits: Numbers,
 ) -> bool:
-    """False if a layer's events might not fit."""
+    """List the events of every block, each into its layer. Return False if a layer's might not fit.
+
+    Before each diagonal d = u + v, a flag says whether the block goes on. Its terms follow by rising u.
+    Only the `live` rows of a block hold values, and it ends at its diagonal in `stops`.
+    """
     _, rows, columns, block, _ = values.shape
     events, work = pointer(listed), pointer(space)
     for strip in range(rows * len(planes)):
@@ -232,7 +258,7 @@ def _encode(
             terms, lines = advance(pointer(values), number * block * block), int64(pointer(live)[number])
             extent = pointer(stops)[(plane * rows + row) * columns + column]
             own, blocks, reaches = _neighbours(estimates, extents, row, plane, column)
-            own[0] = work[3 * _ROW + 16] = work[3 * _ROW + 17] = 0
+            own[0] = work[_VALUES] = work[_VALUES + 1] = 0
             d, busy, found, going = 1, 0, 0, True
             for layer in range(len(ends)):
                 tables, count = ans.table(model, layer, TERM_LAYERS), pointer(counts)[layer]
@@ -240,24 +266,20 @@ def _encode(
                     return False
                 while d < pointer(ends)[layer]:
                     going = d < extent
-                    events[count] = ans.symbol_event(
-                        tables, _flag_table(d, reaches, busy, found), int64(going)
-                    )
+                    flags = _flag_table(d, reaches, busy, found)
+                    events[count] = ans.symbol_event(tables, flags, int64(going))
                     count += 1
                     if not going:
                         break
-                    length, top = _expect(own, blocks, reaches, d, block, work), max(d - block + 1, 0)
+                    length, first_u = _expect(own, blocks, reaches, d, block, work), max(d - block + 1, 0)
                     for i in range(length):
-                        term = (
-                            terms[(top + i) * (block - 1) + d] * scale if top + i < lines else np.float32(0)
-                        )
-                        table, shift = int64(work[_ROW + i]), int64(work[2 * _ROW + i])
-                        rarity = 0 if shift else tables[0][16 * table] >> (ans.FINE + 10)
-                        size = int64(abs(term) + pointer(rounding)[2 * rarity + (abs(term) < 1)])
-                        work[3 * _ROW + 16 + i] = min(size, LARGEST)
-                        count = ans.put_value(
-                            tables, table, shift, -size if term < 0 else size, events, count
-                        )
+                        u, term = first_u + i, np.float32(0)
+                        if u < lines:
+                            term = terms[u * block + d - u] * scale
+                        table, shift = int64(work[_TABLES + i]), int64(work[_SHIFTS + i])
+                        value = _quantised(term, tables, table, shift, rounding)
+                        work[_VALUES + i] = min(abs(value), LARGEST)
+                        count = ans.put_value(tables, table, shift, value, events, count)
                     found = _estimate(own, d, block, length, work)
                     d, busy = d + 1, (busy >> 1) + 8 * found
                 pointer(counts)[layer] = count
@@ -304,7 +326,7 @@ def _decode(
         row, plane = strip // planes, strip % planes
         for column in range(columns):
             own, blocks, reaches = _neighbours(estimates, extents, row, plane, column)
-            own[0] = work[3 * _ROW + 16] = work[3 * _ROW + 17] = 0
+            own[0] = work[_VALUES] = work[_VALUES + 1] = 0
             d, busy, found, going = 1, 0, 0, 1
             for layer in range(len(ends)):
                 tables, stream = ans.table(model, layer, TERM_LAYERS), ans.stream_of(streams, layer)
@@ -315,13 +337,15 @@ def _decode(
                     if not going:
                         break
                     length = _expect(own, blocks, reaches, d, block, work)
-                    place = 4096 * column + 63 * max(d - block + 1, 0) + d
+                    first_u = max(d - block + 1, 0)
                     for i in range(length):
-                        table, shift = int64(work[_ROW + i]), int64(work[2 * _ROW + i])
+                        table, shift = int64(work[_TABLES + i]), int64(work[_SHIFTS + i])
                         value, _, stream = ans.get_value(tables, table, shift, stream, words)
-                        pointer(places)[count], pointer(values)[count] = place + 63 * i, value
+                        # A 0 is listed too, and then overwritten, which is quicker than a branch.
+                        pointer(places)[count] = place_of(column, first_u + i, d - first_u - i)
+                        pointer(values)[count] = value
                         count = min(count + int64(value != 0), len(places) - 1)
-                        work[3 * _ROW + 16 + i] = value
+                        work[_VALUES + i] = value
                     found = _estimate(own, d, block, length, work)
                     d, busy = d + 1, (busy >> 1) + 8 * found
                 ans.keep(streams, layer, stream)

@@ -10,20 +10,23 @@ from numpy.typing import NDArray
 
 from stpdask.base.raster import Metadata, Window
 from stpdask.base.raster.grid import Shape
-from stpdask.kernels.coding.choice import Recipe
 from stpdask.kernels.coding.demand import Coded, Demand
 from stpdask.kernels.coding.integers import decode_integers, encode_integers
 from stpdask.kernels.coding.lossy import SourcePlanes
+from stpdask.kernels.coding.recipes import Recipe
 from stpdask.kernels.coding.seams import NO_EDGES, Edges
 from stpdask.kernels.coding.search import smallest
 from stpdask.kernels.coding.sections import LAYERS, Section
 from stpdask.kernels.coding.streams import join, split
 from stpdask.kernels.samples.holes import MASKED, find_holes, markers_of, restore_holes
-from stpdask.kernels.samples.planes import from_planes, norms, plane_dtype, to_planes
+from stpdask.kernels.samples.planes import from_planes, norms, parts_of, plane_dtype, to_planes
 
 HOLES, SECTIONS, VERBATIM, KEPT = 1, 2, 4, 8
 """Flags of a tile's first byte: it has hole codes; it has several sections; its holes keep their own bits; it
 has samples that are kept exactly, beside its sections."""
+
+PART_SHARE = math.sqrt(0.5) * (1 - 1e-9)
+"""Of a complex sample's allowed error, for each of its two parts."""
 
 Codes = NDArray[np.uint8]
 
@@ -40,67 +43,92 @@ class SourceTile:
     ) -> None:
         """The samples where `kept` is true come back exactly. To the sections they are more `holes`."""
         self._pixels, self._metadata = pixels, metadata
-        self.parts = 2 if pixels.dtype.kind == "c" else 1
+        self.parts = parts_of(pixels.dtype)
         self.planes = to_planes(pixels)
-        codes = find_holes(pixels, metadata, mask)
-        self.codes = None if codes is None else to_planes(codes)
-        self.holes = None if self.codes is None else np.repeat(self.codes != 0, self.parts, axis=0)
-        if kept is not None and codes is not None:
-            kept = kept & (codes == 0)
-        self.kept = to_planes(kept).view(bool) if kept is not None and kept.any() else None
-        if self.kept is not None:
-            apart = np.repeat(self.kept, self.parts, axis=0)
+        self.codes: Codes | None = None
+        self.holes: NDArray[np.bool_] | None = None
+        self.kept: NDArray[np.bool_] | None = None
+        if (codes := find_holes(pixels, metadata, mask)) is not None:
+            self.codes = to_planes(codes)
+            self.holes = self._for_planes(self.codes != 0)
+            if kept is not None:
+                kept = kept & (codes == 0)
+        if kept is not None and kept.any():
+            self.kept = to_planes(kept).view(bool)
+            apart = self._for_planes(self.kept)
             self.holes = apart if self.holes is None else self.holes | apart
 
+    def _for_planes(self, of_slices: NDArray[Any]) -> NDArray[Any]:
+        """Repeat what a complex slice has for its two planes."""
+        return np.repeat(of_slices, self.parts, axis=0)
+
     def code(self, demand: Demand, recipe: Sequence[int] = (), edges: Edges = NO_EDGES) -> Coded:
-        """In the fewest bytes found that meet the demand. The errors are those of these very bytes."""
+        """Return the fewest bytes found that meet the demand. The errors are those of these very bytes.
+
+        The exact slices form one section, and each family of the others one more.
+        """
         markers = markers_of(self._pixels.dtype, self._metadata)
-        if self._pixels.dtype.kind == "b" or (
-            self.parts == 2 and markers and np.isfinite(demand.bounds).any()
-        ):
+        # A complex sample that comes out as a marker is moved off it, which a bound cannot allow for.
+        may_break_bound = self.parts == 2 and markers and np.isfinite(demand.bounds).any()
+        if self._pixels.dtype.kind == "b" or may_break_bound:
             demand = demand.at_most(0)
         verbatim = bool(demand.exact.all()) and not self._holes_are_plain()
         labels = np.unique(np.where(demand.exact, -1, demand.families), return_inverse=True)[1]
         demand = demand[np.arange(len(self.planes)) // self.parts]
         if self.parts == 2:
-            share = math.sqrt(0.5) * (1 - 1e-9)
-            demand, markers = replace(demand, bounds=demand.bounds * share, errors=demand.errors * share), []
+            demand = replace(demand, bounds=demand.bounds * PART_SHARE, errors=demand.errors * PART_SHARE)
+            markers = []
 
+        members = self._members(labels)
+        known = Recipe.from_numbers(recipe) if len(members) == 1 else None
         sections, errors = [], np.empty((len(self.planes), 2))
-        for label in range(count := int(labels.max()) + 1):
-            which: Any = np.flatnonzero(np.repeat(labels, self.parts) == label) if count > 1 else slice(None)
-            holes = None if self.holes is None or verbatim else self.holes[which]
-            if holes is not None and self.codes is not None and demand[which].exact.all():
-                holes = np.repeat(self.codes % MASKED != 0, self.parts, axis=0)[which]
-            source = SourcePlanes(
-                self.planes[which],
-                holes if holes is not None and holes.any() else None,
-                markers,
-                demand[which],
-                edges,
+        for which in members:
+            holes = None if verbatim else self._holes_of(which, demand[which])
+            sections.append(
+                smallest(SourcePlanes(self.planes[which], holes, markers, demand[which], edges), known)
             )
-            known = (
-                Recipe(recipe[0], bool(recipe[1]), (recipe[2], recipe[3]))
-                if any(recipe) and count == 1
-                else None
-            )
-            sections.append(smallest(source, known))
             errors[which] = sections[-1].errors
 
-        shared = [_checked(self.codes)] if self.codes is not None else []
-        shared += [self._kept_piece(self.kept, demand)] if self.kept is not None else []
-        shared += [_checked(labels.reshape(1, 1, -1))] if count > 1 else []
         layers = [join([section.layers[layer] for section in sections]) for layer in range(LAYERS)]
-        flags = HOLES * (self.codes is not None) + SECTIONS * (count > 1) + VERBATIM * verbatim
-        flags += KEPT * (self.kept is not None)
-        layers[0] = bytes([flags]) + join([*shared, layers[0]])
+        layers[0] = self._first_layer(layers[0], labels, demand, verbatim)
         if self.parts == 2:
             errors = self._complex_errors(layers, errors)
-        return Coded(layers, errors, sections[0].recipe if count == 1 else ())
+        return Coded(layers, errors, sections[0].recipe if len(sections) == 1 else ())
+
+    def _members(self, labels: NDArray[np.intp]) -> list[Any]:
+        """Return an index of the planes of each section. That of a lone section copies nothing."""
+        if not labels.any():
+            return [slice(None)]
+        return [np.flatnonzero(self._for_planes(labels) == label) for label in range(labels.max() + 1)]
+
+    def _holes_of(self, which: Any, demand: Demand) -> NDArray[np.bool_] | None:
+        """Return the samples that a section need not keep. An exact one keeps what only a mask hides."""
+        if self.holes is None:
+            return None
+        holes = self.holes[which]
+        if self.codes is not None and demand.exact.all():
+            holes = self._for_planes(self.codes % MASKED != 0)[which]
+        return holes if holes.any() else None
+
+    def _first_layer(
+        self, sections: bytes, labels: NDArray[np.intp], demand: Demand, verbatim: bool
+    ) -> bytes:
+        """Put the flags, and the pieces that all sections share, before the sections' first layer."""
+        flags, shared = VERBATIM * verbatim, []
+        if self.codes is not None:
+            flags |= HOLES
+            shared.append(_checked(self.codes))
+        if self.kept is not None:
+            flags |= KEPT
+            shared.append(self._kept_piece(self.kept, demand))
+        if labels.any():
+            flags |= SECTIONS
+            shared.append(_checked(labels.reshape(1, 1, -1)))
+        return bytes([flags]) + join([*shared, sections])
 
     def _kept_piece(self, kept: NDArray[np.bool_], demand: Demand) -> bytes:
         """Return where the kept samples are, and an exact section in which all others are holes."""
-        others = np.repeat(~kept, self.parts, axis=0)
+        others = self._for_planes(~kept)
         return join([_checked(kept), SourcePlanes(self.planes, others, [], demand).exact().layers[0]])
 
     def _holes_are_plain(self) -> bool:
@@ -118,7 +146,9 @@ class SourceTile:
         CodedTile(layers, copy.shape, copy.dtype, self._metadata).read(window, copy)
         with np.errstate(invalid="ignore", over="ignore"):
             sizes = to_planes(np.abs(np.subtract(copy, self._pixels, dtype=np.complex128)))
-        return norms(sizes if self.codes is None else np.where(self.codes, 0, sizes))
+        if self.codes is not None:
+            sizes = np.where(self.codes, 0, sizes)
+        return norms(sizes)
 
 
 def _checked(planes: NDArray[Any]) -> bytes:
@@ -157,7 +187,7 @@ class CodedTile:
             self._put_back_kept(window, out)
 
     def _put_back_kept(self, window: Window, out: NDArray[Any]) -> None:
-        (height, width, slices), parts = self._shape, 2 if self._dtype.kind == "c" else 1
+        (height, width, slices), parts = self._shape, parts_of(self._dtype)
         places, exact = split(self._shared[self._flags & HOLES], 2)
         kept = decode_integers(places, (slices, height, width)).transpose(1, 2, 0)[window] != 0
         section = Section(
@@ -189,7 +219,7 @@ class CodedTile:
             )
 
     def _gather(self, window: Window, decode: Any) -> NDArray[Any]:
-        (height, width, slices), parts = self._shape, 2 if self._dtype.kind == "c" else 1
+        (height, width, slices), parts = self._shape, parts_of(self._dtype)
         first, last, dtype = parts * window.slices.start, parts * window.slices.stop, plane_dtype(self._dtype)
         if not self._flags & SECTIONS:
             return decode(
@@ -205,7 +235,8 @@ class CodedTile:
             section = Section([layer[label] for layer in pieces], (len(members), height, width), dtype)
             wanted = slice(*np.searchsorted(members, (first, last)).tolist())
             planes = decode(section, (wanted, *window[:2]))
-            out = out if out.size else np.empty((last - first, *planes.shape[1:]), planes.dtype)
+            if not out.size:
+                out = np.empty((last - first, *planes.shape[1:]), planes.dtype)
             out[members[wanted] - first] = planes
         return out
 

@@ -24,6 +24,11 @@ def batches(planes: NDArray[Any], samples: int = 2**16) -> Iterator[slice]:
     return (slice(start, start + count) for start in range(0, len(planes), count))
 
 
+def parts_of(dtype: np.dtype[Any]) -> int:
+    """Return how many planes a slice of this type takes."""
+    return 2 if dtype.kind == "c" else 1
+
+
 def plane_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype("uint8") if dtype.kind == "b" else np.empty(0, dtype).real.dtype
 
@@ -96,13 +101,13 @@ def norms(planes: NDArray[Any], other: NDArray[Any] | None = None) -> NDArray[np
     """For each plane, or its difference from another: the root mean square and the largest magnitude."""
     count, area = len(planes), planes[0].size
     found = np.empty((count, 2))
-    if is_small(planes.dtype):
-        second = np.zeros(area, planes.dtype) if other is None else other.reshape(-1)
-        _small_norms(planes.reshape(count, area), second, area * (other is not None), found)
-        return found
-    if planes.dtype in (np.float32, np.float64):
-        second = np.zeros(area, planes.dtype) if other is None else other.reshape(-1)
-        _float_norms(planes.reshape(count, area), second, area * (other is not None), found)
+    is_float = planes.dtype in (np.float32, np.float64)
+    if is_float or is_small(planes.dtype):
+        # Without another, one plane of zeros stands for all.
+        second, stride = np.zeros(area, planes.dtype), 0
+        if other is not None:
+            second, stride = other.reshape(-1), area
+        (_float_norms if is_float else _small_norms)(planes.reshape(count, area), second, stride, found)
         if all(largest == 0 or SQUARABLE[0] < largest < SQUARABLE[1] for largest in found[:, 1].tolist()):
             return found
     for part in batches(planes):

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stpdask.base.raster import Window
+from stpdask.base.raster.grid import Shape
 from stpdask.kernels.coding import Demand
 from stpdask.passes.compress.job import Job, Numbers, Orders
 from stpdask.passes.compress.survey import describe, merging
@@ -43,33 +45,30 @@ class _Coding:
     number: int
 
     def work(self, task: int, orders: Orders) -> Arrays:
-        job, records, found = self.job, [], dict[str, Any]()
-        merge = merging(job)
+        """Leave each window's coded tiles in the workspace, and return their records and descriptions."""
+        job, merge = self.job, merging(self.job)
+        records = []
+        described: Arrays = {}
         for window, own in orders:
             layers: Arrays = {}
-            for number, tile, (octave, first, *recipe) in own:
+            for number, tile, (octave, is_first_time, *recipe) in own:
                 box = job.plan.tiles[number]
-                demand, (height, width, _) = (
-                    self.demand[box.slices].at_most(2.0**octave),
-                    job.plan.shape,
-                )
-                edges = (
-                    box.rows.start > 0,
-                    box.rows.stop < height,
-                    box.columns.start > 0,
-                    box.columns.stop < width,
-                )
-                coded = tile.code(demand, tuple(map(int, recipe)), edges)
-                layers |= {
-                    f"{number}.{n}": np.frombuffer(data, np.uint8) for n, data in enumerate(coded.layers)
-                }
+                demand = self.demand[box.slices].at_most(2.0**octave)
+                coded = tile.code(demand, tuple(map(int, recipe)), _inner_edges(box, job.plan.shape))
+                for layer, data in enumerate(coded.layers):
+                    layers[f"{number}.{layer}"] = np.frombuffer(data, np.uint8)
                 errors = np.pad(coded.errors, ((0, job.plan.tile[2] - box.shape[2]), (0, 0)))
                 lengths, area = list(map(len, coded.layers)), box.shape[0] * box.shape[1]
                 records.append((number, self.number, octave, lengths, coded.recipe or (0,) * 4, area, errors))
-                if first:
-                    found = merge(found, describe(job, number, tile))
+                if is_first_time:
+                    described = merge(described, describe(job, number, tile))
             job.workspace.put(layers_key(self.number, window), layers)
-        return {**found, f"records.{task}": np.array(records, _record(job)).view(np.uint8)}
+        return {**described, f"records.{task}": np.array(records, _record(job)).view(np.uint8)}
+
+
+def _inner_edges(box: Window, shape: Shape) -> tuple[bool, bool, bool, bool]:
+    """Return whether the tile has a neighbour at its top, bottom, left and right."""
+    return box.rows.start > 0, box.rows.stop < shape[0], box.columns.start > 0, box.columns.stop < shape[1]
 
 
 class Rounds:

@@ -12,7 +12,11 @@ from stpdask.passes.compress.channels import Channels
 
 def bounded(settings: CompressSettings, channels: Channels) -> Demand:
     """What holds whatever else is asked: the bound, if there is one, and exact alpha."""
-    bound = 0 if settings.lossless else np.inf if settings.max_abs_error is None else settings.max_abs_error
+    bound = np.inf
+    if settings.lossless:
+        bound = 0
+    elif settings.max_abs_error is not None:
+        bound = settings.max_abs_error
     demand = Demand.alike(len(channels.alpha), bound=bound)
     return replace(demand, bounds=np.where(channels.alpha, 0, demand.bounds))
 

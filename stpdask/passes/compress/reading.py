@@ -17,8 +17,10 @@ def read_tiles(source: Raster, kept: Kept, boxes: Sequence[Window]) -> Iterator[
         )
     )
     apart = sum(len(Grid(box, source.chunks)) for box in boxes) <= len(Grid(around, source.chunks))
-    for outer, inner in [(box, [box]) for box in boxes] if apart else [(around, boxes)]:
-        pixels, mask = source.read(outer), source.mask(outer) if source.metadata.holes.masked else None
+    reads = [(box, [box]) for box in boxes] if apart else [(around, list(boxes))]
+    for outer, inner in reads:
+        pixels = source.read(outer)
+        mask = source.mask(outer) if source.metadata.holes.masked else None
         for place in (within(box, outer) for box in inner):
             hidden = None if mask is None else mask[place]
             yield SourceTile(pixels[place], source.metadata, hidden, kept.find(pixels[place]))

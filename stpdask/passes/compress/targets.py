@@ -82,11 +82,10 @@ class Quality:
         """Of a tile, at these steps in the forecast's unit, which are 2 to these powers in the input's."""
         with np.errstate(divide="ignore"):
             errors = np.log2(forecast.error(steps)) + 2 * octaves
-            return (
-                np.logaddexp2(errors, np.minimum(np.log2(forecast.counts.sum() / 12), errors - 1))
-                if self.whole_numbers
-                else errors
-            )
+            if not self.whole_numbers:
+                return errors
+            # Rounding to whole numbers adds 1/12 to each sample's, but never more than half as much again.
+            return np.logaddexp2(errors, np.minimum(np.log2(forecast.counts.sum() / 12), errors - 1))
 
     def miss(self, state: State) -> float:
         """Octaves from the middle of what is acceptable. It rises with the step."""

@@ -3,7 +3,7 @@
 from unittest.mock import patch
 
 from stpdask.kernels.coding import lossy
-from stpdask.kernels.coding.choice import BASES, Recipe, largest_block
+from stpdask.kernels.coding.recipes import BASES, Recipe, largest_block
 from stpdask.kernels.coding.transformed import Transformed
 
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import stpdask
 from stpdask.kernels.coding import bases
-from stpdask.kernels.coding.choice import BASES
+from stpdask.kernels.coding.recipes import BASES
 from stpdask.kernels.coding.streams import Streams, list_events, to_bytes
 from tests.api.compress import plain_reader
 from tests.api.compress.forcing import forcing
