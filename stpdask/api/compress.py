@@ -245,9 +245,9 @@ def _helper(
     if session.workers.separate or capacity.slots < 2 or spare < COMPILER_BYTES:
         return nullcontext()
     dtype = source.layout.dtype
-    lossy = (
-        is_plain_picture(source.layout, source.metadata) if settings.is_untargeted else not settings.is_exact
-    )
+    lossy = not settings.is_exact
+    if settings.is_untargeted:
+        lossy = is_plain_picture(source.layout, source.metadata)
     return helped_to_compile(dtype, lossy, integers=not lossy or settings.max_abs_error is not None)
 
 

@@ -263,7 +263,9 @@ def score(
         pair = Pair(stage(run, source, plan.staging), copy, holes, alpha, bands, copy_holes)
         figures = Report(compare(run, pair, plan, settings.data_range, wanted, settings.per_slice))
     session.inputs.check()
-    unwanted = {*METRICS, *(() if "psnr" in wanted else ("worst_slice", "worst_slice_psnr"))} - set(wanted)
+    unwanted = set(METRICS) - set(wanted)
+    if "psnr" not in wanted:
+        unwanted |= {"worst_slice", "worst_slice_psnr"}
     for report in (figures, *figures.get("per_slice", ())):
         for name in unwanted:
             report.pop(name, None)

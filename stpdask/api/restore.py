@@ -169,10 +169,8 @@ def _work_folder(session: Session, output: str) -> Folder:
 def _open_mask(mask: SourceLike, source: Source, reading: ReadSettings) -> Source:
     """One of the source's shape is read with its axes. A nodata value of its own means nothing here."""
     ready = isinstance(mask, Image | Source)
-    opened, layout = (
-        as_source(mask, ReadSettings() if ready else reading.for_another(nodata="none")),
-        source.layout,
-    )
+    settings = ReadSettings() if ready else reading.for_another(nodata="none")
+    opened, layout = as_source(mask, settings), source.layout
     if not ready and opened.layout.shape == layout.shape and opened.layout.axes != layout.axes:
         opened = as_source(mask, reading.for_another(nodata="none", axes=layout.axes))
     rows, columns, _ = layout.tensor_shape
@@ -213,7 +211,9 @@ def _warnings(
         yield f"no noise could be measured in {name}, so none was removed; give --noise a number"
     if doubts.moved_means:
         index, before, after = doubts.moved_means[0]
-        others = f", and those of {len(doubts.moved_means) - 1} more" if doubts.moved_means[1:] else ""
+        others = ""
+        if more := len(doubts.moved_means) - 1:
+            others = f", and those of {more} more"
         yield (
             f"restoring moved the mean of slice {index} of {name} from {before:.4g} to {after:.4g}"
             f"{others}{_cause_of_moved_mean(source, settings)}"

@@ -109,7 +109,9 @@ def verify(store: StoreLike, *, source: Any = None, each: bool = False, **option
     stored = Result(model).stored_bytes or 0
     with start_session(running, light=source is None and stored < LIGHT_BYTES, name="verify") as session:
         files = list_files(model.arrays)
-        original = None if source is None else _open_original(session, model, source, reading, running.stage)
+        original = None
+        if source is not None:
+            original = _open_original(session, model, source, reading, running.stage)
         if running.dry_run:
             return session.dry_run(0, 0, files=len(files))
         with session.run(model) as run:

@@ -32,7 +32,9 @@ def format_duration(seconds: float) -> str:
     minutes, rest = divmod(round(seconds), 60)
     if not minutes:
         return f"{rest} s"
-    return f"{minutes} min {rest} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60} min"
+    if minutes < 60:
+        return f"{minutes} min {rest} s"
+    return f"{minutes // 60} h {minutes % 60} min"
 
 
 class _LoggedPass:
@@ -86,7 +88,9 @@ class TerminalProgress(Progress):
 
     def _print_line(self, text: str) -> None:
         on_screen = self._live or sys.stderr.isatty()
-        self._print(text if on_screen else f"{time.strftime('%H:%M:%S')} {text}")
+        if not on_screen:
+            text = f"{time.strftime('%H:%M:%S')} {text}"
+        self._print(text)
 
     def _print(self, text: str) -> None:
         with self._lock:

@@ -71,12 +71,10 @@ def _option(name: str, field: Any) -> click.Option:
     metavar = field.json_schema_extra["metavar"]
     kind: dict[str, Any] = {"metavar": metavar} if metavar else {"is_flag": True}
     shown = field.default is not None and metavar and field.default != ()
-    return click.Option(
-        [f"--{name.replace('_', '-')}"],
-        help=f"{field.description} Default: {field.default}." if shown else field.description,
-        multiple=field.default == (),
-        **kind,
-    )
+    text = field.description
+    if shown:
+        text += f" Default: {field.default}."
+    return click.Option([f"--{name.replace('_', '-')}"], help=text, multiple=field.default == (), **kind)
 
 
 def _call(name: str, places: list[str], /, as_json: bool, **values: Any) -> None:

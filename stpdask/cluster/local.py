@@ -52,9 +52,12 @@ _CONFIGURATION: dict[str, Any] = {
 def local_capacity(settings: RunSettings, processes: bool, command: bool = False) -> Capacity:
     memory, granted = available_memory()
     budget = settings.memory or int(memory * (0.9 if granted else 0.6))
-    fixed, each = (
-        (CLIENT_BYTES, WORKER_BYTES) if processes else (THREADS_BYTES if command else LIBRARY_BYTES, 0)
-    )
+    if processes:
+        fixed, each = CLIENT_BYTES, WORKER_BYTES
+    elif command:
+        fixed, each = THREADS_BYTES, 0
+    else:
+        fixed, each = LIBRARY_BYTES, 0
     room = memory_within_limit()
     if room is not None and processes and settings.workers:
         # Each process has the limit to itself. Unasked, we do not count on that, as SGE adds them up.

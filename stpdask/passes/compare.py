@@ -55,10 +55,11 @@ class Pair:
     def _read(self, window: Window) -> tuple[NDArray[Any], NDArray[np.bool_] | None]:
         pixels = self.source.read(window)
         masking = self.source if self.source.metadata.holes.masked else self.copy
-        codes = find_holes(
-            pixels, self.metadata, masking.mask(window) if self.metadata.holes.masked else None
-        )
-        return pixels, None if codes is None else codes == 0
+        hidden = masking.mask(window) if self.metadata.holes.masked else None
+        codes = find_holes(pixels, self.metadata, hidden)
+        if codes is None:
+            return pixels, None
+        return pixels, codes == 0
 
     def extremes(self, window: Window) -> dict[str, Any]:
         pixels, valid = self._read(window)
@@ -96,7 +97,11 @@ class Pair:
         if self.copy_holes is None:
             return False
         codes = find_holes(y, self.copy_holes, self.copy.mask(window))
-        return codes is not None and bool(codes.any() if valid is None else codes[valid].any())
+        if codes is None:
+            return False
+        if valid is not None:
+            codes = codes[valid]
+        return bool(codes.any())
 
 
 def _merge(*parts: Arrays) -> dict[str, Any]:
@@ -158,7 +163,9 @@ def compare(
     )
     if "sam" in wanted:
         degrees, pixels = angles.tolist()
-        figures["sam"] = degrees / pixels if pixels and (~pair.alpha).sum() > 1 else math.nan
+        figures["sam"] = math.nan
+        if pixels and (~pair.alpha).sum() > 1:
+            figures["sam"] = degrees / pixels
     if "mpsnr" in wanted:
         peaks = np.full(len(ranges), peak_of(0, 0)) if peak_of(0, 0) else ranges
         counts = sums[:, COUNT] * ~pair.alpha
@@ -172,10 +179,15 @@ def compare(
 def _figures(sums: list[float], peak: float, ssim: bool) -> dict[str, Any]:
     count, error = int(sums[COUNT]), sums[ERROR]
     similarity = sums[SIMILARITY] / sums[WINDOWS] if sums[WINDOWS] else math.nan
+    relative = 0.0
+    if error:
+        relative = error / sums[NORM] if sums[NORM] else math.inf
+    if ssim and count and not error:
+        similarity = 1.0
     return {
-        "relative_error": error and (error / sums[NORM] if sums[NORM] else math.inf),
+        "relative_error": relative,
         "psnr": metrics.psnr(error, count, peak),
-        "ssim": 1.0 if ssim and count and not error else similarity,
+        "ssim": similarity,
         "max_abs_error": sums[MAX_ERROR],
         "data_range": peak,
     }

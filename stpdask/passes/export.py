@@ -52,7 +52,9 @@ class _Level:
         if not self.raster.metadata.holes.masked:
             return pixels, None
         mask = self.raster.mask(window)
-        return pixels, np.zeros(window.shape, bool) if mask is None else mask
+        if mask is None:
+            mask = np.zeros(window.shape, bool)
+        return pixels, mask
 
     def _gather(self, window: Window) -> tuple[NDArray[Any], Mask]:
         assert self.workspace is not None

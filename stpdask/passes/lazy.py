@@ -52,7 +52,9 @@ class Indexable:
             for run in np.split(wanted, np.flatnonzero(breaks) + 1):
                 window = Window(parts["Y"], parts["X"], slice(int(run[0]), int(run[-1]) + 1))
                 tensor = self._raster.read(window)
-                runs.append(tensor if tensor.shape[2] == len(run) else tensor[..., run - run[0]])
+                if tensor.shape[2] != len(run):
+                    tensor = tensor[..., run - run[0]]
+                runs.append(tensor)
         tensor = runs[0] if len(runs) == 1 else np.concatenate(runs, axis=2)
         array = Layout(shape, layout.axes, layout.dtype).from_tensor(tensor)
         return array if array.flags.writeable else array.copy()
@@ -124,4 +126,6 @@ def lazy_array(
     chunks = da.core.normalize_chunks(chunks, layout.shape, dtype=layout.dtype)
     name = lazy_name(label, identity or secrets.token_hex(16), chunks)
     array = da.from_array(Indexable(raster), chunks=chunks, name=name, meta=meta)
-    return with_factors_scattered(array) if has_factors and identity and not raster.locations else array
+    if has_factors and identity and not raster.locations:
+        return with_factors_scattered(array)
+    return array

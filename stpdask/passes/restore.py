@@ -95,7 +95,8 @@ class _Job:
             hidden |= own
         if self.mask is not None:
             shared, zero = self.mask.layout.tensor_shape[2] == 1, _stored_zero(self.mask)
-            hidden |= self.mask.read(window._replace(slices=slice(0, 1)) if shared else window) != zero
+            part = window._replace(slices=slice(0, 1)) if shared else window
+            hidden |= self.mask.read(part) != zero
         if (codes := find_holes(pixels, self.source.metadata)) is None:
             return pixels, hidden, hidden
         return pixels, hidden | (codes != 0), hidden & (codes == 0)
@@ -152,7 +153,9 @@ class _Job:
         step_aside(out, markers_of(out.dtype, self.source.metadata), self.source.metadata.values.bits)
         np.copyto(out, pixels, where=left)
         trial = self._trial(tile, pixels, gaps | replaced, ~(holes[core] | replaced))
-        levels = self._levels(tile, pixels, out, ~(holes[core] | replaced)) if noise.any() else {}
+        levels = {}
+        if noise.any():
+            levels = self._levels(tile, pixels, out, ~(holes[core] | replaced))
         return out, left, {"replaced": np.count_nonzero(replaced), **trial, **levels}
 
     def _levels(self, tile: Window, before: NDArray[Any], after: NDArray[Any], known: Mask) -> dict[str, Any]:
@@ -188,9 +191,9 @@ def _stored_zero(mask: Source) -> int:
     """How a stored 0 reads. tifffile saves booleans with white as 0, and the reader inverts such a file."""
     if not any(isinstance(note, Inverted) for note in mask.notes):
         return 0
-    return (
-        -1 if mask.layout.dtype.kind == "i" else int(limits(mask.layout.dtype, mask.metadata.values.bits)[1])
-    )
+    if mask.layout.dtype.kind == "i":
+        return -1
+    return int(limits(mask.layout.dtype, mask.metadata.values.bits)[1])
 
 
 # The error is a norm, whose square could leave the range of float64.

@@ -131,4 +131,6 @@ class Distributed:
     def _slots(self) -> int:
         """Count the threads of workers that have joined since, unless a budget was shared among the first."""
         capacity = self._workers.capacity
-        return capacity.slots if capacity.local else max(capacity.slots, self._workers.watch.view.threads)
+        if capacity.local:
+            return capacity.slots
+        return max(capacity.slots, self._workers.watch.view.threads)

@@ -39,9 +39,9 @@ def _stage(run: Run, source: Source, staging: Staging, name: str) -> Source:
     folder = run.workspace.folder
 
     def room(layout: Layout, prefix: str) -> _Copy:
-        return (
-            _InMemory(source, layout) if folder is None else _OnDisk(source, layout, staging, folder, prefix)
-        )
+        if folder is None:
+            return _InMemory(source, layout)
+        return _OnDisk(source, layout, staging, folder, prefix)
 
     staged = room(source.layout, name)
     if source.metadata.holes.masked:

@@ -126,7 +126,9 @@ class ZarrArrays(ModelArrays):
     @cached_property
     def fingerprint(self) -> str:
         """The place of a finished generation, and the checksum of each of its files."""
-        return super().fingerprint if self.seals is None else f"{self.folder.location} {self.seals}"
+        if self.seals is None:
+            return super().fingerprint
+        return f"{self.folder.location} {self.seals}"
 
     def __contains__(self, name: str) -> bool:
         return name in (self.specs if self.seals is None else self.seals)
@@ -191,7 +193,9 @@ class ZarrArrays(ModelArrays):
         spec, out = self.spec(name), None
         shape = [part.stop - part.start for part in box]
         for number, key, overlap in self._files(name, box):
-            seal = None if self.seals is None else self.seals[name]["files"][8 * number : 8 * number + 8]
+            seal = None
+            if self.seals is not None:
+                seal = self.seals[name]["files"][8 * number : 8 * number + 8]
             if seal == ABSENT or (spec.sparse and not self.folder.exists(key)):
                 continue
             corner = [part.start // size * size for part, size in zip(overlap, spec.file_shape, strict=True)]
@@ -249,7 +253,9 @@ class ZarrArrays(ModelArrays):
                 self.folder.remove(name)
                 present = {key for key in present if not key.startswith(f"{name}/")}
                 continue
-            needed = ["zarr.json", f"{name}/zarr.json", *([] if spec.sparse else keys)]
+            needed = ["zarr.json", f"{name}/zarr.json"]
+            if not spec.sparse:
+                needed += keys
             if lost := next((key for key in needed if key not in present), None):
                 raise RunError(f"{self.folder.name}/{lost} was never written or was deleted meanwhile")
             tails = each_of(partial(self.folder.read, start=-CRC_BYTES), written)

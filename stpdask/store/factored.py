@@ -89,7 +89,9 @@ class Span(NamedTuple):
         """Their part of some rows of `u` or `v`, as (matrices, rows, rank)."""
         real = rows[:, self.column : self.column + self.width]
         # Copied first: np.linalg silently misreads a complex view whose stride is an odd number of reals.
-        numbers = real.copy().view(np.result_type(rows, np.complex64)) if self.parts == 2 else real
+        numbers = real
+        if self.parts == 2:
+            numbers = real.copy().view(np.result_type(rows, np.complex64))
         return numbers.reshape(len(rows), self.matrices, self.rank).swapaxes(0, 1)
 
     def values(self, sigma: NDArray[Any]) -> NDArray[Any]:

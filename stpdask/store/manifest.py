@@ -120,7 +120,9 @@ def read_attributes(root: Folder) -> dict[str, Any] | None:
         return None
     except (KeyError, TypeError):
         return None
-    return attributes if isinstance(attributes, dict) and "format_version" in attributes else None
+    if isinstance(attributes, dict) and "format_version" in attributes:
+        return attributes
+    return None
 
 
 def is_store(root: Folder) -> bool:

@@ -24,9 +24,8 @@ HOLES = "holes"
 
 def create_holes(arrays: ModelArrays, shape: Shape, chunk: Shape, window: Shape) -> None:
     """Make room for hole codes. A task writes each `window`, a multiple of `chunk`, that has holes."""
-    arrays.create(
-        HOLES, ArraySpec(shape, "uint8", chunk, None if window == chunk else window, zstd=9, sparse=True)
-    )
+    shard = None if window == chunk else window
+    arrays.create(HOLES, ArraySpec(shape, "uint8", chunk, shard, zstd=9, sparse=True))
 
 
 def with_hole_features(manifest: Manifest) -> Manifest:

@@ -16,11 +16,15 @@ def _reader(kind: object, features: tuple[str, ...] = ()) -> tuple[type[Model], 
         from stpdask.store import compressed, quad_ans
 
         known = frozenset({compressed.CODER, compressed.KEPT, quad_ans.CODER, HOLES, MASKS})
-        return quad_ans.QuadAnsModel if quad_ans.CODER in features else compressed.CompressedModel, known
+        if quad_ans.CODER in features:
+            return quad_ans.QuadAnsModel, known
+        return compressed.CompressedModel, known
     from stpdask.store.factored import FEATURE, FactoredModel
 
     known = frozenset({FEATURE, *TRANSFORM_FEATURES.values(), HOLES, MASKS})
-    return FactoredModel, known if kind == "decompose" else frozenset()
+    if kind != "decompose":
+        known = frozenset()
+    return FactoredModel, known
 
 
 def open_model(location: str | os.PathLike[str], options: StorageOptions = None) -> Model:

@@ -120,11 +120,10 @@ class StreamModel(Model):
         with _opening:
             if self._opened is None:
                 model = self.fields
-                spec = (
-                    self.arrays.spec(STREAM)
-                    if isinstance(self.arrays, ZarrArrays)
-                    else stream_spec(model["size"])
-                )
+                if isinstance(self.arrays, ZarrArrays):
+                    spec = self.arrays.spec(STREAM)
+                else:
+                    spec = stream_spec(model["size"])
                 if (spec.shape, spec.dtype, spec.chunks) != ((model["size"],), "uint8", (model["chunk"],)):
                     raise ValueError("the stream is not the array that the manifest describes")
                 chunk = lru_cache(HELD_CHUNKS)(
@@ -174,12 +173,8 @@ class StreamModel(Model):
         dtype = self.layout.dtype
         rows, columns, slices = self.chunks
         # At its worst, on noise, a tile has its bytes, its terms or its corrections, and its planes.
-        tile = (
-            round_up(rows, 32)
-            * round_up(columns, 32)
-            * slices
-            * ((36 if dtype.kind == "c" else 18) + 3 * dtype.itemsize)
-        )
+        work = 36 if dtype.kind == "c" else 18
+        tile = round_up(rows, 32) * round_up(columns, 32) * slices * (work + 3 * dtype.itemsize)
         return (
             math.prod(shape) * (dtype.itemsize + 2)
             + tile

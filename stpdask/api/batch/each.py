@@ -79,7 +79,9 @@ def run_each(
         batch = _Batch(session, folder, call, reading, digest(recipe), replacing.overwrite)
         rows = batch.run(stores)
         if running.dry_run:
-            script = {"job_script": session.workers.job_script} if session.workers.job_script else {}
+            script = {}
+            if session.workers.job_script:
+                script["job_script"] = session.workers.job_script
             due, workers = sum(row.status == "due" for row in rows), session.workers.describe()
             found = {"runs": rows, "due": due, "not_images": not_images}
             return Report(dry_run=True, **found, output=folder.name, workers=workers, **script)

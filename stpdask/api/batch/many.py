@@ -68,7 +68,9 @@ def matches(pattern: str, output: str, limit: int) -> list[str]:
 
 
 def failure(error: BaseException) -> dict[str, Any]:
-    reason = str(error) if isinstance(error, StpdaskError) else f"{type(error).__name__}: {cause_of(error)}"
+    reason = str(error)
+    if not isinstance(error, StpdaskError):
+        reason = f"{type(error).__name__}: {cause_of(error)}"
     return {"status": "failed", "message": redact(reason)}
 
 

@@ -60,7 +60,9 @@ def _differ(first: Coordinate, second: Coordinate) -> bool:
 def _decoded(coordinate: Coordinate) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Return the values, with times in seconds since 1970, and how far the dtype may have rounded each."""
     stored, attributes = coordinate.values(), coordinate.attributes
-    rounding = np.spacing(np.abs(stored)) if stored.dtype.kind == "f" else np.zeros(stored.shape)
+    rounding = np.zeros(stored.shape)
+    if stored.dtype.kind == "f":
+        rounding = np.spacing(np.abs(stored))
     scale, offset = _number(attributes.get("scale_factor"), 1), _number(attributes.get("add_offset"), 0)
     unit, epoch = _time_scale(str(attributes.get("units")))
     return (stored.astype(float) * scale + offset) * unit + epoch, rounding.astype(float) * abs(scale) * unit

@@ -79,4 +79,6 @@ def data_array_of(model: Model) -> xr.DataArray:
     (array,) = (one for one in dataset_of(model).values() if "preferred_chunks" in one.encoding)
     name = lazy_name("xarray", model.fingerprint())
     chunked = array.variable.chunk(array.encoding["preferred_chunks"], name=name).data
-    return array.copy(deep=False, data=chunked if model.locations else with_factors_scattered(chunked))
+    if not model.locations:
+        chunked = with_factors_scattered(chunked)
+    return array.copy(deep=False, data=chunked)

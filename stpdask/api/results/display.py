@@ -108,7 +108,11 @@ def fixed_range(raster: Raster) -> tuple[int, int] | None:
 
 def opaque_of(raster: Raster) -> int:
     dtype, bits = raster.layout.dtype, raster.metadata.values.bits
-    return 1 if dtype.kind not in "ui" else 2**bits - 1 if bits else int(np.iinfo(dtype).max)
+    if dtype.kind not in "ui":
+        return 1
+    if bits:
+        return int(2**bits - 1)
+    return int(np.iinfo(dtype).max)
 
 
 def figures_of(info: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -132,7 +136,9 @@ def place_of(model: Model) -> str:
     """Return where the factors are. A truncated result has no store of its own, but may read another's."""
     if isinstance(model.arrays, ZarrArrays):
         return model.name
-    return f"truncated from {redact(model.locations[0])}" if model.locations else "in memory"
+    if model.locations:
+        return f"truncated from {redact(model.locations[0])}"
+    return "in memory"
 
 
 def notebook_html(model: Model, info: Mapping[str, Any]) -> str:
@@ -193,7 +199,9 @@ def _thumbnail(model: Model) -> tuple[bytes, str]:
         preview(model, model.layout.tensor_shape[2] // 2),
     )
     colours = shades[..., : samples.colours]
-    alpha = np.isfinite(colours).any(axis=2) * (shades[..., -1] / opaque_of(model) if samples.alpha else 1)
+    alpha: Any = np.isfinite(colours).any(axis=2) * 1
+    if samples.alpha:
+        alpha = alpha * (shades[..., -1] / opaque_of(model))
     bands = np.dstack([(colours - low) / ((high - low) or 1), alpha])
     file = io.BytesIO()
     Image.fromarray(np.rint(255 * np.clip(np.nan_to_num(bands), 0, 1)).astype(np.uint8)).save(file, "PNG")

@@ -74,5 +74,7 @@ def name_slices(raster: Raster, slices: slice) -> str:
             place = f"{raster.metadata.axes.names.get(axis, axis)} {first}"
             labels = axis_labels(raster, axis)
             places.append(f"{place} ({labels[first]})" if labels else place)
-    which = f"slice {slices.start}" if count == 1 else f"slices {slices.start} to {slices.stop - 1}"
+    which = f"slices {slices.start} to {slices.stop - 1}"
+    if count == 1:
+        which = f"slice {slices.start}"
     return f"{which} of {total}: {', '.join(places)}".removesuffix(": ")

@@ -38,7 +38,10 @@ def in_numbers_of(source: Source, model: Raster, unpacked: tuple[bool, bool]) ->
     if len(theirs) == len(ours) == 1 and ours[0][0]:
         return _converted(source, theirs[0], ours[0], model)
     if [UNPACKED] in (theirs, ours):
-        _warn_of_guess(*((source, model) if theirs == [UNPACKED] else (model, source)))
+        if theirs == [UNPACKED]:
+            _warn_of_guess(source, model)
+        else:
+            _warn_of_guess(model, source)
     else:
         warn_caller(
             f"the slices of {source.name} and of {model.name} differ in scale or offset, and their stored "

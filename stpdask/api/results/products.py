@@ -63,7 +63,9 @@ def _column(vector: Any) -> Any:
 
     if hasattr(vector, "dims"):  # a DataArray keeps its coordinates and its packing
         return vector.expand_dims(f"{vector.dims[0]} column", axis=1)
-    return (vector if isinstance(vector, np.ndarray) else da.asanyarray(vector))[:, None]
+    if not isinstance(vector, np.ndarray):
+        vector = da.asanyarray(vector)
+    return vector[:, None]
 
 
 def _tensor(model: FactoredModel, operand: Operand, axis: int) -> "Array":

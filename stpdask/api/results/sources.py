@@ -177,7 +177,9 @@ def require_match(source: Source, model: Raster) -> None:
         return f"{' x '.join(map(str, layout.shape))} with axes {layout.axes}"
 
     if source.layout.tensor_shape != model.layout.tensor_shape or is_reordered(source.layout, model.layout):
-        wanted = "the source that the store was made from" if isinstance(model, Model) else "two of one shape"
+        wanted = "two of one shape"
+        if isinstance(model, Model):
+            wanted = "the source that the store was made from"
         raise InputError(
             f"{source.name} is {describe(source.layout)}, but {model.name} holds {describe(model.layout)}; "
             f"give {wanted}, or set --axes, --series or --level"

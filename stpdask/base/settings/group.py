@@ -81,7 +81,9 @@ def parse(values: Mapping[str, Any], /, *groups: type[Settings]) -> tuple[Settin
     for name in values:
         if name not in known:
             nearest = difflib.get_close_matches(name, known, n=1, cutoff=0.7)
-            hint = f"did you mean '{nearest[0]}'?" if nearest else f"known: {', '.join(known)}"
+            hint = f"known: {', '.join(known)}"
+            if nearest:
+                hint = f"did you mean '{nearest[0]}'?"
             raise InputError(f"unknown setting '{name}'; {hint}")
     given = {name: value for name, value in values.items() if value is not None}
     try:
@@ -107,7 +109,9 @@ def parse_one(group: type[Settings], name: str, value: Any) -> Any:
 @cache
 def _adapter(group: type[Settings], name: str) -> TypeAdapter[Any]:
     field: Any = group.model_fields[name]
-    kind: Any = Annotated[field.annotation, *field.metadata] if field.metadata else field.annotation
+    kind: Any = field.annotation
+    if field.metadata:
+        kind = Annotated[field.annotation, *field.metadata]
     return TypeAdapter(kind)
 
 

@@ -35,7 +35,9 @@ def _parse_dtype(value: Any) -> str:
         dtype = np.dtype(object)
     if dtype.kind not in "buifc":
         raise ValueError("expected a NumPy type of number, such as float32, or '>u2' for big-endian")
-    return (dtype.newbyteorder("<") if dtype.byteorder == "=" else dtype).str
+    if dtype.byteorder == "=":
+        dtype = dtype.newbyteorder("<")
+    return dtype.str
 
 
 def _parse_series(value: Any) -> int | str:

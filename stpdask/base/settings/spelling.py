@@ -45,7 +45,10 @@ def parse_block(value: Any) -> tuple[int, int]:
     >>> parse_block("4X6"), parse_block(8)
     ((4, 6), (8, 8))
     """
-    sides = re.split(r"[xX×,]", value) if isinstance(value, str) else _items(value) or [value]
+    if isinstance(value, str):
+        sides = re.split(r"[xX×,]", value)
+    else:
+        sides = _items(value) or [value]
     try:
         numbers = [parse_whole(side) for side in sides]
     except ValueError:
@@ -63,10 +66,13 @@ def parse_rank(value: Any) -> int | RankList | str:
     """
     if isinstance(value, str) and value.strip().lower() == "full":
         return "full"
-    items = value.strip("[]() ").split(",") if isinstance(value, str) and "," in value else _items(value)
+    items = _items(value)
+    if isinstance(value, str) and "," in value:
+        items = value.strip("[]() ").split(",")
     onwards = items is not None and len(items) > 0 and str(items[-1]).strip() in (ONWARDS, "…", str(...))
     try:
-        ranks = [parse_whole(item) for item in ([value] if items is None else items[: len(items) - onwards])]
+        listed = [value] if items is None else items[: len(items) - onwards]
+        ranks = [parse_whole(item) for item in listed]
     except ValueError:
         raise ValueError(
             "expected a whole number, one per slice (80,20,20 or 80,20,...), or 'full'"

@@ -35,7 +35,9 @@ def parse_transform(value: Any) -> str | Unitary:
         raise ValueError(f"must be {', '.join(NAMES)}, or a unitary matrix or its .npy file")
     import numpy as np
 
-    path = str(Path(value).expanduser().absolute()) if isinstance(value, str | os.PathLike) else None
+    path = None
+    if isinstance(value, str | os.PathLike):
+        path = str(Path(value).expanduser().absolute())
     try:
         matrix = np.asarray(value) if path is None else np.lib.format.open_memmap(path, mode="r")
     except OSError as error:
@@ -53,9 +55,10 @@ def parse_transform(value: Any) -> str | Unitary:
             f"must be a square matrix of numbers with at most {MAX_SIDE} rows, "
             f"not {matrix.dtype} of shape {matrix.shape}"
         )
-    matrix = (
-        np.array(matrix, complex, order="C") if matrix.imag.any() else np.array(matrix.real, float, order="C")
-    )
+    if matrix.imag.any():
+        matrix = np.array(matrix, complex, order="C")
+    else:
+        matrix = np.array(matrix.real, float, order="C")
     with np.errstate(all="ignore"):
         excess = matrix @ matrix.conj().T - np.eye(len(matrix))
     if not (worst := np.abs(excess).max()) <= TOLERANCE:

@@ -43,11 +43,9 @@ class Channels:
         """Of channels that have targets of their own, those that must not be mixed with each other."""
         most = {"C": MOST_APART, "S": 4}
         apart = (axis for axis in axes if self.layout.size_of(axis) <= most.get(axis, 0))
-        coloured = (
-            ("S" if "S" in self.layout.axes else "C")
-            if self.metadata.colour.model not in (None, "gray")
-            else None
-        )
+        coloured = None
+        if self.metadata.colour.model not in (None, "gray"):
+            coloured = "S" if "S" in self.layout.axes else "C"
         return self.indices("".join(axis for axis in apart if axis != coloured))
 
     def name(self, axes: str, number: int) -> str:
@@ -62,7 +60,8 @@ class Channels:
         if axes in ("C", "S") and len(names) == self.layout.size_of(axes) and names[number]:
             return f"channel {number} ({' '.join(names[number].split())[:40]})"
         if len(axes) == 1 and axes not in "TZ":
-            return f"{'channel' if axes == 'C' or self.layout.size_of(axes) <= 4 else 'slice'} {number}"
+            is_channel = axes == "C" or self.layout.size_of(axes) <= 4
+            return f"channel {number}" if is_channel else f"slice {number}"
         return " ".join(f"{axis}={place}" for axis, place in zip(axes, places, strict=True))
 
     def names(self, axes: str, numbers: Numbers) -> str:

@@ -27,7 +27,8 @@ def harms(
     faint = _lost(profiles, errors) & ~(lost | labels)[indices]
     if lost.any():
         axes = _long(channels, channels.axes)
-        which, whose = channels.names(axes, np.flatnonzero(lost)), "its" if lost.sum() == 1 else "their"
+        which = channels.names(axes, np.flatnonzero(lost))
+        whose = "its" if lost.sum() == 1 else "their"
         found.append(f"{which} lost most of {whose} own variation; {_help(settings, axes)}")
     if faint.sum() > MANY_SLICES * len(faint):
         axes = channels.layout.slice_axes

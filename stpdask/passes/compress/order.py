@@ -179,7 +179,9 @@ def _goal(
     if target.ratio:
         return Size(layout.nbytes / target.ratio, weigh)
     whole = overall(seen.profiles[~channels.alpha])
-    valid = whole["valid"] * (1 if counted else len(job.plan.tiles) / len(seen.forecasts))
+    valid = whole["valid"]
+    if not counted:  # only the tiles with a forecast have been seen
+        valid = valid * (len(job.plan.tiles) / len(seen.forecasts))
     peak = data_range(target, layout, job.source.metadata.values.bits, whole)
     return Quality.of(target, peak, whole, valid, layout.dtype)
 

@@ -73,7 +73,9 @@ class Quality:
     @property
     def aim(self) -> float:
         """Whole numbers cannot be off by less than one."""
-        return -math.inf if self.whole_numbers and self.allowance < 0 else self.allowance - self.tolerance
+        if self.whole_numbers and self.allowance < 0:
+            return -math.inf
+        return self.allowance - self.tolerance
 
     def amounts(self, state: State) -> NDArray[np.float64]:
         return log_errors(state)

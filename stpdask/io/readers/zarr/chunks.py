@@ -98,7 +98,8 @@ def direct_chunks(array: Any, folder: str) -> DirectChunks | None:
             codecs = list(sharding["codecs"])
         if codecs[0]["name"] != "bytes" or described.get("storage_transformers"):
             return None
-        dtype = dtype.newbyteorder(">" if codecs[0].get("configuration", {}).get("endian") == "big" else "<")
+        is_big_endian = codecs[0].get("configuration", {}).get("endian") == "big"
+        dtype = dtype.newbyteorder(">" if is_big_endian else "<")
         names = [codec["name"] for codec in codecs[1:]]
     if names[: len(names) - (names[-1:] == ["crc32c"])] not in ([], ["blosc"], ["zstd"]):
         return None

@@ -60,7 +60,8 @@ class ZarrArray(Stored):
     threaded = True
 
     def __init__(self, array: Any, root: str | None, name: str) -> None:
-        self._array, self._location = array, _location_of(array) if root else None
+        self._array = array
+        self._location = _location_of(array) if root else None
         self.name, self.format = name, f"Zarr v{array.metadata.zarr_format}"
         check_array(name, array.shape, np.dtype(array.dtype))
         try:
@@ -77,7 +78,10 @@ class ZarrArray(Stored):
             self.dtype = np.dtype(f"u{self.dtype.itemsize}")
         self._mask: ZarrArray | None = None
         # Neither a web server's files nor those behind the caller's own keys are listed.
-        self.provable = not (is_web(self._location) if self._location else _has_own_options(array.store))
+        if self._location:
+            self.provable = not is_web(self._location)
+        else:
+            self.provable = not _has_own_options(array.store)
         if self._location and root:
             note_folder(self._location)
             _note_headers(self._location, root, array.metadata.zarr_format, late=True)
@@ -159,8 +163,8 @@ def _variable(array: Any) -> Variable:
     if isinstance(fill, str) and fill.endswith("="):
         with suppress(ValueError, struct.error):
             attributes["_FillValue"] = struct.unpack("<d", base64.b64decode(fill))[0]
-    elif fill is None and named and array.metadata.zarr_format == 2 and array.dtype.kind in "iuf":
-        attributes |= {} if array.fill_value is None else {"_FillValue": array.fill_value.item()}
+    elif fill is None and named and _marks_holes_by_fill(array):
+        attributes["_FillValue"] = array.fill_value.item()
     if isinstance(crs := attributes.get("_CRS"), dict):  # as GDAL states it
         attributes["_CRS"] = crs.get("wkt") or crs
     size = max(array.size, math.prod(_chunk_of(array))) * np.dtype(array.dtype).itemsize
@@ -203,7 +207,10 @@ def _lone(array: Any, location: str | None, name: str) -> ZarrArray:
     if _variable(array).dimensions and MARK not in array.attrs:
         folder, _, own = (array.path or location or "").rpartition("/")
         with suppress(Exception), warnings.catch_warnings(action="ignore"):  # there need be no group
-            group = group_at(array.store, folder) if array.path else group_at(open_store(folder), "")
+            if array.path:
+                group = group_at(array.store, folder)
+            else:
+                group = group_at(open_store(folder), "")
             others = arrays_in(group, depth=1)
             beside = {key: one for key, one in others.items() if not isinstance(one, Unreadable)} | {
                 own: array
@@ -221,7 +228,9 @@ def _level(array: Any, location: str | None, name: str) -> ZarrArray:
     stored, attributes = ZarrArray(array, location, name), _variable(array).attributes
     stated = (attributes[key] for key in ("_FillValue", "missing_value", "nodata") if key in attributes)
     nodata = parse_nodata(next(stated, None))
-    stored.metadata = Metadata().with_holes(nodata=nodata if nodata or "_FillValue" in array.attrs else None)
+    if not nodata and "_FillValue" not in array.attrs:
+        nodata = None
+    stored.metadata = Metadata().with_holes(nodata=nodata)
     return stored
 
 
@@ -360,3 +369,10 @@ def _open_ome(
     if stored.metadata.holes.masked:
         stored.attach_mask()
     return stored
+
+
+def _marks_holes_by_fill(array: Any) -> bool:
+    """In Zarr version 2, xarray keeps a variable's `_FillValue` as the array's own fill value."""
+    return bool(
+        array.metadata.zarr_format == 2 and array.dtype.kind in "iuf" and array.fill_value is not None
+    )
