@@ -10,21 +10,22 @@ import tifffile
 from numpy.typing import NDArray
 
 Decoder = Callable[[bytes, int], NDArray[Any]]
-"""From a segment's bytes and number to depth x rows x columns x samples."""
+"""Takes a segment's bytes and number, and returns depth x rows x columns x samples."""
 
 _JPEG, _APERIO_YCBCR, _LERC = 7, 33003, 34887
 
 
 def decoder_for(page: Any) -> Decoder:
-    """Holds no reference to the open file."""
+    """Return the decoder of a page's segments. It holds no reference to the open file."""
     key = page.keyframe
-    if key.compression == _JPEG and key.shaped[0] > 1 and key.photometric != 6:
+    if key.compression == _JPEG and key.shaped[0] > 1 and key.photometric != tifffile.PHOTOMETRIC.YCBCR:
         return partial(_jpeg_plane, page.jpegtables)
     if key.compression == _APERIO_YCBCR and key.shaped[-1] == 3 and key.bitspersample == 8:
         return _aperio
     if key.compression == _LERC and key.parent.byteorder == "<":
         return partial(_lerc, key.shaped[-1])
-    if key.bitspersample == 24 and key.sampleformat == 1 and key.predictor == key.fillorder == 1:
+    is_plain_unsigned = key.sampleformat == 1 and key.predictor == key.fillorder == 1
+    if key.bitspersample == 24 and is_plain_unsigned:
         columns = key.tilewidth if key.is_tiled else key.imagewidth
         return partial(_triples, tifffile.TIFF.DECOMPRESSORS[key.compression], columns, key.shaped[-1])
     decode = partial(key.decode, jpegtables=page.jpegtables, jpegheader=key.jpegheader)
@@ -37,24 +38,38 @@ def _jpeg_plane(tables: bytes | None, data: bytes, index: int) -> NDArray[Any]:
 
 
 def _aperio(data: bytes, index: int) -> NDArray[Any]:
-    """YCbCr that the codestream does not declare. The decoder guesses it only from subsampled chroma."""
+    """Decode JPEG 2000 whose codestream does not declare that it holds YCbCr.
+
+    The library guesses that only from subsampled chroma.
+    """
     from PIL import Image
 
     pixels = imagecodecs.jpeg2k_decode(data)
-    # The second component's sampling in the SIZ segment, and the colour transform in the COD segment.
-    if data.startswith(b"\xff\x4f\xff\x51") and data[46] == 1 and not data[data.index(b"\xff\x52", 51) + 8]:
-        pixels = np.asarray(Image.frombytes("YCbCr", pixels.shape[1::-1], pixels.tobytes()).convert("RGB"))
+    if _is_left_as_ycbcr(data):
+        rows, columns = pixels.shape[:2]
+        pixels = np.asarray(Image.frombytes("YCbCr", (columns, rows), pixels.tobytes()).convert("RGB"))
     return pixels[None]
 
 
+def _is_left_as_ycbcr(data: bytes) -> bool:
+    """Return whether a codestream has neither subsampled chroma nor a colour transform."""
+    if not data.startswith(b"\xff\x4f\xff\x51"):  # the markers SOC and SIZ
+        return False
+    if data[46] != 1:  # the second component's sampling, in the SIZ segment
+        return False
+    cod_segment = data.index(b"\xff\x52", 51)
+    colour_transform = data[cod_segment + 8]
+    return not colour_transform
+
+
 def _triples(decompress: Any, columns: int, samples: int, data: bytes, index: int) -> NDArray[Any]:
-    """Some releases of imagecodecs scramble these in a big-endian file."""
+    """Decode 24-bit integers, which some releases of imagecodecs scramble in a big-endian file."""
     flat = imagecodecs.packints_decode(decompress(data), np.uint32, 24)
     return flat[: len(flat) - len(flat) % (columns * samples)].reshape(1, -1, columns, samples)
 
 
 def _lerc(samples: int, data: bytes, index: int) -> NDArray[Any]:
-    """libtiff keeps NaN, and alpha that is all or nothing, in LERC's own mask."""
+    """Decode LERC with its own mask, in which libtiff keeps NaN, and alpha that is all or nothing."""
     values, valid = imagecodecs.lerc_decode(data, masks=True)
     if valid is not None and valid.ndim == 3:  # a mask for each sample, which come as planes
         values, valid = np.moveaxis(values, 0, -1), np.moveaxis(valid, 0, -1)

@@ -7,14 +7,21 @@ from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
 from stpdask.base.settings import ReadSettings
+from stpdask.io.readers.files import File
 from stpdask.io.readers.meaning.sidecars import find_sidecar
 from stpdask.io.readers.stored import Box, Stored, Wrapper, extent
 from stpdask.io.readers.tiff.segments import Segments
 from stpdask.io.readers.tiff.series import Choice, chosen
 
+_BAND_SAMPLES = 1 << 22
+"""About so many samples of a mask are checked at once. More would save reads, and cost memory."""
+_LARGEST_BAND = 1 << 25
+_LARGEST_CHECKED = 1 << 28
+"""A mask of more samples, or with larger bands, is kept unchecked, so that opening stays quick and small."""
+
 
 class Masked(Wrapper):
-    """The mask has one sample, or as many as the image. 0 hides."""
+    """An image with a mask, in which 0 hides. The mask has one sample, or as many as the image."""
 
     def __init__(self, inner: Stored, mask: Stored) -> None:
         super().__init__(inner)
@@ -29,13 +36,17 @@ class Masked(Wrapper):
 
     def mask(self, box: Box) -> NDArray[np.bool_]:
         planes, samples = self._mask.shape[-5], self._mask.shape[-1]
-        parts, crossed = list(box), planes * samples > 1 and planes != self.shape[-5]
+        # One may have planes where the other has interleaved samples.
+        crossed = planes * samples > 1 and planes != self.shape[-5]
+        parts = list(box)
         if planes * samples == 1:
             parts[-5] = parts[-1] = slice(0, 1)
-        elif crossed:  # one has planes, the other interleaved samples
+        elif crossed:
             parts[-5], parts[-1] = box[-1], box[-5]
         hidden = self._mask.read(tuple(parts)) == 0
-        return np.broadcast_to(hidden.swapaxes(-5, -1) if crossed else hidden, extent(box))
+        if crossed:
+            hidden = hidden.swapaxes(-5, -1)
+        return np.broadcast_to(hidden, extent(box))
 
     def fingerprint(self) -> str:
         return f"{self.inner.fingerprint()} {self._mask.fingerprint()}"
@@ -45,12 +56,11 @@ class Masked(Wrapper):
 
 
 def with_mask(image: Stored, settings: ReadSettings, choice: Choice) -> Stored:
+    """Return the image with its mask pages or its .msk file applied, if it has one that hides anything."""
     lead = image.shape[:-5]
     if choice.mask:
         mask = Segments(choice.file, settings, choice, lead, mask=True)
-    elif choice.base.keyframe.offset == choice.tiff.pages.first.offset and (
-        side := find_sidecar(choice.file, ".msk", *[".MSK"] * (not choice.file.remote))
-    ):
+    elif choice.base.keyframe.offset == choice.tiff.pages.first.offset and (side := _mask_file(choice.file)):
         own = ReadSettings(level=settings.level)
         with chosen(side, own) as beside:
             mask = Segments(side, own, beside, (), mask=False)
@@ -68,15 +78,23 @@ def with_mask(image: Stored, settings: ReadSettings, choice: Choice) -> Stored:
     return image
 
 
+def _mask_file(file: File) -> File | None:
+    if file.remote:  # each name that is tried on a server costs a request
+        return find_sidecar(file, ".msk")
+    return find_sidecar(file, ".msk", ".MSK")
+
+
 def _hides_nothing(mask: Stored) -> bool:
-    """False also where finding out would take long, or much memory."""
+    """Return whether a mask has no zero. Say False where finding out would take long, or much memory."""
     rows, columns, samples = mask.shape[-3:]
-    step = max(mask.chunks[-3], (1 << 22) // (columns * samples) // mask.chunks[-3] * mask.chunks[-3])
-    if math.prod(mask.shape) > 1 << 28 or min(step, rows) * columns * samples > 1 << 25:
+    chunk_rows = mask.chunks[-3]
+    step = chunk_rows * max(1, _BAND_SAMPLES // (columns * samples) // chunk_rows)
+    if math.prod(mask.shape) > _LARGEST_CHECKED or min(step, rows) * columns * samples > _LARGEST_BAND:
         return False
     for page in np.ndindex(mask.shape[:-3]):
+        one_page = [slice(index, index + 1) for index in page]
         for top in range(0, rows, step):
             band = slice(top, min(top + step, rows)), slice(0, columns), slice(0, samples)
-            if not mask.read((*(slice(index, index + 1) for index in page), *band)).all():
+            if not mask.read((*one_page, *band)).all():
                 return False
     return True

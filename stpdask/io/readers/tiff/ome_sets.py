@@ -10,38 +10,40 @@ from stpdask.base.errors import InputError
 from stpdask.io.readers.files import File
 
 MAX_COMPANION = 256 << 20
+"""The most bytes of a companion file, which is parsed whole in memory."""
 
 Parse = Callable[..., Any]
-"""From a file and tifffile's keywords to an open TiffFile."""
+"""Takes a file and tifffile's keywords, and returns an open TiffFile."""
 
 
 def parse_set(file: File, parse: Parse) -> tuple[File, Any, tuple[str, ...]]:
-    """The TIFF to read for a file, open and with the XML of its whole set, and notes."""
+    """Return the TIFF to read for a file, that TIFF opened with the XML of its whole set, and notes."""
     if _is_xml(file):
         return (*_from_companion(file, parse), ())
     tiff = parse(file)
-    first = tiff.pages.first
-    xml = next(
-        (text for text in (first.description, first.description1) if text[-10:].strip().endswith("OME>")), ""
-    )
+    xml = _ome_xml(tiff.pages.first)
     if found := re.search(r'<(?:\w+:)?BinaryOnly[^>]*MetadataFile="([^"]+)"', xml[:4096]):
         root = _beside(file, found[1])
         if file.remote or not Path(root.location).is_file():
-            return (
-                file,
-                tiff,
-                (f"it is one file of an OME set, and is read alone: {found[1]} is not on disk beside it",),
-            )
-        return (
-            *(_from_companion(root, parse) if _is_xml(root) else (root, parse(root))),
-            (),
-        )
+            note = f"it is one file of an OME set, and is read alone: {found[1]} is not on disk beside it"
+            return file, tiff, (note,)
+        if _is_xml(root):
+            return (*_from_companion(root, parse), ())
+        return root, parse(root), ()
     # tifffile prefers Micro-Manager's own index, which has no pixel size and stacks the stage's positions.
     if xml and (tiff.is_mmstack or not tiff.is_ome):
         other = parse(file, is_mmstack=False, is_shaped=False, omexml=xml)
         if other.series and other.series[0].kind == "ome":
             return file, other, ()
     return file, tiff, ()
+
+
+def _ome_xml(page: Any) -> str:
+    """Return whichever of a page's first two descriptions is OME-XML, or empty text."""
+    for text in (page.description, page.description1):
+        if text[-10:].strip().endswith("OME>"):
+            return text
+    return ""
 
 
 def _is_xml(file: File) -> bool:
@@ -66,6 +68,5 @@ def _from_companion(file: File, parse: Parse) -> tuple[File, Any]:
     member = _beside(file, names[0])
     if not Path(member.location).is_file():
         raise InputError(f"{file.name} names {names[0]}, which is not beside it")
-    return member, parse(
-        member, omexml=file.read().decode("utf-8-sig", "replace").rpartition("OME>")[0] + "OME>"
-    )
+    xml = file.read().decode("utf-8-sig", "replace").rpartition("OME>")[0] + "OME>"
+    return member, parse(member, omexml=xml)

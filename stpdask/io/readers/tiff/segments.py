@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from tifffile import COMPRESSION
 
 from stpdask.base.errors import InputError
 from stpdask.base.raster.grid import ceil_div
@@ -31,7 +32,16 @@ from stpdask.io.readers.tiff.strips import STREAM_MEMORY, StripFormat, strip_for
 LARGE_STRIP = 8 << 20
 """A larger strip is streamed where only part of it is wanted."""
 MAX_SEGMENT = 1 << 40
-_BEST_RATIO = {1: 1, 5: 4096, 8: 1040, 32773: 128, 32946: 1040, 34925: 8192, 50000: 1 << 16}
+"""A header that claims more bytes for one strip or tile is taken as damaged."""
+_BEST_RATIO = {
+    COMPRESSION.NONE: 1,
+    COMPRESSION.LZW: 4096,
+    COMPRESSION.ADOBE_DEFLATE: 1040,
+    COMPRESSION.PACKBITS: 128,
+    COMPRESSION.DEFLATE: 1040,
+    COMPRESSION.LZMA: 8192,
+    COMPRESSION.ZSTD: 1 << 16,
+}
 """No data shrinks more than this under each compression."""
 
 
@@ -43,12 +53,11 @@ class Page(NamedTuple):
 
 
 def _tabulate(file: File, pages: list[Any]) -> list[Page]:
+    """Return where each page's segments lie and how to decode them, for use after the TIFF is closed."""
     if missing := sum(page is None for page in pages):
-        cure = (
-            "download all its files"
-            if file.remote
-            else "are all its files in this folder, under their own names?"
-        )
+        cure = "are all its files in this folder, under their own names?"
+        if file.remote:
+            cure = "download all its files"
         raise InputError(f"{file.name} lacks {missing} of the {len(pages)} planes that it describes; {cure}")
     files: dict[str, File] = {}
     table = []
@@ -56,14 +65,18 @@ def _tabulate(file: File, pages: list[Any]) -> list[Page]:
         path = file.location if file.remote else page.parent.filehandle.path
         if path not in files:
             files[path] = File(path)
-        offsets, counts = np.array(page.dataoffsets, np.int64), np.array(page.databytecounts, np.int64)
+        offsets = np.array(page.dataoffsets, np.int64)
+        counts = np.array(page.databytecounts, np.int64)
         table.append(Page(files[path], offsets, counts, decoder_for(page)))
     file.note_found(files)
     return table
 
 
 class Segments(Stored):
-    """Axes: any that number the pages, then planes, depth, rows, columns and interleaved samples."""
+    """The samples of a TIFF's pages, read by segments: its tiles or strips.
+
+    The axes are any that number the pages, then planes, depth, rows, columns and interleaved samples.
+    """
 
     advice = "rewrite it with tiles"
     threaded = True
@@ -71,12 +84,17 @@ class Segments(Stored):
     def __init__(
         self, file: File, settings: ReadSettings, choice: Choice, lead: tuple[int, ...], mask: bool
     ) -> None:
-        self._file, self._settings, self._mask = choice.named, settings, mask
-        pages = choice.mask if mask else choice.pages
+        self._file = choice.named
+        self._settings = settings
+        self._mask = mask
+        pages = self._pages_of(choice)
         table = _tabulate(file, pages)
         key = next(page.keyframe for page in pages)
-        self._table, self._cursor = Once(table), Cursor()
-        self.name, self.shape, self.dtype = file.name, (*lead, *key.shaped), np.dtype(key.dtype)
+        self._table = Once(table)
+        self._cursor = Cursor()
+        self.name = file.name
+        self.shape = (*lead, *key.shaped)
+        self.dtype = np.dtype(key.dtype)
         self.locations = tuple(dict.fromkeys([file.location, *(page.file.location for page in table)]))
         _, _, rows, columns, samples = key.shaped
         if key.is_tiled:
@@ -96,9 +114,11 @@ class Segments(Stored):
             self.chunks = (*(1 for _ in lead), *self._raw(table[0]).chunks)
         elif alike and self.bytes_of(self._segment) > LARGE_STRIP:
             self._strips = strip_format(key, table[0].file)
-            self.stream = (*self.chunks[:-3], 1, columns, samples) if self._strips else None
+            if self._strips:
+                self.stream = (*self.chunks[:-3], 1, columns, samples)
 
     def _check(self, table: list[Page], key: Any, alike: bool) -> None:
+        """Refuse a file that is cut short, or whose header claims more than its bytes can hold."""
         if self.bytes_of(self._segment) > MAX_SEGMENT:
             raise absurd(self.name, self._segment[2:], "in one strip or tile, past the limit of 1 TiB")
         if len(table) != (pages := math.prod(self.shape[:-5])):
@@ -109,18 +129,24 @@ class Segments(Stored):
                 raise absurd(
                     page.file.name, key.shape, f"but it lists only {len(page.offsets)} strips or tiles"
                 )
-            if (end := int((page.offsets + page.counts).max())) > sizes[page.file] or page.counts.min() < 0:
+            end = int((page.offsets + page.counts).max())
+            if end > sizes[page.file] or page.counts.min() < 0:
                 raise truncated(
                     page.file.name, f"it has {sizes[page.file]} bytes, and its pixels end at {end}"
                 )
-        least = math.prod(map(min, self._segment, key.shaped)) * int(np.min(key.bitspersample)) // 8
-        largest, ratio = max(int(page.counts.max()) for page in table), _BEST_RATIO.get(key.compression)
+        samples = math.prod(map(min, self._segment, key.shaped))
+        least = samples * int(np.min(key.bitspersample)) // 8
+        largest = max(int(page.counts.max()) for page in table)
+        ratio = _BEST_RATIO.get(key.compression)
         if alike and ratio and 0 < largest * ratio < least // 2:
             raise absurd(self.name, key.shape, f"which strips or tiles of {largest} bytes cannot hold")
 
+    def _pages_of(self, choice: Choice) -> list[Any]:
+        return choice.mask if self._mask else choice.pages
+
     def _reopen(self) -> list[Page]:
         with chosen(self._file, self._settings) as choice:
-            pages = choice.mask if self._mask else choice.pages
+            pages = self._pages_of(choice)
             table = _tabulate(self._file, pages)
             if (len(pages), *pages[0].keyframe.shaped) != (math.prod(self.shape[:-5]), *self.shape[-5:]):
                 raise InputError(f"{self.name} changed while it was being read")
@@ -140,40 +166,58 @@ class Segments(Stored):
         if self._strips and shape[-3] < self._segment[2]:
             return fetching + STREAM_MEMORY + 4 * self.bytes_of(self._segment[3:])
         # The compressed bytes, the decoded ones, and a copy to undo a predictor; the result may be that copy.
-        alone = tuple(shape) == self.chunks
-        return fetching + (2 if alone else 3) * self.bytes_of(self._segment)
+        copies = 2 if tuple(shape) == self.chunks else 3
+        return fetching + copies * self.bytes_of(self._segment)
 
     def read(self, box: Box) -> NDArray[Any]:
-        table, shape = self._table.get(self._reopen), extent(box)
+        table = self._table.get(self._reopen)
+        shape = extent(box)
+        pages = [table[number] for number in self._page_numbers(box)]
+        if len(pages) == 1:
+            return self._read_page(pages[0], box[-5:], None).reshape(shape)
+        out = np.empty((len(pages), *shape[-5:]), self.dtype)
+        for place, page in enumerate(pages):
+            self._read_page(page, box[-5:], out[place])
+        return out.reshape(shape)
+
+    def _page_numbers(self, box: Box) -> list[int]:
+        """Return the numbers of the pages in a box, in C order."""
         numbers = [0]
         for part, side in zip(box[:-5], self.shape, strict=False):
             numbers = [number * side + index for number in numbers for index in range(part.start, part.stop)]
-        out = np.empty((len(numbers), *shape[-5:]), self.dtype) if len(numbers) > 1 else None
-        for place, number in enumerate(numbers):
-            try:
-                pixels = self._read_page(table[number], box[-5:], None if out is None else out[place])
-            except Exception as error:
-                raise failed_read(table[number].file.name, error) from None
-        return (pixels if out is None else out).reshape(shape)
+        return numbers
 
     def _read_page(self, page: Page, box: Box, out: NDArray[Any] | None) -> NDArray[Any]:
-        """Without `out`, a box within one segment is a view of the decoded segment."""
-        if self._raw_dtype is not None:
+        """Return a box of one page, and put it into `out` if that is given."""
+        try:
+            if self._raw_dtype is None:
+                return self._read_segments(page, box, out)
             pixels = self._raw(page).read(box)
             if out is not None:
                 out[...] = pixels
             return pixels
+        except Exception as error:
+            raise failed_read(page.file.name, error) from None
+
+    def _read_segments(self, page: Page, box: Box, out: NDArray[Any] | None) -> NDArray[Any]:
+        """Decode the segments that a box touches. Without `out`, a box within one is a view of it."""
         _, deep, down, across, _ = self._counts
-        wanted, shape = [], extent(box)
+        segment_rows = self._segment[2]
+        shape = extent(box)
+        wanted = []  # the segments to decode whole, whose bytes are fetched together
+        # Along each axis, an overlap is the segment's number, the range in it, and the range in the box.
         for plane, z, y, x in itertools.product(*map(overlaps, box[:4], self._segment)):
             index = ((plane[0] * deep + z[0]) * down + y[0]) * across + x[0]
-            inside, place = (z[1], y[1], x[1], box[4]), (plane[2].start, z[2], y[2], x[2])
+            inside = (z[1], y[1], x[1], box[4])
+            place = (plane[2].start, z[2], y[2], x[2])
             written = page.offsets[index] and page.counts[index]
-            rows = min(self._segment[2], self.shape[-3] - y[0] * self._segment[2])
-            if written and not (self._strips and y[1].stop - y[1].start < rows):
+            rows = min(segment_rows, self.shape[-3] - y[0] * segment_rows)
+            is_streamed = self._strips and y[1].stop - y[1].start < rows
+            if written and not is_streamed:
                 wanted.append((index, inside, place))
                 continue
-            out = np.empty(shape, self.dtype) if out is None else out
+            if out is None:
+                out = np.empty(shape, self.dtype)
             if self._strips and written:
                 span = (page.file, int(page.offsets[index]), int(page.counts[index]))
                 decode = partial(self._strips.rows, *span, rows)
@@ -184,13 +228,15 @@ class Segments(Stored):
         bodies = page.file.ranges(page.offsets[indices].tolist(), page.counts[indices].tolist())
         for body, (index, inside, place) in zip(bodies, wanted, strict=True):
             pixels = page.decode(body, index)[inside]
-            if out is None and len(wanted) == 1:
-                return pixels.astype(self.dtype, copy=False).reshape(shape)
-            out = np.empty(shape, self.dtype) if out is None else out
+            if out is None:
+                if len(wanted) == 1:
+                    return pixels.astype(self.dtype, copy=False).reshape(shape)
+                out = np.empty(shape, self.dtype)
             out[place] = pixels.reshape(out[place].shape)
         assert out is not None
         return out
 
 
 def _in_one_run(page: Page) -> bool:
+    """Return whether each of a page's segments starts where the one before it ends."""
     return bool(page.offsets[0] and (page.offsets[1:] == (page.offsets + page.counts)[:-1]).all())

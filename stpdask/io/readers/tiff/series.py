@@ -1,31 +1,32 @@
-"""Which pages make up the image that was asked for, and whether the file still has them all."""
+"""Which pages make up the image that was asked for."""
 
-import math
 import re
-import struct
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import tifffile
 
 from stpdask.base.errors import InputError
+from stpdask.base.raster.grid import ceil_div
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.files import File
 from stpdask.io.readers.quiet import quietly
 from stpdask.io.readers.slides.vendors import PHOTOS_NOT_COPIED
-from stpdask.io.readers.stored import choice_note, choose, truncated
+from stpdask.io.readers.stored import choice_note, choose
+from stpdask.io.readers.tiff import codes
+from stpdask.io.readers.tiff.directories import (
+    BY_LIKENESS,
+    check_directories,
+    check_promises,
+    pages_are_alike,
+)
 from stpdask.io.readers.tiff.ome_sets import parse_set
 from stpdask.io.source import LeftOut
 
-MAX_PAGES = 1_000_000
-_PIXEL_TAGS = {256, 257, 258, 259, 262, 274, 277, 278, 284, 317, 322, 323, 338, 339}
-_NEEDED_TAGS = _PIXEL_TAGS | {270, 273, 279, 320, 324, 325, 330, 347, 33550, 33922, 34675, 34735, 42113}
-BY_LIKENESS = ("generic", "geotiff")
-"""The kinds of series that tifffile makes by grouping like pages, with no description to go by."""
 _MASK = 4
-_ORIENTATION, _NODATA = 274, 42113
+"""The bit of a page's subfile type that marks it as a mask."""
 
 
 @dataclass(frozen=True)
@@ -67,11 +68,12 @@ def parsed(named: File) -> Iterator[tuple[Any, Callable[[ReadSettings], Choice]]
     with quietly("tifffile"), ExitStack() as stack:
 
         def parse(file: File, **flags: Any) -> Any:
+            handle: Any = file.location
             if file.remote:
                 flags |= {"name": "remote", "_multifile": False}
-            handle = stack.enter_context(file.open()) if file.remote else file.location
+                handle = stack.enter_context(file.open())
             tiff = stack.enter_context(tifffile.TiffFile(handle, **flags))
-            _check_directories(file, tiff)
+            check_directories(file, tiff)
             return tiff
 
         file, first_parse, notes = parse_set(named, parse)
@@ -80,7 +82,7 @@ def parsed(named: File) -> Iterator[tuple[Any, Callable[[ReadSettings], Choice]]
             tiff = first_parse
             if not tiff.series:
                 raise InputError(f"{file.name} is empty: it has no image")
-            if tiff.series[0].kind == "uniform" and not _alike(tiff):
+            if tiff.series[0].kind == "uniform" and not pages_are_alike(tiff):
                 tiff = parse(file, is_uniform=False)
             return _choose(named, file, tiff, settings, notes)
 
@@ -100,33 +102,54 @@ def _is_preview(series: Any) -> bool:
 
 
 def _choose(named: File, file: File, tiff: Any, settings: ReadSettings, notes: tuple[str, ...]) -> Choice:
-    found = _with_levels(tiff.series)
-    masks = [series for series in found if series.keyframe.subfiletype & _MASK]
-    images = [series for series in found if not series.keyframe.subfiletype & _MASK] or masks
-    # A thumbnail may come first.
-    if images[0].kind in BY_LIKENESS:
-        images.sort(key=lambda series: series.keyframe.is_reduced)
+    """Join all series, stack those that are alike, or take one level of one, as the settings ask."""
+    images, masks = _images_and_masks(tiff)
     first = images[0]
-    _check_promises(file, tiff, first)
+    check_promises(file, tiff, first)
     stackable = first.kind == "shaped" or (first.kind in BY_LIKENESS and not masks)
     obstacle = _obstacle_to_joining(images)
     joinable = stackable and len(images) > 1 and not obstacle
+
     if settings.series == "all" and joinable:
         choose(file.name, "level", settings.level, 1)
-        return Choice(named, file, tiff, first, images, 0, [], notes, joined=True)
+        return Choice(named, file, tiff, first, images, level=0, mask=[], notes=notes, joined=True)
     if settings.series == "all" and stackable and len(images) > 1:
         raise InputError(f"{file.name}: --series all needs pages that are alike, and its series {obstacle}")
+
     is_one_shape = first.kind != "shaped" or all(series.shape == first.shape for series in images)
     if settings.series is None and joinable and is_one_shape:
         choose(file.name, "level", settings.level, 1)
-        note = f"its {len(images)} series are alike and were stacked; --series takes one alone"
-        return Choice(named, file, tiff, first, images, 0, [], (*notes, note))
+        notes += (f"its {len(images)} series are alike and were stacked; --series takes one alone",)
+        return Choice(named, file, tiff, first, images, level=0, mask=[], notes=notes)
+
     index = choose(file.name, "series", settings.series, len(images))
     base = images[index]
     level = choose(file.name, "level", settings.level, len(base.levels))
+    notes += _notes_on_the_rest(images, index, level, joinable)
+    part = base.levels[level]
+    mask = _mask_pages(tiff, masks, part, level)
+    mask_sizes = [series.keyframe.shaped[2:4] for series in masks if series is not base]
+    if not mask and part.keyframe.shaped[2:4] in mask_sizes:
+        notes += (LeftOut("its mask pages do not match its pages, and are not read"),)
+    return Choice(named, file, tiff, base, [part], level, mask, notes)
+
+
+def _images_and_masks(tiff: Any) -> tuple[list[Any], list[Any]]:
+    """Return the series of images and those of masks. In a file of only masks, they are its images too."""
+    found = _with_levels(tiff.series)
+    masks = [series for series in found if series.keyframe.subfiletype & _MASK]
+    images = [series for series in found if not series.keyframe.subfiletype & _MASK] or masks
+    if images[0].kind in BY_LIKENESS:  # a thumbnail may come first
+        images.sort(key=lambda series: series.keyframe.is_reduced)
+    return images, masks
+
+
+def _notes_on_the_rest(images: list[Any], index: int, level: int, joinable: bool) -> tuple[str, ...]:
+    """Return notes on the series and the levels that were not chosen."""
+    base = images[index]
     labels = [f"{series.name} {_sides(series)}".strip() for series in images]
-    others = [series for series in images if series is not images[index]]
-    notes += choice_note("series", index, labels, lossless=all(map(_is_preview, others)))
+    others = [series for series in images if series is not base]
+    notes = choice_note("series", index, labels, lossless=all(map(_is_preview, others)))
     if joinable:
         notes += ("its series have equal pages, which --series all joins",)
     notes += choice_note("level", level, [_sides(series) for series in base.levels])
@@ -135,39 +158,45 @@ def _choose(named: File, file: File, tiff: Any, settings: ReadSettings, notes: t
     if base.kind in BY_LIKENESS and (unmarked := [one for one in base.levels[1:] if not _is_level(one)]):
         sizes = " and ".join(map(_sides, unmarked))
         notes += (LeftOut(f"its pages of {sizes} are not marked as smaller copies; --level reads one"),)
-    part = base.levels[level]
-    mask = _mask_pages(tiff, masks, part, level)
-    if not mask and any(
-        series.keyframe.shaped[2:4] == part.keyframe.shaped[2:4] for series in masks if series is not base
-    ):
-        notes += (LeftOut("its mask pages do not match its pages, and are not read"),)
-    return Choice(named, file, tiff, base, [part], level, mask, notes)
+    return notes
 
 
 def _is_level(series: Any) -> bool:
-    """tifffile takes any smaller page of the right proportions for a level, marked as one or not."""
+    """Return whether a series is marked as a smaller copy.
+
+    tifffile takes any smaller page of the right proportions for a level, marked as one or not.
+    """
     return bool(series.keyframe.is_reduced or series.keyframe.is_subifd)
 
 
 def _with_levels(listed: list[Any]) -> list[Any]:
-    """tifffile finds the levels of its own kind of series only if Z shrinks too, and no side gets to 1."""
+    """Return the series, with each that halves the one before it made a level of that one.
+
+    tifffile finds the levels of its own kind of series only if Z shrinks too, and no side gets to 1.
+    """
     found: list[Any] = []
     for series in listed:
-        last = (
-            found[-1].levels[-1] if found and series.kind == "shaped" and series.keyframe.is_reduced else None
-        )
-        sides = zip(last.axes, last.shape, strict=True) if last else ()
-        if last and series.shape == tuple(-(-side // 2) if axis in "YX" else side for axis, side in sides):
+        may_be_level = series.kind == "shaped" and series.keyframe.is_reduced
+        if found and may_be_level and _is_half_of(series, found[-1].levels[-1]):
             found[-1].levels += series.levels
         else:
             found.append(series)
     return found
 
 
+def _is_half_of(series: Any, larger: Any) -> bool:
+    halved = list(larger.shape)
+    for index, axis in enumerate(larger.axes):
+        if axis in "YX":
+            halved[index] = ceil_div(halved[index], 2)
+    return series.shape == tuple(halved)
+
+
 def _mask_pages(tiff: Any, masks: list[Any], part: Any, level: int) -> list[Any]:
+    """Return a mask page for each page of `part`, or nothing if no series of masks matches it."""
     candidates = [list(mask) for series in masks for mask in series.levels if mask is not part]
     first, stop = len(part) * (level + 1), len(part) * (level + 2)
-    # No OME series has them. stpdask puts them after the planes, a level at a time.
+    # No OME series lists masks. stpdask puts them after the planes, a level at a time.
     if part.kind == "ome" and stop <= len(tiff.pages) and tiff.pages.get(first).subfiletype & _MASK:
         candidates.append([tiff.pages.get(index) for index in range(first, stop)])
     key = part.keyframe
@@ -195,83 +224,28 @@ def _obstacle_to_joining(images: list[Any]) -> str | None:
         if len(series) * series.keyframe.size != series.size:
             return "do not list all their pages"
     # Some writers state a nodata value on the first page only.
-    if len({series.keyframe.tags.valueof(_NODATA) for series in images} - {None}) > 1:
+    if len({series.keyframe.tags.valueof(codes.GDAL_NODATA) for series in images} - {None}) > 1:
         return "differ in their nodata value"
     return None
 
 
 def _page_form(series: Any) -> dict[str, Any]:
-    """What pages must share to be one stack: all but their compression."""
-    page, is_shaped = series.keyframe, series.kind == "shaped"
+    """Return what pages must share to be one stack: all but their compression."""
+    page = series.keyframe
+    is_shaped = series.kind == "shaped"
+    orientation = page.tags.valueof(codes.ORIENTATION, 1) if is_shaped else None
+    # Whether YCbCr comes out as RGB depends on the decoder.
+    decoder = page.compression if page.photometric == tifffile.PHOTOMETRIC.YCBCR else None
     segment = page.tiledepth, page.tilelength, page.tilewidth, min(page.rowsperstrip, page.imagelength)
     return {
         "kind": (series.kind, page.is_reduced and not is_shaped),
         "size": page.shaped,
         "type": (page.dtype, page.bitspersample),
-        # Whether YCbCr comes out as RGB depends on the decoder.
-        "colours": (page.photometric, page.extrasamples, page.photometric == 6 and page.compression),
+        "colours": (page.photometric, page.extrasamples, decoder),
         "strips or tiles": segment,
-        "orientation": page.tags.valueof(_ORIENTATION, 1) if is_shaped else None,
+        "orientation": orientation,
     }
 
 
 def _sides(series: Any) -> str:
     return " x ".join(map(str, series.shape))
-
-
-def _entries(tiff: Any, offset: int) -> list[tuple[int, int, int, bytes]]:
-    """Code, type, count and value or offset of each tag of a page."""
-    form, handle = tiff.tiff, tiff.filehandle
-    handle.seek(offset)
-    (count,) = struct.unpack(form.tagnoformat, handle.read(form.tagnosize))
-    layout = f"{form.byteorder}{'HHQ8s' if form.tagsize == 20 else 'HHI4s'}"
-    return list(struct.iter_unpack(layout, handle.read(count * form.tagsize)))
-
-
-def _alike(tiff: Any) -> bool:
-    """tifffile calls a file uniform after comparing four pages, and would misread any other that differs."""
-
-    def key(page: Any) -> list[tuple[Any, ...]]:
-        entries = (entry for entry in _entries(tiff, page.offset) if entry[0] in _PIXEL_TAGS)
-        return [entry if entry[2] == 1 else entry[:3] for entry in entries]
-
-    pages = [page for page in tiff.series[0] if page.offset]
-    first = key(pages[0])
-    return all(key(page) == first for page in pages[1:])
-
-
-def _check_directories(file: File, tiff: Any) -> None:
-    """tifffile stops at a broken link, and would give a cut stack as a shorter one."""
-    with suppress(IndexError):  # more pages than bytes can hold are a loop of links
-        tiff.pages.get(limit := min(tiff.filehandle.size // 32 + 1, MAX_PAGES))
-        raise InputError(f"{file.name}: its pages link in a loop, or number more than {limit}")
-    if not len(tiff.pages):
-        raise truncated(file.name, "it has no readable page")
-    if not (tiff.is_scanimage or tiff.is_ndpi):  # their links wrap at 2 and 4 GB
-        tiff.filehandle.seek(tiff.pages.next_page_offset)
-        if tiff.filehandle.read(tiff.tiff.offsetsize) != bytes(tiff.tiff.offsetsize):
-            raise truncated(file.name, f"the pages break off after number {len(tiff.pages)}")
-    for page in (tiff.pages.first, tiff.pages.get(len(tiff.pages) - 1)):
-        if page.is_frame:
-            continue
-        lost = {entry[0] for entry in _entries(tiff, page.offset)} & _NEEDED_TAGS - set(page.tags.keys())
-        if lost:
-            raise truncated(file.name, f"the value of tag {min(lost)} is not in the file")
-
-
-def _check_promises(file: File, tiff: Any, series: Any) -> None:
-    """Where a description promises more than the file has, tifffile falls back to the pages it sees."""
-    promised = 0
-    if tiff.is_imagej and series.kind != "ome":
-        promised = int(tiff.imagej_metadata.get("images", 1)) * math.prod(series.keyframe.shaped[1:4])
-    if series.kind in BY_LIKENESS and series.size < promised:
-        raise truncated(file.name, f"its description promises {tiff.imagej_metadata['images']} images")
-    if tiff.is_shaped and tiff.pages.first.is_final and not tiff.is_ome:
-        shape = tiff.pages.first.shaped_description and _shaped(tiff.pages.first.shaped_description)
-        if shape and math.prod(shape) > series.size and not math.prod(shape) % series.keyframe.size:
-            raise truncated(file.name, f"its description promises {' x '.join(map(str, shape))} samples")
-
-
-def _shaped(description: str) -> list[int]:
-    found = re.search(r'shape(?:": \[|=\()([0-9, ]+)', description)
-    return [int(side) for side in re.findall("[0-9]+", found[1])] if found else []
