@@ -13,14 +13,21 @@ from stpdask.io.source import Source
 
 class Cropped(Source):
     def __init__(self, inner: Source, window: Window) -> None:
-        self._inner, self._window, self.versions = inner.for_tasks(), window, inner.versions
-        self.name, self.format, self.locations = inner.name, inner.format, inner.locations
-        self.backwards, self.advice = inner.backwards, inner.advice
-        self.portable, self.rereading, self.provable = inner.portable, inner.rereading, inner.provable
+        self._inner = inner.for_tasks()
+        self._window = window
+        self.versions = inner.versions
+        self.name = inner.name
+        self.format = inner.format
+        self.locations = inner.locations
+        self.backwards = inner.backwards
+        self.advice = inner.advice
+        self.portable = inner.portable
+        self.rereading = inner.rereading
+        self.provable = inner.provable
         self.layout, self.metadata = describe_view(inner.layout, inner.metadata, window, 1)
         self.chunks = self._clipped(inner.chunks)
         self.file_count = ceil_div(inner.file_count * window.shape[2], inner.layout.tensor_shape[2])
-        self.stream = inner.stream and self._clipped(inner.stream)
+        self.stream = self._clipped(inner.stream) if inner.stream else None
         rows, columns, slices = (f"{part.start}:{part.stop}" for part in window)
         self.notes = (*inner.notes, f"cropped to rows {rows}, columns {columns}, slices {slices}")
 
@@ -30,7 +37,7 @@ class Cropped(Source):
 
     def _inward(self, window: Window) -> Window:
         pairs = zip(window, self._window, strict=True)
-        return Window(*(slice(a.start + b.start, a.stop + b.start) for a, b in pairs))
+        return Window(*(slice(crop.start + part.start, crop.start + part.stop) for part, crop in pairs))
 
     def read(self, window: Window) -> NDArray[Any]:
         return self._inner.read(self._inward(window))

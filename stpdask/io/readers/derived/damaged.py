@@ -16,20 +16,32 @@ from stpdask.kernels.samples.holes import find_holes, restore_holes
 from stpdask.kernels.samples.pixels import limits, to_pixels
 
 _SAMPLES, _PIXELS, _ROWS, _OUTLIERS, _VALUES, _NOISE = range(6)
+"""Each kind of damage draws from a random stream of its own."""
 RANGE_PATCH, RANGE_PATCHES = (128, 128, 256), 16
 """The range of outliers is read from so many patches, evenly spread."""
 SAMPLE_BYTES = 48
-"""The 64-bit temporaries of a draw."""
+"""The bytes that a draw's 64-bit temporaries take for each sample."""
 
 
 class Damaged(Source):
-    """A sample's fate depends only on the seed and its place. Dropped samples are masked, and read as 0."""
+    """A source with noise, outliers and dropped samples, which are masked and read as 0.
+
+    A sample's fate depends only on the seed and its place.
+    """
 
     def __init__(self, clean: Source, damage: DamageSettings) -> None:
-        self._clean, self._damage, self.versions = clean.for_tasks(), damage, clean.versions
-        self.name, self.format, self.layout, self.notes = clean.name, clean.format, clean.layout, clean.notes
-        self.chunks, self.stream, self.backwards = clean.chunks, clean.stream, clean.backwards
-        self.locations, self.advice = clean.locations, clean.advice
+        self._clean = clean.for_tasks()
+        self._damage = damage
+        self.versions = clean.versions
+        self.name = clean.name
+        self.format = clean.format
+        self.layout = clean.layout
+        self.notes = clean.notes
+        self.chunks = clean.chunks
+        self.stream = clean.stream
+        self.backwards = clean.backwards
+        self.locations = clean.locations
+        self.advice = clean.advice
         self.provable = clean.provable
         self.metadata = clean.metadata.with_holes(masked=True, shared_mask=False)
         if self.layout.dtype.kind == "c" and (damage.add_noise or damage.add_outliers):
@@ -37,18 +49,27 @@ class Damaged(Source):
         self._range = self._find_range() if damage.add_outliers else (0, 0)
 
     def _find_range(self) -> tuple[float, float]:
+        """Return the range of outliers: all that a one-byte sample holds, or else what some patches span."""
         if self.layout.dtype.itemsize == 1:
             return limits(self.layout.dtype, self.metadata.values.bits)
-        grid, found = Grid.over(self.layout.tensor_shape, RANGE_PATCH), []
+        grid = Grid.over(self.layout.tensor_shape, RANGE_PATCH)
+        found = []
         for index in sorted({n * len(grid) // RANGE_PATCHES for n in range(RANGE_PATCHES)}):
             pixels = self._clean.read(grid[index])
             codes = find_holes(pixels, self.metadata, self._clean.mask(grid[index]))
-            found.append(extremes(pixels, None if codes is None else codes == 0))
-        low, high = min(low for low, _ in found), max(high for _, high in found)
-        return (low, high) if low <= high else (0, 1)
+            known = None if codes is None else codes == 0
+            found.append(extremes(pixels, known))
+        low = min(low for low, _ in found)
+        high = max(high for _, high in found)
+        if low <= high:
+            return low, high
+        return 0, 1  # the patches hold only holes
 
     def _uniform(self, stream: int, window: Window, axes: int = 3) -> NDArray[np.float64]:
-        """In (0, 1), and constant along all but the first `axes`: SplitMix64 of each place."""
+        """Draw a number in (0, 1) for each place in a window, as SplitMix64 of that place.
+
+        The numbers are constant along all but the first `axes` axes.
+        """
         state = np.random.SeedSequence([self._damage.seed, stream]).generate_state(1, np.uint64)
         place: Any = np.zeros((1, 1, 1), np.uint64)
         for index, side in zip(np.ogrid[window][:axes], self.layout.tensor_shape, strict=False):
@@ -59,7 +80,8 @@ class Damaged(Source):
         return ((z >> np.uint64(12)) + 0.5) / 2**52
 
     def _dropped(self, window: Window) -> NDArray[np.bool_]:
-        damage, dropped = self._damage, np.zeros(window.shape, bool)
+        damage = self._damage
+        dropped = np.zeros(window.shape, bool)
         drops = (
             (_SAMPLES, damage.drop_samples, 3),
             (_PIXELS, damage.drop_pixels, 2),
@@ -73,23 +95,24 @@ class Damaged(Source):
     def read(self, window: Window) -> NDArray[Any]:
         from scipy.special import ndtri
 
-        damage, pixels = self._damage, np.array(self._clean.read(window))
+        damage = self._damage
+        pixels = np.array(self._clean.read(window))
         codes = find_holes(pixels, self.metadata)
         if damage.add_noise:
             noisy = pixels + damage.add_noise * ndtri(self._uniform(_NOISE, window))
             pixels = to_pixels(noisy, pixels.dtype, self.metadata.values.bits)
         if damage.add_outliers:
             hit = self._uniform(_OUTLIERS, window) < damage.add_outliers
-            pixels[hit] = to_pixels(
-                np.interp(self._uniform(_VALUES, window)[hit], (0, 1), self._range), pixels.dtype
-            )
+            outliers = np.interp(self._uniform(_VALUES, window)[hit], (0, 1), self._range)
+            pixels[hit] = to_pixels(outliers, pixels.dtype)
         pixels[self._dropped(window)] = 0
         restore_holes(pixels, codes, self.metadata)
         return pixels
 
     def mask(self, window: Window) -> NDArray[np.bool_]:
         own = self._clean.mask(window)
-        return self._dropped(window) if own is None else self._dropped(window) | own
+        dropped = self._dropped(window)
+        return dropped if own is None else dropped | own
 
     def read_memory(self, shape: Shape) -> int:
         return self._clean.read_memory(shape) + math.prod(shape) * SAMPLE_BYTES

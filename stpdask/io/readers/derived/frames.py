@@ -42,42 +42,43 @@ from stpdask.io.versions import noting
 T = TypeVar("T")
 
 SHOWN_FILES = 2000
-"""Fewer are opened in a moment, so that a refusal stays the only line printed."""
+"""So many files get a progress bar. Fewer are opened in a moment, and a refusal stays the only line."""
 REQUESTS_AT_ONCE = 16
-"""For frames behind a URL. On disk threads gain nothing, since headers are parsed in Python."""
+"""The threads for frames behind a URL. On disk threads gain nothing, since headers are parsed in Python."""
 _SUFFIXES = re.compile(r"\.(tiff?|btf|tf[28]|svs|npy|a?png|jpe?g|jpe|jfif|bmp|gif|webp)$", re.IGNORECASE)
 _SIDE_FILES = {
     PICTURES[0]: r"\.(aux\.xml|msk|ovr|wld|tfw|pgw|jgw|tiff?w|pngw|jpe?gw)",
     NIFTI: r"\.(hdr|hdr\.gz|json|bval|bvec)",
     ENVI: r"\.(hdr|aux\.xml)",
 }
-"""How their names end, after a frame's name or in place of its suffix."""
+"""How the names of each format's side files end, after a frame's name or in place of its suffix."""
 _OURS = re.compile(r"\.stp\.zarr$|^\..*stpdask")
 _OTHER_SUFFIXES = re.compile(r"\.(p[bfgnp]m|tga|pcx|qoi|avif|sgi|ras|dds|spe)$", re.IGNORECASE)
 
 
 def natural_key(name: str) -> tuple[list[Any], str]:
-    """Runs of digits compare as numbers.
+    """Return a key that sorts names with their runs of digits compared as numbers.
 
     >>> sorted(["z10.png", "Z9.png", "z1.png"], key=natural_key)
     ['z1.png', 'Z9.png', 'z10.png']
     """
-    parts = re.split(r"([0-9]+)", name.casefold())
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
+    return _split_numbers(name, "[0-9]+", int), name
+
+
+def _split_numbers(name: str, number: str, parse: Callable[[str], Any]) -> list[Any]:
+    """Split a name into text and parsed numbers, which alternate. `number` is the pattern of one."""
+    parts: list[Any] = re.split(f"({number})", name.casefold())
+    parts[1::2] = map(parse, parts[1::2])
+    return parts
 
 
 def _by_value(files: list[str], number: str) -> list[str]:
-    """In natural order, with what matches `number` read as one."""
-
-    def key(file: str) -> list[Any]:
-        parts = re.split(f"({number})", file.casefold())
-        return [Decimal(part) if index % 2 else part for index, part in enumerate(parts)]
-
-    return sorted(files, key=key)
+    """Sort files in natural order, with what matches the pattern `number` read as one number."""
+    return sorted(files, key=lambda file: _split_numbers(file, number, Decimal))
 
 
 def _ordered(files: list[str]) -> tuple[list[str], tuple[str, ...]]:
-    """The order of the frames, and a note where their names allow another."""
+    """Return the frames in order, and a note where their names allow another."""
     files = sorted(files, key=natural_key)
     decimal = r"[0-9]+(?:\.[0-9]+)?"
     notes: tuple[str, ...] = ()
@@ -141,7 +142,7 @@ def _hidden(location: str) -> bool:
 
 
 def _frame_format(location: str) -> Format | None:
-    """None for a file that is no frame."""
+    """Return the format of a file, or None if it is no frame."""
     if _hidden(location) or location.lower().endswith((".ovr", ".msk", ".thm", ".hdr", ".hdr.gz", ".ome")):
         return None
     if _SUFFIXES.search(location):  # a damaged frame must be an error, not a stray file
@@ -149,16 +150,21 @@ def _frame_format(location: str) -> Format | None:
     if _OTHER_SUFFIXES.search(location):
         return OTHER
     try:
-        found = format_of(file := unpacked(File(location)))
+        file = unpacked(File(location))
+        found = format_of(file)
     except (OSError, InputError):
         return None
-    return found if not isinstance(file, Unpacked) or (found and found.packs) else None
+    if isinstance(file, Unpacked) and not (found and found.packs):
+        return None
+    return found
 
 
 def _for_each(function: Callable[[str], T], files: list[str], label: str = "") -> list[T]:
     """Call a function on each file. With a `label`, many files get a bar."""
-    progress = current_progress() if label and len(files) >= SHOWN_FILES else Progress()
-    context, results = copy_context(), []
+    is_shown = label and len(files) >= SHOWN_FILES
+    progress = current_progress() if is_shown else Progress()
+    context = copy_context()
+    results = []
     with progress.bar(label, len(files)) as advance, ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
         if files and is_url(files[0]):
             outcomes = pool.map(lambda file: context.copy().run(function, file), files)
@@ -171,21 +177,37 @@ def _for_each(function: Callable[[str], T], files: list[str], label: str = "") -
 
 
 def _frames_among(candidates: list[str], settings: ReadSettings) -> tuple[list[str], Format | None]:
-    """Pictures, unless a DICOM series outnumbers them; without either, files of the commonest format."""
+    """Return the files that are frames, and their format.
+
+    They are the pictures, unless a DICOM series outnumbers them. Without either, they are the files of the
+    commonest format.
+    """
     if settings.shape:
         return [file for file in candidates if not _hidden(file)], RAW
     with noting(None):  # what is no frame, such as a job's log, may change
-        formats = [PICTURES[0] if one in PICTURES else one for one in _for_each(_frame_format, candidates)]
+        formats = [_counted_as(one) for one in _for_each(_frame_format, candidates)]
     counts = Counter(one for one in formats if one and (one != VIDEO or len(candidates) == 1))
     if not counts:
         return [], None
     pictures = counts[PICTURES[0]] >= max(counts[DICOM], 1)
-    found = PICTURES[0] if pictures else DICOM if counts[DICOM] else counts.most_common(1)[0][0]
+    if pictures:
+        found = PICTURES[0]
+    elif counts[DICOM]:
+        found = DICOM
+    else:
+        found, _ = counts.most_common(1)[0]
     files = {file for file, one in zip(candidates, formats, strict=True) if one == found}
     if not pictures:  # a file that is cut too short to be known is still named like its neighbours
         patterns = set(map(_pattern, files))
         files |= {file for file in candidates if _pattern(file) in patterns}
     return list(files), found
+
+
+def _counted_as(found: Format | None) -> Format | None:
+    """Return one format for all pictures, since they may be frames of one stack, and any other as it is."""
+    if found in PICTURES:
+        return PICTURES[0]
+    return found
 
 
 def _pattern(location: str) -> str:
@@ -211,7 +233,9 @@ def _stack(name: str, candidates: list[str], settings: ReadSettings) -> Stored:
         )
     files, order = _ordered(files)
     strays = sorted(redact(place).rpartition("/")[2] for place in _strays(candidates, files, found))
-    notes: tuple[str, ...] = (LeftOut(f"passed over {listed(strays)}: not frames"),) if strays else ()
+    notes: tuple[str, ...] = ()
+    if strays:
+        notes = (LeftOut(f"passed over {listed(strays)}: not frames"),)
     if found == DICOM:
         from stpdask.io.readers.science.dicom import open_series
 
@@ -227,10 +251,12 @@ def _stack(name: str, candidates: list[str], settings: ReadSettings) -> Stored:
     headers = _for_each(members.header, files, "opening the frames")
     frames: Frames
     if along_time := in_order_of_time(headers, settings.axes):
-        frames, order = Joined(name, members, along_time), ()
+        frames = Joined(name, members, along_time)
+        how = "joined along their time axis"
+        order = ()
     else:
         frames = Frames(name, members, headers)
-    how = "joined along their time axis" if along_time else "frames in natural order"
+        how = "frames in natural order"
     ends = [redact(file).rpartition("/")[2] for file in (frames.locations[0], frames.locations[-1])]
     frames.notes = (f"{how}, from {ends[0]} to {ends[1]}", *order, *notes, *frames.notes)
     return frames

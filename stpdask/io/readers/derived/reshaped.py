@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from stpdask.base.meaning.bands import Bands
 from stpdask.base.meaning.metadata import Colour
 from stpdask.base.meaning.place import Place
 from stpdask.base.raster.grid import ceil_div
+from stpdask.io.readers.derived.views import full_mask
 from stpdask.io.readers.meaning.axes import unlabelled
 from stpdask.io.readers.stored import Box, Stored, Wrapper, extent, sides_of
 
@@ -26,11 +28,13 @@ class Reshaped(Wrapper):
 
     def __init__(self, inner: Stored, rows: int, columns: int) -> None:
         super().__init__(inner)
-        self._rows, self._axis = rows, _pixel_axis(inner, rows, columns)
+        self._rows = rows
+        self._axis = _pixel_axis(inner, rows, columns)
         self.shape = (rows, columns, *self._others(inner.shape))
         self.chunks = self._whole_columns(inner.chunks)
         self.stream = self._whole_columns(inner.stream) if inner.stream else None
-        self.axes, self.guess = unlabelled(len(self.shape)), ""
+        self.axes = unlabelled(len(self.shape))
+        self.guess = ""
         letters = dict(zip(self._others(tuple(inner.axes or "")), self.axes[2:], strict=False))
         # What the file says of colours and of places is about its own rows and columns.
         kept = inner.metadata.renamed(letters).with_holes(shared_mask=False)
@@ -56,7 +60,7 @@ class Reshaped(Wrapper):
         return leading.reshape(len(leading) // self._rows, self._rows, *leading.shape[1:]).swapaxes(0, 1)
 
     def _strip_width(self, shape: tuple[int, ...]) -> int:
-        """The columns that are read at once for a box of this shape."""
+        """Return how many columns are read at once for a box of this shape."""
         if shape[0] == self._rows:
             return shape[1]
         affordable = STRIP_BYTES // self.bytes_of((self._rows, *shape[2:]))
@@ -65,7 +69,8 @@ class Reshaped(Wrapper):
 
     def _gather(self, box: Box, read: Callable[[Box], NDArray[Any]], dtype: np.dtype[Any]) -> NDArray[Any]:
         rows, columns = box[:2]
-        out, width = np.empty(extent(box), dtype), self._strip_width(extent(box))
+        out = np.empty(extent(box), dtype)
+        width = self._strip_width(extent(box))
         for start in range(columns.start, columns.stop, width):
             stop = min(start + width, columns.stop)
             strip = self._with_pixels(slice(start * self._rows, stop * self._rows), box[2:])
@@ -76,11 +81,7 @@ class Reshaped(Wrapper):
         return self._gather(box, self.inner.read, self.dtype)
 
     def mask(self, box: Box) -> NDArray[np.bool_] | None:
-        return self._gather(box, self._inner_mask, np.dtype(bool))
-
-    def _inner_mask(self, box: Box) -> NDArray[np.bool_]:
-        hidden = self.inner.mask(box)
-        return np.broadcast_to(False if hidden is None else hidden, extent(box))
+        return self._gather(box, partial(full_mask, self.inner), np.dtype(bool))
 
     def work_memory(self, shape: tuple[int, ...]) -> int:
         strip = self._with_pixels(self._rows * self._strip_width(shape), shape[2:])
@@ -94,7 +95,9 @@ def _pixel_axis(stored: Stored, rows: int, columns: int) -> int:
     """Find the axis of the pixels. Of two as long it is the later, as in bands x pixels."""
     fitting = [axis for axis, side in enumerate(stored.shape) if side == rows * columns]
     if not fitting:
-        other = ", or name another array with --variable" if len(stored.variables) > 1 else ""
+        other = ""
+        if len(stored.variables) > 1:
+            other = ", or name another array with --variable"
         raise InputError(
             f"--reshape {rows}x{columns}: {stored.name} is {sides_of(stored.shape)}, with no axis of "
             f"{rows * columns} pixels; give the rows and columns of its image{other}"

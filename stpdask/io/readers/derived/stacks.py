@@ -30,8 +30,10 @@ class Members:
     """Opens the files of a stack, and refuses one that is unlike the first."""
 
     def __init__(self, first: Stored, files: list[str], settings: ReadSettings) -> None:
-        self.first, self.settings = first, settings
-        self._suffixes, self._room = suffixes_beside(files), HELD_DESCRIPTIONS
+        self.first = first
+        self.settings = settings
+        self._suffixes = suffixes_beside(files)
+        self._room = HELD_DESCRIPTIONS
         self._may_differ_in_length = time_name(first.metadata) is not None
 
     def open(self, location: str) -> Stored:
@@ -68,21 +70,26 @@ class Members:
         return Header(location, member.axes or "", member.shape, self._light(member.metadata), own)
 
     def _light(self, metadata: Metadata) -> Metadata:
-        """Return it with the first file's objects where they are equal, since every file's is held."""
+        """Return a file's metadata with the first file's objects where they are equal, since all are held."""
         first = self.first.metadata
         if metadata == first:
             return first
         shared = first.axes.coordinates
-        own = metadata.axes.coordinates
-        metadata = metadata.with_axes(
-            coordinates={name: shared[name] if one == shared.get(name) else one for name, one in own.items()}
-        )
+        coordinates = dict(metadata.axes.coordinates)
+        for name, coordinate in coordinates.items():
+            if coordinate == shared.get(name):
+                coordinates[name] = shared[name]
+        metadata = metadata.with_axes(coordinates=coordinates)
         if (icc := metadata.colour.icc) is not None:
-            metadata = metadata.with_colour(icc=first.colour.icc if icc == first.colour.icc else _digest(icc))
+            # Of another profile, it only matters that it differs.
+            icc = first.colour.icc if icc == first.colour.icc else _digest(icc)
+            metadata = metadata.with_colour(icc=icc)
         if metadata.description == first.description:
             return replace(metadata, description=first.description)
         self._room -= len(metadata.description or b"")
-        return metadata if self._room >= 0 else metadata.describing({TOO_LONG: True})
+        if self._room < 0:
+            return metadata.describing({TOO_LONG: True})
+        return metadata
 
 
 def _digest(data: bytes) -> bytes:
@@ -90,7 +97,8 @@ def _digest(data: bytes) -> bytes:
 
 
 def _type_of(member: Stored) -> str:
-    metadata, words = member.metadata, [member.dtype.name]
+    metadata = member.metadata
+    words = [member.dtype.name]
     if metadata.colour.model not in (None, "gray"):
         words.append(str(metadata.colour.model))
     if metadata.values.bits:
@@ -105,11 +113,16 @@ class Frames(Stored):
 
     def __init__(self, name: str, members: Members, headers: list[Header]) -> None:
         first = members.first
-        self._members, self._last = members, PerThread()
+        self._members = members
+        self._last = PerThread()
         self._files = [header.location for header in headers]
-        self.name, self.locations, self.file_count = name, tuple(self._files), len(headers)
-        self.dtype, self.variables = first.dtype, first.variables
-        self.backwards, self.advice = first.backwards, first.advice
+        self.name = name
+        self.locations = tuple(self._files)
+        self.file_count = len(headers)
+        self.dtype = first.dtype
+        self.variables = first.variables
+        self.backwards = first.backwards
+        self.advice = first.advice
         axis = self._arrange(first, headers)
         describe_stack(self, axis, headers)
         self.notes += first.notes
@@ -124,7 +137,8 @@ class Frames(Stored):
                 "they are not joined in time, since their times overlap or their grids or units differ",
             )
         self.format = f"{len(headers)} frames of {first.format}"
-        self.shape, self.chunks = (len(headers), *first.shape), (1, *first.chunks)
+        self.shape = (len(headers), *first.shape)
+        self.chunks = (1, *first.chunks)
         self.stream = (1, *first.stream) if first.stream else None
         inner = first.axes or unlabelled(len(first.shape))
         self.axes = distinct(["I", *inner])
@@ -146,7 +160,8 @@ class Frames(Stored):
     def read(self, box: Box) -> NDArray[Any]:
         parts = list(self._parts(box))
         if len(parts) == 1:
-            return self._read_part(*parts[0][:2]).reshape(extent(box))
+            index, inner, _ = parts[0]
+            return self._read_part(index, inner).reshape(extent(box))
         out = np.empty(extent(box), self.dtype)
         for index, inner, place in parts:
             out[place] = self._read_part(index, inner)
@@ -167,7 +182,10 @@ class Frames(Stored):
         return out
 
     def work_memory(self, shape: tuple[int, ...]) -> int:
-        return self._members.first.work_memory(shape[1:]) + (self.bytes_of(shape[1:]) if shape[0] > 1 else 0)
+        memory = self._members.first.work_memory(shape[1:])
+        if shape[0] > 1:  # each file's part is copied into the result
+            memory += self.bytes_of(shape[1:])
+        return memory
 
     def fingerprint(self) -> str:
         return f"{stamp(self._files)} {self._members.settings.image_choice}"
@@ -180,21 +198,22 @@ class Joined(Frames):
         assert first.axes
         self._axis = first.axes.index("T")
         self._starts = [0, *itertools.accumulate(header.shape[self._axis] for header in headers)]
-        self.format, self.axes, self.guess = (
-            f"{len(headers)} files of {first.format}",
-            first.axes,
-            first.guess,
-        )
-        self.shape, self.chunks = self._with(first.shape, self._starts[-1]), first.chunks
+        self.format = f"{len(headers)} files of {first.format}"
+        self.axes = first.axes
+        self.guess = first.guess
+        self.shape = self._with(first.shape, self._starts[-1])
+        self.chunks = first.chunks
         return "T"
 
     def _with(self, values: tuple[Any, ...], along_time: Any) -> tuple[Any, ...]:
         return (*values[: self._axis], along_time, *values[self._axis + 1 :])
 
     def _parts(self, box: Box) -> Iterator[tuple[int, Box, Any]]:
-        wanted, starts = box[self._axis], self._starts
+        wanted = box[self._axis]
+        starts = self._starts
         for index in range(bisect_right(starts, wanted.start) - 1, bisect_right(starts, wanted.stop - 1)):
-            start, stop = max(wanted.start, starts[index]), min(wanted.stop, starts[index + 1])
+            start = max(wanted.start, starts[index])
+            stop = min(wanted.stop, starts[index + 1])
             inner = self._with(box, slice(start - starts[index], stop - starts[index]))
             place = self._with((slice(None),) * len(box), slice(start - wanted.start, stop - wanted.start))
             yield index, inner, place

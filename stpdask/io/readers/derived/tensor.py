@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from copy import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,17 @@ from stpdask.base.raster import Layout, Metadata, Window
 from stpdask.base.raster.grid import Shape, ceil_div, round_up
 from stpdask.base.raster.limits import MAX_AXES, MAX_BYTES, MAX_SIDE
 from stpdask.base.settings import ReadSettings
+from stpdask.io.readers.derived.views import full_mask
 from stpdask.io.readers.meaning.axes import label
 from stpdask.io.readers.meaning.nodata import final_nodata
-from stpdask.io.readers.stored import Box, Stored, Wrapper, absurd, extent, failed_read, unreadable
+from stpdask.io.readers.stored import Box, Stored, Wrapper, absurd, failed_read, unreadable
 from stpdask.io.source import Source
 
 
 def check_array(name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
     """Refuse what is not an image or a stack of numbers."""
-    if dtype.kind not in "buifc" or dtype.itemsize > (16 if dtype.kind == "c" else 8):
+    widest = 16 if dtype.kind == "c" else 8
+    if dtype.kind not in "buifc" or dtype.itemsize > widest:
         raise InputError(f"{name} holds {dtype} values; convert them to integers or floats of up to 64 bits")
     if any(side < 1 for side in shape):
         raise InputError(f"{name} is empty: its shape is {shape}")
@@ -33,7 +36,7 @@ def check_array(name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None
 
 
 def boxes_of(start: int, stop: int, shape: tuple[int, ...]) -> Iterator[Box]:
-    """The fewest boxes that cover a run of an array in C order.
+    """Yield the fewest boxes that cover a run of an array in C order.
 
     >>> [tuple((part.start, part.stop) for part in box) for box in boxes_of(2, 9, (4, 3))]
     [((0, 1), (2, 3)), ((1, 3), (0, 3))]
@@ -56,10 +59,32 @@ def boxes_of(start: int, stop: int, shape: tuple[int, ...]) -> Iterator[Box]:
 class _Labelled(Wrapper):
     def __init__(self, inner: Stored, axes: str, metadata: Metadata) -> None:
         super().__init__(inner)
-        self.axes, self.guess, self.metadata = axes, "", metadata
+        self.axes = axes
+        self.guess = ""
+        self.metadata = metadata
 
     def read(self, box: Box) -> NDArray[Any]:
         return self.inner.read(box)
+
+
+def _without_repeats(array: NDArray[Any]) -> NDArray[Any]:
+    """Return a view with only the first index of each axis along which an array is broadcast."""
+    index = [slice(None)] * array.ndim
+    for axis, stride in enumerate(array.strides):
+        if stride == 0:
+            index[axis] = slice(1)
+    return array[tuple(index)]
+
+
+def _with_nodata(metadata: Metadata, nodata: float | None, asked: float | str | None) -> Metadata:
+    """Return the metadata with its final nodata value. `asked` is what --nodata said."""
+    holes = metadata.holes
+    if asked not in (None, holes.nodata):  # the user's value replaces all of the file's
+        metadata = metadata.with_holes(other_nodata=())
+    # Only a slide's unscanned glass has a background. Holes of any other kind must be filled as usual.
+    if nodata is not None or not holes.masked:
+        metadata = metadata.with_holes(background=None)
+    return metadata.with_holes(nodata=nodata)
 
 
 class TensorSource(Source):
@@ -68,17 +93,20 @@ class TensorSource(Source):
         axes, metadata, axes_notes = label(stored, settings.axes)
         nodata, nodata_notes = final_nodata(stored, settings.nodata)
         self._stored = stored
-        self.name, self.format, self.locations = stored.name, stored.format, stored.locations
+        self.name = stored.name
+        self.format = stored.format
+        self.locations = stored.locations
         self.layout = Layout(tuple(map(int, stored.shape)), axes, stored.dtype)
-        others = metadata.holes.other_nodata if settings.nodata in (None, metadata.holes.nodata) else ()
-        # Holes of another kind than unscanned glass must be filled like any.
-        background = metadata.holes.background if metadata.holes.masked and nodata is None else None
-        self.metadata = metadata.with_holes(nodata=nodata, other_nodata=others, background=background)
+        self.metadata = _with_nodata(metadata, nodata, settings.nodata)
         self.variables = stored.variables
         self.notes = (*stored.notes, *axes_notes, *nodata_notes)
-        self.backwards, self.advice = stored.backwards, stored.advice
-        self.threaded, self.file_count = stored.threaded, stored.file_count
-        self.portable, self.rereading, self.provable = stored.portable, stored.rereading, stored.provable
+        self.backwards = stored.backwards
+        self.advice = stored.advice
+        self.threaded = stored.threaded
+        self.file_count = stored.file_count
+        self.portable = stored.portable
+        self.rereading = stored.rereading
+        self.provable = stored.provable
         self._order = tuple(axes.index(axis) for axis in f"YX{self.layout.slice_axes}")
         self._inverse = tuple(self._order.index(axis) for axis in range(len(axes)))
         self._slice_shape = self.layout.slice_shape
@@ -92,13 +120,12 @@ class TensorSource(Source):
             self._together *= stored.shape[axis]
 
     def _flattened(self, chunks: tuple[int, ...]) -> Shape:
+        """Return a chunk as rows x columns x the run of slices that it spans."""
         rows, columns, *others = (min(chunks[axis], self.layout.shape[axis]) for axis in self._order)
-        first = next((index for index, size in enumerate(others) if size > 1), None)
-        return (
-            rows,
-            columns,
-            1 if first is None else others[first] * math.prod(self._slice_shape[first + 1 :]),
-        )
+        for index, size in enumerate(others):
+            if size > 1:
+                return rows, columns, size * math.prod(self._slice_shape[index + 1 :])
+        return rows, columns, 1
 
     def read(self, window: Window) -> NDArray[Any]:
         return self._gather(window, self._stored.read)
@@ -106,18 +133,15 @@ class TensorSource(Source):
     def mask(self, window: Window) -> NDArray[np.bool_] | None:
         if not self.metadata.holes.masked:
             return None
-        hidden = self._gather(window, self._mask_of)
-        # An axis along which it only repeats need not be looked along.
-        distinct = tuple(slice(None) if stride else slice(1) for stride in hidden.strides)
-        return hidden if hidden[distinct].any() else None
-
-    def _mask_of(self, box: Box) -> NDArray[np.bool_]:
-        hidden = self._stored.mask(box)
-        return np.broadcast_to(False if hidden is None else hidden, extent(box))
+        hidden = self._gather(window, partial(full_mask, self._stored))
+        if not _without_repeats(hidden).any():
+            return None
+        return hidden
 
     def _gather(self, window: Window, read: Callable[[Box], NDArray[Any]]) -> NDArray[Any]:
         rows, columns, slices = window
-        start, stop = slices.start - slices.start % self._together, round_up(slices.stop, self._together)
+        start = slices.start - slices.start % self._together
+        stop = round_up(slices.stop, self._together)
         pieces = []
         try:
             for box in boxes_of(start, stop, self._slice_shape):
@@ -135,10 +159,13 @@ class TensorSource(Source):
         sides = [shape[0], shape[1]]
         for index, side in enumerate(self._slice_shape):
             sides.append(min(side, ceil_div(shape[2], math.prod(self._slice_shape[index + 1 :]))))
-        # Joining several slice axes into one copies.
-        copies = 2 if sum(side > 1 for side in self._slice_shape) > 1 else 1
+        copies = 1
+        if sum(side > 1 for side in self._slice_shape) > 1:  # joining several slice axes into one copies
+            copies += 1
         work = self._stored.work_memory(tuple(sides[axis] for axis in self._inverse))
-        itemsize = self.layout.dtype.itemsize + self.metadata.holes.masked
+        itemsize = self.layout.dtype.itemsize
+        if self.metadata.holes.masked:
+            itemsize += 1
         return copies * shape[0] * shape[1] * slices * itemsize + work
 
     def fingerprint(self) -> str:

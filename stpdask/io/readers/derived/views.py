@@ -10,6 +10,7 @@ from stpdask.io.readers.stored import Box, Once, Stored, Wrapper, extent, whole
 from stpdask.io.source import MANY_FILES
 
 HELD_BYTES = 16 << 20
+"""The largest image that is kept decoded. More would spare staging, and cost workers memory."""
 
 _ORIENTATIONS = {
     2: (False, "X", "mirrored left to right"),
@@ -23,12 +24,21 @@ _ORIENTATIONS = {
 """TIFF's and EXIF's numbers: whether rows become columns, and which stored axes run backwards."""
 
 
+def full_mask(stored: Stored, box: Box) -> NDArray[np.bool_]:
+    """Return the mask of a box as an array of the box's shape, even if it hides nothing."""
+    hidden = stored.mask(box)
+    if hidden is None:
+        return np.broadcast_to(False, extent(box))
+    return np.broadcast_to(hidden, extent(box))
+
+
 class Permuted(Wrapper):
     """The inner array, with the axes `flipped` reversed, then transposed to `order`."""
 
     def __init__(self, inner: Stored, order: tuple[int, ...], flipped: tuple[int, ...] = ()) -> None:
         super().__init__(inner)
-        self._order, self._flipped = order, flipped
+        self._order = order
+        self._flipped = flipped
         self.shape = tuple(inner.shape[axis] for axis in order)
         self.chunks = tuple(inner.chunks[axis] for axis in order)
         if inner.stream:
@@ -49,7 +59,9 @@ class Permuted(Wrapper):
         return np.flip(self.inner.read(self._inner_box(box)), self._flipped).transpose(self._order)
 
     def mask(self, box: Box) -> NDArray[np.bool_] | None:
-        if (hidden := self.inner.mask(inner := self._inner_box(box))) is None:
+        inner = self._inner_box(box)
+        hidden = self.inner.mask(inner)
+        if hidden is None:
             return None
         return np.flip(np.broadcast_to(hidden, extent(inner)), self._flipped).transpose(self._order)
 
@@ -58,7 +70,7 @@ class Permuted(Wrapper):
 
 
 def transposed(stored: Stored) -> Stored:
-    """An array that is stored column by column."""
+    """Return an array that is stored column by column, with its axes in their usual order."""
     return Permuted(stored, tuple(reversed(range(len(stored.shape)))))
 
 
@@ -69,20 +81,22 @@ def upright(stored: Stored, orientation: Any) -> Stored:
     swap, flipped, words = _ORIENTATIONS[orientation]
     axes = stored.axes
     source_of = {"Y": "X", "X": "Y"} if swap else {}
-    view = Permuted(
-        stored, tuple(axes.index(source_of.get(axis, axis)) for axis in axes), tuple(map(axes.index, flipped))
-    )
-    view.metadata = stored.metadata.renamed({axis: source_of.get(axis, axis) for axis in axes})
+    renamed = {axis: source_of.get(axis, axis) for axis in axes}
+    order = tuple(axes.index(renamed[axis]) for axis in axes)
+    view = Permuted(stored, order, tuple(map(axes.index, flipped)))
+    view.metadata = stored.metadata.renamed(renamed)
     view.notes += (f"{words}, as its orientation tag ({int(orientation)}) asks",)
     return view
 
 
 class Held(Wrapper):
-    """Decoded on first use and kept, after which any window is a view."""
+    """An array that is decoded on first use and kept, after which any window is a view."""
 
     def __init__(self, inner: Stored) -> None:
         super().__init__(inner)
-        self.chunks, self.stream, self.backwards = (1,) * len(inner.shape), None, False
+        self.chunks = (1,) * len(inner.shape)
+        self.stream = None
+        self.backwards = False
         self._pixels: Once[NDArray[Any]] = Once()
         self._hidden: Once[NDArray[np.bool_]] = Once()
 
@@ -95,19 +109,20 @@ class Held(Wrapper):
         return self._pixels.get(self._decode)[box]
 
     def _decode_mask(self) -> NDArray[np.bool_]:
-        hidden = self.inner.mask(whole(self.shape))
-        return np.broadcast_to(False if hidden is None else hidden, self.shape)
+        return full_mask(self.inner, whole(self.shape))
 
     def mask(self, box: Box) -> NDArray[np.bool_] | None:
         return self._hidden.get(self._decode_mask)[box]
 
     def work_memory(self, shape: tuple[int, ...]) -> int:
-        hidden = self.metadata.holes.masked * math.prod(self.shape)
-        return self.bytes_of(self.shape) + hidden + self.inner.work_memory(self.shape)
+        held = self.bytes_of(self.shape)
+        if self.metadata.holes.masked:
+            held += math.prod(self.shape)
+        return held + self.inner.work_memory(self.shape)
 
 
 def hold_if_small(stored: Stored) -> Stored:
-    """A small file of whole frames or strips is not worth staging."""
+    """Return a small file of whole frames or strips as one kept in memory, since it is not worth staging."""
     if stored.file_count >= MANY_FILES:  # each worker would open them all, on one thread, in every pass
         return stored
     if stored.axes and stored.locations and stored.bytes_of(stored.shape) <= HELD_BYTES:

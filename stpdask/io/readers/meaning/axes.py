@@ -19,52 +19,82 @@ _LETTERS = {name: letter for letter, names in _NAMES.items() for name in names.s
 
 
 def distinct(letters: Sequence[str]) -> str:
-    """These letters, with a spare one for each that is blank or used again later."""
+    """Return these letters, with a spare one for each that is blank or used again later."""
     spare = (letter for letter in _SPARE if letter not in letters)
-    return "".join(
-        letter if "A" <= letter <= "Z" and letter not in letters[index + 1 :] else next(spare)
-        for index, letter in enumerate(letters)
-    )
+    axes = ""
+    for index, letter in enumerate(letters):
+        if "A" <= letter <= "Z" and letter not in letters[index + 1 :]:
+            axes += letter
+        else:
+            axes += next(spare)
+    return axes
 
 
 def from_names(names: Sequence[object]) -> str | None:
-    """Letters for dimension names. None unless rows and columns are among them.
+    """Return the letters for dimension names, or None unless rows and columns are among them.
 
     >>> from_names(["time", "member", "lat", "lon"]), from_names(["dim_0", "dim_1"])
     ('TQYX', None)
     """
-    words = [str(name).lower() for name in names]
-    letters = [_LETTERS.get(word, word.upper() if len(word) == 1 else "") for word in words]
-    return distinct(letters) if letters.count("Y") == letters.count("X") == 1 else None
+    letters = [_letter_of(str(name).lower()) for name in names]
+    if letters.count("Y") == letters.count("X") == 1:
+        return distinct(letters)
+    return None
+
+
+def _letter_of(word: str) -> str:
+    if word in _LETTERS:
+        return _LETTERS[word]
+    if len(word) == 1:
+        return word.upper()
+    return ""
 
 
 def unlabelled(dimensions: int) -> str:
-    return "YX" if dimensions == 2 else f"YX{_SPARE[: dimensions - 3]}S"
+    """Return the axes of an array that has no labels: rows and columns first, and samples last."""
+    if dimensions == 2:
+        return "YX"
+    return f"YX{_SPARE[: dimensions - 3]}S"
 
 
 def label(stored: Stored, wanted: str | None) -> tuple[str, Metadata, tuple[str, ...]]:
-    """The axes, the metadata under those names, and a note if they are a guess."""
-    dimensions, metadata = len(stored.shape), stored.metadata
+    """Return the axes, the metadata under those names, and a note if they are a guess."""
+    dimensions = len(stored.shape)
     if wanted is None:
         axes = stored.axes or unlabelled(dimensions)
-        guess = stored.guess
-        if stored.axes is None and dimensions > 2:
-            guess = "its axes have no labels, so the first two are taken as rows and columns"
-        other = f"{'TCZ'[5 - dimensions :]}YX" if 2 < dimensions < 6 and axes.startswith("YX") else ""
-        example = f" (--axes {other} if frames come first)" if other else ""
-        return axes, metadata, (f"{guess}; --axes says otherwise{example}",) if guess else ()
+        return axes, stored.metadata, _guess_notes(stored, axes)
     if len(wanted) != dimensions:
         sides = sides_of(stored.shape)
         raise InputError(
             f"--axes {wanted} names {len(wanted)} axes, and {stored.name} has {dimensions}: {sides}"
         )
-    if stored.axes:
-        renamed = dict(zip(stored.axes, wanted, strict=True))
-        metadata = metadata.renamed(renamed)
-        if renamed.get("S") != ("S" if "S" in wanted + stored.axes else None):
-            metadata = metadata.with_colour(model=None, alpha=None, icc=None)
-        if renamed.get("C", "C") not in "CS":
-            metadata = metadata.of_channels(slice(0))
-        if (renamed["Y"], renamed["X"]) != ("Y", "X"):
-            metadata = metadata.with_bands(each=())
-    return wanted, metadata, ()
+    if not stored.axes:
+        return wanted, stored.metadata, ()
+    return wanted, _relabelled(stored.metadata, stored.axes, wanted), ()
+
+
+def _guess_notes(stored: Stored, axes: str) -> tuple[str, ...]:
+    dimensions = len(stored.shape)
+    guess = stored.guess
+    if stored.axes is None and dimensions > 2:
+        guess = "its axes have no labels, so the first two are taken as rows and columns"
+    if not guess:
+        return ()
+    note = f"{guess}; --axes says otherwise"
+    if 2 < dimensions < 6 and axes.startswith("YX"):
+        note += f" (--axes {'TCZYX'[-dimensions:]} if frames come first)"
+    return (note,)
+
+
+def _relabelled(metadata: Metadata, own: str, wanted: str) -> Metadata:
+    """Return the metadata under new letters, without what described an axis that now has another role."""
+    renamed = dict(zip(own, wanted, strict=True))
+    metadata = metadata.renamed(renamed)
+    has_samples = "S" in own or "S" in wanted
+    if has_samples and renamed.get("S") != "S":
+        metadata = metadata.with_colour(model=None, alpha=None, icc=None)
+    if renamed.get("C", "C") not in "CS":
+        metadata = metadata.of_channels(slice(0))
+    if (renamed["Y"], renamed["X"]) != ("Y", "X"):
+        metadata = metadata.with_bands(each=())
+    return metadata

@@ -22,9 +22,9 @@ from stpdask.io.readers.stored import Stored
 from stpdask.io.source import LeftOut
 
 MAX_COORDINATE_BYTES = 2**21
-"""Of all coordinates, packed, since every task carries them. A curvilinear grid of 500 x 500 fits."""
+"""Bounds all coordinates, packed, since every task carries them. A curvilinear grid of 500 x 500 fits."""
 MAX_COORDINATE_READ = 2**27
-"""Bytes of one coordinate, unpacked."""
+"""The most bytes of one coordinate that are read, unpacked."""
 MAX_ATTRIBUTE_BYTES = 2**14
 """A longer attribute goes to the description, which is packed."""
 _FILLS = ("_FillValue", "missing_value", "nodata")
@@ -66,7 +66,7 @@ def apply_cf(
     own = _attributes(variable)
     if stored.dtype.kind == "i" and _is_unsigned(variable.attributes):  # no one has applied it
         own["_Unsigned"] = "true"
-    gdal_crs = own.pop("_CRS") if isinstance(own.get("_CRS"), str) else None
+    gdal_crs = _take_text(own, "_CRS")
     metadata = _values(stored, own, variable.attributes)
     long = {key: own.pop(key) for key in list(own) if len(json.dumps(own[key])) > MAX_ATTRIBUTE_BYTES}
     stored.metadata = replace(metadata.with_values(attributes=own), name=name or None)
@@ -86,27 +86,25 @@ def apply_cf(
 
 
 def _apply_ours(stored: Stored, name: str, mark: Any) -> None:
-    """What `reconstruct` wrote because CF cannot say it, unless another program has changed the array."""
+    """Apply what `reconstruct` wrote because CF cannot say it, unless the array was changed since."""
     if isinstance(mark, str | bytes):
         with suppress(ValueError):
             mark = json.loads(mark)
-    if not isinstance(mark, dict) or [mark.get(key) for key in ("variable", "shape")] != [
-        name,
-        [*stored.shape],
-    ]:
+    if not isinstance(mark, dict) or mark.get("variable") != name or mark.get("shape") != list(stored.shape):
         return
     if mark["dtype"] not in (stored.dtype.name, "bool") or not stored.axes:
         return
     found = stored.metadata.renamed(dict(zip(stored.axes, mark["axes"], strict=True)))
-    # The writer makes those anew from what is stated.
+    # The writer makes the implied coordinates anew from the metadata.
     coordinates = {key: one for key, one in found.axes.coordinates.items() if key not in mark["implied"]}
     merged = overlaid(found, from_json(mark["metadata"]), mark["metadata"])
     stored.metadata = merged.with_axes(coordinates=coordinates)
-    stored.axes, stored.guess = mark["axes"], ""
+    stored.axes = mark["axes"]
+    stored.guess = ""
 
 
 def apply_xarray(stored: Stored, array: Any) -> None:
-    """`apply_cf` for a DataArray whose values, as they are, are the pixels."""
+    """Do as `apply_cf` for a DataArray whose values, as they are, are the pixels."""
     from xarray.conventions import encode_cf_variable
 
     def as_stored(coordinate: Any) -> Variable:
@@ -117,11 +115,14 @@ def apply_xarray(stored: Stored, array: Any) -> None:
         return Variable(names, coordinate.shape, links | coordinate.attrs, lambda: coordinate.values)
 
     variables = {str(key): as_stored(one.variable) for key, one in array.coords.items()}
-    own, packing = dict(array.attrs), array.encoding
+    own = dict(array.attrs)
+    packing = array.encoding
     if "grid_mapping" in packing:
         own["grid_mapping"] = packing["grid_mapping"]
     own |= _decoded_range(own, packing, array.dtype)
-    name = "" if array.name is None or str(array.name) in variables else str(array.name)
+    name = str(array.name)
+    if array.name is None or name in variables:
+        name = ""
     own["coordinates"] = " ".join(variables)
     variables[name] = Variable(tuple(map(str, array.dims)), array.shape, own, lambda: array.values)
     apply_cf(stored, name, variables)
@@ -145,7 +146,8 @@ def _decoded_range(own: dict[Any, Any], encoding: dict[Any, Any], dtype: np.dtyp
         if scale is not None or offset is not None:
             # In the same steps and precision, so that a sample at a limit stays inside it.
             limits = limits.astype(dtype)
-            limits *= 1 if scale is None else scale
+            if scale is not None:
+                limits *= scale
             limits += offset or 0
         if scale is not None and scale < 0:
             key = {"valid_min": "valid_max", "valid_max": "valid_min"}.get(key, key)
@@ -155,7 +157,7 @@ def _decoded_range(own: dict[Any, Any], encoding: dict[Any, Any], dtype: np.dtyp
 
 
 def helpers_of(variables: Mapping[str, Variable]) -> set[str]:
-    """The names of those that only describe others: coordinates, bounds and grid mappings."""
+    """Return the names of the variables that only describe others: coordinates, bounds, grid mappings."""
     found = {name for name, variable in variables.items() if variable.dimensions == (name,)}
     return found.union(*(_linked(variable) for variable in variables.values()))
 
@@ -172,105 +174,180 @@ def _attributes(variable: Variable) -> dict[str, Any]:
 
 
 def _unwrapped(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """Return them as JSON values. NetCDF has no scalar attributes, and HDF5 shows that."""
-    return {
-        key: value[0] if isinstance(value, list) and len(value) == 1 else value
-        for key, value in plain(attributes).items()
-    }
+    """Return attributes as JSON values, with a list of one as its element.
+
+    NetCDF has no scalar attributes, and HDF5 shows that.
+    """
+    unwrapped = plain(attributes)
+    for key, value in unwrapped.items():
+        if isinstance(value, list) and len(value) == 1:
+            unwrapped[key] = value[0]
+    return unwrapped
 
 
 def _values(stored: Stored, own: dict[str, Any], as_stored: Mapping[str, Any]) -> Metadata:
     """Take from `own` what says how stored numbers become values. `as_stored` still has their dtypes."""
     fills = [number for key in _FILLS for number in parse_numbers(own.pop(key, None))]
     if stored.dtype.kind == "u" and "_Unsigned" in as_stored:
-        fills = [
-            number % 256**stored.dtype.itemsize if isinstance(number, int) else number for number in fills
-        ]
+        fills = [_as_unsigned(number, stored.dtype) for number in fills]
     held = [representable(number, stored.dtype) for number in fills]
     finite = list(dict.fromkeys(number for number in held if number is not None and math.isfinite(number)))
     if finite[4:]:
         stored.notes += (LeftOut(f"only four values can mark missing pixels, so {finite[4:]} count as data"),)
-
-    def take(key: str, count: int = 1) -> list[Any]:
-        found = parse_numbers(own.get(key))
-        if len(found) != count or not all(map(math.isfinite, found)):
-            return [None] * count
-        del own[key]
-        return found
-
-    (scale,), (offset,), low, high = take("scale_factor"), take("add_offset"), None, None
-    if "_Unsigned" not in own:  # else the range is of other numbers than these, and stays an attribute
-        low, high = take("valid_range", 2)
-        if low is None:
-            (low,), (high,) = take("valid_min"), take("valid_max")
-    kinds = {
-        getattr(as_stored[key], "dtype", None) for key in ("scale_factor", "add_offset") if key in as_stored
-    }
-    names = {kind.name if kind else None for kind in kinds}
     nodata = next(iter(finite or fills), stored.metadata.holes.nodata)
     return stored.metadata.with_holes(nodata=nodata, other_nodata=tuple(finite[1:4])).with_values(
-        units=own.pop("units") if isinstance(own.get("units"), str) else None,
-        scale=None if scale is None else float(scale),
-        offset=None if offset is None else float(offset),
-        packing_dtype=names.pop() if names in ({"float32"}, {"float64"}) else None,
-        valid_range=None if low is None and high is None else (low, high),
+        units=_take_text(own, "units"),
+        scale=_take_float(own, "scale_factor"),
+        offset=_take_float(own, "add_offset"),
+        packing_dtype=_packing_dtype(as_stored),
+        valid_range=_take_valid_range(own),
     )
 
 
+def _as_unsigned(number: int | float, dtype: np.dtype[Any]) -> int | float:
+    if isinstance(number, int):
+        return number % 256**dtype.itemsize
+    return number
+
+
+def _take_text(own: dict[str, Any], key: str) -> str | None:
+    """Remove an attribute from `own` and return it, if it is text."""
+    if isinstance(own.get(key), str):
+        return own.pop(key)
+    return None
+
+
+def _take_numbers(own: dict[str, Any], key: str, count: int) -> list[Any]:
+    """Remove an attribute from `own` and return it, if it is `count` finite numbers. Else return Nones."""
+    found = parse_numbers(own.get(key))
+    if len(found) != count or not all(map(math.isfinite, found)):
+        return [None] * count
+    del own[key]
+    return found
+
+
+def _take_float(own: dict[str, Any], key: str) -> float | None:
+    (number,) = _take_numbers(own, key, 1)
+    return None if number is None else float(number)
+
+
+def _take_valid_range(own: dict[str, Any]) -> tuple[Any, Any] | None:
+    if "_Unsigned" in own:  # the range is of other numbers than these, and stays an attribute
+        return None
+    low, high = _take_numbers(own, "valid_range", 2)
+    if low is None:
+        (low,) = _take_numbers(own, "valid_min", 1)
+        (high,) = _take_numbers(own, "valid_max", 1)
+    if low is None and high is None:
+        return None
+    return low, high
+
+
+def _packing_dtype(attributes: Mapping[str, Any]) -> str | None:
+    """Return the float type that the scale and the offset share, which CF gives to the unpacked values."""
+    names = set()
+    for key in ("scale_factor", "add_offset"):
+        if key in attributes:
+            dtype = getattr(attributes[key], "dtype", None)
+            names.add(getattr(dtype, "name", None))
+    if names in ({"float32"}, {"float64"}):
+        return names.pop()
+    return None
+
+
 def _axes(dimensions: tuple[str, ...], variables: Mapping[str, Variable]) -> tuple[str | None, str]:
-    """The letters, and what was assumed."""
+    """Return a letter for each dimension, and what was assumed to find them."""
     if all(re.fullmatch(r"(phony_)?dim_\d+|None", name) for name in dimensions):
         return None, ""
-    words = []
-    for name in dimensions:
-        signs = signs_of(name, variables[name].attributes if name in variables else {})
-        found = (letter for sign in signs for letter, form in _SIGNS.items() if re.fullmatch(form, sign))
-        words.append(next(found, name))
+    words = [_letter_or_name(name, variables) for name in dimensions]
     if "Y" in words:  # beside a latitude, 'height' is no row
-        words = ["Z" if word.lower() == "height" else word for word in words]
+        for index, word in enumerate(words):
+            if word.lower() == "height":
+                words[index] = "Z"
     if axes := from_names(words):
         return axes, ""
-    letters = [(from_names([word, "y", "x"]) or "?")[0] for word in words]
-    free = [index for index, letter in enumerate(letters) if letter not in "TZCS"]
-    rows, columns = (free if len(free) > 1 else range(len(words)))[-2:]
-    letters = ["" if letter in "?QYX" else letter for letter in letters]
+
+    # Take the last two dimensions that are not time, depth, channels or samples as rows and columns.
+    letters = [_slice_letter(word) for word in words]
+    free = [index for index, letter in enumerate(letters) if letter not in ("T", "Z", "C", "S")]
+    if len(free) < 2:
+        free = list(range(len(words)))
+    rows, columns = free[-2:]
     letters[rows], letters[columns] = "Y", "X"
-    guess = f"{dimensions[rows]} and {dimensions[columns]} are taken as rows and columns"
-    return distinct(letters), guess * (len(words) > 2)
+    guess = ""
+    if len(words) > 2:
+        guess = f"{dimensions[rows]} and {dimensions[columns]} are taken as rows and columns"
+    return distinct(letters), guess
+
+
+def _slice_letter(word: str) -> str:
+    """Return the letter of a dimension that is neither rows nor columns, or empty text if it has none."""
+    axes = from_names([word, "y", "x"])
+    if axes is None or axes[0] in "QYX":
+        return ""
+    return axes[0]
+
+
+def _letter_or_name(dimension: str, variables: Mapping[str, Variable]) -> str:
+    """Return the letter that a dimension or its coordinate points to, or else the dimension's name."""
+    attributes = variables[dimension].attributes if dimension in variables else {}
+    for sign in signs_of(dimension, attributes):
+        for letter, form in _SIGNS.items():
+            if re.fullmatch(form, sign):
+                return letter
+    return dimension
 
 
 def _read_coordinate(variable: Variable, axes: str) -> Coordinate | None:
-    """Return None if it is too large or cannot be decoded, which must not keep the pixels from being read."""
+    """Read a coordinate, or return None if it is too large or cannot be decoded.
+
+    Neither must keep the pixels from being read.
+    """
     if not 0 < math.prod(variable.shape) <= MAX_VALUES or variable.size > MAX_COORDINATE_READ:
         return None
-    own, extra = _attributes(variable), variable.dimensions[len(axes) :]
+    own = _attributes(variable)
+    extra = variable.dimensions[len(axes) :]
     if own.get("_FillValue") == "nan":
         del own["_FillValue"]
     try:
         values = np.asarray(variable.read()).reshape(variable.shape)
         if extra and values.dtype == "S1":  # NetCDF 3 spells text as an array of characters
-            values, extra = np.ascontiguousarray(values).view(f"S{variable.shape[-1]}")[..., 0], ()
+            values = np.ascontiguousarray(values).view(f"S{variable.shape[-1]}")[..., 0]
+            extra = ()
         return Coordinate.of(axes, values, own, *extra)
     except (ValueError, TypeError):
         return None
 
 
+def _fitting_coordinate(
+    variable: Variable, letters: dict[str, str], sides: dict[str, int]
+) -> Coordinate | None:
+    """Read a variable that lies along the image's dimensions, with at most one more of its own after them."""
+    along = [dimension for dimension in variable.dimensions if dimension in letters]
+    shared = len(along)
+    expected_sides = [sides.get(dimension) for dimension in variable.dimensions[:shared]]
+    if expected_sides != list(variable.shape[:shared]):
+        return None
+    if len(variable.dimensions) != len(variable.shape) or len(variable.shape) > shared + 1:
+        return None
+    return _read_coordinate(variable, "".join(letters[dimension] for dimension in along))
+
+
 def _add_coordinates(stored: Stored, name: str, variables: Mapping[str, Variable]) -> None:
+    """Give `stored` the names of its dimensions, and as many of its coordinates as there is room for."""
     dimensions = variables[name].dimensions
     letters = dict(zip(dimensions, stored.axes or "", strict=True))
     sides = dict(zip(dimensions, stored.shape, strict=True))
     wanted = [key for key in (*dimensions, *_linked(variables[name])) if key in variables]
     wanted += [key for one in wanted for key in _linked(variables[one]) if key in variables]
-    coordinates, left, room = {}, [], MAX_COORDINATE_BYTES
+    coordinates = {}
+    left = []
+    room = MAX_COORDINATE_BYTES
     for key in dict.fromkeys(key for key in wanted if key != name):
-        one = variables[key]
-        along = [dimension for dimension in one.dimensions if dimension in letters]
-        extra = one.dimensions[len(along) :]
-        fits = [*map(sides.get, one.dimensions[: len(along)])] == [*one.shape[: len(along)]]
-        fits = fits and len(extra) == len(one.shape) - len(along) <= 1
-        coordinate = _read_coordinate(one, "".join(letters[axis] for axis in along)) if fits else None
+        coordinate = _fitting_coordinate(variables[key], letters, sides)
         if coordinate and (size := len(coordinate.data) + len(json.dumps(coordinate.attributes))) <= room:
-            coordinates[key], room = coordinate, room - size
+            coordinates[key] = coordinate
+            room -= size
         else:
             left.append(key)
     if left:
@@ -282,5 +359,6 @@ def _add_coordinates(stored: Stored, name: str, variables: Mapping[str, Variable
         )
     names = {letter: dimension for dimension, letter in letters.items()}
     plain_letters = not coordinates and all(letter.lower() == word for letter, word in names.items())
-    names = {} if plain_letters and not stored.metadata.values.units else names
+    if plain_letters and not stored.metadata.values.units:
+        names = {}
     stored.metadata = stored.metadata.with_axes(names=names, coordinates=coordinates)

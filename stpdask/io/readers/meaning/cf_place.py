@@ -20,6 +20,8 @@ ON_A_MAP = {
     "X": r"(grid_|nav_|[rx])?lon(g|gitude)?|projection_x_coordinate|easting|degrees?_?e(ast)?",
 }
 """What the signs of a coordinate look like, if it runs along a map."""
+_UNEVENNESS = 1e-3
+"""Values within this share of a step of a straight line count as evenly spaced."""
 
 
 def signs_of(name: str, attributes: Mapping[str, Any]) -> list[str]:
@@ -29,22 +31,31 @@ def signs_of(name: str, attributes: Mapping[str, Any]) -> list[str]:
 
 
 def add_place(stored: Stored, mappings: list[Mapping[str, Any]]) -> None:
-    """`stored` has its coordinates. `mappings` are the attributes of those without axes, which hold a CRS."""
-    axes, steps, on_map = stored.metadata.axes, dict(stored.metadata.place.steps), {}
+    """Give `stored` the steps, the affine map and the CRS that its coordinates imply.
+
+    `stored` must have its coordinates. `mappings` are the attributes of those without axes, which hold a CRS.
+    """
+    axes = stored.metadata.axes
+    steps = dict(stored.metadata.place.steps)
+    on_map = {}
     crs = _crs_of(stored, mappings)
     for axis, name in axes.names.items():
         if not ((coordinate := axes.coordinates.get(name)) and (even := _even_steps(coordinate))):
             continue
-        (first, step), attributes = even, coordinate.attributes
+        first, step = even
+        attributes = coordinate.attributes
         if unit := unit_name(str(attributes.get("units")).partition(" since ")[0]):
-            steps[axis] = Step(abs(step), unit, first if first and step > 0 and axis != "T" else None)
+            has_origin = first and step > 0 and axis != "T"
+            origin = first if has_origin else None
+            steps[axis] = Step(abs(step), unit, origin)
         if axis in "YX" and (
             crs or any(re.fullmatch(ON_A_MAP[axis], one) for one in signs_of(name, attributes))
         ):
             factor = _to_map_units(attributes.get("units"), crs, mappings)
             on_map[axis] = (first * factor, step * factor)
     if len(on_map) == 2:
-        (x, across), (y, down) = on_map["X"], on_map["Y"]
+        x, across = on_map["X"]
+        y, down = on_map["Y"]
         affine: Affine | None = Affine({"X": (across, 0.0), "Y": (0.0, down)}, (x, y))
     else:
         affine = _geotransform(mappings)
@@ -56,7 +67,8 @@ def _crs_of(stored: Stored, mappings: list[Mapping[str, Any]]) -> str | None:
     for mapping in mappings:
         if text := mapping.get("crs_wkt") or mapping.get("spatial_ref"):
             return str(plain(text))
-    if (mapping := next((one for one in mappings if "grid_mapping_name" in one), {})) == {}:
+    mapping = next((one for one in mappings if "grid_mapping_name" in one), {})
+    if not mapping:
         return None
     if not find_spec("pyproj"):
         stored.notes += ("its grid mapping is kept, but only with the geo extra can a TIFF get it as a CRS",)
@@ -78,11 +90,13 @@ def _to_map_units(units: Any, crs: str | None, mappings: list[Mapping[str, Any]]
         return LENGTHS[unit][1]
     # A geostationary satellite's coordinates are the angles of its scan.
     heights = [height for one in mappings for height in parse_numbers(one.get("perspective_point_height"))]
-    return heights[0] if heights and str(units).startswith("rad") else 1.0
+    if heights and str(units).startswith("rad"):
+        return heights[0]
+    return 1.0
 
 
 def _geotransform(mappings: list[Mapping[str, Any]]) -> Affine | None:
-    """GDAL's attribute is the only way to state a grid that is turned."""
+    """Return the map in GDAL's attribute, which is the only way to state a grid that is turned."""
     for mapping in mappings:
         numbers = parse_numbers(str(mapping.get("GeoTransform", "")).split())
         if len(numbers) == 6 and all(map(math.isfinite, numbers)):
@@ -92,15 +106,20 @@ def _geotransform(mappings: list[Mapping[str, Any]]) -> Affine | None:
 
 
 def _even_steps(coordinate: Coordinate) -> tuple[float, float] | None:
-    """The first value and the step, if the values are evenly spaced to within their rounding."""
+    """Return the first value and the step, if the values are evenly spaced to within their rounding."""
     if coordinate.dtype == "str" or len(coordinate.shape) != 1 or coordinate.shape[0] < 2:
         return None
     stored = coordinate.values()
-    scale, offset = (parse_numbers(coordinate.attributes.get(key)) for key in ("scale_factor", "add_offset"))
-    values = stored.astype(float) * (scale or [1])[0] + (offset or [0])[0]
+    scales = parse_numbers(coordinate.attributes.get("scale_factor")) or [1]
+    offsets = parse_numbers(coordinate.attributes.get("add_offset")) or [0]
+    values = stored.astype(float) * scales[0] + offsets[0]
     if not np.isfinite(values).all():
         return None
     line, step = np.linspace(values[0], values[-1], len(values), retstep=True)
-    rounding = 2 * float(np.spacing(np.abs(stored).max())) if stored.dtype.kind == "f" else 0
-    even = step and np.abs(values - line).max() <= max(1e-3 * abs(step), rounding)
-    return (float(values[0]), float(step)) if even else None
+    tolerance = _UNEVENNESS * abs(step)
+    if stored.dtype.kind == "f":
+        rounding = 2 * float(np.spacing(np.abs(stored).max()))
+        tolerance = max(tolerance, rounding)
+    if step and np.abs(values - line).max() <= tolerance:
+        return float(values[0]), float(step)
+    return None

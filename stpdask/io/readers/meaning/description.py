@@ -17,16 +17,19 @@ BINARY_TAGS = "binary tags, in base64"
 LONGEST_BINARY = 1 << 14
 """Bytes of a binary tag that is kept. A longer one is mostly a preview, and could outweigh a small store."""
 _MAX_DEPTH = 16
+"""Lists and tables that are nested deeper are cut off."""
 
 
 def plain(value: Any, depth: int = 0) -> Any:
-    """Any attribute as a JSON value. What JSON has no form for becomes text.
+    """Return any attribute as a JSON value. What JSON has no form for becomes text.
 
     >>> plain({"range": np.array([0, np.inf]), 7: b"caf\\xe9"})
     {'range': [0.0, 'inf'], '7': 'café'}
     """
     if isinstance(value, np.ndarray | np.generic):
-        value = value.astype(str).tolist() if value.dtype.kind in "mM" else value.tolist()
+        if value.dtype.kind in "mM":  # dates and durations
+            value = value.astype(str)
+        value = value.tolist()
     if isinstance(value, bytes):
         try:
             return value.decode()
@@ -50,9 +53,12 @@ def describe(stored: Stored, parts: Mapping[str, Any]) -> None:
         if (isinstance(part, dict) and not part) or not (value := plain(part)):
             continue
         more = {**kept, name: value}
-        wider = stored.metadata.describing(more) if len(json.dumps(more)) <= MAX_INFLATED else None
+        wider = None
+        if len(json.dumps(more)) <= MAX_INFLATED:
+            wider = stored.metadata.describing(more)
         if wider and len(wider.description or b"") <= MAX_PACKED:
-            kept, stored.metadata = more, wider
+            kept = more
+            stored.metadata = wider
         else:
             stored.notes += (LeftOut(f"its description ({name}) is too long to keep in a store"),)
 

@@ -19,7 +19,7 @@ from stpdask.io.readers.stored import Stored
 from stpdask.io.source import Caution, LeftOut
 
 MAX_STACKED = 1 << 16
-"""Values of a coordinate that differs from file to file along a new axis."""
+"""The most values of a coordinate that differs from file to file along a new axis."""
 TOO_LONG = "(too long)"
 """The only part of a description that was not held, since those of all files would be too long."""
 NAMED_FILES = 5
@@ -42,8 +42,9 @@ def describe_stack(stack: Stored, axis: str, headers: list[Header]) -> None:
     metadata, lost = _without_what_differs(each)
     masked = any(one.holes.masked for one in each)
     metadata = metadata.with_holes(masked=masked, shared_mask=False)
-    coordinates, own = {}, [on_scale_of(each[0], one) for one in each]
-    lengths = [header.shape[header.axes.index(axis)] if axis in header.axes else 1 for header in headers]
+    coordinates = {}
+    own = [on_scale_of(each[0], one) for one in each]
+    lengths = [_length_along(axis, header) for header in headers]
     for name in dict.fromkeys(name for one in own for name in one):
         if joined := _joined([one.get(name) for one in own], axis, lengths):
             coordinates[name] = joined
@@ -62,6 +63,12 @@ def describe_stack(stack: Stored, axis: str, headers: list[Header]) -> None:
     _add_descriptions(stack, headers)
 
 
+def _length_along(axis: str, header: Header) -> int:
+    if axis not in header.axes:
+        return 1
+    return header.shape[header.axes.index(axis)]
+
+
 def _differs(part: Callable[[Metadata], Any], each: list[Metadata]) -> bool:
     """Compare a part by its text, in which a NaN equals a NaN. Most files share the first one's object."""
     text = repr(part(each[0]))
@@ -70,7 +77,8 @@ def _differs(part: Callable[[Metadata], Any], each: list[Metadata]) -> bool:
 
 def _without_what_differs(each: list[Metadata]) -> tuple[Metadata, list[str]]:
     """Return the first file's metadata without what would be false of the others, and the names of that."""
-    metadata, lost = each[0], []
+    metadata = each[0]
+    lost = []
     if _differs(lambda one: replace(one.place, steps={}, objective_power=None), each):
         place = Place(metadata.place.steps, objective_power=metadata.place.objective_power)
         metadata = replace(metadata, place=place)
@@ -112,15 +120,15 @@ def _joined(each: list[Coordinate | None], axis: str, lengths: list[int]) -> Coo
 def _form(coordinate: Coordinate) -> str:
     """Return what must agree for the values of two coordinates to stand in one."""
     meaning = [coordinate.attributes.get(key) for key in _MEANING_OF_NUMBERS]
-    return repr(
-        (coordinate.axes, coordinate.shape[len(coordinate.axes) :], coordinate.dtype == "str", meaning)
-    )
+    own_sides = coordinate.shape[len(coordinate.axes) :]
+    return repr((coordinate.axes, own_sides, coordinate.dtype == "str", meaning))
 
 
 def _check_times(stack: Stored, axis: str) -> None:
     """Warn if time does not rise along the axis, and drop the first file's step if the times are uneven."""
     metadata = stack.metadata
-    own = time_name(metadata) if axis == "T" else "time"  # which files of one step each have as a scalar
+    # Files of one step each have their time as a scalar coordinate.
+    own = time_name(metadata) if axis == "T" else "time"
     dates = metadata.axes.coordinates.get(own or "")
     if not dates or dates.axes != axis or dates.dtype == "str":
         return
@@ -133,8 +141,11 @@ def _check_times(stack: Stored, axis: str) -> None:
 
 
 def _add_packings(stack: Stored, axis: str, each: list[Metadata], lengths: list[int]) -> None:
+    """Give each slice of the stack the scale and the offset of the file that it comes from."""
     sides = {key: side for key, side in zip(stack.axes or "", stack.shape, strict=True) if key not in "YX"}
-    files = np.arange(len(each)).repeat(lengths).reshape([-1 if key == axis else 1 for key in sides])
+    along_axis = [1] * len(sides)
+    along_axis[list(sides).index(axis)] = -1
+    files = np.arange(len(each)).repeat(lengths).reshape(along_axis)
     pairs = [one.packings[0] for one in each]
     of_slices = np.broadcast_to(files, tuple(sides.values())).ravel()
     stack.metadata = with_scales(stack.metadata, [pairs[index] for index in of_slices])
@@ -143,10 +154,13 @@ def _add_packings(stack: Stored, axis: str, each: list[Metadata], lengths: list[
 
 
 def _add_descriptions(stack: Stored, headers: list[Header]) -> None:
+    """Describe the files' names and how each differs from the first, and pass on their cautions."""
+
     def parts(metadata: Metadata) -> dict[str, Any]:
         return metadata.described() | {"variable's attributes": metadata.values.attributes}
 
-    first, later = parts(headers[0].metadata), {}
+    first = parts(headers[0].metadata)
+    later = {}
     for index, header in enumerate(headers):
         if header.metadata is not headers[0].metadata and (own := differences(first, parts(header.metadata))):
             later[str(index)] = own

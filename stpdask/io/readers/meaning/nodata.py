@@ -12,7 +12,7 @@ from stpdask.kernels.samples.pixels import limits
 
 
 def parse_nodata(text: Any) -> int | float | None:
-    """A number from a file's tag or attribute. A 64-bit integer must not pass through a float."""
+    """Return the number in a tag or an attribute, if any. A 64-bit integer must not pass through a float."""
     for kind in (int, float):
         try:
             return kind(str(text).strip("\0 ").replace(",", "."))
@@ -23,26 +23,33 @@ def parse_nodata(text: Any) -> int | float | None:
 
 def parse_numbers(value: Any) -> list[int | float]:
     """Return the numbers of an attribute, which may be one, a list, or text."""
-    found = map(parse_nodata, value if isinstance(value, list) else [value])
+    if not isinstance(value, list):
+        value = [value]
+    found = map(parse_nodata, value)
     return [number for number in found if number is not None]
 
 
 def representable(value: float, dtype: np.dtype[Any], bits: int | None = None) -> int | float | None:
-    """The value as a pixel holds it, or None if no pixel can."""
+    """Return the value as a pixel holds it, or None if no pixel can."""
     low, high = limits(dtype, bits)
     if dtype.kind not in "fc":
-        return int(value) if low <= value <= high and value == int(value) else None
+        is_held = low <= value <= high and value == int(value)
+        return int(value) if is_held else None
     if isinstance(value, float) and not math.isfinite(value):
         return value
     # Tags print the largest float with too few digits, rounded either way; GDAL forgives that too.
     if high * (1 - 2e-6) <= abs(value) <= min(high * (1 + 2e-6), limits(np.dtype(float))[1]):
         return math.copysign(high, value)
-    return float(dtype.type(value).real) if abs(value) <= high else None
+    if abs(value) <= high:
+        return float(dtype.type(value).real)
+    return None
 
 
 def final_nodata(stored: Stored, wanted: float | str | None) -> tuple[int | float | None, tuple[str, ...]]:
-    """The value, and a note if it is the file's own."""
-    dtype, bits, tagged = stored.dtype, stored.metadata.values.bits, stored.metadata.holes.nodata
+    """Return the value that marks holes, given what --nodata asks, and notes on the file's own."""
+    dtype = stored.dtype
+    bits = stored.metadata.values.bits
+    tagged = stored.metadata.holes.nodata
     if wanted is None and tagged is None:
         return None, ()
     if isinstance(wanted, str):
@@ -60,6 +67,7 @@ def final_nodata(stored: Stored, wanted: float | str | None) -> tuple[int | floa
 
 
 def _overridden(stored: Stored, value: int | float | None) -> tuple[str, ...]:
+    """Return a note if using `value` turns the file's own nodata value into data."""
     own = stored.metadata.holes.nodata
     if own is None or not math.isfinite(own) or representable(own, stored.dtype) in (None, value):
         return ()

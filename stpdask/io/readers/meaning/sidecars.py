@@ -19,17 +19,20 @@ from stpdask.io.readers.stored import Stored
 from stpdask.io.source import LeftOut
 
 MAX_SIDECAR = 16 << 20
+"""The most bytes of a sidecar file, which is parsed whole in memory."""
 _BAND_ELEMENTS = {"Scale": "scale", "Offset": "offset", "UnitType": "unittype", "Description": "description"}
 _NOT_READ = (".prj", ".tab", ".aux", ".RPB", ".IMD", "_rpc.txt", "_RPC.TXT")
-"""In place of the image's suffix."""
+"""The endings, in place of the image's suffix, of files that GDAL reads and stpdask does not."""
 
 
 def find_sidecar(file: File, *endings: str, replacing: bool = False) -> File | None:
-    """The first that exists of the name with these endings, after its suffix or in its place."""
+    """Return the first file that exists with one of these endings, after the suffix or in its place."""
     if file.remote and "?" in file.location:
         return None
-    folder, _, name = file.location.rpartition("/")
-    stem = f"{folder}/{name.rpartition('.')[0] or name}" if replacing else file.location
+    stem = file.location
+    if replacing:
+        folder, _, name = file.location.rpartition("/")
+        stem = f"{folder}/{name.rpartition('.')[0] or name}"
     for ending in possible_endings(endings):
         with suppress(OSError, StpdaskError):  # a server may forbid what it does not have
             if stem + ending != file.location and kind_of(stem + ending) == "file":
@@ -40,10 +43,9 @@ def find_sidecar(file: File, *endings: str, replacing: bool = False) -> File | N
 def _world_file(file: File) -> File | None:
     suffix = file.location.rpartition(".")[2].lower()
     endings = [f".{suffix[:1]}{suffix[-1:]}w", f".{suffix}w", ".wld"]
-    # Each name that is tried on a server costs a request.
-    return find_sidecar(
-        file, *(endings[:1] if file.remote else [*endings, *map(str.upper, endings)]), replacing=True
-    )
+    if file.remote:  # each name that is tried on a server costs a request
+        return find_sidecar(file, endings[0], replacing=True)
+    return find_sidecar(file, *endings, *map(str.upper, endings), replacing=True)
 
 
 def sidecars_of(location: str) -> list[str]:
@@ -53,7 +55,10 @@ def sidecars_of(location: str) -> list[str]:
 
 
 def apply_sidecars(stored: Stored, file: File, samples: int) -> None:
-    """As in GDAL, an .aux.xml overrides the file, and a world file serves where neither gives a place."""
+    """Give `stored` what the files beside it say.
+
+    As in GDAL, an .aux.xml overrides the file, and a world file serves where neither gives a place.
+    """
     if (aux := find_sidecar(file, ".aux.xml")) and aux.size():
         try:
             _apply_aux(stored, ElementTree.fromstring(_text(aux)), samples)
@@ -66,6 +71,7 @@ def apply_sidecars(stored: Stored, file: File, samples: int) -> None:
             a, d, b, e, x, y = _numbers(_text(world).decode().replace(",", ".").split()[:6])
         except ValueError as error:
             raise _damaged(world, error) from None
+        # A world file places the centre of the first pixel, and a transform its corner.
         transform = (a, b, x - (a + b) / 2, d, e, y - (d + e) / 2)
         stored.metadata = replace(stored.metadata, place=with_transform(place, transform))
         stored.notes += (f"its place on the map is from {world.name}",)
@@ -76,7 +82,7 @@ def apply_sidecars(stored: Stored, file: File, samples: int) -> None:
 
 
 def shown_or_placed(stored: Stored, orientation: int | None) -> Stored:
-    """Turned as its orientation tag asks, unless it is on a map, where GDAL ignores the tag."""
+    """Return the image turned as its orientation tag asks, unless it is on a map, where GDAL ignores that."""
     if not stored.metadata.place.is_georeferenced:
         return upright(stored, orientation)
     if orientation in range(2, 9):
@@ -85,7 +91,8 @@ def shown_or_placed(stored: Stored, orientation: int | None) -> Stored:
 
 
 def _text(file: File) -> bytes:
-    if len(data := file.read(0, MAX_SIDECAR + 1)) > MAX_SIDECAR:
+    data = file.read(0, MAX_SIDECAR + 1)
+    if len(data) > MAX_SIDECAR:
         raise ValueError(f"it is larger than {MAX_SIDECAR} bytes")
     return data
 
@@ -95,7 +102,8 @@ def _damaged(file: File, error: Exception) -> InputError:
 
 
 def _numbers(words: list[str]) -> list[float]:
-    if not all(map(math.isfinite, numbers := [float(word) for word in words])):
+    numbers = [float(word) for word in words]
+    if not all(map(math.isfinite, numbers)):
         raise ValueError("it has a number that is not finite")
     return numbers
 
@@ -126,7 +134,8 @@ def _aux_place(place: Place, root: ElementTree.Element) -> Place:
 
 def _apply_aux(stored: Stored, root: ElementTree.Element, samples: int) -> None:
     metadata = replace(stored.metadata, place=_aux_place(stored.metadata.place, root))
-    items, tables = _items(root, None), {}
+    items = _items(root, None)
+    tables = {}
     for band in root.findall("PAMRasterBand"):
         index = int(band.attrib["band"]) - 1
         items += _items(band, index)

@@ -21,14 +21,16 @@ class Header(NamedTuple):
     shape: tuple[int, ...]
     metadata: Metadata
     cautions: tuple[str, ...]
-    """Those that the first file does not have."""
+    """Its cautions that the first file does not have."""
 
 
 def time_name(metadata: Metadata) -> str | None:
     """Return the name of the coordinate that gives the dates along the axis T."""
     coordinates = metadata.axes.coordinates
     own = metadata.axes.names.get("T")
-    for name in (own, *coordinates) if own else ():
+    if not own:
+        return None
+    for name in (own, *coordinates):
         if (one := coordinates.get(name)) and one.axes == "T" and _is_date(one) and not one.vertices:
             return name
     return None
@@ -82,8 +84,9 @@ def _converted(coordinate: Coordinate, factor: float, shift: float, like: Coordi
     values = coordinate.values().astype(float) * factor + shift
     with np.errstate(invalid="ignore", over="ignore"):
         as_stored = values.astype(coordinate.dtype)
-    exact = as_stored if np.array_equal(as_stored, values) else values
-    return Coordinate.of(coordinate.axes, exact, like.attributes, coordinate.vertices)
+    if np.array_equal(as_stored, values):  # the stored type holds them exactly
+        values = as_stored
+    return Coordinate.of(coordinate.axes, values, like.attributes, coordinate.vertices)
 
 
 def in_order_of_time(headers: list[Header], axes: str | None) -> list[Header] | None:
@@ -95,7 +98,8 @@ def in_order_of_time(headers: list[Header], axes: str | None) -> list[Header] | 
     name = time_name(first.metadata)
     if not name or len(axes or first.shape) != len(first.shape):
         return None
-    scale, spans = first.metadata.axes.coordinates[name].attributes, []
+    scale = first.metadata.axes.coordinates[name].attributes
+    spans = []
     for header in headers:
         dates = on_scale_of(first.metadata, header.metadata).get(name)
         if not dates or dates.attributes != scale or not _has_grid_of(header, first):
@@ -109,6 +113,7 @@ def in_order_of_time(headers: list[Header], axes: str | None) -> list[Header] | 
 
 
 def _has_grid_of(header: Header, first: Header) -> bool:
+    """Return whether a file has the first one's axes, and its coordinates along all of them but time."""
     ours, theirs = header.metadata.axes, first.metadata.axes
     if header.axes != first.axes or ours.names != theirs.names:
         return False

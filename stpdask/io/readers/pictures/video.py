@@ -19,9 +19,15 @@ from stpdask.io.readers.files import File, stamp
 from stpdask.io.readers.stored import Box, Cursor, Stored, choice_note, choose, extent, truncated
 
 _INDEXED = ("mov", "matroska")
+"""The containers whose timestamps can be sought."""
 _BOXES = (b"ftyp", b"moov", b"moof", b"mdat", b"free", b"skip", b"wide", b"sidx", b"uuid", b"meta")
+"""The boxes at the top level of an MP4 file."""
+_PIXEL_FORMATS = {1: ("gray", "gray16le"), 3: ("rgb24", "rgb48le"), 4: ("rgba", "rgba64le")}
+"""FFmpeg's formats of 8 and of 16 bits, by the samples in a pixel."""
+_ORIENTATIONS = {90: 8, 180: 3, 270: 6}
+"""EXIF's orientation for each rotation in degrees."""
 _FRAMES_HELD = 20
-"""A decoder's reference frames, with the conversion to RGB."""
+"""The frames of memory that a plan allows for a decoder's reference frames and the conversion to RGB."""
 
 
 @contextmanager
@@ -33,8 +39,10 @@ def _opened(file: File) -> Iterator[Any]:
 
 class Video(Stored):
     def __init__(self, file: File, settings: ReadSettings) -> None:
-        self._file, self._cursor = file, Cursor()
-        self.name, self.locations = file.name, (file.location,)
+        self._file = file
+        self._cursor = Cursor()
+        self.name = file.name
+        self.locations = (file.location,)
         with _opened(file) as container:
             streams = container.streams.video
             if not streams:
@@ -52,23 +60,42 @@ class Video(Stored):
         frames = self._index(first.pts)
         self.shape = (frames, *self._frame_shape)
         gaps = np.diff([*self._keys, frames])
-        self.chunks, self.stream = (int(gaps.max()), *self._frame_shape), (1, *self._frame_shape)
+        self.chunks = (int(gaps.max()), *self._frame_shape)
+        self.stream = (1, *self._frame_shape)
 
     def _describe(self, stream: Any, frame: Any) -> None:
-        parts = frame.format.components
-        alpha = any(part.is_alpha for part in parts)
-        gray, deep = len(parts) == 1 and not frame.format.has_palette, parts[0].bits > 8
-        names = ("gray", "gray16le") if gray else ("rgba", "rgba64le") if alpha else ("rgb24", "rgb48le")
-        self._pixel_format, self.dtype = names[deep], np.dtype(np.uint16 if deep else np.uint8)
-        self._frame_shape = (frame.height, frame.width, *(() if gray else (3 + alpha,)))
-        self.axes, self.format = "TYX" if gray else "TYXS", f"{stream.codec_context.name} video"
-        self.metadata = Metadata(
-            colour=Colour("gray" if gray else "rgb", "straight" if alpha else None),
-            place=Place({"T": Step(float(1 / stream.average_rate), "second")} if stream.average_rate else {}),
-        )
-        if 8 < parts[0].bits < 16:
-            self.notes += (f"its {parts[0].bits}-bit samples are stretched to 16 bits",)
-        self.orientation = {90: 8, 180: 3, 270: 6}.get(round(frame.rotation) % 360)
+        """Set the pixel format, the axes and the metadata from the first frame."""
+        components = frame.format.components
+        has_alpha = any(component.is_alpha for component in components)
+        self._frame_shape: tuple[int, ...] = (frame.height, frame.width)
+        if len(components) == 1 and not frame.format.has_palette:
+            model = "gray"
+            samples = 1
+            self.axes = "TYX"
+        else:
+            model = "rgb"
+            samples = 4 if has_alpha else 3
+            self.axes = "TYXS"
+            self._frame_shape += (samples,)
+
+        bits = components[0].bits
+        shallow, deep = _PIXEL_FORMATS[samples]
+        if bits > 8:
+            self._pixel_format = deep
+            self.dtype = np.dtype(np.uint16)
+        else:
+            self._pixel_format = shallow
+            self.dtype = np.dtype(np.uint8)
+        if 8 < bits < 16:
+            self.notes += (f"its {bits}-bit samples are stretched to 16 bits",)
+
+        steps = {}
+        if stream.average_rate:
+            steps["T"] = Step(float(1 / stream.average_rate), "second")
+        alpha = "straight" if has_alpha else None
+        self.metadata = Metadata(colour=Colour(model, alpha), place=Place(steps))
+        self.format = f"{stream.codec_context.name} video"
+        self.orientation = _ORIENTATIONS.get(round(frame.rotation) % 360)
 
     def _index(self, first: int | None) -> int:
         """Count the frames, from the packets where those are known to be frames, else by decoding."""
@@ -81,7 +108,8 @@ class Video(Stored):
                     raise truncated(self.name, f"frame {len(times)} is incomplete")
                 if packet.size and not packet.is_discard:
                     times.append(packet.pts)
-                    keys += [packet.pts] * packet.is_keyframe
+                    if packet.is_keyframe:
+                        keys.append(packet.pts)
             kind = container.format.name.split(",")[0]
         if kind in _INDEXED and first is not None and None not in times and len(set(times)) == len(times):
             self._times = sorted(time for time in times if time >= first)
@@ -103,6 +131,7 @@ class Video(Stored):
         return out
 
     def _frames(self, key: int, start: int) -> Iterator[tuple[int, NDArray[Any]]]:
+        """Yield the numbered frames from `start` on, decoding from the key frame numbered `key`."""
         with _opened(self._file) as container:
             stream = container.streams.video[self._series]
             stream.codec_context.thread_count = 1
@@ -112,7 +141,7 @@ class Video(Stored):
             for number, frame in enumerate(container.decode(stream)):
                 if index == self.shape[0]:
                     return
-                if frame.pts < self._times[index] if self._times else number < index:
+                if self._precedes(frame, number, index):
                     continue
                 if self._times and frame.pts != self._times[index]:
                     if key and index == start:  # the seek went too far
@@ -128,27 +157,57 @@ class Video(Stored):
                 yield index, frame.to_ndarray(format=self._pixel_format)[None]
                 index += 1
 
+    def _precedes(self, frame: Any, number: int, index: int) -> bool:
+        """Return whether a frame comes before frame `index`: by its timestamp, or else by its `number`."""
+        if self._times:
+            return frame.pts < self._times[index]
+        return number < index
+
 
 def _declared_size(file: File) -> int:
-    """The size that an MP4, AVI or Matroska file claims. FFmpeg plays a cut one as far as it goes."""
-    size, head, place = file.size(), file.read(0, 256), 0
+    """Return the size that an MP4, AVI or Matroska file claims. FFmpeg plays a cut one as far as it goes."""
+    head = file.read(0, 256)
     if head.startswith(b"\x1aE\xdf\xa3"):
-        for _ in ("header", "segment"):
-            width = 9 - head[place + 4].bit_length()
-            length = int.from_bytes(head[place + 4 : place + 4 + width]) & (unknown := (1 << 7 * width) - 1)
-            place += 4 + width + (0 if length == unknown else length)
-        return place
+        return _matroska_size(head)
+    size = file.size()
+    place = 0
     with file.open() as handle:
         while place + 16 <= size:
             handle.seek(place)
-            box = handle.read(16)
-            if box.startswith(b"RIFF") and (length := int.from_bytes(box[4:8], "little")) < 2**32 - 1:
-                place += 8 + length
-            elif box[4:8] in _BOXES and (length := int.from_bytes(box[:4])):
-                place += max(8, int.from_bytes(box[8:]) if length == 1 else length)
-            else:
+            length = _box_length(handle.read(16))
+            if length is None:
                 break
+            place += length
     return place
+
+
+def _matroska_size(head: bytes) -> int:
+    """Return where a Matroska file's segment ends, or where it starts if its length is not known."""
+    place = 0
+    for _ in ("header", "segment"):
+        place += 4  # the element's ID
+        # The leading zeros of a length's first byte say how many bytes it has.
+        width = 9 - head[place].bit_length()
+        unknown = (1 << 7 * width) - 1
+        length = int.from_bytes(head[place : place + width]) & unknown
+        place += width
+        if length != unknown:
+            place += length
+    return place
+
+
+def _box_length(header: bytes) -> int | None:
+    """Return the bytes of the RIFF chunk or the MP4 box that starts with these 16, if they tell."""
+    if header.startswith(b"RIFF"):
+        length = int.from_bytes(header[4:8], "little")
+        if length < 2**32 - 1:
+            return 8 + length
+    length = int.from_bytes(header[:4])
+    if header[4:8] not in _BOXES or length == 0:
+        return None
+    if length == 1:  # a length of 64 bits follows the box's type
+        length = int.from_bytes(header[8:])
+    return max(8, length)
 
 
 def open_video(file: File, settings: ReadSettings) -> Stored:

@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -38,7 +38,7 @@ def ome_of(group: Any) -> dict[str, Any]:
 
 
 def find_images(group: Any, depth: int = 0) -> list[OmeImage]:
-    """In the order that --series counts. None if the group is not OME-Zarr."""
+    """Return a group's images in the order that --series counts, or none if it is not OME-Zarr."""
     ome = ome_of(group)
     if isinstance(ome.get("multiscales"), list):
         return [OmeImage(str(one.get("name") or group.path), group, one) for one in ome["multiscales"]]
@@ -49,25 +49,35 @@ def find_images(group: Any, depth: int = 0) -> list[OmeImage]:
     elif "well" in ome:
         children = [group[field["path"]] for field in ome["well"]["images"]]
     elif "bioformats2raw.layout" in ome:
-        listed = ome_of(group["OME"]).get("series") if "OME" in group else None
-        paths = listed or itertools.takewhile(group.__contains__, map(str, itertools.count()))
-        children = [group[path] for path in paths]
+        children = [group[path] for path in _series_paths(group)]
     else:
         children = []
     return [image for child in children for image in find_images(child, depth + 1)]
 
 
+def _series_paths(group: Any) -> Iterable[str]:
+    """Return the paths that a bioformats2raw collection lists, or else 0, 1, 2... as far as they exist."""
+    if "OME" in group and (listed := ome_of(group["OME"]).get("series")):
+        return listed
+    return itertools.takewhile(group.__contains__, map(str, itertools.count()))
+
+
 def find_labels(image: OmeImage) -> dict[str, OmeImage]:
-    """By their paths within the image."""
-    names = ome_of(image.group["labels"]).get("labels", ()) if "labels" in image.group else ()
-    groups = {f"labels/{name}": image.group.get(f"labels/{name}") for name in names}
-    return {
-        path: one for path, group in groups.items() if group is not None for one in find_images(group)[:1]
-    }
+    """Return an image's label images, by their paths within it."""
+    if "labels" not in image.group:
+        return {}
+    labels = {}
+    for name in ome_of(image.group["labels"]).get("labels", ()):
+        path = f"labels/{name}"
+        group = image.group.get(path)
+        if group is not None and (found := find_images(group)):
+            labels[path] = found[0]
+    return labels
 
 
 def open_image(image: OmeImage, wrap: Callable[[Any], Stored], settings: ReadSettings, name: str) -> Stored:
-    multiscale, ome = image.multiscale, ome_of(image.group)
+    multiscale = image.multiscale
+    ome = ome_of(image.group)
     datasets = multiscale["datasets"]
     level = choose(name, "level", settings.level, len(datasets))
     arrays = [image.group.get(dataset["path"]) for dataset in datasets]
@@ -75,27 +85,38 @@ def open_image(image: OmeImage, wrap: Callable[[Any], Stored], settings: ReadSet
         raise InputError(f"{name}: the array of level {level} is missing; copy it again, or give --level")
     stored = wrap(arrays[level])
     stored.format = f"OME-Zarr {ome.get('version') or multiscale.get('version', '')}".strip()
-    labels = ["missing" if array is None else " x ".join(map(str, array.shape)) for array in arrays]
-    stored.notes = choice_note("level", level, labels)
+    stored.notes = choice_note("level", level, [_sides(array) for array in arrays])
     listed = _listed_axes(multiscale, datasets[level]) or list("tczyx"[-len(stored.shape) :])
     axes = [_axis(axis) for axis in listed]
     if len(axes) != len(stored.shape):
         raise InputError(f"{name} names {len(axes)} axes for an array of {len(stored.shape)}")
     stored.axes = _letters(axes)
     stored.guess = ""
-    _place(stored, axes, [step for holder in (datasets[level], multiscale) for step in _steps(holder)])
-    if isinstance(mark := image.group.attrs.get(MARK), dict) and "metadata" in mark:
+    _place(stored, axes, [*_steps(datasets[level]), *_steps(multiscale)])
+    mark = image.group.attrs.get(MARK)
+    if isinstance(mark, dict) and "metadata" in mark:
         _apply_ours(stored, from_json(mark["metadata"]), arrays[0], level)
     else:
         _render(stored, [channel or {} for channel in ome.get("omero", {}).get("channels") or ()])
-        title = str(multiscale.get("name") or "")
-        stored.metadata = replace(stored.metadata, name=None if title in ("", "image", "/") else title)
+        stored.metadata = replace(stored.metadata, name=_title(multiscale))
         describe(stored, {"OME-Zarr attributes": image.group.attrs.asdict()})
     return stored
 
 
+def _sides(array: Any) -> str:
+    if array is None:
+        return "missing"
+    return " x ".join(map(str, array.shape))
+
+
+def _title(multiscale: dict[str, Any]) -> str | None:
+    """Return the image's name, unless it is blank or only a writer's default."""
+    title = str(multiscale.get("name") or "")
+    return None if title in ("", "image", "/") else title
+
+
 def _axis(listed: Any) -> dict[str, Any]:
-    """Version 0.3 lists only names. Drafts of 0.4 said `label` and `units`."""
+    """Return an axis in today's form. Version 0.3 lists only names; drafts of 0.4 say `label` and `units`."""
     if isinstance(listed, str):
         return {"name": listed}
     return {"name": listed.get("label", ""), "unit": listed.get("units")} | listed
@@ -110,31 +131,46 @@ def _letters(axes: list[dict[str, Any]]) -> str:
     if len(spatial) < 2:
         spatial = list(range(len(axes)))
     typed = [index for index in spatial if axes[index].get("type") == "space"]
-    found = [name.upper() if name in _BY_TYPE.values() else "" for name in names]
-    for index, letter in zip(reversed(typed if typed[1:] else spatial), "XYZ", strict=False):
+    if len(typed) > 1:
+        spatial = typed
+    found = [""] * len(names)
+    for index, name in enumerate(names):
+        if name in _BY_TYPE.values():
+            found[index] = name.upper()
+    for index, letter in zip(reversed(spatial), "XYZ", strict=False):
         found[index] = letter
     return distinct(found)
 
 
 def _listed_axes(multiscale: dict[str, Any], dataset: dict[str, Any]) -> Any:
-    """Since 0.6 they belong to the coordinate system that a level's transformation leads to."""
+    """Return the axes that the metadata list for a level.
+
+    Since 0.6 they belong to the coordinate system that the level's transformation leads to.
+    """
     systems = multiscale.get("coordinateSystems")
     if not systems:
         return multiscale.get("axes")
-    output = (dataset.get("coordinateTransformations") or [{}])[0].get("output")
-    wanted = output.get("name") if isinstance(output, dict) else output
+    wanted = (dataset.get("coordinateTransformations") or [{}])[0].get("output")
+    if isinstance(wanted, dict):
+        wanted = wanted.get("name")
     return next((system for system in systems if system.get("name") == wanted), systems[0])["axes"]
 
 
 def _steps(holder: dict[str, Any]) -> list[dict[str, Any]]:
-    """Since 0.6, an image's own transformations lead to other coordinate systems, and are not applied."""
+    """Return the transformations of a level or of an image, with their sequences flattened.
+
+    Since 0.6, an image's own transformations lead to other coordinate systems, and are not applied.
+    """
     steps = holder.get("coordinateTransformations") or holder.get("transformations") or []  # a draft's word
     if "coordinateSystems" in holder:
-        return [{"type": "transformation to another coordinate system"}] * bool(steps)
+        if not steps:
+            return []
+        return [{"type": "transformation to another coordinate system"}]
     return [inner for step in steps for inner in step.get("transformations", [step])]
 
 
 def _place(stored: Stored, axes: list[dict[str, Any]], steps: list[dict[str, Any]]) -> None:
+    """Compose the scales and translations, and give `stored` the step and the origin of each axis."""
     scale, shift = np.ones(len(axes)), np.zeros(len(axes))
     for step in steps:
         if step.get("type") == "scale" and "scale" in step:
@@ -144,31 +180,47 @@ def _place(stored: Stored, axes: list[dict[str, Any]], steps: list[dict[str, Any
         elif step.get("type") != "identity":
             stored.notes += (f"its {step.get('type')} is kept only as a description",)
     spacing = {}
-    for letter, size, start, axis in zip(
-        stored.axes or "", scale.tolist(), shift.tolist(), axes, strict=False
-    ):
-        unit = str(axis["unit"]) if axis.get("unit") else None
-        if letter != "C" and 0 < size < math.inf and math.isfinite(start) and (size != 1 or unit or start):
-            spacing[letter] = Step(size, unit_name(unit) or unit if unit else None, start or None)
+    letters = stored.axes or ""
+    for letter, size, start, axis in zip(letters, scale.tolist(), shift.tolist(), axes, strict=False):
+        unit = _unit(axis)
+        is_possible = 0 < size < math.inf and math.isfinite(start)
+        is_stated = size != 1 or unit or start
+        if letter != "C" and is_possible and is_stated:
+            spacing[letter] = Step(size, unit, start or None)
     stored.metadata = stored.metadata.with_place(steps=spacing)
 
 
+def _unit(axis: dict[str, Any]) -> str | None:
+    """Return an axis's unit by its standard name, or as it is written if it has none."""
+    if not axis.get("unit"):
+        return None
+    word = str(axis["unit"])
+    return unit_name(word) or word
+
+
 def _render(stored: Stored, channels: list[dict[str, Any]]) -> None:
-    names = tuple(str(channel.get("label") or "") for channel in channels)
-    found = (re.fullmatch("#?([0-9A-F]{6})", str(channel.get("color")).upper()) for channel in channels)
-    colours = tuple(colour[1] if colour else "" for colour in found)
-    windows = tuple(_window(channel.get("window") or {}) for channel in channels)
+    """Give `stored` the names, colours and display windows of OMERO's rendering settings."""
+    names = [str(channel.get("label") or "") for channel in channels]
+    colours = [_hex_colour(channel) for channel in channels]
+    windows = [_window(channel.get("window") or {}) for channel in channels]
     stored.metadata = replace(stored.metadata, bands=Bands.of_listed(names, colours, windows))
+
+
+def _hex_colour(channel: dict[str, Any]) -> str:
+    found = re.fullmatch("#?([0-9A-F]{6})", str(channel.get("color")).upper())
+    return found[1] if found else ""
 
 
 def _window(window: dict[str, Any]) -> tuple[float, float, float, float] | None:
     start, end = window.get("start"), window.get("end")
     ends: Any = (start, end, window.get("min", start), window.get("max", end))
-    return ends if all(isinstance(value, int | float) and math.isfinite(value) for value in ends) else None
+    if all(isinstance(value, int | float) and math.isfinite(value) for value in ends):
+        return ends
+    return None
 
 
 def _apply_ours(stored: Stored, written: Metadata, base: Any, level: int) -> None:
-    """`reconstruct` keeps all its metadata in an attribute, for the largest level."""
+    """Apply the metadata that `reconstruct` keeps in an attribute, which describe the largest level."""
     placed = stored.metadata
     if base is not None and stored.axes:
         written = describe_level(Layout(base.shape, stored.axes, stored.dtype), written, level)
