@@ -32,7 +32,7 @@ PNG_COLOUR = "PNG gamma and chromaticities"
 """The part of a description that has those chunks, in hex."""
 _TEXTS = (b"tEXt", b"zTXt", b"iTXt")
 _NEEDED = (b"IHDR", b"tRNS", b"iCCP", b"pHYs", b"eXIf", b"acTL")
-_WANTED = (*_NEEDED, *_TEXTS, *map(str.encode, COLOUR_CHUNKS))
+_WANTED = (*_NEEDED, b"PLTE", *_TEXTS, *map(str.encode, COLOUR_CHUNKS))
 _LARGEST_CHUNK = 16 << 20
 """The most bytes kept of one chunk of metadata, and roughly of all texts together, once inflated."""
 _LIBPNG_SIDE = 1_000_000

@@ -223,3 +223,11 @@ def test_a_png_with_a_side_over_a_million(tmp_path, sides, samples, dtype):
     pixels = np.resize(noise(999, dtype), (*sides, *samples))
     stpdask.reconstruct(stpdask.compress(pixels, tmp_path / "s", lossless=True), tmp_path / "a.png")
     assert_reads(opened(tmp_path / "a.png"), pixels, windows=1)
+
+
+@pytest.mark.parametrize(("last", "is_lost"), [(9, True), (10, False)])
+def test_classes_of_one_colour_in_a_png_are_a_warning(tmp_path, last, is_lost):
+    picture = Image.fromarray(noise((6, 10)) % 3)
+    picture.putpalette([0, 0, 0, 9, 9, 9, 9, 9, last] + [0] * 30)
+    picture.save(tmp_path / "a.png")
+    assert ("have one colour" in str(opened(tmp_path / "a.png").cautions)) == is_lost
