@@ -34,6 +34,10 @@ _SAID = {"notes", "warnings"}
 _LISTS = {"metadata", "variables", "passes", "not_images", *_SAID}
 _LINE_LENGTH = 160
 """A file's attribute may be pages long; ``--json`` has it whole."""
+_MAX_ITEMS = 8
+"""A longer list has its repeated items counted."""
+_MAX_RUNS = 16
+"""A list that still has more entries is cut short."""
 _SIDES = {"shape", "tensor_shape", "block", "tile", "chunks"}
 _UNITS = {
     "seconds": " s",
@@ -47,29 +51,49 @@ _UNITS = {
 
 
 def format_value(name: str, value: Any) -> str:
-    """
+    """Spell a field's value for people. Its name decides the unit, and what stands between items.
+
     >>> format_value("block", [4, 6]), format_value("block_rank", [80] + [20] * 9)
     ('4 x 6', '80, 20 (9 times)')
     """
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
     if isinstance(value, dict):
-        pairs = (f"{key} {format_value(key, item)}" for key, item in value.items())
-        return ("; " if any(isinstance(item, dict) for item in value.values()) else ", ").join(pairs) or "-"
+        return _format_mapping(value) or "-"
     if isinstance(value, list | tuple):
-        items = [format_value("", item) for item in value]
-        if name in _SIDES or len(items) <= 8:
-            return (" x " if name in _SIDES else ", ").join(items) or "-"
-        runs = [(item, len(list(group))) for item, group in itertools.groupby(items)]
-        shown = [item if count == 1 else f"{item} ({count} times)" for item, count in runs]
-        return ", ".join(shown if len(shown) <= 16 else [*shown[:16], "..."])
+        return _format_list(name, value) or "-"
     if name.endswith("bytes"):
         return format_bytes(value)
-    return (f"{value:.5g}" if isinstance(value, float) else str(value)) + _UNITS.get(name, "")
+    text = f"{value:.5g}" if isinstance(value, float) else str(value)
+    return text + _UNITS.get(name, "")
+
+
+def _format_mapping(mapping: dict[str, Any]) -> str:
+    is_nested = any(isinstance(item, dict) for item in mapping.values())
+    separator = "; " if is_nested else ", "
+    return separator.join(f"{key} {format_value(key, item)}" for key, item in mapping.items())
+
+
+def _format_list(name: str, values: Iterable[Any]) -> str:
+    items = [format_value("", item) for item in values]
+    if name in _SIDES:
+        return " x ".join(items)
+    if len(items) <= _MAX_ITEMS:
+        return ", ".join(items)
+    runs = []
+    for item, group in itertools.groupby(items):
+        count = len(list(group))
+        if count == 1:
+            runs.append(item)
+        else:
+            runs.append(f"{item} ({count} times)")
+    if len(runs) > _MAX_RUNS:
+        runs = [*runs[:_MAX_RUNS], "..."]
+    return ", ".join(runs)
 
 
 def _lines(name: str, value: Any) -> list[str]:
-    """A field that lists things has a line for each, and none if there is none.
+    """Return a field's lines. One that lists things has a line for each, and so perhaps none.
 
     >>> _lines("variables", {"u": {"shape": [2, 3], "dtype": "int16"}})
     ['u: shape 2 x 3, dtype int16']
@@ -78,26 +102,33 @@ def _lines(name: str, value: Any) -> list[str]:
         return [format_value(name, value)]
     if not isinstance(value, dict):
         return list(value or ())
-    lines = (f"{key}: {format_value(key, item)}" for key, item in value.items())
-    return [line if len(line) <= _LINE_LENGTH else f"{line[:_LINE_LENGTH]}..." for line in lines]
+    return [_shortened(f"{key}: {format_value(key, item)}") for key, item in value.items()]
+
+
+def _shortened(line: str) -> str:
+    if len(line) <= _LINE_LENGTH:
+        return line
+    return f"{line[:_LINE_LENGTH]}..."
 
 
 def print_table(columns: dict[str, list[str]], text_columns: int) -> None:
-    """The first columns hold text, and the others figures. An empty column is left out."""
+    """Print a table whose first columns hold text, and the others figures. An empty column is left out."""
     shown = []
     for index, (heading, cells) in enumerate(columns.items()):
         if any(cells):
             cells = [printable(cell) for cell in (heading, *cells)]
-            width, pad = max(map(len, cells)), str.ljust if index < text_columns else str.rjust
+            width = max(map(len, cells))
+            pad = str.ljust if index < text_columns else str.rjust
             shown.append([pad(cell, width) for cell in cells])
     click.echo("\n".join("  ".join(line).rstrip() for line in zip(*shown, strict=True)))
 
 
 def _columns(rows: list[Report], names: Iterable[str]) -> dict[str, list[str]]:
-    return {
-        name.replace("_", " "): ["" if row[name] is None else format_value(name, row[name]) for row in rows]
-        for name in names
-    }
+    return {name.replace("_", " "): [_cell(name, row[name]) for row in rows] for name in names}
+
+
+def _cell(name: str, value: Any) -> str:
+    return "" if value is None else format_value(name, value)
 
 
 def _print_runs(command: str, rows: list[Report]) -> None:
@@ -106,10 +137,13 @@ def _print_runs(command: str, rows: list[Report]) -> None:
 
         print_table(columns(rows), 4)
     else:
-        unsaid = {"store", "warnings", "message", "model_error" * (command == "compress")}
+        unsaid = {"store", "warnings", "message"}
+        if command == "compress":
+            unsaid.add("model_error")
         table = _columns(rows, (name for name in rows[0] if name not in unsaid))
         folder = os.path.commonprefix(table["input"]).rpartition("/")[0]  # noqa: RUF071
-        print_table(table | {"input": [name.removeprefix(f"{folder}/") for name in table["input"]]}, 2)
+        table["input"] = [name.removeprefix(f"{folder}/") for name in table["input"]]
+        print_table(table, 2)
     for message in dict.fromkeys(row["message"] for row in rows if row["message"]):
         click.echo(printable(message))
     if any(row.get("shared") for row in rows):
@@ -130,7 +164,9 @@ def print_report(command: str, report: Report) -> None:
         click.echo()
     width = max(map(len, fields), default=0)
     for name, value in fields.items():
-        for index, line in enumerate(_lines(name, value)):
-            click.echo(f"{name.replace('_', ' ') * (not index):<{width}}  {printable(line)}")
+        label = name.replace("_", " ")
+        for line in _lines(name, value):
+            click.echo(f"{label:<{width}}  {printable(line)}")
+            label = ""  # only a field's first line has its name
     if script:
         click.echo(f"\n{script}")

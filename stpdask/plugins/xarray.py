@@ -13,7 +13,8 @@ class Engine(BackendEntrypoint):
     def guess_can_open(self, filename_or_obj: Any) -> bool:
         if not isinstance(filename_or_obj, str | os.PathLike):
             return False
-        return str(filename_or_obj).partition("?")[0].rstrip("/").removesuffix(".zip").endswith(".stp.zarr")
+        path = str(filename_or_obj).partition("?")[0].rstrip("/")
+        return path.removesuffix(".zip").endswith(".stp.zarr")
 
     def open_dataset(
         self,
@@ -32,8 +33,9 @@ class Engine(BackendEntrypoint):
         from stpdask.api.results.opening import model_of
         from stpdask.store.opening import open_model
 
+        model = open_model(filename_or_obj, storage_options) if storage_options else model_of(filename_or_obj)
         return dataset_of(
-            open_model(filename_or_obj, storage_options) if storage_options else model_of(filename_or_obj),
+            model,
             drop_variables=drop_variables,
             mask_and_scale=mask_and_scale,
             decode_times=decode_times,

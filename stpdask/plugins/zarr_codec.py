@@ -52,14 +52,15 @@ class ZarrCodec(ArrayBytesCodec):
     lossless: bool = False
     nodata: float | None = None
     _filters: tuple[str, ...] = field(default=(), init=False, repr=False)
-    """Those before it in its array that change numbers."""
+    """The names of the filters before it in its array that change numbers."""
 
     def __post_init__(self) -> None:
         for name in ("max_abs_error", "psnr", "data_range", "nodata"):
             value = getattr(self, name)
             if value is None:
                 continue
-            value = value.item() if isinstance(value, np.generic) else value
+            if isinstance(value, np.generic):
+                value = value.item()
             if type(value) not in (int, float) or not abs(value) < 1e308:
                 raise InputError(f"ZarrCodec: {name} must be a finite number")
             if name != "nodata" and (value < 0 or (value == 0 and name != "max_abs_error")):
@@ -67,9 +68,8 @@ class ZarrCodec(ArrayBytesCodec):
             object.__setattr__(self, name, value)
         if (self.psnr is None) != (self.data_range is None):
             raise InputError("ZarrCodec: psnr and data_range go together, as a chunk cannot know the range")
-        if type(self.lossless) is not bool or self.lossless == (
-            self.max_abs_error is not None or bool(self.psnr)
-        ):
+        has_target = self.max_abs_error is not None or bool(self.psnr)
+        if type(self.lossless) is not bool or self.lossless == has_target:
             raise InputError("ZarrCodec: give max_abs_error, or psnr with data_range, or else lossless=True")
 
     @classmethod
@@ -109,11 +109,15 @@ class ZarrCodec(ArrayBytesCodec):
         return dtype
 
     def _check_filtered(self, chunk: NDArray[Any], spec: Any) -> None:
-        """Refuse a chunk that would not come back as promised. Existing arrays must open, so not sooner."""
+        """Refuse a chunk that a filter has changed, so that it would not come back as promised.
+
+        This waits until a chunk is written, since arrays that exist already must still open.
+        """
         names = " and ".join(self._filters) or "a filter"
         if chunk.dtype.newbyteorder("=") != self._dtype(spec) or chunk.size != math.prod(spec.shape):
             raise InputError(f"ZarrCodec cannot follow {names}, which hands it other numbers; leave that out")
-        if not self.lossless and (self._filters or (chunk.ndim > 0 and chunk.shape != (spec.shape or (1,)))):
+        reshaped = chunk.ndim > 0 and chunk.shape != (spec.shape or (1,))
+        if not self.lossless and (self._filters or reshaped):
             raise InputError(
                 f"ZarrCodec cannot keep a bound behind {names}, which changes the numbers; "
                 "leave that out, or give lossless=True"
@@ -129,23 +133,44 @@ class ZarrCodec(ArrayBytesCodec):
             return np.rint(chunk).astype(f"i{chunk.itemsize}").view(chunk.dtype)
         return chunk
 
+    def _kept_values(self, dtype: np.dtype[Any], fill: Any) -> list[Any]:
+        """Return the values that must come back exactly: `nodata`, and a fill value other than 0."""
+        from stpdask.kernels.samples.pixels import limits
+
+        if dtype.kind in "bc":
+            return []
+        low, high = limits(dtype)
+        wanted = [value for value in (self.nodata, fill or None) if value is not None]
+        held = [dtype.type(value).item() for value in wanted if low <= value <= high]
+        return list(dict.fromkeys(held))
+
+    def _sample_bound(self) -> float:
+        """Return how far any one sample may be off."""
+        if self.lossless:
+            return 0
+        if self.max_abs_error is None:
+            return math.inf
+        return self.max_abs_error
+
+    def _rms_bound(self) -> float:
+        """Return the root-mean-square error that gives the PSNR."""
+        if self.psnr and self.data_range:
+            return self.data_range * 10 ** (-self.psnr / 20)
+        return math.inf
+
     def _encode_sync(self, chunk_array: Any, chunk_spec: Any) -> Any:
         from stpdask.cluster.blas import one_blas_thread
         from stpdask.kernels.coding import encode_chunk
-        from stpdask.kernels.samples.pixels import limits
         from stpdask.plan.compress import coded_tile
 
-        dtype, fill = self._dtype(chunk_spec), chunk_spec.fill_value
-        low, high = limits(dtype)
-        wanted = [] if dtype.kind in "bc" else [self.nodata, fill or None]
-        held = [dtype.type(value).item() for value in wanted if value is not None and low <= value <= high]
-        bound = 0 if self.lossless else math.inf if self.max_abs_error is None else self.max_abs_error
-        error = self.data_range * 10 ** (-self.psnr / 20) if self.psnr and self.data_range else math.inf
+        dtype = self._dtype(chunk_spec)
+        fill = chunk_spec.fill_value
+        kept = self._kept_values(dtype, fill)
         chunk = chunk_array.as_numpy_array()
         self._check_filtered(chunk, chunk_spec)
         chunk = np.asarray(chunk, dtype)
         with one_blas_thread():
-            data = encode_chunk(chunk, fill, list(dict.fromkeys(held)), bound, error, coded_tile)
+            data = encode_chunk(chunk, fill, kept, self._sample_bound(), self._rms_bound(), coded_tile)
         return chunk_spec.prototype.buffer.from_bytes(data)
 
     def _decode_sync(self, chunk_bytes: Any, chunk_spec: Any) -> Any:

@@ -8,12 +8,12 @@ import numpy as np
 from zarr.abc.codec import ArrayArrayCodec, BaseCodec
 
 BIT_ROUND = "numcodecs.bitround"
-"""It hands the next codec the floats' bits as integers."""
+"""This filter hands the next codec the floats' bits as integers."""
 _ONLY_MOVE_SAMPLES = ("transpose", "reshape")
 
 
 def filters_before(codec: Any, dtype: np.dtype[Any]) -> tuple[str, ...]:
-    """Name those that change numbers. Call this from a hook that Zarr runs as it builds an array.
+    """Name the filters before `codec` that change numbers. Call it as Zarr builds an array, from a hook.
 
     No hook is told of the array's other codecs, and a chunk does not show that it was scaled or rounded.
     So the list of codecs is sought among the variables of Zarr's own calls. The outermost list counts,
@@ -34,8 +34,10 @@ def _changes_numbers(described: Any, dtype: np.dtype[Any]) -> bool:
 
 
 def _lists_of_codecs() -> Iterator[Any]:
+    """Give each codec, or list of codecs, that is a local variable of Zarr's calls above this one."""
     frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
+    while frame is not None and frame.f_back is not None:
+        frame = frame.f_back
         if not frame.f_globals.get("__name__", "").startswith("zarr."):
             continue
         for value in list(frame.f_locals.values()):

@@ -11,10 +11,14 @@ from stpdask.viewer.helper import Helper
 from stpdask.viewer.scene import Patch, Scene, Tile
 
 KEPT_BYTES = 96_000_000
+"""The memory for decoded tiles. With more, fewer are decoded again when the user pans back."""
 MAX_THREADS = 4
-"""Each adds the memory of one decoding, and the machine may be a login node that others share."""
+"""Each thread adds the memory of one decoding, and the machine may be a login node that others share."""
 HELPED_LEVELS = range(2, 7)
-"""Finer tiles run well on threads, and coarser ones take too long for a process that cannot give one up."""
+"""The levels whose tiles the second process may decode.
+
+Finer tiles run well on threads, and coarser ones take too long for a process that cannot give one up.
+"""
 
 
 class _UnwantedError(Exception):
@@ -23,6 +27,8 @@ class _UnwantedError(Exception):
 
 @dataclass
 class _Job:
+    """The decoding of one tile, with a count of the requests that wait for it."""
+
     waiting: int = 1
     done: "asyncio.Future[Patch]" = field(init=False)
 
@@ -32,11 +38,13 @@ class _Job:
 
 
 class TileCache:
-    """Only the thread of the event loop may use it."""
+    """Decodes tiles, and keeps those last used. Only the thread of the event loop may use it."""
 
     def __init__(self, scene: Scene, helper: Helper | None = None) -> None:
-        self._scene, self._helper = scene, helper
+        self._scene = scene
+        self._helper = helper
         self._idle: asyncio.Queue[Helper | None] = asyncio.Queue()
+        """The free lanes for tiles of `HELPED_LEVELS`: the second process, and None for this one."""
         for lane in (None, helper):
             self._idle.put_nowait(lane)
         self.threads = min(available_cores(), MAX_THREADS)
@@ -84,8 +92,9 @@ class TileCache:
             self._kept[tile] = patch
             self._bytes += patch.nbytes
         while self._bytes > KEPT_BYTES:
-            self._bytes -= self._kept.popitem(last=False)[1].nbytes
+            _, oldest = self._kept.popitem(last=False)
+            self._bytes -= oldest.nbytes
 
     def close(self) -> None:
-        """Once nobody waits. Returns when no thread reads the source any more."""
+        """Stop decoding, and return when no thread reads the source any more. Call it once nobody waits."""
         self._pool.shutdown(cancel_futures=True)

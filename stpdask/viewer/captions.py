@@ -12,24 +12,37 @@ from stpdask.base.report import to_json_value
 from stpdask.viewer.scene import Patch, Scene
 
 
-def describe_scene(scene: Scene) -> dict[str, Any]:
+def _sliders(scene: Scene) -> list[dict[str, Any]]:
+    """Describe a slider for each axis of slices. The samples of one pixel, such as its colours, get none."""
     model = scene.model
-    layout, metadata = model.layout, model.metadata
-    rows, columns, stride = layout.tensor_shape
+    layout = model.layout
+    stride = layout.tensor_shape[2]
     sliders = []
     for axis, size in zip(layout.slice_axes, layout.slice_shape, strict=True):
         stride //= size
-        if size > 1 and not (axis == layout.slice_axes[-1] and scene.samples.depth > 1):
+        holds_samples = axis == layout.slice_axes[-1] and scene.samples.depth > 1
+        if size > 1 and not holds_samples:
+            start = 0 if axis in "TCS" else size // 2
             sliders.append(
                 {
-                    "name": metadata.axes.names.get(axis, axis),
+                    "name": model.metadata.axes.names.get(axis, axis),
                     "size": size,
                     "stride": stride,
-                    "start": 0 if axis in "TCS" else size // 2,
+                    "start": start,
                     "channels": axis in "CS",
                     "labels": axis_labels(model, axis),
                 }
             )
+    return sliders
+
+
+def describe_scene(scene: Scene) -> dict[str, Any]:
+    """Return the contents of scene.json."""
+    model = scene.model
+    metadata = model.metadata
+    rows, columns, _ = model.layout.tensor_shape
+    sliders = _sliders(scene)
+    opaque = opaque_of(model) if scene.samples.alpha else None
     scene_json: dict[str, Any] = to_json_value(
         {
             "name": model.name,
@@ -38,7 +51,7 @@ def describe_scene(scene: Scene) -> dict[str, Any]:
             "columns": columns,
             "sides": scene.sides,
             "colours": scene.samples.colours,
-            "opaque": opaque_of(model) if scene.samples.alpha else None,
+            "opaque": opaque,
             "premultiplied": metadata.colour.alpha == "premultiplied",
             "palette": list(metadata.colour.palette) or None,
             "range": fixed_range(model),
@@ -51,7 +64,7 @@ def describe_scene(scene: Scene) -> dict[str, Any]:
 
 
 def describe_pixel(pixel: Patch, metadata: Metadata) -> str:
-    """Its stored numbers, and what they stand for.
+    """Spell a pixel's stored numbers, and what they stand for.
 
     >>> packed = Metadata().with_values(scale=0.01, offset=285, units="K")
     >>> describe_pixel(Patch(np.array([633, 0], "int16"), np.array([False, True])), packed)
@@ -59,10 +72,14 @@ def describe_pixel(pixel: Patch, metadata: Metadata) -> str:
     """
     words = []
     for index, value in enumerate(pixel.pixels):
+        is_hole = pixel.holes is not None and pixel.holes[index] and not np.isinf(value)
+        if is_hole:
+            words.append("no data")
+            continue
         text = str(value)
         if metadata.values.scale is not None or metadata.values.offset is not None:
             scale = 1 if metadata.values.scale is None else metadata.values.scale
-            text += f" = {value.item() * scale + (metadata.values.offset or 0):.7g}"
-        hole = pixel.holes is not None and pixel.holes[index] and not np.isinf(value)
-        words.append("no data" if hole else f"{text} {metadata.values.units or ''}".strip())
+            offset = metadata.values.offset or 0
+            text += f" = {value.item() * scale + offset:.7g}"
+        words.append(f"{text} {metadata.values.units or ''}".strip())
     return ", ".join(words)

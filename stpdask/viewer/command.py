@@ -50,10 +50,14 @@ class Viewer:
     """
 
     def __init__(self, server: Server, cleanup: ExitStack) -> None:
-        self._server, self._cleanup = server, cleanup
+        self._server = server
+        self._cleanup = cleanup
         self.page: str = server.url
-        self.ome_zarr: str | None = server.url + ZARR_FOLDERS[3] if server.zarr else None
-        self.ome_zarr_v2: str | None = server.url + ZARR_FOLDERS[2] if server.zarr else None
+        self.ome_zarr: str | None = None
+        self.ome_zarr_v2: str | None = None
+        if server.zarr:
+            self.ome_zarr = server.url + ZARR_FOLDERS[3]
+            self.ome_zarr_v2 = server.url + ZARR_FOLDERS[2]
         atexit.register(self.close)
 
     def __repr__(self) -> str:
@@ -66,7 +70,7 @@ class Viewer:
         self.close()
 
     def info(self) -> Report:
-        """The fields that ``stpdask view --json`` prints."""
+        """Return the fields that ``stpdask view --json`` prints."""
         return Report(page=self.page, ome_zarr=self.ome_zarr, ome_zarr_v2=self.ome_zarr_v2)
 
     def wait(self) -> None:
@@ -128,9 +132,13 @@ def view(
             # Tiles are decoded in this process, whatever cluster it may be connected to.
             session.workers = Workers(local_capacity(running, processes=False))
             model = model_of(store)
-            original, holes = (None, None) if source is None else source_of(model, source, reading)
+            original = holes = None
+            if source is not None:
+                original, holes = source_of(model, source, reading)
             listener = cleanup.enter_context(_listen(settings.port or 0))
-            scene = Scene(model, original and _with_tiles(session, original, cleanup), holes)
+            if original:
+                original = _with_tiles(session, original, cleanup)
+            scene = Scene(model, original, holes)
             helper = _helper_for(scene, cleanup)
             scene.warm_up()
             server = Server([listener], scene, helper, _as_zarr(session, scene), settings.allow_origin)
@@ -152,6 +160,7 @@ def _listen(port: int) -> socket.socket:
 
 
 def _with_tiles(session: Session, source: Source, cleanup: ExitStack) -> Source:
+    """Return the source, or a staged copy if its own chunks are too large to pan in."""
     session.announce(source)
     tile = (*SCREENFUL[:2], min(source.chunks[2], SCREENFUL[2]))
     if staging := plan_staging(source, tile, session.workers.capacity, separate=False):
@@ -179,7 +188,7 @@ def _as_zarr(session: Session, scene: Scene) -> ServedZarr | None:
 
 
 def _has_screen() -> bool:
-    """Without one, Python would start a text browser in this terminal."""
-    return sys.platform in ("win32", "darwin") or any(
-        map(os.getenv, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER"))
-    )
+    """Return whether a browser can open a window. Else Python would start a text browser in this terminal."""
+    if sys.platform in ("win32", "darwin"):
+        return True
+    return any(os.getenv(name) for name in ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER"))

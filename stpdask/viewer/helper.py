@@ -13,7 +13,10 @@ _scene: Scene
 
 
 class Helper:
-    """It starts in the background. Only a command may make one: a script would be run again by it."""
+    """A process that decodes tiles, and starts in the background.
+
+    Only a command may make one, since starting it would run a user's script again.
+    """
 
     def __init__(self, model: Model) -> None:
         self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _follow_parent)
@@ -27,6 +30,8 @@ class Helper:
 
 
 def _follow_parent() -> None:
+    """Make this process ignore Ctrl-C, and end when its parent does."""
+
     def end_with_parent() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()

@@ -13,48 +13,66 @@ from stpdask.viewer.scene import Patch, Scene, Tile
 
 
 class ServedZarr:
-    """A chunk is one plane of a tile, uncompressed. Making one raises UnsuitableError as the writer does."""
+    """The documents and chunks of a scene's result. A chunk is one plane of a tile, uncompressed.
+
+    Making one raises UnsuitableError as the writer does.
+    """
 
     def __init__(self, scene: Scene) -> None:
         self._scene = scene
         writer = OmeZarrWriter(scene.model.layout, scene.model.metadata)
-        self._layout, self._axes = writer.layout, writer.axes
+        self._layout = writer.layout
+        self._axes = writer.axes
         self._dtype = writer.layout.dtype.newbyteorder("<")
         self.lost = [words for name, words in meanings(writer.metadata).items() if name not in writer.holds()]
-        self.lost += ["the mask"] * writer.metadata.holes.masked
+        """In words, the metadata that OME-Zarr has no place for."""
+        if writer.metadata.holes.masked:
+            self.lost.append("the mask")
         ome = ome_attributes(writer.layout, writer.metadata, len(scene.levels))
-        levels = range(len(scene.levels))
-        arrays = {str(level): self._array_3(level) for level in levels}
-        # Consolidated, since a client cannot list a folder over HTTP.
-        members = {"kind": "inline", "must_understand": False, "metadata": arrays}
-        group = {"zarr_format": 3, "node_type": "group", "attributes": {"ome": ome}}
-        older = {key: value for key, value in ome.items() if key != "version"}
-        older["multiscales"] = [one | {"version": "0.4"} for one in ome["multiscales"]]
-        files: dict[str, Any] = {".zgroup": {"zarr_format": 2}, ".zattrs": older}
-        for level in levels:
+        self.documents = {2: self._documents_2(ome), 3: self._documents_3(ome)}
+        """The JSON documents, by version of Zarr and then by key.
+
+        Both sets are consolidated, since a client cannot list a folder over HTTP.
+        """
+
+    def _documents_3(self, ome: dict[str, Any]) -> dict[str, Any]:
+        arrays = {str(level): self._array_3(level) for level in range(len(self._scene.levels))}
+        group = {
+            "zarr_format": 3,
+            "node_type": "group",
+            "attributes": {"ome": ome},
+            "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": arrays},
+        }
+        return {"zarr.json": group} | {f"{level}/zarr.json": array for level, array in arrays.items()}
+
+    def _documents_2(self, ome: dict[str, Any]) -> dict[str, Any]:
+        attributes = {key: value for key, value in ome.items() if key != "version"}
+        attributes["multiscales"] = [one | {"version": "0.4"} for one in ome["multiscales"]]
+        files: dict[str, Any] = {".zgroup": {"zarr_format": 2}, ".zattrs": attributes}
+        for level in range(len(self._scene.levels)):
             files[f"{level}/.zarray"] = self._array_2(level)
             files[f"{level}/.zattrs"] = {"_ARRAY_DIMENSIONS": list(self._axes.lower())}
-        self.documents: dict[int, dict[str, Any]] = {
-            2: files | {".zmetadata": {"zarr_consolidated_format": 1, "metadata": files}},
-            3: {"zarr.json": group | {"consolidated_metadata": members}}
-            | {f"{level}/zarr.json": array for level, array in arrays.items()},
-        }
-        """By version of Zarr, then by key."""
+        return files | {".zmetadata": {"zarr_consolidated_format": 1, "metadata": files}}
 
     def locate(self, version: int, key: str) -> tuple[Tile, int] | None:
-        """The tile and the slice of a chunk's key."""
-        found = re.fullmatch(
-            rf"(\d{{1,2}}){'/c' * (version == 3)}((?:/\d{{1,12}}){{{len(self._axes)}}})", key
-        )
+        """Return the tile and the slice that a chunk's key names, or None if it names no chunk."""
+        # A key is the level, then "/c" in Zarr 3, then a coordinate for each axis.
+        mark = "/c" if version == 3 else ""
+        found = re.fullmatch(rf"(\d{{1,2}}){mark}((?:/\d{{1,12}}){{{len(self._axes)}}})", key)
         if not found:
             return None
-        place, index = dict(zip(self._axes, map(int, found[2][1:].split("/")), strict=True)), 0
+        level = int(found[1])
+        coordinates = map(int, found[2][1:].split("/"))
+        place = dict(zip(self._axes, coordinates, strict=True))
+        index = 0
         for axis, size in zip(self._layout.slice_axes, self._layout.slice_shape, strict=True):
             if place[axis] >= size:
                 return None
             index = index * size + place[axis]
-        tile = self._scene.tile("result", int(found[1]), place["Y"], place["X"], index)
-        return tile and (tile, index)
+        tile = self._scene.tile("result", level, place["Y"], place["X"], index)
+        if tile is None:
+            return None
+        return tile, index
 
     def chunk(self, tile: Tile, index: int, patch: Patch) -> bytes:
         plane = patch.pixels[..., index - tile.first]

@@ -38,7 +38,10 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
 }
 _LOOPBACK = re.compile(r"(localhost|127\.0\.0\.1|\[::1\])(:\d+)?", re.IGNORECASE)
-"""Any port, since a tunnel may have its own. Another name is a site that has pointed itself at us."""
+"""The hosts that a request may name. Any port will do, since a tunnel may have its own.
+
+Another name is a site that has pointed itself at us, by DNS rebinding.
+"""
 _RANGE = re.compile(r"bytes=(\d{0,18})-(\d{0,18})")
 
 
@@ -53,7 +56,9 @@ class Server:
         zarr: ServedZarr | None,
         origins: tuple[str, ...],
     ) -> None:
-        self.scene, self.zarr, self.origins = scene, zarr, origins
+        self.scene = scene
+        self.zarr = zarr
+        self.origins = origins
         self.tiles = TileCache(scene, helper)
         self.description: dict[str, Any] = describe_scene(scene) | {"threads": self.tiles.threads}
         self.token = secrets.token_hex(16)
@@ -106,13 +111,17 @@ class _Handler(RequestHandler):
             self.set_header("Access-Control-Expose-Headers", "Content-Range")
 
     def prepare(self) -> None:
-        host, origin = self.request.headers.get("Host", ""), self.request.headers.get("Origin")
+        """Refuse a request that names another host, lacks the token, or comes from another site."""
+        host = self.request.headers.get("Host", "")
         if not _LOOPBACK.fullmatch(host):
             raise _Refusal(403, f"ask for {ADDRESS} or localhost, through an SSH tunnel if need be")
         token = self.request.path.lstrip("/").partition("/")[0]
         if not secrets.compare_digest(token.encode(errors="replace"), self.server.token.encode()):
             raise _Refusal(403, "use the whole link that stpdask view printed; each start makes a new one")
-        if origin not in (None, f"http://{host}", *(self.server.origins if self.shared else ())):
+        allowed = [None, f"http://{host}"]
+        if self.shared:
+            allowed += self.server.origins
+        if self.request.headers.get("Origin") not in allowed:
             raise _Refusal(403, "other sites may read only the OME-Zarr, and only with --allow-origin")
 
     async def get(self, *words: str) -> None:
@@ -148,30 +157,45 @@ class _Handler(RequestHandler):
         self.send(text.encode(errors="replace"), "text/plain")
 
     def send(self, body: bytes, kind: str = "application/octet-stream") -> None:
-        self.set_header("Content-Type", kind + "; charset=utf-8" * kind.startswith("text"))
+        if kind.startswith("text"):
+            kind += "; charset=utf-8"
+        self.set_header("Content-Type", kind)
         # Some Zarr clients read only the rows of a chunk that they need, and insist on ranges.
         self.set_header("Accept-Ranges", "bytes")
         asked = _RANGE.fullmatch(self.request.headers.get("Range", ""))
         if asked and any(asked.groups()) and self.get_status() == 200:
-            first, last, size = *asked.groups(), len(body)
-            start = int(first) if first else max(size - int(last), 0)
-            body = body[start : int(last) + 1 if first and last else size]
-            self.set_status(206 if body else 416)
-            self.set_header(
-                "Content-Range", f"bytes {f'{start}-{start + len(body) - 1}' if body else '*'}/{size}"
-            )
+            body = self._cut_to_range(body, *asked.groups())
         self.write(body)
+
+    def _cut_to_range(self, body: bytes, first: str, last: str) -> bytes:
+        """Return what ``Range: bytes=first-last`` asks for, and set the status and header that go with it."""
+        size = len(body)
+        if not first:  # `last` then counts bytes from the end
+            start, stop = max(size - int(last), 0), size
+        elif not last:
+            start, stop = int(first), size
+        else:
+            start, stop = int(first), int(last) + 1
+        part = body[start:stop]
+        if part:
+            self.set_status(206)
+            self.set_header("Content-Range", f"bytes {start}-{start + len(part) - 1}/{size}")
+        else:
+            self.set_status(416)
+            self.set_header("Content-Range", f"bytes */{size}")
+        return part
 
     def send_json(self, value: Any) -> None:
         self.send(json.dumps(value, allow_nan=False).encode(), "application/json")
 
     async def pixel_planes(self, tile: Tile | None, index: int) -> Patch:
-        """The slices of the tile that make up the pixels which slice `index` belongs to."""
+        """Return the slices of the tile that make up the pixels which slice `index` belongs to."""
         if tile is None:
             raise _Refusal(404, "no such place in the image")
         depth = self.server.scene.samples.depth
         first = index - index % depth - tile.first
-        return (await self.server.tiles.get(tile)).cut(..., slice(first, first + depth))
+        patch = await self.server.tiles.get(tile)
+        return patch.cut(..., slice(first, first + depth))
 
 
 class _Refusal(HTTPError):
@@ -207,13 +231,16 @@ class _Tiles(_Handler):
 
 class _Values(_Handler):
     async def answer(self, *words: str) -> None:
-        scene, (y, x, index) = self.server.scene, map(int, words)
-        side, (rows, columns, _), values = scene.sides[0], scene.model.layout.tensor_shape, {}
+        y, x, index = map(int, words)
+        scene = self.server.scene
+        side = scene.sides[0]
+        rows, columns, _ = scene.model.layout.tensor_shape
+        values = {}
         for picture, raster in ("result", scene.model), ("source", scene.source):
             if raster:
-                tile = (
-                    scene.tile(picture, 0, y // side, x // side, index) if y < rows and x < columns else None
-                )
+                tile = None
+                if y < rows and x < columns:
+                    tile = scene.tile(picture, 0, y // side, x // side, index)
                 planes = await self.pixel_planes(tile, index)
                 values[picture] = describe_pixel(planes.cut(y % side, x % side), raster.metadata)
         self.send_json(values)
@@ -228,11 +255,14 @@ class _Zarr(_Handler):
         self.set_status(204)
 
     async def answer(self, *words: str) -> None:
-        zarr, (folder, key) = self.server.zarr, words
+        folder, key = words
+        zarr = self.server.zarr
         version = next(version for version, name in ZARR_FOLDERS.items() if name == folder)
         if zarr and key in zarr.documents[version]:
             self.send_json(zarr.documents[version][key])
         elif zarr and (found := zarr.locate(version, key)):
-            self.send(zarr.chunk(*found, await self.server.tiles.get(found[0])))
+            tile, index = found
+            patch = await self.server.tiles.get(tile)
+            self.send(zarr.chunk(tile, index, patch))
         else:
             await super().answer()
