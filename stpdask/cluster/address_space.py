@@ -11,16 +11,18 @@ RESERVED_BYTES = 250_000_000
 After `reserve_little`, the peak sizes of commands and workers were 140 to 340 MB above their resident peaks.
 """
 USABLE = 0.75
-"""Of the remaining space. The rest is for the stack and the BLAS buffer of each thread that runs tasks."""
+"""The share of the remaining space to plan for. The rest is for each task thread's stack and BLAS buffer."""
 STACK_BYTES = 2**22
-"""Of a thread: half of the usual. A sweep has thirty threads, most of which only wait."""
+"""A thread's stack, at half of the usual. A sweep has thirty threads, most of which only wait."""
 _M_ARENA_MAX = -8
 
 
 def memory_within_limit() -> int | None:
     """Return the resident bytes that one process can count on, or None if it has no limit."""
     limit = _limit()
-    return None if limit is None else int(USABLE * (limit - RESERVED_BYTES))
+    if limit is None:
+        return None
+    return int(USABLE * (limit - RESERVED_BYTES))
 
 
 def reserve_little() -> None:

@@ -17,15 +17,19 @@ The floats of a picture's tile are just under this.
 
 @cache
 def raise_mapping_threshold() -> None:
-    """For a process that is not ours to configure. glibc raises its threshold by itself once so large a
-    block has been freed, which would otherwise happen, or not, by chance."""
+    """Make glibc reuse arrays of `MAPPED_BYTES`, in a process that is not ours to configure.
+
+    glibc raises its threshold by itself once so large a block has been freed. That would otherwise happen,
+    or not, by chance.
+    """
     np.empty(2 * MAPPED_BYTES, np.uint8)
 
 
 @cache
 def keep_small_arrays() -> None:
-    """Dask's nannies start workers with glibc set to map fresh pages for every array above 128 kB.
+    """Set glibc to reuse freed arrays of up to `MAPPED_BYTES`.
 
+    Dask's nannies start workers with glibc set to map fresh pages for every array above 128 kB.
     The page faults then take as long as the arithmetic.
     """
     if sys.platform == "linux":

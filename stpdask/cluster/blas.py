@@ -21,18 +21,25 @@ def _controller() -> Any:
 
 
 def _on_another_thread(function: Callable[[], Any]) -> Any:
-    """threadpoolctl ignores all other threads while the one that set OpenBLAS's limit is alive."""
+    """Call a function on a thread that then ends.
+
+    threadpoolctl ignores all other threads while the one that set OpenBLAS's limit is alive.
+    """
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(function).result()
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Some libraries have one limit for the process, which the first user sets and the last restores.
-    Others have one for each thread."""
+    """Limit BLAS to one thread within the block.
+
+    Some libraries have one limit for the process, which the first user sets and the last restores.
+    Others have one for each thread.
+    """
     limit = partial(_controller().limit, limits=1, user_api="blas")
     with _lock:
-        _users.append(_users[0] if _users else _on_another_thread(limit))
+        shared = _users[0] if _users else _on_another_thread(limit)
+        _users.append(shared)
     try:
         with limit():
             yield

@@ -67,7 +67,8 @@ def answer_of(client: "Client", call: Future[T]) -> T:
 
 def ask(client: "Client", call: Callable[[], Awaitable[T]], patience: float) -> T:
     """Make a call, and wait up to `patience` seconds for its answer."""
-    seconds, begun = max(patience, LEAST_PATIENCE), begin(client, call)
+    seconds = max(patience, LEAST_PATIENCE)
+    begun = begin(client, call)
     try:
         # Counting the waits, and not the clock, leaves out any time for which this process is suspended.
         for _ in range(round(seconds / CHECK_SECONDS)):

@@ -14,7 +14,7 @@ from stpdask.cluster.workers import Workers
 
 
 def connect(settings: RunSettings, progress: Progress, command: bool, light: bool) -> Workers:
-    """A profile or a scheduler if one is named, else the active client, else this machine.
+    """Return the workers of a named profile or scheduler, else of the active client, else of this machine.
 
     Only a `command` starts processes here, and not for a `light` job.
     """
@@ -50,12 +50,15 @@ def _is_scheduler_file(path: str) -> bool:
 def _local(
     settings: RunSettings, progress: Progress, command: bool, processes: bool, slots: int | None
 ) -> Workers:
+    """Return processes or threads on this machine. Unless the user gave a number, they offer fallbacks."""
     capacity = local_capacity(settings.model_copy(update={"workers": slots}), processes, command)
     workers = LocalProcesses(capacity, progress) if processes else Workers(capacity)
-    if settings.workers is None and isinstance(workers, LocalProcesses):
+    if settings.workers is not None:
+        return workers
+    if isinstance(workers, LocalProcesses):
         workers.threads = partial(_local, settings, progress, command, False, None)
-    if settings.workers is None and capacity.slots > 1:
+    if capacity.slots > 1:
         workers.smaller = partial(_local, settings, progress, command, processes, 2 * capacity.slots // 3)
-    elif settings.workers is None and processes:
+    elif processes:
         workers.smaller = partial(_local, settings, progress, command, False, None)
     return workers

@@ -18,11 +18,9 @@ class _OnDemand:
 
 
 def serve_on_demand(scheduler: Any) -> str:
-    """For a scheduler in this process that was started with ``dashboard=False``. Returns the link."""
+    """Give a dashboard to a scheduler of this process that has ``dashboard=False``, and return its link."""
     scheduler.http_application.add_application(_OnDemand(scheduler))
-    host = (
-        scheduler.ip
-        if scheduler.http_server.address in ("", "0.0.0.0", "::")
-        else scheduler.http_server.address
-    )
+    host = scheduler.http_server.address
+    if host in ("", "0.0.0.0", "::"):  # it listens on every interface
+        host = scheduler.ip
     return f"http://{host}:{scheduler.http_server.port}/status"

@@ -62,7 +62,9 @@ def slurm_memory(script: str) -> int | None:
     size = int(number) * 1024 ** (1 + "KMGT".index(unit.upper() or "M"))
     if per_cpu:
         cpus = re.findall(r"(?<!\S)(?:-c ?|--cpus-per-task[= ])(\d+)", words)
-        size *= int(cpus[-1]) if cpus else 0
+        if not cpus:
+            return None
+        size *= int(cpus[-1])
     return size or None  # --mem=0 is the whole node's
 
 

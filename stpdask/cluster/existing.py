@@ -21,18 +21,22 @@ if TYPE_CHECKING:
 
 WAIT_SECONDS = 60.0
 CONNECT_SECONDS = 15.0
-"""Without --wait. A scheduler that is up answers at once."""
+"""How long connecting may take without --wait. A scheduler that is up answers at once."""
 
 
 class Existing(RemoteWorkers):
-    """The plan is made for the worker with the least memory to a thread, unless that is too little for it."""
+    """The workers of a running scheduler.
+
+    The plan is made for the worker with the least memory to a thread, unless that is too little for it.
+    """
 
     def __init__(
         self, client: Any, settings: RunSettings, progress: Progress, budget: int | None = None
     ) -> None:
         self.patience = settings.wait or WAIT_SECONDS
         with reporting_loss(client):
-            self._address, self._joined = redact(client.scheduler.address), client
+            self._address = redact(client.scheduler.address)
+        self._joined = client
         wait_for_worker(client, self.patience, self._address)
         workers = workers_of(client, self.patience).values()
         threads: Counter[int] = Counter()
@@ -56,7 +60,10 @@ class Existing(RemoteWorkers):
 
 
 def _capacities(threads: Mapping[int, int], budget: int | None) -> Iterator[Capacity]:
-    """Give that of all threads, and of ever fewer and larger ones. `threads` counts them by their memory."""
+    """Give the capacity of all threads, then of all but those with the least memory, and so on.
+
+    `threads` counts the threads that have each amount of memory.
+    """
     for memory in sorted(threads):
         slots = sum(count for theirs, count in threads.items() if theirs >= memory)
         if budget and budget // slots < memory:
@@ -66,7 +73,10 @@ def _capacities(threads: Mapping[int, int], budget: int | None) -> Iterator[Capa
 
 
 def active_client() -> "Client | None":
-    """Return None inside a task, where waiting for other tasks could take the last free thread."""
+    """Return Dask's default client, if there is a running and blocking one.
+
+    Return None inside a task, where waiting for other tasks could take the last free thread.
+    """
     if "distributed" not in sys.modules:
         return None
     from distributed import default_client
@@ -90,20 +100,15 @@ def use_client(client: "Client", settings: RunSettings, progress: Progress) -> E
 
 
 def join_scheduler(scheduler: str, settings: RunSettings, progress: Progress) -> Existing:
-    """The client takes its TLS certificates from Dask's own configuration."""
+    """Connect to an address or a scheduler file. TLS certificates come from Dask's own configuration."""
     from distributed import Client, Security
 
     timeout = settings.wait or CONNECT_SECONDS
-    address = (
-        scheduler
-        if ":" in scheduler and not Path(scheduler).exists()
-        else _address_in(Path(scheduler), timeout)
-    )
+    is_address = ":" in scheduler and not Path(scheduler).exists()
+    address = scheduler if is_address else _address_in(Path(scheduler), timeout)
     try:
-        if (
-            address.startswith(("tls:", "wss:"))
-            and not Security().get_connection_args("client")["ssl_context"]
-        ):
+        is_encrypted = address.startswith(("tls:", "wss:"))
+        if is_encrypted and not Security().get_connection_args("client")["ssl_context"]:
             raise ValueError(
                 "it needs certificates; set them under distributed.comm.tls in Dask's configuration"
             )
@@ -123,7 +128,10 @@ def join_scheduler(scheduler: str, settings: RunSettings, progress: Progress) ->
 
 
 def _address_in(path: Path, timeout: float) -> str:
-    """A batch script starts the scheduler in the background, so its file may come a moment later."""
+    """Read the address in a scheduler file, waiting for it up to `timeout` seconds.
+
+    A batch script starts the scheduler in the background, so its file may come a moment later.
+    """
     deadline = time.monotonic() + timeout
     while True:
         try:

@@ -17,7 +17,8 @@ class TaskShare(Workers):
     """One slot, with the memory of one of the worker's threads, unless the settings give other numbers."""
 
     def __init__(self, worker: "Worker", settings: RunSettings, shares: int = 1) -> None:
-        threads, slots = worker.state.nthreads, settings.workers or 1
+        threads = worker.state.nthreads
+        slots = settings.workers or 1
         budget = settings.memory or shares * thread_memory(worker.memory_manager.memory_limit, threads)
         super().__init__(Capacity(slots, budget // slots))
         self._shares = shares
@@ -26,12 +27,14 @@ class TaskShare(Workers):
             self.smaller = partial(TaskShare, worker, settings, shares + 1)
 
     def describe(self) -> str:
-        borrowed = f", with the memory of {self._shares} of its worker's threads" if self._shares > 1 else ""
-        return f"{self.capacity.slots} thread(s) in this Dask task{borrowed}"
+        text = f"{self.capacity.slots} thread(s) in this Dask task"
+        if self._shares > 1:
+            text += f", with the memory of {self._shares} of its worker's threads"
+        return text
 
 
 def share_of_task(settings: RunSettings) -> TaskShare | None:
-    """Return None outside a task."""
+    """Return the running Dask task's share of its worker, or None outside a task."""
     if "distributed" not in sys.modules:
         return None
     from distributed import get_worker

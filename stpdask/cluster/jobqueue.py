@@ -13,6 +13,7 @@ from distributed import Client
 
 from stpdask.base.errors import InputError, RunError, cause_of, import_extra
 from stpdask.base.progress import Progress
+from stpdask.base.raster.grid import ceil_div
 from stpdask.base.report import format_bytes
 from stpdask.base.settings import RunSettings
 from stpdask.cluster.dashboard import serve_on_demand
@@ -31,7 +32,10 @@ IDLE_SECONDS = 30.0
 
 
 class JobQueue(RemoteWorkers):
-    """The profile fixes the workers' memory, so a plan is made, or refused, before any job is submitted."""
+    """The jobs of a cluster profile.
+
+    The profile fixes the workers' memory, so a plan is made, or refused, before any job is submitted.
+    """
 
     def __init__(self, settings: RunSettings, progress: Progress) -> None:
         self._profile = profile = read_profile(Path(settings.cluster or ""))
@@ -41,19 +45,19 @@ class JobQueue(RemoteWorkers):
         job = self._example_job()
         self._minimum, self._maximum = profile.minimum, profile.maximum
         if settings.workers:
-            self._minimum = self._maximum = -(-settings.workers // job.worker_processes)
+            self._minimum = self._maximum = ceil_div(settings.workers, job.worker_processes)
         self._submit = shlex.split(job.submit_command)[0]
         self._processes = job.worker_processes
         self.job_script = job.job_script()
         threads = job.worker_process_threads
         memory = task_memory(job.worker_memory // job.worker_processes, threads)
-        super().__init__(
-            Capacity(self._maximum * job.worker_processes * threads, memory, local=False), progress
-        )
+        slots = self._maximum * job.worker_processes * threads
+        super().__init__(Capacity(slots, memory, local=False), progress)
         self._warn_of_default_time(job)
         self._warn_of_less_memory(job)
 
     def _example_job(self) -> Any:
+        """Return a job that is never submitted, and shows the script, threads and memory of the real ones."""
         from dask_jobqueue.core import Job
 
         profile = self._profile
@@ -66,7 +70,10 @@ class JobQueue(RemoteWorkers):
             raise InputError(f"{profile.name}: {cause_of(error).split(', for example')[0]}") from None
 
     def _warn_of_default_time(self, job: Any) -> None:
-        """The default is kept, since some queues refuse a job that names no time and others start it late."""
+        """Warn if the jobs have dask-jobqueue's default time limit.
+
+        The default is kept, since some queues refuse a job that names no time and others start it late.
+        """
         profile = self._profile
         from_environment = profile.system == "slurm" and "SBATCH_TIMELIMIT" in os.environ
         if "walltime" in profile.options or from_environment:
@@ -95,7 +102,8 @@ class JobQueue(RemoteWorkers):
     def _dashboard(self) -> str:
         return self._link
 
-    def _start(self) -> Any:
+    def _new_cluster(self) -> Any:
+        """Start dask-jobqueue's cluster, whose scheduler runs in this process."""
         profile = self._profile
         if not shutil.which(self._submit):
             raise InputError(
@@ -104,14 +112,11 @@ class JobQueue(RemoteWorkers):
         if profile.options.get("security"):
             import_extra("cryptography", "jobqueue", f"{profile.name}: 'security'")
         options = {"job_name": "stpdask-worker", "silence_logs": logging.CRITICAL, **profile.options}
+        config_name = options.get("config_name", profile.system)
+        configured = dask.config.get(f"jobqueue.{config_name}.scheduler-options", None) or {}
         scheduler = {
             "dashboard_address": "127.0.0.1:0",
-            **(
-                dask.config.get(
-                    f"jobqueue.{options.get('config_name', profile.system)}.scheduler-options", None
-                )
-                or {}
-            ),
+            **configured,
             **options.get("scheduler_options", {}),
             "dashboard": False,
         }
@@ -120,9 +125,13 @@ class JobQueue(RemoteWorkers):
             # Ctrl-C must not kill a submission whose job the queue has taken, or its id would be lost.
             with hidden_from_ctrl_c(), warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Using a temporary security object")
-                cluster = profile.cluster_class(**options)
+                return profile.cluster_class(**options)
         except (ValueError, TypeError, RuntimeError) as error:
             raise InputError(f"{profile.name}: {cause_of(error)}") from None
+
+    def _start(self) -> Any:
+        profile = self._profile
+        cluster = self._new_cluster()
         self._cleanup.callback(self._close, cluster)
         self._link = serve_on_demand(cluster.scheduler)
         client = self._cleanup.enter_context(Client(cluster, set_as_default=False, name="stpdask"))

@@ -47,11 +47,14 @@ class JobKeeper(Adaptive):
     """
 
     def __init__(self, cluster: Any, attendance: Attendance, progress: Progress, **options: Any) -> None:
-        self._cluster, self._attendance, self._progress = cluster, attendance, progress
+        self._cluster = cluster
+        self._attendance = attendance
+        self._progress = progress
         self._jobs: dict[str, Job] = cluster.workers
         # A nanny has this long to restart a worker before its job is given up.
         self._grace = parse_timedelta(dask.config.get("distributed.deploy.lost-worker-timeout"))
-        self._pause, self._looked = self._grace, time.monotonic()
+        self._pause = self._grace
+        self._looked = time.monotonic()
         self._arrivals = 0
         self._asked_of_silent = -math.inf
         super().__init__(cluster, **options)
@@ -73,7 +76,8 @@ class JobKeeper(Adaptive):
         return math.ceil(await super().target() / self._attendance.processes)
 
     async def workers_to_close(self, target: int) -> list[str]:
-        scheduler, job_of = self._cluster.scheduler, self._attendance.job_of
+        scheduler = self._cluster.scheduler
+        job_of = self._attendance.job_of
         spare = scheduler.workers_to_close(target=target * self._attendance.processes, key=job_of)
         names = {job_of(scheduler.workers[address]) for address in spare}
         return [key for key, job in self._jobs.items() if job.name in names]
@@ -82,7 +86,8 @@ class JobKeeper(Adaptive):
         self._cluster.scale(jobs=n)
 
     async def scale_down(self, workers: list[str]) -> None:  # type: ignore[override]
-        scheduler, names = self._cluster.scheduler, {self._jobs[key].name for key in workers}
+        scheduler = self._cluster.scheduler
+        names = {self._jobs[key].name for key in workers}
         leaving = [one.address for one in scheduler.workers.values() if self._attendance.job_of(one) in names]
         await scheduler.retire_workers(leaving, close_workers=True)
         await self._forget(workers)
@@ -103,7 +108,8 @@ class JobKeeper(Adaptive):
 
         Such a job may be back in the queue, or be suspended, so it is not replaced until it is cancelled.
         """
-        last_seen, now = self._attendance.last_seen, time.monotonic()
+        last_seen = self._attendance.last_seen
+        now = time.monotonic()
         for key in self.observed:
             last_seen[self._jobs[key].name] = now
         lost = []
@@ -119,9 +125,10 @@ class JobKeeper(Adaptive):
 
     async def _suspended(self) -> list[str]:
         """Cancel and return the jobs that SLURM holds suspended. Dask keeps their workers for minutes."""
-        patience, heard = SUSPENDED_GRACES * self._grace, {}
         if time.monotonic() - self._asked_of_silent < self._grace:
             return []
+        patience = SUSPENDED_GRACES * self._grace
+        heard = {}  # the latest heartbeat of any worker of each job
         for worker in sorted(self._cluster.scheduler.workers.values(), key=lambda worker: worker.last_seen):
             heard[self._attendance.job_of(worker)] = worker.last_seen
         silent = {
@@ -145,11 +152,13 @@ class JobKeeper(Adaptive):
         """Return the jobs that were refused, or that SLURM says have ended without bringing a worker."""
         last_seen = self._attendance.last_seen
         if len(last_seen) > self._arrivals:
-            self._arrivals, self._pause = len(last_seen), self._grace
+            self._arrivals = len(last_seen)
+            self._pause = self._grace
         absent = {key: job for key, job in self._jobs.items() if job.name not in last_seen}
         if not absent or time.monotonic() - self._looked < self._pause:
             return []
-        self._pause, self._looked = min(2 * self._pause, LONGEST_PAUSE), time.monotonic()
+        self._pause = min(2 * self._pause, LONGEST_PAUSE)
+        self._looked = time.monotonic()
         failed = [key for key, job in absent.items() if job.refusal]
         if failed:
             self._progress.warn(f"the queue refused a job, which is tried again: {absent[failed[0]].refusal}")

@@ -27,7 +27,7 @@ def _variable(name: str) -> int:
 
 
 def _cgroup_values(root: Path, controller: str, *names: str) -> Iterator[list[str]]:
-    """The words in these files, for this process's control group and each above it, version 1 or 2."""
+    """Give the words in these files, for this process's control group and each above it, version 1 or 2."""
     with suppress(OSError, ValueError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, path = line.split(":", 2)
@@ -43,7 +43,7 @@ def _cgroup_values(root: Path, controller: str, *names: str) -> Iterator[list[st
 
 
 def _tasks_here() -> int:
-    """How many copies of this program srun started on this node. They share what was granted on it.
+    """Count the copies of this program that srun started on this node. They share what was granted on it.
 
     A batch script's own shell is no step, and has the allocation to itself.
     """
@@ -52,13 +52,14 @@ def _tasks_here() -> int:
         spelt = os.environ.get("SLURM_TASKS_PER_NODE") or os.environ.get("SLURM_NTASKS", "")
     node = _variable("SLURM_NODEID")
     for tasks, nodes in re.findall(r"(\d+)(?:\(x(\d+)\))?", spelt):  # as in 8(x2),4
-        if (node := node - int(nodes or 1)) < 0:
+        node -= int(nodes or 1)
+        if node < 0:
             return max(1, int(tasks))
     return 1
 
 
 def _resident_limit() -> int:
-    """``ulimit -m``, which srun sets to the memory of all its tasks on the node. 0 if there is none."""
+    """Return ``ulimit -m``, which srun sets to the memory of all its tasks on the node, or 0 for none."""
     with suppress(ImportError):
         import resource
 
@@ -66,11 +67,24 @@ def _resident_limit() -> int:
     return 0
 
 
+def _visible_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 def available_cores(root: Path = Path("/")) -> int:
-    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    limits += [granted for name in _CORE_VARIABLES if (granted := _variable(name))][:1]
-    if (tasks := _tasks_here()) > 1 and not _variable("SLURM_CPUS_PER_TASK"):
-        limits.append((_variable("SLURM_CPUS_ON_NODE") or limits[0]) // tasks)
+    """Return the fewest cores that the machine, a queue system or a control group allows."""
+    visible = _visible_cores()
+    limits = [visible]
+    for name in _CORE_VARIABLES:
+        if granted := _variable(name):
+            limits.append(granted)
+            break
+    tasks = _tasks_here()
+    if tasks > 1 and not _variable("SLURM_CPUS_PER_TASK"):
+        on_node = _variable("SLURM_CPUS_ON_NODE") or visible
+        limits.append(on_node // tasks)
     for names in (("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")):
         for quota, period in _cgroup_values(root, "cpu", *names):
             if quota.isdecimal():
@@ -79,8 +93,10 @@ def available_cores(root: Path = Path("/")) -> int:
 
 
 def available_memory(root: Path = Path("/")) -> tuple[int, bool]:
-    """Bytes, and whether they were granted to this job rather than shared with the whole machine."""
-    tasks, total = _tasks_here(), int(psutil.virtual_memory().total)
+    """Return the bytes to use, and whether they were granted to this job, not shared with the machine."""
+    tasks = _tasks_here()
+    total = int(psutil.virtual_memory().total)
+    # These limits are for all the tasks on the node together. One that is not set is 0.
     shared = [total, _variable("SLURM_MEM_PER_NODE") * 2**20, _variable("PBS_RESC_MEM"), _resident_limit()]
     for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
         shared += [int(limit) for (limit,) in _cgroup_values(root, "memory", name) if limit.isdecimal()]

@@ -20,14 +20,16 @@ class Meter:
         self.peak = 0
         """The largest sum of resident bytes over the processes."""
         self.largest_process = 0
-        self._workers, self._whole_life = workers, whole_life
+        self._workers = workers
+        self._whole_life = whole_life
         self._cpu_before: dict[str, float] = {}
         self._cpu: dict[str, float] = {}
-        self._lock, self._stop = threading.Lock(), threading.Event()
+        self._lock = threading.Lock()
+        self._stop = threading.Event()
 
     @property
     def cpu_seconds(self) -> float:
-        """Of all the processes, the dead ones included."""
+        """The CPU time of all the processes, the dead ones included."""
         with self._lock:
             return sum(self._cpu.values()) - sum(self._cpu_before.values())
 

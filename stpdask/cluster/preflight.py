@@ -17,7 +17,7 @@ from stpdask.cluster.calls import ask
 from stpdask.cluster.watch import Watch
 
 MAX_INPUTS = 8
-"""Of an input that is thousands of files, so many are tried."""
+"""About this many files are tried, of an input that may have thousands."""
 SETTLE_SECONDS = 3.0
 """A network file system may take a moment to show a new file."""
 ANSWER_SECONDS = 10.0
@@ -92,14 +92,16 @@ async def _ask_each(
 
 
 def _some(workers: list[str], total: int) -> str:
-    return (
-        f"{len(workers)} of {total} workers ({', '.join(sorted(workers)[:3])}{', ...' * (len(workers) > 3)})"
-    )
+    names = sorted(workers)[:3]
+    if len(workers) > 3:
+        names.append("...")
+    return f"{len(workers)} of {total} workers ({', '.join(names)})"
 
 
 def require_same_stpdask(watch: Watch) -> None:
     identify = _identifier()
-    (code, ours), answers = identify(), _ask(watch, identify)
+    code, ours = identify()
+    answers = _ask(watch, identify)
     if others := [worker for worker, answer in answers.items() if answer[0] != code]:
         raise InputError(
             f"{_some(others, len(answers))} have {answers[others[0]][1]}, and this is {ours}; "
@@ -108,7 +110,10 @@ def require_same_stpdask(watch: Watch) -> None:
 
 
 def require_access(watch: Watch, read: dict[str, str], write: dict[str, str]) -> None:
-    """A worker must see the client's own probe file: a folder of that name on its own disk will not do."""
+    """Raise unless every worker can read and write these places. Keys are locations, and values their roles.
+
+    A worker must see the client's own probe file: a folder of that name on its own disk will not do.
+    """
     probe = f"probe-{secrets.token_hex(8)}"
     inputs = list(read)[:: max(1, len(read) // MAX_INPUTS)]
     try:
@@ -151,24 +156,32 @@ def is_shared(watch: Watch, folder: str) -> bool:
 
 
 def _faults(inputs: list[str], folders: list[str], probe: str) -> dict[str, str]:
-    faults, deadline = {}, time.monotonic() + SETTLE_SECONDS
+    """On a worker, return what is wrong with each place that it cannot use."""
+    faults = {}
+    deadline = time.monotonic() + SETTLE_SECONDS
     for place in (*inputs, *folders):
         try:
-            if place not in folders:
+            if place in folders:
+                _try_folder(open_folder(place), probe, deadline)
+            else:
                 _touch(place)
-                continue
-            folder = open_folder(place)
-            while not folder.exists(probe) and time.monotonic() < deadline:
-                time.sleep(0.2)
-            folder.read(probe)
-            folder.write(mine := f"{probe}-{secrets.token_hex(4)}", [b"probe"])
-            folder.remove(mine)
         except Exception as error:
             faults[place] = "it is not there" if isinstance(error, FileNotFoundError) else cause_of(error)
     return faults
 
 
+def _try_folder(folder: Folder, probe: str, deadline: float) -> None:
+    """Read the client's probe file, which may come as late as the `deadline`, and write one beside it."""
+    while not folder.exists(probe) and time.monotonic() < deadline:
+        time.sleep(0.2)
+    folder.read(probe)
+    mine = f"{probe}-{secrets.token_hex(4)}"
+    folder.write(mine, [b"probe"])
+    folder.remove(mine)
+
+
 def _touch(place: str) -> None:
+    """Raise if an input cannot be opened."""
     if is_url(place):
         filesystem, path = open_filesystem(place)
         if not place.startswith("http"):  # a web server need not list the folder of a Zarr array

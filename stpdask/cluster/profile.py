@@ -42,7 +42,8 @@ def read_profile(path: Path) -> Profile:
     if system not in SYSTEMS:
         raise document.error(("system",), f"'system' must be one of {', '.join(SYSTEMS)}")
     jobqueue = _import_jobqueue(path)
-    cluster_class, jobs = getattr(jobqueue, SYSTEMS[system]), top.get("jobs", 1)
+    cluster_class = getattr(jobqueue, SYSTEMS[system])
+    jobs = top.get("jobs", 1)
     if isinstance(jobs, dict):
         jobs = document.mapping(("jobs",), jobs, ("minimum", "maximum"))
         minimum = _parsed(document, ("jobs", "minimum"), parse_whole, jobs.get("minimum", 1))
@@ -52,14 +53,17 @@ def read_profile(path: Path) -> Profile:
     if not (0 <= minimum <= maximum and 1 <= maximum <= MAX_JOBS):
         raise document.error(("jobs",), f"'jobs' must be from 1 to {MAX_JOBS:,}, with the minimum no larger")
     wait = _parsed(document, ("wait",), parse_duration, top.get("wait", WAIT_SECONDS))
-    return Profile(
-        str(path), system, cluster_class, minimum, maximum, wait, _options(document, top, cluster_class)
-    )
+    options = _options(document, top, cluster_class)
+    return Profile(str(path), system, cluster_class, minimum, maximum, wait, options)
 
 
 def _import_jobqueue(path: Path) -> Any:
-    """Importing it sets a SIGINT handler that exits with status 0, and fails off the main thread."""
-    set_handler, signal.signal = signal.signal, lambda *arguments: None  # type: ignore[assignment]
+    """Import dask-jobqueue without its SIGINT handler.
+
+    That handler exits with status 0, and setting it fails off the main thread.
+    """
+    set_handler = signal.signal
+    signal.signal = lambda *arguments: None  # type: ignore[assignment]
     try:
         return import_extra("dask_jobqueue", "jobqueue", f"the cluster profile {path}")
     finally:
@@ -74,12 +78,13 @@ def _parsed(document: Document, place: Place, parse: Callable[[Any], T], value: 
 
 
 def parameters(*classes: Any) -> list[str]:
-    """The named arguments that these classes' constructors take."""
+    """Return the named arguments that these classes' constructors take."""
     found = (p for kind in classes for p in inspect.signature(kind.__init__).parameters.values())
     return list(dict.fromkeys(p.name for p in found if p.kind == p.POSITIONAL_OR_KEYWORD))
 
 
 def _options(document: Document, top: dict[str, Any], cluster_class: Any) -> dict[str, Any]:
+    """Return the profile's `options`, checked, as keywords for dask-jobqueue."""
     from dask_jobqueue.core import Job, JobQueueCluster
 
     known = [
@@ -87,32 +92,12 @@ def _options(document: Document, top: dict[str, Any], cluster_class: Any) -> dic
         for name in parameters(Job, cluster_class.job_cls, JobQueueCluster)
         if name not in _NOT_FROM_A_FILE
     ]
-    options = document.mapping(("options",), top.get("options") or {}, known)
-    options = {name: value for name, value in options.items() if value is not None}
-    for name, value in options.items():
-        place = ("options", name)
-        if name in ("cores", "processes"):
-            if (value := _parsed(document, place, parse_whole, value)) < 1:
-                raise document.error(place, f"'{name}' must be at least 1")
-        elif name == "memory":
-            if (value := _parsed(document, place, parse_size, value)) < 10**8:
-                raise document.error(place, f"'memory' is only {value} bytes; give a unit, as in 16GB")
-            value = f"{value}B"
-        elif name in _LINES:
-            value = [str(line) for line in (value if isinstance(value, list) else [value])]
-        elif name in ("walltime", "account", "project", "queue", "job_name"):
-            value = str(value)
-        elif name == "security":
-            value = document.truth(place, value) or None
-        elif name == "scheduler_options" and not isinstance(value, dict):
-            raise document.error(place, "'scheduler_options' must be a mapping")
-        # Only the prologue is meant as shell. A line break anywhere else would make a command of the rest.
-        texts = value if isinstance(value, list) else [value]
-        if name != "job_script_prologue" and any(
-            re.search(r"[\x00-\x1f]", t) for t in texts if isinstance(t, str)
-        ):
-            raise document.error(place, f"'{name}' must not hold a line break")
-        options[name] = value
+    given = document.mapping(("options",), top.get("options") or {}, known)
+    options = {}
+    for name, value in given.items():
+        if value is not None:
+            options[name] = _option(document, name, value)
+            _refuse_line_breaks(document, name, options[name])
     if options.get("processes", 1) > options.get("cores", sys.maxsize):
         raise document.error(("options", "processes"), "'processes' must not be more than 'cores'")
     if "local_directory" in options:
@@ -120,12 +105,51 @@ def _options(document: Document, top: dict[str, Any], cluster_class: Any) -> dic
     return {"python": shlex.quote(sys.executable), **options}
 
 
+def _option(document: Document, name: str, value: Any) -> Any:
+    """Check one option, and return it in the form that dask-jobqueue takes."""
+    place = ("options", name)
+    if name in ("cores", "processes"):
+        count = _parsed(document, place, parse_whole, value)
+        if count < 1:
+            raise document.error(place, f"'{name}' must be at least 1")
+        return count
+    if name == "memory":
+        size = _parsed(document, place, parse_size, value)
+        if size < 10**8:
+            raise document.error(place, f"'memory' is only {size} bytes; give a unit, as in 16GB")
+        return f"{size}B"
+    if name in _LINES:
+        lines = value if isinstance(value, list) else [value]
+        return [str(line) for line in lines]
+    if name in ("walltime", "account", "project", "queue", "job_name"):
+        return str(value)
+    if name == "security":
+        return document.truth(place, value) or None
+    if name == "scheduler_options" and not isinstance(value, dict):
+        raise document.error(place, "'scheduler_options' must be a mapping")
+    return value
+
+
+def _refuse_line_breaks(document: Document, name: str, value: Any) -> None:
+    # Only the prologue is meant as shell. A line break anywhere else would make a command of the rest.
+    if name == "job_script_prologue":
+        return
+    texts = value if isinstance(value, list) else [value]
+    if any(isinstance(text, str) and re.search(r"[\x00-\x1f]", text) for text in texts):
+        raise document.error(("options", name), f"'{name}' must not hold a line break")
+
+
 def _quote_but_variables(path: str) -> str:
-    """
+    """Quote a path for the shell, so that only its variables are expanded.
+
     >>> print(_quote_but_variables("$TMPDIR/my runs"))
     "$TMPDIR"'/my runs'
     """
     pieces = re.split(r"(\$\w+|\$\{\w+\})", path)
-    return "".join(
-        f'"{piece}"' if index % 2 else shlex.quote(piece) for index, piece in enumerate(pieces) if piece
-    )
+    quoted = []
+    for index, piece in enumerate(pieces):
+        if index % 2:  # text and variables take turns
+            quoted.append(f'"{piece}"')
+        elif piece:
+            quoted.append(shlex.quote(piece))
+    return "".join(quoted)

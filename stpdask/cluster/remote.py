@@ -21,7 +21,7 @@ from stpdask.plan.capacity import Capacity
 WORKER_BYTES = 220_000_000
 """A worker process with its libraries, before any task."""
 USABLE = 0.75
-"""Of a worker's memory limit. Dask pauses a worker at 80%."""
+"""The share of a worker's memory limit to plan for. Dask pauses a worker at 80%."""
 UNLIMITED_BYTES = 1_500_000_000
 """Taken as the memory of each thread of a worker that has no limit."""
 LIMIT_ROUNDING = 1.02
@@ -40,8 +40,12 @@ def forward_compiling() -> None:
 
 
 def task_memory(worker_limit: int, threads: int) -> int:
-    """A limit too small to hold the usual libraries is taken at its word, as a limit on data."""
-    return int(max(USABLE * worker_limit - WORKER_BYTES, worker_limit / 5)) // threads
+    """Return the bytes that each thread of a worker has for a task.
+
+    A limit too small to hold the usual libraries is taken at its word, as a limit on data.
+    """
+    beside_libraries = USABLE * worker_limit - WORKER_BYTES
+    return int(max(beside_libraries, worker_limit / 5)) // threads
 
 
 def thread_memory(worker_limit: int | None, threads: int) -> int:
@@ -61,7 +65,10 @@ def has_workers(client: Any, patience: float) -> bool:
 
 
 def wait_for_worker(client: Any, patience: float, where: str, check: Callable[[], str] = str) -> None:
-    """`check` raises if waiting is pointless, and else may say what holds the workers up."""
+    """Wait up to `patience` seconds for a first worker.
+
+    `check` raises if waiting is pointless, and else may say what holds the workers up.
+    """
     deadline = time.monotonic() + patience
     demand = None
     while not has_workers(client, patience):
@@ -77,7 +84,10 @@ def wait_for_worker(client: Any, patience: float, where: str, check: Callable[[]
 
 @contextmanager
 def hidden_from_ctrl_c() -> Iterator[None]:
-    """A terminal signals the whole process group. Threads started here, and their children, ignore it."""
+    """Make the threads started in this block, and their children, ignore Ctrl-C.
+
+    A terminal signals the whole process group.
+    """
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
@@ -89,7 +99,10 @@ def hidden_from_ctrl_c() -> Iterator[None]:
 
 
 class RemoteWorkers(Workers):
-    """A subclass implements `_start`, and registers what it must stop with `_cleanup`."""
+    """The workers of a client that is started on first use.
+
+    A subclass implements `_start`, and registers what it must stop with `_cleanup`.
+    """
 
     separate = True
     trusted = False
@@ -154,9 +167,11 @@ class RemoteWorkers(Workers):
             require_access(self.watch, read, write)
 
     def processes(self) -> dict[str, Usage]:
-        """Other machines' workers report twice a second."""
+        """Sample this process and the workers, which report twice a second."""
         found = super().processes()
-        for address, worker in self.watch.view.workers.items() if self._client else ():
+        if not self._client:
+            return found
+        for address, worker in self.watch.view.workers.items():
             if not address.startswith("inproc://"):  # such a worker is this process
                 found[address] = Usage(worker.memory_bytes, worker.cpu_seconds)
         return found

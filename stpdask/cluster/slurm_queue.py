@@ -40,7 +40,10 @@ class Listing:
 
     @property
     def hopeless(self) -> bool:
-        """The reason of a job that may run in several partitions is that of only one of them."""
+        """Whether no wait will let it start.
+
+        That cannot be told of a job that may run in several partitions: its reason is that of only one.
+        """
         return "," not in self.partitions and bool(_HOPELESS.fullmatch(self.reason))
 
 
@@ -95,25 +98,33 @@ def _run(cluster: str | None, program: str, *arguments: str) -> "subprocess.Comp
 
 
 class QueueWatch:
-    """Call `check` while waiting. It shows each new reason, and raises once waiting is pointless."""
+    """Asks SLURM why jobs wait. Its `check` shows each new reason, and raises once waiting is pointless."""
 
     def __init__(self, jobs: Callable[[], list[JobId]], profile: str, progress: Progress) -> None:
-        self._jobs, self._profile, self._progress = jobs, profile, progress
-        self._pause, self._asked = FIRST_PAUSE, time.monotonic()
+        self._jobs = jobs
+        self._profile = profile
+        self._progress = progress
+        self._pause = FIRST_PAUSE
+        self._asked = time.monotonic()
         self._listed: dict[JobId, Listing] | None = None
 
     @property
     def remark(self) -> str:
         """The latest reasons, as a clause."""
-        waiting = ", ".join(sorted({job.reason for job in (self._listed or {}).values()} - {"None"}))
-        return waiting and f"the queue's reason is {waiting}"
+        listed = self._listed or {}
+        reasons = {job.reason for job in listed.values()} - {"None"}
+        waiting = ", ".join(sorted(reasons))
+        return f"the queue's reason is {waiting}" if waiting else ""
 
     def check(self) -> None:
         if time.monotonic() - self._asked < self._pause or not (jobs := self._jobs()):
             return
-        self._pause, self._asked = min(2 * self._pause, LONGEST_PAUSE), time.monotonic()
-        before, said = self._listed, self.remark
+        self._pause = min(2 * self._pause, LONGEST_PAUSE)
+        self._asked = time.monotonic()
+        before = self._listed
+        said = self.remark
         self._listed = listings(jobs)
+        # Waiting is given up only when two looks in a row agree.
         if self._listed != before:
             if self.remark and self.remark != said:
                 self._progress.note(f"Still waiting: {self.remark}")

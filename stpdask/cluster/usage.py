@@ -16,9 +16,10 @@ class Usage(NamedTuple):
     def of(cls, pid: int) -> "Usage":
         process = psutil.Process(pid)
         # On Windows, the Python of a virtual environment is a launcher, whose child does the work.
-        launched = os.name == "nt" and pid != os.getpid()
-        family = [process, *process.children()] if launched else [process]
+        family = [process]
+        if os.name == "nt" and pid != os.getpid():
+            family += process.children()
         times = [member.cpu_times() for member in family]
-        return cls(
-            sum(member.memory_info().rss for member in family), sum(each.user + each.system for each in times)
-        )
+        cpu_seconds = sum(each.user + each.system for each in times)
+        memory_bytes = sum(member.memory_info().rss for member in family)
+        return cls(memory_bytes, cpu_seconds)

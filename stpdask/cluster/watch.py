@@ -29,7 +29,10 @@ HUNG_SECONDS = 30.0
 WORKING_SHARE = 0.2
 """A process that uses less of a core than this only waits. An idle worker's housekeeping takes about 0.03."""
 LIVING_SHARE = 0.03
-"""Of a core. A process that computes gets more even on a crowded machine; one in a deadlock uses less."""
+"""A local process that uses more of a core than this is alive.
+
+One that computes gets more even on a crowded machine; one in a deadlock uses less.
+"""
 
 
 @dataclass(frozen=True)
@@ -84,14 +87,17 @@ class Watch:
     def __init__(
         self, client: "Client", patience: float, progress: Progress, processes: WorkerProcesses | None = None
     ) -> None:
-        self.client, self.patience = client, patience
+        self.client = client
+        self.patience = patience
         self.view = View()
-        self._progress, self._processes = progress, processes
+        self._progress = progress
+        self._processes = processes
         self._failure: Exception | None = None
         self._probes: dict[str, list[Future[int]]] = {}
         self._names: dict[str, str] = {}
         self._said: set[tuple[str, Hashable]] = set()
-        self._looking, self._lock = threading.Lock(), threading.Lock()
+        self._looking = threading.Lock()
+        self._lock = threading.Lock()
         self._stop = threading.Event()
 
     def __enter__(self) -> "Watch":
@@ -164,6 +170,7 @@ class Watch:
     def _states(
         self, facts: dict[str, dict[str, Any]], processing: dict[str, list[Hashable]], elapsed: float
     ) -> dict[str, WorkerState]:
+        """Return each worker's state, from the scheduler's `facts` and the view of `elapsed` seconds ago."""
         beat = _heartbeat_seconds(len(facts))
         # A longer gap means that this process was held up, and perhaps the workers with it.
         step = min(elapsed, 2 * beat)
@@ -171,28 +178,31 @@ class Watch:
         used = self._processes.cpu_seconds() if self._processes else {}
         states = {}
         for address, worker in facts.items():
-            name, metrics, before = self._names[address], worker["metrics"], self.view.workers.get(address)
-            cpu_seconds, tasks = used.get(name, 0.0), len(processing.get(address, ()))
+            name = self._names[address]
+            metrics = worker["metrics"]
+            tasks = len(processing.get(address, ()))
+            before = self.view.workers.get(address)
+            silence = waiting = 0.0
             if before is None:
-                silence, waiting = latest - worker["last_seen"], 0.0
+                cpu_seconds = used.get(name, 0.0)
+                silence = latest - worker["last_seen"]
             else:
-                if name in used:
-                    share = (cpu_seconds - before.cpu_seconds) / max(elapsed, beat)
-                else:
-                    share = metrics.get("cpu", 0) / 100
-                    reported_for = worker["last_seen"] - before.heartbeat
-                    cpu_seconds = before.cpu_seconds + share * min(reported_for, 2 * beat)
+                cpu_seconds, share = _processor_use(worker, before, used.get(name), elapsed, beat)
+                has_reported = worker["last_seen"] != before.heartbeat
                 # A local process that computes is alive, even if it holds the GIL and sends nothing.
-                alive = worker["last_seen"] != before.heartbeat or (name in used and share > LIVING_SHARE)
-                silence = 0.0 if alive else before.silence + step
-                waiting = before.waiting + step if tasks and share < WORKING_SHARE else 0.0
+                computes = name in used and share > LIVING_SHARE
+                if not (has_reported or computes):
+                    silence = before.silence + step
+                if tasks and share < WORKING_SHARE:
+                    waiting = before.waiting + step
             # A task that waits for a result from a hung worker takes no thread.
             busy = min(tasks, metrics.get("task_counts", {}).get("executing", 0))
+            free_threads = 0 if worker.get("status") == "paused" else worker["nthreads"] - busy
             states[address] = WorkerState(
                 name=name,
                 threads=worker["nthreads"],
                 memory_limit=worker["memory_limit"],
-                free_threads=0 if worker.get("status") == "paused" else worker["nthreads"] - busy,
+                free_threads=free_threads,
                 heartbeat=worker["last_seen"],
                 cpu_seconds=cpu_seconds,
                 memory_bytes=metrics.get("memory", 0),
@@ -240,6 +250,20 @@ class Watch:
                 self._failure = error
                 if self.client.status == "closed":
                     return
+
+
+def _processor_use(
+    worker: dict[str, Any], before: WorkerState, measured: float | None, elapsed: float, beat: float
+) -> tuple[float, float]:
+    """Return a worker's CPU seconds so far, and the share of a core that it used since the look `before`.
+
+    The seconds of a local process are `measured`. Those of any other are summed from the loads it reports.
+    """
+    if measured is not None:
+        return measured, (measured - before.cpu_seconds) / max(elapsed, beat)
+    share = worker["metrics"].get("cpu", 0) / 100
+    reported_for = worker["last_seen"] - before.heartbeat
+    return before.cpu_seconds + share * min(reported_for, 2 * beat), share
 
 
 def _heartbeat_seconds(workers: int) -> float:

@@ -35,25 +35,25 @@ class Workers:
         return f"{self.capacity.slots} thread(s) in this process"
 
     def suited_to(self, core_seconds: float, threaded: bool) -> "Workers":
-        """These workers, or cheaper ones for a job that is this short or that threads serve as well."""
+        """Return these workers, or cheaper ones for a job that is this short or that threads serve as well."""
         return self
 
     def prepare(self) -> None:
         """Begin to start in the background, where that costs nobody else anything."""
 
     def client(self) -> Any:
-        """The distributed client, started on first use. None for threads."""
+        """Return the distributed client, which is started on first use, or None for threads."""
         return None
 
     @contextmanager
     def slot(self) -> Iterator[None]:
-        """Held by a thread while it runs a task."""
+        """Hold one of the slots, as a thread must while it runs a task."""
         with self._slots:
             self.require_open()
             yield
 
     def require_open(self) -> None:
-        """How runs on other threads learn that their shared workers were closed."""
+        """Raise if the workers were closed. This is how runs on other threads learn of it."""
         if self._closed:
             raise RunError("the workers were stopped")
 
@@ -65,7 +65,7 @@ class Workers:
         """Check that every worker can read files and write into folders. Keys are locations, values roles."""
 
     def shares(self, folder: str) -> bool:
-        """Whether the workers may see this folder. Only those that are already running can say no."""
+        """Return whether the workers may see this folder. Only those that are already running can say no."""
         return True
 
     def close(self) -> None:

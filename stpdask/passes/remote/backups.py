@@ -22,10 +22,12 @@ _NOT_NEEDED: Addresses = frozenset()
 
 
 class Backups:
-    """Unless it is `eager`, only the tasks of a worker that has hung get backups."""
+    """Decides which tasks get a backup. Unless it is `eager`, only those of a worker that has hung do."""
 
     def __init__(self, watch: Watch, placement: Placement, eager: bool) -> None:
-        self._watch, self._placement, self._eager = watch, placement, eager
+        self._watch = watch
+        self._placement = placement
+        self._eager = eager
         self._view = watch.view
         self._tasks: Counter[Hashable] = Counter()
         self._seconds: dict[Hashable, list[float]] = defaultdict(list)
@@ -39,7 +41,8 @@ class Backups:
 
     def record(self, node: Node, attempt: Attempt) -> None:
         """Note how long a task took that has just finished. One that no look found on a worker was quick."""
-        self._seconds[node.group].append(time.monotonic() - attempt.since if attempt.worker else 0.0)
+        seconds = time.monotonic() - attempt.since if attempt.worker else 0.0
+        self._seconds[node.group].append(seconds)
 
     def update(self, view: View, nodes: list[Node]) -> None:
         """Take in a new view, and cancel the backups of results whose workers have woken."""
@@ -60,13 +63,15 @@ class Backups:
         silent = {address for address, worker in self._view.workers.items() if worker.is_silent}
         if not silent or not finished:
             return {}
-        client, nodes = self._watch.client, {node.attempts[0].future.key: node for node in finished}
+        client = self._watch.client
+        nodes = {node.attempts[0].future.key: node for node in finished}
         held = ask(client, lambda: client.scheduler.who_has(keys=list(nodes)), self._watch.patience)
         return {nodes[key]: holders[0] for key, holders in held.items() if holders and silent >= set(holders)}
 
     def holding_up(self, roots: Iterable[Node]) -> list[Node]:
         """Return the tasks whose results are needed and not at hand, though all their inputs are."""
-        found, waiting = [], [node for node in roots if not self._is_at_hand(node)]
+        found = []
+        waiting = [node for node in roots if not self._is_at_hand(node)]
         for node in waiting:
             missing = [child for child in node.inputs if not self._is_at_hand(child)]
             waiting += missing

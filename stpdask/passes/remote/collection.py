@@ -15,7 +15,8 @@ class CollectionSupervisor(Supervisor):
     def compute(self, collection: Any) -> Any:
         from dask.task_spec import Task
 
-        self._collection, self._avoided = collection, self._watch.aside()
+        self._collection = collection
+        self._avoided = self._watch.aside()
         self._node = Node(Task(("collection",), collection.compute))
         self._roots[self._node.key] = self._node
         self._submit(collection, self._placement.allowed)
@@ -40,6 +41,13 @@ class CollectionSupervisor(Supervisor):
         self._submit(_under_new_keys(self._collection), self._placement.sound)
 
 
+def _key_with(key: Any, token: str) -> Any:
+    """Return a Dask key with the token added to its name."""
+    if isinstance(key, tuple):
+        return (f"{key[0]}-{token}", *key[1:])
+    return f"{key}-{token}"
+
+
 def _under_new_keys(array: Any) -> Any:
     """Return the same Dask array, made by tasks that the scheduler takes for others.
 
@@ -51,9 +59,7 @@ def _under_new_keys(array: Any) -> Any:
     token = secrets.token_hex(16)
     optimized = array.__dask_optimize__(array.dask, list(flatten(array.__dask_keys__())))
     graph = convert_legacy_graph(dict(optimized))  # without persisted chunks, which so keep their keys
-    new_keys: dict[Any, Any] = {
-        key: (f"{key[0]}-{token}", *key[1:]) if isinstance(key, tuple) else f"{key}-{token}" for key in graph
-    }
+    new_keys = {key: _key_with(key, token) for key in graph}
     renamed = {}
     for key, task in graph.items():
         inputs = {old: new_keys[old] for old in task.dependencies if old in new_keys}

@@ -13,14 +13,15 @@ from stpdask.passes.remote.attempts import Addresses, Attempt
 UNPLACED_LOOKS = 2
 """A task that is on no worker at one look may only be between two. At this many, it has nowhere to go."""
 ALL_SILENT_SECONDS = 300.0
-"""Dask's own patience. Workers that are all silent may only be in long calls that hold the GIL."""
+"""How long to wait while every worker is silent, as Dask does. All may be in long calls that hold the GIL."""
 _NOWHERE = frozenset({"tcp://127.0.0.1:0"})
 """No worker can have this address. Dask takes an empty list of workers for no restriction."""
 
 
 class Placement:
     def __init__(self, watch: Watch, task_bytes: int) -> None:
-        self._watch, self._task_bytes = watch, task_bytes
+        self._watch = watch
+        self._task_bytes = task_bytes
         self._last_seen = time.monotonic()
         self.update(watch.view)
         self._imposed = self.allowed
@@ -29,7 +30,7 @@ class Placement:
         """Sort the workers of this view, and name those that are too small."""
         self._view = view
         self.fit = frozenset(filter(self._admit, view.workers))
-        """Those with enough memory."""
+        """The workers that have enough memory."""
         preferred = self.fit - self._watch.aside()
         self.allowed: Addresses = frozenset()
         """Where a new task may run. Empty for anywhere, which lets Dask queue it and use new workers."""
@@ -53,7 +54,8 @@ class Placement:
         """Tell the scheduler where tasks that it already has may run, if that has changed."""
         if self.allowed == self._imposed:
             return
-        client, addresses = self._watch.client, tuple(self.allowed)
+        client = self._watch.client
+        addresses = tuple(self.allowed)
         wanted = {attempt.future.key: addresses for attempt in attempts}
         for attempt in attempts:
             attempt.allowed |= self.allowed
@@ -75,7 +77,8 @@ class Placement:
 
     def require_workers(self) -> None:
         """Raise once no worker has been able to run a task for longer than the patience."""
-        workers, patience = self._view.workers, self._watch.patience
+        workers = self._view.workers
+        patience = self._watch.patience
         if self.fit:
             patience = max(patience, ALL_SILENT_SECONDS)
         if any(not workers[address].is_silent for address in self.fit):

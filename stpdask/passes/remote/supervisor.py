@@ -32,11 +32,11 @@ if TYPE_CHECKING:
     from distributed import Future
 
 REVIEW_SHARE = 0.01
-"""Of a core, at most. A review goes through every task, so a pass of thousands skips some views."""
+"""The most of a core that reviews may take. Each goes through every task, so a large pass skips views."""
 
 
 class Supervisor:
-    """Serves one thread. Leaving it cancels whatever is unfinished.
+    """Submits and follows the tasks of one thread. Leaving it cancels whatever is unfinished.
 
     `advance` is called with 1 for each finished leaf. Without `backups`, only the tasks of a worker that
     has hung are started again.
@@ -45,11 +45,14 @@ class Supervisor:
     def __init__(
         self, workers: RemoteWorkers, advance: Callable[[int], None] | None = None, backups: bool = True
     ) -> None:
-        self._workers, self._watch, self._client = workers, workers.watch, workers.watch.client
+        self._workers = workers
+        self._watch = workers.watch
+        self._client = workers.watch.client
         self._advance = advance
         self._roots: dict[Hashable, Node] = {}
         self._events: queue.SimpleQueue[tuple[Node, Attempt] | None] = queue.SimpleQueue()
-        self._view, self._next_review = self._watch.view, 0.0
+        self._view = self._watch.view
+        self._next_review = 0.0
         self._placement = Placement(self._watch, workers.task_bytes)
         self._backups = Backups(self._watch, self._placement, eager=backups)
 
@@ -109,20 +112,28 @@ class Supervisor:
         finally:
             abandon(self._client, call)
         answer = answer_of(self._client, call)
-        return [answer["data"][key]] if answer["status"] == "OK" else []
+        if answer["status"] != "OK":
+            return []
+        return [answer["data"][key]]
 
     def _start(self, node: Node, allowed: Addresses, first: bool = False) -> None:
         """Submit one more attempt. Any but the first is overdue, and goes ahead of other tasks."""
-        key = node.key if first else (f"{node.name}-{secrets.token_hex(16)}", *node.key[1:])
+        if first:
+            key = node.key
+            priority = 0
+        else:
+            key = (f"{node.name}-{secrets.token_hex(16)}", *node.key[1:])
+            priority = 1
         literals = node.task.args[: len(node.task.args) - len(node.inputs)]
         inputs = [child.attempts[0].future for child in node.inputs]
-        options = {"key": key, "workers": list(allowed) or None, "priority": 0 if first else 1}
+        options = {"key": key, "workers": list(allowed) or None, "priority": priority}
         with reporting_loss(self._client):
             future = self._client.submit(node.task.func, *literals, *inputs, **options)
         self._follow(node, future, allowed)
 
     def _follow(self, node: Node, future: "Future[Any]", allowed: Addresses) -> None:
-        attempt, events = Attempt(future, allowed), self._events
+        attempt = Attempt(future, allowed)
+        events = self._events
         node.attempts.append(attempt)
         with reporting_loss(self._client):
             future.add_done_callback(lambda _: events.put((node, attempt)))
@@ -138,7 +149,8 @@ class Supervisor:
         if event:
             self._settle(*event)
         if self._watch.view is not self._view and time.monotonic() >= self._next_review:
-            self._view, start = self._watch.view, time.thread_time()
+            self._view = self._watch.view
+            start = time.thread_time()
             self._placement.update(self._view)
             self._placement.require_workers()
             self._review(self._view)
