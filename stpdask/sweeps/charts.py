@@ -7,7 +7,7 @@ from stpdask.sweeps.grid import DAMAGE
 from stpdask.sweeps.plotting import add_legend, draw, saved, series_of, styled
 
 MAX_CURVES = 35
-"""So many have a look of their own."""
+"""The most curves in one chart. Only so many have a marker and dashes of their own."""
 _LEGEND_CHARACTERS = 48
 WIDTH, HEIGHT = 13, 3.4
 """In inches. A long legend makes a chart higher."""
@@ -24,6 +24,7 @@ def charts(curves: list[Curve], styles: dict[str, int]) -> Iterator[bytes]:
 
 
 def _across(curve: Curve) -> tuple[str, ...]:
+    """Return the x axes of a curve's chart: its sizes, or the damage that varies most, and then time."""
     if curve.marks[0].point.command != "restore":
         return "stored_bytes", "cr", "seconds"
     spans = {key: {mark.figures.get(key, 0) for mark in curve.marks} for key in DAMAGE}

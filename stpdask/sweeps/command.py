@@ -131,7 +131,10 @@ def sweep(
 
 
 def _load(config: Contents, settings: SweepSettings, flags: RunSettings) -> Records:
-    """A file that a glob no longer matches stays an input only while it has a finished run or kept work."""
+    """Load the config, and return its records.
+
+    A file that a glob no longer matches stays an input only while it has a finished run or kept work.
+    """
     records = Records(load_config(config, settings, flags))
     forgotten = {source.location for source in records.config.inputs if source.recalled}
     for point in records.config.points:
@@ -140,7 +143,9 @@ def _load(config: Contents, settings: SweepSettings, flags: RunSettings) -> Reco
             finished = records.finished(point)
             if point.id in begun or (finished and not records.has_lost_store(finished)):
                 forgotten.remove(point.input.location)
-    return Records(load_config(config, settings, flags, forgotten)) if forgotten else records
+    if not forgotten:
+        return records
+    return Records(load_config(config, settings, flags, forgotten))
 
 
 def _task_bytes(config: Config, most: int) -> int:
@@ -162,4 +167,6 @@ def _warn_of_unreadable(execution: Execution, rows: list[Report]) -> None:
         text = f"{why}; its {finished[source.name]} finished run(s) and its work are kept as they were"
         if source.recalled:
             text += ". If it is gone for good, delete its stores or change the glob"
-        execution.session.progress.warn(text if source.name in text else f"{source.name}: {text}")
+        if source.name not in text:
+            text = f"{source.name}: {text}"
+        execution.session.progress.warn(text)

@@ -26,36 +26,44 @@ class Curve(NamedTuple):
 
 
 def mark_of_run(point: Point, row: Mapping[str, Any]) -> Mark:
-    """A method's keyword counts as the setting of that name. A list of ranks has no place on an axis."""
-    values = {name: row.get(KEYWORD + name) if row[name] is None else row[name] for name in ("rank", *DAMAGE)}
+    """Return a run's mark, with those of its figures that are numbers. A list of ranks is not one."""
+    values = {}
+    for name in ("rank", *DAMAGE):
+        values[name] = row[name]
+        if values[name] is None:  # a method's keyword counts as the setting of that name
+            values[name] = row.get(KEYWORD + name)
     values |= {name: row[name] for name in AVERAGED}
     return Mark(point, {name: value for name, value in values.items() if isinstance(value, int | float)})
 
 
 def _mark_of_mean(mean: Mean) -> Mark:
-    """A figure that only some of its runs have is left out."""
+    """Return a mean's mark. A figure that only some of its runs have is left out."""
     runs = [mark_of_run(mean.point, row).figures for row in mean.rows]
     common = [name for name in PLOTTED if all(name in run for run in runs)]
     figures = {name: sum(run[name] for run in runs) / len(runs) for name in common}
-    share = f"{len(runs)}/{len(mean.inputs)}" if len(runs) < len(mean.inputs) else ""
-    return Mark(mean.point, figures, share)
+    if len(runs) < len(mean.inputs):
+        return Mark(mean.point, figures, share=f"{len(runs)}/{len(mean.inputs)}")
+    return Mark(mean.point, figures)
 
 
 def curves_of_means(means: list[Mean]) -> list[Curve]:
-    """Means that are for different inputs are never joined."""
+    """Join means into curves, but never those that are for different inputs."""
     by_inputs: dict[frozenset[str], list[Mean]] = {}
     for mean in means:
         if mean.rows:
             by_inputs.setdefault(mean.meant, []).append(mean)
     curves = []
     for inputs, members in by_inputs.items():
-        which = f" ({a_few(sorted(inputs))})" if len(inputs) < len(members[0].inputs) else ""
-        curves += [Curve(name + which, marks) for name, marks in curves_of(list(map(_mark_of_mean, members)))]
+        which = ""
+        if len(inputs) < len(members[0].inputs):
+            which = f" ({a_few(sorted(inputs))})"
+        for curve in curves_of([_mark_of_mean(mean) for mean in members]):
+            curves.append(Curve(curve.name + which, curve.marks))
     return curves
 
 
 def curves_of(marks: list[Mark]) -> list[Curve]:
-    """A label names a curve. Without one, runs that differ in one setting make a curve."""
+    """Join marks into curves: those of one label, or without a label those that differ in one setting."""
     by_label: dict[str | None, list[Mark]] = {}
     for mark in sorted(marks, key=lambda mark: mark.point.entry):
         by_label.setdefault(mark.point.label, []).append(mark)
@@ -76,7 +84,9 @@ def curves_of(marks: list[Mark]) -> list[Curve]:
 
 def _automatic_name(point: Point, knob: str) -> str:
     name = point.describe(without=knob)
-    return f"{name}, by {knob.removeprefix(KEYWORD)}" if knob else name
+    if knob:
+        name += f", by {knob.removeprefix(KEYWORD)}"
+    return name
 
 
 def _counts(marks: list[Mark]) -> dict[str, int]:

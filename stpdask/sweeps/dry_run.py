@@ -27,18 +27,20 @@ def list_runs(session: Session, records: Records) -> Report:
     if doomed:
         session.progress.warn(f"{len(doomed)} run(s) cannot work, and their rows say why: {a_few(doomed)}")
     warn_of_outdated(session.progress, config, lambda point: str(found[point.id]["status"]))
-    script = {"job_script": session.workers.job_script} if session.workers.job_script else {}
-    return Report(
+    report = Report(
         dry_run=True,
         runs=[row_of(config, point, found[point.id]) for point in config.listed],
         due=sum(record["status"] not in NOT_DUE for record in found.values()),
         output=records.root.location,
         workers=session.workers.describe(),
-        **script,
     )
+    if session.workers.job_script:
+        report["job_script"] = session.workers.job_script
+    return report
 
 
 def _foresee(session: Session, records: Records, point: Point, opened: Opened) -> Record:
+    """Return a run's status, which is 'unreadable' or 'impossible' if it is due and cannot work."""
     status = records.status(point, opened.fingerprint)
     if status in NOT_DUE:
         return {"status": status, "message": opened.error and str(opened.error)}

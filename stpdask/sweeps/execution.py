@@ -48,12 +48,16 @@ def warn_of_outdated(progress: Progress, config: Config, status_of: Callable[[Po
 
 
 class Execution:
+    """One call's work on the due runs of a sweep."""
+
     def __init__(self, session: Session, records: Records, settings: SweepSettings) -> None:
-        self.session, self.records, self.fail_fast = session, records, settings.fail_fast
+        self.session = session
+        self.records = records
+        self.fail_fast = settings.fail_fast
         self.ran: dict[str, str] = {}
         """The status of each run that this call did."""
         self.unreadable: dict[Input, str] = {}
-        """Why, for each input that could not be opened."""
+        """The reason for each input that could not be opened."""
         self._fingerprints: dict[Input, str | None] = {}
         self._halt = threading.Event()
         running = RunSettings(scratch=session.scratch, quiet=True)
@@ -65,7 +69,13 @@ class Execution:
     def run(self) -> None:
         self._clear_away(lambda point: "new")  # only what the config has dropped
         self._run_due()
-        self._clear_away(lambda point: "new" if point.input in self.unreadable else self.status(point))
+        self._clear_away(self._status_for_clearing)
+
+    def _status_for_clearing(self, point: Point) -> str:
+        """Count the runs of an unreadable input as new, so that their work is kept."""
+        if point.input in self.unreadable:
+            return "new"
+        return self.status(point)
 
     def _clear_away(self, status_of: Callable[[Point], str]) -> None:
         try:
@@ -88,8 +98,11 @@ class Execution:
         return opened
 
     def _run_due(self) -> None:
-        config, workers = self.records.config, self.session.workers
-        width = min(workers.capacity.slots, MAX_SIDE_BY_SIDE) if config.share and config.repeats == 1 else 1
+        config = self.records.config
+        workers = self.session.workers
+        width = 1  # how many groups may run at once
+        if config.share and config.repeats == 1:
+            width = min(workers.capacity.slots, MAX_SIDE_BY_SIDE)
         by_input: dict[Input, list[Point]] = {}
         for point in config.points:
             by_input.setdefault(point.input, []).append(point)
@@ -106,13 +119,13 @@ class Execution:
                     continue
                 assert opened.source is not None and opened.fingerprint is not None
                 workers.client()
-                alone = (
-                    not is_small(opened.source, workers) or width == 1 or len(by_input) == len(groups) == 1
-                )
+                is_only_group = len(by_input) == 1 and len(groups) == 1
+                alone = not is_small(opened.source, workers) or width == 1 or is_only_group
                 shared = SharedInput(self.records, source, opened.source, opened.fingerprint, len(groups))
                 cleanup.callback(shared.close)
                 for key, group in groups.items():
                     runs.start(config.names[group[0].id], partial(self._run_group, key, group, shared), alone)
+        # Runs may have failed because their input went away. Opening it again finds that out.
         for source, points in by_input.items():
             if source not in self.unreadable and any(self.ran.get(point.id) == "failed" for point in points):
                 self._open(source)
@@ -137,7 +150,9 @@ class Execution:
                     self._report(point, failure(refusal))
             # Another process may have finished them since they were found due.
             due = [point for point in points if self.status(point) not in NOT_DUE]
-            yield due if mine and not self._halt.is_set() else []
+            if not mine or self._halt.is_set():
+                due = []
+            yield due
 
     def _fail_unopened(self, key: str, points: list[Point], error: Exception) -> None:
         with self._claim(key, points) as due:

@@ -53,28 +53,31 @@ class Plot:
 
     @cached_property
     def _figure(self) -> "Figure":
-        """The legend stands under the plot, where it hides no curve."""
+        """The drawn figure. Its legend stands under the plot, where it hides no curve."""
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(WIDTH, PLOT_HEIGHT))
-        columns = 2 if max(len(one.name) for one in self.series) <= SHORT_NAME else 1
-        key = add_legend(figure, self.series, LEGEND_CHARACTERS, loc="lower center", ncols=columns)
-        legend = key.get_window_extent().y1 / figure.dpi
-        height = TOP + PLOT_HEIGHT + BELOW + legend
+        longest_name = max(len(one.name) for one in self.series)
+        columns = 2 if longest_name <= SHORT_NAME else 1
+        legend = add_legend(figure, self.series, LEGEND_CHARACTERS, loc="lower center", ncols=columns)
+        legend_top = legend.get_window_extent().y1 / figure.dpi
+        height = TOP + PLOT_HEIGHT + BELOW + legend_top
         figure.set_figheight(height)
         axes = figure.add_subplot()
         look: dict[str, Any] = {"markevery": 0.15} if self.dense else {}
         draw(axes, self.series, self.x, self.y, **look)
         numbers = axes.yaxis.get_major_formatter().format_ticks(list(axes.get_yticks()))
         left = LEFT + DIGIT * max(4, *map(len, numbers))
-        figure.subplots_adjust(left / WIDTH, (legend + BELOW) / height, 1 - RIGHT / WIDTH, 1 - TOP / height)
+        bottom = legend_top + BELOW
+        figure.subplots_adjust(left / WIDTH, bottom / height, 1 - RIGHT / WIDTH, 1 - TOP / height)
         return figure
 
 
 def quality_plots(curves: list[Curve], styles: dict[str, int]) -> Iterator[tuple[str, Plot]]:
     """Give each plot that has a curve, with the end of its file's name."""
     damages = [key for key in DAMAGE if any(mark.figures.get(key) for one in curves for mark in one.marks)]
-    for x, x_word in (SIZES | dict(zip(damages, damages, strict=True))).items():
+    x_words = SIZES | {key: key for key in damages}
+    for x, x_word in x_words.items():
         for y, y_word in QUALITIES.items():
             if series := series_of(curves, styles, x, y):
                 yield f"{y_word}-{x_word}", Plot(series, x, y)
@@ -88,7 +91,10 @@ def file_stems(names: list[str]) -> dict[str, str]:
     """
     plain = {name: re.sub("[^A-Za-z0-9_]+", "-", name).strip("-")[-MAX_STEM:] for name in names}
     counts = Counter(stem.lower() for stem in (*plain.values(), MEAN, ""))
-    return {
-        name: stem if counts[stem.lower()] == 1 else f"{stem or 'input'}-{digest(name)[:6]}"
-        for name, stem in plain.items()
-    }
+    stems = {}
+    for name, stem in plain.items():
+        if counts[stem.lower()] == 1:
+            stems[name] = stem
+        else:  # it is empty, or another input or the means have it too
+            stems[name] = f"{stem or 'input'}-{digest(name)[:6]}"
+    return stems

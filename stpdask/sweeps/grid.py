@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 from stpdask.base.files.yaml_files import Document, Place
 from stpdask.base.settings import CompressSettings, DecomposeSettings, Settings
 from stpdask.base.settings.restore import DamageSettings, RestoreSettings
-from stpdask.sweeps.inputs import Input
-from stpdask.sweeps.methods import KEYWORD, MethodSettings, keyword_lists, read_method
+from stpdask.sweeps.inputs import Input, entries_of
+from stpdask.sweeps.methods import KEYWORD, MethodSettings, as_list, keyword_lists, read_method
 from stpdask.sweeps.paths import locate
 
 COMMANDS: dict[str, type[Settings]] = {
@@ -60,7 +60,7 @@ class Point:
 
     @cached_property
     def setting_key(self) -> str:
-        """Is equal for runs that differ only in their input."""
+        """A key that is equal for runs that differ only in their input."""
         return _digest([self.command, self.settings.deciding()])
 
     @property
@@ -75,7 +75,7 @@ class Point:
 
     @property
     def name(self) -> str:
-        """Of its command or its method."""
+        """The name of its command or its method."""
         return str(self.values.get("method", self.command))
 
     def describe(self, without: str = "") -> str:
@@ -106,21 +106,25 @@ def _digest(identity: list[Any]) -> str:
 
 def group_key(point: Point, share: bool) -> str:
     """Return a key that is equal for runs that can share their work."""
-    if not (share and point.command == "decompose" and point.settings.block) or point.settings.max_error:
+    can_share = share and point.command == "decompose" and point.settings.block
+    if not can_share or point.settings.max_error:
         return point.id
     common = point.settings.model_copy(update={"rank": None, "max_cr": None})
     return Point(point.input, point.command, common).id
 
 
 def spell(key: str, value: Any) -> str:
-    """A setting as its flag takes it."""
+    """Spell a setting as its flag takes it."""
     if isinstance(value, tuple | list):
-        return ("x" if key == "block" else ",").join(map(str, value))
+        separator = "x" if key == "block" else ","
+        return separator.join(map(str, value))
     if _is_matrix_file(value):
         return Path(value).name
     if isinstance(value, bool):
         return str(value).lower()
-    return f"{value:g}" if isinstance(value, float) else str(value)
+    if isinstance(value, float):
+        return f"{value:g}"
+    return str(value)
 
 
 class _Entry(NamedTuple):
@@ -138,9 +142,9 @@ def expand_grid(
 
     Runs are counted before any is made.
     """
-    read, total = [], 0
-    for index, given in enumerate(entries if isinstance(entries, list) else [entries]):
-        place: Place = ("grid", index) if isinstance(entries, list) else ("grid",)
+    read = []
+    total = 0
+    for place, given in entries_of("grid", entries):
         entry = _read_entry(document, place, given, inputs, base, allow_code)
         total += len(entry.inputs) * math.prod(map(len, entry.lists.values()))
         if total > MAX_RUNS:
@@ -162,7 +166,7 @@ def _read_entry(
         raise document.error((*place, "with"), "'with' holds the keywords of a 'method', and there is none")
     label = _label(document, (*place, "label"), keys.pop("label", None))
     keywords = keyword_lists(document, (*place, "with"), keys.pop("with", None))
-    lists = {key: value if isinstance(value, list) else [value] for key, value in keys.items()}
+    lists = {key: as_list(value) for key, value in keys.items()}
     for key, values in lists.items():
         if not values:
             raise document.error((*place, key), f"'{key}' is an empty list, which gives no runs")
@@ -170,10 +174,7 @@ def _read_entry(
             raise document.error((*place, key), f"'{key}' has no value")
     tied = _tied(document, place, lists.pop("inputs", [None]), inputs)
     if "transform" in lists:
-        lists["transform"] = [
-            locate(document, (*place, "transform"), value, base) if _is_matrix_file(value) else value
-            for value in lists["transform"]
-        ]
+        lists["transform"] = [_transform(document, place, value, base) for value in lists["transform"]]
     if "method" in lists:
         if stray := [key for key in lists if key != "method"]:
             raise document.error(
@@ -185,6 +186,13 @@ def _read_entry(
     return _Entry(place, label, tied, lists | keywords)
 
 
+def _transform(document: Document, place: Place, value: Any, base: Path) -> Any:
+    """Return a transform's name as it is, and a matrix's file as an absolute path."""
+    if _is_matrix_file(value):
+        return locate(document, (*place, "transform"), value, base)
+    return value
+
+
 def _label(document: Document, place: Place, value: Any) -> str | None:
     if value is None:
         return None
@@ -194,6 +202,7 @@ def _label(document: Document, place: Place, value: Any) -> str | None:
 
 
 def _runs_of(document: Document, entry: _Entry) -> list[tuple[str, Settings]]:
+    """Return each run's command and settings. The default command is the one that takes most of the keys."""
     lists = dict(entry.lists)
     if "method" in lists:
         return [("method", MethodSettings(**values)) for values in _combinations(lists)]
@@ -213,12 +222,14 @@ def _is_matrix_file(value: Any) -> bool:
 
 
 def _tied(document: Document, place: Place, names: list[Any], inputs: tuple[Input, ...]) -> list[Input]:
+    """Return the inputs that an entry names, or all of them if it names none."""
     if names == [None]:
         return list(inputs)
     known = {source.name: source for source in inputs}
-    for name in (str(name) for name in names if str(name) not in known):
-        nearest = difflib.get_close_matches(name, known, n=1, cutoff=0)[0]
-        raise document.error((*place, "inputs"), f"no input is named '{name}'; did you mean '{nearest}'?")
+    for name in map(str, names):
+        if name not in known:
+            nearest = difflib.get_close_matches(name, known, n=1, cutoff=0)[0]
+            raise document.error((*place, "inputs"), f"no input is named '{name}'; did you mean '{nearest}'?")
     return [known[str(name)] for name in names]
 
 
@@ -227,7 +238,8 @@ def _settings(document: Document, place: Place, command: str, lists: dict[str, l
         raise document.error(
             (*place, "command"), f"'command' must be one of {', '.join(COMMANDS)}, not '{command}'"
         )
-    group, checked = COMMANDS[command], {}
+    group = COMMANDS[command]
+    checked = {}
     for key, values in lists.items():
         if key not in group.model_fields:
             raise document.error(

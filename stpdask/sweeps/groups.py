@@ -51,9 +51,16 @@ class Group:
     """One attempt at the due runs of a group that this process has claimed."""
 
     def __init__(self, sweeping: Sweeping, shared: SharedInput, ledger: Ledger, company: bool) -> None:
-        self._sweeping, self._shared, self._ledger, self._company = sweeping, shared, ledger, company
+        """With `company`, other groups run on the same workers meanwhile."""
+        self._sweeping = sweeping
+        self._shared = shared
+        self._ledger = ledger
+        self._company = company
         self._config = sweeping.records.config
-        self._said = Transcript(sweeping.progress if shared.is_long and not company else None)
+        if shared.is_long and not company:  # its passes are worth showing, and mix with no other's
+            self._said = Transcript(sweeping.progress)
+        else:
+            self._said = Transcript(None)
         self._waiting: list[Point] = []
         self._resumed = False
 
@@ -86,6 +93,7 @@ class Group:
 
     @contextmanager
     def _failing_alone(self, point: Point) -> Iterator[None]:
+        """Report an error in the block as this run's failure, so that the group's other runs go on."""
         try:
             yield
         except Exception as error:
@@ -100,7 +108,10 @@ class Group:
         self._resumed = begun and not changed
         if changed:
             self._sweeping.progress.note(f"{name}: starting afresh, since {' and '.join(changed)} changed")
-        self._said.note(f"{points[0].input.name}  {points[0].describe()}" + _and_others(len(points) - 1))
+        text = f"{points[0].input.name}  {points[0].describe()}"
+        if others := len(points) - 1:
+            text += f", with {others} other rank(s) from one fit"
+        self._said.note(text)
 
     def _repeat(self, bench: Bench) -> None:
         """Make the store once more for each of the runs that have been repeated least."""
@@ -115,7 +126,8 @@ class Group:
             self._finish_if_made(bench, due[0])
 
     def _from_one_fit(self, bench: Bench, due: list[Point]) -> None:
-        ledger, workers = self._ledger, self._sweeping.workers
+        """Fit once for all these ranks, then write and measure the store of each."""
+        ledger = self._ledger
         # A fit is taken up only at the ranks that it was begun for, so runs that are done still count.
         members = {point.id for point in due} | set(ledger.fitted)
         ledger.fitted[:] = sorted(members)
@@ -130,7 +142,7 @@ class Group:
         )
         with ExitStack() as stack:
             self._said.warnings.clear()
-            with ledger.timing(due, workers):
+            with ledger.timing(due, self._sweeping.workers):
                 fit = stack.enter_context(sharing)
             for point in due:
                 ledger.tallies[point.id].shared = True
@@ -149,7 +161,7 @@ class Group:
                 ledger.fitted.clear()
 
     def _alone(self, bench: Bench, point: Point) -> float | None:
-        """Return the seconds of a method, which leave out our keeping of its pixels."""
+        """Make one run's store. For a method, return its seconds, which leave out keeping its pixels."""
         tally = self._ledger.tallies[point.id]
         result = call(point, bench.source, self._store(point), self._sweeping.running, bench.resume_key)
         if point.command == "restore":
@@ -161,37 +173,41 @@ class Group:
 
     def _make(self, point: Point, write: Callable[[], float | None]) -> None:
         """Time one repeat of a run, unless `write` returns its own seconds."""
-        ledger, tally = self._ledger, self._ledger.tallies[point.id]
+        ledger = self._ledger
+        tally = ledger.tallies[point.id]
         self._said.name = self._config.names[point.id]
         self._said.warnings.clear()
         delete_work(self._sweeping.records, ledger.measuring_folder(point.id))
         with ledger.timing([point], self._sweeping.workers):
             seconds = write()
-        tally.times.append(tally.seconds if seconds is None else seconds)
+        if seconds is None:
+            seconds = tally.seconds
+        tally.times.append(seconds)
         tally.seconds = 0
         tally.warnings += self._said.warnings
         ledger.save()
 
     def _finish_if_made(self, bench: Bench, point: Point) -> None:
+        """Measure a run and report it, if all its repeats are done."""
         tally = self._ledger.tallies[point.id]
         if len(tally.times) < self._config.repeats:
             return
         self._said.name = self._config.names[point.id]
         with start_session(self._sweeping.running) as session:
-            measuring = Measuring(
-                session, self._config, bench, point, self._ledger.measuring_folder(point.id)
-            )
+            folder = self._ledger.measuring_folder(point.id)
+            measuring = Measuring(session, self._config, bench, point, folder)
             measure = measuring.of_store if point.makes_model else measuring.of_pixels
             figures = measure(self._store(point))
         if miss := missed_target(point, figures | tally.figures):
             tally.warnings.append(miss)
+        kept_store = tally.store if self._config.keep_stores else None
         facts = {
             "seconds": round(statistics.median(tally.times), 3),
             "attempts": tally.attempts,
             "peak_memory_bytes": tally.peak_memory_bytes,
             "shared": tally.shared,
             "warnings": list(dict.fromkeys(tally.warnings)),
-            "store": tally.store if self._config.keep_stores else None,
+            "store": kept_store,
         }
         self._waiting.remove(point)
         self._sweeping.report(point, {"status": "ok", **figures, **tally.figures, **facts})
@@ -206,14 +222,11 @@ class Group:
         refused = isinstance(error, InputError) and not self._resumed
         for point in points:
             tally = self._ledger.tallies.get(point.id)
-            if damaged or _is_lack_of_space(error) or (refused and not (tally and tally.times)):
+            has_a_repeat = tally is not None and bool(tally.times)
+            if damaged or _is_lack_of_space(error) or (refused and not has_a_repeat):
                 self._ledger.drop([point.id])
             self._waiting.remove(point)
             self._sweeping.report(point, failure(error))
 
     def _store(self, point: Point) -> str:
         return self._sweeping.records.store_location(point)
-
-
-def _and_others(count: int) -> str:
-    return f", with {count} other rank(s) from one fit" if count else ""

@@ -50,7 +50,8 @@ def _character(char: str) -> str:
         return char
     if char in _GREEK:
         name = unicodedata.name(char).split()[-1].replace("LAMDA", "LAMBDA")
-        return f"$\\{name.capitalize() if char.isupper() else name.lower()}$"
+        command = name.capitalize() if char.isupper() else name.lower()
+        return f"$\\{command}$"
     parts = unicodedata.normalize("NFD", char)
     letter, accent = parts[0], parts[1:]
     if letter.isascii() and letter.isalpha() and accent in _ACCENTS:
@@ -66,23 +67,34 @@ def _cell(cell: Cell) -> str:
     text = escape(cell.text)
     if cell.best:
         text = f"\\textbf{{{text}}}"
-    return f"{text}$^\\dagger$" if cell.partial else text
+    if cell.partial:
+        text += r"$^\dagger$"
+    return text
 
 
 def summary_tex(table: Table) -> bytes:
-    """A column that would be the same in every row is left out, since a page is narrow."""
+    """Return the table as LaTeX. A page is narrow, so a column that is the same in every row is left out."""
     has_settings = any(line.setting for line in table.lines)
     has_counts = len({line.inputs for line in table.lines}) > 1
-    words = ["Method", "Setting"] if has_settings else ["Method"]
-    numbers = ["Inputs", *table.headings] if has_counts else table.headings
+    words = ["Method"]
+    if has_settings:
+        words.append("Setting")
+    numbers = table.headings
+    if has_counts:
+        numbers = ["Inputs", *numbers]
 
     def across(text: str) -> str:
         return f"\\multicolumn{{{len(words) + len(numbers)}}}{{l}}{{{text}}} \\\\"
 
     def row(line: Line) -> str:
-        cells = [escape(line.method) + ("$^\\ddagger$" if line.misses else "")]
-        cells += [escape(line.setting)] if has_settings else []
-        cells += [str(line.inputs)] if has_counts else []
+        method = escape(line.method)
+        if line.misses:
+            method += r"$^\ddagger$"
+        cells = [method]
+        if has_settings:
+            cells.append(escape(line.setting))
+        if has_counts:
+            cells.append(str(line.inputs))
         return " & ".join([*cells, *map(_cell, line.cells)]) + r" \\"
 
     lines = [

@@ -13,10 +13,11 @@ FILE = "matches.json"
 
 
 class Matches:
-    """Is kept in the folder `state`. The locations in `forgotten` are not recalled."""
+    """The matches of each glob, kept in the folder `state`. Locations in `forgotten` are not recalled."""
 
     def __init__(self, state: Folder, forgotten: Collection[str] = ()) -> None:
-        self._state, self._forgotten = state, forgotten
+        self._state = state
+        self._forgotten = forgotten
         self._earlier: dict[str, list[str]] = {}
         self._now: dict[str, list[str]] = {}
         with suppress(OSError, ValueError):
@@ -24,7 +25,8 @@ class Matches:
 
     def recall(self, pattern: str, found: list[str]) -> list[str]:
         """Take note of a pattern's matches, and return the earlier ones that are not among them."""
-        pattern, present = redact(pattern), dict.fromkeys(map(redact, found))
+        pattern = redact(pattern)
+        present = dict.fromkeys(map(redact, found))
         earlier = self._earlier.get(pattern, [])
         absent = [place for place in earlier if place not in present and place not in self._forgotten]
         self._now[pattern] = [*present, *absent]

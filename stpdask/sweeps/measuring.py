@@ -54,7 +54,10 @@ class _KeptSession(Session):
 
     def __init__(self, session: Session, folder: Folder, job: Job, draw: Callable[[Run], None]) -> None:
         vars(self).update(vars(session))
-        self._session, self._folder, self._job, self._draw = session, folder, job, draw
+        self._session = session
+        self._folder = folder
+        self._job = job
+        self._draw = draw
 
     def plan(self, make: Callable[[Capacity], Any]) -> Any:
         self._planned = plan_job(self._session, self._folder, self._job, make)
@@ -71,7 +74,7 @@ class _KeptSession(Session):
 
 @dataclass(frozen=True)
 class Measuring:
-    """Of one run, whose work files are kept in `folder`."""
+    """The measuring of one run, whose work files are kept in `folder`."""
 
     session: Session
     config: Config
@@ -80,13 +83,17 @@ class Measuring:
     folder: Folder
 
     def of_store(self, store: str) -> Record:
-        result, point = open_store(store), self.point
-        model, info = model_of(result), result.info()
+        """Return the figures of a run that made a store, and keep its pictures."""
+        point = self.point
+        result = open_store(store)
+        model = model_of(result)
+        info = result.info()
         figures = {name: info.get(name) for name in _FROM_INFO}
         figures["transform"] = point.values.get("transform", info.get("transform"))
         if "max_cr" in point.values:
             figures["rank"] = info["block_rank"][0] // info["terms"]
-        figures["error_kind"] = "measured" if self.config.measures or "relative_error" in info else "model"
+        is_measured = self.config.measures or "relative_error" in info
+        figures["error_kind"] = "measured" if is_measured else "model"
         figures["relative_error"] = info.get("relative_error", info.get("model_error"))
         session = self._kept_session(partial(self.bench.gallery.add, point, model))
         if not self.config.measures:
@@ -99,7 +106,8 @@ class Measuring:
 
     def of_pixels(self, store: str) -> Record:
         """Measure a restoration or a method's copy. Having no model, it is measured whatever the metrics."""
-        source, point = self.bench.source, self.point
+        source = self.bench.source
+        point = self.point
         copy = open_source(store, ReadSettings(axes=source.layout.axes))
         damaged = Damaged(source, point.settings) if point.command == "restore" else None
         draw = partial(self.bench.gallery.add_pixels, point, copy, damaged)
@@ -108,7 +116,7 @@ class Measuring:
 
     @property
     def _wanted(self) -> EvaluateSettings:
-        """The first three come at no cost with any one."""
+        """The metrics to measure. The cheap ones are always there, since any one of them gives all three."""
         cheap = ("relative_error", "psnr", "max_abs_error")
         dearer = [name for name in ("ssim", *SPECTRAL) if name in self.config.metrics]
         return EvaluateSettings(metrics=(*cheap, *dearer), data_range=self.point.data_range)

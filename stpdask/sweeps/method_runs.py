@@ -34,14 +34,14 @@ from stpdask.sweeps.methods import Method, MethodSettings
 
 SIZES = ("storage", "stored_bytes")
 WRITING_BYTES = 32
-"""For each sample of the chunk that is being written: as floats, as pixels and as coded bytes."""
+"""The memory for each sample of the chunk that is being written: as floats, as pixels and as coded bytes."""
 
 _importing = threading.Lock()
 
 
 class Outcome(NamedTuple):
     seconds: float
-    """Of reading the input and calling the function."""
+    """The time of reading the input and calling the function."""
     figures: dict[str, int | float | None]
     unused: list[str]
     """The keys of the function's result that have no column."""
@@ -79,7 +79,8 @@ def run_method(source: Source, settings: MethodSettings, store: str, running: Ru
 
 
 def _task(source: Source, settings: MethodSettings, image: ZarrImage, index: int) -> Outcome:
-    method, layout = settings.method, source.layout
+    method = settings.method
+    layout = source.layout
     with _importing, _as_failure_of(method):
         function = getattr(_imported(method), method.function)
     start = time.perf_counter()
@@ -116,7 +117,8 @@ def _imported(method: Method) -> ModuleType:
 @contextmanager
 def _own_helpers(method: Method) -> Iterator[None]:
     """Let a file import the modules beside it, then forget them, since another's may have their names."""
-    folder, names = Path(method.path).parent, {name for name, _ in method.helpers}
+    folder = Path(method.path).parent
+    names = {name for name, _ in method.helpers}
 
     def loaded() -> list[str]:
         return [name for name in list(sys.modules) if name.partition(".")[0] in names]
@@ -125,14 +127,15 @@ def _own_helpers(method: Method) -> Iterator[None]:
     names -= {name for name in names if _is_from(sys.modules.get(name), folder)}
     hidden = {name: sys.modules.pop(name) for name in loaded()}
     # Python would take compiled code for current after an edit within the same second.
-    caching, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    setting_before = sys.dont_write_bytecode
+    sys.dont_write_bytecode = True
     sys.path.insert(0, str(folder))
     importlib.invalidate_caches()
     try:
         yield
     finally:
         sys.path.remove(str(folder))
-        sys.dont_write_bytecode = caching
+        sys.dont_write_bytecode = setting_before
         for name in loaded():
             del sys.modules[name]
         sys.modules.update(hidden)
@@ -150,22 +153,18 @@ def _as_failure_of(method: Method) -> Iterator[None]:
     except BaseException as error:
         frames = traceback.extract_tb(error.__traceback__)
         lines = [frame.lineno for frame in frames if frame.filename == method.path]
-        place = f"{method}, line {lines[-1]}" if lines else str(method)
+        place = str(method)
+        if lines:
+            place += f", line {lines[-1]}"
         raise RunError(f"{place}: {type(error).__name__}: {cause_of(error)[:500]}") from None
 
 
 def _size_figures(method: Method, returned: Mapping[str, Any], layout: Layout) -> dict[str, Any]:
+    """Return the sizes that a method reported, and the ratios that follow from them."""
     sizes: dict[str, int | float] = {}
     for name in SIZES:
-        if returned.get(name) is None:
-            continue
-        try:
-            size = parse_number(returned[name])
-        except ValueError:
-            size = -1
-        if size < 0:
-            raise RunError(f"{method} returned {repr(returned[name])[:60]} as '{name}', which is no count")
-        sizes[name] = int(size) if size == int(size) else size
+        if returned.get(name) is not None:
+            sizes[name] = _count(method, name, returned[name])
     if not sizes:
         raise RunError(f"{method} must return 'storage' (a count of numbers) or 'stored_bytes' too")
     if "storage" in sizes:
@@ -175,12 +174,26 @@ def _size_figures(method: Method, returned: Mapping[str, Any], layout: Layout) -
     return sizes
 
 
+def _count(method: Method, name: str, value: Any) -> int | float:
+    """Read a size that a method returned. A whole one becomes an int."""
+    try:
+        size = parse_number(value)
+    except ValueError:
+        size = -1
+    if size < 0:
+        raise RunError(f"{method} returned {repr(value)[:60]} as '{name}', which is no count")
+    if size == int(size):
+        return int(size)
+    return size
+
+
 def _checked_pixels(method: Method, returned: Any, layout: Layout) -> NDArray[Any]:
     with _as_failure_of(method):
         pixels = np.asarray(returned)
     if pixels.shape != layout.shape:
         raise RunError(f"{method} returned pixels of shape {pixels.shape} for an input of {layout.shape}")
-    if pixels.dtype.kind not in ("biufc" if layout.dtype.kind == "c" else "biuf"):
+    allowed_kinds = "biufc" if layout.dtype.kind == "c" else "biuf"
+    if pixels.dtype.kind not in allowed_kinds:
         raise RunError(f"{method} returned pixels of {pixels.dtype.name} for an input of {layout.dtype.name}")
     return pixels
 
@@ -190,7 +203,8 @@ def _like_source(
 ) -> NDArray[Any]:
     """Round and clip a piece to the input's type, and give it the input's holes, as every run's copy has."""
     dtype = source.layout.dtype
-    pixels = values.astype(dtype if values.dtype == dtype else np.result_type(dtype, np.float64))
+    working_dtype = dtype if values.dtype == dtype else np.result_type(dtype, np.float64)
+    pixels = values.astype(working_dtype)
     if codes is not None:
         pixels[codes != 0] = 0
     if not np.isfinite(pixels).all():

@@ -20,7 +20,7 @@ from stpdask.sweeps.paths import locate
 
 MAX_BYTES = 1_000_000
 KEYWORD = "with_"
-"""Starts the setting, and so the column, of each of a method's keywords."""
+"""The prefix of the setting, and so of the column, for each of a method's keywords."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Method:
         return f"{Path(self.path).name}:{self.function}"
 
     def __repr__(self) -> str:
-        """Is part of a run's id, which so changes with the text and not with the file's place."""
+        """Return its part of a run's id, which so changes with the text and not with the file's place."""
         return f"{self.digest}:{self.function}"
 
     @cached_property
@@ -96,15 +96,22 @@ def _helpers(folder: Path, text: bytes) -> tuple[tuple[str, str], ...]:
     texts = [text]
     while texts:
         for name in _imported_names(texts.pop()) - found.keys():
-            files = [folder / f"{name}.py"]
-            if not files[0].is_file():
-                is_package = (folder / name / "__init__.py").is_file()
-                files = sorted((folder / name).rglob("*.py")) if is_package else []
+            files = _files_of(folder, name)
             with suppress(OSError):  # the import will tell
                 if own := [file.read_bytes() for file in files]:
                     found[name] = hashlib.sha256(b"\0".join(own)).hexdigest()
                     texts += own
     return tuple(sorted(found.items()))
+
+
+def _files_of(folder: Path, name: str) -> list[Path]:
+    """Return the files of the module or the package of this name, if the folder has one."""
+    module = folder / f"{name}.py"
+    if module.is_file():
+        return [module]
+    if (folder / name / "__init__.py").is_file():
+        return sorted((folder / name).rglob("*.py"))
+    return []
 
 
 def _imported_names(text: bytes) -> set[str]:
@@ -118,6 +125,11 @@ def _imported_names(text: bytes) -> set[str]:
     return {name.partition(".")[0] for name in names}
 
 
+def as_list(value: Any) -> list[Any]:
+    """Return the values to sweep. One alone need not be written as a list."""
+    return value if isinstance(value, list) else [value]
+
+
 def keyword_lists(document: Document, place: Place, value: Any) -> dict[str, list[Any]]:
     """Return the values to sweep for each keyword of `with`, under the name of its setting."""
     if value is None:
@@ -128,7 +140,7 @@ def keyword_lists(document: Document, place: Place, value: Any) -> dict[str, lis
     for name, given in document.mapping(place, value, [key.replace("-", "_") for key in value]).items():
         if not name.isidentifier() or keyword.iskeyword(name):
             raise document.error((*place, name), f"'{name[:60]}' cannot be a keyword of a Python function")
-        values = given if isinstance(given, list) else [given]
+        values = as_list(given)
         if not values:
             raise document.error((*place, name), f"'{name}' is an empty list, which gives no runs")
         lists[KEYWORD + name] = [_as_yaml(document, (*place, name), one) for one in values]
@@ -136,7 +148,10 @@ def keyword_lists(document: Document, place: Place, value: Any) -> dict[str, lis
 
 
 def _as_yaml(document: Document, place: Place, value: Any) -> Any:
-    """A sweep that is given in Python may hold any object, but only plain data make an id that lasts."""
+    """Return a value as the plain data that YAML could give, or refuse it.
+
+    A sweep that is given in Python may hold any object, but only plain data make an id that lasts.
+    """
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, list | tuple):

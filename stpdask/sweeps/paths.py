@@ -50,7 +50,7 @@ def _expanded(document: Document, place: Place, text: str, base: Path) -> str:
 
 
 def _exists(text: str, base: Path) -> bool:
-    """A glob exists if it has a match."""
+    """Return whether a path or a URL exists. A glob does if it has a match."""
     location = _absolute(text, base)
     try:
         if open_folder(location).exists():

@@ -4,6 +4,7 @@ They show the stored numbers in the stored order, with transparent holes. `strip
 """
 
 import io
+import itertools
 import json
 import math
 from functools import partial
@@ -53,17 +54,15 @@ class Look(NamedTuple):
 
 
 class Gallery:
-    """Shows a colour picture as it is, and of anything else the middle slice, all on the original's scale."""
+    """Keeps the pictures of one input and of its runs, all on the original's scale.
+
+    They show a colour picture as it is, and of anything else the middle slice.
+    """
 
     def __init__(self, folder: Folder, named: Input, source: Source, run: Run) -> None:
         self._folder = folder
-        layout = source.layout
-        rows, columns, slices = layout.tensor_shape
-        rgb = source.metadata.colour.model == "rgb" and layout.slice_axes[-1:] == layout.colour_axis
-        colour = rgb or (slices in (3, 4) and layout.axes[-1] not in "YX")
-        samples = layout.slice_shape[-1] if colour and layout.slice_shape else 1
-        first = slices // 2 // samples * samples
-        self._slices = slice(first, first + (3 if samples >= 3 else 1))
+        rows, columns, _ = source.layout.tensor_shape
+        self._slices = _shown_slices(source)
         self._size = ceil_div(max(rows, columns), OVERVIEW_SIDE)
         small = overview(run, source, self._slices, self._size)
         top, left = _busiest(small, self._size, rows, columns)
@@ -71,23 +70,21 @@ class Gallery:
             slice(top, min(top + CROP_SIDE, rows)), slice(left, min(left + CROP_SIDE, columns)), self._slices
         )
         self._original = _shades(source, self._crop)
-        seen = np.concatenate([array[np.isfinite(array)] for array in (small, self._original)])
-        if layout.dtype == np.uint8 and not source.metadata.values.bits:
-            self._low, self._span = 0.0, 255.0
-        else:
-            self._low, high = np.percentile(seen, (0.1, 99.9)) if seen.size else (0.0, 1.0)
-            self._span = float(high - self._low) or 1.0
+        self._low, self._span = _displayed_range(source, small, self._original)
         self._save(input_key(named), small, self._original)
         shown = name_slices(source, self._slices)
         if shown and named.part.slices:
             shown += ", counted within the input's 'slices'"
-        look = Look(shown, is_south_up(source), is_inverted(source, first))
+        look = Look(shown, is_south_up(source), is_inverted(source, self._slices.start))
         folder.write(f"{input_key(named)}-look.json", [json.dumps(look).encode()])
 
     def add(self, point: Point, model: Model, run: Run) -> None:
+        """Keep the pictures of a run that made a store."""
         # A multiple of the block, where one is near, lets the overview come from B alone.
         unit = math.lcm(*model.block)
-        size = max(1, round(self._size / unit)) * unit if self._size >= 0.7 * unit else self._size
+        size = self._size
+        if size >= 0.7 * unit:
+            size = max(1, round(size / unit)) * unit
         shrunk = view(model, ViewSettings(slices=(self._slices.start, self._slices.stop), downsample=size))
         shape = shrunk.layout.tensor_shape
         bands = min(math.prod(model.layout.shape) // BAND_SAMPLES, MAX_BANDS, shape[0])
@@ -101,9 +98,10 @@ class Gallery:
             keep_singular_values(self._folder, point.id, model)
 
     def add_pixels(self, point: Point, copy: Source, damaged: Source | None, run: Run) -> None:
+        """Keep the pictures of a run that made plain pixels, and of any damage that it started from."""
         self._compare(point, overview(run, copy, self._slices, self._size), copy)
         if damaged:
-            self._write(f"{point.id}-damaged.png", (_shades(damaged, self._crop) - self._low) / self._span)
+            self._write(f"{point.id}-damaged.png", self._scaled(_shades(damaged, self._crop)))
 
     def _compare(self, point: Point, small: NDArray[Any], copy: Raster) -> None:
         crop = _shades(copy, self._crop)
@@ -113,8 +111,12 @@ class Gallery:
         self._write(f"{point.id}-error.png", heat)
 
     def _save(self, key: str, small: NDArray[Any], crop: NDArray[Any]) -> None:
-        self._write(f"{key}-overview.webp", (small - self._low) / self._span)
-        self._write(f"{key}-crop.png", (crop - self._low) / self._span)
+        self._write(f"{key}-overview.webp", self._scaled(small))
+        self._write(f"{key}-crop.png", self._scaled(crop))
+
+    def _scaled(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Map the displayed range to 0 to 1."""
+        return (values - self._low) / self._span
 
     def _write(self, name: str, shades: NDArray[Any]) -> None:
         from PIL import Image
@@ -124,10 +126,38 @@ class Gallery:
         if not known.all():
             bands = np.concatenate([bands, known], axis=2)
         levels = np.rint(255 * bands).astype(np.uint8)
-        picture, file = Image.fromarray(levels if levels.shape[2] > 1 else levels[..., 0]), io.BytesIO()
+        if levels.shape[2] == 1:
+            levels = levels[..., 0]
+        picture = Image.fromarray(levels)
+        file = io.BytesIO()
         # An overview may be lossy, and WebP is a tenth of a PNG's bytes.
         picture.save(file, name.rpartition(".")[2], quality=90, method=0, compress_level=1)
         self._folder.write(name, [file.getvalue()])
+
+
+def _shown_slices(source: Source) -> slice:
+    """Return the middle slice, or the three colours of the middle picture."""
+    layout = source.layout
+    slices = layout.tensor_shape[2]
+    is_rgb = source.metadata.colour.model == "rgb" and layout.slice_axes[-1:] == layout.colour_axis
+    looks_like_rgb = slices in (3, 4) and layout.axes[-1] not in "YX"
+    samples = 1
+    if (is_rgb or looks_like_rgb) and layout.slice_shape:
+        samples = layout.slice_shape[-1]
+    first = slices // 2 // samples * samples
+    count = 3 if samples >= 3 else 1
+    return slice(first, first + count)
+
+
+def _displayed_range(source: Source, small: NDArray[Any], crop: NDArray[Any]) -> tuple[float, float]:
+    """Return the value that is shown as black, and the span from there to white."""
+    if source.layout.dtype == np.uint8 and not source.metadata.values.bits:
+        return 0.0, 255.0
+    seen = np.concatenate([array[np.isfinite(array)] for array in (small, crop)])
+    if not seen.size:
+        return 0.0, 1.0
+    low, high = np.percentile(seen, (0.1, 99.9))
+    return low, float(high - low) or 1.0
 
 
 def _shades(raster: Raster, window: Window) -> NDArray[np.float64]:
@@ -143,14 +173,14 @@ def _read_band(raster: Raster, bands: int, band: int) -> Arrays:
 
 
 def _busiest(small: NDArray[Any], size: int, rows: int, columns: int) -> tuple[int, int]:
-    """The corner of the crop with the most contrast, among a few that are spread over the picture."""
+    """Return the corner of the crop with the most contrast, of a few that are spread over the picture."""
     side = max(2, CROP_SIDE // size)
 
     def contrast(corner: tuple[int, int]) -> float:
         patch = small[corner[0] // size :, corner[1] // size :][:side, :side]
         return sum(float(np.nansum(np.abs(np.diff(patch, axis=axis)))) for axis in (0, 1))
 
-    tops, lefts = (
-        np.linspace(0, max(0, extent - CROP_SIDE), 9).astype(int).tolist() for extent in (rows, columns)
-    )
-    return max(((top, left) for top in tops for left in lefts), key=contrast)
+    def starts(extent: int) -> list[int]:
+        return [int(start) for start in np.linspace(0, max(0, extent - CROP_SIDE), 9)]
+
+    return max(itertools.product(starts(rows), starts(columns)), key=contrast)

@@ -94,7 +94,10 @@ def lacks_glyphs(text: str) -> bool:
 
 
 def look_of(style: int) -> dict[str, Any]:
-    """Hollow markers of different sizes show through each other where curves coincide."""
+    """Return Matplotlib's keywords for the curve with this number.
+
+    Hollow markers of different sizes show through each other where curves coincide.
+    """
     return {
         "color": _COLOURS[style % len(_COLOURS)],
         "linestyle": _DASHES[style % len(_DASHES)],
@@ -106,7 +109,7 @@ def look_of(style: int) -> dict[str, Any]:
 
 
 def draw(axes: "Axes", series: list[Series], x: str, y: str, **look: Any) -> None:
-    """An exact copy has no finite PSNR, so it sits on the top edge."""
+    """Draw the series, and name and scale the axes. An exact copy has no finite PSNR, and sits on top."""
     for one in series:
         own = look_of(one.style) | look
         finite = [dot for dot in one.dots if math.isfinite(dot.y)]
@@ -118,8 +121,10 @@ def draw(axes: "Axes", series: list[Series], x: str, y: str, **look: Any) -> Non
             if dot.note:
                 axes.annotate(dot.note, dot[:2], (3, 3), textcoords="offset points", fontsize="small")
     dots = [dot for one in series for dot in one.dots]
-    on_top = "; exact on top" if any(dot.y == math.inf for dot in dots) else ""
-    axes.set(xlabel=AXIS_NAMES.get(x, x), ylabel=AXIS_NAMES.get(y, y) + on_top)
+    y_name = AXIS_NAMES.get(y, y)
+    if any(dot.y == math.inf for dot in dots):
+        y_name += "; exact on top"
+    axes.set(xlabel=AXIS_NAMES.get(x, x), ylabel=y_name)
     axes.margins(0.06)
     if _is_wide([dot.x for dot in dots]):
         axes.set_xscale("log")
@@ -140,8 +145,7 @@ def _set_ticks(axis: "Axis", name: str) -> None:
     if axis.get_scale() == "log":
         low, high = axis.get_data_interval()
         decades = math.log10(high) - math.log10(low)
-        steps = (1, 2, 5) if decades < 1.5 else (1, 3) if decades < 3 else (1,)
-        axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=7))
+        axis.set_major_locator(ticker.LogLocator(subs=_ticks_in_a_decade(decades), numticks=7))
         axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         axis.set_minor_locator(ticker.NullLocator())
     else:
@@ -149,6 +153,15 @@ def _set_ticks(axis: "Axis", name: str) -> None:
         axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=3))
     if name == "stored_bytes":
         axis.set_major_formatter(ticker.EngFormatter("B"))
+
+
+def _ticks_in_a_decade(decades: float) -> tuple[int, ...]:
+    """Return the multiples of a power of ten that get a tick, on an axis that spans so many decades."""
+    if decades < 1.5:
+        return (1, 2, 5)
+    if decades < 3:
+        return (1, 3)
+    return (1,)
 
 
 def add_legend(figure: "Figure", series: Sequence[Series], width: int, **place: Any) -> "Legend":
@@ -167,6 +180,6 @@ def add_legend(figure: "Figure", series: Sequence[Series], width: int, **place: 
 def saved(figure: "Figure", kind: str) -> bytes:
     """Return a 'pdf' or an 'svg' without a date, so that equal figures are equal files."""
     file = io.BytesIO()
-    metadata = {"CreationDate" if kind == "pdf" else "Date": None, "Creator": None}
-    figure.savefig(file, format=kind, metadata=metadata)
+    date_key = {"pdf": "CreationDate", "svg": "Date"}[kind]
+    figure.savefig(file, format=kind, metadata={date_key: None, "Creator": None})
     return file.getvalue()

@@ -28,7 +28,8 @@ class Products:
     """One writing of the files. Only the process that has claimed the results may make one."""
 
     def __init__(self, records: Records) -> None:
-        self._root, self._stamps = records.root, records.state.child("written")
+        self._root = records.root
+        self._stamps = records.state.child("written")
         self._current: set[str] = set()
         self.displaced: dict[str, str | None] = {}
         """For each name that a user's file has, the name that was written instead."""
@@ -42,9 +43,13 @@ class Products:
             self.displaced[name] = free
         if free is None:
             return
-        stamp, present = self._stamp(free), self._checksum(free)
-        key = "" if made_from is None else _checksum_of(ascii((VERSION, made_from)).encode())
-        if not key or (stamp.made_from, stamp.checksum) != (key, present):
+        stamp = self._stamp(free)
+        present = self._checksum(free)
+        key = ""
+        if made_from is not None:
+            key = _checksum_of(ascii((VERSION, made_from)).encode())
+        is_current = bool(key) and stamp.made_from == key and stamp.checksum == present
+        if not is_current:
             data = make()
             self._stamps.create()
             self._root.child(str(path.parent)).create()
@@ -71,11 +76,14 @@ class Products:
     def _is_users(self, name: str) -> bool:
         if name in PRODUCTS:  # these are the sweep's own, as `Records.check` has made sure
             return False
-        stamp, present = self._stamp(name), self._checksum(name)
-        return present is not None and (not present or present not in (stamp.checksum, stamp.previous))
+        present = self._checksum(name)
+        if present is None:
+            return False
+        stamp = self._stamp(name)
+        return not present or present not in (stamp.checksum, stamp.previous)
 
     def _checksum(self, name: str) -> str | None:
-        """Return None where there is nothing, and '' for a link, a folder or what cannot be read."""
+        """Return a file's checksum: None if it is absent, and '' for a link, a folder or the unreadable."""
         path = Path(self._root.location, name)
         try:
             if path.is_symlink() or (path.exists() and not path.is_file()):

@@ -29,8 +29,9 @@ MAX_DRAWN_INPUTS = 40
 
 
 def publish(execution: Execution, stopped: bool) -> list[Report]:
-    """One process at a time reads the records and writes the results, so the last to finish has them all.
+    """Write the results of every run and all that is made from them, and return the rows.
 
+    One process at a time reads the records and writes the results, so the last to finish has them all.
     A sweep that is being `stopped` has no time for figures.
     """
     records = execution.records
@@ -48,7 +49,8 @@ def publish(execution: Execution, stopped: bool) -> list[Report]:
 
 
 def _row(execution: Execution, point: Point) -> Report:
-    records, status = execution.records, execution.status(point)
+    records = execution.records
+    status = execution.status(point)
     record = None
     if status == "done":
         record = records.finished(point)
@@ -63,7 +65,9 @@ class _Edition:
     """All that is made from the rows. It takes much more room than they do, so the disk may refuse it."""
 
     def __init__(self, records: Records, rows: list[Report], progress: Progress) -> None:
-        self._records, self._rows, self._progress = records, rows, progress
+        self._records = records
+        self._rows = rows
+        self._progress = progress
         self._products = Products(records)
         self._means = summarise(records.config, rows)
         self._table = ranked_table(self._means)
@@ -113,7 +117,8 @@ class _Edition:
         return {name: style for style, name in enumerate(dict.fromkeys(curve.name for curve in curves))}
 
     def _write_figures(self) -> None:
-        config, styles = self._records.config, self._styles()
+        config = self._records.config
+        styles = self._styles()
         if config.figures == "none":
             return
         for ending, plot in quality_plots(self._mean_curves, styles):
@@ -128,7 +133,8 @@ class _Edition:
             self._progress.warn(f"the figures' font lacks letters of {a_few(odd)}; give another 'label'")
 
     def _drawn_inputs(self) -> list[str]:
-        config, names = self._records.config, list(self._curves)
+        config = self._records.config
+        names = list(self._curves)
         if config.figures == "mean" and len(config.inputs) > 1:
             return []
         if config.figures is None and len(names) > MAX_DRAWN_INPUTS:

@@ -39,7 +39,7 @@ class Rivals:
                 entries[place] = value
         if not entries or sum(map(bool, covered)) < 2:
             return set()
-        best = (max if name in HIGHER_IS_BETTER else min)(entries.values())
+        best = max(entries.values()) if name in HIGHER_IS_BETTER else min(entries.values())
         return {place for place, value in entries.items() if number(name, value) == number(name, best)}
 
 
@@ -48,12 +48,15 @@ def _inputs_with(mean: Mean, name: str) -> set[str]:
 
 
 def _target(mean: Mean) -> Target:
-    """A method has a target if a keyword of its own is named like one."""
+    """Return a mean's targets and damage. A method has a target if a keyword of its own is named like one."""
     settings = {key.removeprefix(KEYWORD): value for key, value in mean.point.chosen.items()}
     found = []
     for key in (*TARGETS, *DAMAGE):
-        if (value := settings.get(key)) is not None:
-            found.append((key, repr(float(value) if isinstance(value, int) else value)))
+        value = settings.get(key)
+        if isinstance(value, int):  # so that 40 and 40.0 are one target
+            value = float(value)
+        if value is not None:
+            found.append((key, repr(value)))
     return tuple(found)
 
 
@@ -65,8 +68,9 @@ def rivals_of(means: list[Mean]) -> list[Rivals]:
     groups: dict[tuple[frozenset[str], Target], list[Mean]] = {}
     for mean in means:
         target = _target(mean)
-        shared = len(by_target[mean.meant, target]) > 1
-        groups.setdefault((mean.meant, target if shared else ()), []).append(mean)
+        if len(by_target[mean.meant, target]) == 1:  # no other mean has this target
+            target = ()
+        groups.setdefault((mean.meant, target), []).append(mean)
     return [Rivals(members, target) for (_, target), members in groups.items()]
 
 
@@ -107,7 +111,8 @@ def ranked_table(means: list[Mean]) -> Table:
     rows = [row for mean in means for row in mean.rows]
     if rows and not any(row.shared for row in rows):
         names.append("seconds")
-    all_rivals, telling = rivals_of(means), _telling_settings(means)
+    all_rivals = rivals_of(means)
+    telling = _telling_settings(means)
     groups = []
     for rivals in all_rivals:
         best = {name: rivals.best(name) for name in names}
@@ -122,7 +127,9 @@ def ranked_table(means: list[Mean]) -> Table:
             setting = mean.point.describe_settings(telling[name] - targets)
             lines.append(Line(name, setting, len(mean.rows), cells, mean.note, bool(mean.misses)))
         title = rivals.means[0].point.describe_settings(targets)
-        groups.append(Group(title or ("no common target" if all_rivals[1:] else ""), lines))
+        if not title and len(all_rivals) > 1:
+            title = "no common target"
+        groups.append(Group(title, lines))
     return Table([HEADINGS[name] for name in names], groups)
 
 
@@ -134,6 +141,12 @@ def _telling_settings(means: list[Mean]) -> dict[str, set[str]]:
     telling = {}
     for name, points in by_name.items():
         keys = {key for point in points for key in point.chosen}
-        varying = {key for key in keys if len({repr(point.values.get(key)) for point in points}) > 1}
-        telling[name] = varying if points[0].label and points[1:] else keys - {"method"}
+        if points[0].label and len(points) > 1:
+            telling[name] = {key for key in keys if _varies(key, points)}
+        else:
+            telling[name] = keys - {"method"}
     return telling
+
+
+def _varies(key: str, points: list[Point]) -> bool:
+    return len({repr(point.values.get(key)) for point in points}) > 1

@@ -17,14 +17,19 @@ from stpdask.version import RESULTS, VERSION
 
 PRODUCTS = ("results.csv", "results.json", "config.resolved.yaml", "report.html", "stores")
 RESERVED_BYTES = 8192
-"""For each run: a disk block for its record, and as much again for its lines in the three result files."""
+"""The share of the disk that is set aside for each run.
+
+It is a disk block for its record, and as much again for its lines in the three result files.
+"""
 RESERVED_FILES = 4
-"""Those three and the claim on them each take a share more."""
+"""The three result files and the claim on them each take one share more."""
 NOT_DUE = ("done", "outdated")
 Record = dict[str, Any]
 
 
 class Records:
+    """The record of each run in a sweep's output folder, and the claims of the processes that work there."""
+
     def __init__(self, config: Config) -> None:
         self.config = config
         self.root = LocalFolder(str(config.output))
@@ -55,8 +60,12 @@ class Records:
             raise InputError(f"output {self.root.name}: cannot be written: {cause_of(error)}") from None
 
     def store(self, point: Point) -> str:
-        name = f"stores/{point.id}{'.stp.zarr' if point.makes_model else '.zarr'}"
-        return name if self.config.keep_stores else f"{STATE}/{name}"
+        """Return the path of a run's store within the output. One that is not to be kept is hidden."""
+        suffix = ".stp.zarr" if point.makes_model else ".zarr"
+        name = f"stores/{point.id}{suffix}"
+        if self.config.keep_stores:
+            return name
+        return f"{STATE}/{name}"
 
     def store_location(self, point: Point) -> str:
         return f"{self.root.location}/{self.store(point)}"
@@ -87,7 +96,9 @@ class Records:
     def finished(self, point: Point) -> Record | None:
         """Return the run's last good record, even if a later attempt on the same input has failed."""
         record = self.read(point)
-        return record if record is None or record["status"] == "ok" else record.get("earlier")
+        if record is None or record["status"] == "ok":
+            return record
+        return record.get("earlier")
 
     def has_lost_store(self, record: Record) -> bool:
         """Return whether a finished run's store was kept, and has been deleted since."""
@@ -138,6 +149,7 @@ class Records:
         return "stale" if record["status"] == "ok" else "failed"
 
     def _is_current(self, record: Record, fingerprint: str) -> bool:
+        """Return whether a record is of the input as it is now, and has all that the config asks for."""
         config = self.config
         return bool(
             fingerprint == record["fingerprint"]
@@ -149,7 +161,7 @@ class Records:
 
     @contextmanager
     def claim(self, name: str) -> Iterator[bool]:
-        """Whether this process has the sole right to a piece of work. Others pass it by."""
+        """Try for the sole right to a piece of work, and give whether it was won. Others pass it by."""
         lease = Lease(self.state.child("claims"), f"{name}-")
         try:
             lease.acquire()
@@ -163,5 +175,6 @@ class Records:
 
 
 def _has_old_default(point: Point, record: Record) -> bool:
+    """Return whether a run without a target came out lossy, as by the default of an earlier release."""
     untargeted = point.command == "compress" and point.settings.is_untargeted
     return untargeted and not record.get("default") and bool(record["relative_error"])

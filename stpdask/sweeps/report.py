@@ -18,7 +18,7 @@ from stpdask.sweeps.table import EXPLANATIONS, HEADINGS, describe, figure
 from stpdask.version import VERSION
 
 MAX_BYTES = 9_500_000
-"""Of the page, so that it can be mailed. Its tables take at most half, and pictures get what is left."""
+"""The page stays small enough to be mailed. Its tables take at most half, and pictures get what is left."""
 MAX_INPUTS = 40
 
 
@@ -29,7 +29,7 @@ class Page(NamedTuple):
     summary: Table
     mean_curves: list[Curve]
     curves: dict[str, list[Curve]]
-    """For each input that has a finished run."""
+    """The curves of each input that has a finished run."""
 
 
 class _Section(NamedTuple):
@@ -40,10 +40,13 @@ class _Section(NamedTuple):
 
 
 def render_report(records: Records, page: Page, styles: dict[str, int]) -> bytes:
+    """Return the page within `MAX_BYTES`: first its tables, then the means' charts, then each input."""
     render = _renderer(records, page)
     lines = len(page.rows)
-    while len(bare := render(lines=lines, mean_charts=[], sections=[])) > MAX_BYTES // 2 and lines:
+    bare = render(lines=lines, mean_charts=[], sections=[])
+    while len(bare) > MAX_BYTES // 2 and lines:
         lines = lines * 3 // 4
+        bare = render(lines=lines, mean_charts=[], sections=[])
     room = MAX_BYTES - len(bare)
     mean_charts = _charts(page.mean_curves, styles, room // 4)
     room -= sum(map(len, mean_charts))
@@ -99,7 +102,8 @@ def _sections(records: Records, page: Page, styles: dict[str, int], room: int) -
     pictured = [source for source in records.config.inputs if source.name in done][:MAX_INPUTS]
     sections = []
     for index, source in enumerate(pictured):
-        own, runs = room // (len(pictured) - index), done[source.name]
+        own = room // (len(pictured) - index)
+        runs = done[source.name]
         drawn = _charts(page.curves[source.name], styles, own // 2)
         taken = sum(map(len, drawn))
         strip = strip_of(records.pictures, input_key(source), list(runs), own - taken)

@@ -22,8 +22,10 @@ RESTORED = ("filled", "unfilled", "replaced", "held_out_psnr")
 
 
 def column_of(setting: str) -> str:
-    """A target that is also a figure gets a name of its own."""
-    return f"target_{setting}" if setting in ("psnr", "ratio", "max_abs_error") else setting
+    """Return the name of a setting's column. A target that is also a figure gets a name of its own."""
+    if setting in ("psnr", "ratio", "max_abs_error"):
+        return f"target_{setting}"
+    return setting
 
 
 _FIRST = (
@@ -35,7 +37,7 @@ _FIRST = (
 """These keep their places for programs that count columns."""
 SETTINGS = tuple(dict.fromkeys(column_of(key) for group in COMMANDS.values() for key in group.model_fields))
 _LAST = ("max_cr", "tolerance", "attempts", "label", "method", "storage", *SPECTRAL)
-"""So do all others, since these follow them."""
+"""These come last, so that the columns before them keep their places too."""
 _OTHERS = (key for key in (*SETTINGS, *QUALITY, *RESTORED, "warnings") if key not in _LAST)
 COLUMNS = tuple(dict.fromkeys((*_FIRST, *_OTHERS, *_LAST)))
 _TARGETS = (
@@ -49,7 +51,7 @@ _TARGETS = (
 
 
 def row_of(config: Config, point: Point, record: Record) -> Report:
-    """The block, rank, terms and transform are those used, where the command chose them."""
+    """Return a run's row. Where the command chose the block, rank, terms or transform, it has those used."""
     found: Record = {
         "id": point.id,
         "input": point.input.name,
@@ -71,12 +73,12 @@ def row_of(config: Config, point: Point, record: Record) -> Report:
 def missed_target(point: Point, figures: Mapping[str, Any]) -> str | None:
     """Say how a method's figures miss a target that its keywords name. Our own commands keep theirs."""
     for name, figure, sense, slack in _TARGETS:
-        target, found = point.values.get(KEYWORD + name), figures.get(figure)
-        if (
-            isinstance(target, int | float)
-            and found is not None
-            and sense * (found - target) > slack * target
-        ):
+        target = point.values.get(KEYWORD + name)
+        found = figures.get(figure)
+        if not isinstance(target, int | float) or found is None:
+            continue
+        excess = sense * (found - target)
+        if excess > slack * target:
             return f"its {figure} of {found:.4g} misses {name}={target:g}"
     return None
 
@@ -84,22 +86,30 @@ def missed_target(point: Point, figures: Mapping[str, Any]) -> str | None:
 def setting_cell(key: str, value: Any) -> Any:
     """Return a setting as a value that one cell of a table holds, and that JSON has."""
     is_infinite = isinstance(value, float) and not math.isfinite(value)
-    return spell(key, value) if is_infinite or isinstance(value, list | tuple | dict) else value
+    if is_infinite or isinstance(value, list | tuple | dict):
+        return spell(key, value)
+    return value
 
 
 def _cell(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
+    """Return a value as a cell of a CSV file."""
     if isinstance(value, list):
         value = " | ".join(value)
     if isinstance(value, bool):
         return str(value).lower()
-    return f"'{value}" if isinstance(value, str) and re.match(r"[\t\r\n]|\s*[-=+@＝＋－＠]", value) else value
+    # A spreadsheet would run text that starts like a formula.
+    if isinstance(value, str) and re.match(r"[\t\r\n]|\s*[-=+@＝＋－＠]", value):
+        return f"'{value}"
+    return value
 
 
 def to_csv(rows: Sequence[Mapping[str, Any]]) -> bytes:
     """Write rows that all have the same keys, under those as headings."""
     table = io.StringIO()
-    csv.writer(table).writerows([list(rows[0]), *([_cell(value) for value in row.values()] for row in rows)])
+    writer = csv.writer(table)
+    writer.writerow(rows[0].keys())
+    for row in rows:
+        writer.writerow([_cell(value) for value in row.values()])
     return table.getvalue().encode(errors="backslashreplace")
 
 

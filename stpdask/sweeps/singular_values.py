@@ -21,7 +21,7 @@ MAX_MARKED = 20
 
 
 def keep_singular_values(pictures: Folder, run: str, model: Model) -> None:
-    """Save them, since the store itself may not be kept."""
+    """Save a run's singular values, since the store itself may not be kept."""
     pictures.write(f"{run}-sigma.json", [json.dumps(_dots_of(model)).encode()])
 
 
@@ -36,7 +36,7 @@ def _dots_of(model: Model) -> list[Dot]:
 
 
 def _read(records: Records, mark: Mark) -> list[Dot]:
-    """The run of an earlier release has them only in its store."""
+    """Return a run's saved singular values. The run of an earlier release has them only in its store."""
     with suppress(OSError, ValueError, TypeError):
         return [Dot(*dot) for dot in json.loads(records.pictures.read(f"{mark.point.id}-sigma.json"))]
     with suppress(OSError, StpdaskError):
@@ -59,4 +59,5 @@ def singular_value_plot(records: Records, curves: list[Curve], styles: dict[str,
                 series.append(Series(own, styles.setdefault(own, len(styles)), dots))
     if not series:
         return None
-    return Plot(series, "Index", "Singular value", dense=max(len(one.dots) for one in series) > MAX_MARKED)
+    most_dots = max(len(one.dots) for one in series)
+    return Plot(series, "Index", "Singular value", dense=most_dots > MAX_MARKED)

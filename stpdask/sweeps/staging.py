@@ -42,6 +42,7 @@ class Bench:
 @dataclass(frozen=True)
 class _Plan:
     staging: Staging | None
+    """None if the input is read where it is."""
 
     @property
     def task_bytes(self) -> int:
@@ -61,17 +62,22 @@ class SharedInput:
     """An input's bench, made by the first of its `groups` that needs it, and cleared away by the last."""
 
     def __init__(self, records: Records, named: Input, source: Source, fingerprint: str, groups: int) -> None:
-        self.source, self.fingerprint = source, fingerprint
+        self.source = source
+        self.fingerprint = fingerprint
         self.is_long = math.prod(source.layout.shape) >= LONG_SAMPLES
         self.damaged = False
         """Whether a work file was found damaged, so that the copy must not be kept."""
-        self._records, self._named, self._groups = records, named, groups
-        self._lock, self._held = threading.Lock(), ExitStack()
+        self._records = records
+        self._named = named
+        self._groups = groups
+        """How many of its groups have yet to end."""
+        self._lock = threading.Lock()
+        self._held = ExitStack()
         self._bench: Bench | Exception | None = None
         self._needed_later = False
 
     def bench(self, running: RunSettings, company: bool) -> Bench:
-        """Return the bench. What kept one group from it is raised for all."""
+        """Return the bench. If one group failed to make it, the same error is raised for every other."""
         with self._lock:
             if self._bench is None:
                 try:
@@ -96,7 +102,8 @@ class SharedInput:
     def close(self) -> None:
         """Let go of the copy, and delete it unless a run still needs it."""
         self._bench = None
-        leave(self._held, keep=(self._groups > 0 or self._needed_later) and not self.damaged)
+        is_needed = self._groups > 0 or self._needed_later
+        leave(self._held, keep=is_needed and not self.damaged)
 
     def _prepare(self, running: RunSettings) -> Bench:
         root = self._claim_folder()
@@ -106,7 +113,8 @@ class SharedInput:
             planned = plan_job(session, root, job, partial(_plan, source, session.workers.separate))
             run = self._held.enter_context(kept_run(session, root, planned)).run
             staging = planned.plan.staging
-            session.progress.expect(["stage", "overview"] if staging else ["overview"])
+            passes = ["stage", "overview"] if staging else ["overview"]
+            session.progress.expect(passes)
             copy = stage(run, source, staging)
             gallery = Gallery(self._records.pictures, self._named, copy, run)
             session.inputs.check()
@@ -117,8 +125,15 @@ class SharedInput:
         return Bench(copy, digest(self.fingerprint), gallery, staged=True)
 
     def _claim_folder(self) -> Folder:
-        """Each process of a job array has a copy of its own, and first tries those that others have left."""
-        key, work = input_key(self._named), self._records.work
+        """Claim a folder for the copy, trying first those that other processes have left.
+
+        Each process of a job array has a copy of its own.
+        """
+        key = input_key(self._named)
+        work = self._records.work
         left = [name for name in work.children() if name.rpartition("-")[0] == key]
         names = itertools.chain(left, (f"{key}-{number}" for number in itertools.count()))
-        return work.child(next(name for name in names if self._held.enter_context(self._records.claim(name))))
+        name = next(names)
+        while not self._held.enter_context(self._records.claim(name)):
+            name = next(names)
+        return work.child(name)

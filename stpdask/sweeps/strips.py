@@ -17,7 +17,7 @@ FILES = (("overview", "jpg"), ("overview", "webp"), ("crop", "png"), ("error", "
 JPEG_QUALITY = 88
 """With full colour resolution, that is over 35 dB on most pictures and a fifth of a PNG's bytes."""
 HOLE_COLOURS = np.array([(120, 170, 235), (185, 215, 250)], np.uint8)
-"""Of the checks that show holes. No grey picture and no error map has them."""
+"""Holes are shown as a chequerboard of these colours. No grey picture and no error map has them."""
 CHECK_SIDE = 4
 CAPTION_BYTES = 1000
 """About what the text around one run's pictures takes."""
@@ -30,7 +30,7 @@ class Strip(NamedTuple):
     look: Look
     original: Pictures
     runs: dict[str, Pictures]
-    """For the ids of the runs that fit."""
+    """The pictures of each run that fits, by its id."""
     lossy: bool
     """Whether the crops had to become JPEG."""
 
@@ -61,7 +61,9 @@ def strip_of(folder: Folder, key: str, runs: Sequence[str], room: int) -> Strip:
         if pictures and _size(pictures) <= left:
             shown[run] = pictures
             left -= _size(pictures)
-    return Strip(look, original if left >= 0 else {}, shown, lossy)
+    if left < 0:  # not even the original fits
+        original = {}
+    return Strip(look, original, shown, lossy)
 
 
 def _size(pictures: Pictures) -> int:
@@ -87,14 +89,19 @@ class _Painter:
 
         kept = Image.open(io.BytesIO(data)).convert("RGBA")
         kept.thumbnail((CROP_SIDE, CROP_SIDE))
-        bands = np.array(kept)[:: -1 if self.look.south_up else 1]
-        colours, holes = bands[..., :3], bands[..., 3] < 128
+        bands = np.array(kept)
+        if self.look.south_up:
+            bands = bands[::-1]
+        colours = bands[..., :3]
+        holes = bands[..., 3] < 128
         if self.look.inverted and kind != "error":
             colours = 255 - colours
         rows, columns = np.nonzero(holes)
         colours[holes] = HOLE_COLOURS[(rows // CHECK_SIDE + columns // CHECK_SIDE) % 2]
-        picture, file = Image.fromarray(colours), io.BytesIO()
-        if (colours == colours[..., :1]).all():
+        picture = Image.fromarray(colours)
+        file = io.BytesIO()
+        is_grey = (colours == colours[..., :1]).all()
+        if is_grey:
             picture = picture.getchannel(0)
         if self.lossy or kind == "overview":
             picture.save(file, "JPEG", quality=JPEG_QUALITY, subsampling=0)

@@ -24,9 +24,9 @@ class Mean:
     """The runs of one label and setting."""
 
     point: Point
-    """Any one of them."""
+    """Any one of the runs."""
     rows: list[Report]
-    """The finished ones."""
+    """The rows of the finished runs."""
     meant: frozenset[str]
     """The names of the inputs that the grid gives this setting."""
     inputs: Sequence[str]
@@ -58,16 +58,19 @@ class Mean:
 
     @cached_property
     def note(self) -> str:
-        """Says what keeps these means from being compared with their neighbours."""
-        notes, count = [], len(self.rows)
+        """What keeps these means from being compared with their neighbours, in words."""
+        notes = []
+        count = len(self.rows)
         if count < len(self.inputs):
             present = {row.input for row in self.rows}
             absent = [name for name in self.inputs if name not in present]
             notes.append(f"over {count} of {len(self.inputs)} inputs, without {a_few(absent)}")
         for name in AVERAGED:
-            if 0 < (known := len(self.values(name))) < count:
+            known = len(self.values(name))
+            if 0 < known < count:
                 notes.append(f"{name} is over {known} of {len(self.inputs)} inputs")
-        if 0 < (exact := self.values("psnr").count(math.inf)) < count:
+        exact = self.values("psnr").count(math.inf)
+        if 0 < exact < count:
             notes.append(f"psnr is infinite, since {exact} input(s) came out exact")
         if self.misses:
             notes.append(f"misses its target on {self.misses} input(s)")
@@ -83,12 +86,14 @@ def summarise(config: Config, rows: list[Report]) -> list[Mean]:
     means = []
     for runs in groups.values():
         finished = [row for _, row in runs if row.status == "ok"]
-        means.append(Mean(runs[0][0], finished, frozenset(row.input for _, row in runs), inputs))
+        meant = frozenset(row.input for _, row in runs)
+        point, _ = runs[0]
+        means.append(Mean(point, finished, meant, inputs))
     return sorted(means, key=lambda mean: mean.point.entry)
 
 
 def summary_csv(means: list[Mean]) -> bytes:
-    """A setting has a column if any run departs from its default."""
+    """Return a line for each mean. A setting has a column if any run departs from its default."""
     settings = list(dict.fromkeys(key for mean in means for key in mean.point.chosen))
     lines = []
     for mean in means:
@@ -97,6 +102,7 @@ def summary_csv(means: list[Mean]) -> bytes:
             line[column_of(key)] = setting_cell(key, mean.point.values.get(key))
         line["count"] = len(mean.rows)
         for name in AVERAGED:
-            line[name], line[f"{name}_std"] = mean.of(name), mean.spread(name)
+            line[name] = mean.of(name)
+            line[f"{name}_std"] = mean.spread(name)
         lines.append(line | {"note": mean.note})
     return to_csv(lines)

@@ -55,7 +55,10 @@ def describe(row: Mapping[str, Any]) -> str:
     for key in keys:
         if row[key] is not None and row[key] != _USUAL.get(key):
             words.append(f"{key.removeprefix('target_').removeprefix(KEYWORD)}={spell(key, row[key])}")
-    return f"{row['label']}: {' '.join(words)}" if row["label"] else " ".join(words)
+    text = " ".join(words)
+    if row["label"]:
+        return f"{row['label']}: {text}"
+    return text
 
 
 def number(key: str, value: float | None) -> str:
@@ -72,16 +75,21 @@ def number(key: str, value: float | None) -> str:
         return format_bytes(value)
     if key in _DECIMALS:
         return f"{value:.{_DECIMALS[key]}f}"
-    return f"{value:.4g}" if key == "max_abs_error" or not value else f"{value:#.4g}".rstrip(".")
+    if key == "max_abs_error" or not value:
+        return f"{value:.4g}"
+    return f"{value:#.4g}".rstrip(".")  # with its trailing zeros
 
 
 def figure(row: Mapping[str, Any], key: str) -> str:
-    """A star marks a time that was shared."""
-    return number(key, row[key]) + ("*" if key == "seconds" and row["shared"] else "")
+    """Write one figure of a row. A star marks a time that was shared."""
+    text = number(key, row[key])
+    if key == "seconds" and row["shared"]:
+        text += "*"
+    return text
 
 
 def columns(rows: list[Report]) -> dict[str, list[str]]:
-    """For the terminal."""
+    """Return the terminal's table, as the cells under each heading."""
     return {
         **{key: [row[key] for row in rows] for key in ("id", "input")},
         "run": [describe(row) for row in rows],

@@ -43,21 +43,21 @@ class Tally:
     times: list[float] = field(default_factory=list)
     """The seconds of each finished repeat. Once all are there, only the measuring is left."""
     seconds: float = 0
-    """Of the repeat that is under way."""
+    """The time so far of the repeat that is under way."""
     attempts: int = 0
     peak_memory_bytes: int = 0
     shared: bool = False
     warnings: list[str] = field(default_factory=list)
     figures: dict[str, int | float | None] = field(default_factory=dict)
-    """Those that only the command knows, and not its store."""
+    """The figures that only the command knows, and not its store."""
 
 
 @dataclass
 class _Entries:
     conditions: dict[str, str] = field(default_factory=dict)
-    """Work that was done under others is of no use."""
+    """What the work was begun under, such as its input. If any of that changes, the work is of no use."""
     tallies: dict[str, Tally] = field(default_factory=dict)
-    """For the id of each run that has been begun."""
+    """The tally of each run that has been begun, by its id."""
     fitted: list[str] = field(default_factory=list)
     """The ids of the runs that an unfinished shared fit is for."""
 
@@ -66,7 +66,8 @@ class Ledger:
     """The begun runs of the group with this key. Making one changes nothing."""
 
     def __init__(self, records: Records, key: str) -> None:
-        self._records, self._folder = records, records.work.child(key)
+        self._records = records
+        self._folder = records.work.child(key)
         self._entries = _Entries()
         self._timed: set[str] = set()
         with suppress(OSError, ValueError):
@@ -101,21 +102,23 @@ class Ledger:
         self._entries.conditions = conditions
         self._folder.create()
         for point in points:
-            store, tally = self._records.store(point), self.tallies.get(point.id)
+            store = self._records.store(point)
+            tally = self.tallies.get(point.id)
             if tally is None or (tally.times and not self._records.root.exists(f"{store}/zarr.json")):
                 self.tallies[point.id] = Tally(store)
         self.save()
         return changed
 
     def save(self) -> None:
-        # A full disk is the passes' to report.
+        # If the disk is full, the passes will report it.
         with suppress(OSError):
             self._folder.write(_LEDGER, [json.dumps(to_json_value(asdict(self._entries))).encode()])
 
     @contextmanager
     def timing(self, points: list[Point], workers: Workers) -> Iterator[None]:
         """Count the block's time and memory for each of these runs, also if it fails or is killed."""
-        start, stop = time.perf_counter(), threading.Event()
+        start = time.perf_counter()
+        stop = threading.Event()
         earlier = {point.id: self.tallies[point.id].seconds for point in points}
         for run in earlier.keys() - self._timed:
             self.tallies[run].attempts += 1
@@ -198,7 +201,8 @@ def delete_work(records: Records, root: Folder, keep_finished: bool = False) -> 
     finished = None
     if keep_finished and attributes and attributes.get("complete"):
         finished = attributes["generation"]
-    _Abandoned(root, "", resolve(scratch) if scratch else None).delete(finished)
+    scratch_location = resolve(scratch) if scratch else None
+    _Abandoned(root, "", scratch_location).delete(finished)
     if finished is None:
         root.remove()
 
