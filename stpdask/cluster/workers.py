@@ -35,7 +35,7 @@ class Workers:
         return f"{self.capacity.slots} thread(s) in this process"
 
     def suited_to(self, core_seconds: float, threaded: bool) -> "Workers":
-        """Return these workers, or cheaper ones for a job that is this short or that threads serve as well."""
+        """Return these workers, or cheaper ones if the job is this short or threads serve it as well."""
         return self
 
     def prepare(self) -> None:
