@@ -17,15 +17,17 @@ from stpdask.plan.tiles import MAX_TASKS
 from stpdask.store.workspace import Arrays
 
 EIGEN_NUMBERS = 2**16
-"""Gram matrices with this many entries in all take long enough to be worth a task."""
+"""Entries of Gram matrices for each task that finds eigenvectors. Fewer are too quick to be worth a task."""
+
+Keys = tuple[tuple[str, range], ...]
+"""Workspace entries that hold C_kj, each with its planes."""
 
 
 @dataclass(frozen=True)
 class Found:
     """The C_kj of consecutive planes."""
 
-    keys: tuple[tuple[str, range], ...]
-    """The workspace entries that hold them, each with its planes."""
+    keys: Keys
     values: NDArray[np.float64]
     """The energy of each term, (planes, K), among the blocks that were read."""
     energies: NDArray[np.float64]
@@ -34,7 +36,7 @@ class Found:
     """The share of those samples that are not holes."""
 
     @classmethod
-    def of(cls, keys: tuple[tuple[str, range], ...], result: Arrays) -> "Found":
+    def of(cls, keys: Keys, result: Arrays) -> "Found":
         valid, samples = result["counts"]
         return cls(keys, result["values"], result["energies"], float(valid / samples))
 
@@ -42,11 +44,12 @@ class Found:
     def joined(cls, parts: list["Found"]) -> "Found":
         keys = tuple(key for part in parts for key in part.keys)
         values = np.concatenate([part.values for part in parts])
-        return cls(keys, values, np.concatenate([part.energies for part in parts]), parts[0].valid)
+        energies = np.concatenate([part.energies for part in parts])
+        return cls(keys, values, energies, parts[0].valid)
 
 
 def plane_groups(name: str, planes: range, size: int) -> Iterator[tuple[str, range]]:
-    """Groups of at most `size` planes, each with a name for its passes."""
+    """Yield groups of at most `size` planes, each with a name for its passes."""
     if len(planes) <= size:
         yield name, planes
         return
@@ -61,74 +64,110 @@ def basis_passes(plan: DecomposePlan) -> list[str]:
         return []
     if plan.basis == "iterate":
         return [f"{name}-step1" for name, _ in plane_groups("basis", planes, plan.iterated_planes)]
-    groups = (
-        [("sample", planes)] if plan.basis == "sample" else plane_groups("basis", planes, plan.gram_planes)
-    )
+    if plan.basis == "sample":
+        groups = [("sample", planes)]
+    else:
+        groups = list(plane_groups("basis", planes, plan.gram_planes))
     names = []
-    for name, own in groups:
-        names += [name, f"{name}-eigen"] if _eigen_tasks(plan, own) > 1 else [name]
+    for name, group in groups:
+        names.append(name)
+        if _eigen_tasks(plan, group) > 1:
+            names.append(f"{name}-eigen")
     return names
 
 
 def _eigen_tasks(plan: DecomposePlan, planes: range) -> int:
-    return min(len(planes) * plan.block_size**2 // EIGEN_NUMBERS, len(planes), MAX_TASKS)
+    """Return how many tasks the eigenvectors of these planes are worth, which may be 0."""
+    entries = len(planes) * plan.block_size**2
+    return min(entries // EIGEN_NUMBERS, len(planes), MAX_TASKS)
 
 
 def basis_from_sample(run: Run, job: Job) -> Found:
-    step = Pass(job.pass_name("sample"), job.plan.sample.tasks, partial(sample_gram, job))
-    return _from_grams(run, job, step, range(job.plan.spectrum.planes), job.plan.terms)
+    """Find the C_kj of every plane from a sample of the blocks."""
+    summing = Pass(job.pass_name("sample"), job.plan.sample.tasks, partial(sample_gram, job))
+    return _from_grams(run, job, summing, range(job.plan.spectrum.planes), job.plan.terms)
 
 
 def basis_from_grams(run: Run, job: Job, name: str, planes: range, columns: int) -> Found:
-    """Reads the source once for each group of planes whose sums fit a task. Keeps `columns` eigenvectors."""
+    """Find `columns` eigenvectors for each of these planes, from all the blocks.
+
+    The source is read once for each group of planes whose Gram matrices fit a task.
+    """
     parts = []
-    for own_name, own in plane_groups(name, planes, job.plan.gram_planes):
-        step = Pass(own_name, job.plan.basis_tasks, partial(_gram, job, own))
-        parts.append(_from_grams(run, job, step, own, columns))
+    for group_name, group in plane_groups(name, planes, job.plan.gram_planes):
+        summing = Pass(group_name, job.plan.basis_tasks, partial(_sum_grams, job, group))
+        parts.append(_from_grams(run, job, summing, group, columns))
     return Found.joined(parts)
 
 
-def _gram(job: Job, planes: range, index: int) -> Arrays:
+def _sum_grams(job: Job, planes: range, index: int) -> Arrays:
+    """Sum these planes' Gram matrices over one task's share of the tiles."""
     kind = GramSum
     if job.plan.projector == "tubes":
         from stpdask.kernels.stp.gram_loops import CompiledGramSum
 
         kind = CompiledGramSum
-    gram, counts = kind(job.transform, planes, job.plan.block), np.zeros(2)
+    gram = kind(job.transform, planes, job.plan.block)
+    counts = np.zeros(2)  # valid samples, and all
     for panel in job.task_panels(job.plan.basis_tasks, index):
         counts += panel.counts
         gram.add(panel.pixels)
     return {"gram": gram.finish(), "counts": counts}
 
 
-def _from_grams(run: Run, job: Job, step: Pass, planes: range, columns: int) -> Found:
-    """Run a pass that sums Gram matrices, and find their eigenvectors: many in a pass of their own."""
+def _from_grams(run: Run, job: Job, summing: Pass, planes: range, columns: int) -> Found:
+    """Run `summing`, which adds up a Gram matrix for each plane, and keep `columns` eigenvectors of each.
+
+    A few small matrices are solved at the end of that pass. More would keep one core busy while the others
+    wait, so they are shared among the tasks of a second pass.
+    """
     tasks = _eigen_tasks(job.plan, planes)
-    if tasks < 2:
-        key = f"{step.name}.all"
+    if tasks > 1:
+        return _solve_in_second_pass(run, job, summing, planes, columns, tasks)
+    return _solve_in_same_pass(run, job, summing, planes, columns)
 
-        def finish(total: Arrays) -> Arrays:
-            return _keep_basis(job, planes, key, columns, total["gram"]) | {"counts": total["counts"]}
 
-        return Found.of(((key, planes),), run.execute(replace(step, finish=finish)))
+def _solve_in_same_pass(run: Run, job: Job, summing: Pass, planes: range, columns: int) -> Found:
+    key = f"{summing.name}.all"
+
+    def solve(total: Arrays) -> Arrays:
+        energies = _store_eigenvectors(job, planes, key, columns, total["gram"])
+        return energies | {"counts": total["counts"]}
+
+    result = run.execute(replace(summing, finish=solve))
+    return Found.of(((key, planes),), result)
+
+
+def _solve_in_second_pass(
+    run: Run, job: Job, summing: Pass, planes: range, columns: int, tasks: int
+) -> Found:
+    """Leave the summed matrices in scratch, a piece for each task, and let each task solve its own."""
     shares = [share(len(planes), tasks, index) for index in range(tasks)]
-    keys = tuple((f"{step.name}.vectors{n}", planes[own.start : own.stop]) for n, own in enumerate(shares))
+    spans = [slice(own.start, own.stop) for own in shares]
+    keys = tuple((f"{summing.name}.vectors{index}", planes[span]) for index, span in enumerate(spans))
 
-    def split(total: Arrays) -> Arrays:
-        job.workspace.put_pieces(step.name, [total["gram"][own.start : own.stop] for own in shares])
+    def store_pieces(total: Arrays) -> Arrays:
+        job.workspace.put_pieces(summing.name, [total["gram"][span] for span in spans])
         return {"counts": total["counts"]}
 
-    def work(index: int) -> Arrays:
-        (key, own), size = keys[index], job.plan.block_size
-        grams = job.workspace.get_piece(step.name, index, (len(own), size, size), np.float64)
-        return _keep_basis(job, own, key, columns, grams)
+    def solve_piece(index: int) -> Arrays:
+        key, own_planes = keys[index]
+        shape = (len(own_planes), job.plan.block_size, job.plan.block_size)
+        grams = job.workspace.get_piece(summing.name, index, shape, np.float64)
+        return _store_eigenvectors(job, own_planes, key, columns, grams)
 
-    counts = run.execute(replace(step, finish=split))
-    return Found.of(keys, counts | run.execute(Pass(f"{step.name}-eigen", tasks, work, concatenate)))
+    counts = run.execute(replace(summing, finish=store_pieces))
+    energies = run.execute(Pass(f"{summing.name}-eigen", tasks, solve_piece, concatenate))
+    return Found.of(keys, counts | energies)
 
 
-def _keep_basis(job: Job, planes: range, key: str, columns: int, grams: NDArray[np.float64]) -> Arrays:
+def _store_eigenvectors(
+    job: Job, planes: range, key: str, columns: int, grams: NDArray[np.float64]
+) -> Arrays:
+    """Put each matrix's leading eigenvectors under `key`, and return the energies of its terms and plane."""
     parts = job.plan.spectrum.parts[planes.start : planes.stop]
-    values, vectors = zip(*map(partial(basis_of_gram, terms=columns), grams, parts), strict=True)
+    solved = [basis_of_gram(gram, own_parts, columns) for gram, own_parts in zip(grams, parts, strict=True)]
+    values, vectors = zip(*solved, strict=True)
     job.workspace.put(key, {"vectors": np.stack(vectors)})
-    return {"values": np.stack(values)[:, : job.plan.terms], "energies": np.einsum("kii->k", grams)}
+    traces = np.einsum("kii->k", grams)
+    return {"values": np.stack(values)[:, : job.plan.terms], "energies": traces}

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stpdask.base.raster import Layout, Raster, Window
 from stpdask.base.raster.grid import ceil_div, round_up
@@ -22,13 +23,15 @@ from stpdask.plan.request import spectrum_of
 from stpdask.store.workspace import Arrays
 
 CANDIDATES = (8, 4, 16, 2, 1)
-"""Sides of the blocks that are tried. The first that can be planned stands in until the choice is made."""
+"""Sides of the blocks that are tried. The first that can be planned is used until the choice is made."""
 MOSAIC_SAMPLES = 2**21
+"""About how many samples the mosaic has. More represent the input better, but slow each candidate's fit."""
 MOSAIC_SIDE = 640
+"""The most pixels along a side of the mosaic, which bounds the SVDs where the slices are few."""
 PATCHES = 4
-"""Each way."""
+"""The most patches along a side of the mosaic. More see more places, but put more seams in it."""
 SAMPLE_BYTES = 80
-"""For each sample of the mosaic: complex planes in double precision, their blocks, and LAPACK's copies."""
+"""Memory for each sample of the mosaic: complex planes in float64, their blocks, and LAPACK's copies."""
 
 
 def choice_bytes(layout: Layout) -> int:
@@ -36,18 +39,21 @@ def choice_bytes(layout: Layout) -> int:
 
 
 def choose_block(run: Run, source: Raster, settings: DecomposeSettings, blocks: dict[Block, int]) -> Block:
-    """`blocks` gives each candidate its largest rank, which an error target does not use."""
+    """Return the candidate that best fits a mosaic of the source.
+
+    `blocks` gives each candidate its largest rank, which an error target does not use.
+    """
     if len(blocks) == 1:
         return next(iter(blocks))
     # The other slots are idle meanwhile, so their cores and memory are free.
     threads = run.workers.capacity.slots if run.workers.capacity.local else 1
-    rows, columns = run.execute(Pass("choose", 1, partial(_choose, source, settings, blocks, threads)))[
-        "block"
-    ].tolist()
+    result = run.execute(Pass("choose", 1, partial(_choose, source, settings, blocks, threads)))
+    rows, columns = result["block"].tolist()
     return rows, columns
 
 
 def _spans(extent: int, side: int) -> list[slice]:
+    """Return evenly spread spans of an axis, about `side` long in all, that cut no candidate's blocks."""
     if extent <= side:
         return [slice(0, extent)]
     count = min(PATCHES, ceil_div(side, 64))
@@ -57,7 +63,7 @@ def _spans(extent: int, side: int) -> list[slice]:
 
 
 def _at_most(spectrum: Spectrum, slices: int) -> Spectrum:
-    """The same transform of the first slices only. The outer axes are cut first."""
+    """Return the same transform of the first slices only. The outer axes are cut first."""
     lengths: list[int] = []
     for length in reversed(spectrum.lengths):
         lengths.insert(0, min(length, slices // math.prod(lengths)))
@@ -68,32 +74,13 @@ def _choose(
     source: Raster, settings: DecomposeSettings, blocks: dict[Block, int], threads: int, index: int
 ) -> Arrays:
     rows, columns, slices = source.layout.tensor_shape
-    side = min(MOSAIC_SIDE, max(64, round_up(math.isqrt(MOSAIC_SAMPLES // slices), 16)))
-    spectrum = _at_most(
-        spectrum_of(source.name, source.layout, settings.transform), 2 * MOSAIC_SAMPLES // side**2
-    )
-    depth = slice(0, spectrum.slices)
-    windows = [[Window(y, x, depth) for x in _spans(columns, side)] for y in _spans(rows, side)]
+    side = round_up(math.isqrt(MOSAIC_SAMPLES // slices), 16)
+    side = min(MOSAIC_SIDE, max(64, side))
+    whole_spectrum = spectrum_of(source.name, source.layout, settings.transform)
+    spectrum = _at_most(whole_spectrum, 2 * MOSAIC_SAMPLES // side**2)
 
-    def joined(read: Callable[[Window], Any]) -> Any:
-        return np.block([[[read(window)] for window in row] for row in windows])
-
-    def hidden(window: Window) -> Any:
-        return np.zeros(window.shape, bool) if (mask := source.mask(window)) is None else mask
-
-    mosaic = joined(source.read)
-    codes = find_holes(mosaic, source.metadata, joined(hidden) if source.metadata.holes.masked else None)
-    mosaic = widened(mosaic) if codes is None else fill_holes(mosaic, codes, 0, widened(mosaic[:0]).dtype)
-    mosaic = mosaic / (np.abs(mosaic).max() or 1)
-    tubes = mosaic.reshape(-1, depth.stop).T
-    matrix = None
-    if isinstance(settings.transform, Unitary) and depth.stop == slices:
-        matrix = settings.transform.matrix
-    elif spectrum.has_matrix:  # a PCA also stands in for a matrix of more slices than the mosaic has
-        matrix = adjoint(leading_eigenvectors(tubes @ adjoint(tubes), depth.stop)[1])
-    planes = spectrum.unpack(Transform(spectrum, float, matrix).forward(tubes[:, None])[:, 0]).T.reshape(
-        *mosaic.shape[:2], -1
-    )
+    mosaic = _read_mosaic(source, side, spectrum.slices)
+    planes = _transformed(mosaic, spectrum, settings.transform, slices)
     share = mosaic[..., 0].size / (rows * columns)
     with ThreadPoolExecutor(threads) as pool:
         if settings.max_error:
@@ -101,6 +88,7 @@ def _choose(
                 planes, spectrum, list(blocks), settings.terms, settings.max_error, share, pool.map
             )
         else:
+            # A rank is scaled as the sides of B are, from the input to the mosaic.
             ranks = {block: rank * math.sqrt(share) for block, rank in blocks.items()}
             terms = settings.terms or 1
             if settings.max_cr:
@@ -109,3 +97,44 @@ def _choose(
                 rank = side if settings.rank == "full" else math.ceil(max(ranks.values()))
                 block = block_for_rank(planes, spectrum, list(blocks), terms, rank, pool.map)
     return {"block": np.array(block)}
+
+
+def _read_mosaic(source: Raster, side: int, slices: int) -> NDArray[Any]:
+    """Join patches of the first `slices` in double precision, with holes filled and a peak of 1."""
+    rows, columns, _ = source.layout.tensor_shape
+    depth = slice(0, slices)
+    windows = [[Window(y, x, depth) for x in _spans(columns, side)] for y in _spans(rows, side)]
+
+    def joined(read: Callable[[Window], Any]) -> Any:
+        return np.block([[[read(window)] for window in row] for row in windows])
+
+    def read_mask(window: Window) -> Any:
+        mask = source.mask(window)
+        if mask is None:
+            return np.zeros(window.shape, bool)
+        return mask
+
+    mosaic = joined(source.read)
+    mask = joined(read_mask) if source.metadata.holes.masked else None
+    codes = find_holes(mosaic, source.metadata, mask)
+    if codes is None:
+        mosaic = widened(mosaic)
+    else:
+        wide_dtype = widened(mosaic[:0]).dtype
+        mosaic = fill_holes(mosaic, codes, 0, wide_dtype)
+    return mosaic / (np.abs(mosaic).max() or 1)
+
+
+def _transformed(
+    mosaic: NDArray[Any], spectrum: Spectrum, transform: str | Unitary, source_slices: int
+) -> NDArray[Any]:
+    """Return the mosaic's planes, as (rows, columns, planes)."""
+    tubes = mosaic.reshape(-1, spectrum.slices).T
+    matrix = None
+    if isinstance(transform, Unitary) and spectrum.slices == source_slices:
+        matrix = transform.matrix
+    elif spectrum.has_matrix:  # a PCA also stands in for a matrix of more slices than the mosaic has
+        _, components = leading_eigenvectors(tubes @ adjoint(tubes), spectrum.slices)
+        matrix = adjoint(components)
+    channels = Transform(spectrum, float, matrix).forward(tubes[:, None])[:, 0]
+    return spectrum.unpack(channels).T.reshape(*mosaic.shape[:2], -1)

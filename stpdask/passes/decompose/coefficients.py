@@ -19,7 +19,7 @@ _ONE = slice(0, 1)
 
 @dataclass(frozen=True)
 class Coefficients:
-    """Matrices are stored as real *layers*: one for a real matrix, and two for a complex one."""
+    """Writes and reads the B_kj as real *layers*: one for a real matrix, and two for a complex one."""
 
     plan: DecomposePlan
     workspace: Workspace
@@ -27,11 +27,13 @@ class Coefficients:
 
     def dtype(self, matrix: int) -> np.dtype[Any]:
         complex_plane = self.plan.spectrum.parts[matrix // self.plan.terms] == 2
-        return np.result_type(self.plan.dtype, np.complex64 if complex_plane else np.float32)
+        narrowest = np.complex64 if complex_plane else np.float32
+        return np.result_type(self.plan.dtype, narrowest)
 
     def write(self, tile: int, layers: NDArray[Any]) -> None:
         """Store one tile's part of every matrix."""
-        window, factoring = self._tiles[tile], self.plan.factoring
+        window = self._tiles[tile]
+        factoring = self.plan.factoring
         places = [within(chunk, window)[:2] for chunk in self._chunks_in(window)]
         groups = (layers[self._layers(factoring.members(group))] for group in range(factoring.groups))
         pieces = [group[:, rows, columns] for group in groups for rows, columns in places]
@@ -49,16 +51,18 @@ class Coefficients:
         )
 
     def read(self, matrix: int, rows: slice, columns: slice) -> NDArray[Any]:
-        window, group = Window(rows, columns, _ONE), matrix // self.plan.factoring.group
+        window = Window(rows, columns, _ONE)
+        group = matrix // self.plan.factoring.group
         out = np.empty(window.shape[:2], self.dtype(matrix))
         for place, layers in self._pieces(group, window):
             _join(layers[self._layers_in_group(matrix)], out[place])
         return out
 
     def whole(self, matrices: list[int]) -> Iterator[NDArray[Any]]:
-        """Each of these matrices, which belong to one group. The group's pieces are read once."""
+        """Yield each of these matrices, which belong to one group. The group's pieces are read once."""
         factoring = self.plan.factoring
-        window, group = Window.whole((*factoring.sides, 1)), matrices[0] // factoring.group
+        window = Window.whole((*factoring.sides, 1))
+        group = matrices[0] // factoring.group
         if len(matrices) == 1:
             yield self.read(matrices[0], window.rows, window.columns)
             return
@@ -72,7 +76,7 @@ class Coefficients:
             yield out
 
     def _pieces(self, group: int, window: Window) -> Iterator[tuple[tuple[slice, slice], NDArray[Any]]]:
-        """The group's layers within a window of B, a piece at a time, each with its place in the window."""
+        """Yield the group's layers within a window of B, a piece at a time, each with its place there."""
         span = self._layers(self.plan.factoring.members(group))
         for overlap in Grid(window, self._tiles.tile):
             tile = self._tiles.index_of(overlap)
@@ -98,9 +102,13 @@ class Coefficients:
         return Grid(window, (*self.plan.factoring.chunks, 1))
 
     def _first_layer(self, matrix: int) -> int:
-        spectrum, (plane, term) = self.plan.spectrum, divmod(matrix, self.plan.terms)
-        before = term * spectrum.parts[plane] if term else 0
-        return int(spectrum.offsets[plane] * self.plan.terms + before)
+        """Count the layers before a matrix, which may be one past the last."""
+        spectrum = self.plan.spectrum
+        plane, term = divmod(matrix, self.plan.terms)
+        layers = spectrum.offsets[plane] * self.plan.terms
+        if term:
+            layers += term * spectrum.parts[plane]
+        return int(layers)
 
     def _layers(self, matrices: range) -> slice:
         return slice(self._first_layer(matrices.start), self._first_layer(matrices.stop))

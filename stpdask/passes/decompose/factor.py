@@ -26,9 +26,9 @@ from stpdask.store.scratch_matrix import ScratchMatrix
 from stpdask.store.workspace import Arrays
 
 THREADED_NUMBERS = 2**19
-"""The products of a smaller B are over before a second thread would have begun."""
+"""A B with more entries gets threads. A smaller one's products are over before a second thread has begun."""
 PIECE_NUMBERS = 2**19
-"""Of the pieces in which a group's U and V are stored."""
+"""Entries in each piece of a group's U and V in scratch. Larger pieces mean fewer reads, but more memory."""
 
 
 class Batch(NamedTuple):
@@ -52,30 +52,36 @@ class Factors:
     doubts: NDArray[np.float64]
     """By what share the values may be too low, where the solver did not reach its goal."""
     batches: NDArray[np.intp]
-    """Which of `vectors` has the matrix's."""
+    """Which entry of `vectors` holds the matrix's U and V."""
     columns: NDArray[np.intp]
-    """Where they start in it."""
+    """The column of that entry at which they start."""
     vectors: tuple[tuple[Reader, Reader], ...] = ()
     rounds: int = 0
 
     @classmethod
     def none(cls, projection: Projection) -> "Factors":
-        plan, tails = projection.job.plan, projection.energies.ravel()
-        zeros, weights = np.zeros(len(tails), np.intp), np.repeat(plan.spectrum.weights, plan.terms)
+        """Return the state before any SVD, in which all of a matrix's energy is in its tail."""
+        plan = projection.job.plan
+        tails = projection.energies.ravel()
+        zeros = np.zeros(len(tails), np.intp)
+        weights = np.repeat(plan.spectrum.weights, plan.terms)
         spectra = Spectra(np.zeros(0), zeros, tails, weights, min(plan.factoring.sides))
         return cls(projection, spectra, np.zeros(len(tails)), zeros, zeros)
 
     def updated(self, found: list[Batch], ranks: NDArray[np.intp]) -> "Factors":
-        """With these batches, factored to `ranks`, in place of what was known of their matrices."""
-        spectra, parts = self.spectra, self.projection.job.plan.matrix_parts
+        """Return a copy in which these batches, factored to `ranks`, replace what was known of them."""
+        spectra = self.spectra
+        parts = self.projection.job.plan.matrix_parts
         sigmas = np.split(spectra.sigma, np.cumsum(spectra.counts)[:-1])
         tails, doubts = spectra.tails.copy(), self.doubts.copy()
         batches, columns = self.batches.copy(), self.columns.copy()
         for number, batch in enumerate(found, len(self.vectors)):
             own = batch.matrices
             widths = ranks[own] * parts[own]
-            tails[own], doubts[own] = batch.tails, batch.doubts
-            batches[own], columns[own] = number, np.cumsum(widths) - widths
+            tails[own] = batch.tails
+            doubts[own] = batch.doubts
+            batches[own] = number
+            columns[own] = np.cumsum(widths) - widths
             for matrix, sigma in zip(own, np.split(batch.sigma, np.cumsum(ranks[own])[:-1]), strict=True):
                 sigmas[matrix] = sigma
         counts = np.maximum(ranks, spectra.counts)
@@ -94,14 +100,14 @@ class Fit:
     """Their errors, where those were measured on the way."""
 
     def cut_to(self, settings: DecomposeSettings) -> "Fit":
-        """The same factors at lower ranks."""
+        """Return the same factors at the lower ranks of these settings."""
         job = self.factors.projection.job
         return Fit(self.factors, job.plan.matrix_ranks(job.source.name, settings))
 
 
 @dataclass(frozen=True)
 class _Request:
-    """Enough to say what is asked of any matrix, in a few arrays."""
+    """What is asked of every matrix, held in a few arrays so that it pickles small."""
 
     name: str
     coefficients: Coefficients
@@ -111,7 +117,8 @@ class _Request:
     floors: NDArray[np.float64]
 
     def solve(self, matrix: int, b: Chunked) -> Truncated:
-        plan, rank = self.coefficients.plan, int(self.ranks[matrix])
+        plan = self.coefficients.plan
+        rank = int(self.ranks[matrix])
         plane, term = divmod(matrix, plan.terms)
         goal = Goal(
             rank=rank,
@@ -125,15 +132,16 @@ class _Request:
         return truncated_svd(b, goal, plan.factoring.exact)
 
     def stored_vectors(self, matrices: NDArray[np.intp]) -> list[ScratchMatrix]:
-        """Where one task leaves the U and the V of these matrices."""
-        plan, stored = self.coefficients.plan, []
+        """Return where one task leaves the U and the V of these matrices."""
+        plan = self.coefficients.plan
+        workspace = self.coefficients.workspace
+        dtype = np.dtype(plan.stored_dtype)
         width = int(self.ranks[matrices] @ plan.spectrum.parts[matrices // plan.terms])
+        stored = []
         for side, rows, chunk in zip("uv", plan.factoring.sides, plan.factoring.chunks, strict=True):
-            name, chunks = f"{self.name}.{matrices[0]}.{side}", (chunk, max(1, PIECE_NUMBERS // chunk))
-            shape, dtype = (rows, width), np.dtype(plan.stored_dtype)
-            stored.append(
-                ScratchMatrix(self.coefficients.workspace, name, shape, dtype, chunks, round_up(rows, chunk))
-            )
+            name = f"{self.name}.{matrices[0]}.{side}"
+            chunks = (chunk, max(1, PIECE_NUMBERS // chunk))
+            stored.append(ScratchMatrix(workspace, name, (rows, width), dtype, chunks, round_up(rows, chunk)))
         return stored
 
 
@@ -144,8 +152,11 @@ def fit_ranks(run: Run, projection: Projection, ranks: NDArray[np.intp]) -> Fit:
 def factor(run: Run, known: Factors, ranks: NDArray[np.intp]) -> Factors:
     """Factor anew each matrix that is not yet known to the rank that `ranks` gives it."""
     projection = known.projection
-    job, factoring = projection.job, projection.job.plan.factoring
-    name = job.pass_name(f"factor-{known.rounds + 1}" if known.rounds else "factor")
+    job = projection.job
+    factoring = job.plan.factoring
+    name = job.pass_name("factor")
+    if known.rounds:
+        name = job.pass_name(f"factor-{known.rounds + 1}")
     request = _Request(
         name, projection.coefficients, job.seed, ranks, projection.energies, _floors(projection)
     )
@@ -155,12 +166,14 @@ def factor(run: Run, known: Factors, ranks: NDArray[np.intp]) -> Factors:
     if not blocked.all():
         found += _in_tasks(run, request, wanted[~blocked])
     if blocked.any():
-        found += _over_workers(run, request, wanted[blocked], f"{name}-blocked" if found else name)
+        if found:  # the pass above has taken the plain name
+            name = f"{name}-blocked"
+        found += _over_workers(run, request, wanted[blocked], name)
     return known.updated(found, ranks)
 
 
 def _floors(projection: Projection) -> NDArray[np.float64]:
-    """The Kronecker error, shared among the matrices by their cost, so that the dearest stop soonest."""
+    """Share the Kronecker error among the matrices by their cost, so that the dearest stop soonest."""
     plan = projection.job.plan
     costs = plan.spectrum.parts**2
     return np.asarray(
@@ -169,14 +182,19 @@ def _floors(projection: Projection) -> NDArray[np.float64]:
 
 
 def _in_tasks(run: Run, request: _Request, matrices: NDArray[np.intp]) -> list[Batch]:
-    """A task for each group of matrices."""
+    """Factor these matrices in one pass, with a task for each group of them."""
     numbers = matrices // request.coefficients.plan.factoring.group
     groups = np.split(matrices, np.flatnonzero(np.diff(numbers)) + 1)
     # A colour picture has two matrices, and the complex one is four times the work of the real one.
     capacity = run.workers.capacity
-    threads = min(capacity.slots, 2 * capacity.slots // len(groups), BANDS) if capacity.local else 1
-    work = partial(_factor_group, request, groups, max(threads, 1))
+    threads = 1
+    if capacity.local:
+        twice_its_share = 2 * capacity.slots // len(groups)
+        threads = max(1, min(capacity.slots, twice_its_share, BANDS))
+    work = partial(_factor_group, request, groups, threads)
     total = run.execute(Pass(request.name, len(groups), work, merge=concatenate))
+
+    # The results of all groups come back end to end.
     ends = np.cumsum([len(group) for group in groups])[:-1]
     sigmas = np.split(total["sigma"], np.cumsum(request.ranks[matrices])[ends - 1])
     tails, doubts = np.split(total["tails"], ends), np.split(total["doubts"], ends)
@@ -188,19 +206,23 @@ def _in_tasks(run: Run, request: _Request, matrices: NDArray[np.intp]) -> list[B
 
 
 def _factor_group(request: _Request, groups: list[NDArray[np.intp]], threads: int, index: int) -> Arrays:
-    matrices, factoring = groups[index].tolist(), request.coefficients.plan.factoring
+    """Factor one group's matrices, leave their U and V in scratch, and return their singular values."""
+    matrices = groups[index].tolist()
+    factoring = request.coefficients.plan.factoring
     stored = request.stored_vectors(groups[index])
     u, v = (np.empty(each.shape, each.dtype) for each in stored)
-    sigmas, tails, doubts, column = [], [], [], 0
+    sigmas, tails, doubts = [], [], []
+    column = 0
     with ThreadPoolExecutor(threads) as pool:
         for matrix, b in zip(matrices, request.coefficients.whole(matrices), strict=True):
             rank = int(request.ranks[matrix])
-            home = InMemory(pool.map if threads > 1 and b.size > THREADED_NUMBERS else map)
+            threaded = threads > 1 and b.size > THREADED_NUMBERS
+            home = InMemory(pool.map) if threaded else InMemory(map)
             if factoring.method(rank) == "exact":
                 found = lapack_svd(b, rank)
             else:
                 found = request.solve(matrix, home.hold(b))
-            width = rank * (1 + np.iscomplexobj(b))
+            width = 2 * rank if np.iscomplexobj(b) else rank
             for into, vectors in ((u, found.u), (v, found.v)):
                 into[:, column : column + width] = _real_part(vectors, slice(0, len(into)), slice(0, width))
             column += width
@@ -213,7 +235,7 @@ def _factor_group(request: _Request, groups: list[NDArray[np.intp]], threads: in
 
 
 def _over_workers(run: Run, request: _Request, matrices: NDArray[np.intp], name: str) -> list[Batch]:
-    """Each product with each matrix is a pass."""
+    """Factor matrices that are too much for one task. Each product with each matrix is a pass."""
     factoring = request.coefficients.plan.factoring
     at_once = factoring.at_once(len(matrices), int(request.ranks[matrices].max()))
 
@@ -228,7 +250,7 @@ def _over_workers(run: Run, request: _Request, matrices: NDArray[np.intp], name:
 
 
 def _real_part(vectors: Chunked, rows: slice, columns: slice) -> NDArray[Any]:
-    """Part of the real matrix in which each complex column is two."""
+    """Return a window of the real matrix in which each complex column of `vectors` is two columns."""
     if vectors.dtype.kind != "c":
         return vectors.part(rows, columns)
     pairs = vectors.part(rows, slice(columns.start // 2, (columns.stop + 1) // 2))

@@ -10,14 +10,14 @@ Values = tuple[int | float, ...]
 
 
 def room_for_fill(source: Source) -> int:
-    """How many more values its metadata can mark as holes."""
+    """Return how many more values the source's metadata can mark as holes."""
     return (
         (source.metadata.holes.nodata is None) + len(OTHER_NODATA) - len(source.metadata.holes.other_nodata)
     )
 
 
 def with_fill(source: Source, values: Values) -> Source:
-    """The same pixels, with these values as holes. The first becomes `nodata` if there is none."""
+    """Return the same pixels, with these values as holes. The first becomes `nodata` if there is none."""
     if not values:
         return source
     marked, metadata = copy.copy(source), source.metadata

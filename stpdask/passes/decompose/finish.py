@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stpdask.base.progress import Progress
 from stpdask.kernels.stp.convergence import NOISE
@@ -20,8 +21,10 @@ from stpdask.store.model import HOLES
 
 def warn_of_doubt(progress: Progress, fit: Fit) -> None:
     """Say so if the kept singular values are less accurate than was asked."""
-    factors, kept = fit.factors, fit.ranks > 0
-    job, spectra = factors.projection.job, factors.spectra
+    factors = fit.factors
+    job = factors.projection.job
+    spectra = factors.spectra
+    kept = fit.ranks > 0
     tolerance = job.plan.factoring.tolerance
     if doubted := np.count_nonzero(factors.doubts[kept]):
         progress.warn(
@@ -42,20 +45,26 @@ def warn_of_doubt(progress: Progress, fit: Fit) -> None:
 
 def closing_passes(plan: DecomposePlan, measured: bool) -> list[str]:
     """Name the passes of `finish_model`, for a fit whose errors may have been `measured` already."""
-    if measured or not (plan.real_part or plan.padded):
+    if measured:
         return ["publish"]
-    return ["publish", "check" if plan.real_part else "edges"]
+    if plan.real_part:
+        return ["publish", "check"]
+    if plan.padded:
+        return ["publish", "edges"]
+    return ["publish"]
 
 
 def finish_model(run: Run, fit: Fit, arrays: ModelArrays) -> Manifest:
     """Publish the factors, with their figures. With holes, `fit_known` has measured them."""
     factors, ranks, sums = fit.factors, fit.ranks, fit.sums
     projection = factors.projection
-    job, plan = projection.job, projection.job.plan
+    job = projection.job
+    plan = job.plan
     run.progress.expect(closing_passes(plan, measured=sums is not None))
     manifest = publish(run, fit, arrays)
     model = FactoredModel(job.source.name, manifest, arrays)
-    table = ranks.reshape(-1, plan.terms)
+
+    table = ranks.reshape(-1, plan.terms)  # by plane and term
     dropped = factors.spectra.dropped(ranks).reshape(table.shape)
     # A term with no singular value kept is not in the model at all.
     kronecker = projection.residuals + np.where(table == 0, dropped, 0).sum(axis=1)
@@ -63,27 +72,44 @@ def finish_model(run: Run, fit: Fit, arrays: ModelArrays) -> Manifest:
     weights = plan.spectrum.weights
     if projection.holes:
         manifest = replace(manifest, features=(*manifest.features, HOLES))
+
+    # By Parseval's identity the energies give the error, but not of a real part, and padding is included.
     if sums is None and plan.real_part:
         sums = measure_all(run, job, model, "check")
     elif sums is None:
         sums = Sums(projection.energy, float(weights @ (kronecker + truncation)), float(weights @ kronecker))
         if plan.padded:
             sums = without_padding(run, job, model, sums)
-    orthogonal = not (projection.holes or plan.padded or plan.real_part)
+
+    if projection.holes or plan.padded or plan.real_part:
+        # On the real pixels the two errors are not orthogonal, so this is only what truncation adds.
+        truncation_energy = max(sums.model - sums.kronecker, 0)
+    else:
+        truncation_energy = weights @ truncation
     bound = np.sqrt(weights * plan.spectrum.copies) @ (np.sqrt(kronecker) + np.sqrt(truncation))
-    each = table * (sum(plan.factoring.sides) + 1) + (table > 0) * (
-        plan.block_size if plan.block_size > 1 else 0
-    )
-    storage = int(plan.spectrum.copies @ each.sum(axis=1))
+    storage = _stored_numbers(plan, table)
     energies = {
         "model_error": sums.model,
         "kronecker_error": min(sums.kronecker, sums.model),
-        "truncation_error": weights @ truncation if orthogonal else max(sums.model - sums.kronecker, 0),
+        "truncation_error": truncation_energy,
         "error_bound": bound**2,
     }
     if not math.isnan(sums.rounded):
         energies["relative_error"] = sums.rounded
-    figures = {
-        name: math.sqrt(value / sums.source) if sums.source else 0.0 for name, value in energies.items()
-    }
+    figures = {name: _relative_error(value, sums.source) for name, value in energies.items()}
     return replace(manifest, figures={**figures, "storage": storage, "cr": storage / math.prod(plan.shape)})
+
+
+def _relative_error(error_energy: float, source_energy: float) -> float:
+    if not source_energy:
+        return 0.0
+    return math.sqrt(error_energy / source_energy)
+
+
+def _stored_numbers(plan: DecomposePlan, ranks: NDArray[np.intp]) -> int:
+    """Count the numbers in a model with these (planes, terms) ranks. Conjugate slices both count."""
+    triple = sum(plan.factoring.sides) + 1  # a column of U, one of V, and their singular value
+    numbers = ranks * triple
+    if plan.block_size > 1:  # the C of a single pixel is always 1
+        numbers += (ranks > 0) * plan.block_size
+    return int(plan.spectrum.copies @ numbers.sum(axis=1))

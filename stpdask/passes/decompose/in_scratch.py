@@ -31,7 +31,7 @@ LARGE_SUM = 2**18
 
 class InScratch(Home):
     def __init__(self, run: Run, name: str, tasks: int) -> None:
-        """A pass gets `tasks` tasks, where it has as many chunks."""
+        """Give each pass `tasks` tasks, where it has as many chunks."""
         self._run, self._tasks = run, tasks
         self._names = (f"{name}-{number}" for number in itertools.count())
         self._unused: list[str] = []
@@ -43,11 +43,13 @@ class InScratch(Home):
         return ceil_div(self._tasks, len(self.bands(matrix)))
 
     def keep(self, terms: Sequence[Chunked]) -> Chunked:
-        """Each term is stored apart, and they are added as they are read."""
-        name, like = next(self._names), terms[0]
+        """Store the sum of these terms. Each is stored apart, and they are added as they are read."""
+        name = next(self._names)
+        like = terms[0]
         chunks = (like.chunks[0], like.width)
         fitting = FILE_BYTES // (chunks[0] * chunks[1] * like.dtype.itemsize)
-        file_rows = chunks[0] * max(1, min(fitting, len(terms) * len(self.bands(like)) // self._tasks))
+        bands_a_task = len(terms) * len(self.bands(like)) // self._tasks
+        file_rows = chunks[0] * max(1, min(fitting, bands_a_task))
         stored = [
             ScratchMatrix(self._run.workspace, f"{name}.{number}", like.shape, like.dtype, chunks, file_rows)
             for number in range(len(terms))

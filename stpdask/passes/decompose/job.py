@@ -26,7 +26,7 @@ LARGEST = 1e100
 
 
 def concatenate(first: Arrays, second: Arrays) -> Arrays:
-    """The merge of a pass whose tasks each give some rows."""
+    """Merge the results of a pass whose tasks each give some rows."""
     return {name: np.concatenate([first[name], second[name]]) for name in first}
 
 
@@ -51,13 +51,15 @@ class Panel(NamedTuple):
 
     @property
     def counts(self) -> tuple[int, int]:
-        """Valid samples, and all."""
+        """The number of valid samples, and of all samples with the padding."""
         holes = 0 if self.codes is None else int(np.count_nonzero(self.codes))
         return math.prod(self.window.shape) - holes, self.pixels.size
 
 
 @dataclass(frozen=True)
 class Job:
+    """What every task of `decompose` is given: the source, the plan, and where earlier results are."""
+
     source: Raster
     plan: DecomposePlan
     workspace: Workspace
@@ -75,9 +77,10 @@ class Job:
     seek_fill: bool = False
     """Whether `project` looks out for undeclared fill values."""
     suffix: str = ""
-    """Ends the names of its passes, where it has taken the place of an earlier job."""
+    """Added to the names of its passes, where it has taken the place of an earlier job."""
 
     def __getstate__(self) -> dict[str, Any]:
+        # Cached properties are left out, so that a job pickles small.
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def pass_name(self, name: str) -> str:
@@ -85,11 +88,13 @@ class Job:
 
     @cached_property
     def transform(self) -> Transform:
-        matrix = self.workspace.get(self.mixing)["matrix"] if self.plan.spectrum.has_matrix else None
+        matrix = None
+        if self.plan.spectrum.has_matrix:
+            matrix = self.workspace.get(self.mixing)["matrix"]
         return Transform(self.plan.spectrum, self.plan.dtype, matrix)
 
     def vectors(self) -> NDArray[Any]:
-        """The C_kj, (planes, p, K)."""
+        """Return the C_kj, as (planes, p, K)."""
         if not self.basis_keys:
             return np.ones((self.plan.spectrum.planes, 1, 1))
         return self.stored_vectors(self.basis_keys, range(self.plan.spectrum.planes), self.plan.terms)
@@ -97,7 +102,7 @@ class Job:
     def stored_vectors(
         self, keys: tuple[tuple[str, range], ...], planes: range, columns: int | None = None
     ) -> NDArray[Any]:
-        """The first columns of these planes' vectors, from workspace entries like `basis_keys`."""
+        """Read the first columns of these planes' vectors, from workspace entries like `basis_keys`."""
         parts = []
         for key, held in keys:
             start, stop = max(planes.start, held.start), min(planes.stop, held.stop)
@@ -111,52 +116,65 @@ class Job:
         return Basis(self.plan.spectrum, self.vectors(), self.plan.dtype)
 
     def task_panels(self, tasks: int, index: int) -> Iterator[Panel]:
-        """The panels of one of `tasks` equal shares of the tiles."""
+        """Yield the panels of one of `tasks` equal shares of the tiles."""
         tiles = self.plan.tiles
         for number in share(len(tiles), tasks, index):
             yield from self.panels(tiles[number])
 
     def is_plain(self, window: Window) -> bool:
-        """Whether its pixels are known to need neither filling nor padding."""
+        """Return whether a window's pixels are known to need neither filling nor padding."""
         padded = any(side % size for side, size in zip(window.shape, self.plan.block, strict=False))
         return not padded and not may_have_holes(self.source.layout.dtype, self.source.metadata)
 
     def panels(self, window: Window, whole: bool = False) -> Iterator[Panel]:
-        """With `whole`, plain pixels that are in memory come in one piece."""
+        """Yield a window's panels. With `whole`, plain pixels that are in memory come in one piece."""
         source, plan = self.source, self.plan
         if whole and self.is_plain(window) and source.chunks == (1, 1, 1) and not source.locations:
             yield self._prepare(window, source.read(window), None)
             return
-        for read in Grid(window, plan.panel) if plan.read_by_panel else [window]:
-            pixels, mask = source.read(read), source.mask(read)
+        reads = Grid(window, plan.panel) if plan.read_by_panel else [window]
+        for read in reads:
+            pixels = source.read(read)
+            mask = source.mask(read)
             for part in Grid(read, plan.panel):
                 place = within(part, read)
-                yield self._prepare(part, pixels[place], None if mask is None else mask[place])
+                part_mask = None if mask is None else mask[place]
+                yield self._prepare(part, pixels[place], part_mask)
 
     def _prepare(self, window: Window, pixels: NDArray[Any], mask: NDArray[np.bool_] | None) -> Panel:
         codes = find_holes(pixels, self.source.metadata, mask)
-        peak = 0.0
-        if pixels.dtype.kind in "fc" and pixels.real.itemsize >= 8:
-            peak = float(np.abs(pixels).max(initial=0, where=True if codes is None else codes == 0))
-            if peak > LARGEST:
-                raise TooLargeError(
-                    f"{self.source.name} holds {peak:.3g}, which is too large to square; "
-                    "rescale it, or name that value with --nodata",
-                    float(pixels[np.abs(pixels) == peak][0].real),
-                )
+        peak = self._checked_peak(pixels, codes)
         # The unscanned parts of a slide already have its background.
         if codes is not None and self.source.metadata.holes.background is None:
-            dtype = np.result_type(self.plan.dtype, np.complex64 if pixels.dtype.kind == "c" else np.float32)
-            if self.estimate:
-                pixels = np.where(codes == 0, pixels, self.estimate.decode(window)).astype(dtype, copy=False)
-            else:
-                pixels = fill_holes(pixels, codes, self.fill, dtype)
+            pixels = self._filled(window, pixels, codes)
         return Panel(window, pad_to_blocks(pixels, self.plan.block), codes, peak)
 
+    def _checked_peak(self, pixels: NDArray[Any], codes: NDArray[np.uint8] | None) -> float:
+        """Return `Panel.peak`, or refuse valid samples that are too large to square."""
+        if pixels.dtype.kind not in "fc" or pixels.real.itemsize < 8:
+            return 0.0
+        valid = True if codes is None else codes == 0
+        peak = float(np.abs(pixels).max(initial=0, where=valid))
+        if peak > LARGEST:
+            raise TooLargeError(
+                f"{self.source.name} holds {peak:.3g}, which is too large to square; "
+                "rescale it, or name that value with --nodata",
+                float(pixels[np.abs(pixels) == peak][0].real),
+            )
+        return peak
+
+    def _filled(self, window: Window, pixels: NDArray[Any], codes: NDArray[np.uint8]) -> NDArray[Any]:
+        """Fill the holes from the earlier fit if there is one, and otherwise by interpolation."""
+        narrowest = np.complex64 if pixels.dtype.kind == "c" else np.float32
+        dtype = np.result_type(self.plan.dtype, narrowest)
+        if self.estimate:
+            return np.where(codes == 0, pixels, self.estimate.decode(window)).astype(dtype, copy=False)
+        return fill_holes(pixels, codes, self.fill, dtype)
+
     def channels(self, pixels: NDArray[Any]) -> NDArray[Any]:
-        """Whole blocks of pixels as (channels, p, blocks)."""
+        """Transform whole blocks of pixels to (channels, p, blocks)."""
         return self.transform.forward(gather(pixels, self.plan.block))
 
     def in_blocks(self, window: Window) -> tuple[slice, slice]:
-        """The rows and columns of B that a window covers."""
+        """Return the rows and columns of B that a window covers."""
         return blocks_under(window, self.plan.block)

@@ -19,31 +19,36 @@ from stpdask.store.workspace import Arrays
 SAMPLED_ROWS = 8
 """Of a sampled panel, one row in this many is taken. Its neighbours would add little."""
 SHARE_FACTOR = 1.5
-"""A sample stands if each plane has the share of the energy that the sample gave it, within this factor."""
+"""A sampled PCA is kept if each plane's share of the energy is within this factor of that in the sample.
+A lower one catches more that the sample missed, but more often costs further reads of the source."""
 SHARE_NOISE = 1e-10
 """A share that rounding alone can give."""
 
 
 def find_mixing(run: Run, job: Job) -> Job:
-    """From every tube."""
-    job, tasks = replace(job, mixing="pca.matrix"), job.plan.basis_tasks
+    """Find the PCA's matrix from every tube, and return a job that applies it."""
+    job = replace(job, mixing="pca.matrix")
+    tasks = job.plan.basis_tasks
     run.execute(Pass("pca", tasks, partial(_all_tubes, job), finish=partial(_keep_mixing, job)))
     return job
 
 
 def sample_mixing(run: Run, job: Job) -> tuple[Job, NDArray[np.float64]]:
-    """From a sample. Also gives the energy of each plane in it."""
-    job, tasks = replace(job, mixing="sample-pca.matrix"), job.plan.sample.tasks
+    """Find the matrix from a sample. Return a job that applies it, and each plane's energy in the sample."""
+    job = replace(job, mixing="sample-pca.matrix")
+    tasks = job.plan.sample.tasks
     step = Pass("sample-pca", tasks, partial(_sampled_tubes, job), finish=partial(_keep_mixing, job))
     return job, run.execute(step)["energies"]
 
 
 def sample_stands(sampled: NDArray[np.float64], projection: Projection) -> bool:
-    """Whether the whole input spreads its energy over the planes as the sample did."""
+    """Return whether the whole input spreads its energy over the planes as the sample did."""
     energies = projection.energies.sum(axis=1) + projection.residuals
     if not sampled.any():
         return not energies.any()
-    ratios = (energies / energies.sum() + SHARE_NOISE) / (sampled / sampled.sum() + SHARE_NOISE)
+    true_shares = energies / energies.sum() + SHARE_NOISE
+    sampled_shares = sampled / sampled.sum() + SHARE_NOISE
+    ratios = true_shares / sampled_shares
     return bool((np.abs(np.log(ratios)) <= np.log(SHARE_FACTOR)).all())
 
 
@@ -58,16 +63,17 @@ def _sampled_tubes(job: Job, index: int) -> Arrays:
 
 
 def _tube_gram(job: Job, panels: Iterable[Panel], stride: int) -> Arrays:
-    slices, dtype = job.plan.shape[2], np.result_type(job.source.layout.dtype, np.float64)
+    """Sum the (slices, slices) Gram matrix of the tubes in every `stride`th row, without the padding."""
+    slices = job.plan.shape[2]
+    dtype = np.result_type(job.source.layout.dtype, np.float64)
     gram = np.zeros((slices, slices), dtype)
     for panel in panels:
         rows, columns, _ = panel.window.shape
         pixels = panel.pixels[:rows:stride, :columns]
         step = ceil_div(max(2**16 // slices, 512), columns)
         for start in range(0, len(pixels), step):
-            tubes = (
-                pixels[start : start + step].transpose(2, 0, 1).astype(dtype, order="C").reshape(slices, -1)
-            )
+            band = pixels[start : start + step].transpose(2, 0, 1)
+            tubes = band.astype(dtype, order="C").reshape(slices, -1)
             gram += tubes @ adjoint(tubes)
     return {"gram": gram}
 

@@ -51,7 +51,7 @@ class Projection:
 
 
 def project(run: Run, job: Job, name: str, check: bool) -> Projection:
-    """With `check`, also measure how far the basis is from the best."""
+    """Project the source on the job's C_kj. With `check`, also measure how far they are from the best."""
     name = job.pass_name(name)
     step = _Step(job, name, check)
     total = run.execute(Pass(name, job.plan.tile_tasks, step.work, _merge, step.finish))
@@ -80,7 +80,8 @@ class _Step:
 
     @cached_property
     def projector(self) -> Projector:
-        job, kind = self.job, Projector
+        job = self.job
+        kind = Projector
         if job.plan.projector != "numpy":
             from stpdask.kernels.stp.projectors import FoldedProjector, TubeProjector
 
@@ -88,19 +89,24 @@ class _Step:
         return kind(job.basis, job.transform, job.plan.block, self.check)
 
     def work(self, index: int) -> dict[str, Any]:
-        job, plan, totals = self.job, self.job.plan, self.projector.start()
-        rows, coefficients = job.basis.rows, Coefficients(plan, job.workspace, self.name)
-        holes, matched, peak, watch = False, False, 0.0, Watch(job)
+        job = self.job
+        plan = job.plan
+        totals = self.projector.start()
+        coefficients = Coefficients(plan, job.workspace, self.name)
+        watch = Watch(job)
+        holes = matched = False
+        peak = 0.0
         for number in share(len(plan.tiles), plan.tile_tasks, index):
             tile = plan.tiles[number]
-            out = np.empty((rows, *(part.stop - part.start for part in job.in_blocks(tile))), plan.dtype)
+            sides = [span.stop - span.start for span in job.in_blocks(tile)]
+            out = np.empty((job.basis.rows, *sides), plan.dtype)
             for panel in job.panels(tile, whole=plan.projector != "numpy"):
-                holes, peak = holes or panel.codes is not None, max(peak, panel.peak)
+                holes = holes or panel.codes is not None
+                peak = max(peak, panel.peak)
                 matched = matched or has_nodata(panel, job.source.metadata)
                 watch.add(panel)
-                out[:, *job.in_blocks(within(panel.window, tile))] = self.projector.project(
-                    panel.pixels, totals
-                )
+                rows, columns = job.in_blocks(within(panel.window, tile))
+                out[:, rows, columns] = self.projector.project(panel.pixels, totals)
             coefficients.write(number, out)
         return totals | watch.finish() | {"max_holes": holes, "max_matched": matched, "max_peak": peak}
 

@@ -22,11 +22,13 @@ from stpdask.store.manifest import Manifest
 from stpdask.store.workspace import Arrays
 
 READ_NUMBERS = 2**19
-"""Of the vectors that are read from scratch at once."""
+"""Entries of U or V that are read from scratch at once. More mean fewer reads, but more memory."""
 
 
 @dataclass(frozen=True)
 class _Publication:
+    """The pass that writes the factors. Task 0 writes the small arrays, and the others share U and V."""
+
     job: Job
     arrays: ModelArrays
     ranks: NDArray[np.intp]
@@ -54,17 +56,28 @@ class _Publication:
         return {}
 
     def _write_blocks(self) -> None:
-        plan, vectors, rows = self.job.plan, self.job.vectors(), []
-        for plane, term in np.argwhere(self.ranks.reshape(-1, plan.terms)):
-            rows += [vectors[plane, :, term].real, vectors[plane, :, term].imag][: plan.spectrum.parts[plane]]
+        """Write the C_kj of the terms that are kept, and the transform's matrix if it has one."""
+        plan = self.job.plan
+        vectors = self.job.vectors()
+        ranks = self.ranks.reshape(-1, plan.terms)
+        rows = []
+        for plane, term in np.argwhere(ranks):
+            vector = vectors[plane, :, term]
+            rows.append(vector.real)
+            if plan.spectrum.parts[plane] == 2:
+                rows.append(vector.imag)
         self.arrays.write("c", (), np.array(rows, plan.stored_dtype).reshape(-1, *plan.block))
-        if (mixing := self.job.transform.matrix) is not None:
-            used = self.ranks.reshape(-1, plan.terms).any(axis=1, keepdims=True) | (
-                plan.spectrum.kind != "pca"
-            )
-            self.arrays.write("mixing", (), np.where(used, mixing, 0).astype(_mixing_dtype(plan)))
+
+        mixing = self.job.transform.matrix
+        if mixing is None:
+            return
+        if plan.spectrum.kind == "pca":  # the components of dropped planes are stored as zeros
+            used = ranks.any(axis=1, keepdims=True)
+            mixing = np.where(used, mixing, 0)
+        self.arrays.write("mixing", (), mixing.astype(_mixing_dtype(plan)))
 
     def _write_vectors(self, axis: int, file: Window) -> None:
+        """Write one file of U, for axis 0, or of V, for axis 1."""
         plan = self.job.plan
         widths = self.ranks * plan.matrix_parts
         ends = np.cumsum(widths)
@@ -73,10 +86,14 @@ class _Publication:
         matrices = np.searchsorted(ends, wanted, side="right")
         sources = self.columns[matrices] + wanted - (ends - widths)[matrices]
         height = plan.factoring.chunks[axis]
-        runs = np.stack([self.batches[matrices], sources // max(1, READ_NUMBERS // height)])
+        # Neighbouring columns are read together while they are in the same stretch of the same batch.
+        batches = self.batches[matrices]
+        stretches = sources // max(1, READ_NUMBERS // height)
+        breaks = np.flatnonzero((np.diff(batches) != 0) | (np.diff(stretches) != 0)) + 1
         out = np.empty(file.shape[:2], plan.stored_dtype)
-        for run in np.split(np.arange(len(wanted)), np.flatnonzero(np.diff(runs).any(axis=0)) + 1):
-            read, taken = self.vectors[runs[0, run[0]]][axis], sources[run]
+        for run in np.split(np.arange(len(wanted)), breaks):
+            read = self.vectors[batches[run[0]]][axis]
+            taken = sources[run]
             for band in Grid(file, (height, file.columns.stop, 1)):
                 part = read(band.rows, slice(int(taken[0]), int(taken[-1]) + 1))
                 out[within(band, file).rows, run[0] : run[-1] + 1] = part[:, taken - taken[0]]
@@ -84,21 +101,24 @@ class _Publication:
 
 
 def _mixing_dtype(plan: DecomposePlan) -> str:
-    return np.result_type(plan.stored_dtype, np.complex64 if plan.spectrum.complex_input else np.float32).name
+    narrowest = np.complex64 if plan.spectrum.complex_input else np.float32
+    return np.result_type(plan.stored_dtype, narrowest).name
 
 
 def trial_model(run: Run, fit: Fit, name: str) -> FactoredModel:
-    """The model in scratch, to be measured."""
+    """Publish a fit into scratch, and return it as a model that can be measured."""
     folder = run.workspace.folder
     arrays: ModelArrays = MemoryArrays() if folder is None else ZarrArrays(folder.child(name))
-    return FactoredModel(fit.factors.projection.job.source.name, publish(run, fit, arrays, name), arrays)
+    manifest = publish(run, fit, arrays, name)
+    return FactoredModel(fit.factors.projection.job.source.name, manifest, arrays)
 
 
 def publish(run: Run, fit: Fit, arrays: ModelArrays, name: str = "publish") -> Manifest:
     """Keep the first `fit.ranks` triples of each matrix. The manifest has no figures yet."""
     factors, ranks = fit.factors, fit.ranks
     job = factors.projection.job
-    plan, item = job.plan, np.dtype(job.plan.stored_dtype).itemsize
+    plan = job.plan
+    item = np.dtype(plan.stored_dtype).itemsize
     table = ranks.reshape(-1, plan.terms)
     columns = int(plan.spectrum.parts @ table.sum(axis=1))
     files = []
@@ -119,7 +139,8 @@ def publish(run: Run, fit: Fit, arrays: ModelArrays, name: str = "publish") -> M
     )
     run.execute(Pass(name, publication.tasks, publication.write))
     model: dict[str, Any] = {"block": plan.block, "transform": plan.spectrum.kind, "precision": plan.dtype}
-    model |= {"complex": True} if plan.real_part else {}
+    if plan.real_part:
+        model["complex"] = True
     features: tuple[str, ...] = (FEATURE,)
     if plan.spectrum.kind in TRANSFORM_FEATURES:
         features += (TRANSFORM_FEATURES[plan.spectrum.kind],)

@@ -18,6 +18,7 @@ from stpdask.passes.decompose.target import UnreachableError, meet_error
 from stpdask.passes.decompose.terms import fit_terms
 from stpdask.passes.runner import Run
 from stpdask.store.arrays import ModelArrays
+from stpdask.store.factored import FactoredModel
 
 GAIN = 0.01
 """Rounds end when one lowers the squared error, or for an error target the numbers kept, by less."""
@@ -30,47 +31,71 @@ MAX_ROUNDS = 100
 
 
 def fit_known(run: Run, fit: Fit, settings: DecomposeSettings, arrays: ModelArrays) -> Fit:
-    """Also writes the hole codes into `arrays`."""
+    """Return the best fit to the known samples that the rounds find, with its errors measured.
+
+    The hole codes are written into `arrays` on the way.
+    """
     job = fit.factors.projection.job
     model = trial_model(run, fit, "trial")
-    sums = measure_all(run, job, model, "holes", codes_into=arrays)
-    fit, first, rounds = replace(fit, sums=sums), sums, 0
-    if job.source.metadata.holes.background is not None:  # empty glass is what its holes hold
+    first = measure_all(run, job, model, "holes", codes_into=arrays)
+    fit = replace(fit, sums=first)
+    if job.source.metadata.holes.background is not None:  # a slide's holes really hold its empty glass
         return fit
 
     progress = run.progress if math.prod(job.plan.shape) >= SHOWN_SAMPLES else Progress()
-
-    def cost(fit: Fit) -> float:
-        assert fit.sums
-        return float(fit.ranks.sum()) if settings.max_error else fit.sums.model
-
-    # The factors are the best for the present fill, so a round gains about what it changes of that fill.
-    while rounds < MAX_ROUNDS and sums.holes > GAIN * sums.model and sums.model > EXACT * sums.source:
-        rounds, following = rounds + 1, None
+    rounds = 0
+    while rounds < MAX_ROUNDS and _may_gain(fit):
+        rounds += 1
         if rounds == 1:
             run.progress.note("Fitting again with the holes filled from the model, until the error settles")
+        following = None
         with another_round(run, "refit", rounds, progress) as inner, suppress(UnreachableError):
-            plan = job.plan.with_terms(max(job.plan.terms, job.most_terms))
-            refilled = Job(job.source, plan, inner.workspace, job.fill, job.seed, estimate=model)
-            projection = fit_terms(inner, refilled, settings)
-            found = (
-                meet_error(inner, projection, settings.max_error)
-                if settings.max_error
-                else fit_ranks(inner, projection, fit.ranks)
-            )
-            model = trial_model(inner, found, "trial")
-            sums = found.sums or measure_all(inner, found.factors.projection.job, model, "check")
-            following = replace(found, sums=sums)
-        if following is None or cost(following) >= cost(fit):
+            following, model = _fit_again(inner, job, model, fit, settings)
+        if following is None or _cost(following, settings) >= _cost(fit, settings):
             break
-        if rounds > 1:
+        if rounds > 1:  # the first fit is in the command's own workspace
             discard(fit.factors.projection.job.workspace)
-        fit, settled = following, cost(following) > (1 - GAIN) * cost(fit)
+        settled = _cost(following, settings) > (1 - GAIN) * _cost(fit, settings)
+        fit = following
         if settled:
             break
+
     if rounds and fit.sums and not settings.max_error:
-        before, after = (math.sqrt(each.model / each.source) for each in (first, fit.sums))
+        before = math.sqrt(first.model / first.source)
+        after = math.sqrt(fit.sums.model / fit.sums.source)
         run.progress.note(
             f"{rounds} round(s) took the error on the known samples from {before:.4g} to {after:.4g}"
         )
     return fit
+
+
+def _may_gain(fit: Fit) -> bool:
+    """Return whether another round could lower the error by enough to be worth it."""
+    sums = fit.sums
+    assert sums
+    # The factors are the best for the present fill, so a round gains about what it changes of that fill.
+    return sums.holes > GAIN * sums.model and sums.model > EXACT * sums.source
+
+
+def _cost(fit: Fit, settings: DecomposeSettings) -> float:
+    """Return what a round should lower: the total rank for an error target, and otherwise the error."""
+    if settings.max_error:
+        return float(fit.ranks.sum())
+    assert fit.sums
+    return fit.sums.model
+
+
+def _fit_again(
+    run: Run, job: Job, estimate: FactoredModel, previous: Fit, settings: DecomposeSettings
+) -> tuple[Fit, FactoredModel]:
+    """Fit the source with its holes filled from `estimate`. Return the measured fit and its model."""
+    plan = job.plan.with_terms(max(job.plan.terms, job.most_terms))
+    refilled = Job(job.source, plan, run.workspace, job.fill, job.seed, estimate=estimate)
+    projection = fit_terms(run, refilled, settings)
+    if settings.max_error:
+        fit = meet_error(run, projection, settings.max_error)
+    else:
+        fit = fit_ranks(run, projection, previous.ranks)
+    model = trial_model(run, fit, "trial")
+    sums = fit.sums or measure_all(run, fit.factors.projection.job, model, "check")
+    return replace(fit, sums=sums), model

@@ -10,12 +10,13 @@ from stpdask.store.workspace import FolderWorkspace, MemoryWorkspace, Workspace
 
 @contextmanager
 def another_round(run: Run, name: str, which: object, progress: Progress) -> Iterator[Run]:
-    """All rounds of one name count as one pass of `run`."""
-    folder, workspace = run.workspace.folder, MemoryWorkspace()
-    if folder is not None:
-        folder = folder.child(f"{name}-{which}")
+    """Yield a run with a workspace of its own. In `run`'s timings, all rounds of one name are one pass."""
+    workspace: Workspace = MemoryWorkspace()
+    if run.workspace.folder is not None:
+        folder = run.workspace.folder.child(f"{name}-{which}")
         folder.create()
-    inner = Run(run.workers, progress, workspace if folder is None else FolderWorkspace(folder))
+        workspace = FolderWorkspace(folder)
+    inner = Run(run.workers, progress, workspace)
     yield inner
     total = run.timings.setdefault(name, {})
     for timing in inner.timings.values():
@@ -24,6 +25,8 @@ def another_round(run: Run, name: str, which: object, progress: Progress) -> Ite
 
 def discard(workspace: Workspace) -> None:
     """Free a round's scratch space. Its journal stays, so that a resumed run skips its passes."""
-    for key in workspace.folder.children() if workspace.folder else ():
-        if workspace.folder and not key.startswith("done."):
+    if not workspace.folder:
+        return
+    for key in workspace.folder.children():
+        if not key.startswith("done."):
             workspace.folder.remove(key)

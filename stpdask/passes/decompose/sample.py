@@ -16,7 +16,7 @@ from stpdask.store.workspace import Arrays
 
 
 def sample_gram(job: Job, index: int) -> Arrays:
-    """One task's share of the Gram matrices of the sampled blocks."""
+    """Sum one task's share of the Gram matrices of the sampled blocks."""
     plan = job.plan
     windows = sample_windows(plan.panels, plan.sample.panels, job.seed)
     gram = GramSum(job.transform, range(plan.spectrum.planes), plan.block)
@@ -29,10 +29,12 @@ def sample_gram(job: Job, index: int) -> Arrays:
 
 
 def _some_rows(job: Job, window: Window, number: int) -> NDArray[Any]:
-    """A panel's share of the sample: whole rows of blocks, as one column of blocks."""
-    (panel,), (m2, n2), sample = job.panels(window), job.plan.block, job.plan.sample
+    """Draw a panel's share of the sample, in whole rows of blocks, and return it as one column of blocks."""
+    (panel,) = job.panels(window)
+    block_rows, block_columns = job.plan.block
+    sample = job.plan.sample
     rows, columns, slices = panel.pixels.shape
-    wanted = ceil_div(sample.blocks * n2, sample.panels * columns)
-    chosen = np.random.default_rng([job.seed, number]).permutation(rows // m2)[:wanted]
-    blocks = panel.pixels.reshape(-1, m2, columns // n2, n2, slices)[chosen]
-    return blocks.swapaxes(1, 2).reshape(-1, n2, slices)
+    wanted = ceil_div(sample.blocks * block_columns, sample.panels * columns)
+    chosen = np.random.default_rng([job.seed, number]).permutation(rows // block_rows)[:wanted]
+    blocks = panel.pixels.reshape(-1, block_rows, columns // block_columns, block_columns, slices)[chosen]
+    return blocks.swapaxes(1, 2).reshape(-1, block_columns, slices)

@@ -15,8 +15,10 @@ from stpdask.passes.runner import Run
 T = TypeVar("T")
 
 USUAL_PASSES = 30
-"""No solver knows how many passes it will need. Each is a step, and the last step waits for its end."""
+"""Steps of the progress bar for each solver, since none knows how many passes it will need.
+Each pass is a step, but the last step waits until the solver has ended."""
 LOOK_SECONDS = 0.1
+"""Between updates of the bar. Shorter is smoother, but wakes the client more often."""
 
 
 class _Stoppable(Progress):
@@ -37,8 +39,9 @@ class _Stoppable(Progress):
 
 
 def run_side_by_side(run: Run, name: str, solvers: Sequence[Callable[[Run], T]], at_once: int) -> list[T]:
-    """Each solver gets a thread of the client, which only waits for its passes."""
-    start, progress = time.perf_counter(), _Stoppable()
+    """Run the solvers, `at_once` at a time. Each gets a thread of the client, which only waits for passes."""
+    start = time.perf_counter()
+    progress = _Stoppable()
     runs = [Run(run.workers, progress, run.workspace) for _ in solvers]
     run.workers.client()  # started once, and not by each thread
     bar = run.progress.bar(name, USUAL_PASSES * len(solvers))
@@ -48,7 +51,8 @@ def run_side_by_side(run: Run, name: str, solvers: Sequence[Callable[[Run], T]],
                 pool.submit(contextvars.copy_context().run, solver, own)
                 for solver, own in zip(solvers, runs, strict=True)
             ]
-            running, shown = dict(zip(futures, runs, strict=True)), 0
+            running = dict(zip(futures, runs, strict=True))
+            shown = 0
             while running:
                 for future in wait(running, LOOK_SECONDS, FIRST_EXCEPTION).done:
                     future.result()
@@ -61,6 +65,7 @@ def run_side_by_side(run: Run, name: str, solvers: Sequence[Callable[[Run], T]],
         finally:
             progress.stop.set()
     timings = [timing for own in runs for timing in own.timings.values()]
-    tasks, reused = (sum(int(timing.get(key, 0)) for timing in timings) for key in ("tasks", "reused"))
+    tasks = sum(int(timing.get("tasks", 0)) for timing in timings)
+    reused = sum(int(timing.get("reused", 0)) for timing in timings)
     run.record(name, start, tasks, reused)
     return [future.result() for future in futures]

@@ -19,14 +19,17 @@ GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def has_nodata(panel: Panel, metadata: Metadata) -> bool:
-    if panel.codes is None or metadata.holes.nodata is None:
+    nodata = metadata.holes.nodata
+    if panel.codes is None or nodata is None:
         return False
-    code = (
-        NAN
-        if math.isnan(metadata.holes.nodata)
-        else {math.inf: PLUS_INFINITY, -math.inf: MINUS_INFINITY}.get(metadata.holes.nodata, NODATA)
-    )
-    return bool((panel.codes % MASKED == code).any())
+    return bool((panel.codes % MASKED == _hole_code(nodata)).any())
+
+
+def _hole_code(nodata: float) -> int:
+    """Return the code of samples that equal `nodata`. Values that are not finite have their own."""
+    if math.isnan(nodata):
+        return NAN
+    return {math.inf: PLUS_INFINITY, -math.inf: MINUS_INFINITY}.get(nodata, NODATA)
 
 
 class Watch:
