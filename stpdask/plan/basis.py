@@ -34,7 +34,7 @@ class PlaneGroups:
     gram: int
     iterated: int
     task_bytes: int
-    """For the sums of the costlier group."""
+    """The memory for the sums of the costlier group."""
 
 
 @dataclass(frozen=True)
@@ -52,22 +52,24 @@ class BasisProblem:
 
     @property
     def iteration_bytes(self) -> int:
-        """To iterate one plane."""
+        """The memory to iterate one plane."""
         return SOLVER_BYTES * self.size * self.width
 
     @property
     def gram_bytes(self) -> int:
-        """To sum one plane's Gram matrix."""
+        """The memory to sum one plane's Gram matrix."""
         return GRAM_BYTES * self.size * self.size
 
     @property
     def eigen_bytes(self) -> int:
-        """To find the eigenvectors of one Gram matrix."""
+        """The memory to find the eigenvectors of one Gram matrix."""
         return SOLVER_BYTES * self.size * self.size
 
     def method(self, room: int) -> BasisMethod:
         """Choose the method for a task that has `room` bytes to spare."""
-        largest_gram = GRAM_SIZE["auto" if self.eigen_bytes > room else self.solver]
+        largest_gram = GRAM_SIZE[self.solver]
+        if self.eigen_bytes > room:
+            largest_gram = GRAM_SIZE["auto"]
         # Iterating for a quarter of the terms costs as much as forming the Gram matrix.
         if 4 * self.terms < self.size and self.size > largest_gram:
             return "iterate"
@@ -90,12 +92,16 @@ class BasisProblem:
 
 
 def _planes_a_read(planes: int, room: int, each: int) -> int:
-    """As many as fit, but no more than makes the groups equal."""
-    return ceil_div(planes, ceil_div(planes, max(1, room // each)))
+    """Return the planes in each of the fewest equal groups that fit, at `each` bytes a plane."""
+    fitting = max(1, room // each)
+    reads = ceil_div(planes, fitting)
+    return ceil_div(planes, reads)
 
 
 def count_basis_tasks(input_bytes: int, sums: int, tiles: int, capacity: Capacity) -> int:
-    """A multiple of the workers, so that they finish together."""
+    """Count the tasks of a pass in which each leaves `sums` bytes in scratch. See `SUMS_SHARES`."""
     few, many = (input_bytes // (share * sums) for share in SUMS_SHARES)
-    tasks = round_up(max(1, few, min(many, input_bytes // BASIS_TASK_BYTES)), capacity.ways)
+    short_enough = min(many, input_bytes // BASIS_TASK_BYTES)
+    # A multiple of the workers, so that they finish together.
+    tasks = round_up(max(1, few, short_enough), capacity.ways)
     return min(tasks, tiles, MAX_TASKS)

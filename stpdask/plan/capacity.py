@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
 from stpdask.base.errors import InputError
+from stpdask.base.raster.grid import round_up
 from stpdask.base.report import format_bytes
 
 
@@ -41,7 +42,7 @@ class Capacity:
         return max(4, 1 << (self.slots - 1).bit_length())
 
     def peak(self, task_bytes: int) -> int:
-        """Memory of the whole run when every slot holds a task of this size."""
+        """Return the memory of the whole run when every slot holds a task of this size."""
         return self.overhead + self.slots * task_bytes
 
     def require(self, task_bytes: int, what: str, advice: str = "") -> None:
@@ -51,11 +52,15 @@ class Capacity:
         if self.address_limited:
             cure = "raise the limit on address space (ulimit -v, or h_vmem under SGE)"
         elif self.local:
-            cure = f"use --memory {-(-self.peak(task_bytes) // 10**7) * 10}MB or more"
-            cure += ", or fewer --workers" if self.slots > 1 else ""
+            megabytes = round_up(self.peak(task_bytes), 10**7) // 10**6
+            cure = f"use --memory {megabytes}MB or more"
+            if self.slots > 1:
+                cure += ", or fewer --workers"
         else:
             cure = f"give each worker thread {format_bytes(task_bytes - self.task_memory)} more memory"
+        if advice:
+            cure += f", or {advice}"
         raise BudgetError(
             f"{what} needs {format_bytes(task_bytes)} of memory per task, and the budget leaves "
-            f"{format_bytes(max(self.task_memory, 0))}; {cure}{advice and f', or {advice}'}"
+            f"{format_bytes(max(self.task_memory, 0))}; {cure}"
         )

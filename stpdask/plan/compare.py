@@ -39,9 +39,9 @@ class ComparePlan:
 def plan_compare(
     source: Source, copy: Raster, capacity: Capacity, separate: bool, ssim: bool, spectra: bool
 ) -> ComparePlan:
-    """Tiles of whole chunks of the copy, which is the dearer to decode. The source is staged to suit them.
+    """Plan tiles of whole chunks of the copy, which is the dearer to decode.
 
-    With `spectra`, every tile has all the slices.
+    The source is staged to suit them. With `spectra`, every tile has all the slices.
     """
     shape = source.layout.tensor_shape
     itemsize = source.layout.dtype.itemsize
@@ -50,15 +50,17 @@ def plan_compare(
     if bulky:
         chunks = clipped((STAGED_SIDE, STAGED_SIDE, chunks[2]), shape)
 
+    halo = HALO if ssim else 0
+
     def with_halo(tile: Shape) -> Shape:
-        rows, columns, slices = map(min, (tile[0] + HALO * ssim, tile[1] + HALO * ssim, tile[2]), shape)
-        return rows, columns, slices
+        return clipped((tile[0] + halo, tile[1] + halo, tile[2]), shape)
 
     def own_memory(read: Shape) -> int:
-        """The copy, or before it the source's valid values; and the holes."""
+        """Count the copy, or before it the source's valid values; and the holes."""
         samples = math.prod(read)
         fixed = KERNEL_BYTES + SUMS_BYTES * shape[2]
-        decoded = samples * copy.layout.dtype.itemsize + 2 * BRICK_BYTES if bulky else copy.read_memory(read)
+        from_bricks = samples * copy.layout.dtype.itemsize + 2 * BRICK_BYTES  # a bulky copy is staged
+        decoded = from_bricks if bulky else copy.read_memory(read)
         return max(decoded, samples * itemsize) + 4 * samples + fixed
 
     def fits(tile: Shape) -> bool:
@@ -67,7 +69,8 @@ def plan_compare(
         most = 2 * math.prod(read) * itemsize + capacity.task_memory // 2
         return own_memory(read) + min(source.read_memory(read), most) <= capacity.task_memory
 
-    unit = _shrunk((*chunks[:2], shape[2]) if spectra else chunks, fits, spectra)
+    depth = shape[2] if spectra else chunks[2]
+    unit = _shrunk((chunks[0], chunks[1], depth), fits, spectra)
     samples = min(TILE_SAMPLES, max(math.prod(shape) // (2 * capacity.slots), 2**21))
     tile = choose_tile(shape, unit, source.chunks, samples, fits)
     staging = plan_staging(source, tile, capacity, separate)
@@ -77,7 +80,8 @@ def plan_compare(
     tasks = min(count_tiles(shape, tile), MAX_TASKS)
     copy_staging = None
     if isinstance(copy, Source):
-        copy_staging = plan_staging(copy, tile, capacity, separate, spare=0 if bulky else task_bytes)
+        spare = 0 if bulky else task_bytes  # with none to spare, it is staged
+        copy_staging = plan_staging(copy, tile, capacity, separate, spare)
     task_bytes = max([task_bytes, *(one.task_bytes for one in (staging, copy_staging) if one)])
     return ComparePlan(tile, staging, copy_staging, tasks, task_bytes)
 

@@ -45,19 +45,27 @@ class CompressPlan:
         return min(len(self.windows), MAX_TASKS)
 
     def windows_of(self, tiles: NDArray[np.int64]) -> NDArray[np.int64]:
-        """The number of the window that holds each of these tiles."""
+        """Return the number of the window that holds each of these tiles."""
         places = np.unravel_index(tiles, self.tiles.counts)
         coarse = [place // (a // b) for place, a, b in zip(places, self.window, self.tile, strict=True)]
         return np.asarray(np.ravel_multi_index(coarse, self.windows.counts))
 
 
 def coded_tile(shape: Shape) -> Shape:
-    """About four million samples: enough to carry a tile's own bases, and quick to decode for a small region.
+    """Return the shape of the tiles that are coded alone.
+
+    They have about four million samples: enough to carry a tile's own bases, and quick to decode for a
+    small region.
 
     >>> coded_tile((32768, 32768, 3)), coded_tile((1024, 1024, 2000)), coded_tile((145, 145, 200))
     ((1024, 1024, 3), (256, 256, 64), (145, 145, 200))
     """
-    side = 1024 if shape[2] <= 4 else 512 if shape[2] <= 16 else 256
+    if shape[2] <= 4:
+        side = 1024
+    elif shape[2] <= 16:
+        side = 512
+    else:
+        side = 256
     rows, columns = min(side, shape[0]), min(side, shape[1])
     # A thin image gets long tiles.
     while 2 * _padded(rows, columns) <= side * side and (rows, columns) != shape[:2]:
@@ -65,7 +73,9 @@ def coded_tile(shape: Shape) -> Shape:
     deepest = min(TILE_SAMPLES // _padded(rows, columns), 256)
     if shape[2] <= deepest:
         return rows, columns, shape[2]
-    return rows, columns, round_up(ceil_div(shape[2], ceil_div(shape[2], deepest // 32 * 32)), 32)
+    # The slices are shared evenly among the fewest tiles, in multiples of 32.
+    tiles_deep = ceil_div(shape[2], deepest // 32 * 32)
+    return rows, columns, round_up(ceil_div(shape[2], tiles_deep), 32)
 
 
 def _padded(rows: int, columns: int) -> int:
@@ -73,16 +83,22 @@ def _padded(rows: int, columns: int) -> int:
 
 
 def coding_bytes(tile: Shape, dtype: np.dtype[Any], holes: bool) -> int:
-    """At its worst, on noise: the terms and the events that they become, or the copy and its corrections."""
+    """Return the memory to code a tile at its worst, which is on noise.
+
+    That is the terms and the events that they become, or the copy and its corrections.
+    """
     parts = 2 if dtype.kind == "c" else 1
-    return _padded(*tile[:2]) * tile[2] * (27 * parts + 4 * dtype.itemsize + 10 * parts * holes)
+    sample_bytes = 27 * parts + 4 * dtype.itemsize
+    if holes:
+        sample_bytes += 10 * parts
+    return _padded(*tile[:2]) * tile[2] * sample_bytes
 
 
 def plan_compress(source: Source, capacity: Capacity, separate: bool) -> CompressPlan:
     layout = source.layout
-    shape, size = layout.tensor_shape, layout.dtype.itemsize
+    shape = layout.tensor_shape
     parts = 2 if layout.dtype.kind == "c" else 1
-    if size > 8 * parts:
+    if layout.dtype.itemsize > 8 * parts:
         raise InputError(
             f"{source.name}: compress cannot store {layout.dtype.name}; convert it to 64-bit floats"
         )
@@ -91,7 +107,8 @@ def plan_compress(source: Source, capacity: Capacity, separate: bool) -> Compres
     coding = coding_bytes(tile, layout.dtype, holes) + COMPILER_BYTES
 
     def memory(reading: int, window: Shape) -> int:
-        return reading + coding + math.prod(window) * source.metadata.holes.masked
+        mask = math.prod(window) if source.metadata.holes.masked else 0
+        return reading + coding + mask
 
     def fits(window: Shape) -> bool:
         return memory(source.read_memory(clipped(window, shape)), window) <= capacity.task_memory
@@ -106,7 +123,8 @@ def plan_compress(source: Source, capacity: Capacity, separate: bool) -> Compres
     task_bytes = memory((staging or source).read_memory(clipped(window, shape)), window)
     capacity.require(task_bytes, f"{source.name}: coding a tile of {' x '.join(map(str, tile))}")
     # Coded tiles wait in scratch until they are packed. Their size is not known yet, so this is a guess.
-    scratch_bytes = layout.nbytes // 20 + (staging.scratch_bytes if staging else 0)
-    return CompressPlan(
-        shape, tile, window, staging, max(task_bytes, staging.task_bytes if staging else 0), scratch_bytes
-    )
+    scratch_bytes = layout.nbytes // 20
+    if staging:
+        task_bytes = max(task_bytes, staging.task_bytes)
+        scratch_bytes += staging.scratch_bytes
+    return CompressPlan(shape, tile, window, staging, task_bytes, scratch_bytes)

@@ -38,8 +38,10 @@ from stpdask.plan.tiles import MAX_TASKS, choose_tile
 
 TILE_SAMPLES = 3 * 2**24
 """A task of this size works about a hundred times as long as the scheduler spends on it."""
-TILE_RANGE = (2**18, 2**29)
-"""Samples. A smaller tile costs more to schedule than to project; a larger one is dear to redo."""
+LEAST_TILE_SAMPLES = 2**18
+"""A smaller tile costs more to schedule than to project."""
+MOST_TILE_SAMPLES = 2**29
+"""A larger tile is dear to redo."""
 TILES_A_WORKER = 4
 """Even a small input has this many tasks for each worker, so that they finish together."""
 PANEL_SAMPLES = 2**20
@@ -47,11 +49,13 @@ PANEL_SAMPLES = 2**20
 PANEL_BLOCKS = 128
 """Products over fewer blocks are slow, so a panel of many slices grows until it has this many."""
 DEEP_PANEL_SAMPLES = 2**24
-"""But no further than this, which bounds a task's memory."""
+"""A panel grows no further than this for the sake of `PANEL_BLOCKS`, which bounds a task's memory."""
 PANEL_SIDE = 720
 """Pixels. A side that doubles up to this ends near 512, the usual size of a source's chunks."""
 SMALL_FILES = 16
 """The descriptions of a store and of its arrays, its small arrays, and the basis."""
+SAVED_SUMS = {"none": 0, "sample": 1, "gram": 1, "iterate": 4}
+"""For each method of finding the basis, how many sets of every task's sums are allowed for in scratch."""
 
 # Memory, in bytes unless a name says otherwise.
 TEMPORARY_BYTES = 10_000_000
@@ -68,8 +72,11 @@ MIXING_BYTES = 3 * COMPLEX
 
 @dataclass(frozen=True)
 class DecomposePlan:
-    """A *panel* is transformed and has its holes filled at once; its size follows from the shape alone,
-    so results do not depend on the budget. A *tile* is the panels whose coefficients share a work file."""
+    """How `decompose` cuts up its work, and the memory and scratch space that this takes.
+
+    A *panel* is transformed and has its holes filled at once; its size follows from the shape alone,
+    so results do not depend on the budget. A *tile* is the panels whose coefficients share a work file.
+    """
 
     shape: Shape
     spectrum: Spectrum
@@ -95,12 +102,12 @@ class DecomposePlan:
     sampled_pca: bool
     factoring: FactorPlan
     file_bytes: int
-    """Of the store's files of U and V, at most."""
+    """The largest size of the store's files of U and V."""
     staging: Staging | None
     task_bytes: int = field(repr=False)
     scratch_bytes: int = field(repr=False)
     projector: ProjectorKind = field(repr=False)
-    """It changes a result only by rounding."""
+    """The kernel that projects. It is not in the repr, since it changes a result only by rounding."""
 
     @property
     def tiles(self) -> Grid:
@@ -113,8 +120,10 @@ class DecomposePlan:
     @property
     def tile_tasks(self) -> int:
         least = TILES_A_WORKER * self.factoring.ways
-        small = math.prod(self.shape) <= least * TILE_SAMPLES
-        return min(len(self.tiles), least if small else MAX_TASKS, MAX_TASKS)
+        tasks = min(len(self.tiles), MAX_TASKS)
+        if math.prod(self.shape) <= least * TILE_SAMPLES:  # a small input needs only to keep workers busy
+            return min(tasks, least)
+        return tasks
 
     @property
     def block_size(self) -> int:
@@ -130,47 +139,54 @@ class DecomposePlan:
         return np.repeat(self.spectrum.parts, self.terms)
 
     def matrix_ranks(self, name: str, settings: DecomposeSettings) -> NDArray[np.intp]:
-        """The rank that the settings give each B, by plane and then term."""
+        """Return the rank that the settings give each B, by plane and then term."""
         rank = asked_rank(name, settings, self.shape, self.block)
         return np.repeat(plane_ranks(name, rank, self.spectrum, self.factoring.sides), self.terms)
 
     def with_terms(self, terms: int) -> "DecomposePlan":
-        """The same plan for another number of terms."""
-        return replace(
-            self, terms=terms, factoring=replace(self.factoring, count=self.spectrum.planes * terms)
-        )
+        """Return the same plan for another number of terms."""
+        factoring = replace(self.factoring, count=self.spectrum.planes * terms)
+        return replace(self, terms=terms, factoring=factoring)
 
     @property
     def _basis_reads(self) -> int:
-        """Of the source, where the basis comes from all of it. An iteration usually takes three steps."""
+        """How often the whole source is read to find the basis. An iteration usually takes three steps."""
         if self.basis == "iterate":
             return 3 * ceil_div(self.spectrum.planes, self.iterated_planes)
-        return ceil_div(self.spectrum.planes, self.gram_planes) if self.basis == "gram" else 0
+        if self.basis == "gram":
+            return ceil_div(self.spectrum.planes, self.gram_planes)
+        return 0
 
     def tasks(self) -> dict[str, int]:
-        """Tasks of each pass, where no pass has to be repeated."""
-        pca_tasks = self.sample.tasks if self.sampled_pca else self.basis_tasks
-        counts = {
-            "stage": self.staging.tasks if self.staging else 0,
-            "pca": pca_tasks if self.spectrum.kind == "pca" else 0,
-            "basis": self.sample.tasks if self.basis == "sample" else self.basis_tasks * self._basis_reads,
-            "project": self.tile_tasks,
-            "factor": self.factoring.tasks,
-        }
+        """Count the tasks of each pass, where no pass has to be repeated."""
+        counts = {}
+        if self.staging:
+            counts["stage"] = self.staging.tasks
+        if self.spectrum.kind == "pca":
+            counts["pca"] = self.sample.tasks if self.sampled_pca else self.basis_tasks
+        if self.basis == "sample":
+            counts["basis"] = self.sample.tasks
+        else:
+            counts["basis"] = self.basis_tasks * self._basis_reads
+        counts["project"] = self.tile_tasks
+        counts["factor"] = self.factoring.tasks
         return {name: count for name, count in counts.items() if count}
 
     def source_passes(self, checks: int) -> float:
-        """Passes over the source's tiles, where none has to be repeated but the `checks`."""
+        """Count the passes over the source's tiles, where none has to be repeated but the `checks`."""
         reads: float = 1 + self._basis_reads + checks
         if self.basis == "sample":
             reads += self.sample.panels / len(self.panels)
-        if self.spectrum.kind == "pca":
-            reads += PCA_PANELS / len(self.panels) if self.sampled_pca else 1
+        if self.sampled_pca:
+            reads += PCA_PANELS / len(self.panels)
+        elif self.spectrum.kind == "pca":
+            reads += 1
         return reads
 
     def files(self) -> int:
-        """About how many files are made, in scratch and in the store. Every task leaves one as its record."""
-        factoring, tasks = self.factoring, self.tasks()
+        """Estimate how many files are made, in scratch and in the store. Each task leaves a record."""
+        factoring = self.factoring
+        tasks = self.tasks()
         columns = self.spectrum.channels * self.terms * factoring.planned_rank
         numbers = self.file_bytes // np.dtype(self.stored_dtype).itemsize
         specs = [vector_spec(rows, columns, self.stored_dtype, numbers) for rows in factoring.sides]
@@ -181,16 +197,77 @@ class DecomposePlan:
 
 
 def panel_shape(shape: Shape, block: tuple[int, int]) -> Shape:
-    """About 512 x 512 pixels, and fewer for many slices, but enough blocks for efficient products."""
-    counts, limits = [1, 1], [ceil_div(side, size) for side, size in zip(shape, block, strict=False)]
-    samples = block[0] * block[1] * shape[2]
-    while axes := [a for a in (1, 0) if counts[a] < limits[a] and 2 * counts[a] * block[a] <= PANEL_SIDE]:
+    """Return a panel of about 512 x 512 pixels: fewer for many slices, but enough blocks for fast products.
+
+    It grows from one block by doubling its shorter side.
+    """
+    counts = [1, 1]  # of blocks, down and across
+    limits = [ceil_div(side, size) for side, size in zip(shape, block, strict=False)]
+    block_samples = block[0] * block[1] * shape[2]
+
+    def may_double(axis: int) -> bool:
+        return counts[axis] < limits[axis] and 2 * counts[axis] * block[axis] <= PANEL_SIDE
+
+    while axes := [axis for axis in (1, 0) if may_double(axis)]:
         blocks = counts[0] * counts[1]
-        if 2 * blocks * samples > (PANEL_SAMPLES if blocks >= PANEL_BLOCKS else DEEP_PANEL_SAMPLES):
+        most_samples = PANEL_SAMPLES if blocks >= PANEL_BLOCKS else DEEP_PANEL_SAMPLES
+        if 2 * blocks * block_samples > most_samples:
             break
-        axis = min(axes, key=lambda a: counts[a] * block[a])
-        counts[axis] = min(2 * counts[axis], limits[axis])
+        shorter = min(axes, key=lambda axis: counts[axis] * block[axis])
+        counts[shorter] = min(2 * counts[shorter], limits[shorter])
     return counts[0] * block[0], counts[1] * block[1], shape[2]
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """What is to be computed. It follows from the source and the settings, whatever the budget."""
+
+    spectrum: Spectrum
+    sides: tuple[int, int]
+    """The rows and columns of each B, which has an entry for each block."""
+    block_size: int
+    terms: int
+    rank: int | None
+    """The largest that is asked for. None where an error target decides."""
+    dtype: str
+    stored_dtype: str
+
+    @classmethod
+    def of(cls, source: Source, settings: DecomposeSettings, block: tuple[int, int]) -> "_Problem":
+        """Check the settings against the source, and refuse those that cannot be met."""
+        name, layout = source.name, source.layout
+        rows, columns, _ = layout.tensor_shape
+        if block[0] > rows or block[1] > columns:
+            raise InputError(
+                f"{name}: block {block[0]}x{block[1]} is larger than the image, {rows} x {columns}"
+            )
+        sides = (ceil_div(rows, block[0]), ceil_div(columns, block[1]))
+        spectrum = spectrum_of(name, layout, settings.transform)
+        terms = term_count(name, settings, block, math.prod(sides))
+        asked = asked_rank(name, settings, layout.tensor_shape, block)
+        rank = None if asked is None else largest_rank(name, asked, spectrum, sides)
+        dtype, stored_dtype = precisions(layout, settings)
+        return cls(spectrum, sides, block[0] * block[1], terms, rank, dtype, stored_dtype)
+
+    @property
+    def blocks(self) -> int:
+        return math.prod(self.sides)
+
+    @property
+    def real_bytes(self) -> int:
+        """The size of a real number in the kernels' precision."""
+        return np.dtype(self.dtype).itemsize
+
+    @property
+    def coefficient_bytes(self) -> int:
+        """The size of one block's entries in all the B_kj."""
+        return self.spectrum.channels * self.terms * self.real_bytes
+
+    @property
+    def vector_bytes(self) -> int:
+        """The size of all the U or of all the V, whichever is more. An error target may keep any rank."""
+        rank = self.rank or min(self.sides)
+        return max(self.sides) * rank * self.coefficient_bytes
 
 
 @dataclass(frozen=True)
@@ -207,44 +284,102 @@ class _Needs:
     """Finding it from them."""
 
     def of_tile(self, tile: Shape) -> int:
-        return self.panel + max(int(tile[0] * tile[1] * self.coefficient), self.eigen + self.plane)
+        """Return the peak. A task holds a tile's coefficients or a plane's sums, but never both."""
+        projecting = int(tile[0] * tile[1] * self.coefficient)
+        finding_basis = self.eigen + self.plane
+        return self.panel + max(projecting, finding_basis)
 
 
-def _panel_bytes(source: Source, spectrum: Spectrum, panel: Shape, size: int, terms: int, real: int) -> int:
-    """A panel is held as padded and as gathered pixels, and as channels, with a few more for the plane in
-    hand. Holes add their codes and a filled copy."""
-    slices, channels, dtype = spectrum.slices, spectrum.channels, source.layout.dtype
-    holes = HOLE_BYTES * slices + real * channels if may_have_holes(dtype, source.metadata) else 0
-    pixel = 2 * slices * dtype.itemsize + real * (channels + SPARE_CHANNELS) + holes
-    transforming = real * channels * (4 * size + TRANSFORM_TUBES)  # with the shift, sums and drift of a block
-    mixing = MIXING_BYTES * slices * channels if spectrum.has_matrix else 0
-    basis = channels * size * terms * (COMPLEX + 2 * real)
-    return TEMPORARY_BYTES + panel[0] * panel[1] * pixel + transforming + mixing + basis
+def _panel_bytes(source: Source, problem: _Problem, panel: Shape) -> int:
+    """Return the memory for working on one panel with the NumPy kernels.
+
+    A panel is held as padded and as gathered pixels, and as channels, with a few more for the plane in
+    hand. Holes add their codes and a filled copy.
+    """
+    spectrum = problem.spectrum
+    slices, channels = spectrum.slices, spectrum.channels
+    real = problem.real_bytes
+    dtype = source.layout.dtype
+
+    pixel = 2 * slices * dtype.itemsize + real * (channels + SPARE_CHANNELS)
+    if may_have_holes(dtype, source.metadata):
+        pixel += HOLE_BYTES * slices + real * channels
+    # The transform's own tubes, with the shift, sums and drift of a block.
+    transforming = real * channels * (4 * problem.block_size + TRANSFORM_TUBES)
+    if spectrum.has_matrix:
+        transforming += MIXING_BYTES * slices * channels
+    basis = channels * problem.block_size * problem.terms * (COMPLEX + 2 * real)
+    return TEMPORARY_BYTES + panel[0] * panel[1] * pixel + transforming + basis
+
+
+def _choose_projector(
+    source: Source, problem: _Problem, panel: Shape, capacity: Capacity, command: bool
+) -> tuple[ProjectorKind, int]:
+    """Return the fastest kernel that the budget allows, and the memory for working on a panel with it."""
+    working = _panel_bytes(source, problem, panel)
+    fastest = projector_kind(source.layout, problem.spectrum, problem.block_size, problem.terms, command)
+    if fastest != "numpy" and working + 2 * COMPILER_BYTES <= capacity.task_memory:
+        return fastest, working + COMPILER_BYTES
+    # The NumPy kernels are slower, but leave a tight budget to the tiles.
+    return "numpy", working
+
+
+def _tile_needs(problem: _Problem, basis: BasisProblem, method: BasisMethod, working: int) -> _Needs:
+    coefficient = problem.coefficient_bytes / problem.block_size
+    if method == "iterate":
+        return _Needs(working, coefficient, plane=basis.iteration_bytes, eigen=0)
+    if method == "gram":
+        return _Needs(working, coefficient, plane=basis.gram_bytes, eigen=basis.eigen_bytes)
+    return _Needs(working, coefficient, plane=basis.gram_bytes, eigen=0)
 
 
 def _tiling(
     source: Source, panel: Shape, needs: _Needs, planes: int, capacity: Capacity, separate: bool
 ) -> tuple[Shape, Staging | None]:
-    shape, samples = source.layout.tensor_shape, math.prod(source.layout.shape)
-    usual = max(TILE_SAMPLES, min(samples // MAX_TASKS, TILE_RANGE[1]))
-    wanted = min(max(samples // (TILES_A_WORKER * capacity.ways), TILE_RANGE[0]), usual)
+    """Choose the tile, and the staging if the source cannot serve such tiles cheaply."""
+    shape = source.layout.tensor_shape
+    samples = math.prod(shape)
+    itemsize = source.layout.dtype.itemsize
+    # A huge input gets larger tiles, to bound the tasks. A small one gets smaller, to keep workers busy.
+    usual = max(TILE_SAMPLES, min(samples // MAX_TASKS, MOST_TILE_SAMPLES))
+    shared_out = max(samples // (TILES_A_WORKER * capacity.ways), LEAST_TILE_SAMPLES)
+    wanted = min(shared_out, usual)
     # Tiles leave room for the sums of many planes, since each group of planes costs a read of the source.
-    room = capacity.task_memory - min(planes * needs.plane, max(capacity.task_memory - needs.panel, 0) // 2)
+    beside_panel = max(capacity.task_memory - needs.panel, 0)
+    room = capacity.task_memory - min(planes * needs.plane, beside_panel // 2)
 
     def largest(reader: Source | Staging, chunks: Shape) -> Shape:
-        return choose_tile(
-            shape, panel, chunks, wanted, lambda t: needs.of_tile(t) + reader.read_memory(t) <= room
-        )
+        def fits(tile: Shape) -> bool:
+            return needs.of_tile(tile) + reader.read_memory(tile) <= room
+
+        return choose_tile(shape, panel, chunks, wanted, fits)
 
     tile = largest(source, source.chunks)
-    least = 2 * math.prod(tile) * source.layout.dtype.itemsize + TEMPORARY_BYTES
-    staging = plan_staging(
-        source, tile, capacity, separate, max(capacity.task_memory - needs.of_tile(tile), least)
-    )
+    least_spare = 2 * math.prod(tile) * itemsize + TEMPORARY_BYTES
+    spare = max(capacity.task_memory - needs.of_tile(tile), least_spare)
+    staging = plan_staging(source, tile, capacity, separate, spare)
     if staging is None:
         return tile, None
-    tile = largest(staging, (panel[0], max(panel[1], RUN_BYTES // source.layout.dtype.itemsize), panel[2]))
+
+    # The source's chunks no longer matter, so the tile is chosen again, and the staging to suit it.
+    wide_panel = (panel[0], max(panel[1], RUN_BYTES // itemsize), panel[2])
+    tile = largest(staging, wide_panel)
     return tile, plan_staging(source, tile, capacity, separate, spare=0)
+
+
+def _sums_bytes(spectrum: Spectrum, basis: BasisProblem, method: BasisMethod) -> int:
+    """Return the size of the float64 sums that one task adds up for the basis, and for a PCA."""
+    columns = basis.width if method == "iterate" else basis.size
+    numbers = spectrum.planes * basis.size * columns
+    if spectrum.kind == "pca":
+        numbers += spectrum.slices * spectrum.channels
+    return 8 * numbers
+
+
+def _holds_whole_chunks(panel: Shape, source: Source) -> bool:
+    """Return whether panels cut none of the source's chunks, so that reading each alone wastes nothing."""
+    axes = zip(panel, source.chunks, source.layout.tensor_shape, strict=True)
+    return all(side % chunk == 0 or side >= extent for side, chunk, extent in axes)
 
 
 def plan_decompose(
@@ -257,80 +392,81 @@ def plan_decompose(
 ) -> DecomposePlan:
     """Plan from shapes, chunks and the budget alone, or refuse with the setting that would do.
 
-    A `command` has a process of its own, where a program's calls share what they load.
+    A task's memory is given out in order: to one panel, then to a tile and the reading of it, and what is
+    left to the sums of as many planes as fit. The SVDs are tasks of their own, and have all of it again.
+
+    `separate` workers cannot see this process's arrays. A `command` has a process of its own, and so pays
+    for loading compiled kernels every time, where a program's calls share what they load.
     """
     name, layout = source.name, source.layout
-    shape = rows, columns, slices = layout.tensor_shape
-    if block[0] > rows or block[1] > columns:
-        raise InputError(f"{name}: block {block[0]}x{block[1]} is larger than the image, {rows} x {columns}")
-    sides, size = (ceil_div(rows, block[0]), ceil_div(columns, block[1])), block[0] * block[1]
-    spectrum = spectrum_of(name, layout, settings.transform)
-    terms = term_count(name, settings, block, math.prod(sides))
-    asked = asked_rank(name, settings, shape, block)
-    rank = None if asked is None else largest_rank(name, asked, spectrum, sides)
-    dtype, stored_dtype = precisions(layout, settings)
-    real, panel = np.dtype(dtype).itemsize, panel_shape(shape, block)
+    shape = layout.tensor_shape
+    problem = _Problem.of(source, settings, block)
+    spectrum = problem.spectrum
 
-    working = _panel_bytes(source, spectrum, panel, size, terms, real)
-    projector = projector_kind(layout, spectrum, size, terms, command)
-    if projector != "numpy" and working + 2 * COMPILER_BYTES <= capacity.task_memory:
-        working += COMPILER_BYTES
-    else:  # the NumPy kernels are slower, but leave a tight budget to the tiles
-        projector = "numpy"
-    solver = "exact" if settings.tolerance else settings.solver  # a tolerance leaves no room in C
-    problem = BasisProblem(solver, size, terms)
-    basis = problem.method(capacity.task_memory - working)
-    needs = _Needs(
-        panel=working,
-        coefficient=spectrum.channels * terms * real / size,
-        plane=problem.iteration_bytes if basis == "iterate" else problem.gram_bytes,
-        eigen=problem.eigen_bytes if basis == "gram" else 0,
-    )
+    # One panel, and the method for the basis that fits beside it.
+    panel = panel_shape(shape, block)
+    projector, working = _choose_projector(source, problem, panel, capacity, command)
+    solver = "exact" if settings.tolerance else settings.solver  # a tolerance allows no error in C
+    basis = BasisProblem(solver, problem.block_size, problem.terms)
+    method = basis.method(capacity.task_memory - working)
+
+    # The tiles.
+    needs = _tile_needs(problem, basis, method, working)
     tile, staging = _tiling(source, panel, needs, spectrum.planes, capacity, separate)
     reading = (staging or source).read_memory(tile)
-    capacity.require(needs.of_tile(tile) + reading, f"{name}: a tile of {' x '.join(map(str, tile))}")
+    projecting = needs.of_tile(tile) + reading
+    capacity.require(projecting, f"{name}: a tile of {' x '.join(map(str, tile))}")
 
-    room, planes = capacity.task_memory - working - reading, spectrum.planes
-    groups = problem.groups(basis, planes, math.prod(sides), dtype, room)
-    sums = 8 * planes * size * (problem.width if basis == "iterate" else size)
-    sums += 8 * slices * spectrum.channels if spectrum.kind == "pca" else 0
+    # The passes that find the basis from the whole source.
+    room = capacity.task_memory - working - reading
+    groups = basis.groups(method, spectrum.planes, problem.blocks, problem.dtype, room)
+    sums = _sums_bytes(spectrum, basis, method)
     basis_tasks = count_basis_tasks(layout.nbytes, sums, len(Grid.over(shape, tile)), capacity)
+
+    # A sample may save those passes. Only a single term can be proved good, and one pass sums every plane.
     panels = len(Grid.over(shape, panel))
     sample = plan_sample(layout, block, panels, capacity.ways)
     may_sample = sample.pays and solver != "exact"
-    if basis == "gram" and may_sample and terms == 1 and groups.gram == planes:
-        basis = "sample"
+    if may_sample and method == "gram" and problem.terms == 1 and groups.gram == spectrum.planes:
+        method = "sample"
+    sampled_pca = may_sample and spectrum.kind == "pca" and panels >= SAMPLE_SAVING * PCA_PANELS
 
-    factoring = plan_factoring(name, sides, spectrum, terms, rank, real, settings, capacity)
-    vectors = max(sides) * spectrum.channels * terms * (rank or min(sides)) * real
-    publishing = FILE_COPIES * min(file_bytes(capacity), vectors)
+    factoring = plan_factoring(
+        name, problem.sides, spectrum, problem.terms, problem.rank, problem.real_bytes, settings, capacity
+    )
+
+    # Memory is that of the largest task of any pass. Scratch space adds up.
     summing = working + reading + groups.task_bytes
-    tasks = [needs.of_tile(tile) + reading, summing, factoring.task_bytes, publishing]
-    scratch = spectrum.channels * terms * real * math.prod(sides) + factoring.scratch_bytes
-    scratch += sums * (basis_tasks + 2) * {"none": 0, "iterate": 4}.get(basis, 1)
-    on_grid = all(a % b == 0 or a >= extent for a, b, extent in zip(panel, source.chunks, shape, strict=True))
+    publishing = FILE_COPIES * min(file_bytes(capacity), problem.vector_bytes)
+    task_bytes = max(projecting, summing, factoring.task_bytes, publishing)
+    scratch_bytes = problem.coefficient_bytes * problem.blocks + factoring.scratch_bytes
+    scratch_bytes += sums * (basis_tasks + 2) * SAVED_SUMS[method]
+    if staging:
+        task_bytes = max(task_bytes, staging.task_bytes)
+        scratch_bytes += staging.scratch_bytes
+
     return DecomposePlan(
         shape=shape,
         spectrum=spectrum,
         real_part=spectrum.complex_input and layout.dtype.kind != "c",
         block=block,
-        terms=terms,
-        dtype=dtype,
-        stored_dtype=stored_dtype,
+        terms=problem.terms,
+        dtype=problem.dtype,
+        stored_dtype=problem.stored_dtype,
         panel=panel,
         tile=tile,
-        read_by_panel=on_grid and not staging,
-        basis=basis,
-        basis_width=problem.width,
+        read_by_panel=_holds_whole_chunks(panel, source) and not staging,
+        basis=method,
+        basis_width=basis.width,
         gram_planes=groups.gram,
         iterated_planes=groups.iterated,
         basis_tasks=basis_tasks,
         sample=sample,
-        sampled_pca=spectrum.kind == "pca" and may_sample and panels >= SAMPLE_SAVING * PCA_PANELS,
+        sampled_pca=sampled_pca,
         file_bytes=file_bytes(capacity),
         projector=projector,
         factoring=factoring,
         staging=staging,
-        task_bytes=max(*tasks, staging.task_bytes if staging else 0),
-        scratch_bytes=scratch + (staging.scratch_bytes if staging else 0),
+        task_bytes=task_bytes,
+        scratch_bytes=scratch_bytes,
     )

@@ -33,14 +33,15 @@ class IngestPlan:
 
 
 def choose_chunk(layout: Layout) -> Shape:
-    """From the shape alone, so that the chunks do not depend on the budget.
+    """Choose the chunks from the shape alone, so that they do not depend on the budget.
 
     >>> import numpy as np
     >>> choose_chunk(Layout((2000, 1024, 1024), "ZYX", np.dtype("uint16")))
     (64, 64, 32)
     """
     rows, columns, slices = layout.tensor_shape
-    depth, side = box_depth(layout, min(slices, CHUNK_DEPTH)), 512
+    depth = box_depth(layout, min(slices, CHUNK_DEPTH))
+    side = 512
     while side > 32 and (
         side**2 * slices > COLUMN_SAMPLES or side**2 * depth * layout.dtype.itemsize > CHUNK_BYTES
     ):
@@ -49,8 +50,10 @@ def choose_chunk(layout: Layout) -> Shape:
 
 
 def plan_ingest(source: Source, capacity: Capacity, separate: bool) -> IngestPlan:
-    layout, chunk = source.layout, choose_chunk(source.layout)
-    shape, itemsize = layout.tensor_shape, layout.dtype.itemsize
+    layout = source.layout
+    shape = layout.tensor_shape
+    itemsize = layout.dtype.itemsize
+    chunk = choose_chunk(layout)
 
     def writing(tile: Shape) -> int:
         # An object store takes a shard in one piece.
@@ -67,4 +70,7 @@ def plan_ingest(source: Source, capacity: Capacity, separate: bool) -> IngestPla
     copying = (staging or source).read_memory(shard) + writing(shard)
     capacity.require(copying, f"ingesting {source.name}")
     tasks = min(count_tiles(shape, shard), MAX_TASKS)
-    return IngestPlan(chunk, shard, staging, tasks, max(copying, staging.task_bytes if staging else 0))
+    task_bytes = copying
+    if staging:
+        task_bytes = max(copying, staging.task_bytes)
+    return IngestPlan(chunk, shard, staging, tasks, task_bytes)

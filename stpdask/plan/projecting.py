@@ -13,15 +13,17 @@ ProjectorKind = Literal["numpy", "folded", "tubes"]
 FOLDED_ROWS = 6
 """The folded kernel's work grows with a block's real coefficients. Past this many, BLAS is faster."""
 FOLDED_SAMPLES = range(48, 4097)
-"""Of a block. A smaller one does not fill the vectors, and a larger one leaves the cache."""
+"""The samples of a block that suit the folded kernel.
+A smaller one does not fill the vectors, and a larger one leaves the cache."""
 STACK_SLICES = 16
 """From here on some planes hold mostly noise, and a panel's channels no longer stay in the cache."""
 TUBE_TERMS = 2
 """The kernel for stacks takes a term at a time, so with more BLAS is faster."""
 TUBE_PIXELS = range(32, 257)
-"""Of a block. A smaller one makes its loops too short, and a few larger ones leave the cache."""
+"""The pixels of a block that suit the kernel for stacks.
+A smaller one makes its loops too short, and a few larger ones leave the cache."""
 TUBE_RADICES = 600
-"""Its DFT costs about the sum of the length's prime factors. Past this, SciPy's is faster."""
+"""That kernel's DFT costs about the sum of the length's prime factors. Past this, SciPy's is faster."""
 CALL_SAMPLES = 2**24
 """A program loads Numba once, which calls of this size soon repay."""
 PICTURE_SAMPLES, STACK_SAMPLES = 2**29, 2**26
@@ -32,7 +34,7 @@ SAMPLE_PANELS = 48
 SAMPLE_BLOCKS = 192 * SAMPLE_PANELS
 """C then has a hundredth of the noise that one block has."""
 SAMPLE_PIXELS = 2**18
-"""Of large blocks, fewer do as well."""
+"""The most pixels in a sample, since fewer large blocks do as well as many small ones."""
 SAMPLE_SAVING = 8
 """A sample may be in vain, so the input must be this many times larger."""
 PCA_PANELS = 192
@@ -50,25 +52,46 @@ class Sample:
 
 
 def projector_kind(layout: Layout, spectrum: Spectrum, size: int, terms: int, command: bool) -> ProjectorKind:
-    """The fastest for a block of `size` pixels, counting the time to load Numba."""
-    samples, slices = math.prod(layout.shape), spectrum.slices
-    least = (STACK_SAMPLES if slices >= STACK_SLICES else PICTURE_SAMPLES) if command else CALL_SAMPLES
-    if samples < least or spectrum.complex_input or layout.dtype.kind == "b" or layout.dtype == "float16":
+    """Return the fastest kernel for a block of `size` pixels, counting the time to load Numba."""
+    samples = math.prod(layout.shape)
+    slices = spectrum.slices
+    if samples < _samples_to_repay_numba(slices, command):
         return "numpy"
+    if spectrum.complex_input or layout.dtype.kind == "b" or layout.dtype == "float16":
+        return "numpy"  # the compiled kernels do not take these
     if slices * terms <= FOLDED_ROWS and slices * size in FOLDED_SAMPLES:
         return "folded"
-    suits = (
-        slices >= STACK_SLICES and terms <= TUBE_TERMS and size in TUBE_PIXELS and len(spectrum.lengths) == 1
-    )
-    suits = suits and not (spectrum.halved and sum(radices(slices)) > TUBE_RADICES)
-    # On short tubes it is no faster than BLAS, and pays only by bringing the Gram kernel with it.
+    # On short tubes the next is no faster than BLAS, and pays only by bringing the Gram kernel with it.
     pays = slices > MATRIX_SLICES or samples >= STACK_SAMPLES
-    return "tubes" if suits and pays else "numpy"
+    if pays and _suits_tubes(spectrum, size, terms):
+        return "tubes"
+    return "numpy"
+
+
+def _samples_to_repay_numba(slices: int, command: bool) -> int:
+    if not command:
+        return CALL_SAMPLES
+    if slices >= STACK_SLICES:
+        return STACK_SAMPLES
+    return PICTURE_SAMPLES
+
+
+def _suits_tubes(spectrum: Spectrum, size: int, terms: int) -> bool:
+    if spectrum.slices < STACK_SLICES or len(spectrum.lengths) != 1:
+        return False
+    if spectrum.halved and sum(radices(spectrum.slices)) > TUBE_RADICES:
+        return False
+    return terms <= TUBE_TERMS and size in TUBE_PIXELS
 
 
 def plan_sample(layout: Layout, block: tuple[int, int], panels: int, ways: int) -> Sample:
-    """A stack gets none. Its planes of noise could hide a faint pattern from a sample, and from the proof."""
+    """Return the size of a sample of the blocks, and whether taking one pays.
+
+    It never does for a stack, whose planes of noise could hide a faint pattern from a sample, and from the
+    proof that checks it.
+    """
     count = math.prod(map(ceil_div, layout.tensor_shape, block))
     pays = layout.tensor_shape[2] < STACK_SLICES and count > SAMPLE_SAVING * SAMPLE_BLOCKS
-    panels, blocks = min(panels, SAMPLE_PANELS), min(SAMPLE_BLOCKS, SAMPLE_PIXELS // math.prod(block))
+    panels = min(panels, SAMPLE_PANELS)
+    blocks = min(SAMPLE_BLOCKS, SAMPLE_PIXELS // math.prod(block))
     return Sample(panels, blocks, min(panels, ways), pays)

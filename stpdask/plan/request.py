@@ -33,21 +33,25 @@ SEARCH_COST = 20
 
 
 def core_seconds(layout: Layout, settings: DecomposeSettings) -> float:
-    """Roughly how long the work takes. The SVDs of a small block's large B cost more than reading does."""
-    size = math.prod(settings.block or (2, 2))
-    cost = SEARCH_COST if settings.max_error else (settings.terms or 1) * max(1, 4 / math.sqrt(size))
+    """Estimate roughly how long the work takes on one core."""
+    cost: float = SEARCH_COST
+    if not settings.max_error:
+        # The SVDs of a small block's large B cost more than reading does.
+        size = math.prod(settings.block or (2, 2))
+        cost = (settings.terms or 1) * max(1, 4 / math.sqrt(size))
     return math.prod(layout.shape) * cost / SAMPLES_A_SECOND
 
 
 def suits_threads(source: Source) -> bool:
-    """Whether it is a picture in large chunks. A stack's many planes, and small chunks, keep Python busy."""
+    """Return whether it is a picture in large chunks. Many planes, or small chunks, keep Python busy."""
     few_slices = source.layout.tensor_shape[2] < STACK_SLICES
     return source.threaded and few_slices and math.prod(source.chunks) >= THREADED_CHUNK
 
 
 def spectrum_of(name: str, layout: Layout, transform: str | Unitary) -> Spectrum:
-    """A complex matrix makes every plane of a real input complex."""
-    slices, is_complex = layout.tensor_shape[2], layout.dtype.kind == "c"
+    """Return the planes that a transform gives. A complex matrix makes all those of a real input complex."""
+    slices = layout.tensor_shape[2]
+    is_complex = layout.dtype.kind == "c"
     if isinstance(transform, str):
         return Spectrum.of(transform, layout.slice_shape, is_complex)
     if (side := len(transform.matrix)) != slices:
@@ -60,8 +64,10 @@ def largest_rank(name: str, rank: Any, spectrum: Spectrum, sides: tuple[int, int
     most = min(sides)
     if isinstance(rank, tuple):
         largest = int(listed_ranks(name, rank, spectrum).max())
+    elif rank == "full":
+        largest = most
     else:
-        largest = most if rank == "full" else rank
+        largest = rank
     if largest > most:
         raise InputError(
             f"{name}: rank {largest} is above {most}, the smaller side of B ({sides[0]} x {sides[1]}); "
@@ -71,7 +77,7 @@ def largest_rank(name: str, rank: Any, spectrum: Spectrum, sides: tuple[int, int
 
 
 def plane_ranks(name: str, rank: Any, spectrum: Spectrum, sides: tuple[int, int]) -> NDArray[np.intp]:
-    """The rank of each plane."""
+    """Check a setting's ranks, and return the rank of each plane."""
     largest = largest_rank(name, rank, spectrum, sides)
     if isinstance(rank, tuple):
         return listed_ranks(name, rank, spectrum)
@@ -81,13 +87,16 @@ def plane_ranks(name: str, rank: Any, spectrum: Spectrum, sides: tuple[int, int]
 def asked_rank(
     name: str, settings: DecomposeSettings, shape: Shape, block: tuple[int, int]
 ) -> int | RankList | str | None:
-    """The setting's rank, or the largest equal rank within `max_cr`. None where an error target decides."""
+    """Return the setting's rank, or the largest equal rank within `max_cr`, or None for an error target."""
     if settings.max_cr is None:
         return settings.rank
-    sides, size = (ceil_div(shape[0], block[0]), ceil_div(shape[1], block[1])), math.prod(block)
+    sides = (ceil_div(shape[0], block[0]), ceil_div(shape[1], block[1]))
+    size = math.prod(block)
 
     def cr(rank: int) -> float:
-        numbers = rank * (sum(sides) + 1) + (size if size > 1 else 0)
+        numbers = rank * (sum(sides) + 1)
+        if size > 1:  # the C of a single pixel is always 1
+            numbers += size
         return numbers * (settings.terms or 1) * shape[2] / math.prod(shape)
 
     rank = bisect_right(range(1, min(sides) + 1), settings.max_cr, key=cr)
@@ -100,20 +109,33 @@ def asked_rank(
 
 
 def precisions(layout: Layout, settings: DecomposeSettings) -> tuple[str, str]:
-    """Of the kernels, and of the stored factors. float32 input is widened, as its squares may not fit."""
-    width = layout.dtype.itemsize // (2 if layout.dtype.kind == "c" else 1)
-    fine = settings.tolerance is not None and settings.tolerance < SINGLE_TOLERANCE
-    if settings.solver == "exact" or (settings.max_error or 1) < 1e-4 or fine:
+    """Return the dtype of the kernels, and that of the stored factors."""
+    fine_tolerance = settings.tolerance is not None and settings.tolerance < SINGLE_TOLERANCE
+    fine_target = (settings.max_error or 1) < 1e-4
+    if settings.solver == "exact" or fine_target or fine_tolerance:
         return "float64", "float64"
-    narrow = width <= 2 or (width == 4 and layout.dtype.kind in "fc")
-    return "float32" if width <= 2 else "float64", "float32" if narrow else "float64"
+
+    real_bytes = layout.dtype.itemsize
+    if layout.dtype.kind == "c":
+        real_bytes //= 2
+    if real_bytes <= 2:
+        return "float32", "float32"
+    if real_bytes == 4 and layout.dtype.kind in "fc":
+        return "float64", "float32"  # the squares of float32 input may not fit float32
+    return "float64", "float64"
 
 
 def term_count(name: str, settings: DecomposeSettings, block: tuple[int, int], blocks: int) -> int:
+    """Return the terms to plan for: the setting's, or all that an error target could use, or 1."""
     size = block[0] * block[1]
     if settings.terms and settings.terms > size:
         raise InputError(
             f"{name}: a {block[0]}x{block[1]} block has at most {size} term(s), not {settings.terms}"
         )
-    any_number = min(size, blocks, size if size <= GRAM_SIZE["exact"] else ITERATED_TERMS)
-    return settings.terms or (any_number if settings.max_error else 1)
+    if settings.terms:
+        return settings.terms
+    if not settings.max_error:
+        return 1
+    if size > GRAM_SIZE["exact"]:
+        return min(size, blocks, ITERATED_TERMS)
+    return min(size, blocks)

@@ -66,4 +66,5 @@ def _holes_spec(shape: Shape) -> ArraySpec:
         depth,
     )
     chunk = (rows, columns, depth)
-    return ArraySpec(shape, "uint8", chunk, None if file == chunk else file, zstd=9, sparse=True)
+    shards = None if file == chunk else file
+    return ArraySpec(shape, "uint8", chunk, shards, zstd=9, sparse=True)

@@ -38,18 +38,18 @@ class Staging:
     """Whole batches that one task must read in order."""
     brick: Shape
     itemsize: int
-    """Of a sample, with a byte for its mask if the source has one."""
+    """The bytes of a sample, with a byte for its mask if the source has one."""
     tasks: int
     task_bytes: int
     scratch_bytes: int
 
     def read_memory(self, shape: Shape) -> int:
-        """Peak bytes of one read of the staged source."""
+        """Return the peak bytes of one read of the staged source."""
         return (math.prod(shape) + 2 * math.prod(map(min, self.brick, self.batch))) * self.itemsize
 
 
 def decodes_per_pass(shape: Shape, chunks: Shape, tile: Shape) -> float:
-    """How often each sample is decoded when every tile is read: a chunk once more for each cut through it.
+    """Return how often a pass over the tiles decodes each sample: a chunk once more for each cut in it.
 
     >>> decodes_per_pass((1024, 1024, 50), (1024, 1024, 1), (512, 256, 50))
     8.0
@@ -71,10 +71,8 @@ def source_reads(
     reads = passes * decodes_per_pass(shape, source.chunks, tile)
     if halo:
         reads += _decodes_with_halo(shape, source.chunks, tile, halo)
-    if (
-        source.graph() is not None and source.metadata.holes.masked
-    ):  # the values and the mask are computed apart
-        reads *= 2
+    if source.graph() is not None and source.metadata.holes.masked:
+        reads *= 2  # the values and the mask are computed apart
     return round(reads * source.rework(), 1)
 
 
@@ -96,13 +94,15 @@ def _decodes_with_halo(shape: Shape, chunks: Shape, tile: Shape, halo: Halo) -> 
 def plan_staging(
     source: Source, tile: Shape, capacity: Capacity, separate: bool, spare: int | None = None
 ) -> Staging | None:
-    """None where tiles are cheap as they are.
+    """Plan a copy of the source from which such tiles are cheap, or return None if they are already.
 
     `separate` workers cannot see this process's arrays. `spare` is the memory that a tile's task can give
     to reading it, if the caller knows; otherwise decoding may take half of a task's.
     """
-    shape, itemsize = source.layout.tensor_shape, source.layout.dtype.itemsize
-    tile, chunk = clipped(tile, shape), clipped(source.chunks, shape)
+    shape = source.layout.tensor_shape
+    itemsize = source.layout.dtype.itemsize
+    tile = clipped(tile, shape)
+    chunk = clipped(source.chunks, shape)
     if spare is None:
         spare = 2 * math.prod(tile) * itemsize + max(capacity.task_memory // 2, 4 * BRICK_BYTES)
     reachable = bool(source.locations) or source.portable or not separate
@@ -111,14 +111,26 @@ def plan_staging(
             f"{source.name} has its data in this process, so the workers can only read a copy; persist it "
             "on the cluster, use --scheduler threads, or leave out --stage never"
         )
-    # What the caller's graph costs is unknown, so it is computed only once.
-    most_reads = {"fetches": MAX_FETCHES, "decodes": MAX_DECODES, "computes": 0}[source.rereading]
-    if source.file_count > MANY_FILES and source.layout.nbytes <= SMALL_FILES_BYTES:
-        most_reads = 0
-    if source.never_staged or (
-        reachable and decodes_per_pass(shape, chunk, tile) <= most_reads and source.read_memory(tile) <= spare
-    ):
+    if source.never_staged:
         return None
+    few_decodes = decodes_per_pass(shape, chunk, tile) <= _most_decodes(source)
+    if reachable and few_decodes and source.read_memory(tile) <= spare:
+        return None
+    return _plan_copy(source, tile, chunk, capacity)
+
+
+def _most_decodes(source: Source) -> float:
+    """Return how often a pass may decode each sample before staging pays."""
+    if source.file_count > MANY_FILES and source.layout.nbytes <= SMALL_FILES_BYTES:
+        return 0
+    # What the caller's graph costs is unknown, so it is computed only once.
+    return {"fetches": MAX_FETCHES, "decodes": MAX_DECODES, "computes": 0}[source.rereading]
+
+
+def _plan_copy(source: Source, tile: Shape, chunk: Shape, capacity: Capacity) -> Staging:
+    """Choose the batches in which the source is read, and the bricks in which they are stored."""
+    shape = source.layout.tensor_shape
+    itemsize = source.layout.dtype.itemsize
 
     def memory(batch: Shape) -> int:
         return source.read_memory(batch) + 3 * min(BRICK_BYTES, math.prod(batch) * itemsize)
@@ -127,18 +139,22 @@ def plan_staging(
         return memory(batch) <= capacity.task_memory
 
     if source.stream and (math.prod(chunk) * itemsize > WHOLE_BYTES or not fits(chunk)):
-        unit, limit = clipped(source.stream, shape), chunk
+        unit = clipped(source.stream, shape)
+        limit = chunk
         what = f"{source.name}: streaming it"
     else:
-        unit, limit = chunk, (*shape[:2], _slices_a_batch(source))
+        unit = chunk
+        limit = (*shape[:2], _slices_a_batch(source))
         how = "can only be decoded whole" if chunk == shape else "has chunks that are each decoded whole"
         what = f"{source.name} {how}, which"
     capacity.require(memory(unit), what, source.advice)
     batch = _grow(unit, limit, tile, itemsize, fits)
     rows, columns, slices = map(round_up, chunk, batch)
-    parcel, brick = (rows, columns, slices), _brick(shape, tile, batch, itemsize)
+    parcel = (rows, columns, slices)
+    brick = _brick(shape, tile, batch, itemsize)
     bricks = math.prod(ceil_div(n, a) + ceil_div(n, b) for n, a, b in zip(shape, brick, batch, strict=True))
-    tasks, masked = min(count_tiles(shape, parcel), MAX_TASKS), source.metadata.holes.masked
+    tasks = min(count_tiles(shape, parcel), MAX_TASKS)
+    masked = source.metadata.holes.masked
     scratch = math.prod(shape) * (itemsize + masked) + 4 * bricks * (1 + masked)
     return Staging(batch, parcel, brick, itemsize + masked, tasks, memory(batch), scratch)
 
@@ -154,9 +170,11 @@ def _grow(unit: Shape, limit: Shape, tile: Shape, itemsize: int, fits: Callable[
     batch = unit
     while growing := [axis for axis in range(3) if batch[axis] < limit[axis]]:
         axis = max(growing, key=lambda axis: (tile[axis] / batch[axis], axis))
+        # A batch may pass its usual size while it would give each tile only a tiny brick.
         crumbs = batch[axis] < tile[axis] and math.prod(clipped(batch, tile)) * itemsize < _SMALL_BRICK
-        rows, columns, slices = (size * (1 + (index == axis)) for index, size in enumerate(batch))
-        larger = clipped((rows, columns, slices), limit)
+        doubled = list(batch)
+        doubled[axis] *= 2
+        larger = clipped((doubled[0], doubled[1], doubled[2]), limit)
         if not fits(larger) or (math.prod(larger) * itemsize > BATCH_BYTES and not crumbs):
             break
         batch = larger
@@ -164,7 +182,7 @@ def _grow(unit: Shape, limit: Shape, tile: Shape, itemsize: int, fits: Callable[
 
 
 def _brick(shape: Shape, tile: Shape, batch: Shape, itemsize: int) -> Shape:
-    """A part of a tile that stays in cache, dividing the tile where its sides allow."""
+    """Return a part of a tile that stays in cache, dividing the tile where its sides allow."""
     brick = list(tile)
     for axis in (0, 1):
         if tile[axis] == shape[axis]:
@@ -172,7 +190,16 @@ def _brick(shape: Shape, tile: Shape, batch: Shape, itemsize: int) -> Shape:
         elif (common := math.gcd(tile[axis], 512)) >= 128:
             brick[axis] = common
     while math.prod(sides := list(map(min, brick, batch))) * itemsize > BRICK_BYTES:
-        narrow = sides[1] * itemsize <= RUN_BYTES and sides[0] > 16
-        axis = 2 if max(sides[:2]) <= 16 else 0 if narrow or sides[0] >= sides[1] else 1
+        axis = _axis_to_halve(sides[0], sides[1], itemsize)
         brick[axis] = ceil_div(brick[axis], 2)
     return brick[0], brick[1], brick[2]
+
+
+def _axis_to_halve(rows: int, columns: int, itemsize: int) -> int:
+    """Choose a brick's longer side, but spare its columns once they are a short run, and its slices last."""
+    if max(rows, columns) <= 16:
+        return 2
+    narrow = columns * itemsize <= RUN_BYTES and rows > 16
+    if narrow or rows >= columns:
+        return 0
+    return 1

@@ -12,7 +12,7 @@ MAX_TASKS = 4096
 def choose_tile(
     shape: Shape, unit: Shape, chunks: Shape, samples: int, fits: Callable[[Shape], bool]
 ) -> Shape:
-    """A multiple of `unit` with about `samples` samples, or fewer if that is what `fits`.
+    """Return a multiple of `unit` with about `samples` samples, or fewer if that is what `fits`.
 
     The tile grows from one unit by doubling, first along any axis where it cuts the source's `chunks`,
     then along the shorter side. It is one unit if nothing larger fits; the caller checks that one does.
@@ -24,11 +24,15 @@ def choose_tile(
     tile = list(unit)
     while growing := [axis for axis in range(3) if tile[axis] < limit[axis]]:
         cutting = [axis for axis in growing if tile[axis] < min(chunks[axis], shape[axis])]
-        axis = min(cutting or [a for a in growing if a < 2] or growing, key=lambda a: (tile[a], -a))
+        spatial = [axis for axis in growing if axis < 2]
+        preferred = cutting or spatial or growing
+        axis = min(preferred, key=lambda axis: (tile[axis], -axis))
         larger = list(tile)
         larger[axis] = min(2 * tile[axis], limit[axis])
         # Whole chunks are worth a tile several times the usual size: the alternative is staging.
-        ceiling = samples * (8 if cutting and _could_hold(unit, chunks, 8 * samples) else 1)
+        ceiling = samples
+        if cutting and _could_hold(unit, chunks, 8 * samples):
+            ceiling = 8 * samples
         if math.prod(larger) > ceiling or not fits((larger[0], larger[1], larger[2])):
             break
         tile = larger
