@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from stpdask.algebra._chunks import can_rechunk, tiled
 from stpdask.base.errors import InputError
 from stpdask.base.settings.spelling import parse_block
-from stpdask.kernels.stp.transforms import OverAxes
+from stpdask.kernels.stp.transforms import OverAxes, scipy_transform
 
 Array: TypeAlias = Any
 """A NumPy or a Dask array. The two have no type in common."""
@@ -105,21 +105,20 @@ def along_tubes(
     tensor: Array, transform: Any, inverse: bool = False, real_slices: int | None = None
 ) -> Array:
     """Transform mode 3. With `real_slices`, a DFT is to or from the half spectrum of so many slices."""
-    import scipy.fft
-
     function: Any
     if not isinstance(transform, str):
-        function = partial(_multiply, matrix=transform.conj() if inverse else transform.T)
+        matrix = transform.conj() if inverse else transform.T
+        function = partial(_multiply, matrix=matrix)
     elif isinstance(transform, OverAxes):
         function = partial(_over_axes, transform=transform, inverse=inverse, real=bool(real_slices))
     elif transform == "identity":
         return inexact(tensor)
     elif transform == "dct":
-        function = partial(scipy.fft.idct if inverse else scipy.fft.dct, norm="ortho")
+        function = partial(scipy_transform("dct", inverse), norm="ortho")
     elif real_slices:
-        function = partial(scipy.fft.irfft if inverse else scipy.fft.rfft, n=real_slices)
+        function = partial(scipy_transform("rfft", inverse), n=real_slices)
     else:
-        function = scipy.fft.ifft if inverse else scipy.fft.fft
+        function = scipy_transform("fft", inverse)
     if not is_lazy(tensor):
         return function(tensor)
     probe = function(np.zeros((1, 1, tensor.shape[2]), tensor.dtype))
@@ -130,16 +129,16 @@ def along_tubes(
 
 
 def _over_axes(tensor: Any, transform: OverAxes, inverse: bool, real: bool) -> Any:
-    """The whole spectrum is kept, also of a `real` tensor."""
-    import scipy.fft
-
+    """Transform along each axis that mode 3 was flattened from. A `real` tensor keeps its whole spectrum."""
     unfolded = tensor.reshape(*tensor.shape[:2], *transform.lengths)
     axes = range(2, unfolded.ndim)
     if transform == "dctn":
-        result = (scipy.fft.idctn if inverse else scipy.fft.dctn)(unfolded, axes=axes, norm="ortho")
+        result = scipy_transform("dctn", inverse)(unfolded, axes=axes, norm="ortho")
     else:
-        result = (scipy.fft.ifftn if inverse else scipy.fft.fftn)(unfolded, axes=axes)
-    return (result.real if real and inverse else result).reshape(tensor.shape)
+        result = scipy_transform("fftn", inverse)(unfolded, axes=axes)
+    if real and inverse:
+        result = result.real
+    return result.reshape(tensor.shape)
 
 
 def _multiply(tensor: Any, matrix: Any) -> Any:

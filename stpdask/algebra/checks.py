@@ -29,7 +29,7 @@ def _on_diagonal(a: Array, block: tuple[int, int] = (1, 1)) -> Array:
 
 
 def norm(a: Any) -> Any:
-    """The Frobenius norm (Definition 3.1), summed in float64.
+    """Return the Frobenius norm (Definition 3.1), summed in float64.
 
     Examples
     --------
@@ -44,7 +44,7 @@ def norm(a: Any) -> Any:
 
 
 def is_unitary(a: Any, transform: Any = "dft", tolerance: float | None = None) -> bool:
-    """Whether A is square and Aᴴ * A is the identity, to within `tolerance` in every entry.
+    """Return whether A is square and Aᴴ * A is the identity, to within `tolerance` in every entry.
 
     The default tolerance is the square root of the dtype's precision.
 
@@ -59,11 +59,13 @@ def is_unitary(a: Any, transform: Any = "dft", tolerance: float | None = None) -
     product = t_product(conj_transpose(a, transform), a, transform)
     one = 1 if a.ndim == 2 else identity(1, a.shape[2], transform)
     error = abs(product - _on_diagonal(product) * one).max()
-    return bool(error <= (np.sqrt(np.finfo(a.dtype).eps) if tolerance is None else tolerance))
+    if tolerance is None:
+        tolerance = np.sqrt(np.finfo(a.dtype).eps)
+    return bool(error <= tolerance)
 
 
 def is_f_diagonal(a: Any, block: tuple[int, int] = (1, 1), tolerance: float | None = None) -> bool:
-    """Whether every frontal slice is diagonal (Definition 2.5), or block-diagonal with blocks of this size.
+    """Return whether every frontal slice is diagonal (Definition 2.5), or block-diagonal in such blocks.
 
     Other entries may be `tolerance` times the largest: by default, a hundred times the dtype's precision.
 

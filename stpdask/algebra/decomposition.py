@@ -96,8 +96,10 @@ def _ranks(rank: int | str | Sequence[int], tensor: Array, block: Block) -> NDAr
     spectrum = Spectrum("dft", (slices,), np.iscomplexobj(tensor))
     if isinstance(parsed, tuple):
         ranks = listed_ranks("the array", parsed, spectrum)
+    elif parsed == "full":
+        ranks = np.full(spectrum.planes, min(m1, n1))
     else:
-        ranks = np.full(spectrum.planes, min(m1, n1) if parsed == "full" else parsed)
+        ranks = np.full(spectrum.planes, parsed)
     if ranks.max() > min(m1, n1):
         raise InputError(
             f"rank {ranks.max()} is above the smaller side of B ({m1} x {n1}); lower the rank or the block"

@@ -24,7 +24,7 @@ def _block_size(length: int, slices: int) -> int:
 
 
 def unfold(a: Any) -> Any:
-    """The frontal slices of an (m, n, l) tensor, stacked into an (l·m, n) matrix.
+    """Return the frontal slices of an (m, n, l) tensor, stacked into an (l·m, n) matrix.
 
     Examples
     --------
@@ -39,7 +39,7 @@ def unfold(a: Any) -> Any:
 
 
 def fold(matrix: Any, slices: int) -> Any:
-    """The inverse of `unfold`.
+    """Undo `unfold`.
 
     Examples
     --------
@@ -61,7 +61,7 @@ def fold(matrix: Any, slices: int) -> Any:
 
 
 def circ(a: Any, slices: int | None = None) -> Any:
-    """The block-circulant matrix, (l·m, l·n), whose first block column is ``unfold(a)``.
+    """Return the block-circulant matrix, (l·m, l·n), whose first block column is ``unfold(a)``.
 
     Parameters
     ----------
@@ -78,7 +78,8 @@ def circ(a: Any, slices: int | None = None) -> Any:
             raise InputError("circ of an unfolded matrix needs the number of slices")
         column = a
     else:
-        column, slices = (a[:, None] if a.ndim == 1 else unfold(a)), a.shape[-1]
+        column = a[:, None] if a.ndim == 1 else unfold(a)
+        slices = a.shape[-1]
     rows = _block_size(column.shape[0], slices)
     shifts = [k * rows for k in range(slices)]
     if can_rechunk(column):
@@ -109,7 +110,7 @@ def _lazy_circ(column: "da.Array", shifts: list[int]) -> "da.Array":
 
 
 def circ_inverse(matrix: Any, slices: int) -> Any:
-    """The first block column of a block-circulant matrix: the unfolding that `circ` made it from.
+    """Return the first block column of a block-circulant matrix: the unfolding that `circ` made it from.
 
     Examples
     --------

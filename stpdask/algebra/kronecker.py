@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def kron(a: Any, b: Any) -> Any:
-    """The Kronecker product of arrays of any order (Definitions 2.3 and 3.2): each side is multiplied.
+    """Return the Kronecker product of arrays of any order (Definitions 2.3 and 3.2): each side is multiplied.
 
     The array of lower order is given trailing sides of 1, so a matrix acts as a tensor of one slice.
 
@@ -53,7 +53,7 @@ def _sides(a: Array, block: Any) -> tuple[int, int, int, int]:
 
 
 def rearrange(a: Any, block: Any) -> Any:
-    """Ã of (4.1), (m1·n1, m2·n2): a row for each block, so that B ⊗ C becomes vec(B)·vec(C)ᵀ.
+    """Return Ã of (4.1), (m1·n1, m2·n2): a row for each block, so that B ⊗ C becomes vec(B)·vec(C)ᵀ.
 
     Blocks and their entries are both taken column by column, as vec does.
 
@@ -73,7 +73,7 @@ def rearrange(a: Any, block: Any) -> Any:
 
 
 def nearest_kronecker(a: Any, block: Any) -> tuple[Any, Any]:
-    """B, (m1, n1), and C, (m2, n2), that minimise ‖A - B ⊗ C‖ (Lemma 4.1).
+    """Return B, (m1, n1), and C, (m2, n2), that minimise ‖A - B ⊗ C‖ (Lemma 4.1).
 
     ‖C‖ = 1, and its largest entry is real and positive.
 

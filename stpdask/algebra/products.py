@@ -26,7 +26,7 @@ Product = Callable[[Array, Array], Array]
 
 
 def stp(a: Any, b: Any, transform: Any = "dft") -> Any:
-    """The left semi-tensor product a ⋉ b of vectors, matrices or tensors (Definitions 2.1, 2.2 and 3.4).
+    """Return the left semi-tensor product a ⋉ b of vectors, matrices or tensors (Definitions 2.1, 2.2, 3.4).
 
     Parameters
     ----------
@@ -55,10 +55,7 @@ def stp(a: Any, b: Any, transform: Any = "dft") -> Any:
     """
     a, b = operands(a, b, (1, 2, 3))
     if 3 not in (a.ndim, b.ndim):
-        left, right = a[None] if a.ndim == 1 else a, b[:, None] if b.ndim == 1 else b
-        product = _multiply(_of_matrices, left[:, :, None], right[:, :, None])[:, :, 0]
-        flat = (a.ndim == 1 and product.shape[0] == 1) or (b.ndim == 1 and product.shape[1] == 1)
-        return product.reshape(-1) if flat else product
+        return _of_vectors_or_matrices(a, b)
     if a.ndim != b.ndim or a.shape[2] != b.shape[2]:
         raise InputError(
             f"a product of tensors needs the same number of slices, not shapes {a.shape} and {b.shape}"
@@ -67,6 +64,18 @@ def stp(a: Any, b: Any, transform: Any = "dft") -> Any:
     multiply = partial(_of_tensors, transform=transform)
     slice_by_slice = isinstance(transform, str) and transform == "identity"
     return _multiply(multiply, a, b, whole_tubes=not slice_by_slice)
+
+
+def _of_vectors_or_matrices(a: Array, b: Array) -> Array:
+    """Multiply with a vector as a row on the left, or as a column on the right."""
+    left = a[None] if a.ndim == 1 else a
+    right = b[:, None] if b.ndim == 1 else b
+    product = _multiply(_of_matrices, left[:, :, None], right[:, :, None])[:, :, 0]
+    still_a_row = a.ndim == 1 and product.shape[0] == 1
+    still_a_column = b.ndim == 1 and product.shape[1] == 1
+    if still_a_row or still_a_column:
+        return product.reshape(-1)
+    return product
 
 
 def _multiply(multiply: Product, a: Array, b: Array, whole_tubes: bool = True) -> Array:
@@ -116,8 +125,9 @@ def _of_tensors(a: Array, b: Array, transform: Any) -> Array:
 
 
 def _facewise(a: Array, b: Array) -> Array:
-    """The product of each pair of matrices in (l, m, n) and (l, p, q)."""
-    (slices, m, n), (_, p, q) = a.shape, b.shape
+    """Return the product of each pair of matrices in (l, m, n) and (l, p, q)."""
+    slices, m, n = a.shape
+    _, p, q = b.shape
     if n == p:
         return a @ b
     groups = math.gcd(n, p)
@@ -138,7 +148,7 @@ def _facewise(a: Array, b: Array) -> Array:
 
 
 def t_product(a: Any, b: Any, transform: Any = "dft") -> Any:
-    """The t-product of (m, n, l) and (n, q, l) tensors (Definition 2.4), or of two matrices.
+    """Return the t-product of (m, n, l) and (n, q, l) tensors (Definition 2.4), or of two matrices.
 
     Examples
     --------
@@ -155,7 +165,7 @@ def t_product(a: Any, b: Any, transform: Any = "dft") -> Any:
 
 
 def transpose(a: Any, transform: Any = "dft") -> Any:
-    """Aᵀ, the conjugate of Aᴴ. For the DFT: transpose every slice, and reverse slices 2 to l.
+    """Return Aᵀ, the conjugate of Aᴴ. For the DFT: transpose every slice, and reverse slices 2 to l.
 
     Examples
     --------
@@ -166,17 +176,21 @@ def transpose(a: Any, transform: Any = "dft") -> Any:
 
 
 def conj_transpose(a: Any, transform: Any = "dft") -> Any:
-    """Aᴴ, (n, m, l): the tensor whose transformed slices are the conjugate transposes of A's.
+    """Return Aᴴ, (n, m, l): the tensor whose transformed slices are the conjugate transposes of A's.
 
     Examples
     --------
     >>> conj_transpose(np.array([[[1j, 2, 3]]])).ravel().tolist()
     [-1j, (3-0j), (2-0j)]
     """
-    given, a = a, as_array(a, (2, 3))
+    given = a
+    a = as_array(given, (2, 3))
+    if a.ndim == 2 and is_labelled(given):  # it keeps its labels
+        return given.T.conj()
     if a.ndim == 2:
-        return (given if is_labelled(given) else a).T.conj()
-    transform, swapped = check_transform(transform, a.shape[2]), a.transpose(1, 0, 2)
+        return a.T.conj()
+    transform = check_transform(transform, a.shape[2])
+    swapped = a.transpose(1, 0, 2)
     if isinstance(transform, str) and transform == "dft":
         return np.concatenate([swapped[..., :1], swapped[..., :0:-1]], axis=2).conj()
     if isinstance(transform, OverAxes) and transform == "dftn":
@@ -189,7 +203,7 @@ def conj_transpose(a: Any, transform: Any = "dft") -> Any:
 
 
 def identity(n: int, slices: int = 1, transform: Any = "dft") -> Any:
-    """The (n, n, slices) identity tensor (Definition 2.6): every transformed slice is the identity matrix.
+    """Return the (n, n, slices) identity tensor (Definition 2.6), whose transformed slices are all I.
 
     Examples
     --------
@@ -199,9 +213,8 @@ def identity(n: int, slices: int = 1, transform: Any = "dft") -> Any:
     if n < 1 or slices < 1:
         raise InputError(f"an identity tensor needs sides of at least 1, not {n} and {slices}")
     transform = check_transform(transform, slices)
-    tube = (
-        np.eye(1, slices)
-        if is_fourier(transform)
-        else along_tubes(np.ones((1, 1, slices)), transform, inverse=True)
-    )
+    if is_fourier(transform):
+        tube = np.eye(1, slices)
+    else:
+        tube = along_tubes(np.ones((1, 1, slices)), transform, inverse=True)
     return np.eye(n)[:, :, None] * tube

@@ -22,7 +22,7 @@ ALLOWED_LOSS = 1.1
 def _spectra(
     planes: NDArray[Any], spectrum: Spectrum, block: Block, terms: int | None
 ) -> tuple[Spectra, float]:
-    """All singular values of a (h, w, planes) sample, and its Kronecker error, per sample pixel."""
+    """Return all singular values of a (h, w, planes) sample, and its Kronecker error, per sample pixel."""
     padded = pad_to_blocks(planes, block)
     shape = (padded.shape[0] // block[0], padded.shape[1] // block[1])
     x = gather(padded, block) / np.sqrt(padded[..., 0].size)
@@ -30,7 +30,8 @@ def _spectra(
     values, vectors = leading_eigenvectors(x @ adjoint(x), x.shape[1])
     b = (adjoint(vectors[..., :count]) @ x).reshape(-1, *shape)
     # Several times faster than an SVD, and accurate enough to choose by.
-    squares = np.linalg.eigvalsh(b @ adjoint(b) if shape[0] < shape[1] else adjoint(b) @ b)
+    smaller_gram = b @ adjoint(b) if shape[0] < shape[1] else adjoint(b) @ b
+    squares = np.linalg.eigvalsh(smaller_gram)
     sigma = np.sqrt(np.maximum(squares[:, ::-1], 0))
     sizes = np.full(len(sigma), min(shape))
     spectra = Spectra(
@@ -48,7 +49,7 @@ def block_for_error(
     share: float,
     spread: Spread = map,
 ) -> Block:
-    """The block that meets the error with the fewest numbers. The sample is this `share` of the input."""
+    """Return the block that meets the error with the fewest numbers, on this `share` of the input."""
     allowed = error**2 * float(spectrum.weights @ (np.abs(planes) ** 2).mean(axis=(0, 1)))
 
     def cost(block: Block) -> tuple[float, float]:
@@ -57,7 +58,8 @@ def block_for_error(
         each = planes.shape[0] / block[0] + planes.shape[1] / block[1] + 1
         numbers = spectra.weights @ (ranks * each + (ranks > 0) * block[0] * block[1] * share)
         # The rest of the input may be harder than the sample, and the Kronecker error cannot be lowered.
-        return max(kronecker - allowed * (1 if share == 1 else 0.5), 0), float(numbers)
+        safe = allowed if share == 1 else allowed * 0.5
+        return max(kronecker - safe, 0), float(numbers)
 
     costs = list(spread(cost, blocks))
     return blocks[costs.index(min(costs))]
@@ -66,7 +68,7 @@ def block_for_error(
 def block_for_rank(
     planes: NDArray[Any], spectrum: Spectrum, blocks: list[Block], terms: int, rank: int, spread: Spread = map
 ) -> Block:
-    """The largest block that costs little error at this rank."""
+    """Return the largest block that costs little error at this rank."""
 
     def error(block: Block) -> float:
         spectra, kronecker = _spectra(planes, spectrum, block, terms)
@@ -81,7 +83,7 @@ def block_for_rank(
 def block_for_storage(
     planes: NDArray[Any], spectrum: Spectrum, ranks: dict[Block, float], terms: int, spread: Spread = map
 ) -> Block:
-    """The block with the least error at its own rank. Scaled to a sample, a rank need not be whole."""
+    """Return the block with the least error at its own rank. Scaled to a sample, a rank need not be whole."""
 
     def error(block: Block) -> float:
         spectra, kronecker = _spectra(planes, spectrum, block, terms)

@@ -20,7 +20,7 @@ SHORT_SUM = 2048
 
 @helper
 def _fetch(flat: Any, start: int, blocks: Any, x: Any, place: int, pitch: int) -> None:
-    """A run of blocks as floats, `pitch` apart. Each store overwrites what the one before wrote too much."""
+    """Copy a run of blocks as floats, `pitch` apart. Each store overwrites the excess of the one before."""
     count, across, runs, run = blocks
     safe = start + (count - 1) * across + runs[-1] + run + LANES <= len(flat)
     for offset in runs:
@@ -130,7 +130,7 @@ def project_folded(flat: Any, blocks: Any, folded: Any, work: Any, sums: Any, ou
 
 @kernel
 def gather_blocks(flat: Any, start: int, strides: Any, block: Any, x: Any) -> None:
-    """A run of blocks into (blocks, l + 1, at least p), whose padding is zero."""
+    """Copy a run of blocks into (blocks, l + 1, at least p), whose padding is zero."""
     (down, across, back), (m2, n2), (count, slices, pitch) = strides, block, x.shape
     out, runs, slices = x.reshape(-1), down * np.arange(m2), slices - 1
     if across == 1:
@@ -181,7 +181,10 @@ def _project_planes(x: Any, offsets: Any, basis: Any, b: Any, pull: Any, left: A
 
 @kernel
 def project_run(x: Any, fourier: Any, z: Any, offsets: Any, basis: Any, b: Any, pull: Any, left: Any) -> None:
-    """Blocks as `gather_blocks` leaves them. Without a plan for the DFT, they are transformed already."""
+    """Project blocks as `gather_blocks` leaves them.
+
+    Without a plan for the DFT, they are transformed already.
+    """
     for block in range(len(x)):
         channels = x[block, : offsets[-1]]
         if fourier is not None:

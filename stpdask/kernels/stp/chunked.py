@@ -36,11 +36,14 @@ def cut(length: int, size: int) -> list[slice]:
 
 
 class Home(ABC):
-    """Functions that it is given may run in other processes, so they must not refer to it."""
+    """Where a matrix's results are kept, and who works on its chunks.
+
+    Functions that it is given may run in other processes, so they must not refer to it.
+    """
 
     @abstractmethod
     def bands(self, matrix: "Chunked") -> list[slice]:
-        """The runs of a matrix's rows that are worked on one at a time."""
+        """Return the runs of a matrix's rows that are worked on one at a time."""
 
     @abstractmethod
     def keep(self, terms: Sequence["Chunked"]) -> "Chunked":
@@ -52,7 +55,7 @@ class Home(ABC):
 
     @abstractmethod
     def compute(self, function: Callable[..., Sequence[Any]], small: NDArray[Any]) -> Sequence[Any]:
-        """The arrays that a dense factorization of a small matrix gives."""
+        """Return the arrays that a dense factorization of a small matrix gives."""
 
     @abstractmethod
     def share(self, small: NDArray[Any]) -> Reader:
@@ -60,12 +63,15 @@ class Home(ABC):
 
     @abstractmethod
     def ways(self, matrix: "Chunked") -> int:
-        """Into how many sums a product with this matrix is split, where its bands alone are too few."""
+        """Return into how many sums a product with this matrix is split, where its bands are too few."""
 
 
 @dataclass(frozen=True)
 class Chunked:
-    """Only `multiply`, `keep`, `qr` and the reductions do work. The other methods give views."""
+    """A matrix that is read a window at a time.
+
+    Only `multiply`, `keep`, `qr` and the reductions do work. The other methods give views.
+    """
 
     shape: tuple[int, int]
     dtype: np.dtype[Any]
@@ -91,7 +97,7 @@ class Chunked:
         return values.astype(self.dtype, copy=False)
 
     def view(self, width: int, read: Reader, dtype: Any = None) -> "Chunked":
-        """Another tall matrix with the same rows."""
+        """Return another tall matrix with the same rows."""
         dtype = self.dtype if dtype is None else np.dtype(dtype)
         return Chunked((self.shape[0], width), dtype, (self.chunks[0], width), read, self.home)
 
@@ -111,19 +117,19 @@ class Chunked:
         return self.view(span.stop - span.start, read)
 
     def scaled(self, factors: NDArray[Any]) -> "Chunked":
-        """Each column times its factor."""
+        """Return a view in which each column is multiplied by its factor."""
         narrow = factors.astype(self.dtype)
         return self.view(self.width, lambda rows, columns: self.part(rows, columns) * narrow[columns])
 
     def random(self, width: int, seed: Sequence[int]) -> "Chunked":
-        """Real Gaussian columns, as long as this matrix's."""
+        """Return real Gaussian columns, as long as this matrix's."""
         return self.view(width, partial(_gaussian, width, seed), np.finfo(self.dtype).dtype)
 
     def keep(self) -> "Chunked":
         return self.home.keep([self])
 
     def multiply(self, vectors: "Chunked", plus: "Chunked | None" = None) -> "Chunked":
-        """The product with a tall matrix, plus another if one is given."""
+        """Return the product with a tall matrix, plus another if one is given."""
         inner = cut(self.width, self.chunks[1])
         ways = min(self.home.ways(self), len(inner))
         runs = [inner[way * len(inner) // ways : (way + 1) * len(inner) // ways] for way in range(ways)]
@@ -142,7 +148,7 @@ class Chunked:
         return self.view(vectors.width, read)
 
     def qr(self, basis: Sequence["Chunked"] = ()) -> tuple["Chunked", NDArray[Any]]:
-        """Tall-skinny QR: orthonormal Q, orthogonal to `basis` too, and R with self = [basis, Q] R.
+        """Take the tall-skinny QR: orthonormal Q, orthogonal to `basis` too, with self = [basis, Q] R.
 
         Q is a view. Where columns depend on earlier ones, Q is filled up with random directions.
 
@@ -152,7 +158,8 @@ class Chunked:
         All that it needs of the rows is a sum over them, so chunks can be taken in any grouping.
         """
         known = sum(block.width for block in basis)
-        q, r = self, np.eye(known + self.width, self.width, -known)
+        q = self
+        r = np.eye(known + self.width, self.width, -known)
         for attempt in range(MOST_ROUNDS):
             products = self.home.reduce(self.home.bands(q), partial(_products, basis, q), np.add)
             weights, upper, refill, growth = self.home.compute(partial(whitening, dtype=q.dtype), products)
@@ -167,11 +174,11 @@ class Chunked:
         raise np.linalg.LinAlgError("the columns could not be made orthonormal")
 
     def inner(self, other: "Chunked") -> NDArray[Any]:
-        """Its adjoint times another tall matrix."""
+        """Return its adjoint times another tall matrix."""
         return self.home.reduce(self.home.bands(self), partial(_inner, self, other), np.add)
 
     def peaks(self) -> NDArray[Any]:
-        """The entry of largest magnitude in each column; the first, of several."""
+        """Return the entry of largest magnitude in each column; the first, of several."""
         return self.home.reduce(self.home.bands(self), lambda rows: _peaks(self.part(rows)), _larger)
 
 
@@ -186,7 +193,7 @@ def added(terms: Sequence[Chunked]) -> Chunked:
 
 
 def combined(blocks: Sequence[Chunked], weights: NDArray[Any]) -> Chunked:
-    """The blocks side by side, times a small matrix. Only one block's chunk is held at a time."""
+    """Return the blocks side by side, times a small matrix. Only one block's chunk is held at a time."""
     small = blocks[0].home.share(weights.astype(blocks[0].dtype, order="C"))
     spans = _spans_of(blocks)
 
@@ -232,7 +239,7 @@ def _inner(left: Chunked, right: Chunked, rows: slice) -> NDArray[Any]:
 
 
 def _products(basis: Sequence[Chunked], matrix: Chunked, rows: slice) -> NDArray[Any]:
-    """These rows' share of [basis, matrix]ᴴ matrix."""
+    """Return these rows' share of [basis, matrix]ᴴ matrix."""
     part = matrix.part(rows)
     across = [product(block.part(rows).T, part, conjugated=True) for block in basis]
     return np.vstack([*across, gram(part)])

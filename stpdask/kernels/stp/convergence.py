@@ -23,7 +23,7 @@ FLAT = 0.93
 FLAT_HISTORY = 4
 """Values there are not judged before this many steps, which resolve a plateau of equal values exactly."""
 MOST_PRODUCTS = (60, 600)
-"""By default, and with a tolerance of the user's. Noise needs about a third of either."""
+"""The limit by default, and that with a tolerance of the user's. Noise needs about a third of either."""
 NOISE = 8
 """Rounding errors, of the largest value, by which any value may be off."""
 FAINT_ERROR, FAINT_VALUE = 3e-5, 1e-4
@@ -36,12 +36,17 @@ DEPTHS = (3, 12)
 
 
 def block_width(rank: int, tolerance: float | None) -> int:
-    """Columns of a block. The spare ones open a gap below the last kept value, which speeds it up."""
-    return rank + (max(12, rank // 8) if tolerance is None else max(24, rank // 3))
+    """Return the columns of a block.
+
+    The spare ones open a gap below the last kept value, which speeds it up.
+    """
+    if tolerance is None:
+        return rank + max(12, rank // 8)
+    return rank + max(24, rank // 3)
 
 
 def space_depth(width: int, widest: int) -> int:
-    """Blocks of a space, if it may have `widest` columns."""
+    """Return the blocks of a space that may have `widest` columns."""
     least, most = DEPTHS
     return min(max(SPACE // width, least), most, widest // width)
 
@@ -69,7 +74,8 @@ class Goal:
 
     @property
     def most_products(self) -> int:
-        return MOST_PRODUCTS[self.tolerance is not None]
+        by_default, with_tolerance = MOST_PRODUCTS
+        return by_default if self.tolerance is None else with_tolerance
 
     @property
     def depth(self) -> int:
@@ -101,19 +107,27 @@ UNKNOWN = Verdict(met=False, close=False, doubt=1)
 
 
 def judge(history: Sequence[NDArray[np.float64]], goal: Goal, dtype: Any, length: int) -> Verdict:
-    """Whether the goal is met, from the block's values after each product. Its vectors have this `length`."""
-    sigma, kept = history[-1], history[-1][: goal.rank]
+    """Judge whether the goal is met, from the block's values after each product.
+
+    Its vectors have this `length`.
+    """
+    sigma = history[-1]
+    kept = sigma[: goal.rank]
     steps = np.maximum(np.diff(history[-4:], axis=0) - _noise(sigma, dtype), 0)
     flat = (sigma[-1] > FLAT * sigma) & (sigma > _noise(sigma, dtype))
-    if len(history) < (FLAT_HISTORY if flat[: goal.watched].any() else 2):
+    least_history = FLAT_HISTORY if flat[: goal.watched].any() else 2
+    if len(history) < least_history:
         return UNKNOWN
+
+    # Estimate how far each value has yet to rise, and judge both the values and the error by that.
     rise = _still_to_come(sigma, steps, len(history))
     rise[flat] = np.maximum(rise, _hidden(sigma, steps[-1], length))[flat]
     rise = rise[: goal.rank]
     doubt = float((rise / np.where(rise > 0, kept, 1))[: goal.watched].max())
     error = max(goal.energy - kept @ kept, sigma[goal.rank :] @ sigma[goal.rank :]) + goal.floor
     value_limit = VALUE_CAUTION * (goal.tolerance or VALUE_TOLERANCE)
-    gain, gain_limit = float(2 * kept @ rise), float(ERROR_CAUTION * ERROR_TOLERANCE * error)
+    gain = float(2 * kept @ rise)
+    gain_limit = float(ERROR_CAUTION * ERROR_TOLERANCE * error)
     return Verdict(
         met=doubt <= value_limit and gain <= gain_limit,
         close=doubt <= CLOSE * value_limit and gain <= CLOSE * gain_limit and not flat[0],
@@ -122,14 +136,15 @@ def judge(history: Sequence[NDArray[np.float64]], goal: Goal, dtype: Any, length
 
 
 def _noise(sigma: NDArray[np.float64], dtype: Any) -> NDArray[np.float64]:
-    """The steps that rounding alone can cause. Errors in the vectors reach the values only squared."""
-    eps, largest = NOISE * float(np.finfo(dtype).eps), sigma[0] or 1
+    """Return the steps that rounding alone can cause. Errors in the vectors reach the values only squared."""
+    eps = NOISE * float(np.finfo(dtype).eps)
+    largest = sigma[0] or 1
     share = np.maximum(sigma / largest, eps / NOISE)
     return np.asarray(largest * (eps * share + eps**2 / share + np.finfo(float).eps))
 
 
 def _hidden(sigma: NDArray[np.float64], step: NDArray[np.float64], length: int) -> NDArray[np.float64]:
-    """By about how much a larger value that the space has barely met could lift each one.
+    """Estimate by how much a larger value that the space has barely met could lift each one.
 
     On a plateau such a value moves the others very little. A step is half the squared residual r, and the
     error is at most r² over the gap. It is also at most r over the overlap that a random start gives.
@@ -150,7 +165,8 @@ def _still_to_come(
     error falls as 1/k² in k products, which leaves k/2 steps.
     """
     closeness = sigma[-1] / np.where(sigma > 0, sigma, 1)
-    fastest, slowest = (closeness / (1 + np.sqrt(1 - closeness**2))) ** 2, closeness**2
+    fastest = (closeness / (1 + np.sqrt(1 - closeness**2))) ** 2
+    slowest = closeness**2
     most = max(products / 2, LEAST_STEPS_LEFT)
     if len(steps) < 3:
         return _rest_of_series(steps[-1], slowest, most)
@@ -160,5 +176,5 @@ def _still_to_come(
 
 
 def _rest_of_series(last: NDArray[Any], ratio: NDArray[Any], most: float) -> NDArray[np.float64]:
-    """last·(ratio + ratio² + …), but no more than `most` times `last`."""
+    """Return last·(ratio + ratio² + …), but no more than `most` times `last`."""
     return np.asarray(last * ratio / np.maximum(1 - ratio, ratio / most))

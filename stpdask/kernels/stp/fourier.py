@@ -43,13 +43,13 @@ def _put(z: Any, row: int, value: Any) -> None:
 
 @helper
 def _pair(a: Any, b: Any) -> Any:
-    """a + b and a - b."""
+    """Return a + b and a - b."""
     return (a[0] + b[0], a[1] + b[1]), (a[0] - b[0], a[1] - b[1])
 
 
 @helper
 def _crossed(a: Any, b: Any) -> Any:
-    """a + ib and a - ib."""
+    """Return a + ib and a - ib."""
     return (a[0] - b[1], a[1] + b[0]), (a[0] + b[1], a[1] - b[0])
 
 
@@ -77,7 +77,10 @@ def _even_butterfly(z: Any, radix: int, row: int, gap: int, roots: Any, turn: in
 
 @helper
 def _odd_butterfly(z: Any, radix: int, row: int, gap: int, roots: Any, turn: int, unit: int) -> None:
-    """Outputs k and radix - k share their cosine and sine sums. Those of the inputs go after z's own rows."""
+    """Do a butterfly of odd radix.
+
+    Outputs k and radix - k share their cosine and sine sums. Those of the inputs go after z's own rows.
+    """
     first = whole = _get(z, row)
     spare, half = len(roots), radix // 2
     for j in range(1, half + 1):
@@ -115,7 +118,7 @@ def _transform(z: Any, factors: Any, roots: Any) -> None:
 
 @helper
 def real_dft(x: Any, plan: Any, z: Any) -> None:
-    """In place on (l, a multiple of `WIDTH`). `z` is room for (l + the largest radix, `WIDTH`)."""
+    """Transform (l, a multiple of `WIDTH`) in place. `z` is room for (l + the largest radix, `WIDTH`)."""
     (factors, roots, places), (length, pitch) = plan, x.shape
     for column in range(0, pitch, WIDTH):
         for row in range(length):

@@ -16,7 +16,7 @@ from stpdask.kernels.stp.transforms import Transform
 BATCH = 128
 """Blocks whose products are summed in the kernels' precision. Fewer would spend more on widening the sums."""
 ROWS = 4
-"""Of a Gram matrix, by `WIDTH` columns, that one loop keeps in registers."""
+"""The rows of a Gram matrix, each `WIDTH` columns long, that one loop keeps in registers."""
 
 
 class CompiledGramSum(GramSum):
@@ -24,14 +24,14 @@ class CompiledGramSum(GramSum):
 
     def __init__(self, transform: Transform, planes: range, block: tuple[int, int]) -> None:
         super().__init__(transform, planes, block)
-        spectrum, dtype, pitch = transform.spectrum, transform.dtype, round_up(block[0] * block[1], WIDTH)
+        spectrum, dtype = transform.spectrum, transform.dtype
+        pitch = round_up(block[0] * block[1], WIDTH)
         self._fourier = tuple(plan_fourier(spectrum.slices, dtype)) if spectrum.halved else None
         self._z = aligned_zeros((2 * spectrum.slices, WIDTH), dtype)
         self._batch = aligned_zeros((spectrum.slices, 0, pitch), dtype)
         """(channels, blocks, p), so that each plane's blocks lie together."""
-        self._padded_shift, self._padded_sums = (
-            aligned_zeros((spectrum.slices, pitch), dtype) for _ in range(2)
-        )
+        self._padded_shift = aligned_zeros((spectrum.slices, pitch), dtype)
+        self._padded_sums = aligned_zeros((spectrum.slices, pitch), dtype)
         sides = aligned_zeros((2, 2 * BATCH, pitch), dtype)
         self._work = sides[0], sides[1], aligned_zeros((pitch, pitch), dtype)
 
@@ -49,14 +49,14 @@ class CompiledGramSum(GramSum):
             if self._fourier:
                 _transform_into(x, self._fourier, self._z, self._batch, filled)
             else:
-                self._batch[:, filled : filled + len(x)] = self.transform.of_blocks(x[:, :slices]).swapaxes(
-                    0, 1
-                )
+                channels = self.transform.of_blocks(x[:, :slices])
+                self._batch[:, filled : filled + len(x)] = channels.swapaxes(0, 1)
             filled += len(x)
         self._add_batch(filled)
 
     def _add_batch(self, count: int) -> None:
-        x, size = self._batch, self._packed.shape[1]
+        x = self._batch
+        size = self._packed.shape[1]
         if self._shift is None:
             self._padded_shift[...] = x[:, :count].mean(axis=1)
             self._shift = self._padded_shift[:, :size, None]
@@ -118,7 +118,7 @@ def _keep_row(out: Any, at: int, sums: Any) -> None:
 
 @helper
 def _multiply(left: Any, right: Any, terms: int, size: int, out: Any) -> None:
-    """The first `size` rows of leftᵀ right, over `terms` rows of each."""
+    """Set `out` to the first `size` rows of leftᵀ right, over `terms` rows of each."""
     pitch = right.shape[1]
     for column in range(0, pitch, WIDTH):
         for row in range(0, size, ROWS):

@@ -17,7 +17,7 @@ MOST_SWEEPS = 40
 
 
 def whole_svd(u: Chunked, w: Chunked, rank: int, widest: int) -> list[Triples]:
-    """The leading `rank` triples of U·Wᴴ, in panels. No dense matrix has more than `widest` columns.
+    """Return the leading `rank` triples of U·Wᴴ, in panels. No dense matrix has more than `widest` columns.
 
     Notes
     -----
@@ -35,7 +35,7 @@ def whole_svd(u: Chunked, w: Chunked, rank: int, widest: int) -> list[Triples]:
 
 
 def _rotated(u: Chunked, w: Chunked, count: int) -> Triples:
-    """With W = Q R and R = X Σ Yᴴ, U Wᴴ is (U Y) Σ (Q X)ᴴ."""
+    """Return `count` triples of U·Wᴴ. With W = Q R and R = X Σ Yᴴ, it is (U Y) Σ (Q X)ᴴ."""
     q, r = w.qr()
     x, sigma, y = w.home.compute(partial(leading_triples, count=count, dtype=w.dtype), r)
     return Triples(combined([u], y), sigma, combined([q], x))
@@ -62,7 +62,7 @@ def _sweep(panels: list[Triples]) -> bool:
 
 
 def _settled(first: Triples, second: Triples, largest: float) -> bool:
-    """Whether two panels are in order, and orthogonal as far as their values rise above rounding errors."""
+    """Return whether two panels are in order, and orthogonal as far as their values exceed rounding."""
     eps = float(np.finfo(first.v.dtype).eps)
     if second.sigma[0] - first.sigma[-1] > eps * (ROUNDING_ERRORS * first.sigma[-1] + largest):
         return False
@@ -71,7 +71,10 @@ def _settled(first: Triples, second: Triples, largest: float) -> bool:
 
 
 def _leading(panels: Sequence[Triples], rank: int) -> list[Triples]:
-    """The first `rank` triples. Vectors of values near zero mean little, and are only now made orthogonal."""
+    """Return the first `rank` triples.
+
+    Vectors of values near zero mean little, and are only now made orthogonal.
+    """
     kept: list[Triples] = []
     ceiling = np.inf
     for panel in panels:

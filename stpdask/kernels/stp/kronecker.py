@@ -19,14 +19,14 @@ Totals = dict[str, NDArray[Any]]
 
 
 def _stacked(array: NDArray[Any], batch: Batch, rows: int = 1) -> NDArray[Any]:
-    """A batch's rows, as one real matrix a plane."""
+    """View a batch's rows as one real matrix for each plane."""
     return array[batch.channels.start * rows : batch.channels.stop * rows].reshape(
         batch.count, -1, array.shape[-1]
     )
 
 
 def _packed_gram(x: NDArray[Any], parts: int) -> NDArray[Any]:
-    """Re G + Im G for G = X Xᴴ. One is symmetric and the other antisymmetric, so nothing is lost."""
+    """Return Re G + Im G for G = X Xᴴ. One is symmetric and the other antisymmetric, so nothing is lost."""
     if parts == 1:
         return x @ x.swapaxes(1, 2)
     real, imag = x[:, : x.shape[1] // 2], x[:, x.shape[1] // 2 :]
@@ -43,7 +43,10 @@ class GramSum:
     """
 
     def __init__(self, transform: Transform, planes: range, block: tuple[int, int]) -> None:
-        self.transform, self.spectrum, self.planes, self.block = transform, transform.spectrum, planes, block
+        self.transform = transform
+        self.spectrum = transform.spectrum
+        self.planes = planes
+        self.block = block
         size = block[0] * block[1]
         self._packed = np.zeros((len(planes), size, size))
         self._sums = np.zeros((self.spectrum.channels, size, 1))
@@ -63,7 +66,7 @@ class GramSum:
             self._of(batch)[...] += _packed_gram(shifted, batch.parts)
 
     def finish(self) -> NDArray[np.float64]:
-        """The sum for the unshifted blocks: the paper's model has no mean."""
+        """Return the sum for the unshifted blocks, since the paper's model has no mean."""
         if self._shift is not None:
             offset = self._sums / self._count
             for batch in self.spectrum.batches(self._packed[0].size, self.planes):
@@ -77,9 +80,11 @@ class GramSum:
 
 
 def basis_of_gram(packed: NDArray[Any], parts: int, terms: int) -> tuple[NDArray[np.float64], NDArray[Any]]:
-    """Eigenvalues (terms,) and vectors (p, terms) of one plane's packed Gram matrix."""
+    """Return the eigenvalues (terms,) and vectors (p, terms) of one plane's packed Gram matrix."""
     gram = (packed + packed.T) / 2
-    return leading_eigenvectors(gram if parts == 1 else gram + 0.5j * (packed - packed.T), terms)
+    if parts == 2:
+        gram = gram + 0.5j * (packed - packed.T)
+    return leading_eigenvectors(gram, terms)
 
 
 class Basis:
@@ -100,16 +105,14 @@ class Basis:
             real = np.empty((batch.count, batch.parts, self.size, self.terms, batch.parts), dtype)
             real[:, 0, :, :, 0] = chosen.real
             if batch.parts == 2:
-                real[:, 1, :, :, 0], real[:, 0, :, :, 1], real[:, 1, :, :, 1] = (
-                    chosen.imag,
-                    -chosen.imag,
-                    chosen.real,
-                )
+                real[:, 1, :, :, 0] = chosen.imag
+                real[:, 0, :, :, 1] = -chosen.imag
+                real[:, 1, :, :, 1] = chosen.real
             self._real.append((batch.planes, real.reshape(batch.count, batch.parts * self.size, -1)))
         self._batches: dict[int, list[tuple[Batch, NDArray[Any]]]] = {}
 
     def batches(self, blocks: int) -> list[tuple[Batch, NDArray[Any]]]:
-        """Cache-sized batches for this many blocks, each with its real (planes, parts·p, parts·K)."""
+        """Return cache-sized batches for this many blocks, each with its real (planes, parts·p, parts·K)."""
         if blocks not in self._batches:
             self._batches[blocks] = [
                 (batch, real[batch.planes.start - run.start : batch.planes.stop - run.start])
@@ -133,7 +136,7 @@ class Basis:
             energies[place] += _energies(blocks)
 
     def expand(self, coefficients: NDArray[Any]) -> NDArray[Any]:
-        """The channels Σ_j C_j B_j."""
+        """Return the channels Σ_j C_j B_j."""
         out = np.empty((self.spectrum.channels, self.size, coefficients.shape[1]), coefficients.dtype)
         for batch, real in self.batches(0):
             _product(real, _stacked(coefficients, batch, self.terms), _stacked(out, batch))
@@ -150,21 +153,35 @@ class Projector:
     SUBTRACTS_ABOVE = 2e-3
 
     def __init__(self, basis: Basis, transform: Transform, block: tuple[int, int], check: bool) -> None:
-        self.basis, self.transform, self.block, self.check = basis, transform, block, check
+        self.basis = basis
+        self.transform = transform
+        self.block = block
+        self.check = check
 
     def start(self) -> Totals:
-        """The sums over no blocks."""
+        """Return the sums over no blocks.
+
+        `subtracted` is ‖X‖² of the blocks whose residual came from subtraction. `pull` is X Bᴴ, which is
+        summed only with `check`.
+        """
         planes = self.basis.spectrum.planes
-        totals = {"energies": np.zeros(self.basis.rows), "residuals": np.zeros(planes)}
-        pull = np.zeros((planes * self.check, 2 * self.basis.size, 2))
-        return totals | {"subtracted": np.zeros(planes), "pull": pull}
+        checked_planes = planes if self.check else 0
+        return {
+            "energies": np.zeros(self.basis.rows),
+            "residuals": np.zeros(planes),
+            "subtracted": np.zeros(planes),
+            "pull": np.zeros((checked_planes, 2 * self.basis.size, 2)),
+        }
 
     def project(self, pixels: NDArray[Any], totals: Totals) -> NDArray[Any]:
-        """The coefficients B = Cᴴ X of whole blocks of pixels, as (channels·K, m1, n1). Adds to `totals`."""
-        x, terms = self.transform.forward(gather(pixels, self.block)), self.basis.terms
+        """Return the coefficients B = Cᴴ X of whole blocks, as (channels·K, m1, n1), and add to `totals`."""
+        x = self.transform.forward(gather(pixels, self.block))
+        terms = self.basis.terms
+        # A block of one pixel is its own coefficient, and leaves no residual.
         out = x[:, 0] if self.basis.size == 1 else np.empty((len(x) * terms, x.shape[2]), x.dtype)
         for batch, real in self.basis.batches(x.shape[2]):
-            blocks, b = _stacked(x, batch), _stacked(out, batch, terms)
+            blocks = _stacked(x, batch)
+            b = _stacked(out, batch, terms)
             if self.basis.size > 1:
                 np.matmul(real.swapaxes(1, 2), blocks, out=b)
             wide = widened(b)
@@ -178,31 +195,36 @@ class Projector:
         return out.reshape(len(out), len(pixels) // self.block[0], -1)
 
     def _subtract(self, totals: Totals, planes: slice, x: NDArray[Any], kept: NDArray[Any]) -> bool:
+        """Add ‖X‖² - ‖B‖² to the residuals if that is accurate enough, and return whether it was."""
         if x.dtype != np.float32:
             return False
         total = _energies(x)
-        residuals, subtracted = (
-            totals["residuals"][planes] + total - kept,
-            totals["subtracted"][planes] + total,
-        )
-        if accurate := bool((residuals >= self.SUBTRACTS_ABOVE * subtracted).all()):
-            totals["residuals"][planes], totals["subtracted"][planes] = residuals, subtracted
+        residuals = totals["residuals"][planes] + total - kept
+        subtracted = totals["subtracted"][planes] + total
+        accurate = bool((residuals >= self.SUBTRACTS_ABOVE * subtracted).all())
+        if accurate:
+            totals["residuals"][planes] = residuals
+            totals["subtracted"][planes] = subtracted
         return accurate
 
     def finish(self, totals: Totals) -> Totals:
-        """‖B‖² as (planes, K), and of each plane ‖R‖² and, for a single term with `check`, ‖R Bᴴ‖."""
-        spectrum, drifts = self.basis.spectrum, np.zeros(self.basis.spectrum.planes)
-        for batch, narrow in self.basis.batches(0) if self.check else ():
-            real, pull = widened(narrow), totals["pull"][batch.planes, : narrow.shape[1], : batch.parts]
-            drift = _complex(pull - real @ (real.swapaxes(1, 2) @ pull), batch.parts)[..., 0]
-            drifts[batch.planes] = np.hypot.reduce(np.abs(drift), axis=1)
+        """Return ‖B‖² as (planes, K), and of each plane ‖R‖² and, for a single term with `check`, ‖R Bᴴ‖."""
+        spectrum = self.basis.spectrum
+        drifts = np.zeros(spectrum.planes)
+        if self.check:
+            for batch, narrow in self.basis.batches(0):
+                real = widened(narrow)
+                pull = totals["pull"][batch.planes, : narrow.shape[1], : batch.parts]
+                # R Bᴴ is the part of X Bᴴ that lies outside C.
+                drift = _complex(pull - real @ (real.swapaxes(1, 2) @ pull), batch.parts)[..., 0]
+                drifts[batch.planes] = np.hypot.reduce(np.abs(drift), axis=1)
         parts = np.repeat(spectrum.parts, self.basis.terms)
         energies = np.add.reduceat(totals["energies"], np.cumsum(parts) - parts).reshape(spectrum.planes, -1)
         return {"energies": energies, "residuals": totals["residuals"], "drifts": drifts}
 
 
 def _energies(x: NDArray[Any]) -> NDArray[np.float64]:
-    """Of each matrix. Only short sums are left to float32."""
+    """Return the squared norm of each matrix. Only short sums are left to float32."""
     return np.asarray(np.vecdot(x, x).sum(axis=1, dtype=np.float64))
 
 
@@ -213,7 +235,7 @@ def _product(left: NDArray[Any], right: NDArray[Any], out: NDArray[Any] | None =
 
 
 def _complex(product: NDArray[Any], parts: int) -> NDArray[Any]:
-    """X Bᴴ from the real product X Bᵀ of stacked real and imaginary parts."""
+    """Return X Bᴴ from the real product X Bᵀ of stacked real and imaginary parts."""
     if parts == 1:
         return product
     real, imag = np.split(product, 2, axis=1)
@@ -221,7 +243,7 @@ def _complex(product: NDArray[Any], parts: int) -> NDArray[Any]:
 
 
 def shortfall(kept: NDArray[Any], residual: NDArray[Any], drift: NDArray[Any]) -> NDArray[np.float64]:
-    """At most how much more energy the best single term of each plane keeps than the one that was used.
+    """Bound how much more energy the best single term of each plane keeps than the one that was used.
 
     Parameters
     ----------

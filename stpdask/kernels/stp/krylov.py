@@ -52,32 +52,35 @@ class _Space:
 
     def grown(self) -> "_Space":
         """Multiply the newest block by Aᴴ. That gives a space of Aᴴ, in which the two sides change places."""
-        newest, width = self.left[-1], self.left[-1].width
+        newest = self.left[-1]
+        width = newest.width
         # The core already says how much of the product lies along the block before.
-        before = combined(self.right[-1:], -adjoint(self.core[-width:, -width:])) if self.right else None
+        before = None
+        if self.right:
+            before = combined(self.right[-1:], -adjoint(self.core[-width:, -width:]))
         block, r = self.a.adjoint().multiply(newest, plus=before).qr([*self.avoided[1], *self.right])
         core = np.pad(adjoint(self.core), ((0, width), (0, 0))).astype(r.dtype)
         core[:, -width:] += r[-len(core) :]
         return _Space(self.a.adjoint(), (*self.right, block.keep()), self.left, core, self.avoided[::-1])
 
     def values(self) -> NDArray[np.float64]:
-        """The leading ones, a block's worth."""
+        """Return the leading singular values within the space, a block's worth."""
         (sigma,) = self.a.home.compute(partial(singular_values, dtype=self.a.dtype), self.core)
         return np.asarray(sigma[: self.left[-1].width])
 
     def triples(self) -> Triples:
-        """The same with their vectors, which takes twice as long."""
+        """Return those values with their vectors, which takes twice as long."""
         leading = partial(leading_triples, count=self.left[-1].width, dtype=self.a.dtype)
         x, sigma, y = self.a.home.compute(leading, self.core)
         return Triples(combined(self.left, x), sigma, combined(self.right, y))
 
     def restarted(self, best: Triples) -> Self:
-        """Only the best block of each side is kept."""
+        """Return a space of only the best block of each side."""
         return replace(self, left=(best.u.keep(),), right=(best.v.keep(),), core=np.diag(best.sigma))
 
 
 def krylov_svd(a: Chunked, goal: Goal, found: Sequence[Chunked] = ()) -> Triples:
-    """The leading triples of what is left of A once the left vectors already `found` are taken out."""
+    """Return the leading triples of what is left of A once the left vectors already `found` are taken out."""
     room = min(a.shape) - sum(block.width for block in found)
     depth = min(goal.depth, room // goal.width)
     assert depth > 1, "the caller takes a whole SVD where there is no room for a space"
@@ -92,10 +95,12 @@ def krylov_svd(a: Chunked, goal: Goal, found: Sequence[Chunked] = ()) -> Triples
         space = space.grown()
         if len(space.right) == depth or verdict.close:
             best = space.triples()
-        history.append(best.sigma if best else space.values())
+        sigma = best.sigma if best else space.values()
+        history.append(sigma)
         require_precision(history[-1], goal, a.dtype)
         verdict = judge(history, goal, a.dtype, max(a.shape))
     triples = (best or space.triples()).columns(slice(0, goal.rank))
-    triples = triples._replace(doubt=0 if verdict.met else verdict.doubt)
+    if not verdict.met:
+        triples = triples._replace(doubt=verdict.doubt)
     # Each product swapped the sides, so after an odd number the space is that of Aᴴ.
     return triples.adjoint() if len(history) % 2 else triples

@@ -23,26 +23,26 @@ def widened(array: NDArray[Any]) -> NDArray[Any]:
 
 
 def energy(array: NDArray[Any]) -> float:
-    """The squared Frobenius norm, summed in float64."""
+    """Return the squared Frobenius norm, summed in float64."""
     flat = widened(array).ravel(order="K")
     return float(np.vdot(flat, flat).real)
 
 
 def phases(vectors: NDArray[Any]) -> NDArray[Any]:
-    """The unit factor, (..., 1, k), that makes the largest entry of each column real and positive."""
+    """Return the unit factor, (..., 1, k), that makes the largest entry of each column real and positive."""
     largest = np.take_along_axis(vectors, np.abs(vectors).argmax(axis=-2, keepdims=True), axis=-2)
     return np.where(largest == 0, 1, np.sign(largest).conj())
 
 
 def leading_eigenvectors(gram: NDArray[Any], count: int) -> tuple[NDArray[np.float64], NDArray[Any]]:
-    """The largest eigenvalues (..., count) and their vectors (..., p, count) of Hermitian matrices."""
+    """Return the largest eigenvalues (..., count) and their vectors (..., p, count) of Hermitian matrices."""
     values, vectors = np.linalg.eigh(gram)
     vectors = vectors[..., ::-1][..., :count]
     return np.maximum(values[..., ::-1][..., :count], 0), vectors * phases(vectors)
 
 
 def graded_eigenvectors(gram: NDArray[Any], dtype: Any) -> tuple[NDArray[np.float64], NDArray[Any]]:
-    """All eigenvalues, largest first, and their vectors, where the diagonal falls over many decades.
+    """Return all eigenvalues, largest first, and their vectors, where the diagonal falls over many decades.
 
     `eigh` would be accurate only to a rounding error of the largest eigenvalue. Scaled to a unit diagonal,
     the matrix gives up a square root F without that loss, and the SVD of F resolves twice the digits.
@@ -61,7 +61,7 @@ def graded_eigenvectors(gram: NDArray[Any], dtype: Any) -> tuple[NDArray[np.floa
 
 
 def svd(matrix: NDArray[Any]) -> Triple:
-    """The thin SVD in double precision."""
+    """Return the thin SVD in double precision."""
     matrix = widened(matrix)
     try:
         u, sigma, vh = np.linalg.svd(matrix, full_matrices=False)
@@ -74,7 +74,7 @@ def svd(matrix: NDArray[Any]) -> Triple:
 
 
 def singular_values(matrix: NDArray[Any], dtype: Any) -> tuple[NDArray[np.float64]]:
-    """Those of a small matrix, as accurately as numbers of `dtype` have them."""
+    """Return the singular values of a small matrix, as accurately as numbers of `dtype` have them."""
     if np.finfo(dtype).bits == 32:
         values = np.linalg.eigvalsh(gram(matrix))
         if values[len(values) // 2] > GRAM_RANGE * values[-1] and values[0] > 0:
@@ -83,7 +83,7 @@ def singular_values(matrix: NDArray[Any], dtype: Any) -> tuple[NDArray[np.float6
 
 
 def leading_triples(matrix: NDArray[Any], count: int, dtype: Any) -> Triple:
-    """The first `count` of a small matrix that is not wide, as accurately as numbers of `dtype` have them.
+    """Return `count` triples of a small matrix that is not wide, as accurately as `dtype` has them.
 
     A double-precision Gram matrix has all that single precision holds, unless σ spans too wide a range.
     Its eigenvectors take half the time of an SVD.
@@ -98,7 +98,7 @@ def leading_triples(matrix: NDArray[Any], count: int, dtype: Any) -> Triple:
 
 
 def gram(rows: NDArray[Any]) -> NDArray[Any]:
-    """Aᴴ A in double precision. As a product of a real matrix with itself, BLAS does half the work."""
+    """Return Aᴴ A in double precision. As a product of a real matrix with itself, BLAS does half the work."""
     wide = np.ascontiguousarray(widened(rows))
     real = wide.view(np.float64)
     sums = real.T @ real
@@ -108,7 +108,7 @@ def gram(rows: NDArray[Any]) -> NDArray[Any]:
 
 
 def product(matrix: NDArray[Any], vectors: NDArray[Any], conjugated: bool) -> NDArray[Any]:
-    """The matrix, or its conjugate, times some vectors, without a copy of the whole matrix."""
+    """Return the matrix, or its conjugate, times some vectors, without a copy of the whole matrix."""
     if conjugated and matrix.dtype.kind == "c":
         result = product(matrix, vectors.conj(), conjugated=False)
         return np.conjugate(result, out=result)
@@ -119,14 +119,15 @@ def product(matrix: NDArray[Any], vectors: NDArray[Any], conjugated: bool) -> ND
     dtype = np.result_type(matrix, vectors)
     if matrix.dtype == dtype:
         return np.asarray(matrix @ vectors)
-    result, step = np.zeros((len(matrix), vectors.shape[1]), dtype), max(1, WIDENED_NUMBERS // len(matrix))
+    result = np.zeros((len(matrix), vectors.shape[1]), dtype)
+    step = max(1, WIDENED_NUMBERS // len(matrix))
     for start in range(0, len(vectors), step):
         result += matrix[:, start : start + step].astype(dtype) @ vectors[start : start + step]
     return result
 
 
 def whitening(products: NDArray[Any], dtype: Any) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any], float]:
-    """One round of Cholesky QR of Y against an orthonormal basis P, from [P, Y]ᴴ Y.
+    """Do one round of Cholesky QR of Y against an orthonormal basis P, from [P, Y]ᴴ Y.
 
     Returns
     -------
@@ -140,7 +141,8 @@ def whitening(products: NDArray[Any], dtype: Any) -> tuple[NDArray[Any], NDArray
     growth
         By how much the rounding errors of `dtype` are magnified in Q.
     """
-    width, limits = products.shape[1], np.finfo(dtype)
+    width = products.shape[1]
+    limits = np.finfo(dtype)
     along, own = products[:-width], products[-width:]
     lengths = np.sqrt(np.diagonal(own).real)
     empty = lengths < np.sqrt(limits.tiny)
@@ -159,7 +161,7 @@ def whitening(products: NDArray[Any], dtype: Any) -> tuple[NDArray[Any], NDArray
 
 
 def _shifted_cholesky(matrix: NDArray[Any], eps: float) -> tuple[NDArray[Any], float]:
-    """The upper factor of matrix + shift·I, with about the least shift that makes it safely definite."""
+    """Return the upper factor of matrix + shift·I, with about the least shift to be safely definite."""
     shift = 0.0
     while shift < len(matrix):
         with suppress(np.linalg.LinAlgError):
@@ -171,10 +173,11 @@ def _shifted_cholesky(matrix: NDArray[Any], eps: float) -> tuple[NDArray[Any], f
 
 
 def _triangular_inverse(upper: NDArray[Any]) -> NDArray[Any]:
-    """By halves. NumPy's general inverse does eight times the work."""
+    """Invert a triangular matrix by halves. NumPy's general inverse does eight times the work."""
     if len(upper) <= 32:
         return np.linalg.inv(upper)
-    half, inverse = len(upper) // 2, np.zeros_like(upper)
+    half = len(upper) // 2
+    inverse = np.zeros_like(upper)
     first = inverse[:half, :half] = _triangular_inverse(upper[:half, :half])
     second = inverse[half:, half:] = _triangular_inverse(upper[half:, half:])
     inverse[:half, half:] = -first @ upper[:half, half:] @ second
@@ -184,7 +187,7 @@ def _triangular_inverse(upper: NDArray[Any]) -> NDArray[Any]:
 def complement(
     top: NDArray[Any], rows: NDArray[Any], others: NDArray[Any], at: tuple[int, int]
 ) -> NDArray[Any]:
-    """A piece of the columns that complete an (m, r) orthonormal U to a unitary matrix.
+    """Return a piece of the columns that complete an (m, r) orthonormal U to a unitary matrix.
 
     Parameters
     ----------

@@ -22,7 +22,7 @@ STAGE_RANK = 256
 SUBTRACTS_ABOVE = {32: 2e-3, 64: 1e-8}
 """By the precision's bits: the least share of ‖B‖² for which ‖B‖² - Σσ² gives the error accurately."""
 MEASURED_SIDE = 512
-"""Of the parts of B that are compared with their approximation at once."""
+"""The side of the parts of B that are compared with their approximation at once."""
 
 
 class Truncated(NamedTuple):
@@ -42,7 +42,8 @@ def lapack_svd(b: NDArray[Any], rank: int) -> Truncated:
         u, sigma, v = leading_triples(b, rank, b.dtype)
     else:
         v, sigma, u = leading_triples(adjoint(b), rank, b.dtype)
-    phase, home = phases(u), InMemory()
+    phase = phases(u)
+    home = InMemory()
     triples = Triples(home.hold(u * phase), sigma, home.hold(v * phase))
     whole = energy(b)
     tail = whole - energy(sigma)
@@ -54,7 +55,10 @@ def lapack_svd(b: NDArray[Any], rank: int) -> Truncated:
 
 
 def truncated_svd(b: Chunked, goal: Goal, exact: bool = False) -> Truncated:
-    """With `exact`, or where the rank leaves no room for a Krylov space, all triples are found."""
+    """Return the leading triples of B, from Krylov spaces.
+
+    With `exact`, or where the rank leaves no room for such a space, they come from a whole SVD.
+    """
     if exact or not iterates(goal.rank, min(b.shape), goal.widest, goal.tolerance):
         b = b.widened()
         panels = _all_triples(b, goal)
@@ -77,20 +81,20 @@ def truncated_svd(b: Chunked, goal: Goal, exact: bool = False) -> Truncated:
 
 
 def stage_rank(rank: int, widest: int, tolerance: float | None) -> int:
-    """The triples that one Krylov space is asked for: all, or as many as leave it its least depth."""
+    """Return the triples that one Krylov space is asked for: all, or as many as leave it its least depth."""
     stages = range(1, min(rank, STAGE_RANK) + 1)
     return max(1, bisect_right(stages, widest, key=lambda stage: DEPTHS[0] * block_width(stage, tolerance)))
 
 
 def iterates(rank: int, side: int, widest: int, tolerance: float | None) -> bool:
-    """Whether a Krylov space has room beside the triples of the stages before it."""
+    """Return whether a Krylov space has room beside the triples of the stages before it."""
     stage = stage_rank(rank, widest, tolerance)
     before = 0 if stage == rank else block_width(rank, tolerance)
     return before + DEPTHS[0] * block_width(stage, tolerance) <= side
 
 
 def _all_triples(b: Chunked, goal: Goal) -> list[Triples]:
-    """B is I·(Bᴴ)ᴴ, with the identity on its shorter side."""
+    """Take the whole SVD of B, written as I·(Bᴴ)ᴴ with the identity on its shorter side."""
     if b.shape[0] > b.shape[1]:
         return [panel.adjoint() for panel in _all_triples(b.adjoint(), goal)]
     return whole_svd(b.view(b.shape[0], _identity), b.adjoint(), goal.rank, goal.widest)
@@ -103,15 +107,18 @@ def _identity(rows: slice, columns: slice) -> NDArray[np.float32]:
 
 
 def _by_iteration(b: Chunked, goal: Goal) -> list[Triples]:
-    """Start with Bᴴ: times real vectors, that is half the work of B. But the first product's side gets the
-    most blocks, so a far longer side must not come first."""
+    """Iterate on B or on Bᴴ, whichever is cheaper.
+
+    The first product is with Bᴴ: times real vectors, that is half the work of B. But the first product's
+    side gets the most blocks, so a far longer side must not come first.
+    """
     if b.shape[1] > 2 * b.shape[0]:
         return _in_stages(b, goal)
     return [panel.adjoint() for panel in _in_stages(b.adjoint(), goal)]
 
 
 def _in_stages(a: Chunked, goal: Goal) -> list[Triples]:
-    """Each stage works on what the earlier ones left. The SVD of A within all their vectors joins them."""
+    """Find the triples in stages, each on what the earlier ones left, and join them by one more SVD."""
     most = stage_rank(goal.rank, goal.widest, goal.tolerance)
     if most == goal.rank:
         return [krylov_svd(a, goal)]
@@ -140,7 +147,7 @@ def _with_sign_convention(triples: Triples) -> Triples:
 
 
 def _measured_tail(b: Chunked, panels: list[Triples]) -> float:
-    """‖B - UΣVᴴ‖²."""
+    """Measure ‖B - UΣVᴴ‖²."""
     # A narrow matrix is taken in parts of the same area.
     side = MEASURED_SIDE**2 // min(MEASURED_SIDE, *b.shape)
     parts = list(itertools.product(cut(b.shape[0], side), cut(b.shape[1], side)))

@@ -23,7 +23,7 @@ LEAST_RUN = 4
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
-    """A vector that straddles two cache lines takes twice as long."""
+    """Return zeros that start on a vector's boundary. One that straddles two cache lines is half as fast."""
     room = np.zeros(math.prod(shape) + LANES, dtype)
     start = -room.ctypes.data // room.itemsize % LANES
     return room[start : start + len(room) - LANES].reshape(shape)
@@ -71,23 +71,38 @@ class FoldedProjector(Projector):
         return folded(places.reshape(spectrum.slices, -1).T.ravel(), 1), folded(places, basis.size)
 
     def project(self, pixels: NDArray[Any], totals: Totals) -> NDArray[Any]:
-        (m2, n2), (rows, columns, slices), dtype = self.block, pixels.shape, self.transform.dtype
-        flat, (down, across, back) = _flat(pixels if _in_runs(pixels) else np.array(pixels, order="C"))
-        planar, runs = across == 1 and slices > 1, down * np.arange(m2)
-        runs = np.add.outer(back * np.arange(slices), runs).ravel() if planar else runs
-        folded, lags = self._orders[planar], round_up(slices, SUMS)
+        m2, n2 = self.block
+        rows, columns, slices = pixels.shape
+        dtype = self.transform.dtype
+        if not _in_runs(pixels):
+            pixels = np.array(pixels, order="C")
+        flat, (down, across, back) = _flat(pixels)
+
+        # A block lies in memory as runs of samples: one for each row, or for each row of each slice.
+        by_pixel, by_slice = self._orders
+        runs = down * np.arange(m2)
+        if across == 1 and slices > 1:
+            folded = by_slice
+            runs = np.add.outer(back * np.arange(slices), runs).ravel()
+            run_length = n2
+        else:
+            folded = by_pixel
+            run_length = n2 * slices
+
+        lags = round_up(slices, SUMS)
         sums, width = folded.analysis.shape
         # The last block's lags read past its end, into spare rows; those products are not used.
         room = aligned_zeros((sums + lags + GROUP + lags, width + LANES), dtype).reshape(-1)
         short = room[: (sums + lags) * width].reshape(-1, width)
         work = room[short.size :], np.empty((SUMS, GROUP), dtype), short[:sums], short[sums:]
         out = np.empty((self.basis.rows, rows // m2, columns // n2), dtype)
-        blocks = (m2 * down, n2 * across, runs, n2 if planar else n2 * slices)
+        blocks = (m2 * down, n2 * across, runs, run_length)
         project_folded(flat, blocks, tuple(folded), work, tuple(totals.values()), out)
         return out
 
     def finish(self, totals: Totals) -> Totals:
-        spectrum, slices = self.basis.spectrum, self.basis.spectrum.slices
+        spectrum = self.basis.spectrum
+        slices = spectrum.slices
         first, second = np.indices((slices, slices))
         by_lag = totals["products"].reshape(slices, slices, -1).sum(axis=2)
         tubes = by_lag[abs(first - second), np.minimum(first, second)]
@@ -103,13 +118,14 @@ class FoldedProjector(Projector):
 
 
 def _in_runs(pixels: NDArray[Any]) -> bool:
-    """Whether each row lies together in memory, whole or slice by slice."""
-    (_, across, back), item = pixels.strides, pixels.itemsize
+    """Return whether each row lies together in memory, whole or slice by slice."""
+    _, across, back = pixels.strides
+    item = pixels.itemsize
     return across == item or (across, back) == (pixels.shape[2] * item, item)
 
 
 def _flat(pixels: NDArray[Any]) -> tuple[NDArray[Any], tuple[int, ...]]:
-    """The memory from the first sample to the last, and the strides in samples."""
+    """Return the memory from the first sample to the last, and the strides in samples."""
     item = pixels.itemsize
     if not pixels.flags.aligned or any(stride < 0 or stride % item for stride in pixels.strides):
         pixels = np.array(pixels, order="C")
@@ -121,11 +137,12 @@ def _flat(pixels: NDArray[Any]) -> tuple[NDArray[Any], tuple[int, ...]]:
 def gathered_runs(
     pixels: NDArray[Any], block: tuple[int, int], dtype: Any, most: int | None = None
 ) -> Iterator[tuple[tuple[int, slice], NDArray[Any]]]:
-    """Runs of neighbouring blocks that fit the cache, as floats, each with its place among the blocks.
+    """Yield runs of neighbouring blocks that fit the cache, as floats, each with its place among them.
 
     A run is (blocks, l + 1, p padded with zeros to whole vectors), and is overwritten by the next.
     """
-    (m2, n2), (flat, strides) = block, _flat(pixels)
+    m2, n2 = block
+    flat, strides = _flat(pixels)
     rows, columns, slices = pixels.shape[0] // m2, pixels.shape[1] // n2, pixels.shape[2]
     pitch = round_up(m2 * n2, WIDTH)
     run = min(columns, most or columns, max(LEAST_RUN, CACHE_SAMPLES // 4 // (slices * pitch)))
@@ -141,13 +158,15 @@ class TubeProjector(Projector):
     """For many slices. A few blocks at a time are gathered, transformed and projected within the cache."""
 
     def start(self) -> Totals:
-        pull = np.zeros((self.basis.rows * self.check, *self._basis.shape[1:]))
+        checked_rows = self.basis.rows if self.check else 0
+        pull = np.zeros((checked_rows, *self._basis.shape[1:]))
         return super().start() | {"pull": pull}
 
     @cached_property
     def _basis(self) -> NDArray[Any]:
         """(rows, parts, p), with zeros up to whole vectors."""
-        basis, most = self.basis, int(self.basis.spectrum.parts.max())
+        basis = self.basis
+        most = int(basis.spectrum.parts.max())
         rows = aligned_zeros((basis.rows, most, round_up(basis.size, WIDTH)), self.transform.dtype)
         for batch, real in basis.batches(0):
             into = rows[batch.channels.start * basis.terms : batch.channels.stop * basis.terms]
@@ -157,20 +176,23 @@ class TubeProjector(Projector):
     @cached_property
     def _fourier(self) -> tuple[Any, ...] | None:
         spectrum = self.basis.spectrum
-        return tuple(plan_fourier(spectrum.slices, self.transform.dtype)) if spectrum.halved else None
+        if not spectrum.halved:
+            return None
+        return tuple(plan_fourier(spectrum.slices, self.transform.dtype))
 
     def project(self, pixels: NDArray[Any], totals: Totals) -> NDArray[Any]:
-        (m2, n2), spectrum, dtype = self.block, self.basis.spectrum, self.transform.dtype
+        m2, n2 = self.block
+        spectrum = self.basis.spectrum
+        dtype = self.transform.dtype
         rows, columns, slices = pixels.shape[0] // m2, pixels.shape[1] // n2, pixels.shape[2]
         z = aligned_zeros((2 * slices, WIDTH), dtype)
-        b, left = (
-            np.empty((rows, columns, self.basis.rows), dtype),
-            np.empty((rows, columns, spectrum.planes), dtype),
-        )
+        b = np.empty((rows, columns, self.basis.rows), dtype)
+        left = np.empty((rows, columns, spectrum.planes), dtype)
         basis = self._basis.reshape(len(self._basis), -1)
         pull = aligned_zeros((len(totals["pull"]), basis.shape[1]), dtype)
         for place, x in gathered_runs(pixels, self.block, dtype):
-            x = x if self._fourier else np.ascontiguousarray(self.transform.of_blocks(x[:, :slices]))
+            if not self._fourier:  # the kernel does only the DFT itself
+                x = np.ascontiguousarray(self.transform.of_blocks(x[:, :slices]))
             project_run(x, self._fourier, z, spectrum.offsets, basis, b[place], pull, left[place])
         totals["residuals"] += left.sum(axis=(0, 1), dtype=float)
         totals["energies"] += np.einsum("ijk,ijk->k", b, b, dtype=float)
@@ -179,8 +201,9 @@ class TubeProjector(Projector):
 
     def finish(self, totals: Totals) -> Totals:
         found = super().start() | {name: totals[name] for name in ("energies", "residuals")}
-        for batch in self.basis.spectrum.batches() if self.check else ():
-            own = totals["pull"][batch.channels, : batch.parts, : self.basis.size]
-            own = own.reshape(batch.count, batch.parts, -1).swapaxes(1, 2)
-            found["pull"][batch.planes, : own.shape[1], : batch.parts] = own
+        if self.check:
+            for batch in self.basis.spectrum.batches():
+                own = totals["pull"][batch.channels, : batch.parts, : self.basis.size]
+                own = own.reshape(batch.count, batch.parts, -1).swapaxes(1, 2)
+                found["pull"][batch.planes, : own.shape[1], : batch.parts] = own
         return super().finish(found)

@@ -30,24 +30,24 @@ class Spectra:
         return np.repeat(np.arange(len(self.counts)), self.counts)
 
     def kept(self, ranks: NDArray[np.intp]) -> NDArray[np.bool_]:
-        """Which entries of `sigma` these ranks keep."""
+        """Mark the entries of `sigma` that these ranks keep."""
         starts = np.cumsum(self.counts) - self.counts
         return np.arange(len(self.sigma)) < np.repeat(starts + ranks, self.counts)
 
     def dropped(self, ranks: NDArray[np.intp]) -> NDArray[np.float64]:
-        """The unweighted energy that each matrix loses at these ranks."""
+        """Return the unweighted energy that each matrix loses at these ranks."""
         lost = np.where(self.kept(ranks), 0, self.sigma**2)
         return self.tails + np.bincount(self.owners, lost, len(self.counts))
 
     def ranks_within(self, allowance: float) -> NDArray[np.intp]:
-        """The smallest ranks that lose at most this weighted energy, or all that are known if none do."""
+        """Return the least ranks that lose at most this weighted energy, or all that are known if none do."""
         order = np.argsort(-self.sigma, kind="stable")[::-1]
         lost = self.weights @ self.tails + np.cumsum((self.weights[self.owners] * self.sigma**2)[order])
         dropped = np.searchsorted(lost, allowance, side="right")
         return np.bincount(self.owners[order[dropped:]], minlength=len(self.counts))
 
     def too_short(self, allowance: float) -> NDArray[np.bool_]:
-        """The matrices whose unknown singular values might be above the threshold.
+        """Mark the matrices whose unknown singular values might be above the threshold.
 
         A tail spread evenly over the unknown values is the dearest case, and so gives the lowest threshold.
         """

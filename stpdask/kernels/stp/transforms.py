@@ -58,7 +58,7 @@ class Spectrum:
 
     @classmethod
     def of(cls, kind: str, slice_shape: tuple[int, ...], complex_input: bool) -> Self:
-        """For an array whose axes after rows and columns have these lengths."""
+        """Return the spectrum of an array whose axes after rows and columns have these lengths."""
         if kind in OVER_AXES and len(slice_shape) > 1:
             return cls(kind, slice_shape, complex_input)
         return cls(OVER_AXES.get(kind, kind), (math.prod(slice_shape),), complex_input)
@@ -90,12 +90,12 @@ class Spectrum:
 
     @property
     def channels(self) -> int:
-        return self.slices * (1 + self.complex_input)
+        return 2 * self.slices if self.complex_input else self.slices
 
     @property
     def most_parts(self) -> int:
         """2 if any plane is complex, else 1."""
-        return 1 + (self.channels > self.planes)
+        return 2 if self.channels > self.planes else 1
 
     @cached_property
     def mirrors(self) -> NDArray[np.intp]:
@@ -136,7 +136,8 @@ class Spectrum:
     @cached_property
     def weights(self) -> NDArray[np.float64]:
         """Parseval's identity: ‖A‖² = Σ weight·‖plane‖². The DFT is unnormalised, as in the paper."""
-        return self.copies / (self.slices if self.fourier else 1)
+        scale = self.slices if self.fourier else 1
+        return self.copies / scale
 
     @cached_property
     def _edges(self) -> list[int]:
@@ -144,9 +145,12 @@ class Spectrum:
         return (np.flatnonzero(np.diff(self.parts)) + 1).tolist()
 
     def batches(self, channel_samples: int = 0, planes: range | None = None) -> Iterator[Batch]:
-        """Batches that cover these planes, each small enough for the cache."""
-        planes = range(self.planes) if planes is None else planes
-        most = max(1, CACHE_SAMPLES // (2 * channel_samples)) if channel_samples else self.planes
+        """Yield batches that cover these planes, each small enough for the cache."""
+        if planes is None:
+            planes = range(self.planes)
+        most = self.planes
+        if channel_samples:
+            most = max(1, CACHE_SAMPLES // (2 * channel_samples))
         start = planes.start
         while start < planes.stop:
             stop = min(planes.stop, start + most, *(edge for edge in self._edges if edge > start))
@@ -155,8 +159,9 @@ class Spectrum:
             start = stop
 
     def pack(self, planes: NDArray[Any], out: NDArray[Any] | None = None) -> NDArray[Any]:
-        """(planes, ...) as real (channels, ...)."""
-        out = np.empty((self.channels, *planes.shape[1:]), planes.real.dtype) if out is None else out
+        """Lay out (planes, ...) as real (channels, ...)."""
+        if out is None:
+            out = np.empty((self.channels, *planes.shape[1:]), planes.real.dtype)
         for batch in self.batches():
             out[batch.channels][:: batch.parts] = planes[batch.planes].real
             if batch.parts == 2:
@@ -164,7 +169,7 @@ class Spectrum:
         return out
 
     def unpack(self, channels: NDArray[Any]) -> NDArray[Any]:
-        """The inverse of `pack`."""
+        """Undo `pack`."""
         if self.channels == self.planes:
             return channels
         out = np.zeros((self.planes, *channels.shape[1:]), np.result_type(channels, np.complex64))
@@ -187,7 +192,7 @@ class Transform:
         self._dense = not spectrum.complex_input and (spectrum.slices <= MATRIX_SLICES or matrix is not None)
 
     def forward(self, tubes: NDArray[Any]) -> NDArray[Any]:
-        """(l, p, N) of any dtype to (channels, p, N)."""
+        """Transform (l, p, N) of any dtype to (channels, p, N)."""
         if self._dense and len(tubes) == 1 and self.matrix is None:
             return tubes.astype(self.dtype)
         out = np.empty((self.spectrum.channels, *tubes.shape[1:]), self.dtype)
@@ -195,22 +200,24 @@ class Transform:
             _mix(self._matrices[0], tubes, out)
         else:
             for source, into in self._pieces(tubes, out):
-                self.spectrum.pack(self._fast(source.astype(self._tubes), False), into)
+                self.spectrum.pack(self._fast(source.astype(self._tubes), inverse=False), into)
         return out
 
     def inverse(self, channels: NDArray[Any], slices: slice = slice(None)) -> NDArray[Any]:
-        """(channels, p, N) to these slices of (l, p, N)."""
+        """Transform (channels, p, N) back to these slices of (l, p, N)."""
         out = np.empty((len(range(self.spectrum.slices)[slices]), *channels.shape[1:]), self._tubes)
         if self._dense:
             _mix(self._matrices[1][slices, self._used], channels[self._used], out)
         else:
             for source, into in self._pieces(channels, out):
-                into[...] = self._fast(self.spectrum.unpack(source), True)[slices]
+                into[...] = self._fast(self.spectrum.unpack(source), inverse=True)[slices]
         return out
 
     def of_blocks(self, tubes: NDArray[Any]) -> NDArray[Any]:
-        """Real (N, l, p) to (N, channels, p), by any transform but the DFT."""
-        return self._matrices[0] @ tubes if self._dense else self._function(False)(tubes, axis=1)
+        """Transform real (N, l, p) to (N, channels, p), by any transform but the DFT."""
+        if self._dense:
+            return self._matrices[0] @ tubes
+        return self._function(inverse=False)(tubes, axis=1)
 
     def _pieces(self, *arrays: NDArray[Any]) -> Iterator[list[NDArray[Any]]]:
         flat = [array.reshape(len(array), -1) for array in arrays]
@@ -237,49 +244,57 @@ class Transform:
         return np.ascontiguousarray(matrix, self.dtype), np.ascontiguousarray(inverse, self.dtype)
 
     def _fast(self, columns: NDArray[Any], inverse: bool) -> NDArray[Any]:
-        """A tube in each column."""
+        """Transform the tube in each column."""
         if self.matrix is not None:
-            return (self.matrix.conj().T if inverse else self.matrix).astype(
-                self._tubes, copy=False
-            ) @ columns
+            matrix = self.matrix.conj().T if inverse else self.matrix
+            return matrix.astype(self._tubes, copy=False) @ columns
         if self.spectrum.kind in OVER_AXES:
             return _along_axes(self.spectrum, columns, inverse)
         function = self._function(inverse)
         # SciPy's result is in C order, so this keeps the order that the input has in memory.
-        return function(columns.T).T if columns.flags.f_contiguous else function(columns, axis=0)
+        if columns.flags.f_contiguous:
+            return function(columns.T).T
+        return function(columns, axis=0)
 
     def _function(self, inverse: bool) -> Callable[..., NDArray[Any]]:
         if self.spectrum.kind == "identity":
             return lambda tubes, axis=-1: tubes
-        import scipy.fft
-
         if self.spectrum.kind == "dct":
-            return partial(scipy.fft.idct if inverse else scipy.fft.dct, norm="ortho")
+            return partial(scipy_transform("dct", inverse), norm="ortho")
         if self.spectrum.halved:
-            return partial(scipy.fft.irfft if inverse else scipy.fft.rfft, n=self.spectrum.slices)
-        return partial(scipy.fft.ifft if inverse else scipy.fft.fft)
+            return partial(scipy_transform("rfft", inverse), n=self.spectrum.slices)
+        return scipy_transform("fft", inverse)
+
+
+def scipy_transform(name: str, inverse: bool) -> Callable[..., Any]:
+    """Return the function of `scipy.fft` with this name, or its inverse. SciPy is imported only now."""
+    import scipy.fft
+
+    if inverse:
+        name = f"i{name}"
+    return getattr(scipy.fft, name)
 
 
 def _along_axes(spectrum: Spectrum, columns: NDArray[Any], inverse: bool) -> NDArray[Any]:
-    """The higher-order T-SVD's transform, of a tube in each column: slices to planes, or back."""
-    import scipy.fft
-
+    """Apply the higher-order T-SVD's transform to the tube in each column: slices to planes, or back."""
     if inverse and spectrum.halved:
         columns = columns[spectrum.plane_of_slice]
         np.conjugate(columns, out=columns, where=spectrum.conjugated[:, None])
     if spectrum.fourier:
-        function = scipy.fft.ifftn if inverse else scipy.fft.fftn
+        function = scipy_transform("fftn", inverse)
     else:
-        function = partial(scipy.fft.idctn if inverse else scipy.fft.dctn, norm="ortho")
+        function = partial(scipy_transform("dctn", inverse), norm="ortho")
     unfolded = columns.reshape(*spectrum.lengths, -1)
     result = function(unfolded, axes=range(len(spectrum.lengths))).reshape(columns.shape)
     if not spectrum.halved:
         return np.asarray(result)
-    return np.asarray(result.real if inverse else result[spectrum.slice_of_plane])
+    if inverse:
+        return np.asarray(result.real)
+    return np.asarray(result[spectrum.slice_of_plane])
 
 
 def radices(length: int) -> list[int]:
-    """The stages of an FFT: fours, then primes.
+    """Return the stages of an FFT: fours, then primes.
 
     >>> radices(2000), radices(362)
     ([4, 4, 5, 5, 5], [2, 181])
@@ -287,8 +302,11 @@ def radices(length: int) -> list[int]:
     found: list[int] = []
     for radix in (4, *range(2, math.isqrt(length) + 1)):
         while length % radix == 0:
-            found, length = [*found, radix], length // radix
-    return found + [length] * (length > 1)
+            found.append(radix)
+            length //= radix
+    if length > 1:
+        found.append(length)
+    return found
 
 
 def _mix(matrix: NDArray[Any], source: NDArray[Any], out: NDArray[Any]) -> None:
@@ -304,7 +322,7 @@ def _mix(matrix: NDArray[Any], source: NDArray[Any], out: NDArray[Any]) -> None:
 
 
 def _dense_matrix(spectrum: Spectrum) -> NDArray[np.float64]:
-    """The real matrix that takes a real tube to its channels."""
+    """Return the real matrix that takes a real tube to its channels."""
     size = spectrum.slices
     if spectrum.kind == "dft":
         return spectrum.pack(np.fft.rfft(np.eye(size), axis=0))
