@@ -157,3 +157,23 @@ def test_the_same_numbers_with_another_meaning_fail(tmp_path):
     stpdask.compress(source.assign_attrs(scale_factor=2.0), tmp_path / "s")
     with pytest.raises(stpdask.InputError, match="the store has scale"):
         stpdask.verify(tmp_path / "s", source=source)
+
+
+@pytest.mark.parametrize("change", [1, 1j])
+def test_either_part_of_a_complex_sample_may_differ(change):
+    array = noise((20, 30), complex_=True)
+    stpdask.compress(array, "s", lossless=True)
+    array[3, 4] += change
+    with pytest.raises(stpdask.InputError, match=r"1 sample.* differ"):
+        stpdask.verify("s", source=array)
+
+
+def test_alpha_must_be_exact_though_the_colours_have_a_bound():
+    picture = np.dstack([photograph(40, 60), np.full((40, 60), 200, "uint8")])
+    tifffile.imwrite("a.tif", picture, photometric="rgb", extrasamples=["unassalpha"])
+    stpdask.compress("a.tif", "s", max_abs_error=5)
+    assert stpdask.verify("s", source="a.tif").ok
+    picture[3, 4, 3] += 1
+    tifffile.imwrite("a.tif", picture, photometric="rgb", extrasamples=["unassalpha"])
+    with pytest.raises(stpdask.InputError, match="alpha differs"):
+        stpdask.verify("s", source="a.tif")

@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+import tifffile
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import stpdask
@@ -225,3 +226,11 @@ def test_a_recorded_range_is_the_default():
     x, y = pair("uint8", 255)
     assert figures(x, y, settings={"data_range": 100}).data_range == 100
     assert figures(x, y, 50, settings={"data_range": 100}).data_range == 50
+
+
+@pytest.mark.parametrize(("bits", "peak"), [(2, 3), (4, 15)])
+def test_the_peak_of_narrow_samples_is_their_largest_code(tmp_path, bits, peak):
+    x = noise((40, 48)) % (peak + 1)
+    tifffile.imwrite(tmp_path / "a.tif", x, bitspersample=bits)
+    found = stpdask.evaluate(tmp_path / "a.tif", stpdask.Result(KnownModel(x // 2, "YX", bits=bits)))
+    assert found.psnr == pytest.approx(peak_signal_noise_ratio(x, x // 2, data_range=peak))

@@ -109,3 +109,10 @@ def test_an_unsuitable_format_is_refused_before_any_work(
     with pytest.raises(InputError, match=message):
         write(model, name)
     assert not model.calls and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("suffix", [".png", ".tif", ".jpg"])
+def test_pixels_that_are_not_square(write, suffix):
+    spacing = {"X": (25.4 / 300, "millimeter"), "Y": (25.4 / 100, "millimeter")}
+    with Image.open(write(KnownModel(noise((20, 30)), "YX", spacing=spacing), f"out{suffix}")) as image:
+        assert [float(value) for value in image.info["dpi"]] == pytest.approx([300, 100], abs=0.5)

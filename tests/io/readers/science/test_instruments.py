@@ -399,3 +399,15 @@ def test_nd2_positions_and_colour(science_samples, monkeypatch):
     assert_reads(source := opened(path), expected, windows=2)
     assert (source.layout.axes, source.metadata.colour.model) == ("PZYXS", "rgb")
     assert_reads(opened(path, series=2), expected[2], windows=2)
+
+
+@pytest.mark.parametrize(("unit", "millimetres"), [("meter", 1000), ("mm", 1), ("micron", 0.001)])
+def test_a_nifti_is_placed_in_millimetres_whatever_its_unit(tmp_path, unit, millimetres):
+    affine = np.array([[0, -2, 0, 10], [1.5, 0, 0, 20], [0, 0, 3, 30], [0, 0, 0, 1]])
+    image = nibabel.Nifti1Image(noise((9, 8, 5), "int16"), affine)
+    image.header.set_xyzt_units(unit)
+    image.to_filename(tmp_path / "a.nii")
+    found = field_of(opened(tmp_path / "a.nii").metadata, "affine")
+    np.testing.assert_allclose(
+        [found[axis] for axis in ("X", "Y", "Z", "origin")], millimetres * affine[:3].T
+    )
