@@ -1,0 +1,20 @@
+"""The small picture of a source that a sweep's report shows."""
+
+import numpy as np
+import zarr
+
+from stpdask.base.progress import Progress
+from stpdask.cluster.workers import Workers
+from stpdask.passes.overview import READ_SAMPLES, overview
+from stpdask.passes.runner import Run
+from stpdask.plan.capacity import Capacity
+from tests.io.readers.helpers import noise, opened
+
+
+def test_an_overview_that_takes_several_reads_has_the_means_of_its_cells(tmp_path, as_if_large):
+    pixels = noise((1536, 2048), "uint8")
+    assert pixels.size > READ_SAMPLES
+    zarr.create_array(tmp_path / "a.zarr", data=pixels, chunks=(512, 512))
+    run = Run(Workers(Capacity(1, 400_000_000)), Progress())
+    small = overview(run, opened(tmp_path / "a.zarr"), slice(0, 1), 64)
+    np.testing.assert_allclose(small[..., 0], pixels.reshape(24, 64, 32, 64).mean((1, 3)), rtol=1e-6)
