@@ -27,6 +27,8 @@ from stpdask.store.fields import StreamFields
 from stpdask.store.manifest import Manifest
 
 RATIO_TOLERANCE = 0.03
+RATIO_ROUNDS = 3
+"""A small input may be coded about so many times on the way to a ratio, and each round is kept."""
 SAMPLES_A_SECOND = 5e7
 """About what one core reads and codes."""
 
@@ -190,9 +192,10 @@ def _describe(session: Session, source: Source, plan: CompressPlan, settings: Co
     # A survey, or tiles that are coded again, come to about one more pass.
     passes = 1 if settings.is_exact or settings.is_untargeted else 2
     staging = {"stage": plan.staging.tasks} if plan.staging else {}
+    staged = plan.staging.scratch_bytes if plan.staging else 0
     return session.dry_run(
         plan.task_bytes,
-        plan.scratch_bytes,
+        max(plan.scratch_bytes, _coded_bytes(source, settings) + staged),
         shape=list(source.layout.shape),
         axes=source.layout.axes,
         tile=list(plan.tile),
@@ -201,6 +204,15 @@ def _describe(session: Session, source: Source, plan: CompressPlan, settings: Co
         tasks={**staging, "code": plan.tasks},
         source_reads=source_reads(source, plan.staging, plan.window, passes),
     )
+
+
+def _coded_bytes(source: Source, settings: CompressSettings) -> int:
+    """Return about the most that coded tiles take in scratch, where the target tells. Else 0."""
+    if settings.ratio:
+        return int(RATIO_ROUNDS * source.layout.nbytes / settings.ratio)
+    if settings.psnr or settings.max_error:
+        return 0
+    return source.layout.nbytes
 
 
 def _fill(
