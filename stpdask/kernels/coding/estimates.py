@@ -40,19 +40,17 @@ class TermsOutlook(NamedTuple):
 
     @classmethod
     def of(cls, source: SourcePlanes, bounds: Reals) -> Self:
-        forecast = Forecast.of(source.planes, bounds, source.holes)
-        count = max(int(source.valid.sum()), 1)
-        error = FORECAST_STEP * np.sqrt(forecast.error(FORECAST_STEP) / count)
-        return cls(float(8 * forecast.size(FORECAST_STEP) / count), float(error))
+        # Holes must be filled as they will be, which takes long for a whole section.
+        seen = source if source.holes is None else trial_of(source)
+        if not seen.valid.any():
+            seen = source
+        forecast = Forecast.of(seen.filled, bounds)
+        error = FORECAST_STEP * np.sqrt(forecast.error(FORECAST_STEP) / seen.planes.size)
+        return cls(float(8 * forecast.size(FORECAST_STEP) / seen.valid.sum()), float(error))
 
     @property
     def favours_grid(self) -> bool:
         return self.bits > DENSE_BITS and self.error > DENSE_ERROR
-
-    @property
-    def is_near_grid(self) -> bool:
-        """With less error than this, the grid took half as many bytes again as terms, or more."""
-        return self.error > 0.55
 
     @property
     def best_step(self) -> float:
@@ -82,11 +80,22 @@ def scaled_size(coded: Coded, trial: SourcePlanes, source: SourcePlanes) -> floa
 
 
 def is_plain(source: SourcePlanes) -> bool:
-    """Return whether the samples are mostly flat or have few values. Terms suit neither."""
+    """Return whether the samples are mostly flat or foreseeable, or have few values. Terms suit none such."""
     some = glance(source.planes)
     if source.holes is not None and (known := some[~glance(source.holes)]).size:
         some = known
-    return repeats(some) > 0.8 or len(np.unique(some.ravel()[::5])) <= 32
+    return (
+        repeats(some) > 0.8 or len(np.unique(some.ravel()[::5])) <= 32 or _planar_share(source.planes) > 0.7
+    )
+
+
+def _planar_share(planes: NDArray[np.generic]) -> float:
+    """Return the share of samples that step from the left as those above do, as in ramps and enlargements."""
+    rows = planes.reshape(-1, planes.shape[2])
+    stride = planes.size // 8192 | 1
+    with np.errstate(all="ignore"):
+        down = difference(rows[1::stride], rows[:-1:stride])
+    return repeats(down) if down.size else 0
 
 
 def least_gap(source: SourcePlanes) -> float:

@@ -68,7 +68,8 @@ def encode_integers(planes: Whole, holes: Holes = None) -> bytes:
         found += _by_prediction(own, holes, known, (low, high), deflated)
     if same > 0.5 and _labels_size(planes) < LABELS_SLACK * _least(found):
         found.append(bytes([LABELS]) + to_bytes([encode_labels(planes)]))
-    if _least(found) < SPARSE * planes.size or deflated < DEFLATED_SLACK * _least(found):
+    is_sparse = same > 0.8 or _least(found) < SPARSE * planes.size
+    if is_sparse or deflated < DEFLATED_SLACK * _least(found):
         found.append(_deflated(planes, low, high))
     return min(found, key=len)
 

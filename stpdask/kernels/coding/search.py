@@ -30,6 +30,8 @@ WORTH_A_TRIAL = 16 * TRIAL_SAMPLES
 """From so many samples on, trials of the step take under a fifth of the time."""
 PLAIN_SLACK = 1.15
 """On plain data a rival is coded unless its trial is so many times the best, since seams cost it much."""
+CLEAR_WIN = 0.9
+"""On other data its trial must be under this share, as a second coding takes as long as the first."""
 DEFLATED_SLACK, PLAIN_DEFLATED_SLACK = 2, 20
 """An exact coding is about so many times smaller than Zstandard's at best: of measurements, and of labels."""
 TRIES = 4
@@ -90,8 +92,8 @@ class _Search:
             self._add_terms(self._step_in_bounds(outlook))
             if self._is_plain or estimates.is_flat_on_grid(source, self._quanta):
                 self._consider_grid(PLAIN_SLACK)
-            elif outlook.is_near_grid and self._bits() > 2 * DENSE_BITS:
-                self._consider_grid(1)
+            elif not source.demand.quick or self._bits() > 2 * DENSE_BITS:
+                self._consider_grid(CLEAR_WIN)
         self._consider_exact()
 
     def under_error(self) -> None:

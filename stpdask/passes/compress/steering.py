@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from stpdask.kernels.coding.prices import BIT_PRICE
 from stpdask.kernels.coding.roots import RootFinder
 from stpdask.passes.compress.code import Rounds, State
 from stpdask.passes.compress.job import Numbers
@@ -21,6 +20,7 @@ FEW_TILES = 6
 PILOT_TILES = 16
 FINEST, COARSEST = -60, 7
 """Octaves from the input's range. Nothing is gained by a step beyond these."""
+FEW_VALUES = 64
 MOST_BIAS = 3
 """Octaves. A forecast that is further off says more about a few odd tiles than about the rest."""
 PLAIN_BYTES = 100
@@ -97,7 +97,12 @@ def steer(aimed: Callable[[], Quality | Size], rounds: Rounds, survey: Survey, c
         return rounds.reach(tiles, -np.inf)
     outlook = _Outlook(target, survey, count, min(top, 1000))
     octaves = _waves(target, rounds, outlook)
-    rounds.reach(tiles, octaves, "adjust")
+    state = rounds.reach(tiles, octaves, "adjust")
+    # Every tile is smaller exact than at the step that the target calls for. A coarser grid could still be
+    # smaller by merging values, but not where there are only a few.
+    is_exact = not state["errors"].any()
+    if is_exact and isinstance(target, Quality) and survey.profiles["distinct"].max() <= FEW_VALUES:
+        return state
     return _adjust(aimed(), rounds, octaves, outlook.slope(float(np.median(octaves))), top)
 
 
@@ -190,24 +195,10 @@ def _is_stuck(
             return error == -math.inf
         return bool(state["octave"].min() > top + COARSEST)
     if not target.keeps(state):
-        return bool(
-            target.keeps(best)
-            and size + _bytes_to_gain(miss - target.tolerance, state) > 0.995 * best["lengths"].sum()
-        )
-    if error == -math.inf and before is None:
-        return True  # every tile is smaller exact than at the step that was foreseen to meet the target
+        return bool(target.keeps(best) and size > 0.995 * best["lengths"].sum())
     # As where tiles are smaller exact, or a bound is what binds.
     if before is not None:
         moved = np.mean(state["octave"] - before["octave"])
         if moved > LEEWAY and size == before["lengths"].sum():
             return True
     return bool(size < PLAIN_BYTES * len(state) or state["octave"].min() > top + COARSEST)
-
-
-def _bytes_to_gain(octaves: float, state: State) -> float:
-    """Return a low estimate of the bytes that would take so many octaves off the squared error.
-
-    At the margin, a bit buys `BIT_PRICE` squared steps. The step shrinks at least as fast as the error.
-    """
-    squared_steps = 2 ** log_sum(log_errors(state) - 2 * state["octave"])
-    return 0.5 * squared_steps * octaves * math.log(2) / BIT_PRICE / 8

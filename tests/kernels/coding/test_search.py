@@ -58,8 +58,10 @@ def test_a_bounded_tile_is_coded_once_and_the_better_way(codings, bound, way):
         (np.digitize(FIELD, [-900, 0, 900]) * 0.37).astype("f4"),
         np.add.outer(np.add.outer(7 * np.arange(128), 11 * np.arange(128)), 13 * np.arange(48)).astype("i4"),
         (RANDOM.random(SHAPE) < 0.002) * RANDOM.integers(0, 60000, SHAPE, "u2"),
+        np.tile(RANDOM.normal(size=(1, 512, 1)), (512, 1, 1)).astype("f4"),
+        NOISY[:, :, :4].repeat(2, 0).repeat(2, 1),
     ],
-    ids=["pattern", "labels", "float labels", "ramp", "spots"],
+    ids=["pattern", "labels", "float labels", "ramp", "spots", "equal rows", "enlarged"],
 )
 def test_a_bound_costs_no_more_than_an_exact_copy(pixels):
     bound = 0.01 if pixels.dtype.kind == "f" else 2
@@ -77,3 +79,9 @@ def test_reciprocals_divide_exactly():
     for width, inverse in enumerate(ans.reciprocals().view("u8").tolist()[1:], 1):
         for state in (width * 2**40 - 1, width * (2**40 - 1), width - 1):
             assert (4 * state * inverse >> 64) >> width.bit_length() == state // width
+
+
+def test_holes_do_not_hide_that_a_field_is_smooth():
+    holed = np.where(RANDOM.random(SHAPE) < 0.05, np.nan, FIELD)
+    mask = coded(np.isnan(holed), bound=0).size
+    assert coded(holed, bound=100).size - mask < 2 * coded(FIELD, bound=100).size
