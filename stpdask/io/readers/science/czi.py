@@ -44,9 +44,12 @@ def _opened(file: File) -> Any:
 
 
 def _bounds(tiles: list[_Tile]) -> tuple[int, int, int, int]:
+    """Return the left, top, width and height of the box around these tiles."""
     areas = np.array([tile.area for tile in tiles])
-    corner = areas[:, :2].min(axis=0)
-    left, top, width, height = np.r_[corner, (areas[:, :2] + areas[:, 2:]).max(axis=0) - corner].tolist()
+    left, top = areas[:, :2].min(axis=0).tolist()
+    right, bottom = (areas[:, :2] + areas[:, 2:]).max(axis=0).tolist()
+    width = right - left
+    height = bottom - top
     return left, top, width, height
 
 
@@ -59,41 +62,60 @@ class Czi(Adapter):
             raise InputError(f"{file.name} has {unknown.pop()} pixels, which libCZI does not read")
         colour = tiles[0].kind.startswith("Bgr")
         self.left, self.top, width, height = _bounds(tiles)
-        shape = (*(len(self.indices[axis]) for axis in self._lead), height, width, *(3,) * colour)
+        shape = [*(len(self.indices[axis]) for axis in self._lead), height, width]
+        axes = "".join(self._lead) + "YX"
+        across, down = (max(tile.area[side] for tile in tiles) for side in (2, 3))
+        chunks = [*(1,) * len(self._lead), down, across]
+        metadata = Metadata()
+        if colour:
+            shape.append(3)
+            axes += "S"
+            chunks.append(3)
+            metadata = Metadata(colour=Colour("rgb"))
         dtype = np.result_type(*(_TYPES[kind] for kind in self._kinds.values()))
         super().__init__(file, "CZI", shape, dtype, (scene, colour))
-        self._scene, self._czi = scene, Kept(partial(_opened, file))
-        self.axes = "".join(self._lead) + "YX" + "S" * colour
-        across, down = (max(tile.area[side] for tile in tiles) for side in (2, 3))
-        self.chunks = (*(1,) * len(self._lead), down, across, *(3,) * colour)
-        self.metadata = Metadata(colour=Colour("rgb" if colour else None))
+        self._scene = scene
+        self._czi = Kept(partial(_opened, file))
+        self.axes = axes
+        self.chunks = tuple(chunks)
+        self.metadata = metadata
 
     def close(self) -> None:
         self._czi.close()
 
     def work_memory(self, shape: tuple[int, ...]) -> int:
         lead = len(self._lead)
-        return super().work_memory(shape) + 2 * self.bytes_of(
-            (*shape[lead : lead + 2], *self.shape[lead + 2 :])
-        )
+        plane = (*shape[lead : lead + 2], *self.shape[lead + 2 :])
+        return super().work_memory(shape) + 2 * self.bytes_of(plane)
 
     def read(self, box: Box) -> NDArray[Any]:
-        out, (rows, columns, *samples) = np.empty(extent(box), self.dtype), box[len(self._lead) :]
+        out = np.empty(extent(box), self.dtype)
+        rows, columns, *samples = box[len(self._lead) :]
         area = (self.left + columns.start, self.top + rows.start, *extent((columns, rows)))
         plane = {axis: values[0] for axis, values in self.indices.items()}
         for place, index in planes_of(box, len(self._lead)):
             plane |= {axis: self.indices[axis][at] for axis, at in zip(self._lead, index, strict=True)}
             pixels = self._czi.get().read(area, plane, self._scene, pixel_type=self._kinds[plane["C"]])
-            out[place] = pixels[..., ::-1][..., samples[0]] if samples else pixels[..., 0]
+            if samples:
+                rgb = pixels[..., ::-1]
+                out[place] = rgb[..., samples[0]]
+            else:
+                out[place] = pixels[..., 0]
         return out
 
 
 def _images(file: File, czi: Any) -> dict[tuple[int | None, bool], list[_Tile]]:
-    """The full-size tiles of each scene. Its gray and colour channels are images apart."""
-    images, finer = defaultdict(list), []
+    """Return the full-size tiles by scene and by whether they have colour.
+
+    The gray and the colour channels of a scene are separate images.
+    """
+    images = defaultdict(list)
+    finer = []
 
     def note(_: int, block: Any) -> bool:
-        area, plane, kind = block.logicalRect, block.coordinate.to_dict(), block.pixelType.name
+        area = block.logicalRect
+        plane = block.coordinate.to_dict()
+        kind = block.pixelType.name
         if (area.w, area.h) == (block.physicalSize.w, block.physicalSize.h):
             tile = _Tile(plane, (area.x, area.y, area.w, area.h), kind)
             images[plane.pop("S", None), kind.startswith("Bgr")].append(tile)
@@ -112,13 +134,11 @@ def _images(file: File, czi: Any) -> dict[tuple[int | None, bool], list[_Tile]]:
 
 def open_czi(file: File, settings: ReadSettings) -> Stored:
     with _opened(file) as czi:
-        images, text = _images(file, czi), czi.raw_metadata
+        images = _images(file, czi)
+        text = czi.raw_metadata
     root = ElementTree.fromstring(text or "<ImageDocument/>")
     names = {one.get("Index"): one.get("Name") for one in root.iterfind(".//Dimensions/S/Scenes/Scene")}
-    labels = [
-        f"{names.get(str(scene)) or 'unnamed'}, {sides_of(_bounds(tiles)[:1:-1])}{' x 3' * colour}"
-        for (scene, colour), tiles in images.items()
-    ]
+    labels = [_label(names.get(str(scene)), tiles, colour) for (scene, colour), tiles in images.items()]
     series = choose(file.name, "series", settings.series, len(images))
     choose(file.name, "level", settings.level, 1)
     (scene, _), tiles = list(images.items())[series]
@@ -133,21 +153,34 @@ def open_czi(file: File, settings: ReadSettings) -> Stored:
     return stored
 
 
+def _label(name: str | None, tiles: list[_Tile], colour: bool) -> str:
+    _, _, width, height = _bounds(tiles)
+    shape = (height, width, 3) if colour else (height, width)
+    return f"{name or 'unnamed'}, {sides_of(shape)}"
+
+
 def _gaps(stored: Czi, tiles: list[_Tile]) -> list[str]:
+    """Return the notes on planes that are missing, and on tiles that are composed."""
     planes = len({tuple(tile.plane.items()) for tile in tiles})
     missing = int(np.prod([len(values) for values in stored.indices.values()])) - planes
-    notes = [f"{missing} of its planes were never acquired, and are read as 0"] * (missing > 0)
+    notes = []
+    if missing > 0:
+        notes.append(f"{missing} of its planes were never acquired, and are read as 0")
     if len(tiles) > planes:
         note = "its tiles are composed: a later one hides what it overlaps, and gaps are 0"
-        notes.append(LeftOut(note) if _any_overlap(tiles) else note)
+        if _any_overlap(tiles):
+            note = LeftOut(note)
+        notes.append(note)
     return notes
 
 
 def _any_overlap(tiles: list[_Tile]) -> bool:
-    """Look at the tiles of the first plane, since a mosaic has the same in each."""
+    """Return whether two tiles of the first plane overlap. A mosaic has the same tiles in each plane."""
     areas = np.array(sorted(tile.area for tile in tiles if tile.plane == tiles[0].plane))
-    starts, ends = areas[:, :2], areas[:, :2] + areas[:, 2:]
+    starts = areas[:, :2]
+    ends = starts + areas[:, 2:]
     for index in range(len(areas) - 1):
+        # The tiles are sorted from the left, so these are the later ones that share columns with this one.
         later = slice(index + 1, int(np.searchsorted(starts[:, 0], ends[index, 0])))
         if ((starts[later, 1] < ends[index, 1]) & (ends[later, 1] > starts[index, 1])).any():
             return True
@@ -159,7 +192,8 @@ def _add_sizes(stored: Czi, root: Any) -> None:
     starts = {"X": stored.left, "Y": stored.top}
     for distance in root.iterfind("Metadata/Scaling/Items/Distance"):
         if (axis := distance.get("Id")) in ("X", "Y", "Z") and axis in stored.axes:
-            step = float(f"{float(distance.findtext('Value') or 0) * 1e6:.15g}")
+            metres = float(distance.findtext("Value") or 0)
+            step = float(f"{metres * 1e6:.15g}")
             stored.metadata = stepped(stored.metadata, axis, step, "micrometer", starts.get(axis, 0) * step)
     if "T" in stored.axes and (times := root.find(".//Information/Image/Dimensions/T/Positions")) is not None:
         interval = times.findtext("Interval/Increment")
@@ -175,14 +209,30 @@ def _add_channels(stored: Czi, root: Any) -> None:
         return
     acquired = root.findall(".//Information/Image/Dimensions/Channels/Channel")
     shown = root.findall("Metadata/DisplaySetting/Channels/Channel")
-    names, colours, windows = [], [], []
+    names = []
+    colours = []
+    windows = []
     top = float(np.iinfo(stored.dtype).max) if stored.dtype.kind == "u" else 1.0
     for index in stored.indices["C"]:
-        own, display = (
-            one[index] if index < len(one) else ElementTree.Element("Channel") for one in (acquired, shown)
-        )
+        own = _channel(acquired, index)
+        display = _channel(shown, index)
         names.append(own.get("Name") or display.get("Name") or "")
         colours.append((display.findtext("Color") or own.findtext("Color") or "")[-6:].upper())
-        low, high = display.findtext("Low"), display.findtext("High")
-        windows.append((float(low or 0) * top, float(high or 1) * top, 0.0, top) if low or high else None)
+        windows.append(_window(display, top))
     stored.metadata = replace(stored.metadata, bands=Bands.of_listed(names, colours, windows))
+
+
+def _channel(channels: list[ElementTree.Element], index: int) -> ElementTree.Element:
+    """Return a channel's element, or an empty one where the file lists too few."""
+    if index < len(channels):
+        return channels[index]
+    return ElementTree.Element("Channel")
+
+
+def _window(display: ElementTree.Element, top: float) -> tuple[float, float, float, float] | None:
+    """Return a channel's display window, whose ends the file states as fractions of `top`."""
+    low = display.findtext("Low")
+    high = display.findtext("High")
+    if not (low or high):
+        return None
+    return float(low or 0) * top, float(high or 1) * top, 0.0, top

@@ -44,12 +44,15 @@ _ALIKE = (
 
 
 class Dicom(Adapter):
+    """The frames of a series. `files` have their transfer syntaxes, and the axes of `lead` count frames."""
+
     advice = "split it into files of one frame each"
 
     def __init__(
         self, files: list[tuple[File, str]], header: Any, frames: list[Frame], lead: dict[str, int]
     ) -> None:
-        self._files, self._lead = files, tuple(lead.values())
+        self._files = files
+        self._lead = tuple(lead.values())
         self._frames = [(frame.file, frame.number) for frame in frames]
         self._one_frame_each = len(frames) == len(files)
         self._palette = header.get("PhotometricInterpretation") == "PALETTE COLOR"
@@ -68,7 +71,9 @@ class Dicom(Adapter):
         The order is the same as theirs where it is that of the files, or of the positions alone.
         """
         is_plain = self._frames == sorted(self._frames) or (self._one_frame_each and self.axes == "ZYX")
-        return super().fingerprint() + ("" if is_plain else " by their dimensions")
+        if is_plain:
+            return super().fingerprint()
+        return super().fingerprint() + " by their dimensions"
 
     def work_memory(self, shape: tuple[int, ...]) -> int:
         copies = 12 if "S" in (self.axes or "") else 4  # colours are converted in floats
@@ -91,21 +96,29 @@ class Dicom(Adapter):
                     tags.file_meta.TransferSyntaxUID = syntax
                 source: Any = tags if whole else handle
                 for frame in iter_pixels(source, **options):
-                    yield apply_color_lut(frame, tags) if self._palette else frame
+                    if self._palette:
+                        yield apply_color_lut(frame, tags)
+                    else:
+                        yield frame
         except Exception as error:
             raise failed_read(file.name, error) from None
 
     def read(self, box: Box) -> NDArray[Any]:
-        out, lead = np.empty(extent(box), self.dtype), len(self._lead)
-        wanted = sorted(
-            (*self._frames[int(np.ravel_multi_index(index, self._lead)) if lead else 0], place)
-            for place, index in planes_of(box, lead)
-        )
+        out = np.empty(extent(box), self.dtype)
+        lead = len(self._lead)
+        # Sorted by file and by frame, so that each file is opened once.
+        wanted = sorted((*self._frame_at(index), place) for place, index in planes_of(box, lead))
         for index, group in itertools.groupby(wanted, key=lambda item: item[0]):
             _, counts, places = zip(*group, strict=True)
             for place, frame in zip(places, self._decode(index, list(counts)), strict=True):
                 out[place] = frame[box[lead:]]
         return out
+
+    def _frame_at(self, index: tuple[int, ...]) -> tuple[int, int]:
+        """Return the file, and the number within it, of the frame at an index of the leading axes."""
+        if not self._lead:
+            return self._frames[0]
+        return self._frames[int(np.ravel_multi_index(index, self._lead))]
 
 
 def open_dicom(file: File, settings: ReadSettings) -> Stored:
@@ -118,7 +131,10 @@ def open_dicom(file: File, settings: ReadSettings) -> Stored:
 
 def open_series(name: str, files: list[File], settings: ReadSettings) -> Stored:
     alike: dict[tuple[str, ...], list[Frame]] = defaultdict(list)
-    labels, syntaxes, others, slides = {}, {}, [], dict[str, File]()
+    labels: dict[int, str] = {}
+    syntaxes: dict[int, str] = {}
+    slides: dict[str, File] = {}
+    others = []
     for index, file in enumerate(files):
         try:
             with unwarned("pydicom"):
@@ -154,12 +170,13 @@ def open_series(name: str, files: list[File], settings: ReadSettings) -> Stored:
     stored.name = name
     described = [f"{len(frames)} x {labels[frames[0].file]}" for frames in series]
     stored.notes = (*choice_note("series", chosen, described), *stored.notes)
-    stored.notes += (LeftOut(f"passed over {listed(others)}: DICOM with no image"),) * bool(others)
+    if others:
+        stored.notes += (LeftOut(f"passed over {listed(others)}: DICOM with no image"),)
     return stored
 
 
 def _scouts_apart(frames: list[Frame]) -> list[list[Frame]]:
-    """A few pictures across the slices often share their series."""
+    """Split the scouts from the slices: a few pictures in another orientation often share their series."""
     turns = [frame.orientation or (0,) * 6 for frame in frames]
     usual = (np.abs(turns - np.median(turns, axis=0)) <= 10**-SAME_PLACE).all(axis=1)
     if usual.all() or usual.mean() <= 0.5 or frames[0].file == frames[-1].file:
@@ -174,7 +191,9 @@ def _open_frames(files: list[File], syntaxes: dict[int, str], frames: list[Frame
     order = order._replace(frames=[frame._replace(file=used[frame.file]) for frame in order.frames])
     header = read_header(members[0])
     stored = Dicom([(files[index], syntaxes[index]) for index in used], header, order.frames, order.lead)
-    stored.format = f"DICOM {header.get('Modality', '')}".strip() + f", {len(used)} files" * (len(used) > 1)
+    stored.format = f"DICOM {header.get('Modality', '')}".strip()
+    if len(used) > 1:
+        stored.format += f", {len(used)} files"
     stored.notes = order.notes
     add_meaning(stored, header, order)
     add_tags(stored, members)

@@ -15,7 +15,7 @@ _CODECS = {
 
 
 def plugin_for(syntax: str) -> str:
-    """The plugin's name, once pydicom knows it. Empty where pydicom needs none."""
+    """Register the plugin for a transfer syntax, and return its name. It is empty if pydicom needs none."""
     from pydicom.pixels import get_decoder
 
     if syntax not in _CODECS:
@@ -31,9 +31,11 @@ def is_available(syntax: str) -> bool:
 
 def decode(data: bytes, runner: Any) -> bytes:
     codec = _CODECS[runner.transfer_syntax]
-    # pydicom converts the colours itself, as the header says.
-    unconverted = {"colorspace": "RGB", "outcolorspace": "RGB"} if runner.samples_per_pixel == 3 else {}
-    pixels = getattr(imagecodecs, f"{codec}_decode")(data, **(unconverted if codec == "jpeg" else {}))
+    options = {}
+    if codec == "jpeg" and runner.samples_per_pixel == 3:
+        # pydicom converts the colours itself, as the header says.
+        options = {"colorspace": "RGB", "outcolorspace": "RGB"}
+    pixels = getattr(imagecodecs, f"{codec}_decode")(data, **options)
     if runner.samples_per_pixel > 1:
         runner.set_option("planar_configuration", int(pixels.shape[-1] != runner.samples_per_pixel))
     if runner.photometric_interpretation in ("YBR_ICT", "YBR_RCT"):

@@ -33,7 +33,7 @@ DIMENSIONS = {
 }
 """What tells frames at one position apart: an enhanced file's functional group, then the tags to try."""
 DECLARED = "dimension "
-"""With its number, the label of a dimension that an enhanced file declares itself."""
+"""With a number after it, this labels a dimension that an enhanced file declares itself."""
 _IN_TIME = ("temporal_position", "echo", "trigger_time")
 
 
@@ -41,7 +41,7 @@ class Frame(NamedTuple):
     file: int
     number: int
     position: tuple[float, ...]
-    """Of its first pixel in the patient, or empty."""
+    """Where its first pixel lies in the patient, or empty."""
     orientation: tuple[float, ...]
     scale: float
     offset: float
@@ -53,7 +53,7 @@ class Frame(NamedTuple):
 
 
 def read_header(file: File) -> Any:
-    """The tags, with `file_meta` naming the transfer syntax. None for a file that is not an image."""
+    """Return the tags, with `file_meta` naming the transfer syntax, or None for a file that is no image."""
     pydicom = import_extra("pydicom", "medical", f"reading {file.name}")
     with unwarned("pydicom"), file.open() as handle:
         try:
@@ -73,19 +73,26 @@ def read_header(file: File) -> Any:
             return None
         raise truncated(file.name, "it has no image")
     if not header.file_meta.get("TransferSyntaxUID"):
-        implicit, little = header.original_encoding
-        header.file_meta.TransferSyntaxUID = "1.2.840.10008.1.2" + (
-            "" if implicit else ".1" if little else ".2"
-        )
+        header.file_meta.TransferSyntaxUID = _uncompressed_syntax(*header.original_encoding)
     _require_pixels(file, header, place)
     return header
+
+
+def _uncompressed_syntax(is_implicit: bool, is_little_endian: bool) -> str:
+    """Return the UID of the transfer syntax in which a file that names none was found to be written."""
+    if is_implicit:
+        return "1.2.840.10008.1.2"
+    if is_little_endian:
+        return "1.2.840.10008.1.2.1"
+    return "1.2.840.10008.1.2.2"
 
 
 def _require_pixels(file: File, header: Any, place: int) -> None:
     from pydicom.pixels import get_decoder
     from pydicom.pixels.utils import get_expected_length
 
-    syntax, size = header.file_meta.TransferSyntaxUID, file.size()
+    syntax = header.file_meta.TransferSyntaxUID
+    size = file.size()
     try:
         get_decoder(syntax)
     except NotImplementedError:
@@ -104,59 +111,75 @@ def _require_pixels(file: File, header: Any, place: int) -> None:
 
 
 def value_of(header: Any, number: int, sequence: str, keyword: str) -> Any:
-    """A frame's own, or else that of all frames. Enhanced files keep it in a functional group."""
+    """Return a tag's value for one frame: its own, or else that of all frames.
+
+    Enhanced files keep it in the functional group that `sequence` names.
+    """
     for name, index in (("PerFrameFunctionalGroupsSequence", number), ("SharedFunctionalGroupsSequence", 0)):
         groups = header.get(name) or ()
-        items = groups[index].get(sequence) if sequence and index < len(groups) else None
+        if not sequence or index >= len(groups):
+            continue
+        items = groups[index].get(sequence)
         if items and items[0].get(keyword) is not None:
             return items[0].get(keyword)
     return header.get(keyword)
 
 
 def numbers(value: Any, count: int | None = None) -> tuple[float, ...]:
-    """Empty unless it is `count` finite numbers, or any count of them."""
+    """Return a tag's value as finite numbers. Return none if it has others, or not `count` of them."""
+    if isinstance(value, str | int | float):
+        value = [value]
     try:
-        found = tuple(map(float, [value] if isinstance(value, str | int | float) else value))
+        found = tuple(map(float, value))
     except (TypeError, ValueError):
         return ()
-    return found if len(found) == (count or len(found)) and all(map(math.isfinite, found)) else ()
+    if count and len(found) != count:
+        return ()
+    if not all(map(math.isfinite, found)):
+        return ()
+    return found
+
+
+def _first(values: tuple[float, ...], default: float = 0) -> float:
+    return values[0] if values else default
 
 
 def frames_of(header: Any, file: int) -> Iterator[Frame]:
-    acquisition, instance = (
-        (numbers(header.get(key)) or (0,))[0] for key in ("AcquisitionNumber", "InstanceNumber")
-    )
+    acquisition = _first(numbers(header.get("AcquisitionNumber")))
+    instance = _first(numbers(header.get("InstanceNumber")))
     clock = "".join(str(header.get(f"Acquisition{part}") or "") for part in ("DateTime", "Date", "Time"))
-    steps = numbers(header.get("GridFrameOffsetVector"), count := int(header.get("NumberOfFrames") or 1))
+    count = int(header.get("NumberOfFrames") or 1)
+    steps = numbers(header.get("GridFrameOffsetVector"), count)
     for number in range(count):
         position = numbers(value_of(header, number, "PlanePositionSequence", "ImagePositionPatient"), 3)
         turn = numbers(value_of(header, number, "PlaneOrientationSequence", "ImageOrientationPatient"), 6)
         if steps and position and turn:  # a radiotherapy dose
-            position = tuple((position + (steps[number] - steps[0]) * np.cross(turn[:3], turn[3:])).tolist())
+            normal = np.cross(turn[:3], turn[3:])
+            position = tuple((position + (steps[number] - steps[0]) * normal).tolist())
         scale, offset = (
             numbers(value_of(header, number, "PixelValueTransformationSequence", keyword), 1)
             for keyword in ("RescaleSlope", "RescaleIntercept")
         )
         scale = scale or numbers(header.get("DoseGridScaling"), 1)
         labels = _labels(header, number)
-        moment = (*((numbers(labels.get(name)) or (0,))[0] for name in _IN_TIME), acquisition, clock)
-        yield Frame(
-            file, number, position, turn, (scale or (1,))[0], (offset or (0,))[0], labels, moment, instance
-        )
+        in_time = [_first(numbers(labels.get(name))) for name in _IN_TIME]
+        moment = (*in_time, acquisition, clock)
+        yield Frame(file, number, position, turn, _first(scale, 1), _first(offset), labels, moment, instance)
 
 
 def _labels(header: Any, number: int) -> dict[str, Any]:
     labels: dict[str, Any] = {}
     for name, (sequence, *keywords) in DIMENSIONS.items():
         found = (value_of(header, number, sequence, keyword) for keyword in keywords)
-        if (value := next((one for one in found if one not in (None, "")), None)) is not None:
+        value = next((one for one in found if one not in (None, "")), None)
+        if value is not None:
             labels[name] = numbers(value) or str(value)
     declared = numbers(value_of(header, number, "FrameContentSequence", "DimensionIndexValues"))
     return labels | {f"{DECLARED}{axis}": (index,) for axis, index in enumerate(declared)}
 
 
 def depths_of(frames: list[Frame]) -> NDArray[Any] | None:
-    """How far each frame lies along the normal that they share."""
+    """Return how far each frame lies along the normal that they share, or None if they share none."""
     turn = frames[0].orientation
     if not all(frame.position and frame.orientation for frame in frames):
         return None

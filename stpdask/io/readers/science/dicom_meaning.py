@@ -29,8 +29,9 @@ _UNITS = {
 
 
 def add_meaning(stored: Stored, header: Any, order: Arrangement) -> None:
-    """`header` is the first frame's."""
-    frames, lead = order.frames, order.lead
+    """Add the series' values, place, coordinates and notes. `header` is the first frame's."""
+    frames = order.frames
+    lead = order.lead
     _add_values(stored, header, frames)
     _add_place(stored, header, frames[: lead.get("Z", len(frames))], lead)
     for name in order.dimensions:
@@ -56,20 +57,7 @@ def _add_values(stored: Stored, header: Any, frames: list[Frame]) -> None:
     if "S" in (stored.axes or ""):
         stored.metadata = Metadata(colour=Colour("rgb", icc=header.get("ICCProfile") or None))
         return
-    kind = value_of(header, frames[0].number, "PixelValueTransformationSequence", "RescaleType")
-    units = (
-        header.get("Units")
-        or header.get("DoseUnits")
-        or kind
-        or ("HU" if header.get("Modality") == "CT" else "")
-    )
-    padding = header.get("PixelPaddingValue")
-    if isinstance(padding, int) and stored.dtype.kind in "iu":  # its type is often given wrongly
-        padding = np.array(padding).astype(stored.dtype).item()
-    metadata = Metadata(
-        values=Values(units=str(units) if units not in ("", "US") else None),
-        holes=Holes(padding if isinstance(padding, int) else None),
-    )
+    metadata = Metadata(values=Values(units=_units(header, frames[0])), holes=Holes(_padding(stored, header)))
     metadata = with_scales(metadata, [(frame.scale, frame.offset) for frame in frames])
     centre, width = (
         numbers(value_of(header, frames[0].number, "FrameVOILUTSequence", keyword))
@@ -86,9 +74,33 @@ def _add_values(stored: Stored, header: Any, frames: list[Frame]) -> None:
     stored.metadata = metadata
 
 
+def _units(header: Any, frame: Frame) -> str | None:
+    kind = value_of(header, frame.number, "PixelValueTransformationSequence", "RescaleType")
+    units = header.get("Units") or header.get("DoseUnits") or kind
+    if units == "US":  # unspecified
+        return None
+    if units:
+        return str(units)
+    if header.get("Modality") == "CT":
+        return "HU"
+    return None
+
+
+def _padding(stored: Stored, header: Any) -> int | None:
+    """Return the value of the pixels that lie outside the image, if the header gives one."""
+    padding = header.get("PixelPaddingValue")
+    if not isinstance(padding, int):
+        return None
+    if stored.dtype.kind in "iu":  # its type is often given wrongly
+        return int(np.array(padding).astype(stored.dtype))
+    return padding
+
+
 def _add_place(stored: Stored, header: Any, frames: list[Frame], lead: dict[str, int]) -> None:
-    """`frames` are those along Z, or all if there is no such axis."""
-    metadata, first, depths = stored.metadata, frames[0], depths_of(frames)
+    """Add the steps, the affine and the slices' positions. `frames` are those along Z, or else all."""
+    metadata = stored.metadata
+    first = frames[0]
+    depths = depths_of(frames)
     axis = "Z" if "Z" in lead else "".join(lead)
     sizes = numbers(value_of(header, first.number, "PixelMeasuresSequence", "PixelSpacing"), 2)
     sizes = sizes or numbers(header.get("ImagerPixelSpacing"), 2)

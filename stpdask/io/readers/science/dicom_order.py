@@ -23,15 +23,17 @@ class Arrangement(NamedTuple):
 
 
 def arranged(frames: list[Frame], is_film: bool) -> Arrangement:
+    """Put the frames in order, and choose the axes that count them: Z, T and Z, or one without a place."""
     if len(frames) == 1:
         return Arrangement(frames, {}, [])
     frames = _past_midnight(frames)
     is_one_file = len({frame.file for frame in frames}) == 1
     depths = depths_of(frames)
-    if depths is None or len(set(places := depths.round(SAME_PLACE - 1).tolist())) == 1:
-        note = "frames are in the order of their acquisition: their positions do not order them"
-        lead = {"T" if is_film else "I": len(frames)}
-        return Arrangement(sorted(frames, key=_when), lead, [], () if is_one_file else (note,))
+    if depths is None:
+        return _by_acquisition(frames, is_film, is_one_file)
+    places = depths.round(SAME_PLACE - 1).tolist()
+    if len(set(places)) == 1:
+        return _by_acquisition(frames, is_film, is_one_file)
     if is_one_file and (np.diff(places) < 0).all():  # it runs the other way, and its affine says so
         return Arrangement(frames, {"Z": len(frames)}, [])
     columns: dict[float, list[Frame]] = defaultdict(list)
@@ -44,17 +46,28 @@ def arranged(frames: list[Frame], is_film: bool) -> Arrangement:
     return Arrangement([frame for volume in volumes for frame in volume], {"I": len(frames)}, [], (note,))
 
 
+def _by_acquisition(frames: list[Frame], is_film: bool, is_one_file: bool) -> Arrangement:
+    axis = "T" if is_film else "I"
+    notes: tuple[str, ...] = ()
+    if not is_one_file:
+        notes = ("frames are in the order of their acquisition: their positions do not order them",)
+    return Arrangement(sorted(frames, key=_when), {axis: len(frames)}, [], notes)
+
+
 def _past_midnight(frames: list[Frame]) -> list[Frame]:
-    """Times of day without dates that lie over 12 hours apart are those of one night."""
+    """Return the frames with a day before each time, if the series ran past midnight.
+
+    Times of day without dates that lie over 12 hours apart are taken for those of one night.
+    """
     clocks = [frame.moment[-1] for frame in frames]
     are_times_of_day = all(re.fullmatch(r"\d{6}(\.\d*)?", clock) for clock in clocks)
     if not are_times_of_day or int(max(clocks)[:2]) - int(min(clocks)[:2]) <= 12:
         return frames
-    days = ["2" if clock < "12" else "1" for clock in clocks]
-    return [
-        frame._replace(moment=(*frame.moment[:-1], day + clock))
-        for frame, day, clock in zip(frames, days, clocks, strict=True)
-    ]
+    dated = []
+    for frame, clock in zip(frames, clocks, strict=True):
+        day = "2" if clock < "12" else "1"
+        dated.append(frame._replace(moment=(*frame.moment[:-1], day + clock)))
+    return dated
 
 
 def _when(frame: Frame) -> tuple[Any, ...]:
@@ -69,7 +82,8 @@ def _as_grid(columns: list[list[Frame]]) -> Arrangement:
     note = "slices are in the order of their positions"
     if len(columns[0]) == 1:
         return Arrangement([frame for (frame,) in columns], {"Z": len(columns)}, [], (note,))
-    dimensions, unshared = [], []
+    dimensions = []
+    unshared = []
     for name in dict.fromkeys(name for frame in columns[0] for name in frame.labels):
         first, *others = (Counter(frame.labels.get(name) for frame in column) for column in columns)
         if len(first) > 1 and all(other == first for other in others):
@@ -78,7 +92,9 @@ def _as_grid(columns: list[list[Frame]]) -> Arrangement:
             unshared.append(name)
     volumes = _volumes(columns, dimensions)
     if any(len(volume) != len(columns) for volume in volumes):
-        dimensions, unshared, volumes = [], unshared + dimensions, _volumes(columns, [])
+        unshared += dimensions
+        dimensions = []
+        volumes = _volumes(columns, [])
     notes: tuple[str, ...] = (f"{note}, and T counts those at each",)
     if unshared:
         notes += (Caution(f"its positions differ in {', '.join(unshared)}, so a volume may mix those"),)
@@ -102,9 +118,12 @@ def _volumes(columns: list[list[Frame]], dimensions: list[str]) -> list[list[Fra
     are_numbered = all(_keep_step(volume, first) for volume in volumes.values())
 
     def order(volume: list[Frame]) -> tuple[Any, ...]:
-        labels, earliest = volume[0].labels, min(map(_when, volume))
-        # Instance numbers that follow no pattern say less than the dimensions' own values.
-        values = [] if are_numbered else [_sortable(labels.get(name, ())) for name in dimensions]
+        labels = volume[0].labels
+        earliest = min(map(_when, volume))
+        values = []
+        if not are_numbered:
+            # Instance numbers that follow no pattern say less than the dimensions' own values.
+            values = [_sortable(labels.get(name, ())) for name in dimensions]
         return [labels.get(name, ()) for name in declared], earliest[0], values, earliest
 
     return sorted(volumes.values(), key=order)

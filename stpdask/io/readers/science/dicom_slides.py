@@ -37,7 +37,10 @@ def _shape(header: Any) -> tuple[int, int]:
 def open_dicom_slide(
     name: str, slides: dict[str, File], others: list[File], settings: ReadSettings
 ) -> Stored:
-    """`slides` has a file of each series of tiles, and `others` are the DICOM images beside those."""
+    """Open the slide that the settings choose.
+
+    `slides` has a file of each series of tiles, and `others` are the DICOM images beside those.
+    """
     index = choose(name, "series", settings.series, len(slides))
     series, member = list(slides.items())[index]
     headers = _series_beside(series, member)
@@ -63,7 +66,9 @@ def _base_name(file: File) -> str:
 def _left_out(levels: list[Any]) -> tuple[str, ...]:
     keywords = ("TotalPixelMatrixFocalPlanes", "NumberOfOpticalPaths")
     has_several = any((header.get(keyword) or 1) > 1 for header in levels for keyword in keywords)
-    return ("its other focal planes or optical paths",) if has_several else ()
+    if has_several:
+        return ("its other focal planes or optical paths",)
+    return ()
 
 
 def _series_beside(series: str, member: File) -> dict[str, Any]:
@@ -72,8 +77,9 @@ def _series_beside(series: str, member: File) -> dict[str, Any]:
     for path in sorted(Path(member.on_disk("a DICOM slide")).parent.iterdir()):
         # Any other file there may be unreadable, or change meanwhile.
         with noting(None), unwarned("pydicom"), suppress(StpdaskError, OSError):
-            is_dicom = path.is_file() and File(str(path)).read(128, 4) == b"DICM"
-            header = read_header(File(str(path))) if is_dicom else None
+            if not path.is_file() or File(str(path)).read(128, 4) != b"DICM":
+                continue
+            header = read_header(File(str(path)))
             if header is not None and str(header.get("SeriesInstanceUID")) == series:
                 headers[str(path)] = header
     return headers

@@ -13,7 +13,7 @@ from stpdask.io.readers.stored import Stored
 from stpdask.io.source import LeftOut
 
 _LONGEST_AS_TEXT = 1024
-"""Bytes of a binary value that stands among the other tags."""
+"""The most bytes of a binary value that stays among the other tags. Longer ones are kept apart."""
 _MAX_DEPTH = 6
 _NOT_NEEDED = re.compile(r"ICCProfile|.*PaletteColorLookupTableData|PixelData|DataSetTrailingPadding")
 """Binary values that are kept in another form, or are an icon's or padding."""
@@ -21,12 +21,15 @@ _NOT_NEEDED = re.compile(r"ICCProfile|.*PaletteColorLookupTableData|PixelData|Da
 
 def add_tags(stored: Stored, files: list[File]) -> None:
     """Describe it with the first file's tags, and with those of each later file that differ."""
-    header, long_values, later = read_header(files[0]), _LongValues(), {}
+    header = read_header(files[0])
+    long_values = _LongValues()
+    later = {}
     # Bytes compare far more quickly than they parse.
     as_stored = {tag: header.get_item(tag).value for tag in _tags_in(header)}
     first = _values(header, _tags_in(header), long_values)
     for index, file in enumerate(files[1:], 1):
-        header, long_values.file = read_header(file), index
+        header = read_header(file)
+        long_values.file = index
         tags = [tag for tag in _tags_in(header) if header.get_item(tag).value != as_stored.get(tag, ...)]
         if tags:
             later[str(index)] = {"DICOM": _values(header, tags, long_values)}
@@ -41,7 +44,8 @@ class _LongValues:
     def __init__(self) -> None:
         self.kept: dict[str, list[bytes]] = {}
         self.lost: set[str] = set()
-        self.file, self._room = 0, MAX_PACKED
+        self.file = 0
+        self._room = MAX_PACKED
 
     def add(self, name: str, value: bytes) -> None:
         if _NOT_NEEDED.fullmatch(name):
@@ -66,7 +70,8 @@ def _values(header: Any, tags: list[Any], long_values: _LongValues, depth: int =
         except Exception:
             long_values.lost.add(str(tag))
             continue
-        value, name = element.value, element.keyword or str(tag)
+        value = element.value
+        name = element.keyword or str(tag)
         if element.VR == "SQ" and depth < _MAX_DEPTH:
             value = [_values(item, _tags_in(item), long_values, depth + 1) for item in value]
         elif element.VR == "SQ":

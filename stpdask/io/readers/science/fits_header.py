@@ -12,7 +12,7 @@ from stpdask.io.readers.unpacked import Unpacked
 BLOCK, CARD = 2880, 80
 MAX_HEADER_BYTES = 64 << 20
 MAX_COUNT = 999
-"""Of axes, and of a table's columns, in the FITS Standard."""
+"""The most axes, and the most columns of a table, that the FITS Standard allows."""
 _SIZE = re.compile(rb"(Z?BITPIX|Z?NAXIS\d*|ZTILE\d+|[PG]COUNT|TFIELDS|THEAP) *=([^/]*)")
 _BITS = (8, 16, 32, 64, -32, -64)
 
@@ -27,7 +27,8 @@ def count_whole_units(file: File) -> int:
             sizes, has_groups = _read_header(file, handle, block)
             length = _data_bytes(file, sizes, has_groups)
             # Some writers leave out the last padding.
-            if (end := handle.tell() + length) > size:
+            end = handle.tell() + length
+            if end > size:
                 raise truncated(file.name, f"it has {file.size()} bytes, and its headers need {end}")
             place = handle.seek(min(end + -length % BLOCK, size))
             count += 1
@@ -35,7 +36,7 @@ def count_whole_units(file: File) -> int:
 
 
 def _begins_header(block: bytes) -> bool:
-    """Other bytes may follow the last extension."""
+    """Return whether a block begins a header, since other bytes may follow the last extension."""
     return block.startswith((b"SIMPLE", b"XTENSION")) or block[CARD:].startswith(b"BITPIX  =")
 
 
@@ -58,13 +59,19 @@ def _read_header(file: File, handle: IO[bytes], block: bytes) -> tuple[dict[str,
 
 
 def _checked(file: File, key: str, text: str) -> int:
-    if re.fullmatch(r"[+-]?\d+", text):
-        value = int(text)
-        most = MAX_COUNT if key.endswith(("NAXIS", "TFIELDS")) else math.inf
-        least = 1 if key.startswith("ZTILE") else 0
-        if value in _BITS if key.endswith("BITPIX") else least <= value <= most:
-            return value
+    if re.fullmatch(r"[+-]?\d+", text) and _is_allowed(key, int(text)):
+        return int(text)
     raise truncated(file.name, f"its header has {key} = {text!r}")
+
+
+def _is_allowed(key: str, value: int) -> bool:
+    if key.endswith("BITPIX"):
+        return value in _BITS
+    if key.endswith(("NAXIS", "TFIELDS")):
+        return 0 <= value <= MAX_COUNT
+    if key.startswith("ZTILE"):
+        return value >= 1
+    return value >= 0
 
 
 def _data_bytes(file: File, sizes: dict[str, int], has_groups: bool) -> int:
@@ -75,5 +82,7 @@ def _data_bytes(file: File, sizes: dict[str, int], has_groups: bool) -> int:
         raise truncated(file.name, f"a header lacks {key}") from None
     if not sides:
         return 0
-    samples = math.prod(sides[1:] if has_groups else sides)
+    if has_groups:  # NAXIS1 is then 0, and stands for no axis
+        sides = sides[1:]
+    samples = math.prod(sides)
     return sample * sizes.get("GCOUNT", 1) * (sizes.get("PCOUNT", 0) + samples)

@@ -7,94 +7,30 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from stpdask.base.errors import import_extra
 from stpdask.base.settings import ReadSettings
-from stpdask.io.readers.adapter import Adapter, stepped
-from stpdask.io.readers.arrays.raw import Raw
+from stpdask.io.readers.adapter import stepped
 from stpdask.io.readers.arrays.variables import Entry, listed, offer, pick, ranked
 from stpdask.io.readers.files import File
 from stpdask.io.readers.links import Links
 from stpdask.io.readers.meaning.cf import Variable, apply_cf, helpers_of
 from stpdask.io.readers.meaning.description import describe, plain
+from stpdask.io.readers.science.hdf5_dataset import entry_of, open_dataset
 from stpdask.io.readers.science.hdf5_files import LIBRARY_ERRORS, Contents, Walker, attributes_of, opened
-from stpdask.io.readers.science.hdf5_parts import has_parts, reopened, whole_parts
+from stpdask.io.readers.science.hdf5_parts import has_parts, whole_parts
 from stpdask.io.readers.science.imaris import is_imaris, open_imaris
 from stpdask.io.readers.science.netcdf3 import unsigned
-from stpdask.io.readers.stored import Box, Stored, choose, extent
-from stpdask.io.readers.strips import read_in_strips, strip_memory
+from stpdask.io.readers.stored import Stored, choose
 from stpdask.io.source import LeftOut
 
-_SMALL_VALUES, _SMALL_DATASETS = 256, 2000
-"""So many datasets of so few values, such as an instrument's settings, go into the description."""
+_SMALL_VALUES = 256
+"""A dataset of no more values, such as an instrument's setting, goes into the description."""
+_SMALL_DATASETS = 2000
+"""The most such datasets that are read."""
 _SMALL_BYTES = 32 << 20
 """The most that reading all of them may take."""
 _INTERLACES = {"INTERLACE_PIXEL": "YXS", "INTERLACE_PLANE": "SYX"}
 _NO_VARIABLE = "This is a netCDF dimension but not a netCDF variable"
-
-
-def numbers_of(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """A pair of floats named as MATLAB names them is a complex number. An enumeration is its integers."""
-    if dtype.names == ("real", "imag"):
-        return np.result_type(dtype[0], np.complex64)
-    return np.dtype(dtype.str) if dtype.kind in "buifc" else dtype
-
-
-class Dataset(Adapter):
-    advice = "rechunk it into smaller chunks, with h5repack -l or nccopy -c"
-
-    def __init__(self, walker: Walker, dataset: Any, shape: tuple[int, ...], dtype: Any) -> None:
-        source, parts = walker.links.source, whole_parts(walker, dataset)
-        super().__init__(source, "HDF5", shape, dtype, plain(dataset.name).lstrip("/"))
-        self._home, self._path = File(parts.files[0]), dataset.name
-        self._plugged, self._start = parts.plugged, parts.start
-        self.locations = tuple(dict.fromkeys([source.location, *parts.files]))
-        self.chunks = dataset.chunks or (*(1,) * (len(shape) - 1), shape[-1])
-        self.chunks += shape[len(self.chunks) :]
-        # The chunks that a read touches: a virtual dataset's are those of its sources.
-        finest = (*(1,) * dataset.ndim, *parts.chunks)[-dataset.ndim :] if parts.chunks else ()
-        self._finest = finest + self.shape[len(finest) :]
-
-    def work_memory(self, shape: tuple[int, ...]) -> int:
-        return super().work_memory(shape) + strip_memory(shape, self._finest, self.dtype.itemsize)
-
-    def read(self, box: Box) -> NDArray[Any]:
-        if self._plugged:
-            import_extra("hdf5plugin", "netcdf", f"the compression of {self.name}")
-        with opened(self._home, chunks=True) as root:
-            dataset = reopened(root, self._path, self._start)
-            return read_in_strips(partial(self._read_from, dataset), box, self._finest)
-
-    def _read_from(self, dataset: Any, box: Box) -> NDArray[Any]:
-        # Each value may itself be an array, which HDF5 only gives whole.
-        part: NDArray[Any] = dataset[box[: dataset.ndim]][(..., *box[dataset.ndim :])]
-        if part.dtype.names:
-            part = part["real"] + 1j * part["imag"]
-        part = part.astype(self.dtype, copy=False)
-        if part.shape == extent(box):
-            return part
-        # A NetCDF variable may be shorter than its unlimited dimension.
-        out = np.full(extent(box), np.array(dataset.fillvalue).astype(self.dtype))
-        out[tuple(map(slice, part.shape))] = part
-        return out
-
-
-def open_dataset(walker: Walker, dataset: Any, shape: tuple[int, ...], dtype: Any) -> Stored:
-    """Plain samples are read without h5py, which serves one thread at a time."""
-    import h5py
-
-    file = walker.links.source
-    stored: Stored = Dataset(walker, dataset, shape, dtype)
-    if (
-        len(stored.locations) == 1
-        and not (dataset.chunks or dataset.dtype.kind == "V" or file.remote or has_parts(dataset))
-        and dataset.id.get_storage_size() == stored.bytes_of(stored.shape)
-        and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype, logical=True)
-        and (offset := dataset.id.get_offset())
-    ):
-        stored = Raw(file, offset, stored.shape, stored.dtype.newbyteorder(dataset.dtype.byteorder))
-    return stored
 
 
 def _bytes_to_read(dataset: Any) -> int:
@@ -117,8 +53,10 @@ def _base(path: str) -> str:
 
 
 def _variable(walker: Walker, path: str, dataset: Any, scales: dict[Any, str], netcdf: bool) -> Variable:
-    """Its dimensions are named by their `scales`, or else by their labels."""
-    attributes, names, shape = attributes_of(dataset), [], list(dataset.shape or ())
+    """Return a dataset as a variable, whose dimensions are named by their `scales`, or else by labels."""
+    attributes = attributes_of(dataset)
+    shape = list(dataset.shape or ())
+    names = []
     if _is_scale(dataset) and len(shape) == 1:
         names = [_base(path)]
     elif {"DIMENSION_LIST", "DIMENSION_LABELS"} & set(attributes):
@@ -127,8 +65,10 @@ def _variable(walker: Walker, path: str, dataset: Any, scales: dict[Any, str], n
                 scale = dataset.file[attributes["DIMENSION_LIST"][axis][0]]
                 name = scales.get(scale.id, "")
             except (IndexError, *LIBRARY_ERRORS):  # none, or lost when the dataset was copied
-                scale, name = None, _label(attributes, axis)
+                scale = None
+                name = _label(attributes, axis)
             names.append(name)
+            # In NetCDF, a variable is as long as its unlimited dimension, however much of it was written.
             if netcdf and scale is not None and scale.shape and dataset.maxshape[axis] is None:
                 shape[axis] = max(shape[axis], len(scale))
     named = tuple(name or f"dim_{axis}" for axis, name in enumerate(names))
@@ -138,7 +78,10 @@ def _variable(walker: Walker, path: str, dataset: Any, scales: dict[Any, str], n
 
 
 def _is_scale(dataset: Any) -> bool:
-    """HDF5's own functions for scales and labels crash on attributes of another type than they write."""
+    """Return whether a dataset is a dimension scale, from its attribute.
+
+    HDF5's own functions for scales and labels crash on attributes of another type than they write.
+    """
     with suppress(*LIBRARY_ERRORS):
         return bool(plain(dataset.attrs.get("CLASS")) == "DIMENSION_SCALE")
     return False
@@ -146,16 +89,21 @@ def _is_scale(dataset: Any) -> bool:
 
 def _label(attributes: dict[str, Any], axis: int) -> str:
     labels = plain(attributes.get("DIMENSION_LABELS"))
-    return str(labels[axis]) if isinstance(labels, list) and axis < len(labels) else ""
+    if isinstance(labels, list) and axis < len(labels):
+        return str(labels[axis])
+    return ""
 
 
 def _nexus_axes(group: Any, name: str, near: dict[str, Variable]) -> None:
-    """NeXus names a signal's axes on its group."""
+    """Give a NeXus signal in `near` the dimensions that its group names, and each axis its own."""
     attributes = attributes_of(group)
     axes = plain(attributes.get("axes"))
     if plain(attributes.get("signal")) == name and isinstance(axes, list) and not near[name].dimensions:
-        names = tuple(str(axis) if str(axis) in near else f"dim_{index}" for index, axis in enumerate(axes))
-        near[name] = near[name]._replace(dimensions=names)
+        names = [str(axis) for axis in axes]
+        for index, axis in enumerate(names):
+            if axis not in near:
+                names[index] = f"dim_{index}"
+        near[name] = near[name]._replace(dimensions=tuple(names))
         near |= {axis: near[axis]._replace(dimensions=(axis,)) for axis in names if axis in near}
 
 
@@ -206,20 +154,13 @@ def _require_reached(contents: Contents, entries: list[Entry], wanted: str | Non
             raise error
 
 
-def entry_of(path: str, dataset: Any, shape: tuple[int, ...]) -> Entry:
-    try:
-        dtype, inner = dataset.dtype.subdtype or (dataset.dtype, ())
-    except LIBRARY_ERRORS:
-        return Entry(path, shape, "of a type that NumPy lacks", numeric=False)
-    dtype = numbers_of(dtype)
-    return Entry(path, (*shape, *inner), dtype.name, dtype.kind in "buifc")
-
-
 def _open_variable(
     walker: Walker, contents: Contents, variables: dict[str, Variable], entry: Entry
 ) -> tuple[Stored, set[str]]:
-    """With its meaning, and the paths of the datasets that went into that."""
-    dataset, name, parts = contents.datasets[entry.name], _base(entry.name), entry.name.split("/")
+    """Return a variable with its meaning, and the paths of the datasets that went into that."""
+    dataset = contents.datasets[entry.name]
+    name = _base(entry.name)
+    parts = entry.name.split("/")
     above = ["/".join(parts[:count]) for count in range(len(parts))]
     homes = (contents.groups[""].file, dataset.file)
 
@@ -236,9 +177,8 @@ def _open_variable(
     dtype, near[name] = unsigned(np.dtype(entry.dtype), variable)
     stored = open_dataset(walker, dataset, entry.shape, dtype)
     groups = {path: attributes_of(one) for path, one in contents.groups.items() if one.file in homes}
-    apply_cf(
-        stored, name, near, {key: value for path in above for key, value in groups.get(path, {}).items()}
-    )
+    inherited = {key: value for path in above for key, value in groups.get(path, {}).items()}
+    apply_cf(stored, name, near, inherited)
     _plain_conventions(stored, near[name].attributes)
     kept = {paths[key] for key in stored.metadata.axes.coordinates if key in paths}
     helpers = helpers_of(near)  # which a view would leave stale
@@ -249,9 +189,8 @@ def _open_variable(
     }
     describe(stored, {"small datasets": _small_values(others)})
     # NeXus describes the instrument in the attributes of these.
-    describe(
-        stored, {"other groups": {path: own for path, own in groups.items() if own and path not in above}}
-    )
+    other_groups = {path: own for path, own in groups.items() if own and path not in above}
+    describe(stored, {"other groups": other_groups})
     return stored, kept
 
 
@@ -284,11 +223,12 @@ def _with_classes(variable: Variable, dataset: Any) -> Variable:
 
 
 def _plain_conventions(stored: Stored, attributes: Any) -> None:
-    """Where no dimension is named: the axes of HDF5's own images, and of Fiji's volumes."""
+    """Name the axes of HDF5's own images and of Fiji's volumes, where no dimension is named."""
     if stored.axes:
         return
     sizes = plain(attributes.get("element_size_um"))
-    if (axes := _INTERLACES.get(str(plain(attributes.get("INTERLACE_MODE"))))) and len(stored.shape) == 3:
+    axes = _INTERLACES.get(str(plain(attributes.get("INTERLACE_MODE"))))
+    if axes and len(stored.shape) == 3:
         stored.axes = axes
     elif isinstance(sizes, list) and len(sizes) == 3 and len(stored.shape) <= 3:
         stored.axes = "ZYX"[-len(stored.shape) :]

@@ -19,7 +19,7 @@ LIBRARY_ERRORS = (KeyError, OSError, RuntimeError, TypeError, ValueError)
 
 @contextmanager
 def opened(file: File, chunks: bool = False) -> Iterator[Any]:
-    """For one read: a file that stayed open could not be written by its owner."""
+    """Open an HDF5 file for one read. A file that stayed open could not be written by its owner."""
     h5py = import_extra("h5py", "netcdf", f"reading {file.name}")
     with ExitStack() as stack:
         place = stack.enter_context(file.open(chunks=chunks)) if file.remote else file.location
@@ -79,11 +79,15 @@ class Walker:
     """Follows the links of a source itself. HDF5 would follow them anywhere, and try the working folder."""
 
     def __init__(self, links: Links, stack: ExitStack) -> None:
-        self.links, self._stack = links, stack
+        self.links = links
+        self._stack = stack
         self._files: dict[str, Any] = {}
 
     def contents(self, root: Any) -> Contents:
-        found, seen, queue = Contents({}, {"": root}, {}), {root.id}, [("", root)]
+        """Walk all groups, breadth first and each once."""
+        found = Contents({}, {"": root}, {})
+        seen = {root.id}
+        queue = [("", root)]
         for prefix, group in queue:
             for name in group:
                 path = prefix + plain(name)
@@ -139,7 +143,9 @@ class Walker:
             self.links.admit(name)
         if Path(name).is_absolute() and not Path(name).exists():
             moved = beside(holder.file.filename, Path(name).name)
-            return moved if Path(moved).exists() else name
+            if Path(moved).exists():
+                return moved
+            return name
         return beside(holder.file.filename, name)
 
     def linked_file(self, holder: Any, name: str) -> Any:
@@ -156,4 +162,6 @@ class Walker:
 
     def _name_of(self, group: Any, name: str | bytes) -> str:
         path = f"{plain(group.name).rstrip('/')}/{plain(name)}"
-        return path if self.links.source.remote else f"{path} in {group.file.filename}"
+        if self.links.source.remote:
+            return path
+        return f"{path} in {group.file.filename}"

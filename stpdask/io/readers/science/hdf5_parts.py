@@ -23,7 +23,7 @@ class Parts(NamedTuple):
     start: str | None
     """The folder from which the names of the dataset's own parts start, where HDF5 must be told."""
     chunks: tuple[int, ...] | None
-    """The smallest that the dataset or one of its sources has."""
+    """The smallest chunks that the dataset or one of its sources has."""
 
 
 def has_parts(dataset: Any) -> bool:
@@ -34,14 +34,16 @@ def whole_parts(walker: Walker, dataset: Any, hops: int = 0) -> Parts:
     """Return the files with a dataset's samples, its own first. Raise an InputError if any are not there."""
     links = walker.links
     home = links.source if links.source.remote else File(dataset.file.filename)
-    files, plugged = [home.location], require_filters(home, dataset)
+    files = [home.location]
+    plugged = require_filters(home, dataset)
     if hops > MAX_HOPS:
         raise links.missing(dataset.name, "is a virtual dataset that holds itself")
     start = _start_of_names(walker, dataset, is_mapped=hops > 0)
     if dataset.external:
         files += _raw_files(walker, dataset)
-    checked, chunks = set(), dataset.chunks
-    for mapping in dataset.virtual_sources() if dataset.is_virtual else ():
+    checked = set()
+    chunks = dataset.chunks
+    for mapping in _mappings(dataset):
         for source in _sources(walker, dataset, mapping):
             is_numbered = _BLOCK in mapping.file_name + mapping.dset_name
             if not is_numbered and _is_too_small(source, mapping, dataset.shape):
@@ -50,16 +52,27 @@ def whole_parts(walker: Walker, dataset: Any, hops: int = 0) -> Parts:
             if source.id not in checked:
                 checked.add(source.id)
                 inner = whole_parts(walker, source, hops + 1)
-                files, plugged = [*files, *inner.files], plugged or inner.plugged
+                files += inner.files
+                plugged = plugged or inner.plugged
                 chunks = min(filter(None, (chunks, inner.chunks)), key=math.prod, default=None)
     return Parts(tuple(dict.fromkeys(files)), plugged, start, chunks)
 
 
+def _mappings(dataset: Any) -> list[Any]:
+    """Return the mappings of a virtual dataset, each of which names a source. Other datasets have none."""
+    if not dataset.is_virtual:
+        return []
+    return list(dataset.virtual_sources())
+
+
 def _start_of_names(walker: Walker, dataset: Any, is_mapped: bool) -> str | None:
-    """HDF5 can be told one such folder, and only for the dataset that is read."""
+    """Return the folder from which HDF5 must seek a dataset's parts, or None if it need not be told.
+
+    It can be told one such folder, and only for the dataset that is read: not for one that `is_mapped`
+    into another.
+    """
     names = [name for name, _, _ in dataset.external or ()]
-    if dataset.is_virtual:
-        names += [_with_block(mapping.file_name, 0) for mapping in dataset.virtual_sources()]
+    names += [_with_block(mapping.file_name, 0) for mapping in _mappings(dataset)]
     relative = {name for name in names if name != "." and not Path(name).is_absolute()}
     if walker.links.source.remote or not relative:
         return None
@@ -82,15 +95,22 @@ def _start_of_names(walker: Walker, dataset: Any, is_mapped: bool) -> str | None
 
 
 def _raw_files(walker: Walker, dataset: Any) -> list[str]:
-    links, files = walker.links, []
+    """Return the files that hold an external dataset, each checked to be long enough."""
+    links = walker.links
+    files = []
     left = dataset.size * dataset.id.get_type().get_size()
     for name, offset, size in dataset.external:
         if left <= 0:
             break
-        links.admit(place := name if links.source.remote else beside(dataset.file.filename, name))
+        place = name
+        if not links.source.remote:
+            place = beside(dataset.file.filename, name)
+        links.admit(place)
         if not Path(place).is_file():
             raise links.missing(place)
-        if (held := Path(place).stat().st_size) < (needed := offset + min(size, left)):
+        held = Path(place).stat().st_size
+        needed = offset + min(size, left)
+        if held < needed:
             raise links.missing(place, f"has {held} of {needed} bytes")
         files.append(place)
         left -= size
@@ -102,16 +122,26 @@ def _sources(walker: Walker, dataset: Any, mapping: Any) -> list[Any]:
 
     def source(block: int) -> Any:
         file_name, path = (_with_block(name, block) for name in (mapping.file_name, mapping.dset_name))
-        root = dataset.file if file_name == "." else walker.linked_file(dataset, file_name)
-        if not hasattr(type(node := walker.node(root, path.encode())), "shape"):
+        root = _source_file(walker, dataset, file_name)
+        node = walker.node(root, path.encode())
+        if not hasattr(type(node), "shape"):
             raise walker.links.missing(f"{path} in {root.filename}", "is not a dataset")
         return node
 
     return [source(block) for block in range(_block_count(walker, dataset, mapping))]
 
 
+def _source_file(walker: Walker, dataset: Any, name: str) -> Any:
+    """Return the open file that a mapping names. A dot names the dataset's own."""
+    if name == ".":
+        return dataset.file
+    return walker.linked_file(dataset, name)
+
+
 def _with_block(name: str, block: int) -> str:
-    return re.sub("%[%b]", lambda found: str(block) if found[0] == _BLOCK else "%", name)
+    """Return a mapping's name with the number of a block filled in."""
+    meanings = {_BLOCK: str(block), "%%": "%"}
+    return re.sub("%[%b]", lambda found: meanings[found[0]], name)
 
 
 def _block_count(walker: Walker, dataset: Any, mapping: Any) -> int:
@@ -124,7 +154,7 @@ def _block_count(walker: Walker, dataset: Any, mapping: Any) -> int:
         form = re.escape(str(pattern)).replace(_BLOCK, "(0|[1-9][0-9]{0,5})")
         return 1 + max((int(match[1]) for name in found if (match := re.fullmatch(form, name))), default=0)
     if _BLOCK in mapping.dset_name:
-        root = dataset.file if mapping.file_name == "." else walker.linked_file(dataset, mapping.file_name)
+        root = _source_file(walker, dataset, mapping.file_name)
         count = 1
         while _with_block(mapping.dset_name, count) in root:
             count += 1
@@ -133,6 +163,7 @@ def _block_count(walker: Walker, dataset: Any, mapping: Any) -> int:
 
 
 def _is_too_small(source: Any, mapping: Any, whole: tuple[int, ...]) -> bool:
+    """Return whether a source lacks samples that its mapping places in a dataset of the shape `whole`."""
     import h5py
 
     wanted = _length_of_unlimited(mapping.vspace, whole)
@@ -171,4 +202,6 @@ def reopened(root: Any, path: str | bytes, start: str | None) -> Any:
     access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
     access.set_efile_prefix(os.fsencode(start))
     access.set_virtual_prefix(os.fsencode(start))
-    return h5py.Dataset(h5py.h5d.open(root.id, path if isinstance(path, bytes) else path.encode(), access))
+    if isinstance(path, str):
+        path = path.encode()
+    return h5py.Dataset(h5py.h5d.open(root.id, path, access))

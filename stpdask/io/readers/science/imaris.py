@@ -24,12 +24,17 @@ _IMAGE_PARTS = ("DataSet", "DataSetInfo", "DataSetTimes", "Thumbnail")
 
 
 def _texts(node: Any) -> dict[str, str]:
-    found = {key: np.asarray(value) for key, value in attributes_of(node).items()}
-    return {
-        key: str(plain(b"".join(value.ravel()) if value.dtype.kind == "S" else value.ravel()[0]))
-        for key, value in found.items()
-        if value.size
-    }
+    """Return a node's attributes as text, with their letters joined."""
+    texts = {}
+    for key, value in attributes_of(node).items():
+        items = np.asarray(value).ravel()
+        if not items.size:
+            continue
+        if items.dtype.kind == "S":
+            texts[key] = str(plain(b"".join(items)))
+        else:
+            texts[key] = str(plain(items[0]))
+    return texts
 
 
 def _volume_shape(level: Any) -> tuple[int, ...]:
@@ -44,7 +49,8 @@ class Imaris(Adapter):
         first = level["TimePoint 0/Channel 0/Data"]
         shape = (len(level), len(level["TimePoint 0"]), *_volume_shape(level))
         super().__init__(file, "Imaris", shape, first.dtype, level.name)
-        self._level, self.chunks = level.name, (1, 1, *(first.chunks or (1, 1, shape[-1])))
+        self._level = level.name
+        self.chunks = (1, 1, *(first.chunks or (1, 1, shape[-1])))
         require_filters(file, first)
         if any(held < side for held, side in zip(first.shape, shape[2:], strict=True)):
             raise truncated(file.name, f"its volumes are smaller than {sides_of(shape[2:])}")
@@ -82,11 +88,14 @@ def _checked_parts(walker: Walker, root: Any) -> list[str]:
 
 
 def open_imaris(walker: Walker, root: Any, settings: ReadSettings) -> Stored:
-    file, parts = walker.links.source, _checked_parts(walker, root)
+    file = walker.links.source
+    parts = _checked_parts(walker, root)
     images = [name for name in root if name.rstrip("0123456789") == "DataSet"]
-    image = images[series := choose(file.name, "series", settings.series, len(images))]
+    series = choose(file.name, "series", settings.series, len(images))
+    image = images[series]
     levels = [root[f"{image}/ResolutionLevel {index}"] for index in range(len(root[image]))]
-    stored = Imaris(file, levels[level := choose(file.name, "level", settings.level, len(levels))])
+    level = choose(file.name, "level", settings.level, len(levels))
+    stored = Imaris(file, levels[level])
     stored.locations = tuple(dict.fromkeys([file.location, *parts]))
     stored.notes = (
         *choice_note("series", series, images),
@@ -137,7 +146,8 @@ def _add_place(stored: Stored, facts: dict[str, dict[str, str]]) -> None:
     with suppress(KeyError, ValueError):
         stamps = [facts["TimeInfo"][f"TimePoint{index + 1}"] for index in range(stored.shape[0])]
         times = np.array(stamps, "datetime64[ms]")
-        if (seconds := (times - times[0]) / np.timedelta64(1, "s")).any():
+        seconds = (times - times[0]) / np.timedelta64(1, "s")
+        if seconds.any():
             stored.metadata = stepped(stored.metadata, "T", even_step(seconds), "second")
             stored.metadata = with_coordinate(
                 stored.metadata, "time", "T", seconds, units=f"seconds since {stamps[0]}"

@@ -25,13 +25,15 @@ from stpdask.io.readers.unpacked import plain_samples
 
 _DESCRIPTION = "./Data/Image/ImageDescription"
 _DIMENSIONS = " XYZT"
-"""By their numbers in the file."""
+"""The letters of the dimensions, by their numbers in the file."""
 _WAVELENGTHS = {"λ": "emission_wavelength", "Λ": "excitation_wavelength"}
 _COLOURS = {"Red": "FF0000", "Green": "00FF00", "Blue": "0000FF", "Gray": "FFFFFF"}
 _COLOURS |= {"Cyan": "00FFFF", "Magenta": "FF00FF", "Yellow": "FFFF00"}
 
 
 class _Unpadded(Wrapper):
+    """An array without the padding at the end of its rows."""
+
     def __init__(self, inner: Stored, shape: tuple[int, ...]) -> None:
         super().__init__(inner)
         self.shape = shape
@@ -70,12 +72,14 @@ def open_lif(file: File, settings: ReadSettings) -> Stored:
 def _images(library: Any, lif: Any) -> list[Any]:
     """List the images. liffile keys them by their paths, so each further one of a name is renamed first."""
     for children in lif.xml_element.iter("Children"):
-        elements, seen = children.findall("Element"), set()
+        elements = children.findall("Element")
+        seen = set()
         taken = {element.get("Name", "") for element in elements}
         for element in elements:
             if (name := element.get("Name", "")) in seen:
                 numbered = (f"{name} ({number})" for number in itertools.count(2))
-                element.set("Name", free := next(one for one in numbered if one not in taken))
+                free = next(one for one in numbered if one not in taken)
+                element.set("Name", free)
                 taken.add(free)
             seen.add(name)
     return list(library.LifImageSeries(lif))
@@ -88,31 +92,49 @@ def _end_of(image: Any) -> float:
         return math.inf
 
 
-def _samples(file: File, image: Any) -> Stored:
-    sizes, block = dict(image.sizes), image.memory_block
+def _padded_sizes(image: Any) -> dict[str, int]:
+    """Return the sides of an image as it is stored, where each row may be padded."""
+    sizes = dict(image.sizes)
     rows = image.xml_element.find(f"{_DESCRIPTION}/Dimensions/DimensionDescription[@DimID='2']")
     if rows is not None and list(sizes)[-2:] in (["Y", "X"], ["X", "S"]) and "Y" in sizes:
-        between = math.prod(image.shape[image.dims.index("Y") + 1 :]) // sizes["X"] * image.dtype.itemsize
-        sizes["X"] = max(sizes["X"], int(rows.get("BytesInc")) // between)
+        row_samples = math.prod(image.shape[image.dims.index("Y") + 1 :])
+        pixel_bytes = row_samples // sizes["X"] * image.dtype.itemsize
+        sizes["X"] = max(sizes["X"], int(rows.get("BytesInc")) // pixel_bytes)
+    return sizes
+
+
+def _name_axes(stored: Stored, image: Any) -> None:
+    """Give each dimension a letter. A scan along a line lacks Y or X, so two others are taken for them."""
+    letters = []
+    for name in image.sizes:
+        if name in _WAVELENGTHS and "C" not in image.sizes:
+            letters.append("C")
+        else:
+            letters.append(name[0])
+    if not {"Y", "X"} <= set(letters):
+        free = [index for index, letter in enumerate(letters) if letter not in "CS"]
+        if len(free) < 2:
+            free = [len(letters) - 2, len(letters) - 1]
+        rows, columns = free[-2:]
+        stored.guess = f"{image.dims[rows]} and {image.dims[columns]} are taken as rows and columns"
+        taken = {rows: "Y", columns: "X"}
+        letters = [taken.get(index, letter.strip("YX")) for index, letter in enumerate(letters)]
+    stored.axes = distinct(letters)
+
+
+def _samples(file: File, image: Any) -> Stored:
+    block = image.memory_block
+    sizes = _padded_sizes(image)
     if block.size < math.prod(sizes.values()) * image.dtype.itemsize:
         raise InputError(
             f"{file.name}: {image.path} has fewer samples than its axes say, as if it was stopped"
         )
     stored = _Unpadded(plain_samples(file, block.offset, list(sizes.values()), image.dtype), image.shape)
-    letters = ["C" if name in _WAVELENGTHS and "C" not in sizes else name[0] for name in sizes]
-    if not {"Y", "X"} <= set(letters):  # a scan along a line
-        free = [index for index, letter in enumerate(letters) if letter not in "CS"][-2:]
-        free = free if len(free) == 2 else [len(letters) - 2, len(letters) - 1]
-        stored.guess = f"{image.dims[free[0]]} and {image.dims[free[1]]} are taken as rows and columns"
-        letters = [
-            "Y" if at == free[0] else "X" if at == free[1] else one.strip("YX")
-            for at, one in enumerate(letters)
-        ]
-    stored.axes = distinct(letters)
+    _name_axes(stored, image)
     tags = [channel.get("ChannelTag") for channel in _channels(image)]
     if sizes.get("S") == 3 and set(tags[:3]) == {"1", "2", "3"}:
         stored.metadata = Metadata(colour=Colour("rgb"))
-        if tags[0] == "3":
+        if tags[0] == "3":  # blue comes first, so the samples are reversed
             return Permuted(stored, tuple(range(len(sizes))), (list(sizes).index("S"),))
     return stored
 
@@ -125,7 +147,8 @@ def _channels(image: Any) -> list[Any]:
 def _add_meaning(stored: Stored, image: Any) -> None:
     assert stored.axes
     metadata = replace(stored.metadata, name=image.name)
-    letters, coordinates = dict(zip(image.dims, stored.axes, strict=True)), image.coords
+    letters = dict(zip(image.dims, stored.axes, strict=True))
+    coordinates = image.coords
     described = image.xml_element.findall(f"{_DESCRIPTION}/Dimensions/DimensionDescription")
     units = {name: one.get("Unit") for one in described for name in _DIMENSIONS[int(one.get("DimID")) :][:1]}
     for name, axis in letters.items():
@@ -136,11 +159,7 @@ def _add_meaning(stored: Stored, image: Any) -> None:
                 metadata, _WAVELENGTHS[name], axis, np.round(values * 1e9, 6), units="nm"
             )
         elif name in "XYZT" and units.get(name) in ("m", "s"):
-            unit, values = ("um", values * 1e6) if units[name] == "m" else ("s", values)
-            step = (values[-1] - values[0]) / (len(values) - 1)
-            metadata = stepped(metadata, axis, abs(step), unit, round(values[0], 9) * (step > 0))
-            if step < 0:
-                metadata = with_coordinate(metadata, name.lower(), axis, values, units=unit)
+            metadata = _with_step(metadata, name, axis, values, units[name])
     channels = _channels(image)
     sides = dict(zip(stored.axes, stored.shape, strict=True))
     if not metadata.colour.model and len(channels) == sides.get("C", 1):
@@ -151,12 +170,26 @@ def _add_meaning(stored: Stored, image: Any) -> None:
             for one in channel.iterfind("ChannelProperty[Key='DyeName']")
         ]
         names = tuple(map(str, coordinates.get("C", dyes)))
-        bands = Bands.of_listed(names if len(names) == len(channels) else (), colours)
-        metadata = replace(metadata, bands=bands)
+        if len(names) != len(channels):
+            names = ()
+        metadata = replace(metadata, bands=Bands.of_listed(names, colours))
     if "M" in letters:
         stored.notes += ("the tiles of its mosaic are the axis M, and are not stitched",)
         metadata = _with_tile_positions(metadata, image)
     stored.metadata = metadata
+
+
+def _with_step(metadata: Metadata, name: str, axis: str, values: NDArray[Any], unit: str) -> Metadata:
+    """Add the step along an axis in metres or seconds. An axis that runs backwards also keeps its values."""
+    if unit == "m":
+        unit = "um"
+        values = values * 1e6
+    step = (values[-1] - values[0]) / (len(values) - 1)
+    first = round(values[0], 9) if step > 0 else 0
+    metadata = stepped(metadata, axis, abs(step), unit, first)
+    if step < 0:
+        metadata = with_coordinate(metadata, name.lower(), axis, values, units=unit)
+    return metadata
 
 
 def _with_tile_positions(metadata: Metadata, image: Any) -> Metadata:

@@ -15,8 +15,8 @@ from stpdask.io.readers.derived.views import transposed
 from stpdask.io.readers.files import File
 from stpdask.io.readers.links import Links
 from stpdask.io.readers.meaning.description import describe, plain
-from stpdask.io.readers.science import hdf5
 from stpdask.io.readers.science import matlab_classic as classic
+from stpdask.io.readers.science.hdf5_dataset import entry_of, open_dataset
 from stpdask.io.readers.science.hdf5_files import LIBRARY_ERRORS, Walker, opened
 from stpdask.io.readers.science.hdf5_parts import has_parts
 from stpdask.io.readers.stored import Stored, choose
@@ -25,6 +25,7 @@ T = TypeVar("T")
 
 MAX_ARRAYS = 400_000
 _SMALL_VARIABLES = 256
+"""The most small vectors that go into the description. Each costs a read at opening, and room in a store."""
 _COPIES = 2
 """The whole array, and the part of it that was asked for."""
 _NUMBERS = {"double", "single", "logical"} | {
@@ -41,15 +42,17 @@ class _Opened(NamedTuple):
 
 def open_matlab(file: File, settings: ReadSettings) -> Stored:
     choose(file.name, "level", settings.level, 1)
-    recent = file.read(512, 4) == b"\x89HDF"
-    stored, entries, taken, small = (_open_hdf5 if recent else _open_classic)(file, settings)
+    if file.read(512, 4) == b"\x89HDF":
+        stored, entries, taken, small = _open_hdf5(file, settings)
+    else:
+        stored, entries, taken, small = _open_classic(file, settings)
     stored.metadata = replace(stored.metadata, name=taken.name.rpartition("/")[2])
     describe(stored, {"small variables": small})
     return offer(stored, entries, taken)
 
 
 def _pick(file: File, entries: list[Entry], settings: ReadSettings) -> Entry:
-    """A field may be named as in MATLAB."""
+    """Return the array that the settings choose. A field may be named as in MATLAB, such as `a.b{2}`."""
     name = settings.variable
     if name:
         name = name.translate(str.maketrans(".{(", "///", "})"))
@@ -57,14 +60,19 @@ def _pick(file: File, entries: list[Entry], settings: ReadSettings) -> Entry:
 
 
 def _limited(file: File, arrays: Iterable[T]) -> list[T]:
-    if len(found := list(itertools.islice(arrays, MAX_ARRAYS + 1))) > MAX_ARRAYS:
+    found = list(itertools.islice(arrays, MAX_ARRAYS + 1))
+    if len(found) > MAX_ARRAYS:
         raise InputError(f"{file.name} is past stpdask's limit of {MAX_ARRAYS} arrays; save the image alone")
     return found
 
 
 def _open_classic(file: File, settings: ReadSettings) -> _Opened:
-    version = 4 if 0 in file.read(0, 4) else 5  # the later one begins with text
-    found = classic.version_4_arrays(file) if version == 4 else classic.version_5_arrays(file)
+    if 0 in file.read(0, 4):  # version 5 begins with text
+        version = 4
+        found = classic.version_4_arrays(file)
+    else:
+        version = 5
+        found = classic.version_5_arrays(file)
     arrays = {array.entry.name: array for array in _limited(file, found)}
     entries = ranked(array.entry for array in arrays.values())
     taken = _pick(file, entries, settings)
@@ -85,7 +93,7 @@ def _open_hdf5(file: File, settings: ReadSettings) -> _Opened:
         entries = ranked(_entry(path, node) for path, node in nodes.items())
         taken = _pick(file, entries, settings)
         dataset = nodes[taken.name]
-        stored = transposed(hdf5.open_dataset(walker, dataset, dataset.shape, taken.dtype))
+        stored = transposed(open_dataset(walker, dataset, dataset.shape, taken.dtype))
         stored.format = "MATLAB 7.3"
         small = {}
         for entry in sorted(filter(classic.is_small, entries))[:_SMALL_VARIABLES]:
@@ -96,7 +104,7 @@ def _open_hdf5(file: File, settings: ReadSettings) -> _Opened:
 
 
 def _class_of(node: Any) -> str:
-    """A field of an array of structs has none."""
+    """Return a node's MATLAB class. It is empty for a field of an array of structs."""
     return str(plain(node.attrs.get("MATLAB_class", "")))
 
 
@@ -135,10 +143,14 @@ def _items(walker: Walker, path: str, node: Any) -> Iterable[tuple[str, Any]] | 
 
 
 def _entry(path: str, node: Any) -> Entry:
-    kind = "sparse" if "MATLAB_sparse" in node.attrs else _class_of(node) or "double"
+    kind = _class_of(node) or "double"
+    if "MATLAB_sparse" in node.attrs:
+        kind = "sparse"
     if not hasattr(type(node), "shape") or node.attrs.get("MATLAB_empty"):
         return Entry(path, (), kind, numeric=False)
-    entry = hdf5.entry_of(path, node, (node.shape or ())[::-1])
+    entry = entry_of(path, node, (node.shape or ())[::-1])
     if kind not in _NUMBERS or not entry.numeric:
         return entry._replace(dtype=kind, numeric=False)
-    return entry._replace(dtype="bool") if kind == "logical" else entry
+    if kind == "logical":
+        return entry._replace(dtype="bool")
+    return entry

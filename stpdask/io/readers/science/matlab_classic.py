@@ -26,9 +26,11 @@ MAX_ITEMS = 200_000
 SMALL_VALUES = 4096
 """A vector of so few values, such as the wavelengths of a cube, goes into the description."""
 _MAX_NAME_BYTES = 1 << 24
-"""Of all the names of a struct's fields."""
+"""The most that the names of a struct's fields may take together."""
 _STEP = 1 << 20
+"""Bytes that are skipped, or values that are read, at once. More take fewer calls and more memory."""
 _TEXT_BYTES = 128
+"""The header of a file of version 5."""
 _MATRIX, _COMPRESSED = 14, 15
 _LOGICAL, _COMPLEX = 0x200, 0x800
 _STORED = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
@@ -51,15 +53,20 @@ class Array(NamedTuple):
     packed_at: int | None = None
     """Where its variable's compressed stream begins in the file. The runs' offsets are then within that."""
     values: NDArray[Any] | None = None
-    """Of a small vector."""
+    """Its numbers, if it is a small vector."""
 
 
 class _Stream:
     """The bytes of a file, or those that a compressed variable in it unpacks to. It only runs forwards."""
 
     def __init__(self, file: File, handle: IO[bytes], packed_at: int | None = None) -> None:
-        self.file, self.packed_at, self.place = file, packed_at, 0
-        self._handle, self._inflater, self._ready = handle, zlib.decompressobj(), b""
+        self.file = file
+        self.packed_at = packed_at
+        self.place = 0
+        self._handle = handle
+        self._inflater = zlib.decompressobj()
+        # The bytes that have been inflated, and how many of them were handed out.
+        self._ready = b""
         self._used = 0
         handle.seek(packed_at or 0)
 
@@ -90,7 +97,8 @@ class _Stream:
                 raise truncated(self.file.name, str(error)) from None
             if not (packed or more):
                 raise truncated(self.file.name, "it ends within a variable")
-            self._ready, self._used = self._ready[self._used :] + more, 0
+            self._ready = self._ready[self._used :] + more
+            self._used = 0
         data = self._ready[self._used : self._used + count]
         self._used += len(data)
         return data
@@ -107,12 +115,14 @@ class _Variable:
     """The walk through one variable of version 5."""
 
     def __init__(self, stream: _Stream, order: str) -> None:
-        self._stream, self._order = stream, order
+        self._stream = stream
+        self._order = order
 
     def _damaged(self, how: str) -> InputError:
         return truncated(self._stream.file.name, how)
 
     def tag(self, limit: float) -> _Tag:
+        """Read the tag of the next element, whose body must end by byte `limit`."""
         start = self._stream.place
         (kind,) = struct.unpack(f"{self._order}I", self._stream.read(4))
         if kind >> 16:  # a small element has its length in the same word
@@ -150,9 +160,12 @@ class _Variable:
             return
         flags = self._integers(matrix.end)[0]
         kind = flags & 0xFF
-        shape = () if kind == _OPAQUE else tuple(self._integers(matrix.end))
+        shape: tuple[int, ...] = ()
+        if kind != _OPAQUE:
+            shape = tuple(self._integers(matrix.end))
         name = self._text(matrix.end)
-        if not (path := path or name):
+        path = path or name
+        if not path:
             return  # the data of objects, which only MATLAB reads
         if kind == _OPAQUE:
             self._text(matrix.end)
@@ -169,31 +182,49 @@ class _Variable:
             yield Array(Entry(path, shape, _OTHERS.get(kind, "unknown"), numeric=False))
 
     def _fields(self, limit: int) -> list[str]:
-        width, names = self._integers(limit)[0], self._text(limit)
+        """Read the names of a struct's fields, which are all padded to one width."""
+        width = self._integers(limit)[0]
+        names = self._text(limit)
         return [names[start : start + width].partition("\0")[0] for start in range(0, len(names), width or 1)]
 
     def _numbers(self, path: str, shape: tuple[int, ...], flags: int, limit: int) -> Array:
-        dtype = np.dtype(bool if flags & _LOGICAL else _NUMBERS[flags & 0xFF])
+        """Find the runs of a numeric array, and read them only if it is a small vector."""
+        entry = Entry(path, shape, _dtype_of(flags).name)
         parts = 2 if flags & _COMPLEX else 1
-        entry = Entry(path, shape, (np.result_type(dtype, np.complex64) if parts == 2 else dtype).name)
-        runs, small = [], []
+        runs = []
+        small = []
         for part in range(parts):
             tag = self.tag(limit)
             if tag.kind not in _STORED:
                 raise self._damaged(f"{path} has numbers of the unknown type {tag.kind}")
             run = Run(self._stream.place, self._order + _STORED[tag.kind])
-            if tag.length != (needed := math.prod(shape) * np.dtype(run.dtype).itemsize):
+            needed = math.prod(shape) * np.dtype(run.dtype).itemsize
+            if tag.length != needed:
                 raise self._damaged(f"{path} has {tag.length} bytes, and its shape needs {needed}")
             runs.append(run)
             if is_small(entry):
                 small.append(np.frombuffer(self._stream.read(tag.length), run.dtype))
             if part + 1 < parts:
                 self._stream.move_to(tag.end)
-        return Array(entry, tuple(runs), self._stream.packed_at, _joined(small, entry) if small else None)
+        values = _joined(small, entry) if small else None
+        return Array(entry, tuple(runs), self._stream.packed_at, values)
+
+
+def _dtype_of(flags: int) -> np.dtype[Any]:
+    """Return the type that an array's flags give it in MATLAB, whatever type its numbers are stored in."""
+    dtype: np.dtype[Any] = np.dtype(_NUMBERS[flags & 0xFF])
+    if flags & _LOGICAL:
+        dtype = np.dtype(bool)
+    if flags & _COMPLEX:
+        return np.result_type(dtype, np.complex64)
+    return dtype
 
 
 def is_small(entry: Entry) -> bool:
-    return entry.numeric and 0 < math.prod(entry.shape) == max(entry.shape, default=0) <= SMALL_VALUES
+    """Return whether it is a vector of numbers that is short enough for the description."""
+    count = math.prod(entry.shape)
+    is_vector = count == max(entry.shape, default=0)
+    return entry.numeric and is_vector and 0 < count <= SMALL_VALUES
 
 
 def item_paths(path: str, count: int, fields: list[str] | None) -> Iterator[str]:
@@ -201,24 +232,32 @@ def item_paths(path: str, count: int, fields: list[str] | None) -> Iterator[str]
     for index in range(1, count + 1):
         if fields is None:
             yield f"{path}/{index}"
+        elif count == 1:
+            yield from (f"{path}/{field}" for field in fields)
         else:
-            yield from (f"{path}/{field}" if count == 1 else f"{path}/{index}/{field}" for field in fields)
+            yield from (f"{path}/{index}/{field}" for field in fields)
 
 
 def _joined(parts: list[NDArray[Any]], entry: Entry) -> NDArray[Any]:
-    return (parts[0] + 1j * parts[1] if parts[1:] else parts[0]).astype(entry.dtype)
+    """Return the real part, with the imaginary one if there is one, in the entry's type."""
+    values = parts[0]
+    if len(parts) > 1:
+        values = values + 1j * parts[1]
+    return values.astype(entry.dtype)
 
 
 def version_5_arrays(file: File) -> Iterator[Array]:
     order = "<" if file.read(126, 2) == b"IM" else ">"
-    place, size = _TEXT_BYTES, file.size()
+    place = _TEXT_BYTES
+    size = file.size()
     with file.open() as handle:
         while place < size:
             stream = _Stream(file, handle)
             stream.move_to(place)
             variable = _Variable(stream, order)
             tag = variable.tag(math.inf)
-            if (end := place + 8 + tag.length) > size:
+            end = place + 8 + tag.length
+            if end > size:
                 raise truncated(file.name, f"it has {size} of at least {end} bytes")
             if tag.kind == _COMPRESSED:
                 variable = _Variable(_Stream(file, handle, packed_at=place + 8), order)
@@ -230,30 +269,51 @@ def version_5_arrays(file: File) -> Iterator[Array]:
 
 
 def version_4_arrays(file: File) -> Iterator[Array]:
-    place, size = 0, file.size()
+    place = 0
+    size = file.size()
     while place < size:
         head = file.read(place, 20 + 256).ljust(20, b"\xff")
         order = "<" if int.from_bytes(head[:4], "little") < 1000 else ">"
         code, rows, columns, is_complex, name_bytes = struct.unpack_from(f"{order}5I", head)
-        machine, precision, kind = code // 100, code // 10 % 10, code % 10
+        # The code's decimal digits tell the byte order, the type of the numbers, and the kind of array.
+        machine = code // 100
+        precision = code // 10 % 10
+        kind = code % 10
         if machine not in (0, 10) or precision >= len(_VERSION_4_TYPES) or is_complex > 1 or name_bytes > 256:
             raise truncated(file.name, f"it has no header of a variable at byte {place}")
-        name, stored = head[20 : 20 + name_bytes].partition(b"\0")[0], order + _VERSION_4_TYPES[precision]
-        first, length = place + 20 + name_bytes, rows * columns * np.dtype(stored).itemsize
+        name = head[20 : 20 + name_bytes].partition(b"\0")[0].decode("latin-1")
+        stored = order + _VERSION_4_TYPES[precision]
+        first = place + 20 + name_bytes
+        length = rows * columns * np.dtype(stored).itemsize
         runs = tuple(Run(first + part * length, stored) for part in range(1 + is_complex))
-        if (place := first + len(runs) * length) > size:
+        place = first + len(runs) * length
+        if place > size:
             raise truncated(file.name, f"it has {size} of at least {place} bytes")
-        dtype = np.result_type(stored, np.complex64 if is_complex else bool).name
-        word = {0: dtype, 1: "char"}.get(kind, "sparse")
-        array = Array(Entry(name.decode("latin-1"), (rows, columns), word, numeric=kind == 0), runs)
-        yield array._replace(values=load(file, array).ravel()) if is_small(array.entry) else array
+        word = _version_4_type(kind, stored, is_complex)
+        array = Array(Entry(name, (rows, columns), word, numeric=kind == 0), runs)
+        if is_small(array.entry):
+            array = array._replace(values=load(file, array).ravel())
+        yield array
+
+
+def _version_4_type(kind: int, stored: str, is_complex: bool) -> str:
+    """Return NumPy's name for the type of a numeric array, and MATLAB's word for any other."""
+    if kind == 1:
+        return "char"
+    if kind != 0:
+        return "sparse"
+    if is_complex:
+        return np.result_type(stored, np.complex64).name
+    return np.dtype(stored).name
 
 
 def load(file: File, array: Array) -> NDArray[Any]:
+    """Read a whole array, with its axes in MATLAB's order."""
     out = np.zeros(math.prod(array.entry.shape), array.entry.dtype)
     with file.open(in_order=True) as handle:
         stream = _Stream(file, handle, array.packed_at)
-        for run, part in zip(array.runs, (out.real, out.imag) if array.runs[1:] else (out,), strict=True):
+        parts = (out.real, out.imag) if len(array.runs) > 1 else (out,)
+        for run, part in zip(array.runs, parts, strict=True):
             stream.move_to(run.offset)
             for start in range(0, len(part), _STEP):
                 piece = part[start : start + _STEP]

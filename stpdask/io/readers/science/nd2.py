@@ -22,7 +22,7 @@ from stpdask.io.source import LeftOut
 
 _IN_A_FRAME = "CYXS"
 _MAX_TIMES = 5000
-"""Each takes the library about a millisecond to tell."""
+"""The most time points whose times are read. Each takes the library about a millisecond."""
 _RUN = 512
 """Columns that cost about as much to read as one does."""
 
@@ -31,29 +31,44 @@ _RUN = 512
 def _opened(file: File) -> Iterator[Any]:
     library = import_extra("nd2", "microscopy", f"reading {file.name}")
     with ExitStack() as stack:
-        yield stack.enter_context(
-            library.ND2File(stack.enter_context(file.open(chunks=True)) if file.remote else file.location)
-        )
+        place = stack.enter_context(file.open(chunks=True)) if file.remote else file.location
+        yield stack.enter_context(library.ND2File(place))
+
+
+def _loops_of(nd2: Any) -> dict[str, int]:
+    """Return the sides of the axes that count frames, the outermost first."""
+    return {axis: side for axis, side in nd2.sizes.items() if axis not in _IN_A_FRAME}
 
 
 class Nd2(Adapter):
+    """The loops of an experiment, then the axes within a frame. `position` fixes the stage position."""
+
     def __init__(self, file: File, nd2: Any, position: int | None) -> None:
-        sizes, facts = dict(nd2.sizes), nd2.attributes
-        self._loops = {axis: side for axis, side in sizes.items() if axis not in _IN_A_FRAME}
-        self._fixed = {"P": position} if position is not None and "P" in sizes else {}
+        facts = nd2.attributes
+        self._loops = _loops_of(nd2)
+        self._fixed: dict[str, int] = {}
+        if position is not None and "P" in self._loops:
+            self._fixed["P"] = position
         self._lead = [axis for axis in self._loops if axis not in self._fixed]
         self._frame = (facts.channelCount or 1, facts.heightPx, facts.widthPx, nd2.components_per_channel)
         frame = dict(zip(_IN_A_FRAME, self._frame, strict=True))
         self._inner = [axis for axis, side in frame.items() if side > 1 or axis in "YX"]
         shape = [*map(self._loops.get, self._lead), *map(frame.get, self._inner)]
         super().__init__(file, "ND2", shape, nd2.dtype, position)  # type: ignore[arg-type]
-        self.axes, self._nd2 = distinct([*self._lead, *self._inner]), Kept(partial(_opened, file))
+        self.axes = distinct([*self._lead, *self._inner])
+        self._nd2 = Kept(partial(_opened, file))
         self._mapped = not (nd2.is_legacy or facts.compressionType == "lossless" or file.remote)
-        chunk = frame | ({"Y": 1, "X": min(frame["X"], _RUN)} if self._mapped else {})
+        chunk = dict(frame)
+        if self._mapped:  # a part of a frame can then be read alone
+            chunk |= {"Y": 1, "X": min(frame["X"], _RUN)}
         self.chunks = (*(1,) * len(self._lead), *(chunk[axis] for axis in self._inner))
-        self._blue_first = frame["S"] == 3 and not nd2.is_legacy
-        self.metadata = Metadata(colour=Colour("rgb" if frame["S"] == 3 else None))
-        self.notes = ("its samples are stored blue first, and are read as RGB",) * self._blue_first
+        is_rgb = frame["S"] == 3
+        self._blue_first = is_rgb and not nd2.is_legacy
+        self.metadata = Metadata()
+        if is_rgb:
+            self.metadata = Metadata(colour=Colour("rgb"))
+        if self._blue_first:
+            self.notes = ("its samples are stored blue first, and are read as RGB",)
 
     def work_memory(self, shape: tuple[int, ...]) -> int:
         assert self.axes
@@ -61,7 +76,8 @@ class Nd2(Adapter):
         return rows * self.bytes_of(self._frame) // self._frame[1]
 
     def read(self, box: Box) -> NDArray[Any]:
-        out, nd2 = np.empty(extent(box), self.dtype), self._nd2.get()
+        out = np.empty(extent(box), self.dtype)
+        nd2 = self._nd2.get()
         parts = dict(zip(self._inner, box[len(self._lead) :], strict=True))
         within = tuple(parts.get(axis, 0) for axis in _IN_A_FRAME)
         for place, index in planes_of(box, len(self._lead)):
@@ -80,23 +96,31 @@ class Nd2(Adapter):
 def open_nd2(file: File, settings: ReadSettings) -> Stored:
     with unwarned("nd2"), _opened(file) as nd2:
         position = None if settings.series == "all" else settings.series
-        choose(file.name, "series", position, positions := nd2.sizes.get("P", 1))
+        positions = nd2.sizes.get("P", 1)
+        choose(file.name, "series", position, positions)
         choose(file.name, "level", settings.level, 1)
         stored = Nd2(file, nd2, position)
         if positions > 1 and position is None:
             stored.notes += (f"its {positions} stage positions are the axis P; --series takes one alone",)
         elif positions > 1:
             stored.notes += (LeftOut(f"took stage position {position} of {positions}, and no other"),)
-        planned = math.prod(side for axis, side in nd2.sizes.items() if axis not in _IN_A_FRAME)
-        if (missing := planned - nd2.attributes.sequenceCount) > 0:
+        planned = math.prod(_loops_of(nd2).values())
+        missing = planned - nd2.attributes.sequenceCount
+        if missing > 0:
             stored.notes += (f"{missing} of its {planned} frames were never acquired, and are read as 0",)
         _add_meaning(stored, nd2)
         if _is_annotated(nd2):
             stored.notes += (LeftOut("its binary layers and regions of interest are not read"),)
-        parts = {"attributes": nd2.attributes._asdict(), "text": nd2.text_info, "metadata": nd2.metadata}
-        parts = {name: asdict(part) if is_dataclass(part) else part for name, part in parts.items()}  # type: ignore[arg-type]
-        describe(stored, {"ND2": parts | {"experiment": [asdict(loop) for loop in nd2.experiment]}})
+        describe(stored, {"ND2": _description(nd2)})
     return stored
+
+
+def _description(nd2: Any) -> dict[str, Any]:
+    parts = {"attributes": nd2.attributes._asdict(), "text": nd2.text_info, "metadata": nd2.metadata}
+    for name, part in parts.items():
+        if is_dataclass(part):
+            parts[name] = asdict(part)  # type: ignore[arg-type]
+    return parts | {"experiment": [asdict(loop) for loop in nd2.experiment]}
 
 
 def _is_annotated(nd2: Any) -> bool:
@@ -108,7 +132,8 @@ def _is_annotated(nd2: Any) -> bool:
 
 def _add_meaning(stored: Stored, nd2: Any) -> None:
     assert stored.axes
-    metadata, channels = stored.metadata, getattr(nd2.metadata, "channels", None) or []
+    metadata = stored.metadata
+    channels = getattr(nd2.metadata, "channels", None) or []
     known = channels[0].volume.axesCalibrated if channels else (False,) * 3
     for axis, step, calibrated in zip("XYZ", nd2.voxel_size(), known, strict=True):
         if calibrated and axis in stored.axes:
@@ -134,9 +159,10 @@ def _add_meaning(stored: Stored, nd2: Any) -> None:
 
 
 def _times(nd2: Any) -> NDArray[Any] | None:
-    """When the first frame of each time point was taken."""
-    loops = [(axis, side) for axis, side in nd2.sizes.items() if axis not in _IN_A_FRAME]
-    stride = math.prod(side for _, side in loops[[axis for axis, _ in loops].index("T") + 1 :])
+    """Return the second at which the first frame of each time point was taken, if the file tells."""
+    loops = _loops_of(nd2)
+    inner_sides = list(loops.values())[list(loops).index("T") + 1 :]
+    stride = math.prod(inner_sides)
     try:
         frames = (nd2.frame_metadata(index * stride) for index in range(min(nd2.sizes["T"], _MAX_TIMES)))
         return np.array([frame.channels[0].time.relativeTimeMs for frame in frames]) / 1000

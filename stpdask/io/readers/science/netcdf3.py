@@ -25,7 +25,10 @@ _IN_STORED_NUMBERS = ("_FillValue", "missing_value", "valid_range", "valid_min",
 
 
 def unsigned(dtype: np.dtype[Any], variable: Variable) -> tuple[np.dtype[Any], Variable]:
-    """NetCDF 3 has no unsigned types, so `_Unsigned` says where the bits mean one."""
+    """Return the type that a variable's bits mean, and the variable with its fill and range in that type.
+
+    NetCDF 3 has no unsigned types, so the attribute `_Unsigned` says where the bits mean one.
+    """
     kind = {"true": "u", "false": "i"}.get(str(plain(variable.attributes.get("_Unsigned"))).lower())
     if not kind or dtype.kind not in "iu":
         return dtype, variable
@@ -48,7 +51,7 @@ class Classic(Adapter):
     def __init__(self, file: File, entry: Entry, dtype: np.dtype[Any]) -> None:
         super().__init__(file, "NetCDF 3", entry.shape, dtype, entry.name)
         self._variable = entry.name
-        self.chunks = (*(1,) * (len(self.shape) - 1), self.shape[-1])
+        self.chunks = (*(1,) * (len(self.shape) - 1), self.shape[-1])  # one row
 
     def work_memory(self, shape: tuple[int, ...]) -> int:
         return self.bytes_of(shape)

@@ -12,27 +12,29 @@ from stpdask.io.readers.stored import truncated
 
 MAX_NAME_BYTES = 256
 MAX_DIMENSIONS = 1024
-"""Of one variable. Both limits are the library's."""
+"""The most that one variable may have. Both limits are the library's."""
 _DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12
 _TYPE_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8}
 _WIDE_TYPE_SIZES = _TYPE_SIZES | {7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
+_VERSIONS = {1: (4, 4, _TYPE_SIZES), 2: (4, 8, _TYPE_SIZES), 5: (8, 8, _WIDE_TYPE_SIZES)}
+"""For each version of the format: the bytes of a count, the bytes of an offset, and its types."""
 
 
 class _Variable(NamedTuple):
     name: str
     begin: int
     size: int
-    """Bytes; of one record, if it has records."""
+    """Its bytes, or those of one record if it has records."""
     has_records: bool
 
 
 class _Header:
     def __init__(self, file: File, handle: IO[bytes]) -> None:
-        self._name, self._size, self._handle = file.name, file.size(), handle
+        self._name = file.name
+        self._size = file.size()
+        self._handle = handle
         version = self._take(4)[3]
-        self._count_bytes = 8 if version == 5 else 4
-        self._offset_bytes = 4 if version == 1 else 8
-        self._type_sizes = _WIDE_TYPE_SIZES if version == 5 else _TYPE_SIZES
+        self._count_bytes, self._offset_bytes, self._type_sizes = _VERSIONS.get(version, _VERSIONS[2])
         self.records = self._count()
         self.is_streamed = self.records == 256**self._count_bytes - 1
         self._sides = [self._dimension() for _ in self._list(_DIMENSIONS)]
@@ -54,7 +56,9 @@ class _Header:
         return int.from_bytes(self._take(self._count_bytes))
 
     def _list(self, tag: int) -> range:
-        found, count = int.from_bytes(self._take(4)), self._count()
+        """Read the start of a list of dimensions, attributes or variables, and return its indices."""
+        found = int.from_bytes(self._take(4))
+        count = self._count()
         if count and found != tag:
             raise self._damaged(f"has a list of kind {found} where {tag} belongs")
         self._require(8 * count)  # no entry is shorter
@@ -90,10 +94,13 @@ class _Header:
             raise self._damaged(f"gives {name} a dimension that the file does not have")
         self._skip_attributes()
         sides = [self._sides[dimension] for dimension in dimensions]
-        has_records = sides[:1] == [0]
-        size = self._type_size() * math.prod(sides[has_records:])
+        has_records = sides[:1] == [0]  # the unlimited dimension has the length 0
+        if has_records:
+            sides = sides[1:]
+        size = self._type_size() * math.prod(sides)
         self._count()  # the same size, unless it is too large for its field
-        return _Variable(name, int.from_bytes(self._take(self._offset_bytes)), size, has_records)
+        begin = int.from_bytes(self._take(self._offset_bytes))
+        return _Variable(name, begin, size, has_records)
 
 
 def _padded(count: int) -> int:
@@ -105,12 +112,15 @@ def require_whole(file: File) -> None:
     with file.open() as handle:
         header = _Header(file, handle)
     sizes = [variable.size for variable in header.variables if variable.has_records]
+    # A record has a piece of each such variable. The pieces are padded, unless there is only one.
     record = sum(map(_padded, sizes)) if len(sizes) > 1 else sum(sizes)
     if header.is_streamed and sizes:
         raise truncated(file.name, "its header does not say how many records it has")
     for variable in header.variables:
         if variable.has_records and not header.records:
             continue
-        last = variable.begin + record * (header.records - 1) if variable.has_records else variable.begin
+        last = variable.begin
+        if variable.has_records:
+            last += record * (header.records - 1)
         if last + variable.size > file.size():
             raise truncated(file.name, f"it ends within its variable {variable.name}")

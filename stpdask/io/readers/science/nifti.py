@@ -19,7 +19,7 @@ from stpdask.io.readers.unpacked import plain_samples
 
 _AXES = "XYZTCQI"
 _UNITS = {1: "meter", 2: "mm", 3: "micron", 8: "sec", 16: "msec", 24: "us", 32: "hz", 40: "ppm", 48: "rads"}
-"""By their codes. nibabel fails on any other, which some writers leave in the field."""
+"""The units by their codes. nibabel fails on any other code, which some writers leave in the field."""
 _ANALYZE_UNITS = 2
 _MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
 _MAX_SIDECAR = 1 << 22
@@ -30,27 +30,33 @@ def open_nifti(file: File, settings: ReadSettings) -> Stored:
     if re.search(r"\.hdr(\.gz)?$", file.name, re.IGNORECASE):
         file = unpacked(samples_beside(file))
     start = file.read(0, 352)
+    # A single file has the header and the samples. A pair has the header in a .hdr file.
     single = start[344:348] == b"n+1\0" or start[4:8] == b"n+2\0" or ".nii" in file.name.lower()[-8:]
-    home = file if single else header_beside(file) or file
-    start = home.read(0, 352)
-    if start[4:7] in (b"n+2", b"ni2"):
-        kind, name = nibabel.Nifti2Header if single else nibabel.nifti2.Nifti2PairHeader, "NIfTI 2"
-    elif single or start[344:347] == b"ni1":
-        kind, name = nibabel.Nifti1Header if single else nibabel.nifti1.Nifti1PairHeader, "NIfTI"
-    else:
-        kind, name = nibabel.Spm2AnalyzeHeader, "Analyze"
+    home = file
+    if not single:
+        home = header_beside(file) or file
+    name = _format_name(home.read(0, 352), single)
+    kind = _header_class(nibabel, name, single)
     with quietly("nibabel.global"), unwarned("nibabel"), home.open() as handle:
         header = kind.from_fileobj(handle)
-    shape, dtype = header.get_data_shape()[::-1], header.get_data_dtype()
-    axes, metadata = _AXES[: len(shape)][::-1], Metadata()
-    if dtype.names:
-        shape, axes, dtype = (*shape, len(dtype.names)), f"{axes}S", np.dtype("u1")
-        metadata = Metadata(colour=Colour("rgb", "straight" if shape[-1] == 4 else None))
+    shape = header.get_data_shape()[::-1]
+    dtype = header.get_data_dtype()
+    axes = _AXES[: len(shape)][::-1]
+    metadata = Metadata()
+    if dtype.names:  # RGB or RGBA, with a field for each byte
+        shape = (*shape, len(dtype.names))
+        axes += "S"
+        dtype = np.dtype("u1")
+        alpha = "straight" if shape[-1] == 4 else None
+        metadata = Metadata(colour=Colour("rgb", alpha))
     if "Y" not in axes:
         raise InputError(f"{file.name} has shape {shape}; an image needs two axes or more")
-    offset = header.get_data_offset() or (header.single_vox_offset if single else 0)
+    offset = header.get_data_offset()
+    if single and not offset:
+        offset = header.single_vox_offset
     stored = plain_samples(file, offset, shape, dtype, axes)
-    stored.format, stored.locations = name, tuple(dict.fromkeys((file.location, home.location)))
+    stored.format = name
+    stored.locations = tuple(dict.fromkeys((file.location, home.location)))
     stored.metadata = _meaning(metadata, header, axes)
     stored.notes = (f"its axes are {axes}, as in the file: the reverse of nibabel's order",)
     extensions = {str(one.get_code()): one.content for one in getattr(header, "extensions", ())}
@@ -58,12 +64,38 @@ def open_nifti(file: File, settings: ReadSettings) -> Stored:
     return single_image(stored, settings)
 
 
+def _format_name(start: bytes, single: bool) -> str:
+    """Return the format that the magic string at the `start` of a header names. Analyze has none."""
+    if start[4:7] in (b"n+2", b"ni2"):
+        return "NIfTI 2"
+    if single or start[344:347] == b"ni1":
+        return "NIfTI"
+    return "Analyze"
+
+
+def _header_class(nibabel: Any, name: str, single: bool) -> Any:
+    classes = {
+        ("NIfTI 2", True): nibabel.Nifti2Header,
+        ("NIfTI 2", False): nibabel.nifti2.Nifti2PairHeader,
+        ("NIfTI", True): nibabel.Nifti1Header,
+        ("NIfTI", False): nibabel.nifti1.Nifti1PairHeader,
+        ("Analyze", False): nibabel.Spm2AnalyzeHeader,
+    }
+    return classes[name, single]
+
+
 def _meaning(metadata: Metadata, header: Any, axes: str) -> Metadata:
+    """Return the metadata with the header's voxel sizes, scale and affine."""
     units = int(header["xyzt_units"]) if "xyzt_units" in header else _ANALYZE_UNITS
-    length, time = _UNITS.get(units & 0x07), _UNITS.get(units & 0x38)
-    for axis, step in zip("XYZT", header.get_zooms(), strict=False):
-        first = float(header["toffset"]) if axis == "T" and "toffset" in header else 0
-        metadata = stepped(metadata, axis, float(str(step)), time if axis == "T" else length, first)
+    length = _UNITS.get(units & 0x07)
+    time = _UNITS.get(units & 0x38)
+    for axis, zoom in zip("XYZT", header.get_zooms(), strict=False):
+        step = float(str(zoom))  # through text, so that a float32 of 0.1 stays 0.1
+        if axis == "T":
+            first = float(header["toffset"]) if "toffset" in header else 0
+            metadata = stepped(metadata, axis, step, time, first)
+        else:
+            metadata = stepped(metadata, axis, step, length)
     slope, intercept = header.get_slope_inter()
     if slope is not None and not metadata.colour.model:
         metadata = with_scales(metadata, [(slope, intercept or 0)])
@@ -77,7 +109,7 @@ def _meaning(metadata: Metadata, header: Any, axes: str) -> Metadata:
 
 
 def _sidecars(file: File) -> dict[str, bytes]:
-    """Those of BIDS: the acquisition's settings, and diffusion gradients."""
+    """Read the BIDS files beside an image: the acquisition's settings, and diffusion gradients."""
     stem = re.sub(r"\.(nii|img)(\.\w+)?$", "", file.location)
     beside = {suffix: File(stem + suffix) for suffix in (".json", ".bval", ".bvec") if "?" not in stem}
     return {

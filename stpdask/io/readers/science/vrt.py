@@ -17,6 +17,7 @@ from stpdask.io.readers.science.netcdf3_header import require_whole
 
 MAX_BYTES = 256 << 20
 _NAMES = ("sourcefilename", "sourcedataset")
+"""The elements that link to a part, in lower case."""
 _REMOTE = re.compile(r"/vsi(?!zip/|gzip/|tar/)|(?<![\w\"])(?!vrt:)[a-z0-9+]+://")
 _WRAPPED = (
     re.compile(r'\w+:(?:[\w]+:)*"([^"]+)"'),  # NETCDF:"a.nc":v
@@ -45,7 +46,8 @@ class Vrt:
     """A VRT whose local parts are all there."""
 
     def __init__(self, links: Links, opener: Opener) -> None:
-        self.links, self._opener = links, opener
+        self.links = links
+        self._opener = opener
         self.files: dict[str, None] = {}
         self.remote: dict[Part, None] = {}
         """These are not asked for until pixels are."""
@@ -55,12 +57,15 @@ class Vrt:
         """What GDAL is to open: the file, or its text with absolute links."""
 
     def _resolve(self, path: str, hops: int) -> str:
+        """Check a VRT's parts, and return what GDAL is to open for it: its path, or its mended text."""
         if hops > MAX_HOPS:
             raise self.links.missing(path, "is a VRT that holds itself")
         if path not in self._resolved:
-            if (file := File(path)).size() > MAX_BYTES:
+            file = File(path)
+            if file.size() > MAX_BYTES:
                 raise InputError(f"{path} is larger than the {MAX_BYTES} bytes that a VRT may have here")
-            root = _parsed(text := file.read())
+            text = file.read()
+            root = _parsed(text)
             is_usable = self._visit(root, path, hops) and _is_utf8(text)
             self._resolved[path] = path if is_usable else _as_text(root)
         return self._resolved[path]
@@ -71,19 +76,21 @@ class Vrt:
         for holder in root.iter():
             for link in (one for one in holder if one.tag.lower() in _NAMES and one.text):
                 is_raw = _attribute(holder, "subClass").lower() == "vrtrawrasterband"
-                is_relative = _attribute(link, "relativeToVRT", "1" if is_raw else "0") != "0"
+                relative_by_default = "1" if is_raw else "0"
+                is_relative = _attribute(link, "relativeToVRT", relative_by_default) != "0"
                 named = (link.text or "").strip()
                 name, absolute = self._follow(named, holder, root, path, hops, is_raw)
                 is_as_stated = name == named or (is_relative and str(Path(path).parent / named) == name)
                 same = same and name == absolute and is_as_stated
-                link.text, link.attrib = (
-                    name,
-                    {"relativeToVRT": "0", "shared": _attribute(link, "shared", "1")},
-                )
+                link.text = name
+                link.attrib = {"relativeToVRT": "0", "shared": _attribute(link, "shared", "1")}
         return same
 
     def _drop_lost_overviews(self, root: ElementTree.Element, path: str) -> bool:
-        """They hold no pixel of the full image. Return whether there were none."""
+        """Remove the overviews whose files are gone, and return whether there were none.
+
+        They hold no pixel of the full image, so it can be read without them.
+        """
         lost = [
             (band, overview)
             for band in root.iter("VRTRasterBand")
@@ -116,15 +123,28 @@ class Vrt:
         if is_raw:
             _require_bytes(self.links, place, _raw_end(holder, root))
             return name, name
-        head = File(place).read(0, 1024) if Path(place).is_file() else b""
-        if head.startswith(b"CDF"):
-            require_whole(File(place))
-        opened = self._resolve(place, hops + 1) if b"<VRTDataset" in head else place
-        usable = name if opened == place or name != place else opened
-        if (part := _part(usable, holder)) not in self._checked:
+        usable = self._name_to_open(name, place, hops)
+        part = _part(usable, holder)
+        if part not in self._checked:
             self._checked.add(part)
             check_part(self.links, self._opener, part, place)
         return usable, name
+
+    def _name_to_open(self, name: str, place: str, hops: int) -> str:
+        """Check a part that is a classic NetCDF file or itself a VRT, and return what GDAL is to open.
+
+        `name` is GDAL's name for the part, and `place` is the file within that name.
+        """
+        if not Path(place).is_file():
+            return name
+        head = File(place).read(0, 1024)
+        if head.startswith(b"CDF"):
+            require_whole(File(place))
+        if b"<VRTDataset" in head:
+            resolved = self._resolve(place, hops + 1)
+            if name == place:  # a mended text cannot stand inside a longer name
+                return resolved
+        return name
 
 
 def _span_of_file(named: str) -> tuple[int, int]:
@@ -144,8 +164,11 @@ def check_part(links: Links, opener: Opener, part: Part, place: str) -> None:
     """Raise an InputError that names `place`, unless the part is what the VRT expects."""
     try:
         with opener(part.name) as dataset:
-            shape, count = dataset.shape, dataset.count
-            needed = _envi_end(dataset) if dataset.driver == "ENVI" and Path(place).is_file() else 0
+            shape = dataset.shape
+            count = dataset.count
+            needed = 0
+            if dataset.driver == "ENVI" and Path(place).is_file():
+                needed = _envi_end(dataset)
             if dataset.block_shapes and dataset.block_shapes[0][0] == 1 and not dataset.compression:
                 # Plain rows, in either order. A cut file lacks the first or the last.
                 for row in (0, shape[0] - 1):
@@ -170,7 +193,8 @@ def _parsed(text: bytes) -> ElementTree.Element:
         return ElementTree.fromstring(text.lstrip())
     except ElementTree.ParseError:
         # GDAL also takes another encoding, any comment, and a bare ampersand, as in a URL's query.
-        loose = text.decode("utf-8" if _is_utf8(text) else "latin-1").lstrip()
+        encoding = "utf-8" if _is_utf8(text) else "latin-1"
+        loose = text.decode(encoding).lstrip()
         loose = re.sub(r"<!--.*?(?:-->|\Z)", "", loose, flags=re.DOTALL)
         return ElementTree.fromstring(re.sub(r"&(?!#?\w+;)", "&amp;", loose))
 
@@ -184,16 +208,26 @@ def _as_text(root: ElementTree.Element) -> str:
 
 
 def _attribute(element: Any, name: str, default: str = "") -> str:
-    """GDAL takes names in any case."""
+    """Return an element's attribute, whose name GDAL takes in any case."""
     return next((value for key, value in element.attrib.items() if key.lower() == name.lower()), default)
 
 
 def _part(name: str, holder: Any) -> Part:
-    band = holder.findtext("SourceBand", "0").strip().removeprefix("mask,")
+    stated_band = holder.findtext("SourceBand", "0").strip().removeprefix("mask,")
+    band = int(stated_band) if stated_band.isdecimal() else 0
+    return Part(name, band, _stated_shape(holder))
+
+
+def _stated_shape(holder: Any) -> tuple[int, int] | None:
+    """Return the rows and columns that a part had when it was linked, if the VRT says."""
     stated = holder.find("SourceProperties")
-    sides = [] if stated is None else [stated.get("RasterYSize", ""), stated.get("RasterXSize", "")]
-    shape = (int(sides[0]), int(sides[1])) if sides and all(map(str.isdecimal, sides)) else None
-    return Part(name, int(band) if band.isdecimal() else 0, shape)
+    if stated is None:
+        return None
+    rows = stated.get("RasterYSize", "")
+    columns = stated.get("RasterXSize", "")
+    if rows.isdecimal() and columns.isdecimal():
+        return int(rows), int(columns)
+    return None
 
 
 def _raw_end(band: Any, root: Any) -> int:
@@ -208,6 +242,7 @@ def _raw_end(band: Any, root: Any) -> int:
 
 
 def _envi_end(dataset: Any) -> int:
+    """Return the bytes that an ENVI part must have, or 0 if it is compressed."""
     header = {key.lower(): value for key, value in dataset.tags(ns="ENVI").items()}
     if header.get("file_compression", "0") != "0":
         return 0
