@@ -23,11 +23,14 @@ UNEVEN = 0.01
 
 
 class Adapter(Stored):
-    """`choice` tells this image from the file's others."""
+    """An image that a format's own library reads. `choice` tells it from the file's other images."""
 
     def __init__(self, file: File, kind: str, shape: Sequence[int], dtype: Any, choice: object = "") -> None:
-        self.file, self._choice = file, choice
-        self.name, self.locations, self.format = file.name, (file.location,), kind
+        self.file = file
+        self._choice = choice
+        self.name = file.name
+        self.locations = (file.location,)
+        self.format = kind
         self.shape = self.chunks = tuple(map(int, shape))
         check_array(self.name, self.shape, np.dtype(dtype))
         self.dtype = np.dtype(dtype).newbyteorder("=")
@@ -37,7 +40,7 @@ class Adapter(Stored):
 
 
 class Whole(Adapter):
-    """For a library that gives all or nothing, and needs `copies` of it meanwhile."""
+    """An image whose library decodes all of it or nothing, and needs `copies` of it meanwhile."""
 
     advice = "save it in a format with chunks, such as HDF5, Zarr or tiled TIFF"
 
@@ -52,19 +55,21 @@ class Whole(Adapter):
         choice: object = "",
     ) -> None:
         super().__init__(file, kind, shape, dtype, choice)
-        self._decode, self.copies = decode, copies
+        self._decode = decode
+        self.copies = copies
 
     def work_memory(self, shape: tuple[int, ...]) -> int:
         return int(self.copies * self.bytes_of(self.shape))
 
     def read(self, box: Box) -> NDArray[Any]:
-        if (pixels := self._decode()).shape != self.shape:
+        pixels = self._decode()
+        if pixels.shape != self.shape:
             raise ValueError(f"it decodes to {pixels.shape}, which its header does not say")
         return pixels[box].astype(self.dtype, copy=extent(box) != self.shape)
 
 
 def planes_of(box: Box, lead: int) -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]]:
-    """Each index along the first `lead` axes of a box: within the box, and within the array."""
+    """Yield each index along the first `lead` axes of a box twice: within the box, and within the array."""
     for place in np.ndindex(extent(box[:lead])):
         yield place, tuple(part.start + index for part, index in zip(box, place, strict=False))
 
@@ -78,18 +83,21 @@ def unwarned(library: str) -> Iterator[None]:
 
 
 def even_step(values: Any) -> float | None:
-    """The step between evenly spaced values.
+    """Return the step between evenly spaced values, or None if they are not.
 
     >>> even_step([0, 0.333, 0.667, 1]), even_step([0, 1, 3]), even_step([2, 2])
     (0.3333333333333333, None, None)
     """
     line, step = np.linspace(values[0], values[-1], len(values), retstep=True)
-    return float(step) if abs(step) > 0 and np.abs(values - line).max() <= UNEVEN * abs(step) else None
+    if abs(step) > 0 and np.abs(values - line).max() <= UNEVEN * abs(step):
+        return float(step)
+    return None
 
 
 def stepped(metadata: Metadata, axis: str, step: Any, unit: str | None, first: Any = 0) -> Metadata:
-    """With the size of a step along an axis, unless the file gives none that could be true."""
-    if not 0 < (step := float(step or 0)) < np.inf:
+    """Add the size of a step along an axis, unless the file gives none that could be true."""
+    step = float(step or 0)
+    if not 0 < step < np.inf:
         return metadata
     origin = float(first) if first and np.isfinite(first) else None
     return metadata.with_place(
@@ -105,10 +113,13 @@ def with_coordinate(metadata: Metadata, name: str, axes: str, values: Any, **att
 
 
 def with_scales(metadata: Metadata, pairs: Sequence[tuple[Any, Any]]) -> Metadata:
-    """With a scale and an offset for each slice, or one pair for all."""
+    """Add a scale and an offset for each slice, or one pair for all."""
     each = [(float(scale), float(offset)) for scale, offset in pairs]
     if len(set(each)) == 1:
-        return metadata if each[0] == (1, 0) else metadata.with_values(scale=each[0][0], offset=each[0][1])
+        scale, offset = each[0]
+        if (scale, offset) == (1, 0):
+            return metadata
+        return metadata.with_values(scale=scale, offset=offset)
     shared = {pair: Band(*pair) for pair in set(each)}  # so that many slices pickle small
     bands = tuple(shared[pair] for pair in each)
     return metadata.with_values(scale=None, offset=None).with_bands(each=bands)

@@ -22,11 +22,15 @@ from stpdask.io.versions import note_file, remote_version
 REQUEST_BYTES = 8 << 20
 """Ranges of a URL are fetched together up to this size."""
 _GAP = 64 << 10
+"""Ranges of a URL that lie no further apart share a request. The bytes between are fetched in vain."""
+_MAX_REQUESTS = 64
+"""The most requests that run at once."""
 
 
 class File:
-    """Keeps nothing open: opening costs microseconds, and a stack may have more files than a process may.
+    """A file on disk or behind a URL.
 
+    It keeps nothing open: opening costs microseconds, and a stack may have more files than a process may.
     While a source is being opened, a file's version is noted before it is first read.
     """
 
@@ -38,7 +42,9 @@ class File:
     @property
     def suffix(self) -> str:
         stem, _, suffix = self.name.rpartition("/")[2].rpartition(".")
-        return f".{suffix.lower()}" if stem and suffix else ""
+        if stem and suffix:
+            return f".{suffix.lower()}"
+        return ""
 
     def note_found(self, locations: Iterable[str]) -> None:
         """Note the files that a library found through this one. It may name this one by its real path."""
@@ -47,7 +53,7 @@ class File:
                 note_file(other, late=True)
 
     def on_disk(self, what: str) -> str:
-        """The path, for a library that takes nothing else."""
+        """Return the path, for a library that takes nothing else."""
         if self.remote:
             raise InputError(f"{self.name}: {what} is only read from disk; download it first")
         return self.location
@@ -65,25 +71,21 @@ class File:
 
     @retrying_stale
     def open(self, in_order: bool = False, chunks: bool = False) -> IO[bytes]:
-        """For headers, which are small, scattered and read more than once, unless it is read `in_order`.
+        """Open the file. What is cached of a remote one depends on how it will be read.
 
-        With `chunks`, reads are large and scattered, and each becomes one request.
+        By default that suits headers, which are small, scattered and read more than once. `in_order` suits
+        one pass through it. With `chunks`, reads are large and scattered, and each becomes one request.
         """
         note_file(self.location)
         if not self.remote:
             return open(self.location, "rb")  # noqa: PTH123
         filesystem, path = open_filesystem(self.location)
-        caching = {"block_size": _GAP // 2, "cache_type": "blockcache", "cache_options": {"maxblocks": 1024}}
-        if in_order or chunks:
-            caching = (
-                {"block_size": REQUEST_BYTES} if in_order else {"block_size": _GAP, "cache_type": "readahead"}
-            )
-        file: IO[bytes] = filesystem.open(path, "rb", **caching)
+        file: IO[bytes] = filesystem.open(path, "rb", **_caching(in_order, chunks))
         return file
 
     @retrying_stale
     def read(self, start: int = 0, count: int | None = None) -> bytes:
-        """Up to `count` bytes, or all."""
+        """Read up to `count` bytes from `start`, or all of them."""
         if self.remote:
             note_file(self.location)
             filesystem, path = open_filesystem(self.location)
@@ -96,10 +98,12 @@ class File:
                 return b""
         with self.open() as file:
             file.seek(start)
-            return file.read(-1 if count is None else count)
+            if count is None:
+                return file.read()
+            return file.read(count)
 
     def ranges(self, starts: Sequence[int], counts: Sequence[int]) -> Iterator[bytes]:
-        """Each range in full, in the order given."""
+        """Yield each range in full, in the order given."""
         pieces = self._fetch(starts, counts) if self.remote else self._from_disk(starts, counts)
         for start, count, data in zip(starts, counts, pieces, strict=True):
             if len(data) < count:
@@ -131,17 +135,21 @@ class File:
             for start, count in zip(starts, counts, strict=True):
                 file.seek(start)
                 data = file.read(count)
-                yield data if len(data) == count else self.read(start, count)
+                if len(data) != count:  # an unbuffered read may stop short
+                    data = self.read(start, count)
+                yield data
 
     def _fetch(self, starts: Sequence[int], counts: Sequence[int]) -> Iterator[bytes]:
-        """Neighbouring ranges share a request, and several requests run at once."""
+        """Yield ranges of a URL. Neighbouring ones share a request, and several requests run at once."""
         filesystem, path = open_filesystem(self.location)
         index = 0
         while index < len(starts):
-            spans: list[list[int]] = []
-            wanted, total = [], 0
-            while index < len(starts) and total < REQUEST_BYTES and len(spans) < 64:
-                start, stop = starts[index], starts[index] + counts[index]
+            spans: list[list[int]] = []  # the start and the stop of each request
+            wanted = []  # for each range: its request, and its start and stop within that
+            total = 0
+            while index < len(starts) and total < REQUEST_BYTES and len(spans) < _MAX_REQUESTS:
+                start = starts[index]
+                stop = start + counts[index]
                 if not spans or not 0 <= start - spans[-1][1] <= _GAP:
                     spans.append([start, start])
                 total += stop - spans[-1][1]
@@ -157,6 +165,15 @@ class File:
                 if len(body) > stop - start:
                     raise InputError(f"{self.name}: the server does not serve byte ranges; download it first")
             yield from (bodies[span][start:stop] for span, start, stop in wanted)
+
+
+def _caching(in_order: bool, chunks: bool) -> dict[str, Any]:
+    """Return fsspec's options for one of the ways of reading that `File.open` tells apart."""
+    if in_order:
+        return {"block_size": REQUEST_BYTES}
+    if chunks:
+        return {"block_size": _GAP, "cache_type": "readahead"}
+    return {"block_size": _GAP // 2, "cache_type": "blockcache", "cache_options": {"maxblocks": 1024}}
 
 
 _suffixes: ContextVar[frozenset[str] | None] = ContextVar("suffixes", default=None)
@@ -179,9 +196,11 @@ def _suffixes_in(folder: str) -> set[str]:
 
 
 def _suffix_of(location: str) -> str:
-    """Return it in lower case, since some file systems find a name in any."""
+    """Return a suffix without its dot, and in lower case, since some file systems find a name in any."""
     _, dot, suffix = location.rpartition(".")
-    return suffix.lower() if dot and "/" not in suffix else ""
+    if not dot or "/" in suffix:
+        return ""
+    return suffix.lower()
 
 
 @contextmanager
@@ -197,7 +216,9 @@ def only_with(suffixes: frozenset[str] | None) -> Iterator[None]:
 def possible_endings(endings: tuple[str, ...]) -> tuple[str, ...]:
     """Return those of these endings that a file's name may have."""
     suffixes = _suffixes.get()
-    return endings if suffixes is None else _with_suffixes(endings, suffixes)
+    if suffixes is None:
+        return endings
+    return _with_suffixes(endings, suffixes)
 
 
 @lru_cache(maxsize=64)
@@ -206,7 +227,7 @@ def _with_suffixes(endings: tuple[str, ...], suffixes: frozenset[str]) -> tuple[
 
 
 def kind_of(location: str) -> str | None:
-    """'file', 'directory', or None if there is nothing."""
+    """Return 'file' or 'directory', or None if there is nothing."""
     try:
         if is_url(location):
             filesystem, path = open_filesystem(location)
@@ -214,16 +235,19 @@ def kind_of(location: str) -> str | None:
         mode = Path(location).stat().st_mode
     except (FileNotFoundError, NotADirectoryError):
         return None
-    if not (stat.S_ISDIR(mode) or stat.S_ISREG(mode)):
-        raise InputError(f"{location} is a pipe or a device; save its data to a file first")
-    return "directory" if stat.S_ISDIR(mode) else "file"
+    if stat.S_ISDIR(mode):
+        return "directory"
+    if stat.S_ISREG(mode):
+        return "file"
+    raise InputError(f"{location} is a pipe or a device; save its data to a file first")
 
 
 def stamp(locations: Iterable[str]) -> str:
-    """A digest of the name, size and version of these files, and of all files under these folders."""
+    """Return a digest of the name, size and version of these files, and of all files under these folders."""
     digest = hashlib.sha256()
     for location in locations:
-        for entry in _remote_stamps(location) if is_url(location) else _local_stamps(location):
+        stamps_of = _remote_stamps if is_url(location) else _local_stamps
+        for entry in stamps_of(location):
             digest.update(ascii(entry).encode())
     return digest.hexdigest()
 

@@ -20,10 +20,10 @@ from stpdask.io.readers.unpacked import PACKERS, Unpacked
 class Format(NamedTuple):
     name: str
     reader: str
-    """Module and function, imported on first use."""
+    """The module and the function that open it, which are imported on first use."""
     signature: bytes = rb"(?!)"
     suffixes: tuple[str, ...] = ()
-    """Of files that may lack the signature."""
+    """The suffixes that tell it where a file lacks the signature."""
     packs: bool = False
     """Whether it is also read from inside gzip, bzip2 and xz."""
 
@@ -104,7 +104,7 @@ def is_zarr(location: str) -> bool:
 
 
 def header_beside(file: File) -> File | None:
-    """The .hdr file of ENVI, Analyze or a NIfTI pair."""
+    """Return the .hdr file of ENVI, Analyze or a NIfTI pair, if there is one."""
     stem = re.sub(r"(\.[^./]*)?(\.gz)?$", "", file.location, count=1)
     places = (f"{file.location}.hdr", f"{stem}.hdr", f"{stem}.HDR", f"{stem}.hdr.gz")
     if file.remote and "?" in file.location:
@@ -121,11 +121,16 @@ def samples_beside(header: File) -> File:
 
 
 def unpacked(file: File) -> File:
-    return Unpacked(file) if file.read(0, 3) in PACKERS else file
+    """Return what a file unpacks to if it is compressed as a whole, and else the file itself."""
+    if file.read(0, 3) in PACKERS:
+        return Unpacked(file)
+    return file
 
 
 def format_of(file: File) -> Format | None:
-    head, suffix = file.read(0, _HEAD_BYTES), file.suffix
+    """Tell a file's format by its signature, else by its suffix, else by a header beside it."""
+    head = file.read(0, _HEAD_BYTES)
+    suffix = file.suffix
     if suffix in BY_SUFFIX:  # a MIRAX file is itself a JPEG, but only of a preview
         return SLIDE
     found = next((one for one, signature in _SIGNATURES if signature.match(head)), None)
@@ -134,9 +139,12 @@ def format_of(file: File) -> Format | None:
     found = found or next((one for one in _FORMATS if suffix in one.suffixes), None)
     if not found and re.match(rb"\x08\0[\0\x01\x05\x08]\0(UL|CS|.\0\0\0)", head, re.DOTALL):
         found = DICOM  # older ones have no preamble
-    if (not found or (suffix in _HEADERLESS and not file.remote)) and (header := header_beside(file)):
-        if (start := header.read(0, 4)) == b"ENVI" and found not in PICTURES:
+    may_be_bare = not found or (suffix in _HEADERLESS and not file.remote)
+    if may_be_bare and (header := header_beside(file)):
+        start = header.read(0, 4)
+        if start == b"ENVI" and found not in PICTURES:
             return ENVI
+        # NIfTI and Analyze begin with the size of their header, 348 or 540, in either byte order.
         if not found and start.strip(b"\0") in (b"\x5c\x01", b"\x01\x5c", b"\x1c\x02", b"\x02\x1c"):
             return NIFTI
     return found
@@ -157,11 +165,16 @@ def rehearse_hdf5(locations: list[str], settings: ReadSettings) -> None:
 
 
 def open_file(location: str, settings: ReadSettings) -> Stored:
-    file, found = File(location), None
+    file = File(location)
+    found = None
     try:
         if file.size() == 0:
             raise InputError(f"{file.name} is an empty file")
-        found = RAW if settings.shape else format_of(file := unpacked(file))
+        if settings.shape:
+            found = RAW
+        else:
+            file = unpacked(file)
+            found = format_of(file)
         if not found:
             refuse_foreign(file)
         if isinstance(file, Unpacked) and not (found and found.packs):

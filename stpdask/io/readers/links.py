@@ -12,7 +12,7 @@ from stpdask.io.readers.files import File
 from stpdask.io.source import Caution
 
 MAX_HOPS = 16
-"""Links in a row. More are taken for a loop."""
+"""The most links in a row. More are taken for a loop."""
 
 
 class Links:
@@ -23,11 +23,12 @@ class Links:
         self._refuses_outside = bool(settings.refuse_outside_links)
 
     def is_outside(self, place: str) -> bool:
-        """A place that is not an absolute path, such as a URL, is outside."""
+        """Return whether a place is outside the source's folder. One that is no absolute path always is."""
         if self.source.remote or not Path(place).is_absolute() or place.startswith("/vsi"):
             return True
         # The source may itself be a symbolic link, and then has two folders.
-        source, target = Path(self.source.location), Path(os.path.realpath(place))
+        source = Path(self.source.location)
+        target = Path(os.path.realpath(place))
         folders = (source.parent.resolve(), source.resolve().parent)
         return not any(map(target.is_relative_to, folders))
 

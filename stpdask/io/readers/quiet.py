@@ -9,7 +9,8 @@ from contextlib import contextmanager
 @contextmanager
 def quietly(library: str) -> Iterator[None]:
     """Drop what a library logs from this thread."""
-    logger, thread = logging.getLogger(library), threading.get_ident()
+    logger = logging.getLogger(library)
+    thread = threading.get_ident()
 
     def from_elsewhere(record: logging.LogRecord) -> bool:
         return record.thread != thread

@@ -57,6 +57,7 @@ def rehearse(
 def _attempt_each(
     paths: Sequence[str], attempt: Callable[[str], object], shared: mmap.mmap, seconds: float
 ) -> NoReturn:
+    """Be the child: try each path, with its index in `shared` for the parent to read, and then exit."""
     import resource
 
     def postpone_the_end(*handler_arguments: object) -> None:
@@ -89,15 +90,20 @@ def _signal_that_ends(child: int, ended: int) -> str:
         with suppress(OSError):  # whoever ignores SIGCHLD gets no status
             os.kill(child, signal.SIGKILL)
             status = os.waitpid(child, 0)[1]
-    return signal.Signals(os.WTERMSIG(status)).name if os.WIFSIGNALED(status) else ""
+    if not os.WIFSIGNALED(status):
+        return ""
+    return signal.Signals(os.WTERMSIG(status)).name
 
 
 def _wait_while_busy(child: int, ended: int) -> None:
-    poll, used = select.poll(), -1.0
+    """Wait until the child closes the pipe `ended`, or stops using the CPU."""
+    poll = select.poll()
+    used = -1.0
     poll.register(ended)
     while not poll.poll(1000 * _IDLE_SECONDS):
         import psutil
 
-        before, used = used, sum(psutil.Process(child).cpu_times()[:2])
+        before = used
+        used = sum(psutil.Process(child).cpu_times()[:2])
         if used == before:
             return

@@ -21,10 +21,15 @@ from stpdask.io.source import LeftOut, Rereading
 T = TypeVar("T")
 Box = tuple[slice, ...]
 """A slice with a start and a stop for every axis."""
+_LISTED_CHOICES = 6
+"""The most other images that a note names."""
 
 
 class Stored(ABC):
-    """Pickles small and may be read from several threads. Fields that `Source` has mean the same here."""
+    """An array as its file stores it. It pickles small, and may be read from several threads.
+
+    Fields that `Source` has mean the same here.
+    """
 
     name: str
     format: str = ""
@@ -53,17 +58,17 @@ class Stored(ABC):
 
     @abstractmethod
     def read(self, box: Box) -> NDArray[Any]:
-        """The box, in `dtype`: any strides, perhaps read-only."""
+        """Return the samples in a box, in `dtype`. They may have any strides, and may be read-only."""
 
     def mask(self, box: Box) -> NDArray[np.bool_] | None:
-        """True where a sample is hidden, broadcastable to the box. Asked for only if `Holes.masked`."""
+        """Return True where a sample is hidden, broadcastable to the box. Asked only if `Holes.masked`."""
         return None
 
     @abstractmethod
     def fingerprint(self) -> str: ...
 
     def work_memory(self, shape: tuple[int, ...]) -> int:
-        """Bytes that a read of this shape needs beside its result."""
+        """Return the bytes that a read of this shape needs beside its result."""
         return 3 * self.bytes_of(self.chunks)
 
     def rework(self) -> int:
@@ -78,7 +83,7 @@ class Stored(ABC):
 
 
 class Wrapper(Stored):
-    """Starts out the same as the array that it wraps."""
+    """An array that wraps another, and starts out with all of its fields."""
 
     def __init__(self, inner: Stored) -> None:
         self.inner = inner
@@ -86,7 +91,7 @@ class Wrapper(Stored):
             setattr(self, name, getattr(inner, name))
 
     def mask(self, box: Box) -> NDArray[np.bool_] | None:
-        """A wrapper that moves samples must move these too."""
+        """Return the inner array's mask. A wrapper that moves samples must move these too."""
         return self.inner.mask(box)
 
     def fingerprint(self) -> str:
@@ -143,7 +148,8 @@ class Kept:
     """A library's open file, one for each thread that asks. It is closed with the thread or with this."""
 
     def __init__(self, opener: Callable[[], AbstractContextManager[Any]]) -> None:
-        self._opener, self._held = opener, PerThread()
+        self._opener = opener
+        self._held = PerThread()
 
     def get(self) -> Any:
         if self._held.value is None:
@@ -173,7 +179,9 @@ class Cursor:
         A decoder is used again if it has the same `key` and has not passed the box.
         """
         start, stop = box[0].start, box[0].stop
-        place, self._place.value = self._place.value, None
+        # A place is the key, the decoder, and the start and samples of the last piece that it gave.
+        place = self._place.value
+        self._place.value = None  # so that a decoder that fails is not used again
         if place is None or place[0] != key or place[2] > start:
             place = (key, decode(), 0, ())
         _, pieces, first, piece = place
@@ -206,7 +214,10 @@ def sides_of(shape: tuple[int, ...]) -> str:
 
 
 def overlaps(part: slice, size: int) -> list[tuple[int, slice, slice]]:
-    """Each step of `size` that a range touches: its number, and the overlap in the step and in the range."""
+    """List the steps of `size` that a range touches.
+
+    Each comes as its number, the overlap within the step, and the overlap within the range.
+    """
     found = []
     for step in range(part.start // size, (part.stop - 1) // size + 1):
         start, stop = max(part.start, step * size), min(part.stop, (step + 1) * size)
@@ -216,14 +227,14 @@ def overlaps(part: slice, size: int) -> list[tuple[int, slice, slice]]:
 
 
 def unreadable(name: str, error: Exception) -> Exception:
-    """A decoder's error as one line that names the file. Ours, and a lack of memory, stay as they are."""
+    """Return a decoder's error as one line that names the file. Ours, and MemoryError, stay as they are."""
     if isinstance(error, StpdaskError | MemoryError):
         return error
     return InputError(f"{name}: cannot be read: {redact(cause_of(error))[:300]}")
 
 
 def failed_read(name: str, error: Exception) -> Exception:
-    """Like `unreadable`, but a fault of the disk or the network is a failed run, which keeps its work."""
+    """Return what `unreadable` does, but a fault of disk or network as a failed run, which keeps its work."""
     library = type(error).__module__.partition(".")[0]
     # Pillow reports bad data as a bare OSError, and PyAV as one with a number.
     system = isinstance(error, OSError) and (error.errno or type(error) is not OSError) and library != "av"
@@ -241,7 +252,7 @@ def absurd(name: str, shape: tuple[int, ...], why: str) -> InputError:
 
 
 def choose(name: str, flag: str, wanted: int | Literal["all"] | None, count: int) -> int:
-    """The index that --series or --level asks for, or 0."""
+    """Return the index that --series or --level asks for, or 0."""
     if wanted == "all":
         if count > 1:
             raise InputError(f"{name}: --series all joins only a plain TIFF's pages; give 0 to {count - 1}")
@@ -253,20 +264,24 @@ def choose(name: str, flag: str, wanted: int | Literal["all"] | None, count: int
 
 
 def single_image(stored: Stored, settings: ReadSettings) -> Stored:
-    """For a format with neither series nor levels."""
+    """Return the only image of a format with neither series nor levels, unless another is asked for."""
     choose(stored.name, "series", settings.series, 1)
     choose(stored.name, "level", settings.level, 1)
     return stored
 
 
 def choice_note(flag: str, index: int, labels: list[str], lossless: bool = False) -> tuple[str, ...]:
-    """Which of several images was taken, and how to take another.
+    """Return the note that says which of several images was taken, and how to take another.
 
     The choice is `lossless` if the others only show the same smaller, as the lower levels of a pyramid do.
     """
     if len(labels) < 2:
         return ()
     others = [f"{number}: {label}" for number, label in enumerate(labels) if number != index]
-    listed = "; ".join(others[:6]) + ("; ..." if len(others) > 6 else "")
+    if len(others) > _LISTED_CHOICES:
+        others = [*others[:_LISTED_CHOICES], "..."]
+    listed = "; ".join(others)
     note = f"took {flag} {index} of {len(labels)}; --{flag} takes another ({listed})"
-    return (note if lossless or (flag, index) == ("level", 0) else LeftOut(note),)
+    if lossless or (flag, index) == ("level", 0):
+        return (note,)
+    return (LeftOut(note),)

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from stpdask.io.readers.stored import Box, extent
 
 MOST_CHUNKS = 1024
+"""The most chunks that one call touches. More take fewer calls, and more of the library's memory."""
 CHUNK_OVERHEAD = 8192
-"""Bytes that a library keeps for each."""
+"""Bytes that a library keeps for each chunk."""
 
 
 def read_in_strips(read: Callable[[Box], NDArray[Any]], box: Box, chunks: tuple[int, ...]) -> NDArray[Any]:
@@ -35,8 +36,10 @@ def read_in_strips(read: Callable[[Box], NDArray[Any]], box: Box, chunks: tuple[
 def strip_memory(shape: tuple[int, ...], chunks: tuple[int, ...], itemsize: int) -> int:
     """Return the bytes that `read_in_strips` needs beside its result."""
     touched = math.prod(-(-side // size) for side, size in zip(shape, chunks, strict=True))
-    strip = MOST_CHUNKS * math.prod(chunks) * itemsize if touched > MOST_CHUNKS else 0
-    return min(touched, MOST_CHUNKS) * CHUNK_OVERHEAD + strip
+    if touched <= MOST_CHUNKS:
+        return touched * CHUNK_OVERHEAD
+    strip = MOST_CHUNKS * math.prod(chunks) * itemsize
+    return MOST_CHUNKS * CHUNK_OVERHEAD + strip
 
 
 def _strips(box: Box, chunks: tuple[int, ...]) -> Iterator[Box]:

@@ -21,6 +21,7 @@ from stpdask.io.readers.stored import Box, Kept, Stored, absurd, truncated
 
 PACKERS = {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open, b"\xfd7z": lzma.open}
 _STEP = 1 << 20
+"""Bytes that are unpacked at once. More take fewer calls and more memory."""
 MOST_DEFLATED = 1032
 """Deflate's greatest ratio."""
 
@@ -30,7 +31,9 @@ class Unpacked(File):
 
     def __init__(self, file: File, member: str | None = None) -> None:
         super().__init__(file.location)
-        self.packed, self.member, self.remote = file, member, False
+        self.packed = file
+        self.member = member
+        self.remote = False
         self._magic = file.read(0, 3)
         self._stream = Kept(self.open)
 
@@ -51,6 +54,7 @@ class Unpacked(File):
             raise truncated(self.name, cause_of(error)) from None
 
     def could_hold(self, count: int) -> bool:
+        """Return whether it could unpack to `count` bytes. Only gzip's greatest ratio is checked."""
         return not self._magic.startswith(b"\x1f") or count <= MOST_DEFLATED * self.packed.size()
 
     def read_into(self, starts: Sequence[int], rows: Any) -> None:
@@ -62,7 +66,8 @@ class Unpacked(File):
                 while stream.tell() < start and stream.read(min(start - stream.tell(), _STEP)):
                     pass  # a seek in a zip may stop it checking its checksum
                 for low in range(0, len(row), _STEP):
-                    if stream.readinto(part := row[low : low + _STEP]) < len(part):
+                    part = row[low : low + _STEP]
+                    if stream.readinto(part) < len(part):
                         raise EOFError(f"it unpacks to fewer than {start + len(row)} bytes")
 
     def finish(self) -> None:
@@ -80,8 +85,11 @@ class Streamed(Raw):
         self, file: Unpacked, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any], lead: int
     ) -> None:
         super().__init__(file, offset, shape, dtype)
-        self._unpacked, self.chunks = file, shape
-        lead = max(lead, next((axis + 1 for axis, side in enumerate(shape) if side > 1), 0))
+        self._unpacked = file
+        self.chunks = shape
+        # It streams by single indices of the leading axes, which include the first that is longer than 1.
+        past_first_long = next((axis + 1 for axis, side in enumerate(shape) if side > 1), 0)
+        lead = max(lead, past_first_long)
         self.stream = (*(1,) * lead, *shape[lead:])
         self.advice = "unpack it first"
 
@@ -101,14 +109,15 @@ class Streamed(Raw):
 def plain_samples(
     file: File, offset: int, shape: Sequence[int], dtype: np.dtype[Any], axes: str | None = None
 ) -> Stored:
-    """An array in C order from byte `offset`, whether or not the file is compressed as a whole."""
+    """Open an array in C order from byte `offset`, whether or not the file is compressed as a whole."""
     sides = tuple(map(int, shape))
     check_array(file.name, sides, dtype)
     stored: Stored
     if isinstance(file, Unpacked):
         if not file.could_hold(math.prod(sides) * dtype.itemsize):
             raise absurd(file.name, sides, "which the file is too small to hold")
-        stored = Streamed(file, offset, sides, dtype, axes.index("Y") if axes else 0)
+        lead = axes.index("Y") if axes else 0
+        stored = Streamed(file, offset, sides, dtype, lead)
     else:
         require_size(file, offset, sides, dtype)
         stored = Raw(file, offset, sides, dtype)

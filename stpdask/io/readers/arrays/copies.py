@@ -16,7 +16,9 @@ def copy_if_resident(array: NDArray[Any]) -> NDArray[Any] | None:
     if isinstance(owner, mmap.mmap):
         return None
     if not isinstance(owner, np.ndarray):
-        return array.copy(order="K") if array.nbytes <= FOREIGN_BYTES else None
+        if array.nbytes > FOREIGN_BYTES:
+            return None
+        return array.copy(order="K")
     if array.nbytes <= owner.nbytes:
         return array.copy(order="K")
     # A broadcast or a sliding window is larger than its memory, so that is copied and seen the same way.
@@ -26,6 +28,7 @@ def copy_if_resident(array: NDArray[Any]) -> NDArray[Any] | None:
 
 
 def _owner(view: Any) -> Any:
+    """Return the object that owns the memory behind a chain of views."""
     while True:
         base = view.obj if isinstance(view, memoryview) else getattr(view, "base", None)
         if base is None:

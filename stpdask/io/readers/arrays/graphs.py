@@ -24,7 +24,11 @@ def _literals(array: "Array") -> Iterator[object]:
 
     for layer in array.dask.layers.values():
         if isinstance(layer, MaterializedLayer):
-            yield from (value.value if isinstance(value, DataNode) else value for value in layer.values())
+            for value in layer.values():
+                if isinstance(value, DataNode):
+                    yield value.value
+                else:
+                    yield value
 
 
 def _is_future(value: object) -> bool:
@@ -73,7 +77,9 @@ def rework(array: "Array") -> int:
         return sum(isinstance(key, tuple) for key in array.dask.cull(keys))
 
     middle = (array.name, *(count // 2 for count in array.numblocks))
-    return max(1, tasks({middle}) * array.npartitions // tasks(set(flatten(array.__dask_keys__()))))
+    each_alone = tasks({middle}) * array.npartitions
+    together = tasks(set(flatten(array.__dask_keys__())))
+    return max(1, each_alone // together)
 
 
 def compute_into(out: NDArray[Any], array: "Array", client: "Client | None") -> None:

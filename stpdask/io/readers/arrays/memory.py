@@ -27,19 +27,24 @@ _MASKED = "the samples that its mask hides are holes"
 
 
 class InMemory(Stored):
-    """Windows are views of the caller's array."""
+    """A NumPy array. Windows are views of the caller's array."""
 
-    name, format = "the array", "NumPy array"
+    name = "the array"
+    format = "NumPy array"
     _is_snapshot = False
 
     def __init__(self, array: NDArray[Any]) -> None:
         check_array(self.name, array.shape, array.dtype)
-        self._hidden = np.ma.getmaskarray(array) if np.ma.is_masked(array) else None
-        if self._hidden is not None:
-            self.metadata, self.notes = Metadata().with_holes(masked=True), (_MASKED,)
+        self._hidden = None
+        if np.ma.is_masked(array):
+            self._hidden = np.ma.getmaskarray(array)
+            self.metadata = Metadata().with_holes(masked=True)
+            self.notes = (_MASKED,)
         self._array = np.asarray(array).view()
         self._array.flags.writeable = False
-        self.shape, self.dtype, self.chunks = array.shape, array.dtype.newbyteorder("="), (1,) * array.ndim
+        self.shape = array.shape
+        self.dtype = array.dtype.newbyteorder("=")
+        self.chunks = (1,) * array.ndim
 
     def read(self, box: Box) -> NDArray[Any]:
         return self._array[box].astype(self.dtype, copy=False)
@@ -48,31 +53,42 @@ class InMemory(Stored):
         return None if self._hidden is None else self._hidden[box]
 
     def snapshot(self) -> Stored:
-        other, array = copy(self), copy_if_resident(self._array)
-        other._hidden = None if self._hidden is None else copy_if_resident(self._hidden)
+        other = copy(self)
+        array = copy_if_resident(self._array)
+        if self._hidden is not None:
+            other._hidden = copy_if_resident(self._hidden)
         if array is None or (other._hidden is None and self._hidden is not None):
             # A mapped file stays where it is, and only reading all of it would show whether it has changed.
-            other._hidden, other.provable = self._hidden, False
+            other._hidden = self._hidden
+            other.provable = False
             return other
         array.flags.writeable = False
-        other._array, other._is_snapshot = array, True
+        other._array = array
+        other._is_snapshot = True
         return other
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256(f"{self.shape}{self._array.dtype.str}".encode())
         flags: Any = ["external_loop", "buffered"]
-        for array in (self._array,) if self._hidden is None else (self._array, self._hidden):
+        arrays = [self._array]
+        if self._hidden is not None:
+            arrays.append(self._hidden)
+        for array in arrays:
             for piece in np.nditer(array, flags, order="C", buffersize=1 << 18):
                 data = np.ascontiguousarray(piece).view(np.uint8)
                 # A checksum is several times as quick as the digest, but too weak to name a lazy array by.
-                digest.update(data.data if self._is_snapshot else google_crc32c.value(data).to_bytes(4))
+                if self._is_snapshot:
+                    digest.update(data.data)
+                else:
+                    digest.update(google_crc32c.value(data).to_bytes(4))
         return digest.hexdigest()
 
 
 class Computed(Stored):
     """A Dask array. Staging computes each of its chunks once; a read computes those that it touches."""
 
-    name, format = "the array", "Dask array"
+    name = "the array"
+    format = "Dask array"
     advice = "rechunk it into smaller chunks"
     provable = False
 
@@ -81,8 +97,11 @@ class Computed(Stored):
             raise InputError("the Dask array's shape is unknown; call compute_chunk_sizes() on it first")
         check_array(self.name, array.shape, array.dtype)
         if isinstance(array._meta, np.ma.MaskedArray):
-            self.metadata, self.notes = Metadata().with_holes(masked=True), (_MASKED,)
-        self.shape, self.dtype, self.chunks = array.shape, array.dtype.newbyteorder("="), array.chunksize
+            self.metadata = Metadata().with_holes(masked=True)
+            self.notes = (_MASKED,)
+        self.shape = array.shape
+        self.dtype = array.dtype.newbyteorder("=")
+        self.chunks = array.chunksize
         self.graph = array.astype(self.dtype)
         self._token = secrets.token_hex(16)
         self._client = graphs.client_of(array)
@@ -93,7 +112,8 @@ class Computed(Stored):
 
             self._zarr = open_samples(bare, self.name)
         if self._zarr:
-            self.portable, self.graph = bool(self._zarr.locations), None
+            self.portable = bool(self._zarr.locations)
+            self.graph = None
             self.chunks = self._zarr.chunks  # whatever Dask's are, these are what is decoded
         else:
             self.rereading = "fetches" if graphs.is_persisted(array) else "computes"
@@ -116,18 +136,22 @@ class Computed(Stored):
         return out
 
     def work_memory(self, shape: tuple[int, ...]) -> int:
-        return self._zarr.work_memory(shape) if self._zarr else super().work_memory(shape)
+        if self._zarr:
+            return self._zarr.work_memory(shape)
+        return super().work_memory(shape)
 
     def rework(self) -> int:
-        return self._rework.get(lambda: graphs.rework(self.graph)) if self.rereading == "computes" else 1
+        if self.rereading != "computes":
+            return 1
+        return self._rework.get(lambda: graphs.rework(self.graph))
 
     def fingerprint(self) -> str:
-        """New at each opening: a graph keeps its name when the files it reads change."""
+        """Return a token that is new at each opening, since a graph keeps its name when its files change."""
         return self._token
 
 
 def open_xarray(array: Any, settings: ReadSettings) -> Stored:
-    """A DataArray, or one of a Dataset's. Its values are taken as they are, decoded or not."""
+    """Open a DataArray, or one of a Dataset's. Its values are taken as they are, decoded or not."""
     if hasattr(type(array), "data_vars"):
         entries = ranked(
             Entry(str(name), one.shape, one.dtype.name, one.dtype.kind in "buifc")
@@ -142,7 +166,8 @@ def open_xarray(array: Any, settings: ReadSettings) -> Stored:
     # What xarray has not loaded from its file yet stays there. It has no public way to tell.
     lazy = array.chunks is not None or not array.variable._in_memory
     if lazy:
-        stored = Computed((array if array.chunks else array.chunk("auto")).data)
+        chunked = array if array.chunks else array.chunk("auto")
+        stored = Computed(chunked.data)
     else:
         stored = InMemory(np.asarray(array))
     stored.format = "xarray DataArray"

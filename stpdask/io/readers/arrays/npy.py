@@ -20,8 +20,11 @@ from stpdask.io.source import LeftOut
 
 
 def _header(handle: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    read_header = npy.read_array_header_1_0 if npy.read_magic(handle)[0] == 1 else npy.read_array_header_2_0
-    return read_header(handle)
+    """Read a .npy header: the shape, whether the order is Fortran's, and the type."""
+    major, _ = npy.read_magic(handle)
+    if major == 1:
+        return npy.read_array_header_1_0(handle)
+    return npy.read_array_header_2_0(handle)
 
 
 def _array_at(file: File, start: int) -> tuple[Stored, int]:
@@ -32,10 +35,14 @@ def _array_at(file: File, start: int) -> tuple[Stored, int]:
         offset = handle.tell()
     if dtype.hasobject:
         raise InputError(f"{file.name} holds pickled Python objects, which are never loaded; save numbers")
-    stored = plain_samples(file, offset, shape[::-1] if fortran else shape, dtype)
+    if fortran:  # it is the transpose of an array in C order
+        shape = shape[::-1]
+    stored = plain_samples(file, offset, shape, dtype)
     stored.format = "NumPy file"
     end = offset + stored.bytes_of(stored.shape)
-    return (views.transposed(stored) if fortran else stored), end
+    if fortran:
+        stored = views.transposed(stored)
+    return stored, end
 
 
 def open_npy(file: File, settings: ReadSettings) -> Stored:
@@ -62,21 +69,25 @@ def open_npz(file: File, archive: zipfile.ZipFile, settings: ReadSettings) -> St
         stored, _ = _array_at(file, member.header_offset + 30 + sum(lengths))
     else:
         stored, _ = _array_at(Unpacked(file, member.filename), 0)
-    stored.format, stored.metadata = "NumPy archive", Metadata(name=entry.name)
+    stored.format = "NumPy archive"
+    stored.metadata = Metadata(name=entry.name)
     return offer(stored, entries, entry)
 
 
 def open_raw(file: File, settings: ReadSettings) -> Stored:
-    """Only the size can show that --shape and --dtype are wrong, so it has to be exact."""
+    """Open bare samples. Only the size can show that --shape and --dtype are wrong, so it has to be exact."""
     assert settings.shape and settings.dtype
     dtype = np.dtype(settings.dtype)
-    if (size := file.size()) != (needed := math.prod(settings.shape) * dtype.itemsize):
+    size = file.size()
+    needed = math.prod(settings.shape) * dtype.itemsize
+    if size != needed:
         raise InputError(
             f"{file.name} has {size} bytes, and {sides_of(settings.shape)} {dtype.name} samples take "
             f"{needed}: it is truncated, has a header, or --shape or --dtype is wrong"
         )
     stored = plain_samples(file, 0, settings.shape, dtype)
-    stored.format = "raw binary" + f", {'big' if dtype.str[0] == '>' else 'little'}-endian" * (
-        dtype.itemsize > 1
-    )
+    stored.format = "raw binary"
+    if dtype.itemsize > 1:
+        order = "big" if dtype.str[0] == ">" else "little"
+        stored.format += f", {order}-endian"
     return single_image(stored, settings)

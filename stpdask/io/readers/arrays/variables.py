@@ -10,7 +10,7 @@ from stpdask.io.readers.stored import Stored, choose, sides_of
 from stpdask.io.source import LeftOut
 
 _NAMED = 12
-"""Names in one message. `info` lists them all."""
+"""The most names in one message. `info` lists them all."""
 
 
 class Entry(NamedTuple):
@@ -26,7 +26,7 @@ class Entry(NamedTuple):
 
 
 def ranked(entries: Iterable[Entry], helpers: Collection[str] = ()) -> list[Entry]:
-    """Largest first, with vectors and `helpers`, such as coordinates, after the images."""
+    """Sort the entries largest first, with vectors and `helpers`, such as coordinates, after the images."""
 
     def key(entry: Entry) -> tuple[bool, bool, bool, int, str]:
         vector = sum(side > 1 for side in entry.shape) < 2
@@ -36,11 +36,14 @@ def ranked(entries: Iterable[Entry], helpers: Collection[str] = ()) -> list[Entr
 
 
 def listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED} more" if names[_NAMED:] else "")
+    text = ", ".join(names[:_NAMED])
+    if len(names) > _NAMED:
+        text += f" and {len(names) - _NAMED} more"
+    return text
 
 
 def pick(file: str, entries: Sequence[Entry], settings: ReadSettings) -> Entry:
-    """The one that --variable names or --series counts to, or else the first that is usable."""
+    """Return the entry that --variable names or --series counts to, or else the first that is usable."""
     usable = [entry for entry in entries if entry.usable]
     if settings.variable is None:
         if not usable:
@@ -50,26 +53,35 @@ def pick(file: str, entries: Sequence[Entry], settings: ReadSettings) -> Entry:
     if settings.series is not None:
         raise InputError(f"--variable and --series both choose an array of {file}; give one")
     wanted = settings.variable.strip("/")
-    found = [entry for entry in entries if entry.name == wanted] or [
-        entry for entry in entries if entry.name.endswith(f"/{wanted}")
-    ]
-    if len(found) != 1:
-        names = listed([entry.name for entry in found or usable]) or "nothing else that could be read"
-        how = "several variables" if found else "no variable"
-        advice = "--series picks one of" if found[1:] and found[0].name == wanted else "it has"
-        raise InputError(f"{file} has {how} named {settings.variable!r}; {advice} {names}")
-    if not (entry := found[0]).usable:
+    found = [entry for entry in entries if entry.name == wanted]
+    if not found:
+        found = [entry for entry in entries if entry.name.endswith(f"/{wanted}")]
+    if not found:
+        names = _names_of(usable)
+        raise InputError(f"{file} has no variable named {settings.variable!r}; it has {names}")
+    entry = found[0]
+    if len(found) > 1:
+        advice = "--series picks one of" if entry.name == wanted else "it has"
+        names = _names_of(found)
+        raise InputError(f"{file} has several variables named {settings.variable!r}; {advice} {names}")
+    if not entry.usable:
         what = f"{sides_of(entry.shape)} {entry.dtype}".strip()
         raise InputError(f"{file}: {entry.name} is {what}, not an array of numbers with two or more axes")
     return entry
 
 
+def _names_of(entries: Sequence[Entry]) -> str:
+    return listed([entry.name for entry in entries]) or "nothing else that could be read"
+
+
 def offer(stored: Stored, entries: Sequence[Entry], taken: Entry, kept: Collection[str] = ()) -> Stored:
     """List the entries for `info`, and note those that are neither taken nor `kept` as metadata."""
+    # They are entered backwards, so that the first of several with one name is the one that is listed.
     stored.variables = {one.name: (one.shape, one.dtype) for one in reversed(entries) if one.usable}
     stored.variables = dict(reversed(stored.variables.items()))
     if left := [entry for entry in entries if entry is not taken and entry.name not in kept]:
-        advice = "; --variable takes another" * any(entry.usable for entry in left)
-        names = listed([entry.name for entry in left])
-        stored.notes = (LeftOut(f"took {taken.name}, and did not read {names}{advice}"), *stored.notes)
+        note = f"took {taken.name}, and did not read {listed([entry.name for entry in left])}"
+        if any(entry.usable for entry in left):
+            note += "; --variable takes another"
+        stored.notes = (LeftOut(note), *stored.notes)
     return stored

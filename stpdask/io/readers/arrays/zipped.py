@@ -17,7 +17,8 @@ _ZARR_KEYS = ("zarr.json", ".zarray", ".zgroup")
 class _Zipped(Wrapper):
     def __init__(self, inner: Stored, settings: ReadSettings) -> None:
         super().__init__(inner)
-        self.format, self._choice = f"zipped {inner.format}", settings.image_choice
+        self.format = f"zipped {inner.format}"
+        self._choice = settings.image_choice
 
     def read(self, box: Box) -> NDArray[Any]:
         return self.inner.read(box)

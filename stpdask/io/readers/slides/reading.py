@@ -42,7 +42,10 @@ window that it is read in, as it would where OpenSlide interpolates."""
 CACHE_BYTES = 16 << 20
 """OpenSlide's decoded tiles, in each process. A tile that several squares share is then decoded once."""
 LONGEST_PROPERTY = 4096
-"""A longer one is a vendor's whole XML, which OpenSlide has taken apart, or a photo in base64."""
+"""A longer property is a vendor's whole XML, which OpenSlide has taken apart, or a photo in base64."""
+_INDEXED_A_SECOND = 20e6
+"""For so many bytes of a slide, opening it may take one more second before it counts as stuck.
+OpenSlide indexes all its tiles in one call, and is far quicker than this."""
 
 
 def _opened(path: str) -> Any:
@@ -53,27 +56,24 @@ def _opened(path: str) -> Any:
     return slide
 
 
-_INDEXED_A_SECOND = 20e6
-"""Bytes of a slide. OpenSlide indexes all its tiles in one call, and is far quicker than this."""
-
-
 class ScannedArea(Adapter):
-    """Unscanned pixels have the background's gray."""
+    """The box around a slide's scanned regions, in RGB. Unscanned pixels have the background's gray."""
 
     axes = "YXS"
     threaded = True
 
     def __init__(self, file: File, slide: Any, kind: Slide, level: int) -> None:
-        self._level, self._factor = level, slide.level_downsamples[level]
+        self._level = level
+        self._factor = slide.level_downsamples[level]
         self._top, self._left, rows, columns = _bounds(slide, level)
         super().__init__(file, f"{kind.vendor} slide", (rows, columns, 3), np.uint8, level)
         self.locations = tuple(dict.fromkeys([file.location, *kind.files]))
         tile = (_number(slide.properties, f"level[{level}].tile-{side}") for side in ("height", "width"))
         self.chunks = (*map(_cell_side, tile), 3)
-        self.background = round(
-            np.mean([*bytes.fromhex(slide.properties.get("openslide.background-color", "FF"))])
-        )
-        self._slide, self._last = Once[Any](), PerThread()
+        background = bytes.fromhex(slide.properties.get("openslide.background-color", "FF"))
+        self.background = round(np.mean(list(background)))
+        self._slide = Once[Any]()
+        self._last = PerThread()
 
     def work_memory(self, shape: tuple[int, ...]) -> int:
         # OpenSlide's square, Pillow's copies of it, and which pixels of the window are unscanned.
@@ -91,12 +91,15 @@ class ScannedArea(Adapter):
         return None if unscanned is None else unscanned[..., None]
 
     def _decode(self, box: Box) -> tuple[NDArray[np.uint8], NDArray[np.bool_] | None]:
+        """Return the pixels of a box, and which of them are unscanned, or None if none is."""
         from PIL import Image
 
-        pixels, unscanned = np.empty((*extent(box[:2]), 3), np.uint8), None
+        pixels = np.empty((*extent(box[:2]), 3), np.uint8)
+        unscanned = None
         for down, across in itertools.product(*map(overlaps, box[:2], self.chunks)):
-            inside, place = (down[1], across[1]), (down[2], across[2])
-            square = self._square(down[0], across[0])
+            # Where the overlap lies inside the square, and its place in the box.
+            (row, column), inside, place = zip(down, across, strict=True)
+            square = self._square(row, column)
             alpha = np.frombuffer(square.tobytes("raw", "A"), np.uint8).reshape(square.height, -1)
             if alpha[inside].min() == 0:
                 if unscanned is None:
@@ -124,7 +127,9 @@ class ScannedArea(Adapter):
 
 def _number(properties: Mapping[str, str], name: str) -> float | None:
     number = parse_nodata(properties.get(f"openslide.{name}"))
-    return number if number is not None and math.isfinite(number) else None
+    if number is None or not math.isfinite(number):
+        return None
+    return number
 
 
 def _cell_side(tile: float | None) -> int:
@@ -136,7 +141,8 @@ def _cell_side(tile: float | None) -> int:
 
 def _bounds(slide: Any, level: int) -> tuple[int, int, int, int]:
     """Return the top, left, rows and columns of the scanned area, in the level's pixels."""
-    factor, (columns, rows) = slide.level_downsamples[level], slide.level_dimensions[level]
+    factor = slide.level_downsamples[level]
+    columns, rows = slide.level_dimensions[level]
     x, y, width, height = (
         _number(slide.properties, f"bounds-{key}") for key in ("x", "y", "width", "height")
     )
@@ -144,7 +150,8 @@ def _bounds(slide: Any, level: int) -> tuple[int, int, int, int]:
         return 0, 0, rows, columns
     # OpenSlide has no pixels at negative places.
     top, left = (max(0, round(start / factor)) for start in (y, x))
-    bottom, right = min(round((y + height) / factor), rows), min(round((x + width) / factor), columns)
+    bottom = min(round((y + height) / factor), rows)
+    right = min(round((x + width) / factor), columns)
     return top, left, max(1, bottom - top), max(1, right - left)
 
 
@@ -168,7 +175,8 @@ def open_slide(file: File, settings: ReadSettings, kind: Slide) -> Stored:
 
 def _scanned_area(file: File, slide: Any, kind: Slide, wanted: int | None) -> Stored:
     level = choose(file.name, "level", wanted, slide.level_count)
-    stored, properties = ScannedArea(file, slide, kind, level), dict(slide.properties)
+    stored = ScannedArea(file, slide, kind, level)
+    properties = dict(slide.properties)
     metadata = Metadata(colour=Colour("rgb", icc=slide.color_profile and slide.color_profile.tobytes()))
     if kind.may_have_gaps:
         metadata = replace(metadata, holes=Holes(masked=True, shared_mask=True, background=stored.background))
@@ -176,7 +184,8 @@ def _scanned_area(file: File, slide: Any, kind: Slide, wanted: int | None) -> St
         metadata = stepped(metadata, axis, _number(properties, f"mpp-{axis.lower()}"), "micrometer")
     metadata = metadata.with_place(objective_power=_number(properties, "objective-power") or None)
     # Positions count from the corner of OpenSlide's whole level 0, as annotations do.
-    factor, (columns, rows) = slide.level_downsamples[level], slide.dimensions
+    factor = slide.level_downsamples[level]
+    columns, rows = slide.dimensions
     top, left = (round(start * factor) for start in _bounds(slide, level)[:2])
     cuts = {"Y": Cut(top, rows, factor), "X": Cut(left, columns, factor)}
     stored.metadata = metadata.resampled({"Y": rows, "X": columns}, cuts)
@@ -189,14 +198,16 @@ def _scanned_area(file: File, slide: Any, kind: Slide, wanted: int | None) -> St
     stored.notes += tuple(LeftOut(f"OpenSlide does not read {part}") for part in kind.left_out)
     if _regions_overlap(properties):
         stored.notes += (LeftOut("its scanned regions overlap, and a later one hides what lies under it"),)
-    describe(
-        stored, {"slide properties": {key: text for key, text in properties.items() if _is_kept(key, text)}}
-    )
+    kept = {key: text for key, text in properties.items() if _is_kept(key, text)}
+    describe(stored, {"slide properties": kept})
     return stored
 
 
 def _regions_overlap(properties: Mapping[str, str]) -> bool:
-    """Regions are scans of their own. The margins of tiles within one are what the scanner stitched by."""
+    """Return whether two regions, each a scan of its own, overlap.
+
+    The margins of the tiles within one region do not count: the scanner stitched by them.
+    """
     boxes: list[list[int]] = []
     while f"openslide.region[{len(boxes)}].x" in properties:
         keys = (f"openslide.region[{len(boxes)}].{key}" for key in ("x", "y", "width", "height"))
@@ -208,7 +219,10 @@ def _regions_overlap(properties: Mapping[str, str]) -> bool:
 
 
 def _is_kept(name: str, text: str) -> bool:
-    """OpenSlide's own properties repeat the vendor's, and change with its version."""
+    """Return whether a property goes into the description.
+
+    OpenSlide's own properties repeat the vendor's, and change with its version.
+    """
     is_photo = name.endswith("PIM_DP_IMAGE_DATA") or "PIM_DP_IMAGE_DATA" in text
     return not (name.startswith("openslide.") or is_photo or len(text) > LONGEST_PROPERTY)
 
@@ -217,7 +231,9 @@ def open_by_suffix(file: File, settings: ReadSettings) -> Stored:
     """Open a slide whose named file is only an index or a preview of those beside it."""
     vendor = BY_SUFFIX[file.suffix]
     choose(file.name, "series", settings.series, 1)
-    path, left_out, files = Path(file.on_disk(f"this {vendor} slide")), list[str](), list[Path]()
+    path = Path(file.on_disk(f"this {vendor} slide"))
+    left_out: list[str] = []
+    files: list[Path] = []
     if vendor == "MIRAX":
         files = sorted(path.with_suffix("").glob("*"))
         if not files:

@@ -20,11 +20,11 @@ class Slide(NamedTuple):
     has_series: bool = False
     """Whether --series can read its images one by one, as they are stored."""
     files: tuple[str, ...] = ()
-    """Those that it has beside the one that is named."""
+    """The files that it has beside the one that is named."""
 
 
 def slide_in(tiff: Any, series: int | None) -> Slide | None:
-    """Return None for a TIFF that is read as it is stored.
+    """Return the slide that a TIFF holds, or None for a TIFF that is read as it is stored.
 
     That includes Aperio's whole slides and Hamamatsu's NDPI, for which tests show the same picture.
     """
@@ -38,20 +38,28 @@ def slide_in(tiff: Any, series: int | None) -> Slide | None:
         return Slide("Philips", _lacks_tiles(tiff))
     if b"<iScan" in _bytes_of(page, _XMP):
         layers = max(getattr(one, "imagedepth", 1) for one in tiff.pages)
-        return Slide("Ventana", left_out=(f"{layers - 1} of its {layers} focal planes",) * (layers > 1))
+        if layers > 1:
+            return Slide("Ventana", left_out=(f"{layers - 1} of its {layers} focal planes",))
+        return Slide("Ventana")
     if _bytes_of(page, _SOFTWARE).startswith(b"MedScan") and page.is_tiled:
         return Slide("Trestle", _lacks_tiles(tiff))
     if tiff.is_svs and page.is_tiled and _lacks_tiles(tiff):
         return Slide("Aperio")
     if b"<Argos.Scan.Metadata" in _bytes_of(page, _ARGOS) and _lacks_tiles(tiff):
         planes = set(re.findall(rb"<M(?:in|ax)Z>(.*?)<", _bytes_of(page, _ARGOS)))
-        return Slide("Argos", left_out=("its other focal planes",) * (len(planes) > 1))
+        if len(planes) > 1:
+            return Slide("Argos", left_out=("its other focal planes",))
+        return Slide("Argos")
     return None
 
 
 def _bytes_of(page: Any, code: int) -> bytes:
     value = page.tags.valueof(code, b"")
-    return value.encode() if isinstance(value, str) else value if isinstance(value, bytes) else b""
+    if isinstance(value, str):
+        return value.encode()
+    if isinstance(value, bytes):
+        return value
+    return b""
 
 
 def _lacks_tiles(tiff: Any) -> bool:
@@ -59,7 +67,8 @@ def _lacks_tiles(tiff: Any) -> bool:
 
 
 def _leica(tiff: Any) -> Slide:
-    xml, left_out = tiff.pages.first.description, []
+    xml = tiff.pages.first.description
+    left_out = []
     lights = re.findall(r"<illuminationSource>\s*(\w+)", xml)
     if others := sum(light != "brightfield" for light in lights):
         left_out.append(f"its {others} fluorescence image(s)")
