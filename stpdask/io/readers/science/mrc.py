@@ -65,7 +65,7 @@ def open_mrc(file: File, settings: ReadSettings) -> Stored:
     return single_image(stored, settings)
 
 
-def _parsed(data: bytes, layout: np.dtype[Any]) -> Any:
+def _parsed(data: bytes, layout: Any) -> Any:
     """Return the header in the byte order that makes its sides and its mode smallest.
 
     Much that microscopes write lacks the stamp of its byte order, or has it wrong.

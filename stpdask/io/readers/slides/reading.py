@@ -98,8 +98,9 @@ class ScannedArea(Adapter):
         unscanned = None
         for down, across in itertools.product(*map(overlaps, box[:2], self.chunks)):
             # Where the overlap lies inside the square, and its place in the box.
-            (row, column), inside, place = zip(down, across, strict=True)
-            square = self._square(row, column)
+            inside = (down[1], across[1])
+            place = (down[2], across[2])
+            square = self._square(down[0], across[0])
             alpha = np.frombuffer(square.tobytes("raw", "A"), np.uint8).reshape(square.height, -1)
             if alpha[inside].min() == 0:
                 if unscanned is None:
