@@ -45,7 +45,7 @@ RECORDED = [
     ("cube", "max_abs_error", 0.03, 5_882),
     # and that of a large one is then improved by trials.
     ("large cube", "max_abs_error", 0.03, 25_703),
-    ("large shapes", "max_abs_error", 1, 400_867),
+    ("large shapes", "max_abs_error", 1, 255_258),
 ]
 
 
