@@ -16,7 +16,7 @@ BLOCK_BITS = 7
 
 @cache
 def dct(size: int) -> Matrix:
-    """The orthonormal DCT-II."""
+    """Return the orthonormal DCT-II."""
     basis = np.cos(np.pi / size * np.outer(np.arange(size), np.arange(size) + 0.5)) * np.sqrt(2 / size)
     basis[0] = np.sqrt(1 / size)
     basis.flags.writeable = False
@@ -24,7 +24,7 @@ def dct(size: int) -> Matrix:
 
 
 def from_numbers(numbers: Numbers, bits: Any) -> Matrix:
-    """Vectors from their DCT coefficients, each with its own number of binary places."""
+    """Return vectors from their DCT coefficients, each with its own number of binary places."""
     return np.asarray(np.ldexp(numbers, -np.reshape(bits, (-1, 1))) @ dct(numbers.shape[1]))
 
 

@@ -21,13 +21,14 @@ def bit_length(value: int) -> int:
 
 @helper
 def peek_bits(words: Words, at: int) -> Any:
-    """At least 31 bits from bit `at`. Reading past the end gives junk, and never leaves the array."""
+    """Return at least 31 bits from bit `at`. Reading past the end gives junk, and never leaves the array."""
     index = np.uint64(min(at >> 5, len(words) - 2))
     return (np.int64(words[index]) | (np.int64(words[index + np.uint64(1)]) << 32)) >> (at & 31)
 
 
 @helper
 def get_golomb(words: Words, at: int, order: int) -> tuple[int, int]:
+    """Return the Exp-Golomb number of this order at bit `at`, and the place of the bit after it."""
     width = order
     while not peek_bits(words, at) & 1 and width < 62:
         width += 1
@@ -61,7 +62,8 @@ class Reader:
 
     def numbers(self, count: int) -> Numbers:
         numbers = np.empty(count, np.int64)
-        self.take((_unpack(self.words, 8 * self.at, numbers) + 7) // 8 - self.at)
+        end_bit = _unpack(self.words, 8 * self.at, numbers)
+        self.take((end_bit + 7) // 8 - self.at)
         return numbers
 
     def signed(self, count: int) -> Numbers:

@@ -30,7 +30,7 @@ _NEIGHBOURS = np.searchsorted([1, 2, 3, 5, 8, 13, 21], np.arange(64), "right").a
 
 
 def alphabets(block: int) -> list[int]:
-    """The number of symbols of each table."""
+    """Return the number of symbols of each table."""
     return (
         [QUAD_SYMBOLS] * EXCESS_TABLE
         + [OVERFLOW + 1] * EXCESS_LEVELS
@@ -43,7 +43,7 @@ LEFT, TOP, CORNER, DIAGONAL, LAYER, PLACE = range(6)
 
 @cache
 def scan_order(block: int, leading: bool) -> NDArray[np.uint32]:
-    """A row for each quad of a block, in the order of coding.
+    """Return a row for each quad of a block, in the order of coding.
 
     Its columns are the rows of the quads LEFT of it, on TOP of it and at its CORNER (the row past the last
     if there are none), its DIAGONAL and LAYER, and the PLACE 32·u + v of its first term. Everything of the
@@ -54,33 +54,43 @@ def scan_order(block: int, leading: bool) -> NDArray[np.uint32]:
     number = {quad: index for index, quad in enumerate(quads)}
     rows = []
     for i, j in quads:
+        # A missing neighbour is replaced by another.
         left = number.get((i, j - 1), number.get((i - 1, j), len(quads)))
-        near = (left, number.get((i - 1, j), left), number.get((i - 1, j - 1), left))
-        layer = 1 + (i + j >= max(block // 8, 1)) + (i + j >= block // 4)
-        rows.append((*near, i + j, 0 if leading else layer, 64 * i + 2 * j))
+        top = number.get((i - 1, j), left)
+        corner = number.get((i - 1, j - 1), left)
+        diagonal = i + j
+        layer = 0
+        if not leading:
+            first_diagonals = (0, max(block // 8, 1), block // 4)  # of layers 1, 2 and 3
+            layer = sum(diagonal >= first for first in first_diagonals)
+        rows.append((left, top, corner, diagonal, layer, 64 * i + 2 * j))
     return np.array(rows, np.uint32)
 
 
 @helper
 def quads_in(extent: int, block: int) -> int:
-    """On the first `extent` diagonals."""
+    """Count the quads on the first `extent` diagonals."""
     beyond = max(extent - block // 2, 0)
     return extent * (extent + 1) // 2 - beyond * (beyond + 1)
 
 
 @helper
 def extent_table(extents: NDArray[np.int64], k: int, column: int, before: int) -> Any:
-    """From the latest extent in each column of each component, which is -1 before the first row."""
+    """Return the table of a block's extent, from those to its left, above it and in the component `before`.
+
+    `extents` has the latest extent in each column of each component, which is -1 before the first row.
+    """
     left, above = extents[k, column - 1] if column else -1, extents[k, column]
     earlier = extents[before, column] if before >= 0 else -1
     around = max(left, above, 0) * 2 if min(left, above) < 0 else left + above
+    # The earlier component's block is 0: missing, 1: empty, 2: about as busy as those around, 3: busier.
     kind = 0 if earlier < 0 else 1 if earlier == 0 else 2 if 2 * earlier <= around + 2 else 3
     return EXTENT_TABLE + 8 * kind + _NEIGHBOURS[around]
 
 
 @helper
 def activity(sums: NDArray[np.int32], blocks: Any, scan: NDArray[np.uint32], quad: Any, weights: Any) -> Any:
-    """A weighted sum of the magnitudes of quads already coded: in this block, and in its `neighbours`."""
+    """Return a weighted sum of the magnitudes of quads already coded, in this block and its `neighbours`."""
     here, left, above, earlier = blocks
     total = weights[0] * (np.int64(sums[here + scan[quad, LEFT]]) + sums[here + scan[quad, TOP]])
     total += weights[1] * sums[here + scan[quad, CORNER]]
@@ -92,13 +102,14 @@ def activity(sums: NDArray[np.int32], blocks: Any, scan: NDArray[np.uint32], qua
 
 @helper
 def quad_table(busy: int, diagonal: int, extent: int) -> Any:
+    """Return the table of a quad, from its activity and its diagonal: 1 the last, 2 the first, 0 another."""
     kind = 1 if diagonal == extent - 1 else 2 if diagonal == 0 else 0
     return LEVELS * kind + _LEVEL[np.uint64(min(busy, 127))]
 
 
 @helper
 def excess_table(busy: int, large: int) -> tuple[Any, int]:
-    """The table of a quad's excesses, and how many of their low bits are stored raw."""
+    """Return the table of a quad's excesses, and how many of their low bits are stored raw."""
     busy += 16 * (large - 1)
     shift = bit_length(busy // 320)
     return EXCESS_TABLE + _EXCESS_LEVEL[np.uint64(busy >> shift)], shift
@@ -106,7 +117,7 @@ def excess_table(busy: int, large: int) -> tuple[Any, int]:
 
 @helper
 def neighbours(row: int, k: int, column: int, earlier: Any, columns: int, cell: int) -> Any:
-    """Where the sums of a block start, then those of the blocks to its left, above it and before it.
+    """Return where the sums of a block start, then those of the blocks to its left, above it and before it.
 
     Two rows of blocks are kept, after one cell of zeros. A missing neighbour is replaced by another.
     """

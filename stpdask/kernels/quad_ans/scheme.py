@@ -36,7 +36,8 @@ class Scheme:
     @classmethod
     def read(cls, described: dict[str, Any], reader: Reader) -> "Scheme":
         block = described["block"]
-        tables = inflate(reader.take(int(reader.numbers(1)[0])), sum(alphabets(block)))
+        length = int(reader.numbers(1)[0])
+        tables = inflate(reader.take(length), sum(alphabets(block)))
         learnt = None
         if described["basis"] == "learnt":
             learnt = reader.signed(2 * (block - 1) ** 2).reshape(2, block - 1, block - 1)
@@ -48,16 +49,18 @@ class Scheme:
         return [slice(start, min(start + self.group, slices)) for start in range(0, slices, self.group)]
 
     def levels(self, rows: int, columns: int) -> list["Level"]:
-        """A tile's pixels, then its leading B, and so on until that is a single number."""
-        down, across = (None, None) if self.learnt is None else self.learnt
+        """Return the levels: a tile's pixels, then its leading B, and so on down to a single number."""
+        down = across = None
+        if self.learnt is not None:
+            down, across = self.learnt
         levels = [Level(block_basis(self.block, down), block_basis(self.block, across), rows, columns)]
         while (side := max(levels[-1].blocks)) > 1:
-            basis = dct(8 if side > 4 else 4 if side > 2 else 2)
+            basis = dct(_upper_block(side))
             levels.append(Level(basis, basis, *levels[-1].blocks))
         return levels
 
     def earlier(self, kept: NDArray[Any]) -> Numbers:
-        """Which kept component is the context of each: the one before, or the last group's first."""
+        """Return the context of each kept component: the one before it, or the last group's first."""
         firsts = np.flatnonzero(np.diff(kept // self.group, prepend=-1))
         earlier = np.arange(len(kept)) - 1
         earlier[firsts[1:]] = firsts[:-1]
@@ -82,6 +85,18 @@ class Level:
         return ceil_div(self.rows, self.block), ceil_div(self.columns, self.block)
 
 
+def _upper_block(side: int) -> int:
+    """Return the block for a leading B whose longer side is this."""
+    if side <= 2:
+        return 2
+    if side <= 4:
+        return 4
+    return 8
+
+
 def step_of(number: int) -> float:
-    """Never a power of two, with which many pixels would land exactly half-way between two levels."""
+    """Return the quantisation step that a stored number stands for.
+
+    It is never a power of two, with which many pixels would land exactly half-way between two levels.
+    """
     return float(2.0 ** ((number + 0.5) / STEPS_PER_OCTAVE))

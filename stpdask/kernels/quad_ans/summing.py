@@ -24,7 +24,9 @@ def sum_terms(
     offset: NDArray[Any],
     out: NDArray[Any],
 ) -> None:
-    """Each term (u, v) adds its multiple of atom v to line u of its block; the lines in use make the rows.
+    """Sum the terms of each block into `out`.
+
+    Each term (u, v) adds its multiple of atom v to line u of its block; the lines in use make the rows.
 
     Parameters
     ----------
@@ -49,20 +51,18 @@ def sum_terms(
         atoms.reshape(-1),
         out.reshape(-1),
     )
-    lines = lines[
-        -np.int64(lines.ctypes.data) % 64 // lines.itemsize :
-    ]  # vectors that straddle cache lines are slow
+    # Start on a cache line, since vectors that straddle two are slow.
+    lines = lines[-np.int64(lines.ctypes.data) % 64 // lines.itemsize :]
     for row in range(rows):
         next_term = starts[row].copy()
         for plane in range(planes):
             for left in range(0, columns, together):
                 count, used = min(together, columns - left), 1
-                for column in range(count):
-                    for x in range(at(n)):
-                        lines[at(column * n) + x] = offset[x]
+                _start_lines(lines, offset, count, n)
                 for k in range(plane, components if planes == 1 else plane + 1):
                     for column in range(count):
                         _add(lines, column * n, leading[row, left + column, k], shapes, k * block * n, n)
+                    # A term's place is 1024 · block column + 32·u + v.
                     term = next_term[k]
                     while term < starts[row, k + 1] and where[at(term)] >> 10 < first_column + left + count:
                         place, value = where[at(term)], out.dtype.type(values[at(term)])
@@ -72,6 +72,7 @@ def sum_terms(
                             used = max(used, u + 1)
                         term += 1
                     next_term[k] = term
+                # Each row is a weighted sum of the lines in use, taken four at a time.
                 for y in range(height):
                     to = at(((row * planes + plane) * height + y) * width + left * n)
                     for u in range(0, used, 4):
@@ -87,6 +88,14 @@ def sum_terms(
 
 
 @helper
+def _start_lines(lines: NDArray[Any], offset: NDArray[Any], count: int, n: int) -> None:
+    """Set line 0 of each of `count` blocks to the offset."""
+    for column in range(count):
+        for x in range(np.uint64(n)):
+            lines[np.uint64(column * n) + x] = offset[x]
+
+
+@helper
 def _add(lines: NDArray[Any], to: int, value: float, shapes: NDArray[Any], source: int, n: int) -> None:
     for x in range(np.uint64(n)):
         lines[np.uint64(to) + x] += value * shapes[np.uint64(source) + x]
@@ -96,7 +105,7 @@ def _add(lines: NDArray[Any], to: int, value: float, shapes: NDArray[Any], sourc
 def round_into(
     values: NDArray[Any], low: float, high: float, out: NDArray[Any], start: int, stride: int
 ) -> None:
-    """`to_pixels` in one sweep, for small integers. Row y goes to ``out[start + y · stride:]``."""
+    """Do `to_pixels` in one sweep, for small integers. Row y goes to ``out[start + y · stride:]``."""
     least, most = values.dtype.type(low), values.dtype.type(high)
     for y in range(len(values)):
         at = np.uint64(start + y * stride)

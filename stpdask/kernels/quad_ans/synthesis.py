@@ -17,6 +17,7 @@ from stpdask.kernels.quad_ans.summing import sum_terms
 from stpdask.kernels.quad_ans.tables import decode_layer
 
 STRIP_SAMPLES = 2**17
+"""About this many samples are synthesised at once. More would save calls, and leave the cache."""
 FUSED_SLICES = 4
 """With up to this many slices, an atom carries its colour, and no separate mixing is needed."""
 
@@ -39,10 +40,14 @@ class Mix(NamedTuple):
 
 
 def layers_for(block: int, step: tuple[int, int], shrink: int) -> int:
-    """How many layers the means over `step` need, if they will be averaged over `shrink` pixels each way."""
+    """Count the layers that means over `step` need, if they are averaged over `shrink` pixels each way."""
     if step == (block, block) or shrink >= 8 * block:
         return 1
-    return 2 if shrink >= 8 else 3 if shrink >= 4 else LAYERS
+    if shrink >= 8:
+        return 2
+    if shrink >= 4:
+        return 3
+    return LAYERS
 
 
 class CodedTile:
@@ -52,22 +57,26 @@ class CodedTile:
         self._scheme = scheme
         self._levels = scheme.levels(*shape[:2])
         reader = Reader(b"".join(layers))
-        self.real = np.dtype(np.float32 if reader.take(1)[0] == SINGLE else np.float64)
+        mode = reader.take(1)[0]
+        self.real = np.dtype(np.float32 if mode == SINGLE else np.float64)
         step = step_of(int(reader.signed(1)[0]))
         self._means = np.cumsum(reader.signed(shape[2])) * (step / MEAN_PLACES)
         places = reader.numbers(shape[2])
         self._kept = np.flatnonzero(places)
         self._tops = reader.signed(len(self._kept))
         self._mixes = self._read_bases(reader, places, step)
-        self._read_symbols(
-            reader, [len(layer) for layer in layers], 2 * shape[2] * (shape[0] + 64) * (shape[1] + 64)
-        )
+        most_symbols = 2 * shape[2] * (shape[0] + 64) * (shape[1] + 64)
+        self._read_symbols(reader, [len(layer) for layer in layers], most_symbols)
 
     def _read_bases(self, reader: Reader, places: Numbers, step: float) -> list[Mix]:
         groups = [(group, np.flatnonzero(places[group])) for group in self._scheme.groups(len(places))]
         learnt = self._scheme.transform == "pca"
-        numbers = reader.signed(learnt * sum(len(used) * len(places[group]) for group, used in groups))
-        mixes, done = [], 0
+        stored = 0
+        if learnt:
+            stored = sum(len(used) * len(places[group]) for group, used in groups)
+        numbers = reader.signed(stored)
+        mixes = []
+        done = 0
         for group, used in groups:
             size = group.stop - group.start
             if learnt:
@@ -80,8 +89,11 @@ class CodedTile:
         return mixes
 
     def _read_symbols(self, reader: Reader, lengths: list[int], limit: int) -> None:
-        streams, counts = [], np.zeros((LAYERS, TABLES), np.int64)
-        self._raw, self._cursors, self._layers = reader.words, np.zeros(LAYERS, np.int64), len(lengths)
+        streams = []
+        counts = np.zeros((LAYERS, TABLES), np.int64)
+        self._raw = reader.words
+        self._cursors = np.zeros(LAYERS, np.int64)
+        self._layers = len(lengths)
         for layer, end in enumerate(np.cumsum(lengths).tolist()):
             if reader.at < end:
                 found, counts[layer] = decode_layer(reader, self._scheme.tables, self._scheme.block, limit)
@@ -92,7 +104,7 @@ class CodedTile:
         self._places = np.cumsum(counts) - counts.ravel()
 
     def strips(self, window: Window, step: tuple[int, int] = (1, 1)) -> Iterator[tuple[slice, NDArray[Any]]]:
-        """The means of cells of `step`, a few rows at a time, with the rows of the result that they are.
+        """Yield the means of cells of `step`, a few rows at a time, each after its rows in the result.
 
         A strip may be overwritten, and is valid until the next is asked for.
         """
@@ -100,14 +112,14 @@ class CodedTile:
         count = len(self._kept)
         leading = self._tops.reshape(1, 1, count).astype(self.real)
         apart = [Mix(slice(0, count), slice(0, count), np.eye(count, dtype=self.real))]
+        # From the coarsest level down, each level's plane is the leading B of the next.
         for level in self._levels[:0:-1]:
             terms = self._parse(level, level.blocks[0], places, cursors)
             whole = Window.whole((level.rows, level.columns, count))
             plane = np.empty(whole.shape, self.real)
-            for rows, strip in (
-                _synthesise(terms, leading, level, whole, (1, 1), apart, np.zeros(count)) if count else ()
-            ):
-                plane[rows] = strip
+            if count:
+                for rows, strip in _synthesise(terms, leading, level, whole, (1, 1), apart, np.zeros(count)):
+                    plane[rows] = strip
             leading = plane
         level = self._levels[0]
         terms = self._parse(level, ceil_div(window.rows.stop, level.block), places, cursors)
@@ -115,16 +127,36 @@ class CodedTile:
         return _synthesise(terms, leading, level, window, step, mixes, self._means[window.slices])
 
     def _parse(self, level: Level, rows: int, places: Numbers, cursors: Numbers) -> Terms:
+        """List the non-zero terms of a level's first `rows` of blocks, moving `places` and `cursors` on."""
         scan = scan_order(level.block, level is not self._levels[0])
         scan = scan[scan[:, LAYER] < self._layers]
-        count, columns = len(self._kept), level.blocks[1]
+        count = len(self._kept)
+        columns = level.blocks[1]
         room = min(4 * len(self._symbols), rows * columns * count * level.block**2) + level.block**2 + 4
-        starts, where, values = np.zeros(rows * count + 1, np.int64), np.empty(room, np.int32), np.empty(room)
+        starts = np.zeros(rows * count + 1, np.int64)
+        where = np.empty(room, np.int32)
+        values = np.empty(room)
         streams = (self._symbols, places, self._raw, cursors)
         model = (self._scheme.earlier(self._kept), np.array(self._scheme.weights), scan)
         if len(scan) and not parse(*streams, level.block, columns, *model, starts, where, values):
             raise ValueError("a layer has too few symbols")
         return starts[np.arange(rows)[:, None] * count + np.arange(count + 1)], where, values
+
+
+def _atoms(across: NDArray[Any], mixes: list[Mix], count: int, slices: int, fused: bool) -> NDArray[Any]:
+    """Return what term v of each component adds to a line, as (components, block, n).
+
+    A `fused` atom has the component's weight in every slice. Another is the basis vector alone.
+    """
+    if fused:
+        colours = np.zeros((count, slices))
+        for mix in mixes:
+            colours[mix.components, mix.slices] = mix.matrix
+    else:
+        colours = np.ones((count, 1))
+    block, width = across.shape
+    atoms = across[:, :, None] * colours[:, None, None]
+    return atoms.reshape(count, block, width * colours.shape[1])
 
 
 def _synthesise(
@@ -136,31 +168,36 @@ def _synthesise(
     mixes: list[Mix],
     means: NDArray[Any],
 ) -> Iterator[tuple[slice, NDArray[Any]]]:
-    """Σ B ⊗ C for each component, and the components mixed into slices."""
+    """Yield strips of the window: Σ B ⊗ C for each component, with the components mixed into slices."""
     starts, where, values = terms
-    block, real, count, slices = level.block, leading.dtype, leading.shape[2], len(means)
+    block = level.block
+    real = leading.dtype
+    count = leading.shape[2]
+    slices = len(means)
+    # The bases are averaged over `step`, so that the sums are the means of cells.
     down = np.zeros((block // step[0], block + 3), real)
     down[:, :block] = level.down.reshape(block, -1, step[0]).mean(axis=2).T
     across = level.across.reshape(block, -1, step[1]).mean(axis=2)
     fused = slices <= FUSED_SLICES or not count
-    colours = np.ones((count, 1))
+    atoms = _atoms(across, mixes, count, slices, fused).astype(real, order="C")
     if fused:
-        colours = np.zeros((count, slices))
-        for mix in mixes:
-            colours[mix.components, mix.slices] = mix.matrix
-    atoms = (across[:, :, None] * colours[:, None, None]).reshape(
-        count, block, across.shape[1] * colours.shape[1]
-    )
-    atoms = atoms.astype(real, order="C")
-    # Line 0 has the same weight in every row of a block.
-    offset = np.tile(means / level.down[0, 0] if fused else 0, across.shape[1]).astype(real)
+        # Line 0 has the same weight in every row of a block, so it can carry the slices' means.
+        offset = np.tile(means / level.down[0, 0], across.shape[1]).astype(real)
+    else:
+        offset = np.zeros(across.shape[1], real)
 
     top, bottom = window.rows.start // block, ceil_div(window.rows.stop, block)
     left, right = window.columns.start // block, ceil_div(window.columns.stop, block)
     width = (right - left) * across.shape[1]
     batch = max(1, STRIP_SAMPLES // (len(down) * width * slices))
-    planes = np.empty((batch, 1 if fused else count, len(down), (right - left) * len(offset)), real)
-    mixed = planes if fused else np.empty((batch, len(down) * width, slices), real)
+    line = (right - left) * len(offset)
+    if fused:
+        planes = np.empty((batch, 1, len(down), line), real)
+        mixed = planes
+    else:
+        planes = np.empty((batch, count, len(down), line), real)
+        mixed = np.empty((batch, len(down) * width, slices), real)
+    # Whole blocks are summed, and then cut to the window.
     first, last = window.rows.start // step[0], ceil_div(window.rows.stop, step[0])
     skipped = window.columns.start % block // step[1]
     columns = slice(skipped, skipped + ceil_div(window.shape[1], step[1]))
@@ -173,6 +210,7 @@ def _synthesise(
             for mix in mixes:
                 np.matmul(components[..., mix.components], mix.matrix, out=mixed[:n, :, mix.slices])
             mixed[:n] += means.astype(real)
-        strip, start = mixed[:n].reshape(-1, width, slices), row * len(down)
+        strip = mixed[:n].reshape(-1, width, slices)
+        start = row * len(down)
         low, high = max(start, first), min(start + len(strip), last)
         yield slice(low - first, high - first), strip[low - start : high - start, columns]

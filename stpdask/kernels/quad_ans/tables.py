@@ -13,7 +13,7 @@ PRECISION = 24
 
 
 def _shares(tables: bytes, block: int) -> list[Numbers]:
-    """Each symbol's frequency less one. With this sum, constriction scales them by exactly 1."""
+    """Return each symbol's frequency less one. With this sum, constriction scales them by exactly 1."""
     sizes = np.array(alphabets(block))
     starts = np.cumsum(sizes) - sizes
     weights = 8 * np.frombuffer(tables, np.uint8).astype(np.int64) ** 2 + 1
@@ -30,14 +30,16 @@ def _models(tables: bytes, block: int) -> list[Any]:
 
 
 def decode_layer(reader: Reader, tables: bytes, block: int, limit: int) -> tuple[list[Any], Numbers]:
-    """The symbols of each table in use, and the count for every table. Leaves `reader` at the raw bits."""
+    """Return the symbols of each table in use, and the count for every table.
+
+    It leaves `reader` at the raw bits.
+    """
     numbers = reader.numbers(TABLES + 1)
     counts = numbers[:-1]
     if counts.max() > limit or counts.sum() > limit:
         raise ValueError("a layer has more symbols than its tile can hold")
-    coder = constriction.stream.stack.AnsCoder(
-        np.frombuffer(reader.take(4 * int(numbers[-1])), "<u4").astype(np.uint32)
-    )
+    words = np.frombuffer(reader.take(4 * int(numbers[-1])), "<u4").astype(np.uint32)
+    coder = constriction.stream.stack.AnsCoder(words)
     pairs = zip(_models(tables, block), counts.tolist(), strict=True)
     streams = [coder.decode(model, count) for model, count in pairs if count]
     if not coder.is_empty():

@@ -27,13 +27,18 @@ def decode_tile(
     step: tuple[int, int] | None = None,
     bits: int | None = None,
 ) -> None:
-    """A window of a tile into `out` from `corner` on: pixels, or given a `step` unrounded means of cells."""
+    """Decode a window of a tile into `out`, from `corner` on.
+
+    It writes pixels, or given a `step`, the unrounded means of cells of that size.
+    """
     real_shape = _real_shape(shape, dtype)
     if layers[0][:1] == bytes([EXACT]):
-        pixels = _paired(decode_exact(layers[0][1:], real_shape, np.empty(0, dtype).real.dtype), dtype)
-        _place(
-            pixels[window] if step in (None, (1, 1)) else _means(pixels[window], step, out.dtype), out, corner
-        )
+        real_dtype = np.empty(0, dtype).real.dtype
+        pixels = decode_exact(layers[0][1:], real_shape, real_dtype)
+        pixels = _paired(pixels, dtype)[window]
+        if step not in (None, (1, 1)):
+            pixels = _means(pixels, step, out.dtype)
+        _place(pixels, out, corner)
         return
     parts = real_shape[2] // shape[2]
     window = window._replace(slices=slice(parts * window.slices.start, parts * window.slices.stop))
@@ -50,7 +55,7 @@ def _place(values: NDArray[Any], out: NDArray[Any], corner: Shape) -> None:
 
 
 def _round(values: NDArray[Any], bits: int | None, out: NDArray[Any], corner: Shape) -> None:
-    """Real slices into an array of pixels in C order."""
+    """Round real slices into an array of pixels in C order."""
     if is_small(out.dtype) and values.shape[2] == out.shape[2]:
         rows = np.ascontiguousarray(values).reshape(len(values), -1)
         start = int(np.ravel_multi_index(corner, out.shape))
@@ -65,9 +70,12 @@ def _means(pixels: NDArray[Any], step: Any, dtype: np.dtype[Any]) -> NDArray[Any
 
 
 def _real_shape(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Shape:
-    return shape[0], shape[1], shape[2] * (2 if dtype.kind == "c" else 1)
+    parts = 2 if dtype.kind == "c" else 1
+    return shape[0], shape[1], shape[2] * parts
 
 
 def _paired(values: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
-    """Real slices as complex ones, if the source's are."""
-    return np.ascontiguousarray(values).view(f"c{2 * values.itemsize}") if dtype.kind == "c" else values
+    """Return real slices as complex ones, if the source's are."""
+    if dtype.kind != "c":
+        return values
+    return np.ascontiguousarray(values).view(f"c{2 * values.itemsize}")

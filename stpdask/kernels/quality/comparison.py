@@ -32,7 +32,7 @@ def merge_sums(into: Sums, other: Sums) -> None:
 
 
 def total_of(sums: Sums) -> list[float]:
-    """The columns over all these slices."""
+    """Return each column merged over all these slices."""
     rows = np.concatenate([no_sums(1), sums])
     return [float(merge.reduce(rows[:, column])) for column, merge in enumerate(_MERGES)]
 
@@ -40,7 +40,7 @@ def total_of(sums: Sums) -> list[float]:
 def compare_tile(
     x: NDArray[Any], y: NDArray[Any], valid: NDArray[np.bool_] | None, core: tuple[int, int], peak: float
 ) -> Sums:
-    """Sums over the valid samples of the first `core` rows and columns, and the windows that start there.
+    """Sum over the valid samples of the first `core` rows and columns, and the windows that start there.
 
     Parameters
     ----------
@@ -55,15 +55,20 @@ def compare_tile(
     >>> compare_tile(x, x, None, (12, 12), 143.0)[0, [COUNT, ERROR, HIGH, SIMILARITY, WINDOWS]].tolist()
     [144.0, 0.0, 143.0, 4.0, 4.0]
     """
-    sums, halo = no_sums(x.shape[2]), HALO if peak else 0
+    sums = no_sums(x.shape[2])
+    halo = HALO if peak else 0
     width = min(core[1], WIDTH)
     height = min(core[0], PIECE_SAMPLES // (width * min(x.shape[2], PIECE_SLICES)))
-    compare = _compare_complex if np.iscomplexobj(x) or np.iscomplexobj(y) else _compare_real
+    depth = PIECE_SAMPLES // (height * width)
+    is_complex = np.iscomplexobj(x) or np.iscomplexobj(y)
+    compare = _compare_complex if is_complex else _compare_real
     with np.errstate(all="ignore"):  # holes may hold anything
-        for piece in Grid.over((*core, x.shape[2]), (height, width, PIECE_SAMPLES // (height * width))):
+        for piece in Grid.over((*core, x.shape[2]), (height, width, depth)):
             rows, columns, slices = piece
             box = np.s_[rows.start : rows.stop + halo, columns.start : columns.stop + halo, slices]
-            known = None if valid is None or valid[box].all() else valid[box].transpose(2, 0, 1).copy()
+            known = None
+            if valid is not None and not valid[box].all():
+                known = valid[box].transpose(2, 0, 1).copy()
             a, b = x[box].transpose(2, 0, 1), y[box].transpose(2, 0, 1)
             merge_sums(sums[slices], compare(a, b, known, piece.shape[:2], peak))
     return sums
@@ -74,46 +79,84 @@ def _compare_complex(x: NDArray[Any], y: NDArray[Any], valid: Any, core: Any, pe
     merge_sums(sums, _compare_real(x.imag, y.imag, valid, core, peak))
     sums[:, COUNT] /= 2
     distances = np.abs(np.subtract(y, x, dtype=complex))
-    sums[:, MAX_ERROR] = distances.max(axis=(1, 2), where=True if valid is None else valid, initial=0)
+    counted = True if valid is None else valid
+    sums[:, MAX_ERROR] = distances.max(axis=(1, 2), where=counted, initial=0)
     return sums
 
 
 def _compare_real(x: NDArray[Any], y: NDArray[Any], valid: Any, core: Any, peak: float) -> Sums:
-    """Of (l, h, w) arrays. The extremes take in the halo, which belongs to the same slices."""
-    sums, (x, d) = no_sums(len(x)), _with_difference(x, y)
-    if valid is not None:
+    """Return the sums of (l, h, w) arrays. The extremes take in the halo, which is of the same slices."""
+    sums = no_sums(len(x))
+    x, errors = _with_difference(x, y)
+    if valid is None:
+        sums[:, COUNT] = core[0] * core[1]
+        low, high = _extremes(x)
+    else:
+        sums[:, COUNT] = valid[:, : core[0], : core[1]].sum((1, 2))
         holes = ~valid
         np.copyto(x, np.nan, where=holes)
-    low, high = np.fmin.reduce(x, (1, 2), initial=np.inf), np.fmax.reduce(x, (1, 2), initial=-np.inf)
-    if valid is not None:
+        low, high = _extremes(x)
         np.copyto(x, 0, where=holes)
-        np.copyto(d, 0, where=holes)
-    sums[:, COUNT] = core[0] * core[1] if valid is None else valid[:, : core[0], : core[1]].sum((1, 2))
+        np.copyto(errors, 0, where=holes)
     sums[:, LOW], sums[:, HIGH] = low, high
-    sums[:, MAX_ERROR] = np.maximum(abs(d.max((1, 2))), abs(d.min((1, 2))))
-    low, high = (np.where(low <= high, sums[:, end], 0) for end in (LOW, HIGH))
-    size = np.maximum(-low, high)
-    for column, values, largest in ((NORM, x, size), (ERROR, d, sums[:, MAX_ERROR])):
-        scales, norms = np.ldexp(1.0, -np.maximum(np.frexp(largest)[1], -1000)), np.empty(len(x))
-        scaled_norms(values, *core, scales, norms)
-        sums[:, column] = norms / scales
+    sums[:, MAX_ERROR] = np.maximum(abs(errors.max((1, 2))), abs(errors.min((1, 2))))
+
+    has_samples = low <= high
+    low = np.where(has_samples, sums[:, LOW], 0)
+    high = np.where(has_samples, sums[:, HIGH], 0)
+    magnitude = np.maximum(-low, high)
+    sums[:, NORM] = _norms(x, core, magnitude)
+    sums[:, ERROR] = _norms(errors, core, sums[:, MAX_ERROR])
     if peak and min(x.shape[1:]) > HALO:
         # Single precision serves unless the values dwarf the range, or their squares would leave its own.
         spread = max((high - low).max(), sums[:, MAX_ERROR].max())
-        single = spread <= 1.5 * peak and 1e-30 < peak < 1e30 and size.max() < 1e9 * peak
-        if not single:
-            x, d = x.astype(float, copy=False), d.astype(float, copy=False)
-        weights, found = WEIGHTS.astype(np.float32 if single else float), np.empty((len(x), 2))
-        ssim_sums(x, d, _ALL_VALID if valid is None else valid, low / 2 + high / 2, peak, weights, found)
-        sums[:, SIMILARITY:] = found
+        single = spread <= 1.5 * peak and 1e-30 < peak < 1e30 and magnitude.max() < 1e9 * peak
+        sums[:, SIMILARITY:] = _similarity(x, errors, valid, low / 2 + high / 2, peak, single)
     return sums
 
 
+def _extremes(values: NDArray[Any]) -> tuple[Any, Any]:
+    """Return the smallest and the largest value of each slice, leaving out NaN."""
+    low = np.fmin.reduce(values, (1, 2), initial=np.inf)
+    high = np.fmax.reduce(values, (1, 2), initial=-np.inf)
+    return low, high
+
+
+def _norms(values: NDArray[Any], core: Any, largest: NDArray[Any]) -> NDArray[np.float64]:
+    """Return the norm of the core of each slice, given its `largest` magnitude.
+
+    A power of two first scales that to about 1, so that no square overflows or vanishes.
+    """
+    _, exponents = np.frexp(largest)
+    scales = np.ldexp(1.0, -np.maximum(exponents, -1000))
+    norms = np.empty(len(values))
+    scaled_norms(values, *core, scales, norms)
+    return norms / scales
+
+
+def _similarity(
+    x: NDArray[Any], errors: NDArray[Any], valid: Any, middles: NDArray[Any], peak: float, single: bool
+) -> NDArray[np.float64]:
+    """Return the columns SIMILARITY and WINDOWS, worked out in `single` precision or in double."""
+    if single:
+        weights = WEIGHTS.astype(np.float32)
+    else:
+        weights = WEIGHTS.astype(float)
+        x = x.astype(float, copy=False)
+        errors = errors.astype(float, copy=False)
+    if valid is None:
+        valid = _ALL_VALID
+    found = np.empty((len(x), 2))
+    ssim_sums(x, errors, valid, middles, peak, weights, found)
+    return found
+
+
 def _with_difference(x: NDArray[Any], y: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """x and y - x as new floats in C order, wide enough for the difference of integers to be exact."""
+    """Return x and y - x as new floats in C order, wide enough for the difference of integers to be exact."""
     short = all(a.dtype.kind in "bui" and a.itemsize <= 2 for a in (x, y))
     values = x.astype(np.float32 if short else float, order="C")
     if x.dtype == y.dtype and x.dtype.kind in "ui" and x.itemsize == 8:
+        # No float holds these integers, so they are subtracted first.
         sizes = (np.maximum(x, y) - np.minimum(x, y)).view(np.uint64).astype(float, order="C")
         return values, np.negative(sizes, out=sizes, where=y < x)
     difference = y.astype(values.dtype, order="C")

@@ -8,27 +8,31 @@ from numpy.typing import NDArray
 
 from stpdask.base.meaning.metadata import COLOUR_SAMPLES
 from stpdask.base.raster import Layout, Metadata
+from stpdask.kernels.samples.pixels import real_parts
 
 WINDOW = 11
 """The side of SSIM's window."""
 HALO = WINDOW - 1
 _PIECE_SAMPLES = 2**16
+"""This many samples are converted to floats at a time. More would save calls, and leave the cache."""
 
 
 def alpha_slices(layout: Layout, metadata: Metadata) -> NDArray[np.bool_]:
-    """For each slice, whether it is alpha, which says nothing of a picture's range or quality."""
+    """Return for each slice whether it is alpha, which says nothing of a picture's range or quality."""
     alpha = np.zeros(layout.slice_shape, bool)
     if metadata.colour.alpha and metadata.colour.model and layout.colour_axis:
         colours = COLOUR_SAMPLES[metadata.colour.model]
-        np.moveaxis(alpha, layout.slice_axes.index(layout.colour_axis), 0)[colours : colours + 1] = True
+        by_colour = np.moveaxis(alpha, layout.slice_axes.index(layout.colour_axis), 0)
+        by_colour[colours : colours + 1] = True
     bands = [band.is_alpha for band in metadata.bands.each]
     return alpha.ravel() | np.resize(bands or [False], alpha.size)
 
 
 def default_range(dtype: np.dtype[Any], bits: int | None, low: float, high: float) -> float:
-    """The peak of PSNR and SSIM, from the smallest and largest valid value. It is 0 for constant wide data.
+    """Return the peak of PSNR and SSIM, from the smallest and largest valid value.
 
-    For complex data, `low` and `high` span the real and imaginary parts together.
+    It is 0 for constant data of more than a byte. For complex data, `low` and `high` span the real and
+    imaginary parts together.
 
     >>> default_range(np.dtype("uint8"), None, 3, 9), default_range(np.dtype("uint16"), 12, 291, 694)
     (255.0, 403.0)
@@ -41,16 +45,16 @@ def default_range(dtype: np.dtype[Any], bits: int | None, low: float, high: floa
 
 
 def extremes(tile: NDArray[Any], valid: NDArray[Any] | None) -> tuple[float, float]:
-    """The smallest and largest valid value, as `default_range` takes them. (inf, -inf) if there is none."""
+    """Return the smallest and largest valid value for `default_range`, or (inf, -inf) if there is none."""
     values = tile if valid is None else tile[valid]
     if not values.size:
         return math.inf, -math.inf
-    parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
+    parts = real_parts(values)
     return min(float(part.min()) for part in parts), max(float(part.max()) for part in parts)
 
 
 def error_norms(x: NDArray[Any], y: NDArray[Any], valid: NDArray[Any] | None) -> tuple[float, float, float]:
-    """‖x‖, ‖y - x‖ and the largest |y - x|, over the valid samples.
+    """Return ‖x‖, ‖y - x‖ and the largest |y - x|, over the valid samples.
 
     >>> error_norms(np.array([3, 4], "uint8"), np.array([2, 4], "uint8"), None)
     (5.0, 1.0, 1.0)
@@ -67,7 +71,8 @@ def error_norms(x: NDArray[Any], y: NDArray[Any], valid: NDArray[Any] | None) ->
         else:
             difference = np.abs(np.subtract(a, b, dtype=np.result_type(a, b, np.float64)))
         largest = float(np.maximum(largest, float(difference.max())))
-        norm, error = math.hypot(norm, _norm(a)), math.hypot(error, _norm(difference))
+        norm = math.hypot(norm, _norm(a))
+        error = math.hypot(error, _norm(difference))
     return norm, error, largest
 
 
@@ -78,11 +83,13 @@ def _norm(values: NDArray[Any]) -> float:
     if values.dtype.kind not in "fc" or 1e-280 < squares < math.inf:
         return math.sqrt(squares)
     top = float(np.abs(wide).max())  # the squares left the range of float64
-    return top * float(np.linalg.norm(wide / top)) if 0 < top < math.inf else top
+    if 0 < top < math.inf:
+        return top * float(np.linalg.norm(wide / top))
+    return top
 
 
 def psnr(error_norm: float, count: int, peak: float) -> float:
-    """In dB: infinite for a perfect copy, and NaN where there is no sample or no range.
+    """Return the PSNR in dB: infinite for a perfect copy, and NaN where there is no sample or no range.
 
     >>> psnr(10.0, 100, 100.0)
     40.0
@@ -95,13 +102,14 @@ def psnr(error_norm: float, count: int, peak: float) -> float:
 
 
 def worst_slice(error_norms: Any, counts: Any, ranges: Any) -> tuple[int | None, float]:
-    """The slice with the lowest PSNR against its own range, and that PSNR. (None, NaN) if none has one.
+    """Return the slice with the lowest PSNR against its own range, and that PSNR, or else (None, NaN).
 
     >>> worst_slice([10.0, 10.0, 0.0, 1.0], [100, 100, 100, 100], [1000.0, 100.0, 0.0, 0.0])
     (1, 40.0)
     """
     figures = np.array([psnr(*each) for each in zip(error_norms, counts, ranges, strict=True)])
-    if not len(defined := np.flatnonzero(~np.isnan(figures))):
+    defined = np.flatnonzero(~np.isnan(figures))
+    if not len(defined):
         return None, math.nan
     worst = int(defined[figures[defined].argmin()])
     return worst, float(figures[worst])

@@ -21,7 +21,7 @@ _LINE = WIDTH + 16
 
 @kernel
 def scaled_norms(values: NDArray[Any], rows: int, columns: int, scales: NDArray[Any], out: Any) -> None:
-    """The norm of the first rows and columns of each of (l, h, w) values, times that slice's scale."""
+    """Set `out` to the norm of the first rows and columns of each of (l, h, w) values, times its scale."""
     for k in range(len(values)):
         total, scale = 0.0, scales[k]
         for i in range(rows):
@@ -33,6 +33,7 @@ def scaled_norms(values: NDArray[Any], rows: int, columns: int, scales: NDArray[
 
 @helper
 def _filter(weights: Any, source: Any, step: int, out: Any, count: int) -> None:
+    """Set `count` entries of `out` to weighted sums of WINDOW samples of `source` that lie `step` apart."""
     for j in range(count):
         total = weights[0] * source[np.uint64(j)]
         for tap in range(1, WINDOW):
@@ -40,9 +41,23 @@ def _filter(weights: Any, source: Any, step: int, out: Any, count: int) -> None:
         out[j] = total
 
 
+@helper
+def _average_over_valid(means: Any, centres: Any, counted: Any, count: int) -> None:
+    """Divide the four means of each window by the weight of its valid samples, which is in row 4.
+
+    A window whose centre is a hole gets means of 0, and 0 in `counted`.
+    """
+    real = means.dtype.type
+    for j in range(count):
+        counted[j] = real(centres[j])
+        share = counted[j] / (means[4, j] + real(1) - counted[j])
+        for m in range(4):
+            means[m, j] *= share
+
+
 @kernel
 def ssim_sums(x: Any, d: Any, valid: Any, shifts: Any, peak: float, weights: Any, out: Any) -> None:
-    """For each slice, the sum of SSIM over its whole windows whose centre is valid, and their number.
+    """Sum SSIM over each slice's whole windows whose centre is valid, and count them.
 
     Parameters
     ----------
@@ -64,6 +79,7 @@ def ssim_sums(x: Any, d: Any, valid: Any, shifts: Any, peak: float, weights: Any
     real, given = weights.dtype.type, x.dtype.type
     height, width = x.shape[1:]
     count, holed = width - HALO, len(valid) > 0
+    # The five rows are for p, q, p², q² and validity. `ring` has the last WINDOW lines, filtered across.
     lines, means = np.empty((5, _LINE), weights.dtype), np.empty((5, WIDTH), weights.dtype)
     ring, turned = np.empty((5, WINDOW * WIDTH), weights.dtype), np.empty(WINDOW, weights.dtype)
     counted = np.ones(WIDTH, weights.dtype)
@@ -86,17 +102,14 @@ def ssim_sums(x: Any, d: Any, valid: Any, shifts: Any, peak: float, weights: Any
                 _filter(weights, lines[m], 1, ring[m, i % WINDOW * WIDTH :], count)
             if i < HALO:
                 continue
+            # The lines stay where they are in the ring, and the weights turn to meet them.
             for tap in range(WINDOW):
                 turned[(i + 1 + tap) % WINDOW] = weights[tap]
             for m in range(4 + holed):
                 _filter(turned, ring[m], WIDTH, means[m], count)
             if holed:
                 centres = valid[k, i - HALO // 2, HALO // 2 :]
-                for j in range(count):
-                    counted[j] = real(centres[j])
-                    share = counted[j] / (means[4, j] + real(1) - counted[j])
-                    for m in range(4):
-                        means[m, j] *= share
+                _average_over_valid(means, centres, counted, count)
             # The deficit 1 - SSIM is small, so it sums more accurately. This is half of it.
             row = row_windows = real(0)
             for j in range(count):

@@ -6,13 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 MIN_SQUARES = 16
+"""A slice with fewer usable 2 x 2 squares gets no estimate, which would be mostly chance."""
 _MEDIAN_OF_NORMAL, _RMS_OF_CLIPPED_NORMAL = 0.6745, 0.9546
-"""Of |x|, and of the x within `_CLIP` standard deviations."""
+"""For a standard normal x: the median of |x|, and the RMS of the x within `_CLIP` of 0."""
 _CLIP, _ROUNDS = 2.5, 4
 
 
 def noise_levels(planes: NDArray[Any], missing: NDArray[np.bool_]) -> NDArray[np.float64]:
-    """The standard deviation of white noise in each of slices x rows x columns; 0 where too little tells.
+    """Estimate the standard deviation of white noise in each of slices x rows x columns, or else give 0.
 
     It is that of the diagonal detail of whole 2 x 2 squares, without those that are flat, as padding and
     saturated areas are, and without the largest, which edges and outliers make.
@@ -28,11 +29,21 @@ def noise_levels(planes: NDArray[Any], missing: NDArray[np.bool_]) -> NDArray[np
     for k, (plane, gaps) in enumerate(zip(planes, missing, strict=True)):
         whole = ~np.logical_or.reduce([gaps[corner] for corner in corners])
         a, b, c, d = (plane[corner][whole].astype(np.float64) / 2 for corner in corners)
-        detail = np.abs((a - b) - (c - d))[(a != b) | (a != c) | (a != d)]
-        if len(detail) >= MIN_SQUARES and (unit := np.median(detail) / _MEDIAN_OF_NORMAL):
-            level = 1.0
-            for _ in range(_ROUNDS):
-                level = np.sqrt(np.mean((detail[detail <= _CLIP * level * unit] / unit) ** 2))
-                level /= _RMS_OF_CLIPPED_NORMAL
-            levels[k] = level * unit
+        varies = (a != b) | (a != c) | (a != d)
+        detail = np.abs((a - b) - (c - d))[varies]
+        if len(detail) >= MIN_SQUARES:
+            levels[k] = _clipped_deviation(detail)
     return levels
+
+
+def _clipped_deviation(magnitudes: NDArray[np.float64]) -> float:
+    """Estimate a standard deviation from the median magnitude, and refine it by sigma clipping."""
+    unit = np.median(magnitudes) / _MEDIAN_OF_NORMAL
+    if not unit:
+        return 0.0
+    level = 1.0
+    for _ in range(_ROUNDS):
+        inliers = magnitudes[magnitudes <= _CLIP * level * unit]
+        level = np.sqrt(np.mean((inliers / unit) ** 2))
+        level /= _RMS_OF_CLIPPED_NORMAL
+    return float(level * unit)

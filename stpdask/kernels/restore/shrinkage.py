@@ -30,15 +30,21 @@ def shrink(x: Planes, sigma: float, block: int, shift: tuple[int, int], drop_wea
     of the 3 x 3 entries about it.
     """
     slices, rows, columns = x.shape
-    sample = x[:, :: min(4, 1 + rows * columns // (PIXELS_PER_SLICE * slices))].reshape(slices, -1)
+    row_stride = min(4, 1 + rows * columns // (PIXELS_PER_SLICE * slices))
+    sample = x[:, ::row_stride].reshape(slices, -1)
     variances, basis = np.linalg.eigh(sample @ sample.T / sample.shape[1])
     weak = variances < WEAK * sigma**2
-    first = min(weak.sum(), max(slices - LEADING, 0)) if drop_weak else 0
-    basis, limits = basis[:, first:], THRESHOLD * sigma**2 * (1 + weak[first:])
+    dropped = 0
+    if drop_weak:  # the weakest components come first
+        dropped = min(weak.sum(), max(slices - LEADING, 0))
+    basis = basis[:, dropped:]
+    limits = THRESHOLD * sigma**2 * (1 + weak[dropped:])
     components = (basis.T @ x.reshape(slices, -1)).reshape(-1, rows, columns)
-    down, across = (_mirrored(side, start, block) for side, start in zip((rows, columns), shift, strict=True))
+    down = _mirrored(rows, shift[0], block)
+    across = _mirrored(columns, shift[1], block)
     step = max(1, CACHE_SAMPLES // (rows * columns))
-    for part in (slice(start, start + step) for start in range(0, len(components), step)):
+    for start in range(0, len(components), step):
+        part = slice(start, start + step)
         blocks = _gather(components[part], down, across)
         flat = blocks.reshape(len(blocks), block**2, -1)
         c = np.linalg.eigh(flat @ flat.mT)[1]
@@ -51,14 +57,14 @@ def shrink(x: Planes, sigma: float, block: int, shift: tuple[int, int], drop_wea
 
 
 def _mirrored(side: int, start: int, block: int) -> NDArray[np.uint32]:
-    """For each place in a block, the index that it has in every block."""
+    """Return for each place in a block the index that it has in every block, mirrored beyond the ends."""
     indices = np.pad(np.arange(side, dtype=np.uint32), (start, -(side + start) % block), "symmetric")
     return indices.reshape(-1, block).T.copy()
 
 
 @kernel
 def _gather(x: Planes, down: NDArray[np.uint32], across: NDArray[np.uint32]) -> NDArray[np.float32]:
-    """Slices x places in a block x m1 x n1."""
+    """Return x rearranged as slices x places in a block x m1 x n1."""
     (block, m1), n1 = down.shape, across.shape[1]
     blocks = np.empty((len(x), block * block, m1, n1), np.float32)
     for k in range(len(x)):
@@ -72,6 +78,7 @@ def _gather(x: Planes, down: NDArray[np.uint32], across: NDArray[np.uint32]) -> 
 
 @kernel
 def _scatter(blocks: NDArray[np.float32], block: int, top: int, left: int, x: Planes) -> None:
+    """Undo `_gather`, into x."""
     for k in range(len(x)):
         for y in range(x.shape[1]):
             for first in range(block):
@@ -83,7 +90,7 @@ def _scatter(blocks: NDArray[np.float32], block: int, top: int, left: int, x: Pl
 
 @kernel
 def _shrink_entries(b: NDArray[np.float32], limits: NDArray[np.float32]) -> None:
-    """An entry at an edge stands in for its missing neighbours."""
+    """Scale each entry as `shrink` describes. An entry at an edge stands in for its missing neighbours."""
     slices, terms, m1, n1 = b.shape
     sums = np.empty((m1, n1 + 2), np.float32)
     for k in range(slices):
@@ -103,7 +110,7 @@ def _shrink_entries(b: NDArray[np.float32], limits: NDArray[np.float32]) -> None
 
 @kernel
 def put_back(y: Planes, data: Planes, estimated: NDArray[np.bool_], x: Planes, momentum: np.float32) -> None:
-    """x becomes y with the trusted data, and y the next step's input: a little further the same way."""
+    """Set x to y with the trusted data put back, and y to the next step's input: x, with momentum."""
     for k in range(len(y)):
         for i in range(y.shape[1]):
             for j in range(y.shape[2]):

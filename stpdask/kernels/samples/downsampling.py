@@ -17,6 +17,8 @@ from stpdask.kernels.samples.pixels import limits
 
 BAND_SAMPLES = 2**17
 """A level is halved in bands of about this many samples, which stay in the processor's cache."""
+KEY_BYTES = 8
+"""A colour votes as a whole only if it fits one key of `to_keys`."""
 
 
 def colour_samples(layout: Layout, metadata: Metadata) -> int:
@@ -26,12 +28,16 @@ def colour_samples(layout: Layout, metadata: Metadata) -> int:
         and metadata.colour.model == "rgb"
         and layout.slice_axes[-1:] == layout.colour_axis
     )
-    samples = layout.slice_shape[-1] if coloured else 1
-    return samples if samples * layout.dtype.itemsize <= 8 else 1
+    if not coloured:
+        return 1
+    samples = layout.slice_shape[-1]
+    if samples * layout.dtype.itemsize > KEY_BYTES:
+        return 1
+    return samples
 
 
 class Cells:
-    """One pixel for each `size` x `size` cell of an area that arrives in pieces of whole `samples`.
+    """Makes one pixel of each `size` x `size` cell of an area that arrives in pieces of whole `samples`.
 
     Where codes lie among quantities, all the quantities of a cell vote together. If they win, it gets their
     mean.
@@ -40,7 +46,10 @@ class Cells:
     def __init__(
         self, area: Shape, size: int, dtype: np.dtype[Any], metadata: Metadata, samples: int
     ) -> None:
-        self._area, self._size, self._dtype, self._metadata = area, size, dtype, metadata
+        self._area = area
+        self._size = size
+        self._dtype = dtype
+        self._metadata = metadata
         self._samples = samples
         self._all_codes = are_all_codes(metadata, dtype)
         self._outside = Kept(outside=valid_limits(metadata, dtype))
@@ -55,36 +64,49 @@ class Cells:
             self._vote(corner, pixels, holes)
             return
         outside = self._outside.find(pixels)
-        if outside is not None and holes is not None:
+        if outside is None:
+            self._means.add(corner, pixels, codes=codes)
+            if pixels.shape != self._area:  # another piece may have codes
+                self._vote(corner, np.full_like(pixels, self._a_quantity()), holes)
+            return
+        if holes is not None:
             outside &= ~holes
-        if outside is not None:
-            hidden = outside * np.uint8(MASKED)
-            codes = hidden if codes is None else codes | hidden
-        self._means.add(corner, pixels, codes=codes)
-        if outside is not None:
-            self._vote(corner, np.where(outside, pixels, self._a_quantity()), holes)
-        elif pixels.shape != self._area:  # another piece may have codes
-            self._vote(corner, np.full_like(pixels, self._a_quantity()), holes)
+        # Samples outside the valid range are codes. They vote, and are masked from the mean.
+        hidden = outside * np.uint8(MASKED)
+        if codes is not None:
+            hidden = codes | hidden
+        self._means.add(corner, pixels, codes=hidden)
+        self._vote(corner, np.where(outside, pixels, self._a_quantity()), holes)
 
     def _a_quantity(self) -> Any:
         """Return any value within the valid range, to stand for them all."""
-        (least, most), (low, high) = limits(self._dtype), self._outside.outside or (None, None)
+        least, most = limits(self._dtype)
+        low, high = self._outside.outside or (None, None)
+        is_float = self._dtype.kind == "f"
         if low is not None and low > 0:
-            return self._dtype.type(min(low if self._dtype.kind == "f" else math.ceil(low), most))
+            if not is_float:
+                low = math.ceil(low)
+            return self._dtype.type(min(low, most))
         if high is not None and high < 0:
-            return self._dtype.type(max(high if self._dtype.kind == "f" else math.floor(high), least))
+            if not is_float:
+                high = math.floor(high)
+            return self._dtype.type(max(high, least))
         return self._dtype.type(0)
 
     def _vote(self, corner: Shape, pixels: NDArray[Any], holes: NDArray[np.bool_] | None) -> None:
         keys = to_keys(pixels, self._samples)
-        holes = None if holes is None else holes[..., :: self._samples]
+        if holes is not None:
+            holes = holes[..., :: self._samples]
         if self._size == 2 and pixels.shape == self._area:
             self._winners = modes_of_four(keys, holes)
         else:
             self._modes.add((*corner[:2], corner[2] // self._samples), keys, holes)
 
     def pixels(self) -> NDArray[Any]:
-        winners = self._modes.modes() if self._winners is None and self._modes.begun else self._winners
+        """Return each cell's mode where a code won its vote, and its mean elsewhere."""
+        winners = self._winners
+        if winners is None and self._modes.begun:
+            winners = self._modes.modes()
         if winners is None:
             assert self._means is not None
             return self._means.pixels(self._metadata)

@@ -9,37 +9,53 @@ from stpdask.base.raster import Metadata
 from stpdask.kernels.samples.holes import MASKED, restore_holes
 from stpdask.kernels.samples.pixels import to_pixels
 
+MAX_PRODUCT_ENTRIES = 512
+"""Runs are summed by a product with a matrix of up to this size. Most of a larger one's work is on zeros."""
+
 
 def _run_sums(array: NDArray[Any], axis: int, size: int, skipped: int) -> NDArray[Any]:
-    """Sums of runs of `size` along an axis, where the first run began `skipped` entries before the array."""
+    """Sum runs of `size` along an axis. The first run began `skipped` entries before the array."""
     if size == 1:
         return array
     lines = np.moveaxis(array, axis, 0)
+    # The body is whole runs. The head ends a run that began earlier, and the tail begins another.
     head = min(-skipped % size, len(lines))
     body = lines[head : head + (len(lines) - head) // size * size]
     tail = lines[head + len(body) :]
-    sums = [lines[:head].sum(0, keepdims=True)] if head else []
     depth = array.shape[2]
-    if len(body) and axis == 1 and size * depth * depth <= 512 and array.strides[2] == array.itemsize:
+    is_interleaved = array.strides[2] == array.itemsize
+    by_product = axis == 1 and is_interleaved and size * depth * depth <= MAX_PRODUCT_ENTRIES
+
+    sums = []
+    if head:
+        sums.append(lines[:head].sum(0, keepdims=True))
+    if len(body) and by_product:
         # NumPy would loop over the few samples of one pixel at a time; a product is many times faster.
         runs = np.moveaxis(body, 0, 1).reshape(len(array), -1, size * depth)
-        sums.append(np.moveaxis(runs @ np.tile(np.eye(depth, dtype=array.dtype), (size, 1)), 1, 0))
+        identities = np.tile(np.eye(depth, dtype=array.dtype), (size, 1))
+        sums.append(np.moveaxis(runs @ identities, 1, 0))
     elif len(body):
         sums.append(body.reshape(-1, size, *body.shape[1:]).sum(1))
     if len(tail):
         sums.append(tail.sum(0, keepdims=True))
-    return np.moveaxis(sums[0] if len(sums) == 1 else np.concatenate(sums), 0, axis)
+    joined = sums[0] if len(sums) == 1 else np.concatenate(sums)
+    return np.moveaxis(joined, 0, axis)
+
+
+def _cells_from(corner: tuple[int, int, int], size: int, shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """Return the index of a box of cells of this `shape`, the first of which holds the sample at `corner`."""
+    firsts = (corner[0] // size, corner[1] // size, corner[2])
+    return tuple(slice(first, first + side) for first, side in zip(firsts, shape, strict=True))
 
 
 def cell_reduce(
     reduction: np.ufunc, values: NDArray[Any], corner: tuple[int, int, int], size: int
 ) -> tuple[tuple[slice, ...], NDArray[Any]]:
-    """The cells that a piece at `corner` touches, and its values reduced over each."""
+    """Return the cells that a piece at `corner` touches, and its values reduced over each."""
     for axis in (0, 1):
         starts = np.arange(-(corner[axis] % size), values.shape[axis], size)
         values = reduction.reduceat(values, starts.clip(0), axis)
-    firsts = (corner[0] // size, corner[1] // size, corner[2])
-    return tuple(slice(first, first + side) for first, side in zip(firsts, values.shape, strict=True)), values
+    return _cells_from(corner, size, values.shape), values
 
 
 class CellMeans:
@@ -63,28 +79,40 @@ class CellMeans:
         step: tuple[int, int] = (1, 1),
         codes: NDArray[np.uint8] | None = None,
     ) -> None:
-        """A piece whose first sample lies at `corner` of the area.
+        """Take a piece whose first sample lies at `corner` of the area.
 
         Each value stands for `step` pixels, which divides the cell and the corner. Hole `codes` need step 1.
         """
         if codes is not None:
             values = np.where(codes == 0, values, 0)
         sums = self._cell_sums(values.astype(self._sums.dtype, copy=False), corner, step)
-        starts = (corner[0] // self._size, corner[1] // self._size, corner[2])
-        place = tuple(slice(start, start + side) for start, side in zip(starts, sums.shape, strict=True))
-        self._sums[place] += sums if step == (1, 1) else sums * (step[0] * step[1])
-        if codes is None:
-            return
+        place = _cells_from(corner, self._size, sums.shape)
+        if step != (1, 1):
+            sums = sums * (step[0] * step[1])
+        self._sums[place] += sums
+        if codes is not None:
+            self._add_holes(corner, codes, step, place)
+
+    def _add_holes(
+        self,
+        corner: tuple[int, int, int],
+        codes: NDArray[np.uint8],
+        step: tuple[int, int],
+        place: tuple[slice, ...],
+    ) -> None:
+        """Take a piece's holes out of the counts of the cells at `place`, and note each cell's kind."""
         if self._codes is None:
             self._codes = np.zeros(self._sums.shape, np.uint8)
             self._counts = np.broadcast_to(self._counts, self._sums.shape).copy()
         self._counts[place] -= self._cell_sums((codes != 0).astype(self._real), corner, step)
         # A cell of nothing but holes becomes the kind of hole that its first sample is.
         first = codes[-corner[0] % self._size :: self._size, -corner[1] % self._size :: self._size]
-        self._codes[place][len(sums) - len(first) :, sums.shape[1] - first.shape[1] :] = first
-        if (bare := self._codes[place] == MASKED).any():  # the mask may not hide the cell's other holes
-            kinds = cell_reduce(np.maximum, codes % MASKED, corner, self._size)[1]
-            self._codes[place][bare] |= kinds[bare]
+        cells = self._codes[place]
+        cells[len(cells) - len(first) :, cells.shape[1] - first.shape[1] :] = first
+        only_masked = cells == MASKED
+        if only_masked.any():  # the mask may not hide the cell's other holes
+            _, kinds = cell_reduce(np.maximum, codes % MASKED, corner, self._size)
+            cells[only_masked] |= kinds[only_masked]
 
     def _cell_sums(
         self, values: NDArray[Any], corner: tuple[int, ...], step: tuple[int, int]
@@ -99,7 +127,7 @@ class CellMeans:
         return sums / np.where(self._counts > 0, self._counts, np.nan)
 
     def pixels(self, metadata: Metadata) -> NDArray[Any]:
-        """The means in the dtype, with holes where a cell had no valid sample and nowhere else."""
+        """Return the means in the dtype, with holes where a cell had no valid sample and nowhere else."""
         if self._codes is not None:
             self._codes[self._counts > 0] = 0
         self._sums /= np.maximum(self._counts, 1, out=self._counts)

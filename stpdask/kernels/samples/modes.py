@@ -39,7 +39,8 @@ def modes_of_four(keys: Keys, holes: NDArray[np.bool_] | None) -> Keys:
     keys = np.pad(keys, padding, "edge")
     valid = np.ones(keys.shape, bool) if holes is None else np.pad(~holes, padding, "edge")
     corners = [np.s_[y::2, x::2] for y in (0, 1) for x in (0, 1)]
-    best, most = keys[corners[0]].copy(), np.full(keys[corners[0]].shape, -1, np.int8)
+    best = keys[corners[0]].copy()
+    most = np.full(best.shape, -1, np.int8)
     for corner in corners:
         votes = np.zeros_like(most)
         for other in corners:
@@ -57,8 +58,12 @@ class CellModes:
     """
 
     def __init__(self, area: Shape, size: int) -> None:
-        self._size, self._shape = size, (ceil_div(area[0], size), ceil_div(area[1], size), area[2])
-        self._cells, self._keys, self._votes = np.zeros(0, np.int64), np.zeros(0, np.uint64), np.zeros(0)
+        self._size = size
+        self._shape = (ceil_div(area[0], size), ceil_div(area[1], size), area[2])
+        # One entry for each value of each cell, sorted by cell and then by key.
+        self._cells = np.zeros(0, np.int64)
+        self._keys = np.zeros(0, np.uint64)
+        self._votes = np.zeros(0)
 
     @property
     def begun(self) -> bool:
@@ -79,7 +84,10 @@ class CellModes:
         self._merge(np.ravel_multi_index(cell, self._shape), planes[z, y, x], votes)
 
     def _merge(self, cells: NDArray[Any], keys: Keys, votes: NDArray[np.float64]) -> None:
-        cells, keys, votes = np.r_[self._cells, cells], np.r_[self._keys, keys], np.r_[self._votes, votes]
+        """Add votes to the counts, summing those for the same key of the same cell."""
+        cells = np.r_[self._cells, cells]
+        keys = np.r_[self._keys, keys]
+        votes = np.r_[self._votes, votes]
         order = np.lexsort((keys, cells))
         cells, keys = cells[order], keys[order]
         firsts = np.flatnonzero(np.r_[True, (cells[1:] != cells[:-1]) | (keys[1:] != keys[:-1])])

@@ -7,13 +7,22 @@ from numpy.typing import NDArray
 
 
 def limits(dtype: np.dtype[Any], bits: int | None = None) -> tuple[Any, Any]:
-    """The smallest and largest pixel value. Floats stay finite, so that no new hole appears."""
+    """Return the smallest and largest pixel value. Floats stay finite, so that no new hole appears."""
     if dtype.kind == "b":
         return 0, 1
     if dtype.kind in "fc":
         return -float(np.finfo(dtype).max), float(np.finfo(dtype).max)
     bits = bits or 8 * dtype.itemsize
-    return (0, 2**bits - 1) if dtype.kind == "u" else (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1)
+    if dtype.kind == "u":
+        return 0, 2**bits - 1
+    return -(2 ** (bits - 1)), 2 ** (bits - 1) - 1
+
+
+def real_parts(values: NDArray[Any]) -> tuple[NDArray[Any], ...]:
+    """Return views of the real and the imaginary part, or a real array alone."""
+    if values.dtype.kind == "c":
+        return values.real, values.imag
+    return (values,)
 
 
 def to_pixels(values: NDArray[Any], dtype: np.dtype[Any], bits: int | None = None) -> NDArray[Any]:
@@ -25,16 +34,20 @@ def to_pixels(values: NDArray[Any], dtype: np.dtype[Any], bits: int | None = Non
     low, high = limits(dtype, bits)
     if dtype.kind in "fc":
         if dtype.itemsize < values.dtype.itemsize:
-            for part in (values.real, values.imag) if values.dtype.kind == "c" else (values,):
+            for part in real_parts(values):
                 np.clip(part, low, high, out=part)
         return values.astype(dtype, copy=False)
     top = values.dtype.type(high)
     if int(top) > high:  # 2**64 - 1 rounds up as a float, and would wrap
         top = np.nextafter(top, values.dtype.type(0))
-    return np.clip(np.rint(values, out=values), low, top, out=values).astype(dtype)
+    np.rint(values, out=values)
+    np.clip(values, low, top, out=values)
+    return values.astype(dtype)
 
 
 def pad_to_blocks(tile: NDArray[Any], block: tuple[int, int]) -> NDArray[Any]:
     """Repeat the last row and column until the sides are whole blocks."""
     rows, columns = -tile.shape[0] % block[0], -tile.shape[1] % block[1]
-    return np.pad(tile, ((0, rows), (0, columns), (0, 0)), mode="edge") if rows or columns else tile
+    if not rows and not columns:
+        return tile
+    return np.pad(tile, ((0, rows), (0, columns), (0, 0)), mode="edge")
