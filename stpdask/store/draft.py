@@ -36,7 +36,7 @@ def check_store(root: Folder, inputs: Iterable[str], overwrite: bool, identity: 
         raise InputError(f"{root.name} is a file, or lies under one; a store needs a folder") from None
     except OSError as error:
         raise InputError(f"{root.name}: cannot be written: {redact(cause_of(error))}") from None
-    if all(name.startswith(lock.PREFIX) and re.fullmatch(r"\w+-[0-9a-f]{24}", name) for name in names):
+    if all(_is_lease(name) for name in names):
         return
     attributes = read_attributes(root)
     if attributes is None:
@@ -45,14 +45,21 @@ def check_store(root: Folder, inputs: Iterable[str], overwrite: bool, identity: 
         )
     generation = str(attributes.get("generation"))
     untidy = f"work-{generation}" in names and generation.endswith(identity)
-    if not (overwrite or untidy) and (
-        attributes.get("complete") or attributes["format_version"] != FORMAT_VERSION
-    ):
+    if overwrite or untidy:
+        return
+    if attributes.get("complete") or attributes["format_version"] != FORMAT_VERSION:
         raise InputError(f"{root.name} already exists; use --overwrite to replace it")
 
 
+def _is_lease(name: str) -> bool:
+    return name.startswith(lock.PREFIX) and bool(re.fullmatch(r"\w+-[0-9a-f]{24}", name))
+
+
 class Draft:
-    """The same `identity` finds the same generation again, and with the same `plan` its finished work."""
+    """Holds a store's lease, and the generation that is being written in it.
+
+    The same `identity` finds the same generation again, and with the same `plan` its finished work.
+    """
 
     arrays: ZarrArrays
     workspace: FolderWorkspace
@@ -81,9 +88,12 @@ class Draft:
             self.root.write("zarr.json", [group_json(UNFINISHED)], durable=True)
         current = re.fullmatch(GENERATION, str((attributes or {}).get("generation")))
         if current and current[0].endswith(self._identity) and self.root.exists(f"work-{current[0]}"):
-            self.generation, self.resumed, self.committed = current[0], True, True
+            # This run was killed after its commit, and has only to tidy up.
+            self.generation = current[0]
+            self.resumed = self.committed = True
             return
-        self.generation = f"g{int(current[1]) + 1 if current else 1}-{self._identity}"
+        number = int(current[1]) + 1 if current else 1
+        self.generation = f"g{number}-{self._identity}"
         self._work = self.root.child(f"work-{self.generation}")
         self.abandoned = any(
             re.fullmatch(f"work-{GENERATION}", name) and name != f"work-{self.generation}"
@@ -112,7 +122,7 @@ class Draft:
         self.committed = True
 
     def tidy(self) -> None:
-        """After the commit: delete every other generation, and then all work files."""
+        """Delete every other generation, and then all work files. Call this after the commit."""
         self._lease.confirm()
         for name in self.root.children():
             if re.fullmatch(f"work-{GENERATION}", name):
@@ -158,7 +168,7 @@ class Draft:
         return folder
 
     def _scratch_of(self, work: Folder) -> Folder | None:
-        """Where a run kept its work files: in its work folder, or where that points."""
+        """Find a run's work files: in its work folder, or where that points. None if the pointer is bad."""
         try:
             location = str(json.loads(work.read("scratch.json")))
         except FileNotFoundError:
@@ -168,7 +178,9 @@ class Draft:
         parent, _, name = location.rpartition("/")
         if not re.fullmatch("stpdask-[0-9a-f]{16}", name):
             return None
-        return open_folder(f"{self._scratch}/{name}" if parent == redact(self._scratch or "") else location)
+        if parent == redact(self._scratch or ""):  # the pointer was written without credentials
+            location = f"{self._scratch}/{name}"
+        return open_folder(location)
 
     def _remove_work(self, work: Folder) -> None:
         with suppress(OSError):

@@ -14,7 +14,7 @@ from stpdask.store.factored import FactoredModel
 from stpdask.store.model import HOLES, Model
 
 PIECE_BYTES = 2_000_000
-"""Of the rows of U or V under a piece, of their sums, and of its planes. Each is held a few times over."""
+"""Bounds the rows of U or V under a piece, their sums, and its planes. Each is held a few times over."""
 KEPT_PIECES = 10
 """The sums of V are kept for this many pieces, which every piece of U then meets."""
 LEAST_ROWS = 64
@@ -22,24 +22,23 @@ LEAST_ROWS = 64
 
 
 def cell_means(model: Model, window: Window, size: int) -> NDArray[Any] | None:
-    """The mean of each cell, before rounding. None where the model must be decoded instead."""
+    """Return the mean of each cell, before rounding. None where the model must be decoded instead."""
     if not isinstance(model, FactoredModel) or HOLES in model.arrays or size < max(*model.block, 2):
         return None
-    if (rows := PIECE_BYTES // model.row_bytes) < LEAST_ROWS:
+    rows = PIECE_BYTES // model.row_bytes
+    if rows < LEAST_ROWS:
         return None
-    most = min(rows // max(model.block), math.isqrt(PIECE_BYTES // (8 * model.ranks.size)))
-    side = min(max(most, 1) * size, rows * min(model.block))
+    most_cells = min(rows // max(model.block), math.isqrt(PIECE_BYTES // (8 * model.ranks.size)))
+    side = min(max(most_cells, 1) * size, rows * min(model.block))  # of a piece, in pixels
     heights, widths = (np.minimum(size, extent - np.arange(0, extent, size)) for extent in window.shape[:2])
-    out, blocks = (
-        np.zeros((len(heights), len(widths), window.shape[2]), model.floats),
-        model.blocks().reshape(-1, *model.block),
-    )
+    out = np.zeros((len(heights), len(widths), window.shape[2]), model.floats)
+    blocks = model.blocks().reshape(-1, *model.block)
     depth = model.spectrum.slices
 
     def sums(area: Window, axis: int) -> Iterator[_Sums]:
-        for piece in Grid(
-            area, (side, area.columns.stop, depth) if axis == 0 else (area.rows.stop, side, depth)
-        ):
+        """Yield the sums of U (axis 0) or of V (axis 1) for each piece of the area along that axis."""
+        shape = (side, area.columns.stop, depth) if axis == 0 else (area.rows.stop, side, depth)
+        for piece in Grid(area, shape):
             vectors = model.vector_rows(axis, blocks_under(piece, model.block)[axis])
             yield _cell_sums(vectors, piece[axis], window[axis].start, size, model.block[axis])
 
@@ -55,7 +54,10 @@ def cell_means(model: Model, window: Window, size: int) -> NDArray[Any] | None:
 
 
 class _Sums(NamedTuple):
-    """Along one axis, for each cell and each line of C, the sum over the blocks that have that line in it."""
+    """Holds, for each cell along one axis and each line of C, a sum of rows of U or V.
+
+    The sum is over the blocks that have that line in that cell.
+    """
 
     cells: range
     groups: NDArray[np.bool_]
@@ -65,9 +67,13 @@ class _Sums(NamedTuple):
 
 
 def _cell_sums(rows: NDArray[Any], span: slice, origin: int, size: int, lines: int) -> _Sums:
-    """`rows` of U or V lie under a span of pixels. Cells of `size` start at `origin`; a block has `lines`."""
+    """Sum the `rows` of U or V that lie under a span of pixels.
+
+    Cells of `size` start at `origin`, and a block has `lines`.
+    """
     cells = range((span.start - origin) // size, ceil_div(span.stop - origin, size))
     edges = np.clip(origin + size * np.arange(cells.start, cells.stop + 1), span.start, span.stop)
+    # For each line and each edge of a cell: the first of the blocks that has the line at or past the edge.
     firsts = -((np.arange(lines)[:, None] - edges) // lines) - span.start // lines
     firsts, group = np.unique(firsts, axis=0, return_inverse=True)
     running = np.zeros((len(rows) + 1, rows.shape[1]))
@@ -77,7 +83,7 @@ def _cell_sums(rows: NDArray[Any], span: slice, origin: int, size: int, lines: i
 
 
 def _planes(model: FactoredModel, blocks: NDArray[Any], down: _Sums, across: _Sums) -> NDArray[Any]:
-    """Σ_ab C[a, b]·U_a Σ V_bᴴ over the terms, where U_a holds the sums of line a."""
+    """Return Σ_ab C[a, b]·U_a Σ V_bᴴ over the terms, where U_a holds the sums of line a."""
     shape = (model.spectrum.planes, len(down.cells), len(across.cells))
     planes = np.zeros(shape, np.result_type(model.precision, np.complex64))
     for span in model.spans:
@@ -86,7 +92,9 @@ def _planes(model: FactoredModel, blocks: NDArray[Any], down: _Sums, across: _Su
             for each in (down, across)
         )
         c = down.groups @ blocks[span.first : span.first + span.matrices] @ across.groups.T
-        right = (c if span.parts == 2 else c.real).astype(u.dtype)[:, None] @ v.conj()
+        if span.parts != 2:
+            c = c.real
+        right = c.astype(u.dtype)[:, None] @ v.conj()
         right *= span.values(model.sigma).astype(model.precision)[:, None, None]
         products = u.reshape(*u.shape[:2], -1) @ right.reshape(*v.shape[:2], -1).swapaxes(1, 2)
         owners = np.arange(span.first, span.first + span.matrices) // model.ranks.shape[1]

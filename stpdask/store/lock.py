@@ -23,10 +23,13 @@ from stpdask.base.files.host import process_space
 
 PREFIX = "lock-"
 RENEW_SECONDS = 2.0
+"""The time between renewals of a lease. Each is a write."""
 DEAD_AFTER_SECONDS = 20.0
+"""Another host's lease is dead if unchanged this long. Less would resume sooner, but oust a stalled run."""
 GIVE_WAY_SECONDS = 2.0
+"""How long the earlier of two simultaneous starters waits for the later to give way."""
 LIKELY_DEAD_SECONDS = 120.0
-"""By another host's clock, which may be minutes from ours."""
+"""A lease this old is described as dead. Its time is by another host's clock, which may be minutes off."""
 _held: set[str] = set()
 """The keys of this process's leases. Any other that bears its id is one that it failed to delete."""
 task_token: ContextVar[str | None] = ContextVar("task_token", default=None)
@@ -99,11 +102,17 @@ class Lease:
             if self._task and holder.get("task") == self._task:
                 break
             waited = time.monotonic() - start
-            here = holder["host"] == process_space()
-            if not _is_running(holder) if here else holder == first and waited > DEAD_AFTER_SECONDS:
+            if holder["host"] == process_space():
+                alive = _is_running(holder)
+                dead = not alive
+            else:
+                # Of a run on another host, only a renewal or a long silence tells.
+                alive = holder != first
+                dead = not alive and waited > DEAD_AFTER_SECONDS
+            if dead:
                 break
             # The later of two simultaneous starters gives way, so the earlier waits for it to.
-            if (here or holder != first) and (key < self.key or waited > GIVE_WAY_SECONDS):
+            if alive and (key < self.key or waited > GIVE_WAY_SECONDS):
                 raise BusyError(
                     f"{self.folder.name} is being written by another run ({_name(holder)}); "
                     "wait for it, or choose another output"
@@ -120,7 +129,10 @@ class Lease:
 def describe_holder(folder: Folder) -> str | None:
     """Name the run that is writing a store, without waiting. Return None if none is alive."""
     for key in folder.children():
-        if not key.startswith(PREFIX) or "." in key or not (holder := _holder(folder, key)):
+        if not key.startswith(PREFIX) or "." in key:
+            continue
+        holder = _holder(folder, key)
+        if not holder:
             continue
         if holder["host"] == process_space():
             if _is_running(holder):
@@ -131,12 +143,15 @@ def describe_holder(folder: Folder) -> str | None:
 
 
 def _holder(folder: Folder, key: str) -> dict[str, Any] | None:
+    """Return what a lease says of its run, or None if it is gone, unreadable or our own leftover."""
     try:
         holder = dict(json.loads(folder.read(key)))
     except (FileNotFoundError, ValueError):
         return None
     ours = holder["pid"] == os.getpid() and holder["host"] == process_space()
-    return None if ours and key not in _held else holder
+    if ours and key not in _held:
+        return None
+    return holder
 
 
 def _name(holder: dict[str, Any]) -> str:
@@ -146,6 +161,7 @@ def _name(holder: dict[str, Any]) -> str:
 def _is_running(holder: dict[str, Any]) -> bool:
     try:
         process = psutil.Process(holder["pid"])
+        # A process id may have been used again, so the time of the start must match too.
         same = abs(process.create_time() - psutil.boot_time() - holder["started"]) < 2
         return bool(same and process.status() != psutil.STATUS_ZOMBIE)
     except psutil.NoSuchProcess:

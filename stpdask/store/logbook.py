@@ -23,13 +23,13 @@ class Identity:
 
     command: str
     version: str = field(compare=False, repr=False)
-    """Of the release that began the run. It only serves to name it."""
+    """The release that began the run. It only serves to name that in a message."""
     source: str
     """A digest of the source's fingerprint, layout and metadata."""
     settings: dict[str, str]
     """Those that were given, so that a setting which a later release adds changes nothing."""
     facts: dict[str, str] = field(default_factory=dict, compare=False, repr=False)
-    """Of the source. They only serve to say how it has changed."""
+    """The source's shape, size and time. They only serve to say how it has changed."""
     results: int = UNNUMBERED
 
 

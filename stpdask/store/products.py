@@ -42,18 +42,21 @@ class Products:
     """
 
     def __init__(self, model: FactoredModel, precision: np.dtype[Any], term: int | None = None) -> None:
-        self.model, spectrum, matrix = model, model.spectrum, model.transform.matrix
+        self.model = model
+        spectrum = model.spectrum
+        matrix = model.transform.matrix
         precision = np.result_type(model.precision, precision)
         self.takes_complex = spectrum.complex_input
         self._phase = 1
         if spectrum.slices == 1 and matrix is not None:
             # One slice has the ordinary product. Its 1 x 1 transform is only a factor of the model.
-            self._phase, matrix = matrix.item().conjugate(), None
+            self._phase = matrix.item().conjugate()
+            matrix = None
             spectrum = Spectrum("identity", (1,), spectrum.complex_input)
         self._transform = Transform(spectrum, precision, matrix)
         complex_ = np.result_type(precision, np.complex64)
         self.dtype = complex_ if self.takes_complex else precision
-        """Of tensors."""
+        """The dtype of tensors."""
         self.core_dtype = complex_ if spectrum.most_parts == 2 else precision
         self._groups = list(_groups(model, term))
         self.triples = self._groups[-1].triples.stop if self._groups else 0
@@ -69,10 +72,12 @@ class Products:
 
         A last block that is not whole is filled with zeros. The cores of all bands of rows add up.
         """
-        side, (rows, columns, _) = self.model.block[axis], tensor.shape
+        side = self.model.block[axis]
+        rows, columns, _ = tensor.shape
         if rows % side:
             tensor = np.pad(tensor, ((0, -rows % side), (0, 0), (0, 0)))
-        planes = self._transform.spectrum.unpack(self._transform.forward(tensor.transpose(2, 0, 1)))
+        planes = self._transform.forward(tensor.transpose(2, 0, 1))
+        planes = self._transform.spectrum.unpack(planes)
         planes = planes.reshape(len(planes), -1, side * columns)
         core = np.zeros((self.triples, side, columns), self.core_dtype)
         for band, vectors in self._bands(axis, first_block, planes.shape[1]):
@@ -104,7 +109,7 @@ class Products:
             for group in self._groups:
                 terms = group.span.vectors(vectors) @ group.part_of(core)
                 owners, firsts = np.unique(group.planes, return_index=True)
-                if len(owners) < len(terms):
+                if len(owners) < len(terms):  # several terms belong to one plane
                     terms = np.add.reduceat(terms, firsts)
                 planes[owners, band] += terms
         return self._tensor(planes.reshape(len(planes), -1, columns))[:count]
@@ -129,6 +134,7 @@ class Products:
 
 
 def _groups(model: FactoredModel, term: int | None) -> Iterator[_Group]:
+    """Yield the matrices of all terms, or of one, in groups that follow each other in a core."""
     planes, terms = model.ranks.shape
     spans = model.spans
     if term is not None and terms > 1:

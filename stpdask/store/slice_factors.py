@@ -7,14 +7,33 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.raster import Layout, Metadata, Raster, Window
-from stpdask.base.raster.grid import Grid, within
+from stpdask.base.raster.grid import Grid, Shape, within
 from stpdask.kernels.stp.linalg import adjoint
 from stpdask.store.factored import PATCH_BYTES, FactoredModel, band_rows
+
+CHUNK_SIDE, CHUNK_SAMPLES = 256, 2**20
+"""Bounds on a chunk of a factor. Larger chunks make fewer tasks, which each need more memory."""
 
 
 def plane_dtype(model: FactoredModel, parts: int) -> np.dtype[Any]:
     """Return the dtype of a real plane (1 part) or a complex one (2), at the model's precision."""
-    return np.result_type(model.precision, np.complex64) if parts == 2 else model.precision
+    if parts == 2:
+        return np.result_type(model.precision, np.complex64)
+    return model.precision
+
+
+def factor_layout(model: FactoredModel, sides: tuple[int, int], dtype: np.dtype[Any]) -> Layout:
+    """Return the layout of a factor with these sides and the model's slices. A matrix has a matrix."""
+    if len(model.layout.shape) == 2:
+        return Layout(sides, "YX", dtype)
+    return Layout((*sides, model.spectrum.slices), "YXZ", dtype)
+
+
+def factor_chunks(model: FactoredModel, sides: tuple[int, int]) -> Shape:
+    """Return the chunks of a factor with these sides: squares that have all the slices."""
+    slices = model.spectrum.slices
+    side = max(1, min(CHUNK_SIDE, math.isqrt(CHUNK_SAMPLES // slices)))
+    return min(side, sides[0]), min(side, sides[1]), slices
 
 
 def blocks_of(model: FactoredModel, term: int) -> NDArray[Any]:
@@ -32,17 +51,15 @@ class Coefficients(Raster):
 
     def __init__(self, model: FactoredModel, term: int) -> None:
         self.model, self.term = model, term
-        self.name, self.metadata, self.locations = f"B of {model.name}", Metadata(), model.locations
-        slices, dtype = model.spectrum.slices, plane_dtype(model, model.spectrum.most_parts)
-        if len(model.layout.shape) == 2:
-            self.layout = Layout(model.sides, "YX", dtype)
-        else:
-            self.layout = Layout((*model.sides, slices), "YXZ", dtype)
-        side = max(1, min(256, math.isqrt(2**20 // slices)))
-        self.chunks = (min(side, model.sides[0]), min(side, model.sides[1]), slices)
+        self.name = f"B of {model.name}"
+        self.metadata = Metadata()
+        self.locations = model.locations
+        self.layout = factor_layout(model, model.sides, plane_dtype(model, model.spectrum.most_parts))
+        self.chunks = factor_chunks(model, model.sides)
 
     def read(self, window: Window) -> NDArray[Any]:
-        model, terms = self.model, self.model.ranks.shape[1]
+        model = self.model
+        terms = model.ranks.shape[1]
         out = np.zeros((window.shape[2], *window.shape[:2]), self.layout.dtype).transpose(1, 2, 0)
         planes = model.spectrum.plane_of_slice[window.slices]
         side = max(1, PATCH_BYTES // model.row_bytes)
@@ -63,7 +80,8 @@ class SingularVectors(Raster):
         """`index` is that of the transformed slice."""
         self.model, self.index, self.term, self.axis = model, index, term, axis
         self.name = f"{'UV'[axis]} of slice {index} of {model.name}"
-        self.metadata, self.locations = Metadata(), model.locations
+        self.metadata = Metadata()
+        self.locations = model.locations
         self.span = model.span(model.spectrum.plane_of_slice[index] * model.ranks.shape[1] + term)
         rows = model.sides[axis]
         self.layout = Layout((rows, self.span.rank), "YX", plane_dtype(model, self.span.parts))
@@ -74,4 +92,6 @@ class SingularVectors(Raster):
         columns = slice(start + parts * window.columns.start, start + parts * window.columns.stop)
         real = self.model.arrays.read("uv"[self.axis], (window.rows, columns))
         vectors = np.ascontiguousarray(real, self.model.precision).view(self.layout.dtype)[..., None]
-        return vectors.conj() if self.model.spectrum.conjugated[self.index] else vectors
+        if self.model.spectrum.conjugated[self.index]:
+            return vectors.conj()
+        return vectors

@@ -29,17 +29,20 @@ def unpacking_warnings(metadata: Metadata) -> list[str]:
 
 
 class Unpacked(Raster):
-    """Floats, with NaN for the nodata values and for what lies outside the valid range."""
+    """Gives floats, with NaN for the nodata values and for what lies outside the valid range."""
 
     def __init__(self, inner: Raster) -> None:
-        self._inner, self._packings = inner, np.array(inner.metadata.packings)
+        self._inner = inner
+        self._packings = np.array(inner.metadata.packings)
         self.name, self.chunks, self.locations = inner.name, inner.chunks, inner.locations
         dtype = np.result_type(inner.layout.dtype, inner.metadata.values.packing_dtype or np.float64)
         self.layout = replace(inner.layout, dtype=dtype)
         self._invalid = Kept(outside=inner.metadata.values.valid_range)
         rest = tuple(replace(band, scale=None, offset=None) for band in inner.metadata.bands.each)
+        if all(band == Band() for band in rest):
+            rest = ()
         self.metadata = (
-            inner.metadata.with_bands(each=rest if any(band != Band() for band in rest) else ())
+            inner.metadata.with_bands(each=rest)
             .with_values(bits=None, valid_range=None, packing_dtype=None)
             .with_holes(nodata=math.nan, other_nodata=())
         )

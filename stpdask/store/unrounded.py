@@ -41,7 +41,9 @@ class Unrounded(Model):
         return self._model.decode(window, step, shrink)
 
     def holes(self, window: Window) -> NDArray[np.uint8] | None:
-        codes = None if self._filled else self._model.holes(window)
+        if self._filled:
+            return None
+        codes = self._model.holes(window)
         if codes is None:
             return None
         return (codes != 0) * np.uint8(NAN)

@@ -27,7 +27,7 @@ VOTE_BYTES = 100
 
 
 def view(model: Model, settings: ViewSettings) -> Raster:
-    """The part of the model that the settings ask for. Refuses one that is empty or out of range."""
+    """Return the part of the model that the settings ask for. Refuse one that is empty or out of range."""
     rows, columns = settings.region or (None, None)
     height, width, depth = model.layout.tensor_shape
     window = Window(
@@ -39,15 +39,23 @@ def view(model: Model, settings: ViewSettings) -> Raster:
         raise InputError(f"--downsample must be less than {2**31}")
     if settings.downsample == 1:
         return _Crop(model, window, 1)
-    return (_DownsampledCodes if model.has_codes else _Downsampled)(model, window, settings.downsample)
+    if model.has_codes:
+        return _DownsampledCodes(model, window, settings.downsample)
+    return _Downsampled(model, window, settings.downsample)
 
 
 def _span(
     model: Model, span: tuple[int | None, int | None] | None, count: int, flag: str, what: str
 ) -> slice:
+    """Return the slice of an axis of `count` that a flag asks for. `what` names one index of the axis."""
     start, stop = span or (None, None)
-    part = slice(start or 0, count if stop is None else stop)
-    asked = f"{flag}: {what}s {part.start}:{'' if stop is None else stop}"
+    start = start or 0
+    asked = f"{flag}: {what}s {start}:"
+    if stop is None:
+        stop = count
+    else:
+        asked += str(stop)
+    part = slice(start, stop)
     if part.start >= count or part.stop > count:
         raise InputError(f"{asked} reach outside {model.name}, which has {what}s 0:{count}")
     if part.start >= part.stop:
@@ -56,12 +64,12 @@ def _span(
 
 
 def _piece(model: Model, slices: int) -> Shape:
-    """Whole chunks of the model, and whole blocks."""
+    """Return the shape to decode at once: whole chunks and blocks, doubled up to about PIECE_SAMPLES."""
     rows, columns = (round_up(model.chunks[axis], model.block[axis]) for axis in (0, 1))
     height, width, _ = model.layout.tensor_shape
-    while 2 * rows * columns * min(slices, model.chunks[2]) <= PIECE_SAMPLES and (
-        rows < height or columns < width
-    ):
+    depth = min(slices, model.chunks[2])
+    while 2 * rows * columns * depth <= PIECE_SAMPLES and (rows < height or columns < width):
+        # Double the shorter side, unless it already spans the model.
         if columns < width and (columns <= rows or rows >= height):
             columns *= 2
         else:
@@ -78,13 +86,13 @@ class _Crop(Raster):
         self.chunks = (ceil_div(rows, size), ceil_div(columns, size), slices)
 
     def _area(self, window: Window) -> Window:
-        """The model's samples behind a window of this view."""
-        return Window(
-            *(
-                slice(whole.start + size * part.start, min(whole.start + size * part.stop, whole.stop))
-                for part, whole, size in zip(window, self._window, (self._size, self._size, 1), strict=True)
-            )
-        )
+        """Return the window of the model that lies behind a window of this view."""
+        spans = []
+        for part, whole, size in zip(window, self._window, (self._size, self._size, 1), strict=True):
+            start = whole.start + size * part.start
+            stop = min(whole.start + size * part.stop, whole.stop)
+            spans.append(slice(start, stop))
+        return Window(*spans)
 
     def read(self, window: Window) -> NDArray[Any]:
         return self._model.read(self._area(window))
@@ -98,6 +106,8 @@ class _Crop(Raster):
 
 
 class _Downsampled(_Crop):
+    """Gives the mean of each cell, from the factors or from as coarse a decoding as serves."""
+
     @property
     def _piece(self) -> Shape:
         return _piece(self._model, self._window.shape[2])
@@ -109,50 +119,67 @@ class _Downsampled(_Crop):
 
     def read(self, window: Window) -> NDArray[Any]:
         area = self._area(window)
-        if (direct := cell_means(self._model, area, self._size)) is not None:
+        direct = cell_means(self._model, area, self._size)
+        if direct is not None:
             pixels = to_pixels(direct, self.layout.dtype, self.metadata.values.bits)
             restore_holes(pixels, None, self.metadata)
             return pixels
         means = CellMeans(area.shape, self._size, self.layout.dtype)
         for piece in Grid(area, self._piece):
             codes = self._model.holes(piece)
-            for part, step in self._parts(piece) if codes is None else [(piece, (1, 1))]:
+            # Holes are left out of the means pixel by pixel.
+            parts = self._parts(piece) if codes is None else [(piece, (1, 1))]
+            for part, step in parts:
                 rows, columns, slices = within(part, area)
                 values = self._model.decode(part, step, self._shrink(piece))
                 means.add((rows.start, columns.start, slices.start), values, step, codes)
         return means.pixels(self.metadata)
 
     def mask(self, window: Window) -> NDArray[np.bool_] | None:
-        """A cell is hidden if all its pixels are."""
+        """Return the cells whose pixels are all hidden."""
         if not self.metadata.holes.masked:
             return None
-        area, hidden = self._area(window), np.ones(window.shape, bool)
+        area = self._area(window)
+        hidden = np.ones(window.shape, bool)
         for piece in Grid(area, self._piece):
             mask = self._model.mask(piece)
+            if mask is None:
+                mask = np.zeros(piece.shape, bool)
             rows, columns, slices = within(piece, area)
             corner = (rows.start, columns.start, slices.start)
-            place, cells = cell_reduce(
-                np.logical_and, np.zeros(piece.shape, bool) if mask is None else mask, corner, self._size
-            )
+            place, cells = cell_reduce(np.logical_and, mask, corner, self._size)
             hidden[place] &= cells
         return hidden
 
     def _shrink(self, piece: Window) -> int:
-        """A model expects whole cells on its own grid. Shifted or ragged ones need some detail of a block."""
+        """Return the `shrink` to decode a piece with. The larger it is, the more detail a model may skip.
+
+        A model expects whole cells on its own grid. Shifted or ragged ones need some detail of a block.
+        """
         for part, whole, block in zip(piece, self._window, self._model.block, strict=False):
-            ragged = part.stop > whole.stop - (whole.stop - whole.start) % self._size
-            if whole.start % math.gcd(block, self._size) or (ragged and whole.stop % block):
+            shifted = whole.start % math.gcd(block, self._size)
+            end_of_whole_cells = whole.stop - (whole.stop - whole.start) % self._size
+            ragged = part.stop > end_of_whole_cells and whole.stop % block
+            if shifted or ragged:
                 return min(self._size, max(block // 2, 4))
         return self._size
 
     def _parts(self, piece: Window) -> Iterator[tuple[Window, tuple[int, int]]]:
-        """The piece at the coarsest step. A ragged end goes by single pixels, which leaves padding out."""
+        """Yield the parts of a piece, each with the coarsest step at which it can be decoded.
+
+        A ragged end goes by single pixels, which leaves padding out.
+        """
         spans = []
         for axis in (0, 1):
             step = math.gcd(self._model.block[axis], self._size, self._window[axis].start)
             start, stop = piece[axis].start, piece[axis].stop
             whole = stop - (stop - start) % step
-            spans.append([(slice(a, b), n) for a, b, n in ((start, whole, step), (whole, stop, 1)) if a < b])
+            along = []
+            if start < whole:
+                along.append((slice(start, whole), step))
+            if whole < stop:
+                along.append((slice(whole, stop), 1))
+            spans.append(along)
         for (rows, down), (columns, across) in itertools.product(*spans):
             yield Window(rows, columns, piece.slices), (down, across)
 
@@ -170,6 +197,7 @@ class _DownsampledCodes(_Downsampled):
         model, size = self._model, self._size
         samples = colour_samples(model.layout, model.metadata)
         area = self._area(window)
+        # Whole colours are reduced, and the slices that were asked for are cut from them at the end.
         first = area.slices.start - area.slices.start % samples
         colours = slice(first, round_up(area.slices.stop, samples))
         wanted = window._replace(slices=colours)
@@ -177,9 +205,8 @@ class _DownsampledCodes(_Downsampled):
         rows, columns, depth = self._piece
         group = (max(rows // size, 1), max(columns // size, 1), round_up(depth, samples))
         for cells in Grid(wanted, group):
-            out[within(cells, wanted)] = self._reduced(
-                self._area(cells)._replace(slices=cells.slices), samples
-            )
+            behind = self._area(cells)._replace(slices=cells.slices)
+            out[within(cells, wanted)] = self._reduced(behind, samples)
         skipped = self._window.slices.start + window.slices.start - first
         return out[..., skipped : skipped + window.shape[2]]
 
@@ -189,9 +216,8 @@ class _DownsampledCodes(_Downsampled):
         for piece in Grid(area, (*self._piece[:2], area.slices.stop)):
             pixels = model.read(piece)
             rows, columns, _ = within(piece, area)
-            cells.add(
-                (rows.start, columns.start, 0), pixels, find_holes(pixels, model.metadata, model.mask(piece))
-            )
+            codes = find_holes(pixels, model.metadata, model.mask(piece))
+            cells.add((rows.start, columns.start, 0), pixels, codes)
         return cells.pixels()
 
     def read_memory(self, shape: Shape) -> int:
