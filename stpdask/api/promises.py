@@ -42,8 +42,11 @@ def promise_of(model: Model) -> CompressSettings:
         return CompressSettings(psnr=PHOTOGRAPH_PSNR)
     is_lossy = settings.psnr or settings.max_error or settings.ratio or settings.max_abs_error
     # Earlier releases approximated codes, and recorded that error.
-    codes = are_all_codes(model.metadata, model.layout.dtype) and not model.manifest.figures["relative_error"]
-    return settings if is_lossy and not codes else CompressSettings(lossless=True)
+    all_codes = are_all_codes(model.metadata, model.layout.dtype)
+    exact_codes = all_codes and not model.manifest.figures["relative_error"]
+    if is_lossy and not exact_codes:
+        return settings
+    return CompressSettings(lossless=True)
 
 
 def describe_promise(promise: CompressSettings) -> str:
@@ -63,7 +66,9 @@ def describe_promise(promise: CompressSettings) -> str:
 
 def missing_from(model: Model, source: Source) -> Iterator[str]:
     """Name what the source has and the store does not, as far as headers tell."""
-    yield from (f"not all of it was read ({note})" for note in source.notes if isinstance(note, LeftOut))
+    for note in source.notes:
+        if isinstance(note, LeftOut):
+            yield f"not all of it was read ({note})"
     theirs, ours = _compared_fields(source.metadata), _compared_fields(model.metadata)
     if differing := [name for name in theirs if theirs[name] != ours.get(name)]:
         yield f"the store lacks its {', '.join(differing)}, so it is of another source, or an older release"
@@ -78,9 +83,14 @@ def missing_from(model: Model, source: Source) -> Iterator[str]:
 
 
 def _compared_fields(metadata: Metadata) -> dict[str, Any]:
-    """The source's files may have been renamed since, and an anonymous store never had their names."""
+    """Return the fields that a store and its source must share.
+
+    Names of files are left out: they may have changed since, and an anonymous store never had them.
+    """
     metadata = metadata.without_part(FILE_NAMES)
-    fields = to_json(metadata) | ({"description": metadata.described()} if metadata.description else {})
+    fields = dict(to_json(metadata))
+    if metadata.description:
+        fields["description"] = metadata.described()
     return {name: value for name, value in to_json_value(fields).items() if name not in _NOT_COMPARED}
 
 
@@ -91,28 +101,38 @@ def _markers(metadata: Metadata) -> set[int | float]:
 
 def breaches(model: Model, promise: CompressSettings, found: Findings) -> Iterator[str]:
     """Name each way in which the store's pixels are further from the source's than they may be."""
-    sums, alpha = found.sums, _exact_slices(model)
-    largest, place = float(sums[:, MAX_ERROR].max()), f"slice {int(sums[:, MAX_ERROR].argmax())}"
+    sums = found.sums
+    alpha = _exact_slices(model)
+    largest = float(sums[:, MAX_ERROR].max())
+    place = f"slice {int(sums[:, MAX_ERROR].argmax())}"
     if found.moved_holes:
         yield f"{found.moved_holes:,} sample(s) are missing in one and not in the other"
     elif promise.lossless:
-        if found.changed_bits:
-            how = f"by up to {largest:.7g} in {place}" if largest else "in their bits, though not in value"
-            yield f"{found.changed_bits:,} sample(s) differ, {how}"
+        if found.changed_bits and largest:
+            yield f"{found.changed_bits:,} sample(s) differ, by up to {largest:.7g} in {place}"
+        elif found.changed_bits:
+            yield f"{found.changed_bits:,} sample(s) differ, in their bits, though not in value"
     elif found.changed_kept:
         yield f"{found.changed_kept:,} codes or fill values differ"
     elif sums[alpha, MAX_ERROR].any():
         yield "its alpha differs"
     elif promise.max_abs_error and not largest <= promise.max_abs_error:
         yield f"a sample of {place} is off by {largest:.7g}"
+    elif missed := list(_missed_targets(model, promise, sums, alpha)):
+        yield missed[0]
     else:
-        yield from list(_missed_targets(model, promise, sums, alpha))[:1] or _worse_than_recorded(model, sums)
+        yield from _worse_than_recorded(model, sums)
 
 
 def _exact_slices(model: Model) -> Any:
-    """Alpha is exact and counts in no figure, but for factors and for the first release's coder."""
+    """Return which slices are stored exactly, and so count in no figure.
+
+    These are the alpha slices, except in a store of factors or of the first release's coder.
+    """
     alpha = metrics.alpha_slices(model.layout, model.metadata)
-    return alpha & (model.manifest.kind == "compress" and not isinstance(model, QuadAnsModel))
+    if model.manifest.kind == "compress" and not isinstance(model, QuadAnsModel):
+        return alpha
+    return np.zeros_like(alpha)
 
 
 def figures_of(model: Model, sums: Sums) -> dict[str, float]:
@@ -137,10 +157,14 @@ def _peak(model: Model, total: list[float]) -> float:
 
 
 def _missed_targets(model: Model, promise: CompressSettings, sums: Sums, alpha: Any) -> Iterator[str]:
-    channels, axes = Channels(model.layout, model.metadata), promise.per or ""
+    """Name each miss of the PSNR or the relative error: of the whole, or of each index of `promise.per`."""
+    channels = Channels(model.layout, model.metadata)
+    axes = promise.per or ""
     indices = channels.indices(axes)
+    # The slices without alpha are sorted by index, and split where that changes.
     order = np.flatnonzero(~alpha)[np.argsort(indices[~alpha], kind="stable")]
-    for members in np.split(order, np.flatnonzero(np.diff(indices[order])) + 1):
+    boundaries = np.flatnonzero(np.diff(indices[order])) + 1
+    for members in np.split(order, boundaries):
         total = total_of(sums[members])
         if not total[ERROR]:
             continue
@@ -154,22 +178,31 @@ def _missed_targets(model: Model, promise: CompressSettings, sums: Sums, alpha: 
 
 
 def _worse_than_recorded(model: Model, sums: Sums) -> list[str]:
-    """A target can still be met by a source that has changed since, or by one that is much like it."""
-    recorded, found = model.manifest.figures, figures_of(model, sums)
+    """Name the first figure that is worse than the store recorded, if any is.
+
+    A target can still be met by a source that has changed since, or by one that is much like it.
+    """
+    recorded = model.manifest.figures
+    found = figures_of(model, sums)
     for name in ("max_abs_error", "relative_error"):
         if recorded.get(name) is not None and not found[name] <= recorded[name] * (1 + MEASURED_SLACK):
             return [_changed(name, found[name], recorded[name])]
     if recorded.get("relative_error") is None:
         total = total_of(sums)
-        # Rounding to pixels adds half a unit, or the last digits of the factors.
-        rounding = 1e-5 * total[NORM]
-        if model.layout.dtype.kind in "bui":
-            rounding += 0.5 * math.sqrt(total[COUNT])
-        elif model.layout.dtype == np.float16:
-            rounding *= 100
-        if not total[ERROR] <= recorded["model_error"] * total[NORM] * (1 + MODEL_SLACK) + rounding:
+        allowed = recorded["model_error"] * total[NORM] * (1 + MODEL_SLACK) + _rounding_error(model, total)
+        if not total[ERROR] <= allowed:
             return [_changed("relative_error", found["relative_error"], recorded["model_error"])]
     return []
+
+
+def _rounding_error(model: Model, total: list[float]) -> float:
+    """Return the norm that rounding to pixels may add: half a unit, or the last digits of the factors."""
+    rounding = 1e-5 * total[NORM]
+    if model.layout.dtype.kind in "bui":
+        rounding += 0.5 * math.sqrt(total[COUNT])
+    elif model.layout.dtype == np.float16:
+        rounding *= 100
+    return rounding
 
 
 def _changed(name: str, found: float, recorded: float) -> str:

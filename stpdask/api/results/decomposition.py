@@ -64,13 +64,16 @@ class Decomposition(Result):
     @property
     def transform(self) -> str | NDArray[Any]:
         """What `stpdask.algebra` takes as ``transform=``: a name, or a PCA's or the caller's matrix."""
-        matrix, spectrum = self._model.unitary.matrix, self._model.spectrum
+        matrix = self._model.unitary.matrix
+        spectrum = self._model.spectrum
         if spectrum.kind in OVER_AXES:
             return OverAxes(spectrum.kind, spectrum.lengths)
-        return spectrum.kind if matrix is None else matrix.copy()
+        if matrix is None:
+            return spectrum.kind
+        return matrix.copy()
 
     def singular_values(self, term: WholeLike | None = None) -> NDArray[np.float64]:
-        """Those of each transformed slice's B, with ‖C‖ = 1, as (l, largest rank) padded with zeros.
+        """Return those of each transformed slice's B, with ‖C‖ = 1, as (l, largest rank) padded with zeros.
 
         They are never too high. By default the leading half of a slice's are within 1%, and the last can be
         some percent low. `decompose`'s ``tolerance=`` bounds them all.
@@ -103,7 +106,9 @@ class Decomposition(Result):
         term = self._term(term)
         blocks = blocks_of(self._model, term)
         b = lazy_array(Coefficients(self._model, term), label="B", identity=(self._model.fingerprint(), term))
-        return b, blocks[..., 0] if len(self.shape) == 2 else blocks
+        if len(self.shape) == 2:
+            blocks = blocks[..., 0]
+        return b, blocks
 
     def components(
         self, k: SupportsIndex, term: WholeLike = 0
@@ -124,8 +129,11 @@ class Decomposition(Result):
         """
         import dask.array as da
 
-        model, term, k = self._model, self._term(term), chosen_slice(self._model, k)
-        left, right = (SingularVectors(model, k, term, axis) for axis in (0, 1))
+        model = self._model
+        term = self._term(term)
+        k = chosen_slice(model, k)
+        left = SingularVectors(model, k, term, axis=0)
+        right = SingularVectors(model, k, term, axis=1)
         if left.span.rank:
             identity = (model.fingerprint(), "slice", k, term)
             u = lazy_array(left, label="U", identity=identity)
@@ -135,7 +143,8 @@ class Decomposition(Result):
         block = blocks_of(model, term)[..., k]
         if left.span.parts == 1:
             block = block.real
-        return u, left.span.values(model.sigma)[0].astype(np.float64), v, block.copy()
+        sigma = left.span.values(model.sigma)[0].astype(np.float64)
+        return u, sigma, v, block.copy()
 
     def project(
         self, new: SourceLike, term: WholeLike | None = None, **options: Unpack[ReadOptions]

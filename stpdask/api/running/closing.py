@@ -16,9 +16,13 @@ def bound_in_units(bound: float, metadata: Metadata) -> str | None:
     if scales == {UNPACKED[0]}:
         return None
     units = {band.units for band in metadata.bands.each} - {None} or {metadata.values.units}
-    unit = units.pop() if len(units) == 1 else None
-    amount = f"{bound * max(scales):.6g} {unit or 'after the scale'}"
-    return amount if len(scales) == 1 else f"up to {amount}"
+    unit = "after the scale"
+    if len(units) == 1:
+        unit = units.pop() or unit
+    amount = f"{bound * max(scales):.6g} {unit}"
+    if len(scales) == 1:
+        return amount
+    return f"up to {amount}"
 
 
 def outcome(settings: CompressSettings, ratio: float, exact: bool, codes: bool) -> str:

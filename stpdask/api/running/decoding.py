@@ -12,7 +12,10 @@ from stpdask.store.model import Model
 
 @contextmanager
 def decoding_session(model: Model, settings: RunSettings, light: bool, name: str) -> Iterator[Session]:
-    """A model held in memory is decoded on threads, since other processes cannot reach it."""
+    """Give a session that watches the model's store for changes.
+
+    A model held in memory is decoded on threads, since other processes cannot reach it.
+    """
     with start_session(settings, light, name) as session:
         if session.workers.separate and not model.locations:
             session.stay_here("The factors are in memory")
@@ -26,7 +29,8 @@ def _versions_of(model: Model) -> Versions:
 
     A change since the store was opened needs no version, since the manifest's checksums find it.
     """
-    (root,), versions = model.locations, Versions()
+    (root,) = model.locations
+    versions = Versions()
     if is_web(root):
         return versions
     if versions.add_file(f"{root}/zarr.json"):

@@ -30,8 +30,9 @@ class FormatOptions(TypedDict, total=False):
 
 
 class Export:
-    """Making one refuses an output that cannot be written, and touches nothing.
+    """Writes a raster to one output.
 
+    Making one refuses an output that cannot be written, and touches nothing.
     `inputs` are the locations that must not be overwritten.
     """
 
@@ -41,8 +42,9 @@ class Export:
         self._destination = resolve(out)
         writer = writer_for(self._destination, raster.layout, raster.metadata, settings)
         self._unpacks = writer.has_one_packing and needs_unpacking(raster.metadata)
-        warnings = unpacking_warnings(raster.metadata) if self._unpacks else []
+        warnings = []
         if self._unpacks:
+            warnings = unpacking_warnings(raster.metadata)
             raster = Unpacked(raster)
             writer = writer_for(self._destination, raster.layout, raster.metadata, settings)
         self._raster, self._writer = raster, writer
@@ -50,6 +52,10 @@ class Export:
         check_output(*self._place)
         if isinstance(writer, NpyWriter):
             require_room(self._destination, raster.layout.nbytes, self._destination)
+        notes = list(writer.notes())
+        if self._unpacks:
+            notes.append(_AS_VALUES)
+        warnings += writer.warnings()
         self.facts: dict[str, Any] = {
             "output": redact(self._destination),
             "format": writer.name,
@@ -57,39 +63,45 @@ class Export:
             "axes": writer.axes,
             "dtype": raster.layout.dtype.name,
             "levels": len(writer.levels),
-            "notes": writer.notes() + ([_AS_VALUES] if self._unpacks else []),
-            "warnings": [f"{redact(self._destination)}: {text}" for text in warnings + writer.warnings()]
-            + self._stale_sidecars(),
+            "notes": notes,
+            "warnings": self._naming_output(warnings) + self._stale_sidecars(),
         }
 
+    def _naming_output(self, warnings: Iterable[str]) -> list[str]:
+        return [f"{redact(self._destination)}: {text}" for text in warnings]
+
     def _stale_sidecars(self) -> list[str]:
-        found = [] if is_url(self._destination) or self._writer.folder else sidecars_of(self._destination)
+        if is_url(self._destination) or self._writer.folder:
+            return []
         return [
             f"{name} is left from another file, and will be read with this one; move it away"
-            for name in found
+            for name in sidecars_of(self._destination)
         ]
 
     def plan(self, session: Session, shrink: int = 1) -> ExportPlan:
-        """Each pixel of the raster is made from `shrink` x `shrink`."""
+        """Plan the writing. Each pixel of the raster is made from `shrink` x `shrink` of its input."""
         if isinstance(self._writer, NpyWriter):  # workers on one machine can safely write parts of one file
             self._writer.appends = not session.workers.capacity.local
         return session.plan(lambda capacity: plan_export(self._raster, self._writer, capacity, shrink))
 
     @contextmanager
     def running(self, session: Session, *inputs: Raster, scratch_bytes: int) -> Iterator[Run]:
-        """A run over these inputs in which to `write`. The output appears, whole, when the block ends."""
+        """Give a run over these inputs in which to `write`. The output appears whole when the block ends."""
         folder = self._writer.folder
         for note in self.facts["notes"]:
             session.progress.hold(note)
         with replacing(*self._place) as pending:
-            self._pending, near = pending, None if is_url(pending) else str(Path(pending).parent)
+            self._pending = pending
+            near = None if is_url(pending) else str(Path(pending).parent)
             with session.run(*inputs, scratch_bytes=scratch_bytes or None, near=near) as run:
                 if folder:
                     session.workers.require_access({}, {pending: "output"})
                 yield run
             session.inputs.check()
-            sizes = open_folder(pending).sizes().values() if folder else [Path(pending).stat().st_size]
-            self.facts["written_bytes"] = sum(sizes)
+            if folder:
+                self.facts["written_bytes"] = sum(open_folder(pending).sizes().values())
+            else:
+                self.facts["written_bytes"] = Path(pending).stat().st_size
         for warning in self.facts["warnings"]:
             session.progress.warn(warning)
 
@@ -98,11 +110,11 @@ class Export:
         return [label, *(f"level-{number}" for number in range(1, len(self._writer.levels)))]
 
     def write(self, run: Run, raster: Raster, plan: ExportPlan, label: str) -> None:
-        """`raster` has the layout and metadata of the one that was planned for."""
-        export(run, Unpacked(raster) if self._unpacks else raster, self._writer, plan, self._pending, label)
-        self.facts["warnings"] += [
-            f"{redact(self._destination)}: {text}" for text in self._writer.late_warnings()
-        ]
+        """Write a raster that has the layout and metadata of the one that was planned for."""
+        if self._unpacks:
+            raster = Unpacked(raster)
+        export(run, raster, self._writer, plan, self._pending, label)
+        self.facts["warnings"] += self._naming_output(self._writer.late_warnings())
 
 
 def require_room(place: str, needed: int, destination: str) -> None:

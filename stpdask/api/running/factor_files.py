@@ -46,7 +46,9 @@ class FactorFiles(Protocol):
 def _small_arrays(model: FactoredModel, term: int) -> dict[str, NDArray[Any]]:
     sigma = model.singular_values(term)[model.spectrum.plane_of_slice]
     # As in U, S and V, a term that no slice has is one triple of zeros.
-    arrays = {"sigma": sigma if sigma.size else np.zeros((len(sigma), 1))}
+    if not sigma.size:
+        sigma = np.zeros((len(sigma), 1))
+    arrays = {"sigma": sigma}
     if model.unitary.matrix is not None:
         arrays["transform"] = model.unitary.matrix
     return arrays
@@ -67,7 +69,11 @@ def _facts(model: FactoredModel, term: int) -> dict[str, Any]:
 
 
 class ZarrGroup:
-    name, folder, scratch_bytes = "Zarr", True, 0
+    """Writes each tensor as an array of one Zarr group."""
+
+    name = "Zarr"
+    folder = True
+    scratch_bytes = 0
 
     def __init__(self, model: FactoredModel, term: int, tensors: Mapping[str, Raster]) -> None:
         self._model, self._term = model, term
@@ -77,16 +83,19 @@ class ZarrGroup:
 
     def _metadata(self, name: str) -> Metadata:
         source = self._model.metadata.values
+        metadata = Metadata().with_axes(names=dict(zip("YXZ", _DIMENSIONS[name], strict=False)))
         # The factors are of stored numbers, which have the units only where no scale or offset applies.
-        has_units = name in ("S", "sigma") and source.units and source.scale is source.offset is None
-        named = Metadata().with_axes(names=dict(zip("YXZ", _DIMENSIONS[name], strict=False)))
-        return named.with_values(attributes={"units": source.units}) if has_units else named
+        is_unpacked = source.scale is None and source.offset is None
+        if name in ("S", "sigma") and source.units and is_unpacked:
+            return metadata.with_values(attributes={"units": source.units})
+        return metadata
 
     def place_of(self, name: str, pending: str) -> str:
         return f"{pending}/{name}"
 
     def finish(self, pending: str) -> int:
-        small, root = _small_arrays(self._model, self._term), open_folder(pending)
+        small = _small_arrays(self._model, self._term)
+        root = open_folder(pending)
         for name, array in small.items():
             layout = Layout(array.shape, "YX", array.dtype)
             image = create_image(f"{pending}/{name}", layout, self._metadata(name), layout.tensor_shape, None)
@@ -107,7 +116,10 @@ class ZarrGroup:
 
 
 class OneFile:
-    """Tiles come in no order, so each tensor goes to a .npy beside the output before it is packed."""
+    """Packs the tensors into one .mat or .npz.
+
+    Tiles come in no order, so each tensor first goes to a .npy beside the output.
+    """
 
     folder = False
 

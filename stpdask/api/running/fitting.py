@@ -18,11 +18,19 @@ from stpdask.plan.decompose import DecomposePlan, plan_decompose
 def candidate_plans(
     session: Session, source: Source, settings: DecomposeSettings, capacity: Capacity | None = None
 ) -> Plans:
-    """A plan for the given block, or for each candidate that has one. By default it is for the workers."""
-    capacity = capacity or session.workers.capacity
-    workers, (rows, columns, _) = session.workers, source.layout.tensor_shape
-    blocks = [settings.block] if settings.block else [(min(n, rows), min(n, columns)) for n in CANDIDATES]
-    plans, refusal = Plans(), None
+    """Return a plan for the given block, or for each candidate that has one.
+
+    The `capacity` is by default that of the session's workers.
+    """
+    workers = session.workers
+    capacity = capacity or workers.capacity
+    rows, columns, _ = source.layout.tensor_shape
+    if settings.block:
+        blocks = [settings.block]
+    else:
+        blocks = [(min(side, rows), min(side, columns)) for side in CANDIDATES]
+    plans = Plans()
+    refusal = None
     command = caller.get(Caller()).processes
     for block in dict.fromkeys(blocks):
         try:
@@ -43,7 +51,7 @@ def candidate_plans(
 
 @contextmanager
 def temporary_run(session: Session, source: Source, plan: DecomposePlan) -> Iterator[Run]:
-    """Work files stay in memory where the threads' budget has room for them."""
+    """Give a run that is not resumed. Its work files stay in memory if the threads' budget has room."""
     capacity = session.workers.capacity
     spare = capacity.slots * (capacity.task_memory - plan.task_bytes)
     # A basis may be redone. With holes the first fit, the best and the next are there at once.

@@ -22,7 +22,7 @@ JOB_VARIABLES = ("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID")
 def provenance(session: Session, run: Run, *settings: Settings) -> dict[str, Any]:
     """Say how a result was made. Run settings stay out: they may hold addresses, and change no result."""
     libraries = {name: installed_version(name) for name in ("numpy", "dask", "zarr")}
-    return {
+    record: dict[str, Any] = {
         "versions": {
             "stpdask": VERSION,
             "results": str(RESULTS),
@@ -32,8 +32,10 @@ def provenance(session: Session, run: Run, *settings: Settings) -> dict[str, Any
         "settings": {k: v for group in settings for k, v in group.model_dump(exclude_none=True).items()},
         "passes": run.timings,
         "seconds": session.seconds,
-        **({"batch": stamp} if (stamp := caller.get(Caller()).stamp) else {}),
     }
+    if stamp := caller.get(Caller()).stamp:
+        record["batch"] = stamp
+    return record
 
 
 def origin(session: Session, source: Source, spent: Spent, anonymous: bool) -> dict[str, Any]:
@@ -57,8 +59,12 @@ def _source_file(source: Source, anonymous: bool) -> dict[str, Any] | None:
     size, modified = source.versions.extent()
     if size is None and not is_url(source.name):
         return None
-    name = PurePath(redact(source.name)).name
-    return {"name": None if anonymous else name, "bytes": size, "modified": modified and _timestamp(modified)}
+    described: dict[str, Any] = {"name": None, "bytes": size, "modified": modified}
+    if not anonymous:
+        described["name"] = PurePath(redact(source.name)).name
+    if modified:
+        described["modified"] = _timestamp(modified)
+    return described
 
 
 def _timestamp(seconds: float) -> str:
@@ -67,7 +73,10 @@ def _timestamp(seconds: float) -> str:
 
 def _job_id() -> str | None:
     """Find the queue's id of the job that this process runs in."""
-    # Other programs set JOB_ID too.
-    names = (*JOB_VARIABLES, "JOB_ID") if "SGE_ROOT" in os.environ else JOB_VARIABLES
-    found = next((os.environ[name] for name in names if os.environ.get(name)), None)
-    return found and found.partition(".")[0]  # PBS adds its server's name
+    names = list(JOB_VARIABLES)
+    if "SGE_ROOT" in os.environ:  # other programs than Grid Engine set JOB_ID too
+        names.append("JOB_ID")
+    for name in names:
+        if found := os.environ.get(name):
+            return found.partition(".")[0]  # PBS adds its server's name
+    return None

@@ -25,7 +25,7 @@ from stpdask.store.workspace import DamagedWorkError
 from stpdask.version import RESULTS, VERSION
 
 NOTE_SECONDS = 2.0
-"""Between entries of the logbook. A killed attempt's last so many seconds are not counted."""
+"""The time between entries of the logbook. A killed attempt's last so many seconds are not counted."""
 LOOK_SECONDS = 0.1
 """The first finished task is entered this soon, since another budget keeps the plan only from then on."""
 NAME_LENGTH = 50
@@ -49,7 +49,9 @@ class Job:
 
     @property
     def inputs(self) -> list[Source]:
-        return [self.source] if self.mask is None else [self.source, self.mask]
+        if self.mask is None:
+            return [self.source]
+        return [self.source, self.mask]
 
     @property
     def can_resume(self) -> bool:
@@ -62,7 +64,8 @@ class Job:
         facts: list[object] = []
         for source in self.inputs:
             if self.resume_key is not None and not source.provable:
-                settings["resume_key"], fingerprint = self.resume_key, "vouched for"
+                settings["resume_key"] = self.resume_key
+                fingerprint = "vouched for"
             else:
                 fingerprint = source.fingerprint()
             facts += [fingerprint, source.versions.samples, source.layout, source.metadata]
@@ -99,13 +102,16 @@ def plan_job(session: Session, root: Folder, job: Job, make: Callable[[Capacity]
     """Make the plan of the unfinished run in `root` again, if its tasks fit these workers; else a new one."""
     logbooks = read_logbooks(root)
     same = next((logbook for logbook in logbooks if logbook.identity == job.identity), None)
-    why = _what_changed(logbooks[0].identity, job) if logbooks and not same else ""
+    why = ""
+    if logbooks and not same:
+        why = _what_changed(logbooks[0].identity, job)
     if same and same.has_work:
         capacity = replace(session.workers.capacity, slots=same.slots, task_memory=same.task_memory)
         why = "these workers need its tasks cut another way"
         with suppress(InputError):
             earlier = Planned(job, make(capacity), capacity, same)
-            needed, room = earlier.plan.task_bytes, session.most_task_memory()
+            needed = earlier.plan.task_bytes
+            room = session.most_task_memory()
             if needed > room:
                 why = (
                     f"its tasks need {format_bytes(needed)} each, "
@@ -124,6 +130,7 @@ def _fitted(plan: P, capacity: Capacity) -> P:
 
 
 def _what_changed(before: Identity, job: Job) -> str:
+    """Say why an unfinished run with the identity `before` is not a run of this job."""
     now = job.identity
     if before.command != now.command:
         return f"it was a run of {before.command}"
@@ -137,11 +144,13 @@ def _what_changed(before: Identity, job: Job) -> str:
         )
     changed = _changed_settings(before.settings, now.settings)
     changes = list(changed.values())
-    # How a source is read is part of its digest.
-    if before.source != now.source and not changed.keys() & {*ReadSettings.model_fields, "resume_key"}:
+    # How a source is read is part of its digest, so such a setting explains another digest.
+    read_differently = changed.keys() & {*ReadSettings.model_fields, "resume_key"}
+    if before.source != now.source and not read_differently:
         changes.append(f"{job.source.name} has changed since, or is another input")
         for name, new in now.facts.items():
-            if (old := before.facts.get(name, new)) != new:
+            old = before.facts.get(name, new)
+            if old != new:
                 changes.append(f"its {name} was {old} and is {new}")
     return "; ".join(changes)
 
@@ -160,7 +169,8 @@ def _spell(name: str, value: object) -> str:
     if isinstance(value, Unitary):
         return f"the matrix {value.digest}"
     if type(value) is tuple:
-        return ("x" if name == "block" else ",").join(map(str, value))
+        separator = "x" if name == "block" else ","
+        return separator.join(map(str, value))
     return str(value)
 
 
@@ -175,8 +185,10 @@ class Attempt:
         self.draft = draft
         self.run = Run(session.workers, session.progress, draft.workspace)
         capacity = planned.capacity
-        new = Logbook(planned.job.identity, capacity.slots, capacity.task_memory, planned.digest)
-        logbook = (draft.resumed and planned.continues) or new
+        if draft.resumed and planned.continues:
+            logbook = planned.continues
+        else:
+            logbook = Logbook(planned.job.identity, capacity.slots, capacity.task_memory, planned.digest)
         anonymous = logbook.anonymous or session.anonymous
         line = None if anonymous else caller.get(Caller()).command_line
         self.logbook = replace(logbook, command_line=line, anonymous=anonymous)
@@ -208,13 +220,15 @@ class Attempt:
             with self._noting(), self._session.inputs.blaming_changes():
                 yield self.run
         except (InputError, DamagedWorkError, InputChangedError) as error:
-            if not isinstance(error, InputError) or not self.draft.resumed:
+            keeps_earlier_work = isinstance(error, InputError) and self.draft.resumed
+            if not keeps_earlier_work:
                 with suppress(OSError):
                     self.draft.discard()
             raise
 
     @contextmanager
     def _noting(self) -> Iterator[None]:
+        """Write the logbook before and after the block, and from a thread while it runs."""
         stop = threading.Event()
 
         def keep_noting() -> None:
@@ -265,20 +279,24 @@ def locked_draft(session: Session, root: Folder, planned: Planned[P], overwrite:
 
 
 def _why_afresh(planned: Planned[P], draft: Draft) -> str:
-    """Return nothing where no work is passed over."""
+    """Say why unfinished work is passed over, or return "" if there is none."""
     if planned.why_afresh:
         return planned.why_afresh
-    if planned.continues:
-        return "its work files are gone" if planned.continues.has_work else ""
-    return "it has no logbook, so an earlier release may have begun it" if draft.abandoned else ""
+    if planned.continues and planned.continues.has_work:
+        return "its work files are gone"
+    if not planned.continues and draft.abandoned:
+        return "it has no logbook, so an earlier release may have begun it"
+    return ""
 
 
 def begin_attempt(session: Session, attempt: Attempt, planned: Planned[P]) -> None:
     """Check the scratch space, start the workers, and see that they reach the files."""
     draft = attempt.draft
     scratch = draft.workspace.folder
-    written = sum(scratch.sizes().values()) if draft.resumed else 0
-    require_space(scratch, planned.plan.scratch_bytes - written)
+    needed = planned.plan.scratch_bytes
+    if draft.resumed:
+        needed -= sum(scratch.sizes().values())
+    require_space(scratch, needed)
     session.begin(
         {place: "input" for source in planned.job.inputs for place in source.locations},
         {scratch.location: "scratch", draft.arrays.folder.location: "output"},

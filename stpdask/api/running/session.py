@@ -37,7 +37,7 @@ T = TypeVar("T")
 FILE_SECONDS = 3e-4
 """About what it takes to open one small picture and decode it, nearly all in Python."""
 SMALL_BYTES = 1 << 28
-"""An array in memory up to this size takes one machine seconds, so no cluster's folders need stop it."""
+"""One machine takes seconds over an array of this size, so it does the work if workers cannot reach it."""
 SMALLEST_TASK_BYTES = 2**25
 """Workers that the budget leaves less than this are of no use to a batch or a sweep."""
 MUCH_REWORK = 16
@@ -86,7 +86,8 @@ class Session:
     _task_bytes: int = 0
 
     def __post_init__(self) -> None:
-        self.meter = Meter(lambda: self.workers, whole_life=caller.get(Caller()).processes and not self.lent)
+        whole_life = caller.get(Caller()).processes and not self.lent
+        self.meter = Meter(lambda: self.workers, whole_life=whole_life)
 
     @property
     def anonymous(self) -> bool:
@@ -122,15 +123,11 @@ class Session:
         self.announce(source, keeps)
         self._file_count += source.file_count
         source = self.watch(source)
-        in_memory = not source.locations and source.rereading != "computes"
-        if in_memory and source.layout.nbytes <= SMALL_BYTES and self.workers.separate and not self.lent:
-            if stage == "never" and not source.portable:
-                self.stay_here("The array may not be copied for the workers")
-            elif not all(map(self.workers.shares, self._folders(output))):
-                self.stay_here("The workers share no folder with the client")
+        self._stay_if_out_of_reach(source, stage, output)
         if stage != "never":
             return source
-        if (rework := source.rework()) > MUCH_REWORK:
+        rework = source.rework()
+        if rework > MUCH_REWORK:
             self.progress.warn(
                 f"each chunk of {source.name} depends on much of its graph, so --stage never does that work "
                 f"about {rework} times a pass; persist what the chunks share, such as a mean"
@@ -138,6 +135,19 @@ class Session:
         in_place = copy.copy(source)
         in_place.never_staged = True
         return in_place
+
+    def _stay_if_out_of_reach(
+        self, source: Source, stage: str, output: str | os.PathLike[str] | None
+    ) -> None:
+        """Work in this process on a small array in memory that the workers could not be given."""
+        in_memory = not source.locations and source.rereading != "computes"
+        is_small = in_memory and source.layout.nbytes <= SMALL_BYTES
+        if not is_small or not self.workers.separate or self.lent:
+            return
+        if stage == "never" and not source.portable:
+            self.stay_here("The array may not be copied for the workers")
+        elif not all(map(self.workers.shares, self._folders(output))):
+            self.stay_here("The workers share no folder with the client")
 
     def watch(self, source: Source) -> Source:
         """Have the command fail if the source's files change, and return the source that tasks are to get."""
@@ -147,13 +157,18 @@ class Session:
 
     def _folders(self, output: str | os.PathLike[str] | None) -> set[str]:
         """Find the folders on disk that work files and the output would go in, or the nearest above them."""
-        places = [self.scratch] if self.scratch else []
+        places = []
+        if self.scratch:
+            places.append(self.scratch)
         if output:
             # An output that exists is somebody's data, so nothing is written inside it.
             place = resolve(output)
-            places.append(place if is_url(place) else str(Path(place).parent))
-        paths = [Path(place) for place in places or [tempfile.gettempdir()] if not is_url(place)]
-        return {str(next(one for one in (path, *path.parents) if one.is_dir())) for path in paths}
+            if not is_url(place):
+                place = str(Path(place).parent)
+            places.append(place)
+        if not places:
+            places.append(tempfile.gettempdir())
+        return {_nearest_folder(Path(place)) for place in places if not is_url(place)}
 
     def stay_here(self, why: str) -> None:
         """Give up the workers for threads of this process."""
@@ -177,9 +192,11 @@ class Session:
         """Say how the input was read."""
         layout = source.layout
         rows, columns, slices = layout.tensor_shape
+        shape = " x ".join(map(str, layout.shape))
+        noun = "slice" if slices == 1 else "slices"
         self.progress.hold(
-            f"{source.name}: {source.format}, {' x '.join(map(str, layout.shape))} {layout.dtype.name}, "
-            f"axes {layout.axes}: {rows} rows, {columns} columns, {slices} slice{'s' * (slices != 1)}"
+            f"{source.name}: {source.format}, {shape} {layout.dtype.name}, "
+            f"axes {layout.axes}: {rows} rows, {columns} columns, {slices} {noun}"
         )
         for note in source.notes:
             if keeps and isinstance(note, Caution):
@@ -193,7 +210,10 @@ class Session:
             self.progress.warn(self._cautions.pop(0))
 
     def plan(self, make: Callable[[Capacity], T]) -> T:
-        """Where the number of workers is ours to choose, fewer are tried before a plan is refused."""
+        """Return the plan that `make` gives for the workers.
+
+        Where the number of workers is ours to choose, fewer are tried before a plan is refused.
+        """
         if not self.lent and not self.settings.dry_run:
             self.workers.prepare()
         return self._plan_on_workers_that_fit(make)
@@ -203,31 +223,40 @@ class Session:
             try:
                 plan = make(self.workers.capacity)
             except BudgetError:
-                if self.workers.roomier and not self.lent:
-                    self.workers.capacity = self.workers.roomier.pop(0)
-                    self.workers.task_bytes = self.workers.capacity.task_memory
-                    continue
-                smaller = None if self.lent else self.workers.smaller()
-                if smaller is None:
+                if not self._make_room():
                     raise
-                if self.workers.separate and not smaller.separate:
-                    self.progress.hold(
-                        "The budget has no room for worker processes, so the work runs in this one"
-                    )
-                self.workers.close()
-                self.workers = smaller
             else:
                 # Workers that commands share keep the whole budget, which any of their plans may use.
                 if not self.lent and isinstance(plan, Plan):
-                    self.workers.task_bytes = self._task_bytes = max(self._task_bytes, plan.task_bytes)
+                    self._task_bytes = max(self._task_bytes, plan.task_bytes)
+                    self.workers.task_bytes = self._task_bytes
                 return plan
+
+    def _make_room(self) -> bool:
+        """Give each task more memory by running fewer at once. Return whether that could be done."""
+        if self.lent:
+            return False
+        if self.workers.roomier:
+            self.workers.capacity = self.workers.roomier.pop(0)
+            self.workers.task_bytes = self.workers.capacity.task_memory
+            return True
+        smaller = self.workers.smaller()
+        if smaller is None:
+            return False
+        if self.workers.separate and not smaller.separate:
+            self.progress.hold("The budget has no room for worker processes, so the work runs in this one")
+        self.workers.close()
+        self.workers = smaller
+        return True
 
     def most_task_memory(self) -> int:
         """Find what a task may have with the fewest workers that `plan` would try."""
         workers = self.workers
-        if workers.roomier and not self.lent:
+        if self.lent:
+            return workers.capacity.task_memory
+        if workers.roomier:
             return workers.roomier[-1].task_memory
-        while not self.lent and (smaller := workers.smaller()):
+        while smaller := workers.smaller():
             workers = smaller
         return workers.capacity.task_memory
 
@@ -237,8 +266,10 @@ class Session:
             self._plan_on_workers_that_fit(lambda capacity: capacity.require(task_bytes, "a run"))
 
     def dry_run(self, task_bytes: int, scratch_bytes: int, **plan: Any) -> Report:
-        """The plan as `--dry-run` prints it."""
-        script = {"job_script": self.workers.job_script} if self.workers.job_script else {}
+        """Return the plan as `--dry-run` prints it."""
+        script = {}
+        if self.workers.job_script:
+            script["job_script"] = self.workers.job_script
         return Report(
             dry_run=True,
             **plan,
@@ -253,7 +284,7 @@ class Session:
     def run(
         self, *inputs: Raster, scratch_bytes: int | None = None, near: str | None = None
     ) -> Iterator[Run]:
-        """A run that is not resumed. Given `scratch_bytes`, it has a folder workspace, deleted afterwards.
+        """Give a run that is not resumed. With `scratch_bytes`, it has a work folder, deleted afterwards.
 
         That is under ``--scratch``, else in the folder `near` the output, else in the temporary folder.
         """
@@ -262,17 +293,7 @@ class Session:
             self.begin(read, {})
             yield Run(self.workers, self.progress)
             return
-        parent = self.scratch or near or tempfile.gettempdir()
-        folder = open_folder(
-            f"{parent}/stpdask-{secrets.token_hex(8)}" if is_url(parent) else temporary_name(parent)
-        )
-        require_space(folder, scratch_bytes)
-        try:
-            folder.create()
-        except OSError as error:
-            raise InputError(
-                f"scratch {folder.name}: cannot be written: {cause_of(error)}; set --scratch"
-            ) from None
+        folder = _new_scratch_folder(self.scratch or near or tempfile.gettempdir(), scratch_bytes)
         try:
             self.begin(read, {folder.location: "scratch"})
             yield Run(self.workers, self.progress, FolderWorkspace(folder))
@@ -281,8 +302,29 @@ class Session:
                 folder.remove()
 
     def run_in_memory(self) -> Run:
-        """A run on threads whose work files stay in memory."""
+        """Return a run on threads whose work files stay in memory."""
         return Run(self.workers, self.progress, MemoryWorkspace())
+
+
+def _nearest_folder(path: Path) -> str:
+    """Return the path if it is a folder, or else the nearest folder above it."""
+    return str(next(one for one in (path, *path.parents) if one.is_dir()))
+
+
+def _new_scratch_folder(parent: str, needed: int) -> Folder:
+    """Create a folder for work files under `parent`, which must have the `needed` bytes free."""
+    if is_url(parent):
+        folder = open_folder(f"{parent}/stpdask-{secrets.token_hex(8)}")
+    else:
+        folder = open_folder(temporary_name(parent))
+    require_space(folder, needed)
+    try:
+        folder.create()
+    except OSError as error:
+        raise InputError(
+            f"scratch {folder.name}: cannot be written: {cause_of(error)}; set --scratch"
+        ) from None
+    return folder
 
 
 def require_space(folder: Folder, needed: int) -> None:
@@ -302,22 +344,35 @@ def _closing_line(session: Session) -> str:
     line += f" and a peak of {format_bytes(meter.peak)} of memory"
     if session.workers.separate:
         line += f"; the largest process had {format_bytes(meter.largest_process)}"
-    return f"{line}. {session.outcome}" if session.outcome else line
+    if session.outcome:
+        line += f". {session.outcome}"
+    return line
+
+
+def _own_progress(settings: RunSettings, is_command: bool) -> Progress:
+    """Return a command's own progress. Unless the settings say, only the command line draws it."""
+    quiet = settings.quiet
+    if quiet is None:
+        quiet = not is_command
+    if quiet:
+        return Progress(command=is_command)
+    return TerminalProgress(command=is_command)
 
 
 @contextmanager
 def showing_progress(settings: RunSettings) -> Iterator[Progress]:
     """Give the caller's progress, or the command's own. Opening an input within this is not silent."""
     lent = caller.get(Caller())
-    quiet = not lent.processes if settings.quiet is None else settings.quiet
-    progress = lent.progress or (Progress if quiet else TerminalProgress)(command=lent.processes)
+    progress = lent.progress or _own_progress(settings, lent.processes)
     with progress.in_use():
         yield progress
 
 
 @contextmanager
 def start_session(settings: RunSettings, light: bool = False, name: str = "") -> Iterator[Session]:
-    """Workers start with the plan or the first pass, so a bad input or output is refused quickly.
+    """Give a command its session, and close the session's own workers afterwards.
+
+    Workers start with the plan or the first pass, so a bad input or output is refused quickly.
 
     A `light` job is over before worker processes would have started, so it runs on threads unless
     ``--workers`` or a cluster is given.
@@ -326,16 +381,34 @@ def start_session(settings: RunSettings, light: bool = False, name: str = "") ->
         yield session
 
 
+def _describe_os_error(error: OSError) -> str:
+    """Say what failed and where, without credentials, and what to do about a full disk."""
+    message = cause_of(error)
+    if error.filename:
+        message = f"{error.filename}: {message}"
+    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        message += "; free some space and run it again"
+    return redact(message)
+
+
 @contextmanager
 def _session(settings: RunSettings, shown: Progress, light: bool, name: str) -> Iterator[Session]:
-    lent, inputs = caller.get(Caller()), Inputs()
+    lent = caller.get(Caller())
+    inputs = Inputs()
     progress = CountedProgress(shown, inputs.check_if_due)
     workers = lent.workers or connect(settings, progress, lent.processes, light and settings.workers is None)
     session = Session(settings, workers, progress, workers is lent.workers, name=name, inputs=inputs)
-    unsaid = [] if lent.progress else ["Compiling kernels for this machine; later runs will find them ready"]
+    should_tell = not lent.progress
+
+    def tell_of_compiling(seconds: float) -> None:
+        nonlocal should_tell
+        if should_tell:
+            should_tell = False
+            progress.note("Compiling kernels for this machine; later runs will find them ready")
+
     try:
         with (
-            compiling.listening(lambda seconds: progress.note(unsaid.pop()) if unsaid else None),
+            compiling.listening(tell_of_compiling),
             session.meter,
             session.ending,
             inputs.blaming_changes(),
@@ -346,9 +419,7 @@ def _session(settings: RunSettings, shown: Progress, light: bool, name: str) -> 
         if progress.position and not lent.progress:
             progress.note(_closing_line(session))
     except OSError as error:
-        place = f"{error.filename}: " if error.filename else ""
-        advice = "; free some space and run it again" if error.errno in (errno.ENOSPC, errno.EDQUOT) else ""
-        raise RunError(redact(f"{place}{cause_of(error)}{advice}")) from error
+        raise RunError(_describe_os_error(error)) from error
     except MemoryError as error:
         raise RunError(f"out of memory ({cause_of(error)}); set --memory to what is really free") from error
     finally:

@@ -35,7 +35,11 @@ class SharedFit:
     """One basis, projection and SVD, from which stores of several ranks are written."""
 
     def __init__(self, session: Session, run: Run, job: Job, reading: ReadSettings, fit: Fit) -> None:
-        self._session, self._run, self._job, self._reading, self._fit = session, run, job, reading, fit
+        self._session = session
+        self._run = run
+        self._job = job
+        self._reading = reading
+        self._fit = fit
         if "token" not in run.workspace:
             run.workspace.put("token", {"token": secrets.randbits(63)})
         self._plan = _FromFit(int(run.workspace.get("token")["token"]))
@@ -78,7 +82,8 @@ def share_ranks(
     The fit is a kept run in `folder`. A rank that cannot be had is left out here, and has a `refusal`.
     """
     with start_session(running) as session:
-        source, possible = session.watch(source), []
+        source = session.watch(source)
+        possible = []
         for settings in runs:
             with suppress(InputError):
                 (plan,) = candidate_plans(session, source, settings).values()

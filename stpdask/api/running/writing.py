@@ -29,7 +29,7 @@ USUAL_SPENDING = Spent(attempts=1, cpu_seconds=1.23, peak_memory_bytes=123_456_7
 
 
 def store_folder(store: Any, source: Source, overwrite: bool) -> Folder:
-    """The store's folder, once it is known that it may be written."""
+    """Return the store's folder, once it is known that it may be written."""
     root = open_folder(resolve(store))
     check_store(root, source.locations, overwrite)
     return root
@@ -46,12 +46,12 @@ class Writing:
     _job: Job
 
     def stamped(self, manifest: Manifest) -> Manifest:
+        """Return the manifest as it is committed: with its provenance, its features and any warnings."""
         self._session.meter.sample()
+        anonymous = self._attempt.logbook.anonymous
         made = provenance(self._session, self.run, *self._job.settings)
-        made |= origin(
-            self._session, self._job.source, self._attempt.spent(), self._attempt.logbook.anonymous
-        )
-        if self._attempt.logbook.anonymous:
+        made |= origin(self._session, self._job.source, self._attempt.spent(), anonymous)
+        if anonymous:
             manifest = replace(manifest, metadata=manifest.metadata.without_part(FILE_NAMES))
         manifest = with_hole_features(manifest).with_warnings(*self._job.source.cautions)
         return replace(manifest, provenance=made)
@@ -61,10 +61,12 @@ class Writing:
         made = provenance(self._session, self.run, *self._job.settings)
         usual = origin(self._session, self._job.source, USUAL_SPENDING, self._attempt.logbook.anonymous)
         room = self._attempt.fix_record_bytes(len(json.dumps(usual, separators=(",", ":"))))
-        return made | {"": " " * (room - len('{"":""}'))}
+        # Blanks under an empty key take as many bytes of JSON as the origin will.
+        padding = " " * (room - len('{"":""}'))
+        return made | {"": padding}
 
     def stored_bytes(self, manifest: Manifest) -> int:
-        """The size that the store would have if it were committed now, to within a few digits of text."""
+        """Return the size that the store would have if committed now, to within a few digits of text."""
         sizes = self.arrays.folder.sizes()
         chunks = {key: size for key, size in sizes.items() if re.fullmatch(r"\w+/c[.0-9]+", key)}
         written = {key.partition("/")[0] for key in chunks}
