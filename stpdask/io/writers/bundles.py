@@ -20,8 +20,9 @@ from numpy.typing import NDArray
 from stpdask.base.errors import import_extra
 
 PIECE_NUMBERS = 2**18
+"""The most numbers that are packed at once. Larger pieces take fewer calls, and more memory."""
 DEFLATE_LEVEL = 1
-"""It removes the zeros, and no level does much for the other floats."""
+"""The quickest level removes the zeros, and no level does much for the other floats."""
 CLASSIC_BYTES = 2**31 - 2**20
 """A variable of 2 GB needs MATLAB's version 7.3. Smaller ones get version 7, which SciPy reads too."""
 
@@ -86,8 +87,9 @@ def _pack_classic(arrays: Mapping[str, Path], out: Path) -> None:
 
 
 def _write_compressed(file: BinaryIO, pieces: Iterator[bytes]) -> None:
-    """Write an element whose tag comes first but is known last."""
-    start, deflater = file.tell(), zlib.compressobj(DEFLATE_LEVEL)
+    """Write a compressed element. Its tag comes first but holds its length, so is filled in last."""
+    start = file.tell()
+    deflater = zlib.compressobj(DEFLATE_LEVEL)
     file.write(bytes(8))
     for piece in pieces:
         file.write(deflater.compress(piece))
@@ -101,12 +103,17 @@ def _write_compressed(file: BinaryIO, pieces: Iterator[bytes]) -> None:
 def _matrix_element(name: str, path: Path) -> Iterator[bytes]:
     """Yield a variable's flags, sides and name, then all its real parts, then all its imaginary parts."""
     array = np.load(path, mmap_mode="r")
-    is_complex, real = array.dtype.kind == "c", array.real.dtype.newbyteorder("<")
-    kind, part_bytes = _KINDS[real.itemsize], array.size * real.itemsize
-    parts = (np.real, np.imag) if is_complex else (np.real,)
+    real = array.real.dtype.newbyteorder("<")
+    kind = _KINDS[real.itemsize]
+    flags = kind.array_class
+    parts: list[Callable[[Any], Any]] = [np.real]
+    if array.dtype.kind == "c":
+        flags |= _COMPLEX_FLAG
+        parts.append(np.imag)
+    part_bytes = array.size * real.itemsize
     padding = bytes(-part_bytes % 8)
     head = (
-        _element(_UINT32, struct.pack("<II", kind.array_class | _COMPLEX_FLAG * is_complex, 0))
+        _element(_UINT32, struct.pack("<II", flags, 0))
         + _element(_INT32, np.array(array.shape[::-1], "<i4").tobytes())
         + _element(_INT8, name.encode())
     )

@@ -10,7 +10,7 @@ from stpdask.io.writers.npy import NpyWriter
 from stpdask.io.writers.ome import OmeTiffWriter, OmeZarrWriter
 from stpdask.io.writers.png import PngWriter
 from stpdask.io.writers.tiff import TiffWriter
-from stpdask.io.writers.writer import UnsuitableError, Writer
+from stpdask.io.writers.writer import TooManySlicesError, UnsuitableError, Writer
 from stpdask.io.writers.zarr import ZarrWriter
 
 WRITERS: tuple[type[Writer], ...] = (
@@ -28,33 +28,38 @@ WRITERS: tuple[type[Writer], ...] = (
 def writer_for(
     location: str, layout: Layout, metadata: Metadata, settings: FormatSettings | None = None
 ) -> Writer:
-    """The writer with the longest suffix that ends the name, in any letter case."""
+    """Return the writer with the longest suffix that ends the name, in any letter case."""
     name = redact(location) if is_url(location) else location
     matches = {suffix: kind for kind in WRITERS for suffix in kind.suffixes if name.lower().endswith(suffix)}
     if not matches:
         raise InputError(f"{name}: the suffix names no output format; use {_suitable(layout, metadata)}")
     kind = matches[max(matches, key=len)]
-    settings = settings or FormatSettings()
     try:
-        if issubclass(kind, TiffWriter):
-            return kind(layout, metadata, settings.pyramid, settings.compression or "deflate")
-        if settings.compression:
-            raise InputError(f"{name}: --compression is for .tif and .ome.tif, not for {kind.name}")
-        if settings.pyramid and not kind.pyramid:
-            raise InputError(
-                f"{name}: {kind.name} has no levels; --pyramid needs .tif, .ome.tif or .ome.zarr"
-            )
-        writer = kind(layout, metadata)
-        writer.require_library()
-        return writer
+        return _make_writer(kind, name, layout, metadata, settings or FormatSettings())
     except UnsuitableError as error:
-        fewer = ", or take fewer with --slices" if "slices" in str(error) or "bands" in str(error) else ""
-        raise InputError(
-            f"{name}: {kind.name} cannot hold {error}; use {_suitable(layout, metadata)}{fewer}"
-        ) from None
+        advice = f"use {_suitable(layout, metadata)}"
+        if isinstance(error, TooManySlicesError):
+            advice += ", or take fewer with --slices"
+        raise InputError(f"{name}: {kind.name} cannot hold {error}; {advice}") from None
+
+
+def _make_writer(
+    kind: type[Writer], name: str, layout: Layout, metadata: Metadata, settings: FormatSettings
+) -> Writer:
+    """Make a writer of this kind, and refuse the settings that it does not have."""
+    if issubclass(kind, TiffWriter):
+        return kind(layout, metadata, settings.pyramid, settings.compression or "deflate")
+    if settings.compression:
+        raise InputError(f"{name}: --compression is for .tif and .ome.tif, not for {kind.name}")
+    if settings.pyramid and not kind.pyramid:
+        raise InputError(f"{name}: {kind.name} has no levels; --pyramid needs .tif, .ome.tif or .ome.zarr")
+    writer = kind(layout, metadata)
+    writer.require_library()
+    return writer
 
 
 def _suitable(layout: Layout, metadata: Metadata) -> str:
+    """List, for a message, a suffix of each format that can hold the data."""
     suffixes = []
     for kind in WRITERS:
         try:

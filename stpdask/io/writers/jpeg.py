@@ -13,9 +13,10 @@ from stpdask.base.raster.grid import Shape
 from stpdask.io.writers.writer import Mask, UnsuitableError, Writer, picture_colour, profile_for
 
 QUALITY = 95
+"""On libjpeg's scale to 100. A lower one gives a smaller file, and adds more error to the store's own."""
 MAX_SIDE = 65500
 BAND_ROWS = 64
-"""A restart follows every 8 rows, and the markers count to 8, so each band's count carries on the last's."""
+"""A restart marker follows every 8 rows, and their numbers repeat after 8. So every band starts at 0."""
 _DENSITY_AT = 13
 """Where the unit and the two densities are, in a file that starts with a JFIF header."""
 _FRAME, _SCAN, _LAST_RESTART, _END = b"\xff\xc0", b"\xff\xda", b"\xff\xd7", b"\xff\xd9"
@@ -29,16 +30,23 @@ class JpegWriter(Writer):
     def __init__(self, layout: Layout, metadata: Metadata) -> None:
         super().__init__(layout, metadata)
         self.colour, alpha = picture_colour(layout, metadata)
-        self._palette = metadata.colour.palette if self.colour == "gray" else b""
+        self._palette = b""
+        if self.colour == "gray":
+            self._palette = metadata.colour.palette
         if layout.dtype.name not in ("uint8", "bool"):
             raise UnsuitableError(f"{layout.dtype.name} pixels")
-        if alpha or self.colour == "lab":
-            raise UnsuitableError("alpha" if alpha else "LAB colour")
+        if alpha:
+            raise UnsuitableError("alpha")
+        if self.colour == "lab":
+            raise UnsuitableError("LAB colour")
         if max(layout.tensor_shape[:2]) > MAX_SIDE:
             raise UnsuitableError(f"more than {MAX_SIDE} pixels a side")
 
     def holds(self) -> set[str]:
-        return {"colour", "icc", "palette", *(["spacing"] if self._density() else [])}
+        held = {"colour", "icc", "palette"}
+        if self._density():
+            held.add("spacing")
+        return held
 
     def _density(self) -> bytes:
         """Return JFIF's unit and densities. A slide has too many pixels to an inch for its 16 bits."""
@@ -64,28 +72,34 @@ class JpegWriter(Writer):
         height = self.layout.size_of("Y")
         for top in range(window.rows.start, window.rows.stop, BAND_ROWS):
             data = self._band(pixels[top - window.rows.start :][:BAND_ROWS], first=top == 0)
-            frame, scan = _find(data, _FRAME), _find(data, _SCAN)
-            if top == 0:
-                joined += data[: frame + 5] + struct.pack(">H", height) + data[frame + 7 : -2]
+            if top == 0:  # its headers serve the whole picture, once they give the whole height
+                height_at = _find(data, _FRAME) + 5
+                joined += data[:height_at] + struct.pack(">H", height) + data[height_at + 2 : -len(_END)]
             else:
-                joined += _LAST_RESTART + data[_next_segment(data, scan) : -2]
+                coded_at = _next_segment(data, _find(data, _SCAN))
+                joined += _LAST_RESTART + data[coded_at : -len(_END)]
         if window.rows.stop == height:
             joined += _END
         return joined
 
     def _band(self, pixels: NDArray[Any], first: bool) -> bytes:
-        """A whole JPEG of these rows, with the standard Huffman tables that every band shares."""
+        """Return a whole JPEG of these rows, with the standard Huffman tables that every band shares."""
         from PIL import Image
 
-        top = 1 if pixels.dtype.kind == "b" else 2 ** (self.metadata.values.bits or 8) - 1
-        if top < 255 and not self._palette:
-            pixels = np.rint(pixels * (255 / top)).astype(np.uint8)
+        bits = self.metadata.values.bits or 8
+        if pixels.dtype.kind == "b":
+            bits = 1
+        if bits < 8 and not self._palette:
+            white = 2**bits - 1
+            pixels = np.rint(pixels * (255 / white)).astype(np.uint8)
         mode = {"gray": "L", "rgb": "RGB", "cmyk": "CMYK"}[self.colour]
         image = Image.frombytes(mode, (pixels.shape[1], len(pixels)), pixels.tobytes())
         if self._palette:
             image.putpalette(self._palette[: 3 * 256])
             image = image.convert("RGB")
-        options: dict[str, Any] = {"icc_profile": profile_for(self.metadata, self.colour)} if first else {}
+        options: dict[str, Any] = {}
+        if first:
+            options["icc_profile"] = profile_for(self.metadata, self.colour)
         if density := self._density():
             options["dpi"] = (1, 1)  # so that Pillow writes a JFIF header. It knows no centimetres.
         out = io.BytesIO()

@@ -23,6 +23,7 @@ from stpdask.io.writers.zarr import chunk_of
 from stpdask.io.writers.zarr_image import cells
 
 _DEFLATE_LEVEL = 1
+"""The quickest level. Higher ones trade time for a smaller file."""
 _RESERVED = re.compile(r"|CLASS|NAME|(DIMENSION|REFERENCE)_(LIST|LABELS)|_(Netcdf4|NC|nc3).*")
 """Names that no attribute may have."""
 _DEFAULT_FILLS = {
@@ -48,7 +49,9 @@ class NetcdfWriter(Writer):
         if layout.dtype.kind == "c" or layout.dtype.name == "float16":
             raise UnsuitableError(f"{layout.dtype.name} pixels")
         super().__init__(layout, metadata)
-        self._default_fill = _DEFAULT_FILLS.get(layout.dtype.name) if metadata.holes.nodata is None else None
+        self._default_fill: int | None = None
+        if metadata.holes.nodata is None:
+            self._default_fill = _DEFAULT_FILLS.get(layout.dtype.name)
         self._holds_default_fill = False
 
     def require_library(self) -> None:
@@ -76,7 +79,8 @@ class NetcdfWriter(Writer):
         self._variable, variables, attributes = cf_variables(layout, self.metadata)
         mark = beyond_cf(layout, self.metadata.with_holes(masked=False, shared_mask=False, background=None))
         attributes[MARK] = json.dumps(mark)
-        with h5netcdf.File(header := io.BytesIO(), "w") as file:
+        header = io.BytesIO()
+        with h5netcdf.File(header, "w") as file:
             for one in variables.values():
                 shape = layout.shape if one.values is None else one.values.shape
                 for dimension, side in zip(one.dimensions, shape, strict=True):
@@ -92,14 +96,19 @@ class NetcdfWriter(Writer):
         Path(location).write_bytes(header.getbuffer())
 
     def _storage(self, values: NDArray[Any] | None, dtype: np.dtype[Any]) -> dict[str, Any]:
+        """Return how h5netcdf is to store a variable. `values` is None for the pixels."""
         import h5py
 
         if values is None:
             filters = {"compression": "gzip", "compression_opts": _DEFLATE_LEVEL, "shuffle": True}
-            return {"dtype": "int8" if dtype.kind == "b" else dtype, "chunks": self._chunks, **filters}
+            if dtype.kind == "b":
+                dtype = np.dtype("int8")
+            return {"dtype": dtype, "chunks": self._chunks, **filters}
         if values.dtype.kind == "U":
             return {"dtype": h5py.string_dtype(), "data": values.astype(object), "fillvalue": None}
-        return {"data": values.astype("float32") if values.dtype == "float16" else values}
+        if values.dtype == "float16":
+            return {"data": values.astype("float32")}
+        return {"data": values}
 
     def encode(self, level: int, window: Window, pixels: NDArray[Any], mask: Mask) -> tuple[list[Any], bool]:
         """Return each chunk's first index and bytes, and whether a sample has the default fill value."""
@@ -127,7 +136,8 @@ class NetcdfWriter(Writer):
             raw.check()
 
     def append(self, file: Any, level: int, window: Window, encoded: Any) -> None:
-        (raw, variable), (chunks, holds_default_fill) = file, encoded
+        raw, variable = file
+        chunks, holds_default_fill = encoded
         self._holds_default_fill |= holds_default_fill
         for corner, data in chunks:
             variable.id.write_direct_chunk(corner, data)
@@ -149,6 +159,7 @@ class NetcdfWriter(Writer):
             self._holds_default_fill = False
 
     def _widen(self, location: str) -> None:
+        """Write the file again in an unsigned type of twice the bits."""
         wider = f"{location}.wider"
         self._write_header(wider, np.dtype(f"u{2 * self.layout.dtype.itemsize}"))
         with self.reopen(location) as (_, source), self.reopen(wider) as (raw, target):
@@ -168,15 +179,21 @@ class NetcdfWriter(Writer):
 
 def _unused_number(variable: Any) -> int | None:
     """Find a number near the top of an unsigned dataset's range that none of its samples has."""
-    top, is_used = np.iinfo(variable.dtype).max, np.zeros(_CANDIDATES, bool)
+    top = np.iinfo(variable.dtype).max
+    is_used = np.zeros(_CANDIDATES, bool)
     for box in variable.iter_chunks():
         below_top = top - variable[box]
         is_used[below_top[below_top <= _CANDIDATES - 1]] = True
-    return None if is_used.all() else top - int(is_used.argmin())
+    if is_used.all():
+        return None
+    return top - int(is_used.argmin())
 
 
 class _Patient(io.FileIO):
-    """Keeps a failure to write, such as a full disk, from HDF5, which can crash the process on one."""
+    """A file that holds back a failure to write, such as a full disk, until `check` is called.
+
+    HDF5 can crash the process if it sees one.
+    """
 
     _error: OSError | None = None
 
@@ -205,20 +222,27 @@ class _Patient(io.FileIO):
 def _set(attributes: Any, values: dict[str, Any]) -> None:
     for key, value in values.items():
         name = re.sub(r"[/\0]", "_", key).strip()
-        attributes[f"{name}_" if _RESERVED.fullmatch(name) else name] = _attribute(value)
+        if _RESERVED.fullmatch(name):
+            name += "_"
+        attributes[name] = _attribute(value)
 
 
 def _attribute(value: Any) -> Any:
-    """NetCDF's attributes are text, or numbers of one type."""
+    """Return a JSON value as NetCDF's attributes are: text, or numbers of one type."""
     if isinstance(value, np.generic | np.ndarray):
         return value
     items = value if isinstance(value, list) else [value]
-    numeric = items and all(isinstance(item, int | float) for item in items)
-    if numeric and (numbers := np.array(value)).dtype.kind in "buif":
-        small = numbers.dtype.kind in "bi" and np.abs(numbers.astype(float)).max() < 2**31
-        return numbers.astype("int32") if small else numbers
+    if items and all(isinstance(item, int | float) for item in items):
+        numbers = np.array(value)
+        if numbers.dtype.kind in "bi" and np.abs(numbers.astype(float)).max() < 2**31:
+            return numbers.astype("int32")
+        if numbers.dtype.kind in "uif":
+            return numbers
     if len(items) > 1 and all(isinstance(item, str) for item in items):
         return [item.replace("\0", "") for item in items]
-    text = (value if isinstance(value, str) else json.dumps(value)).replace("\0", "")
-    # Older tools know only text of a fixed length.
-    return np.bytes_(text) if text.isascii() and text else text.encode(errors="replace").decode()
+    if not isinstance(value, str):
+        value = json.dumps(value)
+    text = value.replace("\0", "")
+    if text and text.isascii():
+        return np.bytes_(text)  # older tools know only text of a fixed length
+    return text.encode(errors="replace").decode()

@@ -14,7 +14,7 @@ from stpdask.io.writers.writer import Mask, Writer
 
 
 class NpyWriter(Writer):
-    """Each run of samples is written to its place. A memory map would turn a full disk into a crash."""
+    """Writes each run of samples to its place. A memory map would turn a full disk into a crash."""
 
     name = "NPY"
     suffixes = (".npy",)
@@ -32,7 +32,8 @@ class NpyWriter(Writer):
         header = {"descr": layout.dtype.str, "fortran_order": False, "shape": tuple(map(int, layout.shape))}
         with Path(location).open("wb") as file:
             np.lib.format.write_array_header_1_0(file, header)
-            self._location, self._header_bytes = location, file.tell()
+            self._header_bytes = file.tell()
+        self._location = location
 
     def encode(self, level: int, window: Window, pixels: NDArray[Any], mask: Mask) -> NDArray[Any] | None:
         shape = tuple(part.stop - part.start for part in array_box(self.layout, window))
@@ -44,12 +45,15 @@ class NpyWriter(Writer):
         return None
 
     def append(self, file: BinaryIO, level: int, window: Window, encoded: Any) -> None:
-        shape, box = self.layout.shape, array_box(self.layout, window)
+        shape = self.layout.shape
+        box = array_box(self.layout, window)
         # The last axis that the tile cuts ends a run of consecutive samples.
         cut = max((axis for axis, side in enumerate(shape) if encoded.shape[axis] < side), default=0)
+        # There is a run for each index of the axes before that one. Find their flat indices, axis by axis.
         starts = np.zeros(1, np.int64)
         for axis, (part, side) in enumerate(zip(box, shape, strict=True)):
-            entries = np.arange(part.start, part.stop if axis < cut else part.start + 1)
+            stop = part.stop if axis < cut else part.start + 1
+            entries = np.arange(part.start, stop)
             starts = np.add.outer(starts * side, entries).ravel()
         runs = encoded.reshape(len(starts), -1).view(np.uint8)
         for start, run in zip(self._header_bytes + starts * encoded.itemsize, runs, strict=True):

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from stpdask.base.files.folders import open_folder
 from stpdask.base.meaning.fields import to_json
+from stpdask.base.meaning.place import Step
 from stpdask.base.meaning.units import LENGTHS, TIMES
 from stpdask.base.raster import Layout, Metadata
 from stpdask.base.raster.grid import Shape
@@ -20,10 +21,31 @@ from stpdask.io.writers.ome_metadata import (
     ome_fields,
     with_objective,
 )
-from stpdask.io.writers.tiff import TiffWriter, with_colour_samples
+from stpdask.io.writers.tiff import Arrangement, TiffWriter, with_colour_samples
 from stpdask.io.writers.writer import UnsuitableError
 from stpdask.io.writers.zarr import ZarrWriter
 from stpdask.io.writers.zarr_image import zarr_image
+
+
+def _keeps_samples(layout: Layout, metadata: Metadata) -> bool:
+    """Return whether the axis S stays one of samples.
+
+    Viewers take samples to be colours, so other bands become channels, unless there are channels already.
+    """
+    if not layout.slice_axes.endswith("S"):
+        return False
+    colour = metadata.colour
+    if colour.model not in (None, "gray") or colour.alpha or "C" in layout.axes:
+        return True
+    # Three interleaved samples with no colour model are taken for RGB.
+    return colour.model is None and layout.axes.endswith("YXS") and layout.shape[-1] == 3
+
+
+def _has_ome_unit(axis: str, step: Step) -> bool:
+    """Return whether OME-XML can give this step: a time along T, or else a length."""
+    if axis == "T":
+        return step.unit in TIMES
+    return step.unit in LENGTHS
 
 
 class OmeTiffWriter(TiffWriter):
@@ -38,22 +60,20 @@ class OmeTiffWriter(TiffWriter):
         if dtype.name in ("int64", "uint64", "float16"):
             raise UnsuitableError(f"{dtype.name} pixels")
         layout, metadata = with_colour_samples(layout, metadata)
-        # Viewers take samples to be colours, so other bands become channels where they can.
-        coloured = metadata.colour.model not in (None, "gray") or metadata.colour.alpha or "C" in layout.axes
-        plain_rgb = metadata.colour.model is None and layout.axes.endswith("YXS") and layout.shape[-1] == 3
-        samples = layout.slice_axes.endswith("S") and (coloured or plain_rgb)
-        super().__init__(*in_ome_axes(layout, metadata, "TCZYXS" if samples else "TCZYX"), True, compression)
+        letters = "TCZYXS" if _keeps_samples(layout, metadata) else "TCZYX"
+        super().__init__(*in_ome_axes(layout, metadata, letters), pyramid=True, compression=compression)
         self._renamings = misleading_axes(layout, self.layout)
 
-    def _arrange(self) -> tuple[str, int, bool]:
+    def _arrange(self) -> Arrangement:
         axes = self.layout.slice_axes
         if self.layout.axes.endswith("S"):
-            return f"{axes[:-1]}YXS", self.layout.shape[-1], False
-        return f"{axes}YX", self.layout.size_of("S") if "S" in axes else 1, True
+            return Arrangement(f"{axes[:-1]}YXS", self.layout.shape[-1], planar=False)
+        return Arrangement(f"{axes}YX", self.layout.sides.get("S", 1), planar=True)
 
     def holds(self) -> set[str]:
-        steps, held = self.metadata.place.steps, super().holds() | {"channel_names", "channel_colours"}
-        said = {axis for axis, step in steps.items() if step.unit in (TIMES if axis == "T" else LENGTHS)}
+        held = super().holds() | {"channel_names", "channel_colours"}
+        steps = self.metadata.place.steps
+        said = {axis for axis, step in steps.items() if _has_ome_unit(axis, step)}
         if set(steps) - {"Y", "X"} <= said - {"C", "S"}:
             held.add("steps")
         if {axis for axis, step in steps.items() if step.first is not None} <= said - {"T"}:
@@ -76,14 +96,9 @@ class OmeTiffWriter(TiffWriter):
             fields["MapAnnotation"] = {MARK: base64.b64encode(mark).decode()}
         rows, columns, slices = self.layout.tensor_shape
         pages = self.pages
-        stored = (
-            slices // pages.samples,
-            pages.samples // pages.interleaved,
-            1,
-            rows,
-            columns,
-            pages.interleaved,
-        )
+        page_count = slices // pages.samples
+        planes = pages.samples // pages.interleaved
+        stored = (page_count, planes, 1, rows, columns, pages.interleaved)
         xml = OmeXml(UUID=str(uuid.uuid4()), Creator="stpdask")
         shape = [self.layout.size_of(axis) for axis in self.axes]
         xml.addimage(self.layout.dtype, shape, stored, axes=self.axes, **fields)
@@ -92,7 +107,7 @@ class OmeTiffWriter(TiffWriter):
 
 
 class OmeZarrWriter(ZarrWriter):
-    """Version 0.5, whose axes must come in the order TCZYX."""
+    """Writes OME-Zarr 0.5, whose axes must come in the order TCZYX."""
 
     name = "OME-Zarr"
     suffixes = (".ome.zarr",)
@@ -116,7 +131,8 @@ class OmeZarrWriter(ZarrWriter):
         return False
 
     def start(self, location: str, unit: tuple[int, int], tile: Shape) -> None:
-        self._images, metadata = [], self.metadata
+        metadata = self.metadata
+        self._images = []
         for level, (rows, columns, _) in enumerate(self.levels):
             sides = {"Y": rows, "X": columns}
             shape = tuple(sides.get(axis) or self.layout.size_of(axis) for axis in self.layout.axes)

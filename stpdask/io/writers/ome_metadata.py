@@ -17,21 +17,34 @@ from stpdask.kernels.samples.pixels import limits
 _AXIS_TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 _POSITIONS = {"X": ("stage_x",), "Y": ("stage_y",), "Z": ("slice_position", "z")}
 """The coordinates that say where each plane is, where its axes have no even steps."""
+_RGBA_CHANNELS = (("red", "FF0000"), ("green", "00FF00"), ("blue", "0000FF"), ("alpha", "FFFFFF"))
+_WHITE = "FFFFFF"
 
 
 def in_ome_axes(layout: Layout, metadata: Metadata, letters: str) -> tuple[Layout, Metadata]:
-    """The same tensor, with every axis renamed to one of OME's, or left out if it has one entry."""
-    long = [axis for axis in layout.slice_axes if layout.size_of(axis) > 1]
-    names = {axis: axis for axis in [*long, "Y", "X"] if axis in letters}
-    for axis in reversed([axis for axis in long if axis not in names]):
-        choices = "C" if axis == "S" else "CZT" if axis == layout.axes[-1] else "ZTC"
-        if not (free := [letter for letter in choices if letter not in names.values()]):
+    """Return the same tensor with every axis renamed to one of OME's, or left out if it has one entry."""
+    long_axes = [axis for axis in layout.slice_axes if layout.size_of(axis) > 1]
+    names = {axis: axis for axis in [*long_axes, "Y", "X"] if axis in letters}
+    foreign_axes = [axis for axis in long_axes if axis not in names]
+    for axis in reversed(foreign_axes):
+        free = [letter for letter in _stand_ins(layout, axis) if letter not in names.values()]
+        if not free:
             raise UnsuitableError(f"the axes {layout.axes}")
         names[axis] = free[0]
+    # An axis of one entry stays if it is one of OME's, and no other has taken its letter.
     names |= {axis: axis for axis in layout.axes if axis in "TCZ" and axis not in (*names, *names.values())}
     kept = [axis for axis in layout.axes if axis in names]
     renamed = Layout(tuple(map(layout.size_of, kept)), "".join(names[axis] for axis in kept), layout.dtype)
     return renamed, metadata.renamed(names)
+
+
+def _stand_ins(layout: Layout, axis: str) -> str:
+    """Return the letters of OME that may stand for an axis that it does not have, best first."""
+    if axis == "S":
+        return "C"
+    if axis == layout.axes[-1]:
+        return "CZT"
+    return "ZTC"
 
 
 def misleading_axes(source: Layout, written: Layout) -> list[str]:
@@ -45,19 +58,26 @@ def misleading_axes(source: Layout, written: Layout) -> list[str]:
 
 
 def _per_channel(layout: Layout, values: tuple[Any, ...]) -> tuple[Any, ...]:
-    return values if len(values) == (layout.size_of("C") if "C" in layout.axes else 1) else ()
+    """Return the values if there is one for each channel, and otherwise none."""
+    if len(values) == layout.sides.get("C", 1):
+        return values
+    return ()
 
 
 def ome_attributes(layout: Layout, metadata: Metadata, levels: int) -> dict[str, Any]:
-    """The attribute 'ome' of version 0.5, for what `in_ome_axes` gives. Level n is the array 'n'."""
+    """Return the attribute 'ome' of version 0.5, for what `in_ome_axes` gives. Level n is the array 'n'."""
     order = [axis for axis in "TCZYX" if axis in layout.axes]
-    rulers, axes, datasets = _rulers(metadata), [], []
+    rulers = _rulers(metadata)
+    axes = []
     for axis in order:
-        unit = rulers[axis].unit
-        named = {"unit": unit} if unit and axis != "C" else {}
-        axes.append({"name": axis.lower(), "type": _AXIS_TYPES[axis], **named})
+        entry = {"name": axis.lower(), "type": _AXIS_TYPES[axis]}
+        if axis != "C" and (unit := rulers[axis].unit):
+            entry["unit"] = unit
+        axes.append(entry)
+    datasets = []
     for level in range(levels):
-        cuts = [Cut(0, layout.size_of(axis), 2**level if axis in "YX" else 1) for axis in order]
+        factors = {"Y": 2**level, "X": 2**level}
+        cuts = [Cut(0, layout.size_of(axis), factors.get(axis, 1)) for axis in order]
         steps = [rulers[axis].resampled(cut) for axis, cut in zip(order, cuts, strict=True)]
         moves = [
             {"type": "scale", "scale": [float(step.size) for step in steps]},
@@ -70,47 +90,57 @@ def ome_attributes(layout: Layout, metadata: Metadata, levels: int) -> dict[str,
 
 def _rulers(metadata: Metadata) -> dict[str, Step]:
     """Return a step with an origin for each of OME's axes. A map whose rows run north has no origin here."""
-    known, rulers = metadata.place.rulers(), {}
+    known = metadata.place.rulers()
+    rulers = {}
     for axis in "TCZYX":
         size, unit, first = known.get(axis, Step(1.0))
-        rulers[axis] = Step(abs(size), unit, first if first and size > 0 else 0.0)
+        origin = first if first and size > 0 else 0.0
+        rulers[axis] = Step(abs(size), unit, origin)
     return rulers
 
 
 def _rendering(layout: Layout, metadata: Metadata) -> dict[str, Any]:
-    """OME-Zarr gives a channel's name, colour and window only together."""
-    count = layout.size_of("C") if "C" in layout.axes else 1
-    names, colours, windows = (
-        _per_channel(layout, values)
-        for values in (metadata.bands.names, metadata.bands.colours, metadata.bands.windows)
-    )
-    rgb = metadata.colour.model == "rgb" and count in (3, 4)
-    if not (names or any(colours) or any(windows) or rgb):
+    """Return the attribute 'omero', which tells a viewer how to draw each channel, or nothing.
+
+    OME-Zarr gives a channel's name, colour and window only together, so defaults stand for the unknown.
+    """
+    count = layout.sides.get("C", 1)
+    names = _per_channel(layout, metadata.bands.names)
+    colours = _per_channel(layout, metadata.bands.colours)
+    windows = _per_channel(layout, metadata.bands.windows)
+    is_rgb = metadata.colour.model == "rgb" and count in (3, 4)
+    if not (names or any(colours) or any(windows) or is_rgb):
         return {}
-    low, high = (0, 1) if layout.dtype.kind == "f" else limits(layout.dtype, metadata.values.bits)
-    entries = []
+    channels = []
+    full_window = _full_window(layout, metadata)
     for index in range(count):
-        label, colour = (
-            (("red", "FF0000"), ("green", "00FF00"), ("blue", "0000FF"), ("alpha", "FFFFFF"))[index]
-            if rgb
-            else (str(index), "FFFFFF")
-        )
-        window = (windows and windows[index]) or (low, high, low, high)
-        entries.append(
-            {
-                "label": names[index] if names else label,
-                "color": (colours and colours[index]) or colour,
-                "active": not rgb or index < 3,
-                "window": dict(zip(("start", "end", "min", "max"), window, strict=True)),
-            }
-        )
-    return {
-        "omero": {"channels": entries, "rdefs": {"model": "color" if rgb or any(colours) else "greyscale"}}
-    }
+        label, colour = str(index), _WHITE
+        if is_rgb:
+            label, colour = _RGBA_CHANNELS[index]
+        if names:
+            label = names[index]
+        if colours and colours[index]:
+            colour = colours[index]
+        window = full_window
+        if windows and windows[index]:
+            window = windows[index]
+        is_alpha = is_rgb and index == 3
+        ends = dict(zip(("start", "end", "min", "max"), window, strict=True))
+        channels.append({"label": label, "color": colour, "active": not is_alpha, "window": ends})
+    model = "color" if is_rgb or any(colours) else "greyscale"
+    return {"omero": {"channels": channels, "rdefs": {"model": model}}}
+
+
+def _full_window(layout: Layout, metadata: Metadata) -> tuple[float, float, float, float]:
+    """Return the display window of a channel that has none: all of an integer's range, or 0 to 1."""
+    if layout.dtype.kind == "f":
+        return 0, 1, 0, 1
+    low, high = limits(layout.dtype, metadata.values.bits)
+    return low, high, low, high
 
 
 def ome_fields(layout: Layout, metadata: Metadata) -> dict[str, Any]:
-    """What tifffile's `OmeXml.addimage` takes, for what `in_ome_axes` gives."""
+    """Return the keywords of tifffile's `OmeXml.addimage`, for what `in_ome_axes` gives."""
     fields: dict[str, Any] = {"SignificantBits": metadata.values.bits, "Channel": {}, "Plane": {}}
     for axis, step in metadata.place.rulers().items():
         if axis in "XYZ" and step.unit in LENGTHS:
@@ -124,7 +154,7 @@ def ome_fields(layout: Layout, metadata: Metadata) -> dict[str, Any]:
     if names := _per_channel(layout, metadata.bands.names):
         fields["Channel"]["Name"] = [printable(name) for name in names]
     if any(colours := _per_channel(layout, metadata.bands.colours)):
-        opaque = (bytes.fromhex(f"{colour or 'FFFFFF'}FF") for colour in colours)
+        opaque = (bytes.fromhex(f"{colour or _WHITE}FF") for colour in colours)
         fields["Channel"]["Color"] = [int.from_bytes(colour, signed=True) for colour in opaque]
     if metadata.name:
         fields["Name"] = printable(metadata.name)

@@ -27,8 +27,12 @@ class UnsuitableError(Exception):
     """A format cannot hold the data. The text completes 'PNG cannot hold ...'."""
 
 
+class TooManySlicesError(UnsuitableError):
+    """A picture format cannot hold all these slices, but could hold fewer of them."""
+
+
 class Writer(ABC):
-    """Workers `encode` tiles; the client may then `append` each result to the file, in C order.
+    """Writes one format. Workers `encode` tiles; the client may `append` each to the file, in C order.
 
     A writer pickles small. Making one touches nothing, and raises UnsuitableError if the data do not suit.
     """
@@ -37,7 +41,7 @@ class Writer(ABC):
     suffixes: tuple[str, ...]
     folder = False
     appends = True
-    """If not, `encode` writes the tile itself."""
+    """Whether the client appends each encoded tile. If not, `encode` writes the tile itself."""
     pyramid = False
     wide = False
     """Whether tiles should span as many columns as they can."""
@@ -49,9 +53,10 @@ class Writer(ABC):
     """Whether other programs will see the mask as one."""
 
     def __init__(self, layout: Layout, metadata: Metadata) -> None:
-        self.layout, self.metadata = layout, metadata
+        self.layout = layout
+        self.metadata = metadata
         self.axes = layout.axes
-        """The order in which the file stores them."""
+        """The axes in the order in which the file stores them."""
 
     def require_library(self) -> None:  # noqa: B027
         """Refuse before any work if an optional dependency is missing."""
@@ -71,21 +76,24 @@ class Writer(ABC):
         return self.metadata.holes.nodata
 
     def holds(self) -> set[str]:
-        """Those of `losses.meanings` that other programs will find in the file."""
+        """Return the keys of `losses.meanings` whose items other programs will find in the file."""
         return set()
 
     def notes(self) -> list[str]:
-        """What the format has no place for."""
+        """Return a note of the metadata that the format has no place for, if there are any."""
         held = self.holds()
-        if not (lost := [words for name, words in meanings(self.metadata).items() if name not in held]):
+        lost = [phrase for key, phrase in meanings(self.metadata).items() if key not in held]
+        if not lost:
             return []
         fate = "only stpdask will read back" if self.marked else "stay in the store alone"
         return [f"This {self.name} has no place for these, which {fate}: {'; '.join(lost)}"]
 
     def warnings(self) -> list[str]:
-        """Of holes that will look like data, and values that will be misread."""
-        is_misread = self.has_one_packing and len(self.metadata.packings) > 1
-        return self._mask_warnings() + ([STORED_NUMBERS] if is_misread else [])
+        """Return warnings of holes that will look like data, and of values that will be misread."""
+        warnings = self._mask_warnings()
+        if self.has_one_packing and len(self.metadata.packings) > 1:
+            warnings.append(STORED_NUMBERS)
+        return warnings
 
     def _mask_warnings(self) -> list[str]:
         if not self.metadata.holes.masked or self.holds_mask:
@@ -101,7 +109,7 @@ class Writer(ABC):
 
     @property
     def levels(self) -> list[Shape]:
-        """The tensor at each resolution."""
+        """The tensor's shape at each level of the pyramid, from the full resolution down."""
         shapes = [self.layout.tensor_shape]
         while self.pyramid and max(shapes[-1][:2]) > TOP_LEVEL_SIDE:
             rows, columns, slices = shapes[-1]
@@ -109,12 +117,12 @@ class Writer(ABC):
         return shapes
 
     def units(self) -> list[tuple[int, int]]:
-        """Rows x columns of which a tile may be a multiple, best first."""
+        """Return the rows x columns of which a tile may be a multiple, best first."""
         rows, columns = (round_up(side, TILE_SIDES[-1]) for side in self.layout.tensor_shape[:2])
         return [(min(side, rows), min(side, columns)) for side in TILE_SIDES]
 
     def depth(self, wanted: int) -> int:
-        """A number of slices near this one that a tile may have."""
+        """Return a number of slices, near the wanted one, that a tile may have."""
         return self.layout.tensor_shape[2]
 
     @abstractmethod
@@ -126,7 +134,7 @@ class Writer(ABC):
 
     @contextmanager
     def reopen(self, location: str) -> Iterator[Any]:
-        """The file that `append` takes."""
+        """Open the started file, and yield it in the form that `append` takes."""
         with Path(location).open("rb+") as file:
             file.seek(0, 2)
             yield file
@@ -135,28 +143,51 @@ class Writer(ABC):
         raise NotImplementedError
 
     def finish(self, location: str) -> None:  # noqa: B027
-        """Whatever follows the last tile."""
+        """Write whatever follows the last tile."""
 
     def late_warnings(self) -> list[str]:
-        """Of what only the pixels could show, once they are written."""
+        """Return warnings of what only the pixels could show, once they are written."""
         return []
 
 
 def picture_colour(layout: Layout, metadata: Metadata) -> tuple[str, bool]:
-    """The colour model of slices that are all one picture's samples, and whether the last is alpha."""
+    """Return the colour model of the slices as one picture's samples, and whether the last is alpha.
+
+    Raise TooManySlicesError if they are not the samples of one picture.
+    """
     slices = layout.tensor_shape[2]
-    long = [axis for axis in layout.slice_axes if layout.size_of(axis) > 1]
-    if slices > 4 or len(long) > 1 or (long and long[0] not in ("S", "C", layout.axes[-1])):
-        raise UnsuitableError(f"{slices} slices along {' and '.join(long)}")
-    if metadata.colour.model in ("cmyk", "lab"):
-        return metadata.colour.model, metadata.colour.alpha is not None
-    unlabelled = metadata.colour.model is None and layout.axes[-1] in long
-    if slices % 2 == 0 and not (metadata.colour.alpha or unlabelled):
-        raise UnsuitableError(f"{slices} bands of which none is alpha")
-    return "gray" if slices < 3 else "rgb", slices % 2 == 0
+    colour = metadata.colour
+    long_axes = [axis for axis in layout.slice_axes if layout.size_of(axis) > 1]
+    may_be_samples = all(axis in ("S", "C", layout.axes[-1]) for axis in long_axes)
+    if slices > 4 or len(long_axes) > 1 or not may_be_samples:
+        raise TooManySlicesError(f"{slices} slices along {' and '.join(long_axes)}")
+    if colour.model in ("cmyk", "lab"):
+        return colour.model, colour.alpha is not None
+    # Two or four samples can only be gray or RGB with alpha. A bare array's last axis is taken for that.
+    needs_alpha = slices % 2 == 0
+    is_unlabelled = colour.model is None and layout.axes[-1] in long_axes
+    if needs_alpha and not (colour.alpha or is_unlabelled):
+        raise TooManySlicesError(f"{slices} bands of which none is alpha")
+    model = "gray" if slices < 3 else "rgb"
+    return model, needs_alpha
 
 
 def profile_for(metadata: Metadata, colour: str) -> bytes | None:
-    """The ICC profile, if it describes this colour model. Readers reject one that does not."""
-    icc = metadata.colour.icc
-    return icc if icc and (metadata.colour.model or colour) == colour else None
+    """Return the ICC profile, if it describes this colour model. Readers reject one that does not."""
+    described_model = metadata.colour.model or colour
+    if metadata.colour.icc and described_model == colour:
+        return metadata.colour.icc
+    return None
+
+
+def stored_bits(dtype: np.dtype[Any], bits_in_use: int | None, may_pack: bool) -> int:
+    """Return the bits of a sample in a PNG or a TIFF.
+
+    Both have 2- and 4-bit gray, which is used if the writer `may_pack`. Other depths keep their dtype, since
+    few viewers unpack them.
+    """
+    if dtype.kind == "b":
+        return 1
+    if may_pack and bits_in_use in (2, 4):
+        return bits_in_use
+    return 8 * dtype.itemsize
