@@ -32,30 +32,32 @@ class Item(NamedTuple):
 
 
 def parse_items(xml: Any) -> list[Item]:
-    """Of a GDAL_METADATA tag. One that is damaged has none, as for GDAL."""
+    """Return the items of a GDAL_METADATA tag. One that is damaged has none, as for GDAL."""
     try:
-        found = ElementTree.fromstring(xml).findall("Item")
-        return [
-            Item(
-                item.get("name", ""),
-                _unescaped(item.text or ""),
-                int(item.attrib["sample"]) if "sample" in item.attrib else None,
-                item.get("role", "").lower(),
-                item.get("domain", ""),
-            )
-            for item in found
-        ]
+        return [_item_of(element) for element in ElementTree.fromstring(xml).findall("Item")]
     except (ElementTree.ParseError, TypeError, ValueError):
         return []
 
 
+def _item_of(element: ElementTree.Element) -> Item:
+    sample = element.get("sample")
+    band = None if sample is None else int(sample)
+    return Item(
+        name=element.get("name", ""),
+        value=_unescaped(element.text or ""),
+        band=band,
+        role=element.get("role", "").lower(),
+        domain=element.get("domain", ""),
+    )
+
+
 def _unescaped(text: str) -> str:
-    """GDAL escapes a value once more than XML needs."""
+    """Undo the second escaping that GDAL gives a value, beyond what XML needs."""
     return unescape(text, {"&quot;": '"', "&apos;": "'"})
 
 
 def sort_items(items: Iterable[Item], samples: int) -> tuple[list[dict[str, str]], dict[str, Any]]:
-    """The items of each band, and the parts of a description."""
+    """Sort items into those of each band, and those of the whole file as parts of a description."""
     bands: list[dict[str, str]] = [{} for _ in range(samples)]
     domains: dict[str, dict[str, str]] = {}
     for name, value, band, role, domain in items:
@@ -64,60 +66,85 @@ def sort_items(items: Iterable[Item], samples: int) -> tuple[list[dict[str, str]
         if band is None:
             domains.setdefault(domain, {})[name] = value
         elif 0 <= band < samples:
-            bands[band][
-                role if role in _ROLES else f"domain:{domain}:{name}" if domain else f"tag:{name}"
-            ] = value
+            bands[band][_band_key(name, role, domain)] = value
     return bands, {GLOBALS: domains.pop("", {}), GDAL_DOMAINS: domains}
 
 
+def _band_key(name: str, role: str, domain: str) -> str:
+    """Return the key under which a band keeps an item: its role, 'domain:DOMAIN:NAME' or 'tag:NAME'."""
+    if role in _ROLES:
+        return role
+    if domain:
+        return f"domain:{domain}:{name}"
+    return f"tag:{name}"
+
+
+def _split_band_key(key: str) -> tuple[str, str, str]:
+    """Return the name, role and domain of the item with this key. It reverses `_band_key`."""
+    kind, _, name = key.partition(":")
+    domain = ""
+    if kind == "domain":
+        domain, _, name = name.partition(":")
+    if name:
+        return name, "", domain
+    return key.upper(), key, domain
+
+
 def band_axis(layout: Layout, samples: int) -> str | None:
-    """The axis that the bands of a page run along, if there is just one."""
-    long = [axis for axis in layout.slice_axes if layout.size_of(axis) > 1] or [*layout.slice_axes]
-    return long[-1] if long and layout.size_of(long[-1]) == samples else None
+    """Return the axis that the bands of a page run along, if there is just one."""
+    long_axes = [axis for axis in layout.slice_axes if layout.size_of(axis) > 1]
+    candidates = long_axes or list(layout.slice_axes)
+    if candidates and layout.size_of(candidates[-1]) == samples:
+        return candidates[-1]
+    return None
 
 
 def band_items(layout: Layout, metadata: Metadata, samples: int) -> list[dict[str, str]]:
-    """Those of each band of a page: the source's own, where every page has the same, and what all share."""
-    own = [band.items() for band in metadata.bands.each] or [{}]
-    own = [{}] if samples % len(own) else own
-    low, high = metadata.values.valid_range or (None, None)
-    tags = {"valid_min": low, "valid_max": high, **metadata.values.attributes}
-    common = {
-        "scale": metadata.values.scale,
-        "offset": metadata.values.offset,
-        "unittype": metadata.values.units,
-    }
+    """Return the items of each band of a page.
+
+    They are what all bands share, then the band's name and coordinates, then the source's own items for it.
+    """
+    values = metadata.values
+    low, high = values.valid_range or (None, None)
+    tags = {"valid_min": low, "valid_max": high, **values.attributes}
+    common = {"scale": values.scale, "offset": values.offset, "unittype": values.units}
     common |= {f"tag:{name}": value for name, value in tags.items()}
-    axis, each = band_axis(layout, samples), dict[str, Any]()
+
+    axis = band_axis(layout, samples)
+    by_band: dict[str, Any] = {}
     if len(metadata.bands.names) == samples and layout.channel_axis in (axis, None):
-        each["description"] = metadata.bands.names
+        by_band["description"] = metadata.bands.names
     for name, coordinate in metadata.axes.coordinates.items():
         if coordinate.axes == axis and not coordinate.vertices:
-            each[f"tag:{name}"] = coordinate.values().tolist()
+            by_band[f"tag:{name}"] = coordinate.values().tolist()
             common[f"tag:{name}_units"] = coordinate.attributes.get("units")
-    bands = (
-        common | {key: values[band] for key, values in each.items()} | own[band % len(own)]
-        for band in range(samples)
-    )
-    return [
-        {key: words for key, value in band.items() if value is not None and (words := _text(value))}
-        for band in bands
-    ]
+
+    own = [band.items() for band in metadata.bands.each]
+    if not own or samples % len(own):  # all pages share their tags, so the bands must repeat with the pages
+        own = [{}]
+    bands = []
+    for band in range(samples):
+        items = common | {key: each[band] for key, each in by_band.items()} | own[band % len(own)]
+        texts = {key: _text(value) for key, value in items.items() if value is not None}
+        bands.append({key: text for key, text in texts.items() if text})
+    return bands
 
 
 def _text(value: Any) -> str:
-    return (value if isinstance(value, str) else json.dumps(value)).translate(_NOT_XML)
+    """Return text as it is and any other value as JSON, without the characters that XML forbids."""
+    text = value if isinstance(value, str) else json.dumps(value)
+    return text.translate(_NOT_XML)
 
 
 def write_items(layout: Layout, metadata: Metadata, samples: int) -> tuple[str, dict[str, str]]:
-    """The XML of GDAL_METADATA, empty if it has no item, and the values of TEXT_TAGS."""
-    parts, root = metadata.described(), ElementTree.Element("GDALMetadata")
+    """Return the XML of GDAL_METADATA, empty if it has no item, and the values of TEXT_TAGS."""
+    parts = metadata.described()
+    root = ElementTree.Element("GDALMetadata")
 
     def add(name: str, value: Any, **more: str) -> None:
         attributes = {key: _text(word) for key, word in more.items() if word}
-        ElementTree.SubElement(root, "Item", attributes, name=_text(name)).text = escape(
-            _unescaped(_text(value))
-        )
+        element = ElementTree.SubElement(root, "Item", attributes, name=_text(name))
+        element.text = escape(_unescaped(_text(value)))
 
     whole = parts.get(GLOBALS, {}) | metadata.place.as_attributes()
     words = {name: _text(whole.pop(name)) for name in TEXT_TAGS if name in whole}
@@ -126,7 +153,8 @@ def write_items(layout: Layout, metadata: Metadata, samples: int) -> tuple[str, 
             add(name, value, domain=domain)
     for band, items in enumerate(band_items(layout, metadata, samples)):
         for key, value in items.items():
-            kind, _, name = key.partition(":")
-            domain, _, name = name.partition(":") if kind == "domain" else ("", "", name)
-            add(name or key.upper(), value, sample=str(band), role="" if name else key, domain=domain)
-    return ElementTree.tostring(root, "unicode") if len(root) else "", words
+            name, role, domain = _split_band_key(key)
+            add(name, value, sample=str(band), role=role, domain=domain)
+    if len(root) == 0:
+        return "", words
+    return ElementTree.tostring(root, "unicode"), words

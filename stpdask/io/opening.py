@@ -27,15 +27,17 @@ Span = tuple[int | None, int | None]
 
 
 def open_source(source: Any, settings: ReadSettings) -> Source:
-    """A path, URL or glob, or a NumPy, Dask, Zarr or xarray array. Reads headers only."""
+    """Open a path, URL or glob, or a NumPy, Dask, Zarr or xarray array. Only headers are read."""
     if isinstance(source, Source):
         return source
     versions = Versions()
-    name = redact(resolve(source)) if isinstance(source, str | os.PathLike) else "the array"
+    is_location = isinstance(source, str | os.PathLike)
+    name = redact(resolve(source)) if is_location else "the array"
     with current_progress().doing(f"opening {name}"), blaming_changes([versions]), noting(versions):
         opened = _open(source, settings)
-        # Some files are only found by reading them, as those of an OME set. Now their versions come first.
-        if versions.late and isinstance(source, str | os.PathLike):
+        # Some files, as those of an OME set, are found only by reading them, and could have changed before
+        # their versions were taken. Opening again reads every header after its version.
+        if versions.late and is_location:
             opened = _open(source, settings)
     opened.versions = versions
     return opened
@@ -54,7 +56,9 @@ def _open(source: Any, settings: ReadSettings) -> Source:
 
 
 def _reshaped(stored: Stored, settings: ReadSettings) -> Stored:
-    return Reshaped(stored, *settings.reshape) if settings.reshape else stored
+    if settings.reshape:
+        return Reshaped(stored, *settings.reshape)
+    return stored
 
 
 def _as_tensor(stored: Stored, settings: ReadSettings) -> Source:
@@ -80,7 +84,9 @@ def _open_location(location: str, settings: ReadSettings) -> Stored:
     if kind == "file":
         rehearse_hdf5([location], settings)
         return open_file(location, settings)
-    return (open_folder_of_frames if kind else open_glob)(location, settings)
+    if kind:
+        return open_folder_of_frames(location, settings)
+    return open_glob(location, settings)
 
 
 def _open_array(array: Any, settings: ReadSettings) -> Stored:
@@ -108,14 +114,20 @@ def _open_array(array: Any, settings: ReadSettings) -> Stored:
 
 
 def crop(source: Source, region: tuple[Span, Span] | None, slices: Span | None) -> Source:
-    """Rows, columns and slices of a source. Either end of a span may be None."""
-    shape, parts = source.layout.tensor_shape, []
-    spans = (*(region or (None, None)), slices)
-    for span, side, what in zip(spans, shape, ("rows", "columns", "slices"), strict=True):
+    """Return these rows, columns and slices of a source. Either end of a span may be None."""
+    shape = source.layout.tensor_shape
+    rows, columns = region or (None, None)
+    parts = []
+    for span, side, what in zip((rows, columns, slices), shape, ("rows", "columns", "slices"), strict=True):
         start, stop = span or (None, None)
-        start, stop = start or 0, side if stop is None else stop
+        if start is None:
+            start = 0
+        if stop is None:
+            stop = side
         if not 0 <= start < stop <= side:
             raise InputError(f"{what} {start}:{stop} are empty or not within the {side} of {source.name}")
         parts.append(slice(start, stop))
     window = Window(*parts)
-    return source if window.shape == shape else Cropped(source, window)
+    if window.shape == shape:
+        return source
+    return Cropped(source, window)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from stpdask.base.errors import InputError, RunError, cause_of
-from stpdask.base.files.folders import LocalFolder, each_of, open_folder, reach, sync
+from stpdask.base.files.folders import Folder, LocalFolder, each_of, open_folder, reach, sync
 from stpdask.base.files.host import temporary_name
 from stpdask.base.files.locations import is_url, is_web, open_filesystem, overlaps, redact, resolve
 
@@ -20,8 +20,9 @@ MARK = "stpdask_output"
 MASK = "mask"
 """The array, inside a masked Zarr image's own folder, that is true where a sample is hidden."""
 _MOVING = {"complete": False}
+"""The value of MARK while a remote output is being copied into place."""
 _WHOLE = "stpdask_whole_copy"
-"""Beside that mark: how the name of the folder that is being copied goes on after the output's own."""
+"""An attribute beside that mark. The whole copy's name is the output's, with this value as a suffix."""
 _OURS = re.compile(r"zarr\.json|c(\.[0-9]+)*|[0-9]+|[USV]|transform|mask|.*\.partial|\.DS_Store")
 """What the top of a Zarr output may hold without anything being lost with it."""
 
@@ -39,12 +40,11 @@ def check_output(location: str, overwrite: bool, inputs: Iterable[str], folder: 
         if kind is None or (folder and kind == "folder" and not open_folder(location).children()):
             return
         mark = _mark(location) if kind == "folder" else None
-        members = mark.get("members") if isinstance(mark, dict) else None
-        others = [key for key in open_folder(location).children() if not _OURS.fullmatch(key)] if mark else []
-        added = [key for key in others if not (isinstance(members, list) and key in members)]
+        added = _added_entries(location, mark)
     except OSError as error:
         raise InputError(f"{name}: cannot be written: {redact(cause_of(error))}") from None
-    if kind != ("folder" if folder else "file"):
+    wanted_kind = "folder" if folder else "file"
+    if kind != wanted_kind:
         raise InputError(f"{name} is a {kind}, so it is never replaced by this output; choose another name")
     if folder and mark is None:
         raise InputError(
@@ -58,17 +58,39 @@ def check_output(location: str, overwrite: bool, inputs: Iterable[str], folder: 
         raise InputError(f"{name}: cannot be written: it is read-only")
 
 
+def _added_entries(location: str, mark: object) -> list[str]:
+    """Return what someone else has put at the top of a Zarr output that has this mark."""
+    if not mark:
+        return []
+    members = []
+    if isinstance(mark, dict) and isinstance(mark.get("members"), list):
+        members = mark["members"]
+    return [
+        key for key in open_folder(location).children() if not _OURS.fullmatch(key) and key not in members
+    ]
+
+
 def _kind(location: str) -> str | None:
+    """Return what is at a location, in words for a message. None if nothing is."""
     if is_url(location):
         with reach(location) as (filesystem, path):
-            return "folder" if filesystem.isdir(path) else "file" if filesystem.exists(path) else None
+            if filesystem.isdir(path):
+                return "folder"
+            if filesystem.exists(path):
+                return "file"
+            return None
     place = Path(location)
     if not place.exists():
         return None
-    return "folder" if place.is_dir() else "file" if place.is_file() else "device or pipe"
+    if place.is_dir():
+        return "folder"
+    if place.is_file():
+        return "file"
+    return "device or pipe"
 
 
 def _mark(location: str, key: str = MARK) -> object:
+    """Return a root attribute of a Zarr folder. None if it has no such attribute, or is no Zarr."""
     with suppress(FileNotFoundError, IsADirectoryError, ValueError, KeyError, TypeError, RecursionError):
         return json.loads(open_folder(location).read("zarr.json"))["attributes"][key]
     return None
@@ -78,39 +100,24 @@ def _mark(location: str, key: str = MARK) -> object:
 def replacing(
     location: str | os.PathLike[str], overwrite: bool, inputs: Iterable[str], folder: bool
 ) -> Iterator[str]:
-    """Yields where to write a file or a Zarr folder, and puts that in place if the block succeeds.
+    """Yield where to write a file or a Zarr folder, and put that in place if the block succeeds.
 
     A folder is yielded empty, and is a URL if the output is. A file is always a local path.
     """
-    destination, inputs = resolve(location), tuple(inputs)
+    destination = resolve(location)
+    inputs = tuple(inputs)
     check_output(destination, overwrite, inputs, folder)
     remote = is_url(destination)
-    if remote and folder:
-        work = open_folder(f"{destination}.{secrets.token_hex(8)}.partial")
-        pending = work.location
-    else:
-        parent = tempfile.gettempdir() if remote else str(Path(os.path.realpath(destination)).parent)
-        work = open_folder(temporary_name(parent, ".stpdask-", ".partial", spare=_holds_both))
-        pending = f"{work.location}/new"
-    copying = False
+    work, pending = _work_place(destination, folder)
+    copying = False  # while true, the old output is being lost, so a failure must keep the new one
     try:
-        try:
-            (open_folder(pending) if folder else work).create()
-            if remote:
-                _try_writing(
-                    f"{pending}/probe" if folder else f"{destination}.{secrets.token_hex(8)}.partial"
-                )
-        except OSError as error:
-            raise InputError(f"{redact(destination)}: cannot be written: {redact(cause_of(error))}") from None
+        _prepare(destination, work, pending, folder)
         yield pending
         if folder and not remote:
             _remove_half_written(pending)
         check_output(destination, overwrite, inputs, folder)  # another run may have finished first
         copying = remote and folder
-        if remote:
-            (_move_objects if folder else _upload)(pending, destination)
-        else:
-            _rename(Path(pending), Path(os.path.realpath(destination)))
+        _put_in_place(pending, destination, folder)
         copying = False
     except OSError as error:
         if copying:
@@ -128,6 +135,47 @@ def replacing(
                 work.remove()
 
 
+def _partial_suffix() -> str:
+    return f".{secrets.token_hex(8)}.partial"
+
+
+def _work_place(destination: str, folder: bool) -> tuple[Folder, str]:
+    """Return a temporary folder that is to be removed afterwards, and where in it to write the output."""
+    if not is_url(destination):
+        parent = str(Path(os.path.realpath(destination)).parent)  # so that a rename can put it in place
+    elif folder:
+        work = open_folder(destination + _partial_suffix())
+        return work, work.location
+    else:
+        parent = tempfile.gettempdir()
+    work = open_folder(temporary_name(parent, ".stpdask-", ".partial", spare=_holds_both))
+    return work, f"{work.location}/new"
+
+
+def _prepare(destination: str, work: Folder, pending: str, folder: bool) -> None:
+    """Make the temporary folder, and learn before any work whether a remote output can be written."""
+    try:
+        if folder:
+            open_folder(pending).create()
+            probe = f"{pending}/probe"
+        else:
+            work.create()
+            probe = destination + _partial_suffix()
+        if is_url(destination):
+            _try_writing(probe)
+    except OSError as error:
+        raise InputError(f"{redact(destination)}: cannot be written: {redact(cause_of(error))}") from None
+
+
+def _put_in_place(pending: str, destination: str, folder: bool) -> None:
+    if not is_url(destination):
+        _rename(Path(pending), Path(os.path.realpath(destination)))
+    elif folder:
+        _move_objects(pending, destination)
+    else:
+        _upload(pending, destination)
+
+
 def _remove_half_written(folder: str) -> None:
     """Delete the files that workers were writing when they died or hung. Others have done their tasks."""
     for path in Path(folder).rglob("*.????????.partial"):
@@ -136,21 +184,25 @@ def _remove_half_written(folder: str) -> None:
 
 
 def _stranded(destination: str, error: OSError, whole: str, old: str | None = None) -> RunError:
+    """Return the error for an output that is whole, but could not be put in place."""
+    where = f"the whole new output is at {redact(whole)}"
+    if old:
+        where += f" and the old one at {old}"
     return RunError(
-        f"{redact(destination)}: {redact(cause_of(error))}; the whole new output is at {redact(whole)}"
-        f"{f' and the old one at {old}' if old else ''}: move it into place, or run the command again"
+        f"{redact(destination)}: {redact(cause_of(error))}; {where}: "
+        "move it into place, or run the command again"
     )
 
 
 def _holds_both(work: Path) -> bool:
-    """Whether a run ended between its two renames, so that the only copies are here."""
+    """Return whether a run ended between its two renames, so that the only copies are here."""
     return (work / "old").exists() and (work / "new").exists()
 
 
 def _rename(pending: Path, destination: Path) -> None:
+    """Put a local output in place. An old folder is moved aside first, and back if the new one fails."""
     if destination.exists():  # or a power cut could lose the old output and the new
-        folder = LocalFolder(str(pending if pending.is_dir() else pending.parent))
-        folder.flush(folder.sizes() if pending.is_dir() else [pending.name])
+        _flush(pending)
     old = pending.with_name("old")
     try:
         if destination.is_dir():
@@ -163,6 +215,15 @@ def _rename(pending: Path, destination: Path) -> None:
             except OSError as error:
                 raise _stranded(str(destination), error, str(pending), str(old)) from None
     sync(destination.parent)
+
+
+def _flush(output: Path) -> None:
+    """Put a file, or all the files of a folder, on the disk."""
+    if output.is_dir():
+        folder = LocalFolder(str(output))
+        folder.flush(folder.sizes())
+    else:
+        LocalFolder(str(output.parent)).flush([output.name])
 
 
 def _try_writing(url: str) -> None:
@@ -178,7 +239,7 @@ def _upload(pending: str, destination: str) -> None:
         if filesystem.async_impl:  # an object appears only once it is whole
             filesystem.put_file(pending, path)
             return
-    suffix = f".{secrets.token_hex(8)}.partial"
+    suffix = _partial_suffix()
     with reach(destination) as (filesystem, path):
         filesystem.put_file(pending, path + suffix)
     try:
@@ -193,11 +254,13 @@ def _upload(pending: str, destination: str) -> None:
 
 
 def _move_objects(pending: str, destination: str) -> None:
-    """Object stores cannot rename. During the copy the root is a bare group; the real one comes last.
+    """Copy a remote Zarr folder into place, since object stores cannot rename.
 
-    The old output is lost from the first write on, so `pending` must stay until this has returned.
+    During the copy the root is a bare group; the real one comes last. The old output is lost from the first
+    write on, so `pending` must stay until this has returned.
     """
-    new, folder = open_folder(pending), open_folder(destination)
+    new = open_folder(pending)
+    folder = open_folder(destination)
     root = new.read("zarr.json")
     folder.create()
     stranded = str(_mark(destination, _WHOLE))
@@ -213,13 +276,12 @@ def _move_objects(pending: str, destination: str) -> None:
         with reach(pending, key) as (filesystem, source):  # its `copy` may take a name for a pattern
             filesystem.cp_file(source, f"{prefix}/{key}")
 
-    # An array's own zarr.json follows its chunks, or for a moment it would read as zeros.
     keys = sorted(key for key in new.sizes() if key != "zarr.json")
     for parent in {key.rpartition("/")[0] for key in keys} - {""}:
         folder.child(parent).create()
-    for described in (False, True):
-        if batch := [key for key in keys if key.endswith("zarr.json") == described]:
-            each_of(copy, batch)
+    # An array's own zarr.json follows its chunks, or for a moment it would read as zeros.
+    each_of(copy, [key for key in keys if not key.endswith("zarr.json")])
+    each_of(copy, [key for key in keys if key.endswith("zarr.json")])
     folder.write("zarr.json", [root])
     if re.fullmatch(r"\.[0-9a-f]{16}\.partial", stranded):  # of an earlier run, whose copy failed
         with suppress(OSError):

@@ -24,7 +24,7 @@ from stpdask.base.files.retries import retrying_stale
 SAMPLE_PIECES, PIECE_BYTES = 4, 8192
 """A file's sample is this many pieces, evenly spread. On a spinning disk each costs a seek."""
 SAMPLED_FILES = 256
-"""Of a folder. Sampling every chunk of a Zarr could cost as much as reading it."""
+"""The most files of a folder that are sampled. Sampling every chunk could cost as much as reading a Zarr."""
 _VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "Last-Modified", "created")
 
 
@@ -37,7 +37,7 @@ class InputGoneError(RunError):
 
 
 class _Version(NamedTuple):
-    """Of a file, or of all the files under a folder. It has no device number, which NFS may change."""
+    """The state of a file, or of all those under a folder. It has no device number, which NFS may change."""
 
     stamp: object
     """The size and the time of the last write, or what a server gives for them."""
@@ -103,14 +103,14 @@ class Versions:
     def forgotten(self) -> "Versions":
         """Return versions that check nothing, and keep only `samples` and `extent`."""
         nothing = Versions()
-        nothing.samples, nothing._extent = self.samples, self.extent()
+        nothing.samples = self.samples
+        nothing._extent = self.extent()
         return nothing
 
     def fault(self) -> RunError | None:
         """Return the error to raise if a file has changed, is gone, or cannot be reached."""
         known = [(place, was) for place, was in (self._files | self._folders).items() if was is not None]
-        remote = known and is_url(known[0][0])
-        outcomes = each_of(_compare, known) if remote else list(map(_compare, known))
+        outcomes = _compare_all(known)
         errors: dict[str, Exception] = {}
         for (place, _), outcome in zip(known, outcomes, strict=True):
             if isinstance(outcome, Exception):
@@ -177,8 +177,14 @@ def remote_version(entry: Mapping[str, object]) -> str | None:
     return next((str(entry[key]) for key in _VERSION_KEYS if entry.get(key)), None)
 
 
+def _compare_all(known: list[tuple[str, _Version]]) -> list[bool | Exception]:
+    if known and is_url(known[0][0]):  # each is a request to a server, so let their waits overlap
+        return each_of(_compare, known)
+    return [_compare(one) for one in known]
+
+
 def _compare(known: tuple[str, _Version]) -> bool | Exception:
-    """Return whether it has changed, or the error that hides that."""
+    """Return whether a file has changed from its known version, or the error that hides that."""
     location, was = known
     try:
         now = _version_of(location)
@@ -186,15 +192,19 @@ def _compare(known: tuple[str, _Version]) -> bool | Exception:
             return False
         if now.stamp != was.stamp:
             return True
-        moved, altered = now.inode != was.inode, now.status_time != was.status_time
-        if moved == altered:
-            return moved
-        # A chmod or a hard link alters the status, but so does `cp -p` onto the file. Some file systems
-        # number their inodes anew.
+        has_new_inode = now.inode != was.inode
+        has_new_status = now.status_time != was.status_time
+        if has_new_inode and has_new_status:
+            return True
+        if not has_new_inode and not has_new_status:
+            return False
+        # Either alone proves nothing, so the contents decide. A chmod or a hard link alters the status, but
+        # so does `cp -p` onto the file. Some file systems number their inodes anew.
         return _sample(location) != was.sample
     except FileNotFoundError as error:
-        # fsspec says this of any request that fails.
-        return ConnectionError("the server does not give it") if is_web(location) else error
+        if is_web(location):  # fsspec says this of any request that fails
+            return ConnectionError("the server does not give it")
+        return error
     except Exception as error:  # each remote file system has its own kinds
         return error
 
@@ -213,7 +223,8 @@ def _version_of(location: str) -> _Version | None:
         stamps.update(ascii((path, status.st_size, status.st_mtime_ns)).encode())
         inodes.update(b"%d " % status.st_ino)
         times.update(b"%d " % status.st_ctime_ns)
-        size, modified = size + status.st_size, max(modified, status.st_mtime)
+        size += status.st_size
+        modified = max(modified, status.st_mtime)
     return _Version(stamps.digest(), size, modified, inodes.digest(), times.digest())
 
 
@@ -222,7 +233,8 @@ def _remote_version_of(url: str) -> _Version | None:
     entries = {path: filesystem.info(path)}
     if entries[path]["type"] == "directory":
         entries = filesystem.find(path, detail=True)
-    digest, size = hashlib.sha256(), 0
+    digest = hashlib.sha256()
+    size = 0
     times: list[float] = []
     for name, entry in sorted(entries.items()):
         if (version := remote_version(entry)) is None:

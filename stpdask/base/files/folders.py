@@ -21,13 +21,15 @@ from stpdask.base.files.retries import PAUSES, retrying_stale
 T = TypeVar("T")
 
 _AT_ONCE = 16
+"""Threads that wait for a disk or a server together. More hide more latency, and load the server more."""
 
 
 class Folder(ABC):
-    """Keys are relative paths with forward slashes. The empty key is the folder itself."""
+    """Files by key. Keys are relative paths with forward slashes, and the empty key is the folder itself."""
 
     def __init__(self, location: str, options: StorageOptions = None) -> None:
-        self.location, self.options = location, options
+        self.location = location
+        self.options = options
 
     @property
     def name(self) -> str:
@@ -42,7 +44,7 @@ class Folder(ABC):
 
     @abstractmethod
     def read(self, key: str, start: int = 0, stop: int | None = None) -> bytes:
-        """Bytes start to stop; a negative start counts from the end. Raises FileNotFoundError."""
+        """Return bytes start to stop; a negative start counts from the end. Raises FileNotFoundError."""
 
     @abstractmethod
     def write(self, key: str, pieces: Iterable[Any], durable: bool = False) -> None:
@@ -53,11 +55,11 @@ class Folder(ABC):
 
     @abstractmethod
     def children(self) -> list[str]:
-        """Names directly inside; none if the folder is absent."""
+        """Return the names directly inside; none if the folder is absent."""
 
     @abstractmethod
     def sizes(self) -> dict[str, int]:
-        """Every file at any depth, with its size."""
+        """Return the size of every file at any depth, by key."""
 
     @abstractmethod
     def remove(self, key: str = "") -> None:
@@ -67,15 +69,16 @@ class Folder(ABC):
         """Make files that were written without `durable` survive a power cut."""
 
     def free_bytes(self) -> int | None:
-        """Space left, where that is known."""
+        """Return the space left, where that is known."""
         return None
 
 
 def sync(path: str | Path) -> None:
     """Put a file's bytes, or a folder's names, on the disk. Some systems cannot do it for a folder."""
     folder = os.path.isdir(path)  # noqa: PTH112
+    mode = os.O_RDONLY if folder else os.O_RDWR
     try:
-        descriptor = os.open(path, os.O_RDONLY if folder else os.O_RDWR)
+        descriptor = os.open(path, mode)
         try:
             os.fsync(descriptor)
         finally:
@@ -86,7 +89,7 @@ def sync(path: str | Path) -> None:
 
 
 def each_of(function: Callable[[Any], T], items: list[Any], few: int = _AT_ONCE) -> list[T]:
-    """Many waits for a disk or a server overlap. A `few` are not worth the threads."""
+    """Map a function over items on threads, so that its waits overlap. A `few` are not worth the threads."""
     if len(items) <= few:
         return [function(item) for item in items]
     with ThreadPoolExecutor(_AT_ONCE) as pool:
@@ -108,8 +111,10 @@ class LocalFolder(Folder):
             return file.read(max(stop - start, 0))
 
     def write(self, key: str, pieces: Iterable[Any], durable: bool = False) -> None:
-        # An iterator is never held whole, and so cannot be written a second time.
-        (self._write if isinstance(pieces, Iterator) else retrying_stale(self._write))(key, pieces, durable)
+        if isinstance(pieces, Iterator):  # it is never held whole, and so cannot be written a second time
+            self._write(key, pieces, durable)
+        else:
+            retrying_stale(self._write)(key, pieces, durable)
 
     def _write(self, key: str, pieces: Iterable[Any], durable: bool) -> None:
         pending = self._path(f"{key}.{secrets.token_hex(4)}.partial")
@@ -177,7 +182,7 @@ class LocalFolder(Folder):
 
 @contextmanager
 def reach(url: str, key: str = "", options: StorageOptions = None) -> Iterator[tuple[Any, str]]:
-    """A URL's file system, and the path of a key under it.
+    """Yield a URL's file system, and the path of a key under it.
 
     An object store's client has errors of its own, as for a server that is down. These become OSError.
     """
@@ -187,8 +192,10 @@ def reach(url: str, key: str = "", options: StorageOptions = None) -> Iterator[t
     except (MemoryError, StpdaskError):
         raise
     except Exception as error:
-        # fsspec calls a file missing whatever kept a web server from telling its size.
-        hidden = error.__cause__ if isinstance(error, FileNotFoundError) and is_web(url) else None
+        hidden = None
+        if isinstance(error, FileNotFoundError) and is_web(url):
+            # fsspec calls a file missing whatever kept a web server from telling its size.
+            hidden = error.__cause__
         if isinstance(error, OSError) and (hidden is None or getattr(hidden, "status", None) == 404):
             raise
         raise OSError(errno.EIO, redact(cause_of(hidden or error)), redact(join(url, key))) from None
@@ -242,7 +249,11 @@ class RemoteFolder(Folder):
             # S3 answers a bulk delete key by key, and s3fs passes over the keys that failed.
             found = filesystem.find(path, withdirs=not filesystem.async_impl, detail=True)
             files = [name for name, entry in found.items() if entry["type"] != "directory"]
-            each_of(partial(_remove_file, filesystem), files, few=2 if filesystem.async_impl else len(files))
+            if filesystem.async_impl:
+                each_of(partial(_remove_file, filesystem), files, few=2)
+            else:
+                for name in files:
+                    _remove_file(filesystem, name)
             for folder in sorted(found.keys() - files, reverse=True):
                 with suppress(FileNotFoundError):
                     filesystem.rmdir(folder)
@@ -254,7 +265,7 @@ def _remove_file(filesystem: Any, path: str) -> None:
 
 
 class WebFolder(RemoteFolder):
-    """For reading. A web server need not list folders, and may answer a range with the whole file."""
+    """A folder to read over HTTP. A server need not list it, and may answer a range with the whole file."""
 
     _whole: tuple[str, bytes] = ("", b"")
     """The last file that came whole, since its other ranges are wanted next."""
@@ -266,13 +277,19 @@ class WebFolder(RemoteFolder):
         if start == 0 and stop is None:
             return self._fetch(key)
         held, data = self._whole
-        if held != key:
-            size = self._size(key) if start < 0 or stop is None else stop
-            first, last, _ = slice(start, stop).indices(size or 0)
-            data = self._fetch(key, first, last) if size else self._fetch(key)
-            if size and len(data) <= last - first:
+        if held == key:
+            return data[start:stop]
+        size = stop
+        if start < 0 or stop is None:  # the range depends on where the file ends
+            size = self._size(key)
+        if size:
+            first, last, _ = slice(start, stop).indices(size)
+            data = self._fetch(key, first, last)
+            if len(data) <= last - first:  # the server kept to the range
                 return data
-            self._whole = key, data
+        else:
+            data = self._fetch(key)
+        self._whole = key, data
         return data[start:stop]
 
     def _fetch(self, key: str, start: int | None = None, stop: int | None = None) -> bytes:
@@ -291,7 +308,7 @@ class WebFolder(RemoteFolder):
         return size
 
     def total_size(self, keys: Iterable[str]) -> int:
-        """Of those of these files that are there."""
+        """Return the bytes of these files together, leaving out those that are not there."""
 
         def size(key: str) -> int:
             with suppress(FileNotFoundError):
@@ -304,4 +321,6 @@ class WebFolder(RemoteFolder):
 def open_folder(location: str, options: StorageOptions = None) -> Folder:
     if is_web(location):
         return WebFolder(location, options)
-    return RemoteFolder(location, options) if is_url(location) else LocalFolder(location)
+    if is_url(location):
+        return RemoteFolder(location, options)
+    return LocalFolder(location)

@@ -14,7 +14,7 @@ import psutil
 
 
 def process_space() -> str:
-    """Equal for two runs only where a process id means the same to both.
+    """Return a text that is equal for two runs only where a process id means the same to both.
 
     Machines may share a host name, and containers a kernel.
     """
@@ -29,11 +29,16 @@ def process_space() -> str:
 def temporary_name(
     parent: str, prefix: str = "stpdask-", suffix: str = "", spare: Callable[[Path], bool] = lambda _: False
 ) -> str:
-    """A new path in a local folder. Deletes the like that killed runs of this host left, unless spared."""
+    """Return a new path in a local folder, named after this host and process.
+
+    First delete the folders of this kind that dead processes of this host left, except those to `spare`.
+    """
     prefix += hashlib.sha256(process_space().encode()).hexdigest()[:8]
     pattern = re.compile(rf"{re.escape(prefix)}-(\d{{1,9}})-[0-9a-f]{{8}}{re.escape(suffix)}")
     with suppress(OSError):
         for found in filter(None, map(pattern.fullmatch, os.listdir(parent))):  # noqa: PTH208
-            if not psutil.pid_exists(int(found[1])) and not spare(Path(parent, found[0])):
-                shutil.rmtree(Path(parent, found[0]), ignore_errors=True)
+            path = Path(parent, found[0])
+            owner = int(found[1])
+            if not psutil.pid_exists(owner) and not spare(path):
+                shutil.rmtree(path, ignore_errors=True)
     return str(Path(parent, f"{prefix}-{os.getpid()}-{secrets.token_hex(4)}{suffix}"))

@@ -19,7 +19,7 @@ def is_url(location: str) -> bool:
 
 
 def resolve(location: str | os.PathLike[str]) -> str:
-    """A URL, or an absolute path that means the same in a worker with another working directory."""
+    """Return a URL, or an absolute path that means the same in a worker with another working directory."""
     if not isinstance(location, str | os.PathLike):
         raise InputError(f"expected a path or a URL, not a {type(location).__name__}")
     text = os.fspath(location)
@@ -29,7 +29,9 @@ def resolve(location: str | os.PathLike[str]) -> str:
         text = unquote(urlsplit(text).path)
     if is_web(text) and "?" in text:
         return text
-    return text.rstrip("/") if is_url(text) else str(Path(os.path.expanduser(text)).absolute())  # noqa: PTH111
+    if is_url(text):
+        return text.rstrip("/")
+    return str(Path(os.path.expanduser(text)).absolute())  # noqa: PTH111
 
 
 def is_web(location: str) -> bool:
@@ -37,17 +39,21 @@ def is_web(location: str) -> bool:
 
 
 def join(location: str, key: str) -> str:
-    """The place of a key under a folder. A web address keeps its query, which may hold a token.
+    """Return the place of a key under a folder. A web address keeps its query, which may hold a token.
 
     >>> join("https://example.org/a.zarr?token=1", "zarr.json")
     'https://example.org/a.zarr/zarr.json?token=1'
     """
-    base, mark, query = location.partition("?") if is_web(location) else (location, "", "")
-    return f"{base.rstrip('/')}/{key}{mark}{query}" if key else location
+    if not key:
+        return location
+    if is_web(location):
+        base, mark, query = location.partition("?")
+        return f"{base.rstrip('/')}/{key}{mark}{query}"
+    return f"{location.rstrip('/')}/{key}"
 
 
 def redact(text: str) -> str:
-    """Any text, with the user, password and query taken out of every URL in it.
+    """Return any text with the user, password and query taken out of every URL in it.
 
     >>> redact("cannot read s3://key:se/cret@bucket/a.tif?token=1 today")
     'cannot read s3://bucket/a.tif today'
@@ -57,26 +63,31 @@ def redact(text: str) -> str:
 
 
 def overlaps(first: str, second: str) -> bool:
-    """Whether two locations are the same, or one lies inside the other."""
-    a, b = (
-        (
-            re.sub("^s3a:", "s3:", re.sub("^gs:", "gcs:", redact(place)))
-            if is_url(place)
-            else os.path.realpath(place)
-        ).rstrip("/")
-        + "/"
-        for place in (first, second)
-    )
-    return a.startswith(b) or b.startswith(a)
+    """Return whether two locations are the same, or one lies inside the other."""
+    first, second = _as_prefix(first), _as_prefix(second)
+    return first.startswith(second) or second.startswith(first)
+
+
+def _as_prefix(location: str) -> str:
+    """Return one spelling of a location, ending in a slash, so that whatever is inside starts with it."""
+    if is_url(location):
+        place = re.sub("^gs:", "gcs:", redact(location))
+        place = re.sub("^s3a:", "s3:", place)
+    else:
+        place = os.path.realpath(location)
+    return place.rstrip("/") + "/"
 
 
 def storage_options(url: str) -> dict[str, Any]:
-    """For fsspec. Object stores retry by themselves; other processes write there, so listings go stale."""
-    return {"middlewares": (retry_request,)} if is_web(url) else {"use_listings_cache": False}
+    """Return our own options for fsspec's file system of this URL."""
+    if is_web(url):
+        return {"middlewares": (retry_request,)}
+    # Object stores retry by themselves. Other processes write there, so a cached listing would go stale.
+    return {"use_listings_cache": False}
 
 
 def open_filesystem(url: str, options: StorageOptions = None) -> tuple[Any, str]:
-    """The fsspec file system of a URL and the path within it. Credentials come from its own settings."""
+    """Return a URL's fsspec file system and the path within it. Credentials come from its own settings."""
     import fsspec
 
     if re.search(r"\b(s3a?|gc?s)://[^/]*[:@]", url):

@@ -12,12 +12,12 @@ T = TypeVar("T")
 PAUSES = (0.25, 0.5, 1.0, 2.0)
 """Seconds before each further attempt."""
 LONGEST_PAUSE = 30
-"""However long a server asks us to wait."""
+"""The most seconds that we wait, however long a server asks for."""
 _BUSY = (408, 429, 500, 502, 503, 504)
 
 
 def retrying_stale(function: Callable[P, T]) -> Callable[P, T]:
-    """For a function that opens a path. NFS answers ESTALE when another host has just replaced the file."""
+    """Retry a function that opens a path. NFS answers ESTALE when another host has just replaced a file."""
 
     @wraps(function)
     def patient(*arguments: P.args, **options: P.kwargs) -> T:
@@ -34,7 +34,10 @@ def retrying_stale(function: Callable[P, T]) -> Callable[P, T]:
 
 
 async def retry_request(request: Any, send: Callable[[Any], Awaitable[Any]]) -> Any:
-    """An aiohttp middleware. A server that cannot be reached at all is reported at once."""
+    """Send a request again while the server is busy or drops the connection, as an aiohttp middleware.
+
+    A server that cannot be reached at all is reported at once.
+    """
     import asyncio
 
     import aiohttp
@@ -45,7 +48,8 @@ async def retry_request(request: Any, send: Callable[[Any], Awaitable[Any]]) -> 
             if response.status not in _BUSY:
                 return response
             asked = response.headers.get("Retry-After", "")
-            pause = max(pause, min(int(asked), LONGEST_PAUSE) if asked.isdecimal() else 0)
+            if asked.isdecimal():
+                pause = max(pause, min(int(asked), LONGEST_PAUSE))
             response.release()
         except aiohttp.ClientConnectorError:
             raise

@@ -44,32 +44,27 @@ class Document:
     """Where each value came from: a line, or words such as '--set seed=1'."""
 
     def error(self, place: Place, message: str) -> InputError:
-        """An error that points at the value, or at the nearest thing that holds it."""
-        line = next(
-            (self.lines[place[:n]] for n in range(len(place), 0, -1) if place[:n] in self.lines), None
-        )
-        where = "" if line is None else f", line {line}" if isinstance(line, int) else f", {line}"
-        return InputError(f"{self.name}{where}: {message}")
+        """Return an error that points at the value, or at the nearest thing that holds it."""
+        while place and place not in self.lines:
+            place = place[:-1]
+        if not place:
+            return InputError(f"{self.name}: {message}")
+        origin = self.lines[place]
+        if isinstance(origin, int):
+            origin = f"line {origin}"
+        return InputError(f"{self.name}, {origin}: {message}")
 
     def mapping(self, place: Place, value: Any, keys: Iterable[str]) -> dict[str, Any]:
-        """The value, once it is known to be a mapping with no other keys. `max-error` is `max_error`."""
+        """Return the value, if it is a mapping with no other keys. `max-error` is read as `max_error`."""
         keys = list(keys)
         if not isinstance(value, dict):
-            what = (
-                f"'{place[-1]}'"
-                if place and isinstance(place[-1], str)
-                else "an entry"
-                if place
-                else "the file"
-            )
+            what = _words_for(place)
             raise self.error(place, f"{what} must be a mapping with keys such as {', '.join(keys[:3])}")
         found = {}
         for key, item in value.items():
             name = key.replace("-", "_")
             if name not in keys:
-                nearest = difflib.get_close_matches(name.lower(), keys, n=1, cutoff=0.5)
-                hint = f"did you mean '{nearest[0]}'?" if nearest else f"known keys: {', '.join(keys)}"
-                raise self.error((*place, key), f"unknown key '{key}'; {hint}")
+                raise self.error((*place, key), f"unknown key '{key}'; {_hint(name, keys)}")
             if name in found:
                 raise self.error((*place, key), f"duplicate key '{key}'")
             found[name] = item
@@ -83,7 +78,7 @@ class Document:
         return _TRUTH[str(value).lower()]
 
     def setting(self, place: Place, value: Any, group: type[Settings], name: str | None = None) -> Any:
-        """One value of a group of settings, checked alone so that an error can point at its line."""
+        """Parse one value of a group of settings alone, so that an error can point at its line."""
         key = next(step for step in reversed(place) if isinstance(step, str))
         try:
             return parse_one(group, name or key, value)
@@ -91,11 +86,39 @@ class Document:
             raise self.error(place, f"{key}: {str(value)[:60]}: {error}") from None
 
     def settings(self, place: Place, values: dict[str, Any], group: type[Settings]) -> Any:
-        """A whole group, for the rules that tie its values together. A file has keys, not flags."""
+        """Parse a whole group, for the rules that tie its values together. Errors name keys, not flags."""
         try:
             return parse(values, group)[0]
         except InputError as error:
             raise self.error(place, with_keywords(str(error)).replace("`", "")) from None
+
+
+def _words_for(place: Place) -> str:
+    """Return what a message calls the value at this place."""
+    if not place:
+        return "the file"
+    if isinstance(place[-1], str):
+        return f"'{place[-1]}'"
+    return "an entry"
+
+
+def _hint(unknown: str, keys: list[str]) -> str:
+    nearest = difflib.get_close_matches(unknown.lower(), keys, n=1, cutoff=0.5)
+    if nearest:
+        return f"did you mean '{nearest[0]}'?"
+    return f"known keys: {', '.join(keys)}"
+
+
+def _encoding_of(raw: bytes) -> str:
+    """Tell a file's encoding from its byte order mark, or from the zero byte that UTF-16 gives a letter."""
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    if raw[1:2] == b"\0":
+        return "utf-16-le"
+    if raw[:1] == b"\0":
+        return "utf-16-be"
+    return "utf-8-sig"
 
 
 def read_yaml(path: Path, is_text: Callable[[Place], bool] | None = None) -> Document:
@@ -106,9 +129,8 @@ def read_yaml(path: Path, is_text: Callable[[Place], bool] | None = None) -> Doc
         raise InputError(f"{path}: cannot be read: {cause_of(error)}") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path} is larger than the limit of {MAX_BYTES:,} bytes for a YAML file")
-    unmarked = "utf-16-le" if raw[1:2] == b"\0" else "utf-16-be" if raw[:1] == b"\0" else "utf-8-sig"
     try:
-        text = raw.decode(next((name for mark, name in _MARKS if raw.startswith(mark)), unmarked))
+        text = raw.decode(_encoding_of(raw))
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: not UTF-8 or UTF-16 text; save the file as UTF-8") from None
@@ -116,7 +138,7 @@ def read_yaml(path: Path, is_text: Callable[[Place], bool] | None = None) -> Doc
 
 
 def parse_yaml(text: str, name: str, is_text: Callable[[Place], bool] | None = None) -> Document:
-    """Where `is_text` says so, a value such as 1.10 or true stays as it was typed."""
+    """Parse the text of a file. Where `is_text` says so, a value such as 1.10 or true stays as typed."""
     document = Document(name)
     try:
         events = yaml.parse(
@@ -125,19 +147,27 @@ def parse_yaml(text: str, name: str, is_text: Callable[[Place], bool] | None = N
         for event in events:
             if isinstance(event, yaml.DocumentStartEvent):
                 value = _Builder(document, events, is_text).build(next(events), ())
-                if value is not None and document.data is not None:
+                if value is None:
+                    continue
+                if document.data is not None:
                     raise _refusal(document, event, "a second document starts here; use one a file")
-                document.data = document.data if value is None else value
+                document.data = value
     except yaml.MarkedYAMLError as error:
-        mark = error.problem_mark
-        tabbed = mark and "\t" in "".join(text.splitlines()[mark.line : mark.line + 1])
-        where = f", line {mark.line + 1}" if mark else ""
-        raise InputError(
-            f"{name}{where}: not valid YAML: {error.problem}{'; indent with spaces' * bool(tabbed)}"
-        ) from None
+        raise _syntax_error(error, text, name) from None
     except yaml.YAMLError as error:
         raise InputError(f"{name}: not valid YAML: {cause_of(error)}") from None
     return document
+
+
+def _syntax_error(error: yaml.MarkedYAMLError, text: str, name: str) -> InputError:
+    mark = error.problem_mark
+    message = f"not valid YAML: {error.problem}"
+    if not mark:
+        return InputError(f"{name}: {message}")
+    lines = text.splitlines()
+    if mark.line < len(lines) and "\t" in lines[mark.line]:
+        message += "; indent with spaces"
+    return InputError(f"{name}, line {mark.line + 1}: {message}")
 
 
 def _line(event: Any) -> int:
@@ -163,10 +193,14 @@ def _scalar(event: Any) -> Any:
 
 
 class _Builder:
+    """Builds a document's values from the parser's events, and keeps them within the limits."""
+
     def __init__(
         self, document: Document, events: Iterator[Any], is_text: Callable[[Place], bool] | None
     ) -> None:
-        self.document, self.events, self.is_text = document, events, is_text
+        self.document = document
+        self.events = events
+        self.is_text = is_text
         self.anchors: dict[str, tuple[Any, int, int]] = {}
         """Each anchor's value, how many values that holds, and how deep they nest."""
         self.count = self.deepest = 0
@@ -185,7 +219,10 @@ class _Builder:
             return _copy(value)
         if event.tag not in (None, "!", "tag:yaml.org,2002:str"):
             raise _refusal(self.document, event, f"tags such as {event.tag} are not allowed")
-        before, outer, self.deepest = self.count, self.deepest, 0
+        # Measure this value's own size and depth, which every alias of it will be charged.
+        count_before = self.count
+        deepest_before = self.deepest
+        self.deepest = 0
         self._spend(event, 1, len(place))
         if isinstance(event, yaml.ScalarEvent):
             value = _scalar(event)
@@ -196,8 +233,8 @@ class _Builder:
         else:
             value = self._mapping(place)
         if event.anchor:
-            self.anchors[event.anchor] = value, self.count - before, self.deepest - len(place)
-        self.deepest = max(outer, self.deepest)
+            self.anchors[event.anchor] = value, self.count - count_before, self.deepest - len(place)
+        self.deepest = max(deepest_before, self.deepest)
         return value
 
     def _members(self) -> Iterator[Any]:
@@ -215,14 +252,17 @@ class _Builder:
             self.document.lines[(*place, key)] = _line(event)
             found[key] = self.build(next(self.events), (*place, key))
         bases = found.pop("<<", [])
-        for base in bases if isinstance(bases, list) else [bases]:
+        if not isinstance(bases, list):
+            bases = [bases]
+        for base in bases:
             if not isinstance(base, dict):
                 raise self.document.error((*place, "<<"), "<< merges mappings only")
             found = base | found
         return found
 
     def _spend(self, event: Any, values: int, depth: int) -> None:
-        self.count, self.deepest = self.count + values, max(self.deepest, depth)
+        self.count += values
+        self.deepest = max(self.deepest, depth)
         if self.count > MAX_VALUES:
             raise _refusal(
                 self.document, event, f"more than the limit of {MAX_VALUES:,} values, with aliases expanded"
@@ -232,7 +272,9 @@ class _Builder:
 
 
 def _copy(value: Any) -> Any:
-    """Unlike deepcopy, this shares nothing, so an override of one alias changes no other."""
+    """Copy a value. Unlike deepcopy this shares nothing, so an override of one alias changes no other."""
     if isinstance(value, dict):
         return {key: _copy(item) for key, item in value.items()}
-    return [_copy(item) for item in value] if isinstance(value, list) else value
+    if isinstance(value, list):
+        return [_copy(item) for item in value]
+    return value

@@ -17,6 +17,13 @@ MAX_MEMBER_BYTES, MAX_JSON_BYTES = 2**32, 2**28
 """No file of a store is larger, and a zip file can claim any size."""
 
 
+def _root_prefix(archive: zipfile.ZipFile) -> str:
+    """Return what comes before 'zarr.json' in the name of the topmost such member."""
+    roots = [name for name in archive.namelist() if f"/{name}".endswith("/zarr.json")]
+    top = min(roots, key=lambda name: name.count("/"), default="")
+    return top.removesuffix("zarr.json")
+
+
 class ZipFolder(Folder):
     """The folder of the archive's topmost zarr.json, which zip tools put at the top or one level down."""
 
@@ -38,18 +45,17 @@ class ZipFolder(Folder):
 
     @contextmanager
     def _opened(self) -> Iterator[tuple[zipfile.ZipFile, str]]:
-        """The archive, and what the names of this folder's members start with."""
+        """Yield the archive, and what the names of this folder's members start with."""
         try:
             with self._lock, ExitStack() as stack:
                 file: Any = Path(self.location)
                 if is_url(self.location):
                     filesystem, path = stack.enter_context(reach(self.location, options=self.options))
-                    file = None if self._archive else filesystem.open(path, block_size=2**18)
+                    if self._archive is None:
+                        file = filesystem.open(path, block_size=2**18)
                 if self._archive is None:
                     archive = zipfile.ZipFile(file)
-                    roots = [name for name in archive.namelist() if f"/{name}".endswith("/zarr.json")]
-                    top = min(roots, key=lambda name: name.count("/"), default="")
-                    self._archive = archive, top.removesuffix("zarr.json") + self._inner
+                    self._archive = archive, _root_prefix(archive) + self._inner
             yield self._archive
         except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError) as error:
             raise InputError(f"{self.name}: cannot be read as a zip file: {cause_of(error)}") from None
@@ -60,7 +66,8 @@ class ZipFolder(Folder):
                 member = archive.getinfo(prefix + key)
             except KeyError:
                 raise FileNotFoundError(errno.ENOENT, "No such file", f"{self.name}/{key}") from None
-            if member.file_size > (MAX_JSON_BYTES if key.endswith(".json") else MAX_MEMBER_BYTES):
+            limit = MAX_JSON_BYTES if key.endswith(".json") else MAX_MEMBER_BYTES
+            if member.file_size > limit:
                 raise zipfile.BadZipFile(f"{key} claims {member.file_size} bytes")
             start, stop, _ = slice(start, stop).indices(member.file_size)
             with archive.open(member) as file:

@@ -38,8 +38,9 @@ def _resampled(coordinate: Coordinate, cuts: Cuts) -> Coordinate | None:
     """
     if not set(coordinate.axes) & set(cuts):
         return coordinate
-    spans = tuple(cuts[axis].span if axis in cuts else slice(None) for axis in coordinate.axes)
-    values, attributes = coordinate.values()[spans], coordinate.attributes
+    spans = {axis: cut.span for axis, cut in cuts.items()}
+    values = coordinate.values()[tuple(spans.get(axis, slice(None)) for axis in coordinate.axes)]
+    attributes = coordinate.attributes
     for index, axis in enumerate(coordinate.axes):
         if axis not in cuts or cuts[axis].factor == 1:
             continue
@@ -49,17 +50,26 @@ def _resampled(coordinate: Coordinate, cuts: Cuts) -> Coordinate | None:
         elif not coordinate.vertices:
             values = _cell_means(values, starts, index, attributes)
         elif values.shape[1:] == (2,):
-            low, high = np.minimum.reduceat(values.min(1), starts), np.maximum.reduceat(values.max(1), starts)
-            values = np.stack([low, high] if values[0, 0] <= values[0, 1] else [high, low], 1)
+            values = _outer_bounds(values, starts)
         else:
             return None
     stated = {key: value for key, value in attributes.items() if key != "actual_range"}
     return Coordinate.of(coordinate.axes, values, stated, coordinate.vertices)
 
 
+def _outer_bounds(bounds: NDArray[Any], starts: NDArray[Any]) -> NDArray[Any]:
+    """Return cells x 2 bounds that enclose those of each cell's pixels, rising or falling as those do."""
+    low = np.minimum.reduceat(bounds.min(1), starts)
+    high = np.maximum.reduceat(bounds.max(1), starts)
+    if bounds[0, 0] <= bounds[0, 1]:
+        return np.stack([low, high], 1)
+    return np.stack([high, low], 1)
+
+
 def _cell_means(
     values: NDArray[Any], starts: NDArray[Any], index: int, attributes: dict[str, Any]
 ) -> NDArray[Any]:
+    """Return the mean of each cell along the dimension `index`. A cell with a fill value gets that."""
     counts = np.diff(starts, append=values.shape[index])
     firsts = values.take(starts, index)
     apart = values.astype(float) - firsts.repeat(counts, index)
@@ -69,4 +79,6 @@ def _cell_means(
     means: NDArray[Any] = firsts + np.add.reduceat(apart, starts, index) / along
     if isinstance(fill := attributes.get("_FillValue"), int | float):
         means[np.logical_or.reduceat(values == fill, starts, index)] = fill
-    return means.astype(values.dtype if values.dtype.kind == "f" else float)
+    if values.dtype.kind == "f":
+        return means.astype(values.dtype)
+    return means.astype(float)

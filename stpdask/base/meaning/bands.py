@@ -12,6 +12,13 @@ UNPACKED: Packing = (1.0, 0.0)
 _GDAL_NAMES = {"unittype": "units", "description": "name", "colorinterp": "role"}
 
 
+def packing_of(scale: float | None, offset: float | None) -> Packing:
+    """Return the packing, with a scale of 1 or an offset of 0 where that is not stated."""
+    if scale is None:
+        scale = 1.0
+    return scale, offset or 0.0
+
+
 @dataclass(frozen=True)
 class Band:
     """What is true of one slice alone."""
@@ -47,7 +54,7 @@ class Band:
 
     @property
     def packing(self) -> Packing:
-        return (1.0 if self.scale is None else self.scale, self.offset or 0.0)
+        return packing_of(self.scale, self.offset)
 
     @property
     def is_calibrated(self) -> bool:
@@ -61,7 +68,7 @@ class Band:
 
 @dataclass(frozen=True)
 class Bands:
-    """Names, colours and windows run along `Layout.channel_axis`."""
+    """What is known of each channel and slice. Names, colours and windows run along `Layout.channel_axis`."""
 
     names: tuple[str, ...] = ()
     colours: tuple[str, ...] = ()
@@ -69,7 +76,7 @@ class Bands:
     windows: tuple[tuple[float, float, float, float] | None, ...] = ()
     """The stored numbers shown as black and as white, then the least and greatest that may be chosen."""
     each: tuple[Band, ...] = ()
-    """It repeats along the slices."""
+    """A band for each slice. If there are fewer than slices, they repeat."""
 
     @classmethod
     def of_listed(cls, names: Iterable[str], colours: Iterable[str], windows: Iterable[Any] = ()) -> Self:
@@ -78,11 +85,12 @@ class Bands:
         >>> Bands.of_listed(["", "GFP"], ["", ""])
         Bands(names=('', 'GFP'), colours=(), windows=(), each=())
         """
-        names, colours, windows = tuple(names), tuple(colours), tuple(windows)
-        return cls(names * any(names), colours * any(colours), windows * any(windows))
+        return cls(_unless_blank(names), _unless_blank(colours), _unless_blank(windows))
 
     def of_slice(self, index: int) -> Band:
-        return self.each[index % len(self.each)] if self.each else Band()
+        if not self.each:
+            return Band()
+        return self.each[index % len(self.each)]
 
     def of_channels(self, run: slice) -> Self:
         return replace(self, names=self.names[run], colours=self.colours[run], windows=self.windows[run])
@@ -91,9 +99,14 @@ class Bands:
         if not self.each:
             return self
         count = run.stop - run.start
-        if count % len(self.each) == 0:
+        if count % len(self.each) == 0:  # they still repeat, so one round is enough
             count = len(self.each)
         return replace(self, each=tuple(self.of_slice(run.start + index) for index in range(count)))
+
+
+def _unless_blank(entries: Iterable[Any]) -> tuple[Any, ...]:
+    listed = tuple(entries)
+    return listed if any(listed) else ()
 
 
 def bands_from_items(items: list[dict[str, str]]) -> tuple[Band, ...]:

@@ -24,16 +24,24 @@ def valid_limits(metadata: Metadata, dtype: np.dtype[Any]) -> Limits | None:
     if metadata.values.valid_range is None or dtype.kind not in "uif":
         return None
     low, high = metadata.values.valid_range
-    is_packed = dtype.kind != "f" and (
-        metadata.values.scale not in (None, 0, 1) or bool(metadata.values.offset)
-    )
-    if not is_packed or not (isinstance(low, float) or isinstance(high, float)):
+    scale = metadata.values.scale or 1
+    offset = metadata.values.offset or 0
+    is_packed = dtype.kind != "f" and (scale != 1 or offset != 0)
+    is_in_floats = isinstance(low, float) or isinstance(high, float)
+    if not (is_packed and is_in_floats):
         return low, high
-    scale, offset = metadata.values.scale or 1, metadata.values.offset or 0
-    low, high = (
-        None if end is None else round(np.clip((end - offset) / scale, -1e20, 1e20)) for end in (low, high)
-    )
-    return (low, high) if scale > 0 else (high, low)
+    low = _stored_number(low, scale, offset)
+    high = _stored_number(high, scale, offset)
+    if scale > 0:
+        return low, high
+    return high, low
+
+
+def _stored_number(value: float | None, scale: float, offset: float) -> int | None:
+    if value is None:
+        return None
+    # An infinity cannot be rounded, and 1e20 is beyond every integer dtype.
+    return round(np.clip((value - offset) / scale, -1e20, 1e20))
 
 
 def are_all_codes(metadata: Metadata, dtype: np.dtype[Any]) -> bool:
@@ -57,9 +65,11 @@ def shares_colours(table: NDArray[np.uint8]) -> bool:
     [False, True]
     """
     differs_from_last = np.flatnonzero((table != table[-1]).any(axis=1))
-    used = differs_from_last[-1] + 1 if len(differs_from_last) else 0
-    # A long run at the end is padding, and so is black anywhere.
-    entries = table[: used + 1] if len(table) - used > 2 else table
+    last_run_start = differs_from_last.max(initial=-1) + 1
+    # A long run at the end is padding after its first entry, and so is black anywhere.
+    entries = table
+    if len(table) - last_run_start > 2:
+        entries = table[: last_run_start + 1]
     coloured = entries[entries[:, :3].any(axis=1)]
     return len(np.unique(coloured, axis=0)) < len(coloured)
 
@@ -70,10 +80,9 @@ def has_codes(metadata: Metadata, dtype: np.dtype[Any]) -> bool:
 
 
 def _flags_lie_outside(metadata: Metadata, dtype: np.dtype[Any]) -> bool:
-    """A measured variable may list, as its flags, the codes beyond its valid range."""
+    """Return whether all flags lie beyond the valid range, as a measured variable's codes do."""
     low, high = valid_limits(metadata, dtype) or (None, None)
-    flags = [
-        float(text) for text in re.findall(r"-?\d+\.?\d*", str(metadata.values.attributes.get("flag_values")))
-    ]
+    listed = str(metadata.values.attributes.get("flag_values"))
+    flags = [float(number) for number in re.findall(r"-?\d+\.?\d*", listed)]
     inside = [flag for flag in flags if (low is None or flag >= low) and (high is None or flag <= high)]
     return bool(flags) and not inside

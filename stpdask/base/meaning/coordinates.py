@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 MAX_VALUES = 2**22
-"""Of one coordinate: a curvilinear grid of 2048 x 2048."""
+"""The most values of one coordinate, which is enough for a curvilinear grid of 2048 x 2048."""
 MAX_INFLATED = 8 * MAX_VALUES
 """Bytes that anything packed may unpack to, so that a damaged store cannot exhaust memory."""
 MAX_TEXT_BYTES = 2**28
-"""Of a coordinate of words, as an array."""
+"""The most that a coordinate of words may take as an array."""
 
 
 def inflate(data: bytes) -> bytes:
@@ -29,11 +29,45 @@ def inflate(data: bytes) -> bytes:
 
 
 def _require_room(words: object) -> None:
-    """NumPy gives every word of an array the room of the longest, at four bytes a letter."""
+    """Raise ValueError unless these are words that fit in MAX_TEXT_BYTES.
+
+    NumPy gives every word of an array the room of the longest, at four bytes a letter.
+    """
     if not isinstance(words, list) or not all(isinstance(word, str) for word in words):
         raise ValueError("its values are not a list of words")
     if 4 * len(words) * max(map(len, words), default=0) > MAX_TEXT_BYTES:
         raise ValueError(f"its words would take more than {MAX_TEXT_BYTES} bytes")
+
+
+def _word(value: object) -> str:
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return str(value)
+
+
+def _packed_words(flat: NDArray[Any]) -> bytes:
+    words = [_word(value) for value in flat]
+    _require_room(words)
+    return zlib.compress(json.dumps(words).encode(), 9)
+
+
+def _packed_numbers(flat: NDArray[Any]) -> bytes:
+    """Deflate the changes from each number's bits to the next's, with bytes of like weight side by side."""
+    bits = flat.astype(flat.dtype.newbyteorder("<")).view(f"<u{flat.itemsize}")
+    changes = np.diff(bits, prepend=bits.dtype.type(0))
+    planes = changes.view(np.uint8).reshape(len(flat), -1).T
+    return zlib.compress(planes.tobytes())
+
+
+def _likely_steps(flat: NDArray[Any]) -> list[tuple[int | float, int | float]]:
+    """Return the pairs of a first value and a step that might give these numbers."""
+    if not np.isfinite(flat).all():
+        return []
+    first, second, last = (flat[index].item() for index in (0, 1 % len(flat), -1))
+    # The first gap of floats carries their rounding. The mean gap, to 12 digits, may be the step meant.
+    mean_gap = (last - first) / max(len(flat) - 1, 1)
+    steps = (second - first, float(f"{mean_gap:.12g}"))
+    return [(first, step) for step in steps if abs(step) < 2**63 and abs(first) < 2**63]
 
 
 @dataclass(frozen=True)
@@ -62,21 +96,17 @@ class Coordinate:
     def of(
         cls, axes: str, values: Any, attributes: dict[str, Any] | None = None, vertices: str | None = None
     ) -> Self:
+        """Pack an array: as words, as a first value and a step if those give it exactly, or else in full."""
         values = np.asarray(values)
-        flat, rest = values.ravel(), (attributes or {}, vertices)
+        flat = values.ravel()
+        blank = cls(axes, values.shape, values.dtype.name, attributes=attributes or {}, vertices=vertices)
         if values.dtype.kind not in "uif":
-            words = [word.decode(errors="replace") if isinstance(word, bytes) else str(word) for word in flat]
-            _require_room(words)
-            return cls(axes, values.shape, "str", None, zlib.compress(json.dumps(words).encode(), 9), *rest)
-        if np.isfinite(flat).all():
-            first, second, last = (flat[index].item() for index in (0, 1 % len(flat), -1))
-            for step in (second - first, float(f"{(last - first) / max(len(flat) - 1, 1):.12g}")):
-                regular = cls(axes, values.shape, values.dtype.name, (first, step), b"", *rest)
-                if abs(step) < 2**63 and abs(first) < 2**63 and np.array_equal(regular.values(), values):
-                    return regular
-        bits = flat.astype(flat.dtype.newbyteorder("<")).view(f"<u{flat.itemsize}")
-        planes = np.diff(bits, prepend=bits.dtype.type(0)).view(np.uint8).reshape(len(flat), -1).T
-        return cls(axes, values.shape, values.dtype.name, None, zlib.compress(planes.tobytes()), *rest)
+            return replace(blank, dtype="str", data=_packed_words(flat))
+        for steps in _likely_steps(flat):
+            regular = replace(blank, steps=steps)
+            if np.array_equal(regular.values(), values):
+                return regular
+        return replace(blank, data=_packed_numbers(flat))
 
     def values(self) -> NDArray[Any]:
         if self.dtype == "str":
@@ -101,7 +131,11 @@ class Coordinate:
         try:
             if self.dtype != "str" and np.dtype(self.dtype).kind not in "uif":
                 raise ValueError(f"its dtype is {self.dtype}")
-            # Regular values cost nothing to state, so a store could list thousands of long ones.
-            (replace(self, shape=(1,)) if self.steps and self.dtype != "str" else self).values()
+            if self.steps and self.dtype != "str":
+                # Regular values cost nothing to state, so a store could list thousands of long coordinates.
+                # One value shows whether they can be made.
+                replace(self, shape=(1,)).values()
+            else:
+                self.values()
         except (TypeError, OverflowError, RecursionError) as error:
             raise ValueError(str(error)) from None

@@ -75,13 +75,17 @@ def to_json(metadata: Metadata) -> dict[str, Any]:
     fields = _stated(asdict(_flattened(metadata)))
     if "coordinates" in fields:
         fields["coordinates"] = {name: _stated(one) for name, one in fields["coordinates"].items()}
-    if isinstance(nodata := metadata.holes.nodata, float) and not math.isfinite(nodata):
+    nodata = metadata.holes.nodata
+    if isinstance(nodata, float) and not math.isfinite(nodata):  # JSON has no such numbers
         fields["nodata"] = str(nodata)
     return fields
 
 
 def from_json(fields: Any) -> Metadata:
-    """Ignore unknown keys. Raise ValueError, naming the field, for a value that is not valid."""
+    """Return the metadata of a store's JSON.
+
+    Unknown keys are ignored. A value that is not valid raises ValueError, which names the field.
+    """
     from pydantic import ValidationError
 
     try:
@@ -98,7 +102,8 @@ def from_json(fields: Any) -> Metadata:
 
 def overlaid(metadata: Metadata, other: Metadata, names: Iterable[str]) -> Metadata:
     """Return the metadata with the other's value for each of these fields. Unknown names are ignored."""
-    theirs, names = vars(_flattened(other)), set(names)
+    theirs = vars(_flattened(other))
+    names = set(names)
     if "spacing" in names:  # an origin is in its unit
         names.add("origin")
     return _nested(replace(_flattened(metadata), **{name: theirs[name] for name in names if name in theirs}))
@@ -129,13 +134,19 @@ def summary(metadata: Metadata) -> dict[str, Any]:
         fields["affine_offsets"][axis] = f"{len(offsets)} uneven steps"
     for name, one in metadata.axes.coordinates.items():
         values = one.values().ravel()
-        ends = f"{values[0]} to {values[-1]}" if len(values) > 1 else str(values[0])
+        ends = str(values[0])
+        if len(values) > 1:
+            ends = f"{values[0]} to {values[-1]}"
         fields["coordinates"][name] = f"{ends} {one.attributes.get('units', '')}".strip()
     return fields
 
 
 def _flattened(metadata: Metadata) -> _Fields:
-    colour, bands, place, affine = metadata.colour, metadata.bands, metadata.place, metadata.place.affine
+    colour, bands, place = metadata.colour, metadata.bands, metadata.place
+    affine, affine_offsets = {}, {}
+    if place.affine:
+        affine = place.affine.moves | {ORIGIN: place.affine.point(0)}
+        affine_offsets = place.affine.offsets
     geo = tags_of(place)
     if bands.each:
         geo[BANDS] = [band.items() for band in bands.each]
@@ -155,8 +166,8 @@ def _flattened(metadata: Metadata) -> _Fields:
         coordinates=metadata.axes.coordinates,
         spacing={axis: (step.size, step.unit) for axis, step in place.steps.items()},
         origin={axis: step.first for axis, step in place.steps.items() if step.first is not None},
-        affine=affine.moves | {ORIGIN: affine.point(0)} if affine else {},
-        affine_offsets=affine.offsets if affine else {},
+        affine=affine,
+        affine_offsets=affine_offsets,
         crs=place.crs,
         geo=geo,
         objective_power=place.objective_power,
@@ -183,17 +194,21 @@ def _nested(flat: _Fields) -> Metadata:
 
 
 def _stated(fields: dict[str, Any]) -> dict[str, Any]:
-    """Return them without defaults, and with bytes in base64."""
+    """Return the fields without defaults, and with bytes in base64."""
     empty: tuple[Any, ...] = (None, {}, (), b"")
-    return {
-        name: base64.b64encode(value).decode() if isinstance(value, bytes) else value
-        for name, value in fields.items()
-        if name == "shape" or (value is not False and value not in empty)
-    }
+    stated = {}
+    for name, value in fields.items():
+        is_default = value is False or value in empty
+        if is_default and name != "shape":  # a single value has the shape ()
+            continue
+        if isinstance(value, bytes):
+            value = base64.b64encode(value).decode()
+        stated[name] = value
+    return stated
 
 
 def _with_bytes(fields: Any) -> Any:
-    """Reverse `_stated`."""
+    """Return the fields with the base64 that `_stated` wrote as bytes again."""
     if not isinstance(fields, dict):
         return fields
     packed = [name for name in _IN_BASE64 if isinstance(fields.get(name), str)]
@@ -242,7 +257,9 @@ def _is_geo(geo: dict[str, Any]) -> bool:
     if not all(isinstance(value, str | list) for value in geo.values()):
         return False
     numbers = [one for name, (_, kind) in GEO_TAGS.items() if kind != "S1" for one in geo.get(name, [])]
-    return all(isinstance(one, int | float) for one in numbers) and all(
+    if not all(isinstance(one, int | float) for one in numbers):
+        return False
+    return all(
         isinstance(band, dict) and all(isinstance(item, str) for item in band.values())
         for band in geo.get(BANDS, [])
     )

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from stpdask.base.meaning.axes import Axes
-from stpdask.base.meaning.bands import UNPACKED, Bands, Packing
+from stpdask.base.meaning.bands import UNPACKED, Bands, Packing, packing_of
 from stpdask.base.meaning.coordinates import inflate
 from stpdask.base.meaning.cuts import Cuts
 from stpdask.base.meaning.place import Place
@@ -108,26 +108,35 @@ class Metadata:
 
     def described(self) -> dict[str, Any]:
         """Return the description's parts by name, such as 'OME-XML' or GLOBALS."""
-        parts: dict[str, Any] = json.loads(inflate(self.description)) if self.description else {}
+        if not self.description:
+            return {}
+        parts: dict[str, Any] = json.loads(inflate(self.description))
         return parts
 
     def describing(self, parts: dict[str, Any]) -> Self:
         """Return it with these JSON values as its description."""
+        if not parts:
+            return replace(self, description=None)
         text = json.dumps(parts, separators=(",", ":"), allow_nan=False)
-        return replace(self, description=zlib.compress(text.encode(), 9) if parts else None)
+        return replace(self, description=zlib.compress(text.encode(), 9))
 
     def without_part(self, name: str) -> Self:
         parts = self.described()
-        return self if parts.pop(name, None) is None else self.describing(parts)
+        if parts.get(name) is None:
+            return self
+        del parts[name]
+        return self.describing(parts)
 
     @property
     def packings(self) -> list[Packing]:
         """The packing of each band, or only one if they share it."""
         scale, offset = self.values.scale, self.values.offset
         if scale is not None or offset is not None:
-            return [(1.0 if scale is None else scale, offset or 0.0)]
+            return [packing_of(scale, offset)]
         each = [band.packing for band in self.bands.each] or [UNPACKED]
-        return each if len(set(each)) > 1 else each[:1]
+        if len(set(each)) == 1:
+            return each[:1]
+        return each
 
     def renamed(self, letters: Mapping[str, str]) -> Self:
         """Return it with each axis under its new letter, and without what belongs to one that has none."""

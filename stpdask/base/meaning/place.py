@@ -78,7 +78,8 @@ class Affine:
         return Affine(self.moves, origin, self.anchor, self.offsets | {axis: offsets})
 
     def resampled(self, cuts: Cuts) -> "Affine":
-        moves, shift = {}, np.zeros(len(self.origin))
+        moves = {}
+        shift = np.zeros(len(self.origin))
         for axis, move in self.moves.items():
             cut = cuts.get(axis, _WHOLE)
             moves[axis] = tuple(part * cut.factor for part in move)
@@ -86,7 +87,8 @@ class Affine:
         moved = Affine(moves, tuple((self.origin + shift).tolist()), self.anchor)
         for axis, each in self.offsets.items():
             cut = cuts.get(axis, Cut(0, len(each)))
-            kept, size = np.array(each[cut.span]), round(cut.factor)
+            kept = np.array(each[cut.span])
+            size = round(cut.factor)
             cells = [kept[start : start + size].mean(axis=0) for start in range(0, len(kept), size)]
             moved = moved.with_uneven_axis(axis, np.array(cells))
         return moved
@@ -148,7 +150,9 @@ class Place:
         affine = self.affine
         if not affine or len(affine.origin) != 2 or self.crs in BODY_FRAMES or {"X", "Y"} - set(affine.moves):
             return None
-        (a, d), (b, e), (x, y) = affine.moves["X"], affine.moves["Y"], affine.point(-0.5)
+        a, d = affine.moves["X"]
+        b, e = affine.moves["Y"]
+        x, y = affine.point(-0.5)
         return a, b, x, d, e, y
 
     @property
@@ -161,7 +165,9 @@ class Place:
 
     def as_attributes(self) -> dict[str, Any]:
         """Return what formats that have no field for it keep as attributes of the whole file."""
-        return {"objective_power": self.objective_power} if self.objective_power else {}
+        if not self.objective_power:
+            return {}
+        return {"objective_power": self.objective_power}
 
     def rulers(self) -> dict[str, Step]:
         """Return a step for each axis, for programs that know no map and draw rows downwards.
@@ -171,7 +177,8 @@ class Place:
         """
         if not (self.affine and (transform := self.transform)):
             return self.steps
-        (a, b, _, d, e, _), (x, y) = transform, self.affine.point(0)
+        a, b, _, d, e, _ = transform
+        x, y = self.affine.point(0)
         unit = "meter" if self._is_in_metres() else None
         if b or d:
             return self.steps | {"X": Step(math.hypot(a, d), unit), "Y": Step(math.hypot(b, e), unit)}
@@ -211,10 +218,9 @@ class Place:
 
     def renamed(self, letters: Mapping[str, str]) -> Self:
         """Return it with each axis under its new letter, and without the axes that have none."""
-        affine = self.affine
-        if affine:
-            moves, offsets = rename_keys(affine.moves, letters), rename_keys(affine.offsets, letters)
-            affine = replace(affine, moves=moves, offsets=offsets) if moves else None
+        affine = None
+        if self.affine and (moves := rename_keys(self.affine.moves, letters)):
+            affine = replace(self.affine, moves=moves, offsets=rename_keys(self.affine.offsets, letters))
         place = replace(self, steps=rename_keys(self.steps, letters), affine=affine)
         if (letters.get("Y"), letters.get("X")) == ("Y", "X"):
             return place
@@ -226,12 +232,15 @@ def rename_keys(by_axis: Mapping[str, Any], letters: Mapping[str, str]) -> dict[
 
 
 def is_geographic(crs: str) -> bool:
-    """EPSG gives its codes from 4000 to 4999 to latitude and longitude, with few exceptions."""
+    """Return whether a CRS is one of latitude and longitude.
+
+    EPSG gives its codes from 4000 to 4999 to those, with few exceptions.
+    """
     pattern = r"(COMPD_CS\[[^,]*,\s*)?GEO(GCS|GCRS|DCRS)|EPSG:4\d{3}$"
     return bool(re.match(pattern, crs.strip(), re.IGNORECASE))
 
 
 def is_in_metres(crs: str) -> bool:
-    """In the WKT of a projection, the unit of its axes follows the last parameter."""
+    """Return whether a WKT is of a projection in metres. The unit of its axes follows the last parameter."""
     ending = crs.rpartition("PARAMETER")[2]
     return not is_geographic(crs) and bool(re.search(r'UNIT\["met(re|er)",1[],]', ending))

@@ -29,14 +29,19 @@ class _Header:
         return [found for key in self.numbers if (found := re.fullmatch(pattern, key))]
 
     def set(self, key: str, value: float) -> None:
+        """Give a card this value, and keep its comment. A new card goes last, but before END."""
         start = f"{key:<8}="
-        at = next((at for at, card in enumerate(self.cards) if card.startswith(start)), None)
-        comment = "" if at is None else self.cards[at][_VALUE_AT:].partition("/")[2].strip()
-        card = f"{start} {repr(value).upper():>20}" + (f" / {comment}" if comment else "")
+        card = f"{start} {repr(value).upper():>20}"
+        at = next((at for at, old in enumerate(self.cards) if old.startswith(start)), None)
         if at is None:
-            at = len(self.cards) - (self.cards[-1].strip() == "END")
+            at = len(self.cards)
+            if self.cards[-1].strip() == "END":
+                at -= 1
             self.cards.insert(at, "")
-        self.cards[at], self.numbers[key] = card[:_CARD].ljust(_CARD), value
+        elif comment := self.cards[at][_VALUE_AT:].partition("/")[2].strip():
+            card += f" / {comment}"
+        self.cards[at] = card[:_CARD].ljust(_CARD)
+        self.numbers[key] = value
 
     def scale(self, key: str, factor: float, default: float | None = None) -> None:
         if factor != 1 and (value := self.numbers.get(key, default)) is not None:
@@ -67,13 +72,15 @@ def resampled_header(text: str, sides: Mapping[str, int], cuts: Cuts) -> str:
 
 
 def _cut_linear_part(header: _Header, number: int, version: str, cut: Cut) -> None:
+    """Move the reference pixel of the axis `number`, and scale that column of the matrix."""
     key = f"CRPIX{number}{version}"
     header.set(key, cut.new_index(header.numbers.get(key, 0.0) - 1) + 1)  # FITS counts from 1
     has_pc, has_cd = (bool(header.matches(rf"{name}\d+_\d+{version}")) for name in ("PC", "CD"))
     for found in header.matches(rf"(PC|CD)(\d+)_0*{number}{version}"):
         header.scale(found[0], cut.factor)
     if not has_pc:
-        header.scale(f"CDELT{number}{version}", cut.factor, None if has_cd else 1.0)
+        default = None if has_cd else 1.0  # beside CD, a missing CDELT stays missing
+        header.scale(f"CDELT{number}{version}", cut.factor, default)
     elif not header.matches(rf"PC0*{number}_0*{number}{version}"):
         header.scale(f"PC{number}_{number}{version}", cut.factor, 1.0)
 
@@ -84,7 +91,9 @@ def _cut_other_solutions(header: _Header, number: int, cut: Cut) -> None:
         return
     for found in header.matches(r"([AB])P?_(\d+)_(\d+)"):
         # A term is a length along its own axis, A or B, as a product of powers of both.
-        power = int(found[1 + number]) - (found[1] == "AB"[number - 1])
+        power = int(found[1 + number])
+        if found[1] == "AB"[number - 1]:
+            power -= 1
         header.scale(found[0], cut.factor**power)
     if (corner := header.numbers.get(f"CNPIX{number}")) is not None:
         header.set(f"CNPIX{number}", (corner + cut.start) / cut.factor)

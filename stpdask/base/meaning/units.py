@@ -55,13 +55,16 @@ _NAMES = {
 
 
 def unit_name(word: Any) -> str | None:
-    """OME-Zarr's name for a unit of length or time. None for any other word.
+    """Return OME-Zarr's name for a unit of length or time, or None for any other word.
 
     >>> unit_name("µm"), unit_name("Metres"), unit_name("Mm"), unit_name("MM"), unit_name("pixel")
     ('micrometer', 'meter', 'megameter', 'millimeter', None)
     """
     word = str(word).strip()
-    lower = word.lower()
-    return (
-        _NAMES.get(word) or _NAMES.get(lower) or (_NAMES.get(lower.removesuffix("s")) if word[3:] else None)
-    )
+    spellings = [word, word.lower()]
+    if len(word) > 3:  # a word may be a plural, but the s of a symbol is for seconds
+        spellings.append(word.lower().removesuffix("s"))
+    for spelling in spellings:
+        if spelling in _NAMES:
+            return _NAMES[spelling]
+    return None

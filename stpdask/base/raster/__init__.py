@@ -75,15 +75,16 @@ class Layout:
         return self.shape[self.axes.index(axis)]
 
     def fits(self, coordinate: Coordinate) -> bool:
+        """Return whether this layout has a coordinate's axes, with the same sizes."""
         return tuple(map(self.sides.get, coordinate.axes)) == coordinate.shape[: len(coordinate.axes)]
 
     def to_tensor(self, array: NDArray[Any]) -> NDArray[Any]:
-        """An array in this axis order, of any extent, as rows x columns x slices."""
+        """Return an array in this axis order, of any extent, as rows x columns x slices."""
         moved = np.moveaxis(array, (self.axes.index("Y"), self.axes.index("X")), (0, 1))
         return moved.reshape(*moved.shape[:2], math.prod(moved.shape[2:]))
 
     def from_tensor(self, tensor: NDArray[Any]) -> NDArray[Any]:
-        """Rows x columns x all slices, back in this axis order."""
+        """Return rows x columns x all slices as an array in this axis order."""
         split = tensor.reshape(*tensor.shape[:2], *self.slice_shape)
         return np.moveaxis(split, (0, 1), (self.axes.index("Y"), self.axes.index("X")))
 
@@ -102,12 +103,15 @@ class Raster(ABC):
 
     @abstractmethod
     def read(self, window: Window) -> NDArray[Any]:
-        """The window as rows x columns x slices in the layout's dtype: any strides, perhaps read-only."""
+        """Return the window as rows x columns x slices, in the layout's dtype.
+
+        The array may have any strides, and may be read-only.
+        """
 
     def mask(self, window: Window) -> NDArray[np.bool_] | None:
-        """True where a sample is hidden, in the window's shape. None if nothing is, as without `masked`."""
+        """Return True for each hidden sample of the window. None if none is, as without `masked`."""
         return None
 
     def read_memory(self, shape: tuple[int, int, int]) -> int:
-        """Peak bytes of one `read` of this shape, its result included."""
+        """Return the peak bytes of one `read` of this shape, its result included."""
         return (math.prod(shape) + 3 * math.prod(self.chunks)) * self.layout.dtype.itemsize

@@ -23,12 +23,12 @@ def clipped(shape: Shape, limit: Shape) -> Shape:
 
 
 def share(count: int, parts: int, index: int) -> range:
-    """One of `parts` nearly equal runs of range(count)."""
+    """Return one of `parts` nearly equal runs of range(count)."""
     return range(index * count // parts, (index + 1) * count // parts)
 
 
 def within(inner: Window, outer: Window) -> Window:
-    """Where a window lies in an array that holds `outer`."""
+    """Return where a window lies in an array that holds `outer`."""
     return Window(*(slice(a.start - b.start, a.stop - b.start) for a, b in zip(inner, outer, strict=True)))
 
 
@@ -59,7 +59,7 @@ class Grid:
         return math.prod(self.counts)
 
     def index_of(self, part: Window) -> int:
-        """The tile in which a window starts."""
+        """Return the index of the tile in which a window starts."""
         index = 0
         for own, span, size, count in zip(self.window, part, self.tile, self.counts, strict=True):
             index = index * count + span.start // size - own.start // size
