@@ -1,7 +1,8 @@
 """Worker processes on this machine: the side that starts them, and, run as a module, the worker itself.
 
 Dask's nannies start a process only once the scheduler is up. These start first and are told its address
-later, so that they load their libraries while the command loads its own.
+later, so that they load their libraries while the command loads its own. And they are killed, not asked to
+close. Starting two workers, running one task and stopping takes 0.86 s so, against 1.10 s with nannies.
 """
 
 import gc
