@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
 from typing import Any, Literal, Unpack, cast, overload
 
 from stpdask.api.batch.each import Batch, run_each
@@ -17,6 +16,7 @@ from stpdask.api.running.session import Session, start_session
 from stpdask.api.running.writing import Writing, store_folder, write_store
 from stpdask.base.errors import InputError
 from stpdask.base.meaning.codes import are_all_codes
+from stpdask.base.messages import Flag, Message
 from stpdask.base.report import Report, format_bytes
 from stpdask.base.settings import CompressSettings, OutputSettings, ReadSettings, ResumedRunSettings, parse
 from stpdask.io.source import Source
@@ -160,8 +160,8 @@ def compress(
         image = as_source(source, reading)
         if unknown := sorted(set(settings.per or "") - set(image.layout.axes)):
             raise InputError(
-                f"--per {settings.per}: {image.name} has no axis {unknown[0]}; "
-                f"its axes are {image.layout.axes}, and --axes names them otherwise"
+                f"{Flag('per', settings.per)}: {image.name} has no axis {unknown[0]}; its axes are "
+                f"{image.layout.axes}, and {Flag('axes')} names them otherwise"
             )
         image = session.admit(image, running.stage, store)
         root = store_folder(store, image, output.overwrite)
@@ -178,11 +178,18 @@ def compress(
         planned = plan_job(
             session, root, Job("compress", image, (settings, reading), running.resume_key), make
         )
-        fill = partial(_fill, session, image, planned.plan, settings, reading)
+        # The store's own copy of a warning is plain text, which no longer knows its flags.
+        messages: dict[str, str] = {}
+
+        def fill(writing: Writing) -> Manifest:
+            manifest = _fill(session, image, planned.plan, settings, reading, writing)
+            messages.update((text, text) for text in manifest.figures.get("warnings", ()))
+            return manifest
+
         result = write_store(session, root, planned, fill, output.overwrite)
         for warning in result.warnings:
             if warning not in image.cautions:  # those were given at the start
-                session.progress.warn(f"{image.name}: {warning}")
+                session.progress.warn(Message(f"{image.name}: ", messages.get(warning, warning)))
         codes = are_all_codes(image.metadata, image.layout.dtype)
         session.outcome = outcome(settings, result.compression_ratio or 0, result.max_abs_error == 0, codes)
         return result
@@ -235,7 +242,7 @@ def _fill(
         if not (some_codes or are_all_codes(source.metadata, source.layout.dtype)):
             raise InputError(_why_not(source, settings, size, exact))
         manifest = manifest.with_warnings(
-            f"its codes are kept exactly, so --ratio {settings.ratio:g} is not met"
+            f"its codes are kept exactly, so {Flag('ratio', settings.ratio):g} is not met"
         )
     file_bytes = source.versions.extent()[0]
     if file_bytes and size > file_bytes:
@@ -265,9 +272,15 @@ def _helper(
 
 def _why_not(source: Source, settings: CompressSettings, size: int, lossless: bool) -> str:
     reached = source.layout.nbytes / size
-    start = f"{source.name}: --ratio {settings.ratio:g} cannot be met to within 3%"
+    start = f"{source.name}: {Flag('ratio', settings.ratio):g} cannot be met to within 3%"
     found = f"{format_bytes(size)}, a ratio of {reached:.4g}"
     if lossless and reached > (settings.ratio or 0):
-        return f"{start}: even without loss the store takes only {found}; use --lossless to store it so"
+        return (
+            f"{start}: even without loss the store takes only {found}; use {Flag('lossless', True)} to "
+            "store it so"
+        )
     which = "smallest" if reached < (settings.ratio or 0) else "nearest"
-    return f"{start}: the {which} store found takes {found}, metadata included; ask for that, or for a --psnr"
+    return (
+        f"{start}: the {which} store found takes {found}, metadata included; ask for that, or for a "
+        f"{Flag('psnr')}"
+    )

@@ -68,7 +68,7 @@ def missing_from(model: Model, source: Source) -> Iterator[str]:
     """Name what the source has and the store does not, as far as headers tell."""
     for note in source.notes:
         if isinstance(note, LeftOut):
-            yield f"not all of it was read ({note})"
+            yield f"not all of it was read ({note.for_caller()})"
     theirs, ours = _compared_fields(source.metadata), _compared_fields(model.metadata)
     if differing := [name for name in theirs if theirs[name] != ours.get(name)]:
         yield f"the store lacks its {', '.join(differing)}, so it is of another source, or an older release"

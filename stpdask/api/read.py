@@ -127,5 +127,5 @@ def describe_source(source: Source) -> dict[str, Any]:
         "variables": {
             name: {"shape": list(shape), "dtype": dtype} for name, (shape, dtype) in source.variables.items()
         },
-        "notes": list(source.notes),
+        "notes": list(map(str, source.notes)),
     }

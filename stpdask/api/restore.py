@@ -17,11 +17,12 @@ from stpdask.base.errors import InputError
 from stpdask.base.files.folders import Folder
 from stpdask.base.files.locations import is_url, redact, resolve
 from stpdask.base.meaning.codes import has_codes
+from stpdask.base.messages import Flag, Message
 from stpdask.base.raster import Raster
 from stpdask.base.report import Report
 from stpdask.base.settings import FormatSettings, KeyedRunSettings, OutputSettings, ReadSettings, parse
 from stpdask.base.settings.restore import RestoreSettings
-from stpdask.io.source import Source
+from stpdask.io.source import Caution, Source
 from stpdask.passes.restore import Doubts, Restored, restore_passes, restore_tiles
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.restore import HALO, RestorePlan, plan_restore
@@ -119,8 +120,9 @@ def restore(
         opened = session.admit(opened, running.stage, out)
         if holes:
             holes = session.watch(holes)
-            for caution in holes.cautions:
-                session.progress.warn(f"{holes.name}: {caution}")
+            for note in holes.notes:
+                if isinstance(note, Caution):
+                    session.progress.warn(Message(f"{holes.name}: ", note))
         session.expect(math.prod(opened.layout.shape) / SAMPLES_PER_SECOND)
         root = _work_folder(session, resolve(out))
         job = Job("restore", opened, (settings, reading), running.resume_key, holes)
@@ -151,10 +153,12 @@ def restore(
         lossy = export.facts["format"] == "JPEG" or form.compression == "jpeg"
         if reading.nodata == "none":
             doubts = doubts._replace(fills=())
-        warnings = list(_warnings(opened, settings, figures, doubts, lossy))
+        warnings = [Message(text) for text in _warnings(opened, settings, figures, doubts, lossy)]
         for text in warnings:
             session.progress.warn(text)
-        facts = export.facts | {"warnings": opened.cautions + export.facts["warnings"] + warnings}
+        facts = export.facts | {
+            "warnings": list(map(str, opened.cautions + export.facts["warnings"] + warnings))
+        }
         return Restoration(**facts, **figures, seconds=session.seconds)
 
 
@@ -185,7 +189,7 @@ def _open_mask(mask: SourceLike, source: Source, reading: ReadSettings) -> Sourc
 
 def _cause_of_moved_mean(source: Raster, settings: RestoreSettings) -> str:
     if settings.outliers:
-        return "; --outliers takes lone photons for faults, so leave it out for a dim field"
+        return f"; {Flag('outliers', True)} takes lone photons for faults, so leave it out for a dim field"
     if source.layout.dtype.kind in "bui":
         return "; whole numbers cannot hold a fraction of a count, so restore a copy in floats"
     return ""
@@ -203,12 +207,12 @@ def _warnings(
     if fills := doubts.fills:
         yield (
             f"{fills[0]:g} looks like a mark of missing samples in {name}, but was taken as a value; "
-            f"--nodata {fills[0]} fills them"
+            f"{Flag('nodata', fills[0])} fills them"
         )
     elif not (figures["filled"] or figures["unfilled"] or settings.outliers or settings.noise):
-        yield f"{name} has no holes, so it was only copied; --nodata or --mask marks some"
+        yield f"{name} has no holes, so it was only copied; {Flag('nodata')} or {Flag('mask')} marks some"
     if settings.noise == "auto" and not any(figures["noise"]):
-        yield f"no noise could be measured in {name}, so none was removed; give --noise a number"
+        yield f"no noise could be measured in {name}, so none was removed; give {Flag('noise')} a number"
     if doubts.moved_means:
         index, before, after = doubts.moved_means[0]
         others = ""

@@ -13,6 +13,7 @@ from stpdask.api.results.result import Result
 from stpdask.api.results.sources import OLD_DEFAULT, as_recorded, has_old_default, require_match
 from stpdask.api.running.session import Session, start_session
 from stpdask.base.errors import InputError
+from stpdask.base.messages import Flag, Message
 from stpdask.base.report import Report, TypedReport
 from stpdask.base.settings import ReadSettings, SourceRunSettings, parse
 from stpdask.io.source import Source
@@ -100,7 +101,7 @@ def verify(store: StoreLike, *, source: Any = None, each: bool = False, **option
     """
     reading, running = parse(options, ReadSettings, SourceRunSettings)
     if source is None and (each or reading != ReadSettings()):
-        raise InputError("--each and the flags that say how to read go with --source")
+        raise InputError(f"{Flag('each', True)} and the flags that say how to read go with {Flag('source')}")
     if each:
         return verify_each(verify, store, source, reading, running)
     model = model_of(store)
@@ -167,7 +168,7 @@ def _compare(session: Session, model: Model, source: Source) -> dict[str, Any]:
     words = promises.describe_promise(promise)
     faults = [f"{breach}, where it must be {words}" for breach in promises.breaches(model, promise, found)]
     if faults and has_old_default(model):
-        faults.append(f"it {OLD_DEFAULT}")
+        faults.append(Message(f"it {OLD_DEFAULT}").for_caller())
     faults += promises.missing_from(model, source)
     if faults:
         raise InputError(f"{model.name} does not stand for {source.name}: {_listed(faults)}")

@@ -6,15 +6,20 @@ import warnings
 from importlib import import_module
 from types import ModuleType
 
-from stpdask.base.keywords import for_caller
+from stpdask.base.messages import Message
 
 
 class StpdaskError(Exception):
     """Base of every error that stpdask raises on purpose."""
 
+    def __init__(self, *pieces: object) -> None:
+        """The pieces are joined into one `Message`, which is `args[0]`."""
+        self._message = Message(*(piece if isinstance(piece, str) else str(piece) for piece in pieces))
+        super().__init__(self._message)
+
     def __str__(self) -> str:
         # A name in a damaged file may hold anything.
-        return re.sub(r"[\x00-\x1f\x7f]", lambda found: ascii(found[0])[1:-1], for_caller(super().__str__()))
+        return re.sub(r"[\x00-\x1f\x7f]", lambda found: ascii(found[0])[1:-1], self._message.for_caller())
 
 
 class InputError(StpdaskError, ValueError):
@@ -37,7 +42,7 @@ class StpdaskWarning(UserWarning):
     """The call succeeds, but its result may harm the data or lacks something that the input had."""
 
     def __str__(self) -> str:
-        return for_caller(super().__str__())
+        return Message(*(text for text in self.args if isinstance(text, str))).for_caller()
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
@@ -63,4 +68,4 @@ def warn_caller(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("stpdask."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, StpdaskWarning, stacklevel=level)
+    warnings.warn(Message(message), StpdaskWarning, stacklevel=level)

@@ -9,6 +9,7 @@ from contextvars import ContextVar
 from typing import NamedTuple
 
 from stpdask.base.errors import StpdaskWarning
+from stpdask.base.messages import Message
 
 logger = logging.getLogger("stpdask")
 
@@ -40,6 +41,7 @@ class Progress:
     def warn(self, text: str) -> None:
         """Of harm to the data. A `command` prints it even if it is quiet; Python gets a `StpdaskWarning`."""
         self.flush()
+        text = Message(text)
         if self._command:
             self._print(f"stpdask: warning: {text}")
             return

@@ -72,7 +72,7 @@ def main() -> None:
     import click
 
     from stpdask.base.errors import InputError, StpdaskError, cause_of
-    from stpdask.base.keywords import name_flags
+    from stpdask.base.messages import name_flags
 
     name_flags()
     warnings.formatwarning = _warning_line

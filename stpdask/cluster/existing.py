@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from stpdask.base.errors import InputError, RunError, cause_of
 from stpdask.base.files.locations import redact
+from stpdask.base.messages import Flag
 from stpdask.base.progress import Progress
 from stpdask.base.settings import RunSettings
 from stpdask.cluster.calls import reporting_loss, workers_of
@@ -93,9 +94,11 @@ def active_client() -> "Client | None":
 
 def use_client(client: "Client", settings: RunSettings, progress: Progress) -> Existing:
     if client.asynchronous:
-        raise InputError("--scheduler is an asynchronous Client; give a blocking one, or its address")
+        raise InputError(
+            f"{Flag('scheduler')} is an asynchronous Client; give a blocking one, or its address"
+        )
     if client.status != "running":
-        raise InputError(f"--scheduler is a Client that is {client.status}; give a running one")
+        raise InputError(f"{Flag('scheduler')} is a Client that is {client.status}; give a running one")
     return Existing(client, settings, progress, settings.memory)
 
 
@@ -117,7 +120,7 @@ def join_scheduler(scheduler: str, settings: RunSettings, progress: Progress) ->
         cause = cause_of(error.__cause__ or error)
         raise RunError(redact(f"cannot reach the scheduler at {address}: {cause}")) from None
     except (ValueError, TypeError, RuntimeError) as error:
-        raise InputError(redact(f"--scheduler {address}: {cause_of(error)}")) from None
+        raise InputError(f"{Flag('scheduler', redact(address))}: {redact(cause_of(error))}") from None
     try:
         workers = Existing(client, settings, progress)
     except BaseException:
@@ -140,6 +143,6 @@ def _address_in(path: Path, timeout: float) -> str:
             if time.monotonic() > deadline or not path.parent.is_dir():
                 cause = cause_of(error) if isinstance(error, OSError) else "it holds no address"
                 raise InputError(
-                    f"--scheduler {path} is neither an address nor a scheduler file: {cause}"
+                    f"{Flag('scheduler', path)} is neither an address nor a scheduler file: {cause}"
                 ) from None
         time.sleep(0.2)

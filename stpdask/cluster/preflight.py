@@ -13,6 +13,7 @@ from typing import Any
 from stpdask.base.errors import InputError, RunError, cause_of
 from stpdask.base.files.folders import Folder, open_folder
 from stpdask.base.files.locations import is_url, open_filesystem, redact
+from stpdask.base.messages import Flag
 from stpdask.cluster.calls import ask
 from stpdask.cluster.watch import Watch
 
@@ -66,8 +67,8 @@ def _ask(watch: Watch, function: Callable[..., Any], *arguments: Any) -> dict[st
     silent = [address for address in workers if address not in answers]
     if not answers:
         raise RunError(
-            f"{_some(silent, len(workers))} have not answered for {watch.patience:g} s; "
-            "check their logs; a longer --wait may help"
+            f"{_some(silent, len(workers))} have not answered for {watch.patience:g} s; check their "
+            f"logs; a longer {Flag('wait')} may help"
         )
     for address in silent:
         watch.say_once(address, "silent", "does not answer, and gets no tasks until it does")

@@ -11,6 +11,7 @@ from typing import Any
 from stpdask.base import compiling
 from stpdask.base.errors import RunError
 from stpdask.base.files.locations import redact
+from stpdask.base.messages import Flag
 from stpdask.base.progress import Progress
 from stpdask.cluster.calls import ask, reporting_loss, require_running
 from stpdask.cluster.usage import Usage
@@ -77,7 +78,7 @@ def wait_for_worker(client: Any, patience: float, where: str, check: Callable[[]
         advice = check() or "check their logs"
         if time.monotonic() > deadline:
             raise RunError(
-                f"no worker joined {where} within {patience:g} s: {advice}; a longer --wait may help"
+                f"no worker joined {where} within {patience:g} s: {advice}; a longer {Flag('wait')} may help"
             )
         time.sleep(0.1)
 

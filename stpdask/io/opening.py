@@ -8,6 +8,7 @@ import numpy as np
 
 from stpdask.base.errors import InputError
 from stpdask.base.files.locations import redact, resolve
+from stpdask.base.messages import Flag
 from stpdask.base.progress import current_progress
 from stpdask.base.raster import Window
 from stpdask.base.settings import ReadSettings
@@ -63,13 +64,15 @@ def _reshaped(stored: Stored, settings: ReadSettings) -> Stored:
 
 def _as_tensor(stored: Stored, settings: ReadSettings) -> Source:
     if settings.variable is not None and not stored.variables:
-        raise InputError(f"{stored.name} ({stored.format}) has no named arrays; leave out --variable")
+        raise InputError(f"{stored.name} ({stored.format}) has no named arrays; leave out {Flag('variable')}")
     return TensorSource(stored, settings)
 
 
 def _refuse_shape(what: str, settings: ReadSettings) -> None:
     if settings.shape:
-        raise InputError(f"--shape and --dtype describe a raw binary source, and {what} has its own")
+        raise InputError(
+            f"{Flag('shape')} and {Flag('dtype')} describe a raw binary source, and {what} has its own"
+        )
 
 
 def _open_location(location: str, settings: ReadSettings) -> Stored:
@@ -103,7 +106,7 @@ def _open_array(array: Any, settings: ReadSettings) -> Stored:
     if is_a("xarray", "DataArray", "Dataset"):
         return open_xarray(array, settings)
     if is_a("h5py", "Dataset") or is_a("netCDF4", "Variable"):
-        raise InputError(f"give the path of this array's file, with --variable {array.name}")
+        raise InputError(f"give the path of this array's file, with {Flag('variable', array.name)}")
     # Converting any other array here would load all of it, unasked.
     if not isinstance(array, np.ndarray | np.generic):
         kind = f"an object of type {type(array).__name__}"

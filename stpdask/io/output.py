@@ -14,6 +14,7 @@ from stpdask.base.errors import InputError, RunError, cause_of
 from stpdask.base.files.folders import Folder, LocalFolder, each_of, open_folder, reach, sync
 from stpdask.base.files.host import temporary_name
 from stpdask.base.files.locations import is_url, is_web, open_filesystem, overlaps, redact, resolve
+from stpdask.base.messages import Flag
 
 MARK = "stpdask_output"
 """The root attribute of every Zarr output. A folder without it is never replaced."""
@@ -51,7 +52,7 @@ def check_output(location: str, overwrite: bool, inputs: Iterable[str], folder: 
             f"{name} exists and is not a Zarr output of stpdask, so it is never replaced; choose another name"
         )
     if not overwrite and mark != _MOVING:
-        raise InputError(f"{name} already exists; use --overwrite to replace it")
+        raise InputError(f"{name} already exists; use {Flag('overwrite', True)} to replace it")
     if added:
         raise InputError(f"{name} holds {added[0]!r}, which replacing it would delete; move that away first")
     if not is_url(location) and not os.access(location, os.W_OK):

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from copy import copy
 from typing import Any, Literal
 
+from stpdask.base.messages import Message
 from stpdask.base.raster import Raster
 from stpdask.base.raster.grid import Shape
 from stpdask.io.versions import Versions
@@ -15,7 +16,7 @@ MANY_FILES = 512
 """So many small files take some tenths of a second to open, which is worth a task of its own."""
 
 
-class Caution(str):
+class Caution(Message):
     """A note which is a warning for whoever makes a store or a copy of the input."""
 
 

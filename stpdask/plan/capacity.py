@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
 from stpdask.base.errors import InputError
+from stpdask.base.messages import Flag
 from stpdask.base.raster.grid import round_up
 from stpdask.base.report import format_bytes
 
@@ -53,9 +54,9 @@ class Capacity:
             cure = "raise the limit on address space (ulimit -v, or h_vmem under SGE)"
         elif self.local:
             megabytes = round_up(self.peak(task_bytes), 10**7) // 10**6
-            cure = f"use --memory {megabytes}MB or more"
+            cure = f"use {Flag('memory', f'{megabytes}MB')} or more"
             if self.slots > 1:
-                cure += ", or fewer --workers"
+                cure += f", or fewer {Flag('workers')}"
         else:
             cure = f"give each worker thread {format_bytes(task_bytes - self.task_memory)} more memory"
         if advice:

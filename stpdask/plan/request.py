@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
+from stpdask.base.messages import Flag
 from stpdask.base.raster import Layout
 from stpdask.base.raster.grid import Shape, ceil_div
 from stpdask.base.settings import DecomposeSettings
@@ -55,7 +56,9 @@ def spectrum_of(name: str, layout: Layout, transform: str | Unitary) -> Spectrum
     if isinstance(transform, str):
         return Spectrum.of(transform, layout.slice_shape, is_complex)
     if (side := len(transform.matrix)) != slices:
-        raise InputError(f"{name} has {slices} slice(s), but the matrix of --transform is {side} x {side}")
+        raise InputError(
+            f"{name} has {slices} slice(s), but the matrix of {Flag('transform')} is {side} x {side}"
+        )
     return Spectrum("matrix", (slices,), is_complex or transform.matrix.dtype.kind == "c")
 
 
@@ -102,8 +105,8 @@ def asked_rank(
     rank = bisect_right(range(1, min(sides) + 1), settings.max_cr, key=cr)
     if not rank:
         raise InputError(
-            f"{name}: --max-cr {settings.max_cr:g} is out of reach of block {block[0]}x{block[1]}, whose "
-            f"Cr at rank 1 is {cr(1):.4g}"
+            f"{name}: {Flag('max_cr', settings.max_cr):g} is out of reach of block "
+            f"{block[0]}x{block[1]}, whose Cr at rank 1 is {cr(1):.4g}"
         )
     return rank
 

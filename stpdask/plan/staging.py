@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stpdask.base.errors import InputError
+from stpdask.base.messages import Flag
 from stpdask.base.raster.grid import Shape, ceil_div, clipped, round_up
 from stpdask.io.source import MANY_FILES, Source
 from stpdask.plan.capacity import Capacity
@@ -108,8 +109,9 @@ def plan_staging(
     reachable = bool(source.locations) or source.portable or not separate
     if source.never_staged and not reachable:
         raise InputError(
-            f"{source.name} has its data in this process, so the workers can only read a copy; persist it "
-            "on the cluster, use --scheduler threads, or leave out --stage never"
+            f"{source.name} has its data in this process, so the workers can only read a copy; persist "
+            f"it on the cluster, use {Flag('scheduler', 'threads')}, or leave out "
+            f"{Flag('stage', 'never')}"
         )
     if source.never_staged:
         return None

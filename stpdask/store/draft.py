@@ -11,6 +11,7 @@ from pathlib import Path
 from stpdask.base.errors import InputError, cause_of
 from stpdask.base.files.folders import Folder, LocalFolder, open_folder
 from stpdask.base.files.locations import is_web, overlaps, redact
+from stpdask.base.messages import Flag
 from stpdask.store import lock, logbook
 from stpdask.store.arrays import ZarrArrays
 from stpdask.store.checks import GENERATION
@@ -48,7 +49,7 @@ def check_store(root: Folder, inputs: Iterable[str], overwrite: bool, identity: 
     if overwrite or untidy:
         return
     if attributes.get("complete") or attributes["format_version"] != FORMAT_VERSION:
-        raise InputError(f"{root.name} already exists; use --overwrite to replace it")
+        raise InputError(f"{root.name} already exists; use {Flag('overwrite', True)} to replace it")
 
 
 def _is_lease(name: str) -> bool:

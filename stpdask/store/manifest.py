@@ -14,6 +14,7 @@ from stpdask.base.errors import InputError, cause_of
 from stpdask.base.files.folders import Folder
 from stpdask.base.files.locations import redact
 from stpdask.base.meaning.fields import from_json, to_json
+from stpdask.base.messages import Message
 from stpdask.base.raster import Layout, Metadata
 from stpdask.base.report import to_json_value
 from stpdask.store.array_format import ArraySpec
@@ -47,7 +48,7 @@ class Manifest:
     def with_warnings(self, *texts: str) -> "Manifest":
         if not texts:
             return self
-        warnings = [*self.figures.get("warnings", ()), *texts]
+        warnings = [*self.figures.get("warnings", ()), *map(Message, texts)]
         return replace(self, figures=self.figures | {"warnings": warnings})
 
     def to_json(self) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
 from stpdask.base.meaning.view_metadata import describe_view
+from stpdask.base.messages import Flag
 from stpdask.base.raster import Raster, Window
 from stpdask.base.raster.grid import Grid, Shape, ceil_div, round_up, within
 from stpdask.base.settings import ViewSettings
@@ -31,12 +32,12 @@ def view(model: Model, settings: ViewSettings) -> Raster:
     rows, columns = settings.region or (None, None)
     height, width, depth = model.layout.tensor_shape
     window = Window(
-        _span(model, rows, height, "--region", "row"),
-        _span(model, columns, width, "--region", "column"),
-        _span(model, settings.slices, depth, "--slices", "slice"),
+        _span(model, rows, height, Flag("region"), "row"),
+        _span(model, columns, width, Flag("region"), "column"),
+        _span(model, settings.slices, depth, Flag("slices"), "slice"),
     )
     if settings.downsample >= 2**31:
-        raise InputError(f"--downsample must be less than {2**31}")
+        raise InputError(f"{Flag('downsample')} must be less than {2**31}")
     if settings.downsample == 1:
         return _Crop(model, window, 1)
     if model.has_codes:
@@ -45,7 +46,7 @@ def view(model: Model, settings: ViewSettings) -> Raster:
 
 
 def _span(
-    model: Model, span: tuple[int | None, int | None] | None, count: int, flag: str, what: str
+    model: Model, span: tuple[int | None, int | None] | None, count: int, flag: Flag, what: str
 ) -> slice:
     """Return the slice of an axis of `count` that a flag asks for. `what` names one index of the axis."""
     start, stop = span or (None, None)

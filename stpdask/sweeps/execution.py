@@ -10,6 +10,7 @@ from stpdask.api.batch.many import SideBySide, a_few, failure, is_small
 from stpdask.api.results.sources import OLD_DEFAULT
 from stpdask.api.running.session import Caller, Session, caller
 from stpdask.base.errors import RunError, StpdaskError, cause_of
+from stpdask.base.messages import Message
 from stpdask.base.progress import Progress
 from stpdask.base.settings import RunSettings, SweepSettings
 from stpdask.io.source import Source
@@ -183,7 +184,7 @@ class Execution:
         name = self.records.config.names[point.id]
         self.session.progress.note(f"{name}: {point.id}  {point.input.name}  {point.describe()}: {outcome}")
         for text in record.get("warnings", ()):
-            self.session.progress.warn(f"{point.describe()}: {text}")
+            self.session.progress.warn(Message(f"{point.describe()}: ", text))
         if failed and self.fail_fast:
             self._halt.set()
             self.session.workers.close()

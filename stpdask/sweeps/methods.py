@@ -15,6 +15,7 @@ from pydantic import ConfigDict, PlainSerializer, PlainValidator
 from stpdask.base.errors import InputError, cause_of
 from stpdask.base.files.locations import is_url, redact
 from stpdask.base.files.yaml_files import Document, Place
+from stpdask.base.messages import Flag
 from stpdask.base.settings import Settings
 from stpdask.sweeps.paths import locate
 
@@ -75,7 +76,11 @@ def read_method(document: Document, place: Place, value: Any, base: Path, allow_
         raise document.error(place, f"method: {str(value)[:60]}: expected FILE.py:FUNCTION")
     if not allow_code:
         raise document.error(
-            place, f"the method {redact(value)[:200]} is code; if you trust it, run it with --allow-code"
+            place,
+            (
+                f"the method {redact(value)[:200]} is code; if you trust it, run it with "
+                f"{Flag('allow_code', True)}"
+            ),
         )
     path = locate(document, place, file, base)
     if is_url(path):

@@ -5,6 +5,7 @@ from typing import Any
 
 from stpdask.base.errors import InputError
 from stpdask.base.files.yaml_files import Document, Place, parse_yaml
+from stpdask.base.messages import Flag
 
 TEXT_KEYS = ("inputs", "path", "name", "variable", "label", "output", "scratch")
 """Their values stay as typed, even if they look like numbers."""
@@ -20,13 +21,13 @@ def apply_override(document: Document, text: str) -> str | None:
     """Apply one --set. Return a warning if its value can be read in two ways."""
     key, equals, written = text.partition("=")
     if not equals or not key.strip():
-        raise InputError(f"--set {text}: expected KEY=VALUE, as in repeats=3 or grid.0.rank=[10,20]")
+        raise InputError(f"{Flag('set', text)}: expected KEY=VALUE, as in repeats=3 or grid.0.rank=[10,20]")
     holder, place = _follow(document.data, key, text)
-    value = parse_yaml(written, f"--set {text}", lambda inner: is_text(place + inner)).data
+    value = parse_yaml(written, f"{Flag('set', text)}", lambda inner: is_text(place + inner)).data
     holder[place[-1]] = value
     # An error in the new value is to name the flag, and not a line of the file.
     document.lines = {at: line for at, line in document.lines.items() if at[: len(place)] != place}
-    document.lines[place] = f"--set {text}"
+    document.lines[place] = f"{Flag('set', text)}"
     if "with" not in place:
         return _other_reading(key.strip(), written.strip())
     if isinstance(value, str) and "," in written and value == written.strip():
@@ -50,8 +51,10 @@ def _follow(data: Any, key: str, text: str) -> tuple[Any, Place]:
         else:
             followed = ".".join(words[: depth - 1])
             if isinstance(holder, list):
-                raise InputError(f"--set {text}: '{followed}' is a list of {len(holder)}, counted from 0")
-            raise InputError(f"--set {text}: '{followed}' is not a mapping")
+                raise InputError(
+                    f"{Flag('set', text)}: '{followed}' is a list of {len(holder)}, counted from 0"
+                )
+            raise InputError(f"{Flag('set', text)}: '{followed}' is not a mapping")
         place = (*place, step)
         if depth < len(words):
             holder = inner

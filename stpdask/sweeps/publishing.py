@@ -7,7 +7,7 @@ from functools import partial
 from stpdask.api.batch.many import a_few
 from stpdask.api.results.sources import OLD_DEFAULT
 from stpdask.base.errors import cause_of
-from stpdask.base.keywords import for_caller
+from stpdask.base.messages import Message
 from stpdask.base.progress import Progress
 from stpdask.base.report import Report
 from stpdask.sweeps.curves import Curve, Mark, curves_of, curves_of_means, mark_of_run
@@ -55,7 +55,10 @@ def _row(execution: Execution, point: Point) -> Report:
     if status == "done":
         record = records.finished(point)
     elif status == "outdated":
-        record = {"status": "pending", "message": for_caller(f"{records.store(point)} {OLD_DEFAULT}")}
+        record = {
+            "status": "pending",
+            "message": Message(f"{records.store(point)} {OLD_DEFAULT}").for_caller(),
+        }
     elif status == "failed" and not point.input.optional:
         record = records.read(point)
     return row_of(records.config, point, record or {"status": "pending"})

@@ -16,6 +16,7 @@ from stpdask.api.results.opening import StoreLike, model_of
 from stpdask.api.results.sources import source_of
 from stpdask.api.running.session import Caller, Session, caller, start_session
 from stpdask.base.errors import InputError, cause_of
+from stpdask.base.messages import Flag
 from stpdask.base.report import Report
 from stpdask.base.settings import ReadSettings, RunSettings, parse
 from stpdask.base.settings.viewer import ViewerSettings
@@ -125,7 +126,9 @@ def view(
     given: dict[str, Any] = {"port": port, "no_browser": no_browser, "allow_origin": allow_origin}
     settings, reading = parse({**given, "scratch": scratch, **options}, ViewerSettings, ReadSettings)
     if source is None and (unused := reading.model_dump(exclude_none=True)):
-        raise InputError(f"--{next(iter(unused))} says how to read the original; give that as --source")
+        raise InputError(
+            f"{Flag(next(iter(unused)))} says how to read the original; give that as {Flag('source')}"
+        )
     running = RunSettings(scratch=settings.scratch, quiet=quiet)
     with ExitStack() as cleanup:
         with start_session(running, light=True) as session:
@@ -154,7 +157,9 @@ def _listen(port: int) -> socket.socket:
         listener = socket.create_server((ADDRESS, port))
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else cause_of(error)
-        raise InputError(f"cannot listen on {ADDRESS}:{port}: {cause}; choose another --port") from None
+        raise InputError(
+            f"cannot listen on {ADDRESS}:{port}: {cause}; choose another {Flag('port')}"
+        ) from None
     listener.setblocking(False)
     return listener
 

@@ -21,6 +21,7 @@ from stpdask.base.errors import InputError, RunError, WorkerKilledError, cause_o
 from stpdask.base.files.fence import current_fence, fenced_by
 from stpdask.base.files.folders import Folder, open_folder
 from stpdask.base.files.locations import redact, resolve
+from stpdask.base.messages import Flag, Message
 from stpdask.base.progress import Announcement, Progress
 from stpdask.base.report import Report, TypedReport
 from stpdask.base.settings import OutputSettings, ReadSettings, ResumedRunSettings, Settings
@@ -64,7 +65,7 @@ def run_each(
 ) -> Report:
     """Call `command` for each input whose store in the folder `output` is not finished."""
     if output is None:
-        raise InputError("--each needs a folder for the stores")
+        raise InputError(f"{Flag('each', True)} needs a folder for the stores")
     folder = open_folder(resolve(output))
     paths, not_images = find_inputs(sources, folder.location, reading)
     _require_folder(folder)
@@ -101,7 +102,9 @@ def _require_folder(folder: Folder) -> None:
     with suppress(NotADirectoryError):
         if not (folder.children() and is_zarr(folder.location)):
             return
-    raise InputError(f"{folder.name} is a file or a Zarr; with --each, name a folder for the stores last")
+    raise InputError(
+        f"{folder.name} is a file or a Zarr; with {Flag('each', True)}, name a folder for the stores last"
+    )
 
 
 def _has_work_files(store: str) -> bool:
@@ -109,7 +112,7 @@ def _has_work_files(store: str) -> bool:
 
 
 def _naming(name: str, text: str) -> str:
-    return text if name in text else f"{name}: {text}"
+    return text if name in text else Message(f"{name}: ", text)
 
 
 @dataclass(frozen=True)
@@ -220,7 +223,7 @@ class _Batch:
             job = _Job(name, self._call, source, store, stamp)
             made = self._finished(job)
             if made and has_old_default(model_of(store)):
-                row.update(made, status="pending", message=f"{redact(store)} {OLD_DEFAULT}")
+                row.update(made, status="pending", message=str(Message(f"{redact(store)} {OLD_DEFAULT}")))
                 self._outdated.append(row)
             # A run that was killed as it deleted its work files has that left to do.
             elif made and not _has_work_files(store):
@@ -254,13 +257,13 @@ class _Batch:
             how = "from another input, or one that has changed since"
         else:
             how = "by no batch"
-        raise InputError(f"{redact(job.store)} was made {how}; use --overwrite to replace it")
+        raise InputError(f"{redact(job.store)} was made {how}; use {Flag('overwrite', True)} to replace it")
 
     def _make(self, job: _Job, row: Report, large: bool, company: bool) -> None:
         progress = self._session.progress
         try:
             said = self._execute(job, large)
-            row.update(self._finished(job) or {}, status="ok", warnings=said.warnings)
+            row.update(self._finished(job) or {}, status="ok", warnings=list(map(str, said.warnings)))
         except BusyError as error:
             self._met_another = True
             row.update(status="pending", message=str(error))

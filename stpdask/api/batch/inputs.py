@@ -11,6 +11,7 @@ from stpdask.api.batch.names import SUFFIX
 from stpdask.base.errors import InputError, NoImageError, StpdaskError
 from stpdask.base.files.folders import each_of, open_folder
 from stpdask.base.files.locations import is_url, redact, resolve
+from stpdask.base.messages import Flag
 from stpdask.base.settings import ReadSettings
 from stpdask.io.opening import open_source
 from stpdask.io.readers.files import File, kind_of
@@ -54,7 +55,7 @@ def find_inputs(sources: Any, output: str, reading: ReadSettings) -> tuple[dict[
             strays += others
         found += matched
     if not 0 < len(found) <= MAX_INPUTS:
-        raise InputError(f"--each takes from 1 to {MAX_INPUTS:,} inputs")
+        raise InputError(f"{Flag('each', True)} takes from 1 to {MAX_INPUTS:,} inputs")
     steps = zip(*(root.rstrip("/").split("/") for root in roots), strict=False)
     shared = len(list(takewhile(lambda names: len(set(names)) == 1, steps)))
     paths = {place: "/".join(filter(None, redact(place).split("/")[shared:])) for place in found}

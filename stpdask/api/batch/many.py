@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Self
 
 from stpdask.base.errors import InputError, StpdaskError, WorkerKilledError, cause_of
 from stpdask.base.files.locations import is_url, open_filesystem, overlaps, redact
+from stpdask.base.messages import Message
 from stpdask.base.progress import Progress
 from stpdask.cluster.workers import Workers
 from stpdask.io.readers.derived.frames import natural_key
@@ -96,7 +97,7 @@ class Transcript(Progress):
         self.name, self._bars = name, bars
 
     def warn(self, text: str) -> None:
-        self.warnings.append(text)
+        self.warnings.append(Message(text))
 
     def note(self, text: str) -> None:
         if self._bars is None:

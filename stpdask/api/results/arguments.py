@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from stpdask.api.options import ChunksLike, WholesLike
 from stpdask.base.errors import InputError, cause_of
+from stpdask.base.messages import Flag
 from stpdask.base.raster import Raster
 from stpdask.base.settings import DecomposeSettings, FactorsSettings, parse
 from stpdask.passes.lazy import lazy_chunks
@@ -19,7 +20,8 @@ def chosen_term(model: FactoredModel, settings: FactorsSettings) -> int:
     terms = model.ranks.shape[1]
     if (settings.term is None and terms > 1) or (settings.term or 0) >= terms:
         raise InputError(
-            f"{model.name} has {terms} Kronecker term(s); choose one with --term, from 0 to {terms - 1}"
+            f"{model.name} has {terms} Kronecker term(s); choose one with {Flag('term')}, from 0 to "
+            f"{terms - 1}"
         )
     return settings.term or 0
 

@@ -54,7 +54,7 @@ def _figures(model: Model) -> dict[str, Any]:
         # Older stores do not record these.
         for name, value in ("max_abs_error", None), ("worst_slice", None), ("worst_slice_psnr", None):
             figures.setdefault(name, value)
-    figures.setdefault("warnings", [])
+    figures["warnings"] = list(map(str, figures.get("warnings", ())))
     return figures
 
 

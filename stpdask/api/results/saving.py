@@ -12,6 +12,7 @@ from stpdask.api.running.session import Session
 from stpdask.base.errors import InputError, StpdaskError, cause_of
 from stpdask.base.files.folders import open_folder
 from stpdask.base.files.locations import redact, resolve
+from stpdask.base.messages import Flag
 from stpdask.base.settings import OutputSettings, RunSettings, parse
 from stpdask.passes.save import copy_arrays
 from stpdask.plan.saving import SavePlan, plan_save
@@ -24,7 +25,7 @@ def save_model(model: Model, store: PathLike, options: Mapping[str, Any]) -> Mod
     """Write the model to a store, and return that store's model."""
     output, running = parse(options, OutputSettings, RunSettings)
     if running.dry_run:
-        raise InputError("save() has no --dry-run; leave it out")
+        raise InputError(f"save() has no {Flag('dry_run', True)}; leave it out")
     root = open_folder(resolve(store))
     check_store(root, model.locations, output.overwrite)
     with decoding_session(model, running, light=True, name="save") as session:

@@ -11,6 +11,7 @@ from stpdask.api.results.coordinates import warn_if_coordinates_differ
 from stpdask.api.results.dimensions import Order, aligned, is_reordered, warn_if_names_are_unused
 from stpdask.api.results.packing import as_values, in_numbers_of, was_unpacked
 from stpdask.base.errors import InputError
+from stpdask.base.messages import Flag
 from stpdask.base.raster import Layout, Metadata, Raster
 from stpdask.base.settings import CompressSettings, ReadSettings, parse
 from stpdask.io.readers.meaning.axes import from_names
@@ -22,7 +23,10 @@ from stpdask.store.model import Model
 if TYPE_CHECKING:
     from dask.array import Array
 
-OLD_DEFAULT = "was made by an earlier release with no target, and is not exact; --overwrite makes it again"
+OLD_DEFAULT = (
+    f"was made by an earlier release with no target, and is not exact; {Flag('overwrite', True)} makes "
+    "it again"
+)
 
 
 class Operand(NamedTuple):
@@ -181,8 +185,9 @@ def require_match(source: Source, model: Raster) -> None:
         if isinstance(model, Model):
             wanted = "the source that the store was made from"
         raise InputError(
-            f"{source.name} is {describe(source.layout)}, but {model.name} holds {describe(model.layout)}; "
-            f"give {wanted}, or set --axes, --series or --level"
+            f"{source.name} is {describe(source.layout)}, but {model.name} holds "
+            f"{describe(model.layout)}; give {wanted}, or set {Flag('axes')}, {Flag('series')} or "
+            f"{Flag('level')}"
         )
 
 

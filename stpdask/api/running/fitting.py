@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 from stpdask.api.running.session import Caller, Session, caller
 from stpdask.base.errors import InputError
+from stpdask.base.messages import Flag
 from stpdask.base.settings import DecomposeSettings
 from stpdask.io.source import Source
 from stpdask.kernels.samples.holes import may_have_holes
@@ -44,7 +45,7 @@ def candidate_plans(
         capacity.require(
             choice_bytes(source.layout),
             f"{source.name}: choosing a block",
-            "give --block",
+            f"give {Flag('block')}",
         )
     return plans
 

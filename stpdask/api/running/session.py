@@ -19,6 +19,7 @@ from stpdask.base.errors import InputError, RunError, cause_of
 from stpdask.base.files.folders import Folder, open_folder
 from stpdask.base.files.host import temporary_name
 from stpdask.base.files.locations import is_url, redact, resolve
+from stpdask.base.messages import Flag, Message
 from stpdask.base.progress import Announcement, CountedProgress, Progress
 from stpdask.base.raster import Raster
 from stpdask.base.report import Report, format_bytes
@@ -129,8 +130,9 @@ class Session:
         rework = source.rework()
         if rework > MUCH_REWORK:
             self.progress.warn(
-                f"each chunk of {source.name} depends on much of its graph, so --stage never does that work "
-                f"about {rework} times a pass; persist what the chunks share, such as a mean"
+                f"each chunk of {source.name} depends on much of its graph, so {Flag('stage', 'never')} "
+                f"does that work about {rework} times a pass; persist what the chunks share, such as a "
+                "mean"
             )
         in_place = copy.copy(source)
         in_place.never_staged = True
@@ -202,7 +204,7 @@ class Session:
         )
         for note in source.notes:
             if keeps and isinstance(note, Caution):
-                self._cautions.append(f"{source.name}: {note}")
+                self._cautions.append(Message(f"{source.name}: ", note))
             else:
                 self.progress.hold(f"  {note}")
 
@@ -324,7 +326,7 @@ def _new_scratch_folder(parent: str, needed: int) -> Folder:
         folder.create()
     except OSError as error:
         raise InputError(
-            f"scratch {folder.name}: cannot be written: {cause_of(error)}; set --scratch"
+            f"scratch {folder.name}: cannot be written: {cause_of(error)}; set {Flag('scratch')}"
         ) from None
     return folder
 
@@ -333,8 +335,8 @@ def require_space(folder: Folder, needed: int) -> None:
     free = folder.free_bytes()
     if free is not None and free < needed:
         raise InputError(
-            f"scratch {folder.name} needs {format_bytes(needed)} of disk space and has {format_bytes(free)}; "
-            "free some, or set --scratch to a larger disk"
+            f"scratch {folder.name} needs {format_bytes(needed)} of disk space and has "
+            f"{format_bytes(free)}; free some, or set {Flag('scratch')} to a larger disk"
         )
 
 
@@ -423,7 +425,9 @@ def _session(settings: RunSettings, shown: Progress, light: bool, name: str) -> 
     except OSError as error:
         raise RunError(_describe_os_error(error)) from error
     except MemoryError as error:
-        raise RunError(f"out of memory ({cause_of(error)}); set --memory to what is really free") from error
+        raise RunError(
+            f"out of memory ({cause_of(error)}); set {Flag('memory')} to what is really free"
+        ) from error
     finally:
         if not session.lent:
             session.workers.close()

@@ -15,7 +15,6 @@ from typing import Any
 import yaml
 
 from stpdask.base.errors import InputError, cause_of
-from stpdask.base.keywords import with_keywords
 from stpdask.base.settings import Settings, parse, parse_one
 
 MAX_BYTES = 1_000_000
@@ -90,7 +89,7 @@ class Document:
         try:
             return parse(values, group)[0]
         except InputError as error:
-            raise self.error(place, with_keywords(str(error)).replace("`", "")) from None
+            raise self.error(place, error.args[0].with_keywords(quote="")) from None
 
 
 def _words_for(place: Place) -> str:

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
+from stpdask.base.messages import Flag
 from stpdask.base.settings.evaluate import RangeSettings
 from stpdask.base.settings.group import ANY_CASE, Number, setting
 
@@ -44,13 +45,15 @@ class CompressSettings(RangeSettings):
     def _one_target(self) -> Self:
         means = sum(target is not None for target in (self.psnr, self.max_error, self.ratio))
         if means > 1:
-            raise ValueError("give only one of --psnr, --max-error and --ratio")
+            raise ValueError(f"give only one of {Flag('psnr')}, {Flag('max_error')} and {Flag('ratio')}")
         if self.lossless and (means or self.max_abs_error or self.per):
-            raise ValueError("--lossless is a target by itself; give no other beside it")
+            raise ValueError(f"{Flag('lossless', True)} is a target by itself; give no other beside it")
         if self.ratio and self.max_abs_error is not None:
-            raise ValueError("give --ratio or --max-abs-error, not both: a size cannot promise a bound")
+            raise ValueError(
+                f"give {Flag('ratio')} or {Flag('max_abs_error')}, not both: a size cannot promise a bound"
+            )
         if self.per and (self.ratio or (self.max_abs_error is not None and not means)):
-            raise ValueError("--per goes with --psnr, --max-error or no target")
+            raise ValueError(f"{Flag('per')} goes with {Flag('psnr')}, {Flag('max_error')} or no target")
         return self
 
     @property

@@ -9,6 +9,7 @@ from pydantic import (
     model_validator,
 )
 
+from stpdask.base.messages import Flag
 from stpdask.base.settings.group import ANY_CASE, Block, Number, Rank, Settings, Whole, setting
 from stpdask.base.settings.unitary import Unitary, parse_transform
 
@@ -49,7 +50,7 @@ class DecomposeSettings(Settings):
     @model_validator(mode="after")
     def _one_target(self) -> Self:
         if [self.rank, self.max_error, self.max_cr].count(None) != 2:
-            raise ValueError("give exactly one of --rank, --max-error and --max-cr")
+            raise ValueError(f"give exactly one of {Flag('rank')}, {Flag('max_error')} and {Flag('max_cr')}")
         return self
 
     def recorded(self) -> Self:

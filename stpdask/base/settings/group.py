@@ -15,8 +15,8 @@ from pydantic import (
     ValidationError,
 )
 
-from stpdask.base import keywords
 from stpdask.base.errors import InputError
+from stpdask.base.messages import Flag
 from stpdask.base.settings import spelling
 
 Whole = Annotated[int, BeforeValidator(spelling.parse_whole)]
@@ -38,12 +38,6 @@ class Settings(BaseModel):
     """A frozen group of settings."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
-
-    @classmethod
-    def __pydantic_init_subclass__(cls, **options: Any) -> None:
-        for name, field in cls.model_fields.items():
-            extra: Any = field.json_schema_extra or {}
-            keywords.declare(name, extra.get("metavar"))
 
     def deciding(self) -> dict[str, Any]:
         """Return what tells runs apart.
@@ -94,7 +88,7 @@ def parse(values: Mapping[str, Any], /, *groups: type[Settings]) -> tuple[Settin
         reason = _reason(error)
         if place := error.errors()[0]["loc"]:
             name = str(place[0])
-            reason = f"--{name.replace('_', '-')} {str(given[name])[:60]}: {reason}"
+            reason = f"{Flag(name, str(given[name])[:60])}: {reason}"
         raise InputError(reason) from None
 
 

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
+from stpdask.base.messages import Flag
 from stpdask.base.settings import spelling
 from stpdask.base.settings.group import Block, Settings, Whole, setting
 
@@ -83,7 +84,9 @@ class ReadSettings(Settings):
     @model_validator(mode="after")
     def _raw_needs_both(self) -> Self:
         if (self.shape is None) != (self.dtype is None):
-            raise ValueError("--shape and --dtype describe a raw binary source, and go together")
+            raise ValueError(
+                f"{Flag('shape')} and {Flag('dtype')} describe a raw binary source, and go together"
+            )
         return self
 
     @property

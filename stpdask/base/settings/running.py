@@ -9,6 +9,7 @@ from pydantic import (
     model_validator,
 )
 
+from stpdask.base.messages import Flag
 from stpdask.base.settings import spelling
 from stpdask.base.settings.group import ANY_CASE, Location, Settings, Size, Whole, setting
 
@@ -47,7 +48,7 @@ class RunSettings(Settings):
     @model_validator(mode="after")
     def _one_cluster(self) -> Self:
         if self.scheduler and self.cluster:
-            raise ValueError("give --scheduler or --cluster, not both")
+            raise ValueError(f"give {Flag('scheduler')} or {Flag('cluster')}, not both")
         return self
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from stpdask.base.errors import InputError
 from stpdask.base.files.locations import redact
+from stpdask.base.messages import Flag
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.arrays.variables import listed
 from stpdask.io.readers.files import File
@@ -41,8 +42,8 @@ class Links:
             )
         if self._refuses_outside and self.is_outside(place):
             raise InputError(
-                f"{self.source.name} links to {redact(place)}, which is outside its folder, "
-                "and --refuse-outside-links is given"
+                f"{self.source.name} links to {redact(place)}, which is outside its folder, and "
+                f"{Flag('refuse_outside_links', True)} is given"
             )
 
     def cautions(self, places: Iterable[str]) -> tuple[str, ...]:
@@ -55,7 +56,10 @@ class Links:
         self.admit(outside[0])
         names = listed([redact(place) for place in outside])
         return (
-            Caution(f"it reads from outside its own folder: {names}; --refuse-outside-links forbids that"),
+            Caution(
+                f"it reads from outside its own folder: {names}; {Flag('refuse_outside_links', True)} "
+                "forbids that"
+            ),
         )
 
     def missing(self, part: str, how: str = "is not there") -> InputError:

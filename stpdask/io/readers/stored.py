@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError, RunError, StpdaskError, cause_of
 from stpdask.base.files.locations import redact
+from stpdask.base.messages import Flag, Message
 from stpdask.base.raster import Metadata
 from stpdask.base.settings import ReadSettings
 from stpdask.io.source import LeftOut, Rereading
@@ -255,11 +256,13 @@ def choose(name: str, flag: str, wanted: int | Literal["all"] | None, count: int
     """Return the index that --series or --level asks for, or 0."""
     if wanted == "all":
         if count > 1:
-            raise InputError(f"{name}: --series all joins only a plain TIFF's pages; give 0 to {count - 1}")
+            raise InputError(
+                f"{name}: {Flag('series', 'all')} joins only a plain TIFF's pages; give 0 to {count - 1}"
+            )
         return 0
     if wanted is not None and wanted >= count:
         have = "only 0" if count == 1 else f"0 to {count - 1}"
-        raise InputError(f"{name} has no {flag} {wanted}; --{flag} can be {have}")
+        raise InputError(f"{name} has no {flag} {wanted}; {Flag(flag)} can be {have}")
     return wanted or 0
 
 
@@ -281,7 +284,7 @@ def choice_note(flag: str, index: int, labels: list[str], lossless: bool = False
     if len(others) > _LISTED_CHOICES:
         others = [*others[:_LISTED_CHOICES], "..."]
     listed = "; ".join(others)
-    note = f"took {flag} {index} of {len(labels)}; --{flag} takes another ({listed})"
+    note = Message(f"took {flag} {index} of {len(labels)}; {Flag(flag)} takes another ({listed})")
     if lossless or (flag, index) == ("level", 0):
         return (note,)
     return (LeftOut(note),)

@@ -2,6 +2,7 @@
 
 from stpdask.base.errors import InputError
 from stpdask.base.files.locations import is_url, redact
+from stpdask.base.messages import Flag
 from stpdask.base.raster import Layout, Metadata
 from stpdask.base.settings import FormatSettings
 from stpdask.io.writers.jpeg import JpegWriter
@@ -39,7 +40,7 @@ def writer_for(
     except UnsuitableError as error:
         advice = f"use {_suitable(layout, metadata)}"
         if isinstance(error, TooManySlicesError):
-            advice += ", or take fewer with --slices"
+            advice += f", or take fewer with {Flag('slices')}"
         raise InputError(f"{name}: {kind.name} cannot hold {error}; {advice}") from None
 
 
@@ -50,9 +51,11 @@ def _make_writer(
     if issubclass(kind, TiffWriter):
         return kind(layout, metadata, settings.pyramid, settings.compression or "deflate")
     if settings.compression:
-        raise InputError(f"{name}: --compression is for .tif and .ome.tif, not for {kind.name}")
+        raise InputError(f"{name}: {Flag('compression')} is for .tif and .ome.tif, not for {kind.name}")
     if settings.pyramid and not kind.pyramid:
-        raise InputError(f"{name}: {kind.name} has no levels; --pyramid needs .tif, .ome.tif or .ome.zarr")
+        raise InputError(
+            f"{name}: {kind.name} has no levels; {Flag('pyramid', True)} needs .tif, .ome.tif or .ome.zarr"
+        )
     writer = kind(layout, metadata)
     writer.require_library()
     return writer

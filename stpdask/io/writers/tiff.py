@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from stpdask.base.meaning.cuts import level_cuts
 from stpdask.base.meaning.fields import BANDS, to_json
 from stpdask.base.meaning.metadata import GDAL_DOMAINS, GLOBALS
+from stpdask.base.messages import Flag
 from stpdask.base.raster import Layout, Metadata, Window
 from stpdask.base.raster.grid import Shape, ceil_div, round_up
 from stpdask.io.gdal_items import band_axis
@@ -157,7 +158,7 @@ class TiffWriter(Writer):
             what = f"{pages.samples} samples other than RGB"
         else:
             return
-        raise UnsuitableError(f"{what} under --compression jpeg")
+        raise UnsuitableError(f"{what} under {Flag('compression', 'jpeg')}")
 
     def _mask_nodata(self) -> None:
         """Have a mask mark the holes in place of nodata values, which JPEG would blur."""

@@ -85,7 +85,8 @@ def _needed(
     """Return how many of `count` frequencies are worth finding, but at least `least`.
 
     The upper half is faint if the second differences are, along some runs of `length` values that lie
-    `pitch` apart. At twice the lag, the same holds of the next half.
+    `pitch` apart. At twice the lag, the same holds of the next half. With a pitch of 1, every value along a
+    line is looked at; with 16, every second of the folded rows, which have twice a row's energy.
     """
     lag, step = pitch, 16 if pitch == 1 else 32
     while count > least:

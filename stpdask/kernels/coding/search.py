@@ -29,7 +29,7 @@ STEP_FACTORS = tuple(1.35**power for power in range(-2, 4))
 WORTH_A_TRIAL = 16 * TRIAL_SAMPLES
 """From so many samples on, trials of the step take under a fifth of the time."""
 PLAIN_SLACK = 1.15
-"""On plain data a rival is coded unless its trial is so many times the best, since seams cost it much."""
+"""On plain data a rival is coded unless its trial is so many times the best, as its cuts cost much."""
 CLEAR_WIN = 0.9
 """On other data its trial must be under this share, as a second coding takes as long as the first."""
 DEFLATED_SLACK, PLAIN_DEFLATED_SLACK = 2, 20
@@ -78,6 +78,7 @@ class _Search:
         demand = source.demand
         # The step that the error allows, whatever the bound.
         self._step = np.minimum(demand.steps, UNIFORM * np.minimum(demand.errors, 1e300))
+        # A grid's error scatters about its theoretical value, so floats keep 3% in hand.
         spacing = np.maximum(np.floor(self._step), 1) if source.is_whole else 0.97 * self._step
         self._quanta = np.minimum(2 * self._bounds, spacing)
         self.bound_binds = bool((COARSEST_IN_BOUNDS * self._bounds < 2 * self._step).all())
@@ -86,6 +87,7 @@ class _Search:
         source, outlook = self._source, TermsOutlook.of(self._source, self._bounds)
         if outlook.favours_grid and np.array_equal(self._quanta, 2 * self._bounds):
             self._add(source.on_grid(self._quanta))
+            # As with strong tones in noise, which a prediction cannot follow.
             if self._bits() > 1.1 * (outlook.bits + CORRECTION_BITS):
                 self._add_terms(self._step_in_bounds(outlook))
         else:
@@ -103,7 +105,10 @@ class _Search:
             self._consider_exact()
 
     def best(self) -> Coded:
-        """Bytes alone would favour a flat tile over its terms. Of equals, the later is the more exact."""
+        """Return the smallest of those whose bytes and priced error come to no more than the terms' do.
+
+        Bytes alone would favour a flat tile. Of two that are equal, the later is the more exact.
+        """
         fair = [coded for coded in self._found[::-1] if not self._cost(coded) > self._cost_of_terms]
         return min(fair, key=lambda coded: coded.size) if fair else self._source.exact()
 
@@ -153,6 +158,7 @@ class _Search:
         source, quanta = self._source, self._quanta
         if source.is_whole and quanta.max() <= estimates.least_gap(source):  # an exact copy is as small
             return
+        # Its error alone may cost clearly more than the terms do, bytes and all.
         has_dear_error = source.holes is None and (
             self._error_price(estimates.grid_errors(source, quanta)) > 1.2 * self._cost_of_terms
         )
@@ -185,7 +191,11 @@ class _Search:
 
 
 def _terms(source: SourcePlanes, ceilings: Reals, recipe: Recipe | None) -> Coded | None:
-    """At the coarsest steps that the demand allows. Each try is coded and measured."""
+    """Return terms at the coarsest steps that the demand allows, or None if they cannot meet it.
+
+    Under a bound alone those are the `ceilings`. For a mean error, forecast a step, code, measure each plane's
+    *load*, which is its squared error over what is allowed, and rescale the step until little is wasted.
+    """
     demand = source.demand
     ceilings = np.minimum(np.minimum(ceilings, demand.steps), COARSEST * np.minimum(demand.errors, 1e300))
     steps = np.minimum(ceilings, UNIFORM * np.minimum(demand.errors, 1e300))
@@ -194,6 +204,7 @@ def _terms(source: SourcePlanes, ceilings: Reals, recipe: Recipe | None) -> Code
     if np.isinf(demand.errors).all():
         return source.corrected(*source.as_terms(source.transform(steps, recipe)))
 
+    # Rounding to whole numbers adds 1/12 to the squared error, or less where errors are under a half.
     rounding = source.is_whole / 12 / np.clip(demand.errors, 0.4, 1e9) ** 2
     allowed = float(np.mean((demand.errors / steps) ** 2 * (1 - rounding)))
     gain = Forecast.of(source.filled, steps).step_for(AIM * allowed * source.planes.size)
@@ -205,12 +216,14 @@ def _terms(source: SourcePlanes, ceilings: Reals, recipe: Recipe | None) -> Code
         (coded, copy), recipe = source.as_terms(terms), terms.recipe
         del terms
         loads = np.clip(source.loads(coded.errors), 1e-3, 1e3)
-        # Bits that are spent in vain, per plane: on corrections, and on quality that was not asked for.
+        # A load over 1 needs corrections, which cost thrice what finer terms would. One under 1 buys quality
+        # that was not asked for, as far as a coarser step is allowed.
         room = np.minimum(-np.log2(np.minimum(loads, 1)), 2 * np.log2(ceilings / steps))
         waste = np.mean(3 * np.log2(np.maximum(loads, 1)) + room)
         if waste < WASTE or not left:
             if (met := source.corrected(coded, copy)) or not left:
                 return met
             loads = np.where(loads > 1, 1.1 * loads, 1)
+        # The squared error grows about as the step to the power 1.5.
         steps = np.minimum(steps * np.clip((AIM / loads) ** 0.65, 0.3, 2), ceilings)
     return None

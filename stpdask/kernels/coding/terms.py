@@ -26,7 +26,8 @@ LARGEST = 1 << 17
 TERM_BITS, DIAGONAL_BITS, ZERO_BITS = 4.3, 0.5, 0.17
 """About what it costs to have a term that is not 0, to code one more diagonal, and to code a 0."""
 _WIDEST = 160
-"""After so many gains of diagonals come limits, which keep a narrow block's row from the next one."""
+"""The array `gains` has so many sums, one for each diagonal, then 16 infinities and 16 zeros. That tail caps
+a vector's lanes, and so masks those beyond the row of a block narrower than 16."""
 _ROW = 96
 _EXPECTED, _TABLES, _SHIFTS, _ZEROS = 0, _ROW, 2 * _ROW, 4 * _ROW
 _VALUES = 3 * _ROW + 16
@@ -35,6 +36,7 @@ _VALUES = 3 * _ROW + 16
 
 @cache
 def _model() -> NDArray[np.int32]:
+    """Return the tables as they start. These means, and the weights of the contexts, are part of the format."""
     first, later = np.array([[40, 140, 160, 350, 540, 3400], [170, 420, 380, 660, 900, 2600]])
     flags = np.stack([np.c_[first, np.full((6, 7), 3400)], np.tile(later[:, None], 8)], axis=1)
     # Each layer learns by itself, since a reader may stop after any.
@@ -197,11 +199,11 @@ def encode_terms(
     gains, stops = np.zeros(_WIDEST + 32, np.float32), np.empty((len(planes), rows, columns), np.int32)
     gains[_WIDEST : _WIDEST + 16] = np.inf
     _find_extents(*terms[:2], planes, np.float32(scale), gains, stops)
-    # A block has a flag for each diagonal up to its stop, and the terms of those before.
+    # Size each layer's list. A block has a flag for each diagonal up to its stop, and the terms before that.
     diagonals, ends = np.arange(2 * block), np.array(layer_ends(block, layered))
-    reaching = np.cumsum(np.bincount(stops.ravel(), minlength=2 * block + 1)[::-1])[::-1]
-    each = reaching[:-1] + reaching[1:] * np.minimum(diagonals + 1, diagonals[::-1])
-    rooms = np.diff(np.cumsum(each * (diagonals > 0))[ends - 1], prepend=0) + 8 * block * block
+    blocks_reaching = np.cumsum(np.bincount(stops.ravel(), minlength=2 * block + 1)[::-1])[::-1]
+    on_diagonal = blocks_reaching[:-1] + blocks_reaching[1:] * np.minimum(diagonals + 1, diagonals[::-1])
+    rooms = np.diff(np.cumsum(on_diagonal * (diagonals > 0))[ends - 1], prepend=0) + 8 * block * block
     before = model.copy()
 
     def encode(room: float) -> list[Events] | None:

@@ -71,15 +71,16 @@ class SourceTile:
         # A complex sample that comes out as a marker is moved off it, which a bound cannot allow for.
         may_break_bound = self.parts == 2 and markers and np.isfinite(demand.bounds).any()
         if self._pixels.dtype.kind == "b" or may_break_bound:
-            demand = demand.at_most(0)
+            demand = demand.at_most(0)  # a step of 0 is an exact copy
+        # Where hole codes would lose a NaN's own bits, an exact copy stores holes as samples.
         verbatim = bool(demand.exact.all()) and not self._holes_are_plain()
-        labels = np.unique(np.where(demand.exact, -1, demand.families), return_inverse=True)[1]
+        section_of = np.unique(np.where(demand.exact, -1, demand.families), return_inverse=True)[1]
         demand = demand[np.arange(len(self.planes)) // self.parts]
         if self.parts == 2:
             demand = replace(demand, bounds=demand.bounds * PART_SHARE, errors=demand.errors * PART_SHARE)
             markers = []
 
-        members = self._members(labels)
+        members = self._members(section_of)
         known = Recipe.from_numbers(recipe) if len(members) == 1 else None
         sections, errors = [], np.empty((len(self.planes), 2))
         for which in members:
@@ -90,16 +91,18 @@ class SourceTile:
             errors[which] = sections[-1].errors
 
         layers = [join([section.layers[layer] for section in sections]) for layer in range(LAYERS)]
-        layers[0] = self._first_layer(layers[0], labels, demand, verbatim)
+        layers[0] = self._first_layer(layers[0], section_of, demand, verbatim)
         if self.parts == 2:
             errors = self._complex_errors(layers, errors)
         return Coded(layers, errors, sections[0].recipe if len(sections) == 1 else ())
 
-    def _members(self, labels: NDArray[np.intp]) -> list[Any]:
+    def _members(self, section_of: NDArray[np.intp]) -> list[Any]:
         """Return an index of the planes of each section. That of a lone section copies nothing."""
-        if not labels.any():
+        if not section_of.any():
             return [slice(None)]
-        return [np.flatnonzero(self._for_planes(labels) == label) for label in range(labels.max() + 1)]
+        return [
+            np.flatnonzero(self._for_planes(section_of) == label) for label in range(section_of.max() + 1)
+        ]
 
     def _holes_of(self, which: Any, demand: Demand) -> NDArray[np.bool_] | None:
         """Return the samples that a section need not keep. An exact one keeps what only a mask hides."""
@@ -111,7 +114,7 @@ class SourceTile:
         return holes if holes.any() else None
 
     def _first_layer(
-        self, sections: bytes, labels: NDArray[np.intp], demand: Demand, verbatim: bool
+        self, sections: bytes, section_of: NDArray[np.intp], demand: Demand, verbatim: bool
     ) -> bytes:
         """Put the flags, and the pieces that all sections share, before the sections' first layer."""
         flags, shared = VERBATIM * verbatim, []
@@ -121,9 +124,9 @@ class SourceTile:
         if self.kept is not None:
             flags |= KEPT
             shared.append(self._kept_piece(self.kept, demand))
-        if labels.any():
+        if section_of.any():
             flags |= SECTIONS
-            shared.append(_checked(labels.reshape(1, 1, -1)))
+            shared.append(_checked(section_of.reshape(1, 1, -1)))
         return bytes([flags]) + join([*shared, sections])
 
     def _kept_piece(self, kept: NDArray[np.bool_], demand: Demand) -> bytes:
@@ -226,12 +229,12 @@ class CodedTile:
                 Section(self._layers, (parts * slices, height, width), dtype),
                 (slice(first, last), *window[:2]),
             )  # type: ignore[no-any-return]
-        labels = np.repeat(decode_integers(self._shared[-1], (1, 1, slices)).ravel(), parts)
-        if labels.min() < 0 or labels.max() >= slices:
+        section_of = np.repeat(decode_integers(self._shared[-1], (1, 1, slices)).ravel(), parts)
+        if section_of.min() < 0 or section_of.max() >= slices:
             raise ValueError("a slice belongs to no section")
-        pieces, out = [split(layer, int(labels.max()) + 1) for layer in self._layers], np.empty(0)
-        for label in np.unique(labels[first:last]).tolist():
-            members = np.flatnonzero(labels == label)
+        pieces, out = [split(layer, int(section_of.max()) + 1) for layer in self._layers], np.empty(0)
+        for label in np.unique(section_of[first:last]).tolist():
+            members = np.flatnonzero(section_of == label)
             section = Section([layer[label] for layer in pieces], (len(members), height, width), dtype)
             wanted = slice(*np.searchsorted(members, (first, last)).tolist())
             planes = decode(section, (wanted, *window[:2]))

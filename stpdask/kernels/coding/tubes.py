@@ -62,6 +62,7 @@ class TubeSample:
         gram += np.diag(np.linspace(2e-3, 1e-3, size) * self._tubes.shape[1])
         vectors = np.linalg.eigh(gram)[1].T[::-1]
         energies = np.maximum(((vectors @ covariance) * vectors).sum(axis=1), 0) / self._share
+        # 4^places must outweigh a share of the component's energy, or else the size of the group.
         places = np.ceil(0.5 * np.log2(np.maximum(0.2 * energies, 12 * size)))
         places = places.clip(max=PLACES).astype(np.int64)
         return np.rint(np.ldexp(vectors, places[:, None])).astype(np.int64), places

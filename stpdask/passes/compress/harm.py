@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from stpdask.base.messages import Flag, Message
 from stpdask.base.settings import CompressSettings
 from stpdask.kernels.samples.profiles import Profiles, look_like_labels, pooled, pooled_rms
 from stpdask.passes.compress.channels import Channels
@@ -22,7 +23,7 @@ def harms(
     labels, found = look_like_labels(own) & (rms > 0), []
     if labels.any():
         which = channels.names(channels.axes, np.flatnonzero(labels))
-        found.append(f"labels or a mask were approximated in {which}; --lossless keeps them")
+        found.append(f"labels or a mask were approximated in {which}; {Flag('lossless', True)} keeps them")
     lost = _lost(own, rms) & ~labels
     faint = _lost(profiles, errors) & ~(lost | labels)[indices]
     if lost.any():
@@ -36,7 +37,7 @@ def harms(
             f"{faint.sum()} of {len(faint)} slices lost most of their own variation "
             f"({channels.names(axes, np.flatnonzero(faint))}); {_help(settings, _long(channels, axes))}"
         )
-    return found
+    return [Message(text) for text in found]
 
 
 def _lost(profiles: Profiles, errors: NDArray[np.float64]) -> NDArray[np.bool_]:
@@ -59,7 +60,7 @@ def _long(channels: Channels, axes: str) -> str:
 
 def _help(settings: CompressSettings, axes: str) -> str:
     if settings.max_abs_error and not (settings.psnr or settings.max_error):
-        return "a smaller --max-abs-error, or --lossless, would keep it"
+        return f"a smaller {Flag('max_abs_error')}, or {Flag('lossless', True)}, would keep it"
     if axes and not settings.ratio and not set(axes) <= set(settings.per or ""):
-        return f"--per {axes}, --max-abs-error or --lossless would keep it"
-    return "--max-abs-error or --lossless would keep it"
+        return f"{Flag('per', axes)}, {Flag('max_abs_error')} or {Flag('lossless', True)} would keep it"
+    return f"{Flag('max_abs_error')} or {Flag('lossless', True)} would keep it"

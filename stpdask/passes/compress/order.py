@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from stpdask.base.meaning.codes import are_all_codes, valid_limits
+from stpdask.base.messages import Flag
 from stpdask.base.settings import CompressSettings
 from stpdask.base.settings.compress import PHOTOGRAPH_PSNR
 from stpdask.io.source import Source
@@ -205,5 +206,5 @@ def _with_warning_of_nodata(request: Request, manifest: Manifest, seen: Survey) 
     if request.nodata in (None, "none") or not np.isfinite(request.nodata) or seen.matched:
         return manifest
     return manifest.with_warnings(
-        f"no sample equals --nodata {request.nodata:.10g}, so it marks nothing as missing"
+        f"no sample equals {Flag('nodata', request.nodata):.10g}, so it marks nothing as missing"
     )

@@ -28,7 +28,10 @@ PLAIN_BYTES = 100
 
 
 class _Outlook:
-    """The amounts that tiles would have at any step, corrected by those that have been coded."""
+    """The amounts that tiles would have at any step, corrected by those that have been coded.
+
+    An *amount* is log₂ of what the target counts: squared error, or bytes.
+    """
 
     def __init__(self, target: Quality | Size, survey: Survey, count: int, top: float) -> None:
         self._target, self.count = target, count
@@ -72,7 +75,9 @@ class _Outlook:
         """Return log₂ of the step at which these tiles come to this amount."""
         sense = self._target.sense
         rising = np.maximum.accumulate(sense * self.totals(tiles)) + 1e-9 * self.octaves
-        if not np.isfinite(rising).all():  # the sampled tiles are blank
+        if not np.isfinite(
+            rising
+        ).all():  # the sampled tiles are blank; start at about a seventh of the range
             return float(self.octaves[-40])
         return float(np.interp(sense * amount, rising, self.octaves))
 
@@ -128,7 +133,8 @@ def _waves(target: Quality | Size, rounds: Rounds, outlook: _Outlook) -> Any:
     """Code the tiles wave by wave, and return log₂ of each tile's step.
 
     One common step for all gives the fewest bytes. Each wave shows better what that step is, and later waves
-    lean away from it by up to `LEEWAY`, to make up for what the earlier ones over- or undershot.
+    lean away from it by up to `LEEWAY`, to make up for what the earlier ones over- or undershot. If those have
+    already spent the whole aim, no leaning can help, and `_adjust` takes over.
     """
     everything, waves = np.arange(outlook.count), _plan_waves(outlook)
     octaves, spent = np.full(outlook.count, np.nan), -math.inf

@@ -2,6 +2,7 @@
 
 import copy
 
+from stpdask.base.messages import Flag
 from stpdask.base.progress import Progress
 from stpdask.io.source import Source
 from stpdask.kernels.samples.holes import OTHER_NODATA
@@ -30,10 +31,12 @@ def with_fill(source: Source, values: Values) -> Source:
 def warn_of_fill(progress: Progress, source: Source, values: Values) -> None:
     for value in values:
         progress.warn(
-            f"{value:.7g} lies far outside the other values of {source.name}, so it marks missing pixels; "
-            "--nodata none keeps it as data"
+            f"{value:.7g} lies far outside the other values of {source.name}, so it marks missing "
+            f"pixels; {Flag('nodata', 'none')} keeps it as data"
         )
 
 
 def warn_unmatched(progress: Progress, source: Source, nodata: float) -> None:
-    progress.warn(f"no sample of {source.name} equals --nodata {nodata:.10g}, so it marks nothing as missing")
+    progress.warn(
+        f"no sample of {source.name} equals {Flag('nodata', nodata):.10g}, so it marks nothing as missing"
+    )

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from stpdask.base.messages import Flag
 from stpdask.base.progress import Progress
 from stpdask.kernels.stp.convergence import NOISE
 from stpdask.passes.decompose.factor import Fit
@@ -30,7 +31,8 @@ def warn_of_doubt(progress: Progress, fit: Fit) -> None:
     if doubted := np.count_nonzero(factors.doubts[kept]):
         progress.warn(
             f"{job.source.name}: the SVD of {doubted} of the B did not converge, and singular values may "
-            f"be too low by about {factors.doubts[kept].max():.1g} of their size; use --solver exact"
+            f"be too low by about {factors.doubts[kept].max():.1g} of their size; use "
+            f"{Flag('solver', 'exact')}"
         )
     if tolerance and kept.any():
         # The transform and the projection round to a share of the largest value of all, and not of each B's.
@@ -39,8 +41,9 @@ def warn_of_doubt(progress: Progress, fit: Fit) -> None:
         faint = sigma[(sigma > noise) & (sigma * tolerance < noise)]
         if len(faint):
             progress.warn(
-                f"{job.source.name}: {len(faint)} kept singular value(s) are too small beside the largest "
-                f"for --tolerance {tolerance:g}; rounding leaves them good to {noise / faint.min():.0e}"
+                f"{job.source.name}: {len(faint)} kept singular value(s) are too small beside the "
+                f"largest for {Flag('tolerance', tolerance):g}; rounding leaves them good to "
+                f"{noise / faint.min():.0e}"
             )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
+from stpdask.base.messages import Flag
 from stpdask.kernels.stp.kronecker import Basis
 from stpdask.kernels.stp.linalg import adjoint, graded_eigenvectors, phases
 from stpdask.passes.decompose.basis import Found, Keys, basis_from_grams, plane_groups
@@ -63,14 +64,14 @@ def _iterate(run: Run, job: Job, name: str, planes: range, exact: bool, start: F
             return basis_from_grams(run, job, name, planes, plan.terms)
         if read == MOST_EXACT_READS:
             raise InputError(
-                f"{job.source.name}: the exact terms of so large a block did not converge in {read} reads; "
-                "use --solver auto without --tolerance, or a smaller block"
+                f"{job.source.name}: the exact terms of so large a block did not converge in {read} "
+                f"reads; use {Flag('solver', 'auto')} without {Flag('tolerance')}, or a smaller block"
             )
         if read == MOST_READS and not exact:
             if moved > UNSETTLED:
                 run.progress.warn(
                     f"{job.source.name}: after {read} reads, a term's energy may still be {moved:.0%} "
-                    "below the best; use --solver exact, or a smaller block"
+                    f"below the best; use {Flag('solver', 'exact')}, or a smaller block"
                 )
             break
     return Found.of(keys, result)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
+from stpdask.base.messages import Flag
 from stpdask.base.raster import Raster, Window
 from stpdask.base.raster.grid import Grid, share, within
 from stpdask.kernels.samples.holes import fill_holes, find_holes, may_have_holes
@@ -157,8 +158,10 @@ class Job:
         peak = float(np.abs(pixels).max(initial=0, where=valid))
         if peak > LARGEST:
             raise TooLargeError(
-                f"{self.source.name} holds {peak:.3g}, which is too large to square; "
-                "rescale it, or name that value with --nodata",
+                (
+                    f"{self.source.name} holds {peak:.3g}, which is too large to square; rescale it, or name "
+                    f"that value with {Flag('nodata')}"
+                ),
                 float(pixels[np.abs(pixels) == peak][0].real),
             )
         return peak

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.errors import InputError
+from stpdask.base.messages import Flag
 from stpdask.passes.decompose.factor import Factors, Fit, factor
 from stpdask.passes.decompose.measure import Sums, measure_all
 from stpdask.passes.decompose.project import Projection
@@ -167,8 +168,9 @@ def _unreachable(projection: Projection, error: float, sums: Sums) -> Unreachabl
     rounded_up = best * 1.0006  # so that the four digits shown can be asked for
     advice = "that is rounding noise"
     if plan.terms < plan.block_size:
-        advice = "use more --terms or a smaller --block"
+        advice = f"use more {Flag('terms')} or a smaller {Flag('block')}"
     return UnreachableError(
-        f"{projection.job.source.name}: --max-error {error:g} is out of reach of {plan.terms} term(s) of "
-        f"block {plan.block[0]}x{plan.block[1]}; the best reachable is {rounded_up:.4g}: {advice}"
+        f"{projection.job.source.name}: {Flag('max_error', error):g} is out of reach of {plan.terms} "
+        f"term(s) of block {plan.block[0]}x{plan.block[1]}; the best reachable is {rounded_up:.4g}: "
+        f"{advice}"
     )

@@ -4,6 +4,7 @@ import time
 from contextlib import suppress
 
 from stpdask.base.errors import RunError
+from stpdask.base.messages import Flag
 from stpdask.base.report import format_bytes
 from stpdask.cluster.calls import ask
 from stpdask.cluster.remote import has_room, thread_memory
@@ -88,7 +89,7 @@ class Placement:
         if self.fit:
             raise RunError(
                 f"no worker has answered for {patience:g} s, such as {self._watch.label(min(self.fit))}; "
-                "check their logs; a longer --wait may help"
+                f"check their logs; a longer {Flag('wait')} may help"
             )
         if workers:
             raise RunError(

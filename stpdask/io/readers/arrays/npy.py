@@ -10,6 +10,7 @@ from numpy.lib import format as npy
 
 from stpdask.base.errors import InputError
 from stpdask.base.meaning.metadata import Metadata
+from stpdask.base.messages import Flag
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.arrays.variables import Entry, offer, pick, ranked
 from stpdask.io.readers.derived import views
@@ -83,7 +84,7 @@ def open_raw(file: File, settings: ReadSettings) -> Stored:
     if size != needed:
         raise InputError(
             f"{file.name} has {size} bytes, and {sides_of(settings.shape)} {dtype.name} samples take "
-            f"{needed}: it is truncated, has a header, or --shape or --dtype is wrong"
+            f"{needed}: it is truncated, has a header, or {Flag('shape')} or {Flag('dtype')} is wrong"
         )
     stored = plain_samples(file, 0, settings.shape, dtype)
     stored.format = "raw binary"

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from stpdask.base.errors import InputError, NoImageError
+from stpdask.base.messages import Flag
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.stored import Stored, choose, sides_of
 from stpdask.io.source import LeftOut
@@ -51,7 +52,7 @@ def pick(file: str, entries: Sequence[Entry], settings: ReadSettings) -> Entry:
             raise NoImageError(f"{file} holds no array of numbers with two or more axes{others}")
         return usable[choose(file, "series", settings.series, len(usable))]
     if settings.series is not None:
-        raise InputError(f"--variable and --series both choose an array of {file}; give one")
+        raise InputError(f"{Flag('variable')} and {Flag('series')} both choose an array of {file}; give one")
     wanted = settings.variable.strip("/")
     found = [entry for entry in entries if entry.name == wanted]
     if not found:
@@ -61,7 +62,7 @@ def pick(file: str, entries: Sequence[Entry], settings: ReadSettings) -> Entry:
         raise InputError(f"{file} has no variable named {settings.variable!r}; it has {names}")
     entry = found[0]
     if len(found) > 1:
-        advice = "--series picks one of" if entry.name == wanted else "it has"
+        advice = f"{Flag('series')} picks one of" if entry.name == wanted else "it has"
         names = _names_of(found)
         raise InputError(f"{file} has several variables named {settings.variable!r}; {advice} {names}")
     if not entry.usable:
@@ -82,6 +83,6 @@ def offer(stored: Stored, entries: Sequence[Entry], taken: Entry, kept: Collecti
     if left := [entry for entry in entries if entry is not taken and entry.name not in kept]:
         note = f"took {taken.name}, and did not read {listed([entry.name for entry in left])}"
         if any(entry.usable for entry in left):
-            note += "; --variable takes another"
+            note += f"; {Flag('variable')} takes another"
         stored.notes = (LeftOut(note), *stored.notes)
     return stored

@@ -12,6 +12,7 @@ from stpdask.base.errors import InputError
 from stpdask.base.meaning.bands import Bands
 from stpdask.base.meaning.metadata import Colour
 from stpdask.base.meaning.place import Place
+from stpdask.base.messages import Flag
 from stpdask.base.raster.grid import ceil_div
 from stpdask.io.readers.derived.views import full_mask
 from stpdask.io.readers.meaning.axes import unlabelled
@@ -97,9 +98,9 @@ def _pixel_axis(stored: Stored, rows: int, columns: int) -> int:
     if not fitting:
         other = ""
         if len(stored.variables) > 1:
-            other = ", or name another array with --variable"
+            other = f", or name another array with {Flag('variable')}"
         raise InputError(
-            f"--reshape {rows}x{columns}: {stored.name} is {sides_of(stored.shape)}, with no axis of "
-            f"{rows * columns} pixels; give the rows and columns of its image{other}"
+            f"{Flag('reshape', f'{rows}x{columns}')}: {stored.name} is {sides_of(stored.shape)}, with no "
+            f"axis of {rows * columns} pixels; give the rows and columns of its image{other}"
         )
     return fitting[-1]

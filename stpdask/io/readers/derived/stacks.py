@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from stpdask.base.errors import InputError
 from stpdask.base.files.locations import redact
 from stpdask.base.meaning.metadata import Metadata
+from stpdask.base.messages import Flag
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.files import only_with, stamp, suffixes_beside
 from stpdask.io.readers.formats import open_file
@@ -44,8 +45,8 @@ class Members:
         ours, theirs = member.metadata.name, self.first.metadata.name
         if ours != theirs and max(len(member.variables), len(self.first.variables)) > 1:
             raise InputError(
-                f"{member.name} gives an array named {ours}, unlike {self.first.name}, which gives {theirs}; "
-                "choose one with --variable, or name the frames with a glob"
+                f"{member.name} gives an array named {ours}, unlike {self.first.name}, which gives "
+                f"{theirs}; choose one with {Flag('variable')}, or name the frames with a glob"
             )
         return member
 

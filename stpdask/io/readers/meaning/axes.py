@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from stpdask.base.errors import InputError
+from stpdask.base.messages import Flag
 from stpdask.base.raster import Metadata
 from stpdask.io.readers.stored import Stored, sides_of
 
@@ -66,7 +67,7 @@ def label(stored: Stored, wanted: str | None) -> tuple[str, Metadata, tuple[str,
     if len(wanted) != dimensions:
         sides = sides_of(stored.shape)
         raise InputError(
-            f"--axes {wanted} names {len(wanted)} axes, and {stored.name} has {dimensions}: {sides}"
+            f"{Flag('axes', wanted)} names {len(wanted)} axes, and {stored.name} has {dimensions}: {sides}"
         )
     if not stored.axes:
         return wanted, stored.metadata, ()

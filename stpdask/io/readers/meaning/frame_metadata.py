@@ -171,5 +171,5 @@ def _add_descriptions(stack: Stored, headers: list[Header]) -> None:
     describe(stack, {FILE_NAMES: names, LATER_FILES: later})
     cautions = {note: name for header, name in zip(headers, names, strict=True) for note in header.cautions}
     stack.notes += tuple(
-        type(note)(f"in {name}, {note}") for note, name in list(cautions.items())[:NAMED_FILES]
+        type(note)(f"in {name}, ", note) for note, name in list(cautions.items())[:NAMED_FILES]
     )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from stpdask.base.errors import InputError
+from stpdask.base.messages import Flag
 from stpdask.io.readers.stored import Stored
 from stpdask.io.source import LeftOut
 from stpdask.kernels.samples.pixels import limits
@@ -56,7 +57,9 @@ def final_nodata(stored: Stored, wanted: float | str | None) -> tuple[int | floa
         return None, _overridden(stored, None)
     if wanted is not None:
         if (value := representable(wanted, dtype, bits)) is None:
-            raise InputError(f"--nodata {wanted}: the {dtype.name} pixels of {stored.name} cannot hold it")
+            raise InputError(
+                f"{Flag('nodata', wanted)}: the {dtype.name} pixels of {stored.name} cannot hold it"
+            )
         return value, _overridden(stored, value)
     assert tagged is not None
     if (value := representable(tagged, dtype, bits)) is None:
@@ -71,4 +74,4 @@ def _overridden(stored: Stored, value: int | float | None) -> tuple[str, ...]:
     own = stored.metadata.holes.nodata
     if own is None or not math.isfinite(own) or representable(own, stored.dtype) in (None, value):
         return ()
-    return (LeftOut(f"it marks {own:.10g} as missing, and with this --nodata that counts as data"),)
+    return (LeftOut(f"it marks {own:.10g} as missing, and with this {Flag('nodata')} that counts as data"),)

@@ -11,6 +11,7 @@ from PIL import Image
 
 from stpdask.base.errors import InputError
 from stpdask.base.meaning.metadata import Colour, Metadata, Values
+from stpdask.base.messages import Flag
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import Whole
 from stpdask.io.readers.derived.views import upright
@@ -55,8 +56,8 @@ def open_other(file: File, settings: ReadSettings) -> Stored:
 
 def _unknown(file: File) -> InputError:
     return InputError(
-        f"{file.name} is not a TIFF, nor in any other format that stpdask knows by its first bytes; "
-        "if it is raw binary, give --shape and --dtype"
+        f"{file.name} is not a TIFF, nor in any other format that stpdask knows by its first bytes; if "
+        f"it is raw binary, give {Flag('shape')} and {Flag('dtype')}"
     )
 
 

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from stpdask.base.errors import InputError, cause_of, import_extra
 from stpdask.base.meaning.cuts import Cut
 from stpdask.base.meaning.metadata import Colour, Holes, Metadata
+from stpdask.base.messages import Flag
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.adapter import Adapter, stepped
 from stpdask.io.readers.files import File, stamp
@@ -167,7 +168,7 @@ def open_slide(file: File, settings: ReadSettings, kind: Slide) -> Stored:
                 raise library.OpenSlideError("its headers are not that vendor's")
             return _scanned_area(file, slide, kind, settings.level)
     except library.OpenSlideError as error:
-        other_way = ", and --series N reads one of its images" if kind.has_series else ""
+        other_way = f", and {Flag('series', 'N')} reads one of its images" if kind.has_series else ""
         raise InputError(
             f"OpenSlide cannot read the {kind.vendor} slide {file.name}: {cause_of(error)}; it is damaged, "
             f"incomplete, or of a kind that OpenSlide does not support{other_way}"

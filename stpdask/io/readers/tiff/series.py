@@ -9,6 +9,7 @@ from typing import Any
 import tifffile
 
 from stpdask.base.errors import InputError
+from stpdask.base.messages import Flag
 from stpdask.base.raster.grid import ceil_div
 from stpdask.base.settings import ReadSettings
 from stpdask.io.readers.files import File
@@ -114,7 +115,9 @@ def _choose(named: File, file: File, tiff: Any, settings: ReadSettings, notes: t
         choose(file.name, "level", settings.level, 1)
         return Choice(named, file, tiff, first, images, level=0, mask=[], notes=notes, joined=True)
     if settings.series == "all" and stackable and len(images) > 1:
-        raise InputError(f"{file.name}: --series all needs pages that are alike, and its series {obstacle}")
+        raise InputError(
+            f"{file.name}: {Flag('series', 'all')} needs pages that are alike, and its series {obstacle}"
+        )
 
     is_one_shape = first.kind != "shaped" or all(series.shape == first.shape for series in images)
     if settings.series is None and joinable and is_one_shape:
@@ -157,7 +160,9 @@ def _notes_on_the_rest(images: list[Any], index: int, level: int, joinable: bool
         notes += (PHOTOS_NOT_COPIED,)
     if base.kind in BY_LIKENESS and (unmarked := [one for one in base.levels[1:] if not _is_level(one)]):
         sizes = " and ".join(map(_sides, unmarked))
-        notes += (LeftOut(f"its pages of {sizes} are not marked as smaller copies; --level reads one"),)
+        notes += (
+            LeftOut(f"its pages of {sizes} are not marked as smaller copies; {Flag('level')} reads one"),
+        )
     return notes
 
 

@@ -15,6 +15,7 @@ from stpdask.base.meaning.fields import from_json
 from stpdask.base.meaning.place import Step
 from stpdask.base.meaning.units import unit_name
 from stpdask.base.meaning.view_metadata import describe_level
+from stpdask.base.messages import Flag
 from stpdask.base.raster import Layout, Metadata
 from stpdask.base.settings import ReadSettings
 from stpdask.io.output import MARK
@@ -82,7 +83,9 @@ def open_image(image: OmeImage, wrap: Callable[[Any], Stored], settings: ReadSet
     level = choose(name, "level", settings.level, len(datasets))
     arrays = [image.group.get(dataset["path"]) for dataset in datasets]
     if arrays[level] is None:
-        raise InputError(f"{name}: the array of level {level} is missing; copy it again, or give --level")
+        raise InputError(
+            f"{name}: the array of level {level} is missing; copy it again, or give {Flag('level')}"
+        )
     stored = wrap(arrays[level])
     stored.format = f"OME-Zarr {ome.get('version') or multiscale.get('version', '')}".strip()
     stored.notes = choice_note("level", level, [_sides(array) for array in arrays])

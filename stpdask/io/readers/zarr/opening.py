@@ -20,6 +20,7 @@ from stpdask.base.errors import InputError, cause_of
 from stpdask.base.files.locations import is_url, is_web, join, redact, resolve
 from stpdask.base.meaning.coordinates import MAX_INFLATED
 from stpdask.base.meaning.fields import from_json
+from stpdask.base.messages import Flag
 from stpdask.base.raster import Metadata
 from stpdask.base.raster.grid import Grid, ceil_div
 from stpdask.base.settings import ReadSettings
@@ -349,7 +350,7 @@ def _open_ome(
     image, labels = images[series], ome_zarr.find_labels(images[series])
     if settings.variable is not None:
         if not (label := labels.get(f"labels/{settings.variable.strip('/').removeprefix('labels/')}")):
-            others = f"it has {listed(list(labels))}" if labels else "leave out --variable"
+            others = f"it has {listed(list(labels))}" if labels else f"leave out {Flag('variable')}"
             raise InputError(f"{name} has no labels named {settings.variable!r}; {others}")
         image = label
     stored: Any = ome_zarr.open_image(image, lambda array: _level(array, location, name), settings, name)
@@ -362,7 +363,7 @@ def _open_ome(
         array = one.group[one.multiscale["datasets"][0]["path"]]
         stored.variables = {**stored.variables, path: (array.shape, array.dtype.name)}
     if labels and settings.variable is None:
-        stored.notes += (LeftOut(f"did not read {listed(list(labels))}; --variable takes one"),)
+        stored.notes += (LeftOut(f"did not read {listed(list(labels))}; {Flag('variable')} takes one"),)
     if "bioformats2raw.layout" in ome_zarr.ome_of(root) and location:
         with suppress(OSError):
             describe(stored, {"OME-XML": File(join(location, "OME/METADATA.ome.xml")).read(0, MAX_INFLATED)})
