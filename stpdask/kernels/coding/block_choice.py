@@ -24,8 +24,8 @@ JPEG = Basis(8, 0)
 BLOCK_BITS = 0.2
 """What an empty block costs."""
 CLEARLY = 0.94
-"""A climb that ends on the largest block may have passed blocks of 16 by. They win if they cost under this
-share, since a patch's mirrored edges overstate what the largest costs."""
+"""A climb that ends on the largest block may have passed blocks of 16 by. They win only if they cost under
+this share, since the price of a block that fills its patch is a rough one."""
 PADDING_WEIGHT = 0.4
 """Patches miss the padding up to whole blocks. Being plainer than the rest, it counts to this power."""
 

@@ -193,8 +193,8 @@ class _Search:
 def _terms(source: SourcePlanes, ceilings: Reals, recipe: Recipe | None) -> Coded | None:
     """Return terms at the coarsest steps that the demand allows, or None if they cannot meet it.
 
-    Under a bound alone those are the `ceilings`. For a mean error, forecast a step, code, measure each plane's
-    *load*, which is its squared error over what is allowed, and rescale the step until little is wasted.
+    Under a bound alone those are the `ceilings`. For a mean error, forecast a step, code, measure each
+    plane's *load*, which is its squared error over what is allowed, and rescale until little is wasted.
     """
     demand = source.demand
     ceilings = np.minimum(np.minimum(ceilings, demand.steps), COARSEST * np.minimum(demand.errors, 1e300))

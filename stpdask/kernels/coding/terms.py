@@ -36,7 +36,7 @@ _VALUES = 3 * _ROW + 16
 
 @cache
 def _model() -> NDArray[np.int32]:
-    """Return the tables as they start. These means, and the weights of the contexts, are part of the format."""
+    """Return the tables as they start. These means, like the contexts' weights, are part of the format."""
     first, later = np.array([[40, 140, 160, 350, 540, 3400], [170, 420, 380, 660, 900, 2600]])
     flags = np.stack([np.c_[first, np.full((6, 7), 3400)], np.tile(later[:, None], 8)], axis=1)
     # Each layer learns by itself, since a reader may stop after any.

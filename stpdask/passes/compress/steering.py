@@ -133,8 +133,8 @@ def _waves(target: Quality | Size, rounds: Rounds, outlook: _Outlook) -> Any:
     """Code the tiles wave by wave, and return log₂ of each tile's step.
 
     One common step for all gives the fewest bytes. Each wave shows better what that step is, and later waves
-    lean away from it by up to `LEEWAY`, to make up for what the earlier ones over- or undershot. If those have
-    already spent the whole aim, no leaning can help, and `_adjust` takes over.
+    lean away from it by up to `LEEWAY`, to make up for what the earlier ones over- or undershot. If those
+    have already spent the whole aim, no leaning can help, and `_adjust` takes over.
     """
     everything, waves = np.arange(outlook.count), _plan_waves(outlook)
     octaves, spent = np.full(outlook.count, np.nan), -math.inf
