@@ -40,8 +40,11 @@ def _picture(folder: Path) -> list[Comparison]:
         "compress": partial(stpdask.compress, picture, folder / "s", psnr=38, overwrite=True),
         "HTJ2K decode": decode,
         "decode": lambda: copies.update(ours=stpdask.open(folder / "s").reconstruct().compute()),
+        "store": lambda: stpdask.open(folder / "s").reconstruct().store(np.empty_like(picture), lock=False),
         "low": partial(stpdask.compress, picture, folder / "low", psnr=38, effort="low", overwrite=True),
-        "low decode": lambda: stpdask.open(folder / "low").reconstruct().compute().shape,
+        "low decode": lambda: (
+            stpdask.open(folder / "low").reconstruct().store(np.empty_like(picture), lock=False)
+        ),
     }
     race(contenders, 1)
     found = race(contenders, 5)
@@ -55,7 +58,14 @@ def _picture(folder: Path) -> list[Comparison]:
         )
         for work, mine, peer, target, said in (
             ("`compress`, 8192² x 3", "compress", "HTJ2K", 4, note),
-            ("decoding that into an array", "decode", "HTJ2K decode", 2, ""),
+            ("decoding that into an array", "store", "HTJ2K decode", 2, "with Dask's `store`"),
+            (
+                "the same with `compute`",
+                "decode",
+                "HTJ2K decode",
+                2,
+                "Dask then joins the chunks on one core",
+            ),
             (
                 "`compress --effort low`",
                 "low",

@@ -64,8 +64,15 @@ def ends_of(sample: NDArray[Any], extremes: Any = ()) -> Ends:
 
 
 def ends_of_tile(samples: NDArray[Any], holes: NDArray[np.bool_] | None, extremes: Any = ()) -> Ends:
-    """Return the ends of about `TILE_SAMPLES` of these samples, spread evenly, without the holes."""
+    """Return the ends of about `TILE_SAMPLES` of these samples, spread evenly, without the holes.
+
+    >>> tile = np.zeros((300, 300, 3)) + [0, 1, 2]
+    >>> ends_of_tile(tile, None)[1:, 0].tolist()
+    [0.0, 1.0, 2.0]
+    """
     stride = samples.size // TILE_SAMPLES | 1
+    while math.gcd(stride, samples.size) > 1:  # or it could stay within one slice or one column
+        stride += 2
     some = samples.flat[::stride]
     if holes is not None:
         some = some[~holes.flat[::stride]]
