@@ -56,8 +56,8 @@ def plan_ingest(source: Source, capacity: Capacity, separate: bool) -> IngestPla
     chunk = choose_chunk(layout)
 
     def writing(tile: Shape) -> int:
-        # An object store takes a shard in one piece.
-        return (math.prod(tile) + 4 * math.prod(chunk)) * (itemsize + 2 * source.metadata.holes.masked)
+        # zarr-python holds the encoded chunks, and the shard that it joins them into.
+        return (2 * math.prod(tile) + 4 * math.prod(chunk)) * (itemsize + 2 * source.metadata.holes.masked)
 
     def fits(tile: Shape) -> bool:
         return writing(tile) + 2 * math.prod(tile) * itemsize <= capacity.task_memory

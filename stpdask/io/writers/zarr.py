@@ -116,7 +116,7 @@ class ZarrWriter(Writer):
     suffixes: tuple[str, ...] = (".zarr",)
     folder = marked = True
     appends = False
-    copies = 1.1  # an object store takes a shard in one piece
+    copies = 2.1  # zarr-python holds the encoded chunks, and the shard that it joins them into
 
     def holds(self) -> set[str]:
         return cf_holds(self.metadata) if is_dataset(self.metadata) else {*VALUES, "nodata", "other_nodata"}
