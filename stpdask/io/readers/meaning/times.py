@@ -8,6 +8,7 @@ import numpy as np
 
 from stpdask.base.meaning.coordinates import Coordinate
 from stpdask.base.meaning.metadata import Metadata
+from stpdask.io.source import Caution
 
 _GREGORIAN = ("standard", "proleptic_gregorian")
 """Calendars that agree from 1582 on."""
@@ -20,7 +21,7 @@ class Header(NamedTuple):
     axes: str
     shape: tuple[int, ...]
     metadata: Metadata
-    cautions: tuple[str, ...]
+    cautions: tuple[Caution, ...]
     """Its cautions that the first file does not have."""
 
 
