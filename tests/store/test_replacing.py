@@ -15,7 +15,7 @@ OLD, NEW = np.eye(40, dtype="uint8"), np.ones((50, 40), "uint8")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("failing", ["_cp_file", "_bulk_delete"])
+@pytest.mark.parametrize("failing", ["_copy_basic", "_bulk_delete"])
 def test_on_s3(s3, monkeypatch, failing):
     def fail(self, path, *arguments, **options):
         if failing == "_bulk_delete" and ".partial" in path[0]:

@@ -199,7 +199,7 @@ def test_a_vrt_asks_a_server_only_for_pixels(tmp_path, site, cli):
     assert cli("ingest", path, tmp_path / "a.zarr").returncode == 0
     np.testing.assert_array_equal(zarr.open(tmp_path / "a.zarr"), test_links.PIXELS)
     (tmp_path / "part.tif").unlink()
-    one_line(cli("ingest", path, tmp_path / "b.zarr"), 2, "part.tif cannot be opened")
+    one_line(cli("ingest", path, tmp_path / "b.zarr"), 2, "part.tif cannot be read")
 
 
 def test_xarray_takes_storage_options(s3, tmp_path, monkeypatch):

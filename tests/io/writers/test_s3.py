@@ -27,7 +27,7 @@ def test_an_interrupted_copy_is_no_image_and_does_not_block_the_next_run(s3, wri
 
     model, url = KnownModel(noise((50, 40)), "YX"), "s3://bucket/b.zarr"
     with monkeypatch.context() as patch:
-        patch.setattr(type(s3), "_cp_file", fail)
+        patch.setattr(type(s3), "_copy_basic", fail)
         with pytest.raises(RunError, match=r"b.zarr: .*connection lost"):
             write(model, url)
     assert isinstance(zarr.open(url, mode="r"), zarr.Group)
