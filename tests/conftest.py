@@ -11,6 +11,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 ROOT = Path(__file__).parent.parent
 
+collect_ignore = ["import_circles.py"]  # a contract of the import linter, which only `make lint` installs
+
 settings.register_profile(
     "seeded",
     derandomize=True,

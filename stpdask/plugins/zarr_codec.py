@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from zarr.abc.codec import ArrayBytesCodec
 
 from stpdask.base.errors import InputError, warn_caller
-from stpdask.plugins.zarr_filters import BIT_ROUND, filters_before
+from stpdask.plugins.zarr_filters import BIT_ROUND, filters_before, is_building_metadata
 
 NAME = "stpdask"
 
@@ -92,7 +92,10 @@ class ZarrCodec(ArrayBytesCodec):
         return {"name": NAME, "configuration": given}
 
     def evolve_from_array_spec(self, array_spec: Any) -> Self:
-        return self._behind(filters_before(self, self._dtype(array_spec)))
+        filters = filters_before(self, self._dtype(array_spec))
+        if is_building_metadata():
+            return self._behind(filters)
+        return self._behind(self._filters or filters)
 
     def _behind(self, filters: tuple[str, ...]) -> Self:
         codec = copy(self)

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Iterator
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,11 @@ def filters_before(codec: Any, dtype: np.dtype[Any]) -> tuple[str, ...]:
     return tuple(str(one["name"]) for one in filters if _changes_numbers(one, dtype))
 
 
+def is_building_metadata() -> bool:
+    """Tell whether Zarr has all of an array's codecs at hand. Its pipelines call hooks with only some."""
+    return any(_calls_of("zarr.core.metadata"))
+
+
 def _changes_numbers(described: Any, dtype: np.dtype[Any]) -> bool:
     if described["name"] == BIT_ROUND and dtype.kind == "f":
         return bool(described["configuration"]["keepbits"] < np.finfo(dtype).nmant)
@@ -35,16 +41,20 @@ def _changes_numbers(described: Any, dtype: np.dtype[Any]) -> bool:
 
 def _lists_of_codecs() -> Iterator[Any]:
     """Give each codec, or list of codecs, that is a local variable of Zarr's calls above this one."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_back is not None:
-        frame = frame.f_back
-        if not frame.f_globals.get("__name__", "").startswith("zarr."):
-            continue
+    for frame in _calls_of("zarr."):
         for value in list(frame.f_locals.values()):
             if isinstance(value, BaseCodec):
                 yield [value]
             elif isinstance(value, tuple | list) and value and isinstance(value[0], BaseCodec):
                 yield value
+
+
+def _calls_of(package: str) -> Iterator[FrameType]:
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").startswith(package):
+            yield frame
+        frame = frame.f_back
 
 
 def _before(codec: Any, codecs: Any) -> list[Any] | None:

@@ -36,8 +36,12 @@ def _opened(name: str, driver: str | None = None, level: int = 0) -> Iterator[An
     try:
         with (
             unwarned("rasterio"),
-            # In one big read, GDAL would fill what a raw file lacks with zeros.
-            rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GDAL_NUM_THREADS="1", GDAL_ONE_BIG_READ="NO"),
+            rasterio.Env(
+                GDAL_CACHEMAX=CACHE_BYTES,
+                GDAL_NUM_THREADS="1",
+                GDAL_ONE_BIG_READ="NO",  # else GDAL would fill what a raw file lacks with zeros
+                GDAL_VRT_RAWRASTERBAND_ALLOWED_SOURCE="ALL",  # a VRT's links are checked before it is opened
+            ),
             rasterio.open(name, driver=driver, sharing=False, **options) as dataset,
         ):
             yield dataset
