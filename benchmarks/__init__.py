@@ -1,1 +1,1 @@
-"""Benchmarks against peers. See docs/performance.md."""
+"""Benchmarks against peers. See docs/guides/performance.md."""

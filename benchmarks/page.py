@@ -65,7 +65,7 @@ def comparisons(name: str, rows: list[Comparison]) -> str:
 def picture(name: str, figure: Figure) -> str:
     (DOCS / "pictures").mkdir(exist_ok=True)
     figure.savefig(DOCS / "pictures" / f"{name}.png", dpi=90, metadata={"Software": None})
-    return f"![The table above, as a plot](pictures/{name}.png)"
+    return f"![The table above, as a plot](../pictures/{name}.png)"
 
 
 def machine() -> str:

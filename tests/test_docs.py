@@ -13,7 +13,7 @@ from stpdask.cli.commands import root
 from tests.pictures import photograph
 from tests.system import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def examples(page):
@@ -64,7 +64,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_reference_names_everything_public():
-    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    text = (ROOT / "docs/reference/reference.md").read_text("utf-8")
     flags = {flag for command in root.commands.values() for option in command.params for flag in option.opts}
     names = {*stpdask.__all__, *stpdask.algebra.__all__, *(flag for flag in flags if flag.startswith("--"))}
     assert [name for name in names if not re.search(rf"[`.]{name}[`( ]", text)] == []
@@ -72,6 +72,6 @@ def test_the_reference_names_everything_public():
 
 def test_the_architecture_page_lists_every_layer():
     listed = re.findall(
-        r"^\| `(\w+)/` \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.MULTILINE
+        r"^\| `(\w+)/` \|", (ROOT / "docs/internals/architecture.md").read_text("utf-8"), re.MULTILINE
     )
     assert sorted(listed) == sorted(path.parent.name for path in (ROOT / "stpdask").glob("*/__init__.py"))

@@ -123,7 +123,7 @@ def compress(
         With "low", coding takes less time and a few percent more bytes. The target holds with both.
     each : bool
         Make a store for each match of a glob, or each path of a list, in the folder `store`. Returns a
-        `Report` with a row for each. See docs/batches.md.
+        `Report` with a row for each. See docs/guides/batches.md.
     **options
         The flags that say how to read and run, such as ``axes``, ``memory`` and ``overwrite``.
 

@@ -133,7 +133,7 @@ def decompose(
     seed : int
     each : bool
         Make a store for each match of a glob, or each path of a list, in the folder `store`. Returns a
-        `Report` with a row for each. See docs/batches.md.
+        `Report` with a row for each. See docs/guides/batches.md.
     **options
         The flags that say how to read and run, such as ``axes``, ``memory`` and ``overwrite``.
 

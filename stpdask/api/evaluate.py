@@ -97,7 +97,7 @@ def evaluate(
 ) -> Report:
     """Compare a source with a store's pixels, or with any image of its shape, a tile at a time.
 
-    Only valid pixels count. docs/evaluate.md defines each figure.
+    Only valid pixels count. docs/guides/evaluate.md defines each figure.
 
     Parameters
     ----------

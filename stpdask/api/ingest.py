@@ -55,7 +55,7 @@ def ingest(source: SourceLike, out: PathLike, **options: Any) -> Report:
     Parameters
     ----------
     source : path, URL, glob, Image, or NumPy, Dask or Zarr array
-        See docs/formats.md.
+        See docs/guides/inputs.md.
     out : path or URL
         Gets a Zarr v3 array with the source's shape, axes and metadata, and its pixels as `read` gives them.
         A source with named coordinates or units gets a group around that array, which xarray opens.

@@ -74,7 +74,7 @@ def read(source: SourceLike, **options: Unpack[ReadOptions]) -> Image:
     Parameters
     ----------
     source : path, URL, glob, or NumPy, Dask, Zarr or xarray array
-        See docs/formats.md.
+        See docs/guides/inputs.md.
     **options
         ``axes``, ``variable``, ``series``, ``level``, ``nodata``, ``shape``, ``dtype`` and ``reshape``,
         as the flags.

@@ -54,7 +54,7 @@ def reconstruct(
 ) -> Report:
     """Write a store's pixels, or a part of them, to a file. Memory use does not grow with the image.
 
-    docs/outputs.md says what each format holds and keeps.
+    docs/guides/outputs.md says what each format holds and keeps.
 
     Parameters
     ----------

@@ -33,7 +33,7 @@ SAMPLES_PER_SECOND = 2e6
 
 
 class Restoration(Reconstruction):
-    """What `restore` did. docs/restore.md defines each figure."""
+    """What `restore` did. docs/guides/restore.md defines each figure."""
 
     filled: int
     unfilled: int

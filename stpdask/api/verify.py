@@ -80,7 +80,7 @@ def verify(store: StoreLike, *, source: Any = None, each: bool = False, **option
     ----------
     store : path, URL or Result
     source : path, URL, glob, Image, or NumPy, Dask, Zarr or xarray array, optional
-        The store must keep its promise against it, and lack nothing of it. See docs/verify.md.
+        The store must keep its promise against it, and lack nothing of it. See docs/guides/verify.md.
     each : bool
         `store` is the folder of a batch, and `source` its inputs. Returns a `Report` with a row for each; a
         store that fails raises nothing, and counts in ``failed``.

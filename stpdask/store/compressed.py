@@ -1,4 +1,4 @@
-"""The `compress` kind of store, with the coder `lapped-ans`. See docs/compress-format.md."""
+"""The `compress` kind of store, with the coder `lapped-ans`. See docs/formats/compress.md."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any

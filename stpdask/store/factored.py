@@ -1,4 +1,4 @@
-"""The model of a `decompose` store: any window from rows of U and V. See docs/store-format.md."""
+"""The model of a `decompose` store: any window from rows of U and V. See docs/formats/store.md."""
 
 import itertools
 import math

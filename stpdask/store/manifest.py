@@ -29,7 +29,7 @@ UNFINISHED = {"format_version": FORMAT_VERSION, "complete": False}
 
 @dataclass(frozen=True)
 class Manifest:
-    """See docs/store-format.md."""
+    """See docs/formats/store.md."""
 
     kind: str
     """The command that made it."""

@@ -1,4 +1,4 @@
-"""`compress` stores of the first release, whose coder is `quad-ans`. See docs/quad-ans-format.md."""
+"""`compress` stores of the first release, whose coder is `quad-ans`. See docs/formats/quad-ans.md."""
 
 from typing import Any
 

@@ -26,7 +26,7 @@ CODING_TASK_BYTES = 175_000_000
 
 
 class Sweep(TypedReport):
-    """What `sweep` returns. docs/sweeps.md lists the fields of a row."""
+    """What `sweep` returns. docs/guides/sweeps.md lists the fields of a row."""
 
     runs: list[Report]
     ok: int
@@ -67,7 +67,7 @@ def sweep(
     Parameters
     ----------
     config : path of a YAML file, or a mapping with the same keys
-        See docs/sweeps.md.
+        See docs/guides/sweeps.md.
     set : list of 'key=value' texts, or a mapping
         Overrides, with dots between the steps of a key: ``grid.0.rank``.
     fail_fast : bool

@@ -1,4 +1,4 @@
-"""A sweep's file, validated. See docs/sweeps.md."""
+"""A sweep's file, validated. See docs/guides/sweeps.md."""
 
 import os
 from collections.abc import Collection, Mapping

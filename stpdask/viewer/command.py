@@ -98,7 +98,7 @@ def view(
 ) -> Viewer:
     """Serve a page to pan and zoom in a store, and the store as OME-Zarr, on 127.0.0.1. Returns at once.
 
-    See docs/viewing.md.
+    See docs/guides/viewing.md.
 
     Parameters
     ----------

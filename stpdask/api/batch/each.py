@@ -1,4 +1,4 @@
-"""``--each``: a store for each of many inputs, on one cluster. See docs/batches.md."""
+"""``--each``: a store for each of many inputs, on one cluster. See docs/guides/batches.md."""
 
 import random
 import secrets

@@ -87,7 +87,7 @@ class Coordinate:
     steps: tuple[int | float, int | float] | None = None
     """The first value and the step, where those give every value exactly."""
     data: bytes = b""
-    """Otherwise the values, as docs/store-format.md says."""
+    """Otherwise the values, as docs/formats/store.md says."""
     attributes: dict[str, Any] = field(default_factory=dict)
     vertices: str | None = None
     """For the bounds of cells, the name of a last dimension, which is no axis of the raster."""

@@ -1,6 +1,6 @@
 """Metadata as flat fields: the JSON of a store, and the dictionary that users get.
 
-docs/store-format.md specifies them. They are released, so a field never changes its name or its meaning.
+docs/formats/store.md specifies them. They are released, so a field never changes its name or its meaning.
 """
 
 import base64

@@ -1,6 +1,6 @@
 """The coder of `compress`, on one tile at a time. Other layers use only the names here.
 
-docs/compress-format.md specifies its bytes.
+docs/formats/compress.md specifies its bytes.
 """
 
 from stpdask.kernels.coding.chunks import decode_chunk, encode_chunk

@@ -1,1 +1,1 @@
-"""The decoder of `quad-ans`, which the first release wrote. docs/quad-ans-format.md specifies its bytes."""
+"""The decoder of `quad-ans`, which the first release wrote. docs/formats/quad-ans.md specifies its bytes."""

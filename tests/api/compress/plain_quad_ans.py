@@ -1,4 +1,4 @@
-"""A reader of `quad-ans` stores written from docs/quad-ans-format.md. It shares no code with the package."""
+"""A reader of `quad-ans` stores written from docs/formats/quad-ans.md. It shares no code with the package."""
 
 import itertools
 import json

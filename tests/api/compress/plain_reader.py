@@ -1,4 +1,4 @@
-"""A reader of `compress` stores written from docs/compress-format.md. It shares no code with the package."""
+"""A reader of `compress` stores written from docs/formats/compress.md. It shares no code with the package."""
 
 import itertools
 import json

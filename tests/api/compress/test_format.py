@@ -1,4 +1,4 @@
-"""The stores are what docs/compress-format.md says, to the bit, and stay readable."""
+"""The stores are what docs/formats/compress.md says, to the bit, and stay readable."""
 
 import os
 import subprocess

@@ -1,4 +1,4 @@
-"""Stores of the first release open, and are what docs/quad-ans-format.md says."""
+"""Stores of the first release open, and are what docs/formats/quad-ans.md says."""
 
 import numpy as np
 import pytest

@@ -113,7 +113,7 @@ def test_a_stored_transform_opens_and_the_format_page_reads_it(name):
     expected = np.load(ROOT / f"tests/fixtures/decompose-{name}.npy")
     assert_allclose(stpdask.open(store).reconstruct().compute() * 1.0, expected, atol=1)
     exec(
-        re.search(r"```python\n(.*?)```", (ROOT / "docs/store-format.md").read_text("utf-8"), re.DOTALL)[1],
+        re.search(r"```python\n(.*?)```", (ROOT / "docs/formats/store.md").read_text("utf-8"), re.DOTALL)[1],
         page,
     )
     assert_allclose(page["read_model"](store), expected.reshape(*expected.shape[:2], -1), atol=0.501)
