@@ -41,6 +41,14 @@ def stp_svd(
     Compute the three together, with `dask.compute` or `dask.persist`. Each Bᵢ must fit one task.
     `stpdask.decompose` has no such limit and is many times faster, but runs at once.
 
+    The SVD takes about eight times the bytes of Bᵢ, and time cubic in its side. If each frame is a chunk,
+    every tube crosses all the chunks, so Dask must hold the whole input. NaN is refused.
+
+    C is exact where the blocks' Gram matrix fits a chunk: by default for blocks of up to 4096 pixels, or 2896
+    in complex or Fourier slices. Larger blocks use a sketch of k rows, a quarter of a chunk or at least 8,
+    which is merged in a tree. Each level adds at most 1/k to the squared error of B ⊗ C, and on pictures far
+    less.
+
     Examples
     --------
     >>> U, S, V = stp_svd(np.random.default_rng(0).random((40, 60, 3)), block=(4, 6), rank=5)

@@ -106,21 +106,30 @@ def compress(
     source : path, URL, glob, `Image`, or NumPy, Dask, Zarr or xarray array
     store : path or URL
     psnr : float, optional
-        In dB.
+        The PSNR to reach, in dB. The search ends within 0.2 dB above it, unless an exact copy is smaller or
+        the input is too plain for so large an error.
     max_error : float, optional
         In place of `psnr`: the relative Frobenius error.
     ratio : float, optional
-        In place of `psnr`: raw bytes over bytes on disk, met to within 3% or refused.
+        In place of `psnr`: raw bytes over bytes on disk, met to within 3%. It is refused, with the nearest
+        that can be had, if the metadata, holes and alpha alone are too large, or if an exact copy is smaller.
+        If codes keep the store from it, the store is made all the same, with a warning.
     data_range : float, optional
         The peak of the PSNR. By default 255 for 8-bit data, else max - min of the valid data.
     max_abs_error : float, optional
-        No valid sample is further off, in stored numbers. It may stand beside `psnr` or `max_error`.
+        No valid sample is further off, in stored numbers. It may stand beside `psnr` or `max_error`, and then
+        both hold. 0 gives an exact copy.
     lossless : bool, optional
-        Store an exact copy.
+        Store an exact copy. Every bit comes back, also those of NaN and of samples under a mask.
     per : str, optional
-        Letters of axes. The PSNR or relative error then holds for each of their indices.
+        Letters of axes. The PSNR or relative error then holds for each of their indices, against its own
+        max - min or norm. Each tile meets it by itself, so the whole can be a few dB better. Up to 64
+        channels along C, and up to four samples that are not colours, are coded apart, so that nothing of one
+        can show in another. More are a spectrum: they are scaled to their ranges and transformed together.
     effort : "low" or "normal", optional
-        With "low", coding takes less time and a few percent more bytes. The target holds with both.
+        With "low", each tile's choices are made from fewer samples. That takes less time, and about 2% more
+        bytes for pictures and 4% for stacks under a bound. It can cost much more where the usual choices suit
+        badly, as on frames that repeat. The target holds with both.
     each : bool
         Make a store for each match of a glob, or each path of a list, in the folder `store`. Returns a
         `Report` with a row for each. See docs/guides/batches.md.
@@ -129,14 +138,45 @@ def compress(
 
     Returns
     -------
-    Result, or the plan as a `Report` with ``dry_run=True``
-        Its ``psnr``, ``relative_error`` and ``max_abs_error`` are the measured ones.
+    Result or Report
+        The result's ``psnr``, ``relative_error`` and ``max_abs_error`` are the measured ones. The `Report` is
+        the plan, with ``dry_run=True``.
 
     Warns
     -----
     StpdaskWarning
-        If a channel lost most of its own variation, labels were approximated, or the store is larger
-        than its source file.
+        If a channel, or a tenth of the slices, lost more than half its own variance; if labels were
+        approximated; or if the store is larger than its source file. A channel is one index of all the slice
+        axes but T and Z. The store keeps these messages, as ``warnings``.
+
+    Notes
+    -----
+    **A photograph** is a single 8-bit RGB or RGBA picture, or an unnamed array of rows x columns x 3 bytes,
+    for which neither `per` nor `data_range` is given. It has no place on a map, no units, no holes and no
+    palette, and does not look like labels. Each of its colours spans 64 levels or more, from the 0.1th to the
+    99.9th percentile; that span counts for at most four times the one from the 1st to the 99th.
+
+    **Codes.** With CF's ``flag_values``, ``flag_masks`` or ``flag_meanings``, a palette, or OME-Zarr labels,
+    every sample is a code, and is exact. With a ``valid_range``, also beside flags that all lie outside it,
+    the samples outside it are codes, and no other sample leaves it. A range of floats on packed integers is
+    taken to be in unpacked values.
+
+    Downsampling gives a cell its commonest code, unless that has no more samples than the valid values
+    together, which are then averaged. Whole numbers that are stored exactly, and lie in areas with sharp
+    borders, are downsampled as codes even if the source does not declare them.
+
+    **A value far outside all the rest**, such as 1e20 or the 0 of open water among sea ice, comes back
+    exactly. It stays a value in every output, but counts in no range or error of the store. ``nodata`` marks
+    it as missing instead, and ``nodata="none"`` makes it a sample like any other.
+
+    **Scratch space.** Coded tiles wait in scratch until they are packed. For `psnr` or `max_error`, the plan
+    guesses a twentieth of the raw bytes, and only that much must be free for any run to start. A run that
+    fills the disk stops, and can be continued.
+
+    **Downsampled reading.** A tile has six layers from coarse to fine, and downsampling by at least 2, 4, 8,
+    16 or 32 skips the last one to five. On photographs that is about 50 dB from the means of the full
+    picture. Exact tiles, and stores with a bound, codes or fill values, are decoded in full, so their means
+    keep the bound.
 
     Examples
     --------

@@ -114,23 +114,38 @@ def decompose(
     store : path or URL, optional
         Where the factors go. Without one they stay in memory.
     block : (m2, n2), int or text such as '4x6', optional
-        The size of C. (1, 1) gives the T-SVD. Chosen from a sample if left out.
+        The size of C. (1, 1) gives the T-SVD. If it is left out, squares of side 1, 2, 4, 8 and 16 are fitted
+        to a sample. For `max_error`, the one that needs the fewest numbers wins; for `rank`, the largest
+        whose error is within 10% of the least; for `max_cr`, the one with the least error.
     rank : int, list of l ints with DC first, or 'full'
-        Of each B. In ``'100,0,...'`` the last is for all further slices, and conjugates get equal ranks.
+        The rank of each B. A 0 drops its slice. In ``'100,0,...'`` the last rank is for all further slices.
+        Conjugate slices must have equal ranks, so ``'80,40,10,...'`` also gives 40 to the last slice.
     max_error : float
-        In place of `rank`: the relative Frobenius error that the reconstructed pixels must meet.
+        In place of `rank`: the relative Frobenius error that the reconstructed pixels must meet, after
+        rounding and clipping. Beside alpha, it also holds for the colours alone. It sets one threshold on the
+        singular values of all slices and terms. If `terms` puts it out of reach, it is refused.
     max_cr : float
         In place of `rank`: take the largest equal rank whose Cr is at most this.
     terms : int, optional
-        Kronecker terms of each slice: 1 by default with `rank`, any number with `max_error`.
+        Kronecker terms of each slice: 1 by default with `rank`, any number with `max_error` (at most 128 for
+        a block of over 2048 pixels). Each term gets its slice's rank.
     transform : {'dft', 'dct', 'pca', 'identity', 'dftn', 'dctn'}, or a unitary l x l matrix or its .npy file
-        Along mode 3; 'dftn' and 'dctn' go along each of the axes that make it up. ``result.transform`` of
-        one run serves another.
+        The transform along mode 3. 'dct' is the orthonormal DCT-II, 'pca' is uncentred, and 'identity' takes
+        each slice alone. 'dftn' and 'dctn' go along each axis but rows and columns, as in the higher-order
+        T-SVD, and list the slices in C order. Colour video then needs about a third fewer singular values.
+
+        Row k of a matrix gives slice k. It must be unitary to 1e-5, and have at most 8192 rows. A complex one
+        gives complex factors even for real input, whose pixels and errors are then those of the real part of
+        U ⋉ S ⋉ Vᴴ. ``result.transform`` of one run serves another.
     solver : {'auto', 'exact', 'randomized'}
+        'exact' finds all singular values, to rounding, and uses no sample of the input. 'randomized' is block
+        Krylov iteration, unless the rank is over about a third of B's side. 'auto' also finds all values
+        where B is small, or the rank is over about a fifth of its side.
     tolerance : float, optional
         The relative accuracy of every kept singular value, down to 1e-10. By default the leading half of
-        each B's are within 1%.
+        each B's are within 1%. With a tolerance, C and a PCA are taken from all the pixels.
     seed : int
+        Seeds the sample and the randomized solver.
     each : bool
         Make a store for each match of a glob, or each path of a list, in the folder `store`. Returns a
         `Report` with a row for each. See docs/guides/batches.md.
@@ -139,7 +154,40 @@ def decompose(
 
     Returns
     -------
-    Decomposition, or the plan as a `Report` with ``dry_run=True``
+    Decomposition or Report
+        The `Report` is the plan, with ``dry_run=True``.
+
+    Notes
+    -----
+    **Accuracy.** By default the error is within 1% of the exact solver's. Singular values are never above the
+    true ones, and the last of a slice can be some percent low. Where each B has at most 2¹⁶ entries, and all
+    together 2²², every value is within 1%. These are the values of the B that goes with the C that was found:
+    in pure noise many C are equally good, and a block of over 256 pixels may get another than the exact
+    solver's.
+
+    The iteration stops by an estimate of how much each value has yet to rise, which is no proof. Like any
+    method that starts from random vectors, it can pass over a value that stands out from many others by no
+    more than two or three times the tolerance. It warns if 60 products with B do not suffice, or 600 with a
+    `tolerance`. Rounding leaves any value uncertain by about 1e-15 of the largest.
+
+    The workers and the memory budget change a result only by rounding, unless the budget is so tight that it
+    rules out a method or a candidate block. The accuracy above holds even then.
+
+    **Precision.** 8- and 16-bit input is worked on and stored in float32, which leaves noise of about 1e-7 of
+    the norm. float32 input is worked on in float64 and stored in float32. Wider types use float64 throughout,
+    and so do the exact solver, a `tolerance` under 0.01 and a `max_error` under 1e-4. Data above 1e100, or
+    all below 1e-100, are refused.
+
+    **Holes** are filled by interpolation and then from the model, and the fit is repeated until a round gains
+    under 1%, or 100 times. A round costs about as much as the first fit. A customary mark that the source
+    does not declare becomes a hole too, if it lies far outside all other values: -99, -999, -9999, 999, 9999
+    and their like, -32768, powers of ten from ±1e19 on, 9.96921e36 and the largest floats. Any other value is
+    data, however far off.
+
+    **The plan** of a dry run follows from shapes alone, so it cannot foresee a pass that must be repeated.
+    Its ``svd`` is 'exact' (LAPACK in one task), 'randomized' (iteration in one task) or 'blocked' (B stays in
+    scratch, and each product is a pass). With `max_error` it counts two tries, and the scratch space of all
+    terms at the first rank that is tried. A target that leads to high ranks needs up to four times as much.
 
     Examples
     --------

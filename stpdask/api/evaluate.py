@@ -97,16 +97,18 @@ def evaluate(
 ) -> Report:
     """Compare a source with a store's pixels, or with any image of its shape, a tile at a time.
 
-    Only valid pixels count. docs/guides/evaluate.md defines each figure.
+    Below, x is the source and y the copy. Of a store, y is the pixels that `reconstruct` writes.
 
     Parameters
     ----------
     source : path, URL, glob, Image, or NumPy, Dask or Zarr array
         It is read as it was when the store was made, unless an option says otherwise.
     store : path, URL or Result; or anything that `source` can be, of the same shape
+        One that is no store is read with the source's options, and has its axes unless it names its own.
+        It is refused if it has a hole where the source has a value.
     data_range : float, optional
-        The peak of PSNR and SSIM. Default: the one given to `compress`, else 255 for 8-bit data,
-        else the source's max - min.
+        R, the peak of PSNR and SSIM. Default: the one given to `compress`; else 255 for 8-bit data, or
+        ``2**bits - 1`` for fewer bits; else the source's max - min, for which SSIM needs a second read.
     metrics : list of names, or text such as 'psnr,ssim', optional
         Which of ``relative_error``, ``psnr``, ``ssim``, ``max_abs_error``, ``sam`` (the spectral angle) and
         ``mpsnr`` (the mean PSNR of the bands) to give. Default: the first four.
@@ -118,8 +120,52 @@ def evaluate(
     Returns
     -------
     Report
-        Those figures, ``data_range``, ``worst_slice`` and ``worst_slice_psnr``, ``stored_bytes``,
-        ``compression_ratio`` and ``seconds``. An undefined figure is NaN.
+        The figures below, with ``data_range`` and ``seconds``. Those that `metrics` leaves out are absent.
+
+    Notes
+    -----
+    ``relative_error``
+        ‖y - x‖ / ‖x‖, in the Frobenius norm. It is 0 for an exact copy, even of zeros.
+    ``psnr``
+        10 log₁₀(n R² / ‖y - x‖²) over n samples, in dB. It is infinite for an exact copy.
+    ``ssim``
+        The mean structural similarity over all slices, as in Wang, Bovik, Sheikh and Simoncelli (2004):
+        11 x 11 Gaussian weights with σ = 1.5, population moments, K₁ = 0.01 and K₂ = 0.03, wherever the whole
+        window lies inside a slice. It is within 1e-4 of scikit-image's with those settings. Near holes, a
+        window counts if its centre is valid, and its weights are spread over its valid samples. The real and
+        imaginary parts of complex data count as slices of their own, and R spans both.
+    ``max_abs_error``
+        The largest ``abs(y - x)``.
+    ``sam``
+        The mean over the pixels of the angle between their spectra in x and y, in degrees. A spectrum is a
+        pixel's valid samples in all slices, after any scale and offset. One that is zero in x is left out,
+        and one that is zero only in y counts 90 degrees.
+    ``mpsnr``
+        The mean of the slices' PSNR, each against `data_range`, or 255 for 8-bit data, or else its own
+        max - min. A slice without a range is left out. One exact slice makes it infinite.
+    ``worst_slice``, ``worst_slice_psnr``
+        The slice with the lowest PSNR against its own max - min, and that PSNR. They come with ``psnr``.
+        Slices count from 0, over all axes but Y and X in C order.
+    ``per_slice``
+        For each slice: its index ``slice``, the first four figures, and its own max - min as ``data_range``.
+        Its ``psnr`` is against that, and its ``ssim`` against R.
+    ``stored_bytes``, ``compression_ratio``
+        Every byte of the copy's files, and the raw bytes over those. They are None for a copy in memory, and
+        for a file with several arrays.
+
+    An undefined figure is NaN: the SSIM of an image with a side under 11 pixels, the angle of a single slice,
+    and any figure where there is no valid sample, or an error but no range.
+
+    Holes count in no figure: NaN, infinities, masked samples, and the nodata values of the source and of the
+    store, or else ``nodata`` in place of the store's. Nor do customary marks such as -9999 that `compress`
+    kept. Other values that it kept do count, so the PSNR can be higher than the store's own. A source without
+    a mask takes the store's.
+
+    Alpha counts in ``max_abs_error`` and has its row in ``per_slice``. It has no part in R or in any other
+    figure, except in a store of the ``quad-ans`` coder, whose promise counted it.
+
+    The source is matched to the copy as `Result.residual` describes. So where the copy has a scale and an
+    offset, the figures and `data_range` are in its stored numbers.
 
     Examples
     --------

@@ -69,6 +69,17 @@ def factors(
     **options
         The flags that say how to run, such as ``memory`` and ``overwrite``.
 
+    Notes
+    -----
+    ``sigma`` is l x R. A .mat or a .npz also holds ``block``, ``transform_name``, ``term``, ``source_shape``
+    and ``source_axes``; and ``units``, ``source_scale`` and ``source_offset`` where the source had them. A
+    Zarr group has the same as attributes, with the transform's name as ``transform``. Its dimensions are
+    ``u_row``, ``u_column`` and ``slice`` for U, and likewise for S and V.
+
+    A .mat is MATLAB's version 7, which SciPy reads too. With an array of 2 GB or more it is version 7.3, and
+    needs the ``netcdf`` extra. All three formats are compressed. While a .mat or a .npz is written, the raw
+    tensors take disk space beside it.
+
     Examples
     --------
     >>> import numpy as np, stpdask, zarr

@@ -33,7 +33,7 @@ SAMPLES_PER_SECOND = 2e6
 
 
 class Restoration(Reconstruction):
-    """What `restore` did. docs/guides/restore.md defines each figure."""
+    """What `restore` did. Its docstring defines each figure."""
 
     filled: int
     unfilled: int
@@ -80,13 +80,15 @@ def restore(
     source : path, URL, glob, Image, or NumPy, Dask or Zarr array
         Its holes are NaN, the infinities, its nodata value and what its own mask hides.
     out : path or URL
-        Any format of `reconstruct`. It gets the source's metadata.
+        Any format of `reconstruct`. It gets the source's dtype and metadata.
     mask : the same kinds as `source`, optional
-        More holes, where it is not zero. It has the source's shape, or just its rows and columns.
+        More holes, wherever it stores a number other than zero, even if it shows 0 as white. It has the
+        source's shape, or just its rows and columns.
     outliers : bool
-        Replace samples that are far from what their surroundings suggest.
+        Replace samples that are far from what their surroundings suggest, such as hot pixels.
     noise : float or 'auto', optional
-        The standard deviation of white noise to remove, in stored numbers. 'auto' measures each slice's.
+        The standard deviation of white noise to remove, in stored numbers. 'auto' measures each slice's
+        from its 2 x 2 squares. Every sample then changes, but for alpha and slices that show no noise.
     seed : int
         Of the grids' shifts and of the samples held out.
     **options
@@ -95,9 +97,45 @@ def restore(
     Returns
     -------
     Report
-        How many samples were ``filled``, left ``unfilled`` and ``replaced``; the ``noise`` of each slice; the
-        error on ``held_out`` known samples, as ``held_out_rmse`` and ``held_out_psnr``; and the fields
-        of `reconstruct`.
+        The figures below, and the fields of `reconstruct`.
+
+    Notes
+    -----
+    ``filled``, ``unfilled``
+        How many samples of holes were filled, and how many stay missing.
+    ``replaced``
+        How many samples were taken for outliers.
+    ``noise``
+        The level that was removed from each slice.
+    ``held_out``
+        How many known samples were hidden for a second, trial fill. They have the shapes of the real holes,
+        and lie near them.
+    ``held_out_rmse``, ``held_out_psnr``
+        Their error, which estimates that of the filled and replaced samples alone. It includes their own
+        noise, and is undefined if there were none.
+
+    **Limits.** No estimate leaves the range of the known samples in its tile and slice. A hole stays wherever
+    a square of 33 x 33 pixels in a slice has no known sample, or half that square at the picture's edge. So a
+    lost frame is not made up, but the narrow tips of a large hole are filled. Where only a mask showed such a
+    hole, the output has the nodata value there, else NaN, else a mask.
+
+    A fill value that the source does not declare counts as a known sample, with a warning. Whole numbers
+    cannot hold a fraction of a count, so denoising a few photons a pixel can move the mean. That too gets a
+    warning; restore a copy in floats then.
+
+    **Method.** One step takes a PCA along mode 3, and writes each of its slices exactly as Σ B ⊗ C on a
+    randomly shifted grid of 4 x 4, 5 x 5 or 6 x 6 blocks. It scales each entry of every B by
+    max(0, 1 - 1.5σ²/e), where e is the mean square of the 3 x 3 entries about it.
+
+    - Holes start from an interpolation, and take 40 steps as σ falls from 0.15 to 0.005 of each slice's
+      range. The known samples are put back after each step, and the last ten are averaged.
+    - Outliers do the same from a median filter, with samples over 3.5σ from the estimate counted as missing.
+      The test is stricter where the slice is noisy or outliers are rare.
+    - Noise is removed by averaging 18 single steps at its own σ.
+
+    Tiles are 512, 256 or 128 pixels a side, by up to 256 slices, with a halo of 32 pixels. They follow from
+    the shape alone, so workers and budget change a result only by rounding. A tile with nothing to restore is
+    only copied. Scratch needs room for the raw pixels.
 
     Examples
     --------

@@ -80,17 +80,42 @@ def verify(store: StoreLike, *, source: Any = None, each: bool = False, **option
     ----------
     store : path, URL or Result
     source : path, URL, glob, Image, or NumPy, Dask, Zarr or xarray array, optional
-        The store must keep its promise against it, and lack nothing of it. See docs/guides/verify.md.
+        The store must keep its promise against it, and lack nothing of it. It may have been moved.
     each : bool
         `store` is the folder of a batch, and `source` its inputs. Returns a `Report` with a row for each; a
-        store that fails raises nothing, and counts in ``failed``.
+        store that fails raises nothing, and counts in ``failed``. So does an input without a store. Hidden
+        files, and those that are no images, are in no store and get a warning.
     **options
         The flags that say how to read and run. The source is read as it was when the store was made.
+
+    Returns
+    -------
+    Report
+        ``ok``, ``store``, ``files``, ``stored_bytes`` and ``seconds``. With a `source`, also the ``promise``
+        that was checked, and the measured ``relative_error``, ``psnr`` and ``max_abs_error``.
 
     Raises
     ------
     InputError
         Naming the files that are damaged, or what differs from the source or is missing.
+
+    Notes
+    -----
+    Against a source, the check fails if:
+
+    - A bound, PSNR or relative error is missed, also for one index of ``per``, or an exact store differs in
+      any bit.
+    - The error is larger than the store recorded, which means that the source has changed. For a rank or a
+      ``ratio``, this is the only check of the values.
+    - Holes, alpha, codes or kept fill values differ. So factors of codes never pass.
+    - The shape or the dtype differs; the source has metadata that the store lacks, such as units, coordinates
+      or its header; or the store adds units or a scale.
+    - The source has more than was read: other variables, scenes, images or finer levels; overlays or regions
+      of interest; tiles that overlap; pages with tags of their own; or other files among its frames. Each of
+      these was a warning when the store was made.
+
+    A store need not have thumbnails, a slide's label photograph, the lower levels of a pyramid, a camera's
+    binary EXIF tags or the names of the source's files. A picture's colours stand for its palette's indices.
 
     Examples
     --------

@@ -140,7 +140,7 @@ def compare(
     wanted: Collection[str],
     per_slice: bool,
 ) -> dict[str, Any]:
-    """The figures of docs/guides/evaluate.md, over the valid samples. One not `wanted` may be NaN."""
+    """The figures that `evaluate` defines, over the valid samples. One not `wanted` may be NaN."""
     layout = pair.source.layout
 
     def peak_of(low: Any, high: Any) -> float:

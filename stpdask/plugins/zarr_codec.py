@@ -31,8 +31,27 @@ class ZarrCodec(ArrayBytesCodec):
     psnr, data_range : float, optional
         Every chunk has this PSNR against this range. They may stand beside `max_abs_error`.
     lossless : bool
+        Keep every chunk to the bit.
     nodata : number, optional
         One more value that must come back exactly, such as the ``_FillValue`` that xarray writes.
+
+    Notes
+    -----
+    Each chunk stands alone, is decoded and measured before it is stored, and has a checksum. The codec works
+    inside shards and under Dask. The padding of a chunk at the array's edge counts in no error. A value far
+    outside all the rest of its chunk comes back exactly.
+
+    The last two axes of a chunk are its rows and columns, unless the last has at most four entries, which are
+    then colours. Chunks of a million samples or more, with at least 64 rows and columns, compress best.
+
+    Zarr appends by decoding a chunk and coding it all again. So a chunk that is only partly filled is rounded
+    to a fixed grid of about twice the bound, on which its samples stay in every later write. On smooth data
+    that takes up to several times as many bytes. It also applies to a chunk at the array's edge, and to one
+    with whole slices of the fill value, since those look as if they may be appended to. After n changes to
+    part of a chunk that was written whole, its other samples may be n + 1 bounds from the original.
+
+    A refusal behind a filter comes with the first write. `Transpose` only moves samples, and works with every
+    setting. An array that an earlier release wrote behind `BitRound` is read with a warning.
 
     Examples
     --------

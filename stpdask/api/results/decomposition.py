@@ -31,11 +31,14 @@ class Decomposition(Result):
     Attributes
     ----------
     kronecker_error, truncation_error : float
-        The two parts of `model_error`. Their squares add up to its square.
+        The two parts of `model_error`: what the kept C cannot hold at any rank, and what is due to the ranks.
+        Their squares add up to its square. With padding or holes the parts are not quite orthogonal, and
+        `truncation_error` is defined by that sum.
     error_bound : float
         The paper's bound on `model_error`, with Parseval's factor.
     storage : int
-        The count of numbers kept, as in the paper's Table 1.
+        The count of numbers kept, as in the paper's Table 1: Σ [(m1 + n1 + 1)·R + m2·n2] over all l slices
+        and kept terms. C does not count at block 1x1, nor does a transform's matrix. `cr` is this over m·n·l.
 
     Examples
     --------
@@ -180,6 +183,17 @@ class Decomposition(Result):
         x has the source's slices, a row for each of its columns, and unless x is labelled, its order of axes.
         A matrix also takes a vector. The product has the axes of x.
 
+        Notes
+        -----
+        For a TYX film, a bare x is l x n x q. For a source of four or more axes, it may also be rows x
+        columns x slices. The rows of a labelled x are the dimension with the name of the source's rows, or
+        failing that, of its columns. A packed x gives its values, with a warning if the model is of packed
+        numbers. `Result.residual` has the other rules of matching.
+
+        The model has its own values in the holes. Only the factors are used, except after a complex matrix on
+        real data, when the model is decoded a chunk at a time. A product needs all the slices of a tile
+        together, so Dask has to rechunk a lazy stack of frames.
+
         Examples
         --------
         >>> import numpy as np, stpdask
@@ -245,6 +259,12 @@ class Decomposition(Result):
         ----------
         rank : int, or list of l ints with DC first
             As for `decompose`. A B that has a lower rank keeps that.
+
+        Notes
+        -----
+        With padding, holes, or a complex matrix on real data, all the errors are estimates. Where a slice is
+        cut to rank 0 and did not have full rank, only the division of `model_error` into its two parts is.
+        `error_bound` is looser than that of a run at the lower rank, and there is no `relative_error`.
 
         Examples
         --------

@@ -69,19 +69,33 @@ class Result:
         Where it is. None for factors in memory, and for a truncated result until it is saved.
     block : (int, int)
     model_error : float
-        Relative Frobenius error before rounding to `dtype`, known without reconstructing.
+        Relative Frobenius error before rounding to `dtype`, known without reconstructing. For `compress` it
+        is the same number as `relative_error`. No error counts padding or holes.
     cr : float or None
         The paper's Cr: numbers kept over numbers in the source. None for `compress`.
     relative_error : float
-        Measured on the pixels that `reconstruct` gives. `decompose` has it only with ``max_error``.
+        Measured on the pixels that `reconstruct` gives. `decompose` has it only with ``max_error``, with
+        holes, or with a complex matrix on real input.
     psnr, data_range, step : float
         Only `compress` has these and the following. The PSNR of an exact copy is ``inf``.
     max_abs_error, worst_slice, worst_slice_psnr
+        The largest error of a sample; the slice with the lowest PSNR against its own range; and that PSNR.
         None for a store that was made before they were recorded.
     warnings : list of str
         What the run left out of its source, and for `compress` any other harm. Both kinds have it.
     default : str
         Only where `compress` had no target: 'exact' or 'photograph'.
+
+    Notes
+    -----
+    The lazy arrays of an unchanged store have the same names at each opening, such as ``stpdask-pixels-…``,
+    so Dask shares their work. A residual, a projection or a product keeps its name while the other data are
+    unchanged too, as told by a NumPy array's hash or a file's size and time. A memory-mapped array gives a
+    new name each time.
+
+    Workers must be able to reach the store. Factors in memory of 1 MB or more are sent to the workers once,
+    when a lazy array is made while a ``Client`` is active. The array still computes on threads, and after the
+    client has closed. To use it on another client at the same time, or to pickle it, give the result a store.
 
     Examples
     --------
@@ -197,7 +211,25 @@ class Result:
         -------
         Dask array of the source's shape
             Holes are NaN. The values are the model's stored numbers, before any scale and offset. The chunks
-            are near the source's own, so a lazy source is never shuffled.
+            are near the source's own and at most 64 MiB, so a lazy source is never shuffled.
+
+        Notes
+        -----
+        These rules also hold for `Decomposition.project`, ``@`` and `evaluate`.
+
+        **Axes** are matched by the names that the source had, and otherwise by their letters, in any order.
+        ``axes`` overrides the names. Names that the model does not know get a warning if they suggest another
+        order, as xarray's ``dim_1, dim_0`` do. Samples are paired by position, with a warning where
+        coordinates differ.
+
+        **Scale and offset.** A model of a packed file holds stored numbers, and one of unpacked data holds
+        values. Where one side is packed, the data are converted to the model's numbers if the other side is
+        packed too, has units, or was unpacked by xarray. Bare integers of the same type are taken as stored
+        numbers. In any other case, and where scales differ from slice to slice, the numbers are taken as they
+        are, with a warning. Different units get a warning, and are not converted.
+
+        **A NumPy array** is copied, so its buffer may be used again. A memory-mapped array is not, and must
+        stay unchanged until the result is computed.
 
         Examples
         --------
@@ -219,6 +251,7 @@ class Result:
         Parameters
         ----------
         path : path or URL
+            It may not be the store that this result reads.
         **options
             The flags that say how to run, such as ``overwrite`` and ``memory``.
 
@@ -281,8 +314,9 @@ class Result:
         Returns
         -------
         U, S, V : arrays of shape (m1, R, l), (R·m2, R·n2, l) and (n1, R, l)
-            R is the largest rank. A matrix gives matrices. Where the block does not divide the sides,
-            their product is A padded to whole blocks.
+            R is the largest rank. A transformed slice of lower rank is padded with zeros, so only its own
+            columns of U and V are orthonormal. A matrix gives matrices. Where the block does not divide the
+            sides, their product is A padded to whole blocks.
 
         Examples
         --------

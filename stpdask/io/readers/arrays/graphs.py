@@ -1,6 +1,11 @@
 """What a Dask array's graph holds, and a window of it computed by the thread that asks.
 
 Whoever made such an array has imported Dask, so importing it here costs nothing.
+
+A persisted array or a plain `from_zarr` is read in place if its chunks suit the tiles, and any other is
+staged. `evaluate` of two arrays makes only a pass or two, so it reads both in place, unless their chunks
+share much of their work or suit the tiles badly. A plan allows a chunk three times its own size while it is
+computed.
 """
 
 import sys
