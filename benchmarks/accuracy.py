@@ -1,4 +1,8 @@
-"""The default solver against the exact one, on every real data set."""
+"""The default solver against the exact one, on every real data set.
+
+Pictures are cropped to 2400 x 3000, and bunny to 16 frames. A rank is lowered to half the smaller side of B
+where it would be more.
+"""
 
 from pathlib import Path
 

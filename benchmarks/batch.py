@@ -1,4 +1,8 @@
-"""200 PNG pictures of 512 x 512 with --each, against a Python loop over the API."""
+"""200 PNG pictures of 512 x 512 with --each, against a Python loop over the API.
+
+The pictures are crops of marble, and there is one round. The command's time includes starting Python and its
+workers, which the loop is spared.
+"""
 
 import shutil
 from functools import partial
@@ -40,7 +44,7 @@ def run(folder: Path) -> str:
             {"loop": partial(loop, name), "tidy": clear, "each": partial(each, name), "clear": clear},
             rounds=1,
         )
-        work, note = f"`{name} --each`, whole command", f"peak {found.peak('each') / 1e6:.0f} MB"
+        work, note = f"`{name} --each`", f"peak {found.peak('each') / 1e6:.0f} MB"
         times = found.time("each"), found.time("loop")
         rows.append(
             Comparison(

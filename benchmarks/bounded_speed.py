@@ -1,4 +1,12 @@
-"""The CPU time of whole `compress` calls under a bound and without loss, against SPERR, SZ3 and Pcodec."""
+"""The CPU time of whole `compress` calls under a bound and without loss, against SPERR, SZ3 and Pcodec.
+
+Our time includes looking for fill values, coding, decoding and measuring every tile, and writing the store.
+The peers only encode into memory, and check nothing. The bounds are 1/100 and 1/1000 of the range, and for
+whole numbers at least 1. Times are medians of five rounds.
+
+Decoding what was just coded is about half of an exact tile's time. A call also costs some tens of
+milliseconds whatever its size, which shows on an input as small as turbulence.
+"""
 
 import warnings
 from collections.abc import Callable

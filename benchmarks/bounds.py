@@ -1,4 +1,8 @@
-"""Sizes at an equal bound on every sample, and without loss."""
+"""Sizes at an equal bound on every sample, and without loss.
+
+SZ3 and SPERR code floats, so on whole numbers they get a bound that is 0.499 wider, which rounding takes
+back. Without loss, pictures are cropped to 2048 x 3072, and the peers code a stack frame by frame.
+"""
 
 import warnings
 from functools import partial

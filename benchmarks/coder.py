@@ -1,4 +1,12 @@
-"""Library calls of `compress`, in memory, against HTJ2K and SPERR."""
+"""Library calls of `compress`, in memory, against HTJ2K and SPERR.
+
+The picture is a corner of the gigapixel, coded on two threads; its times are medians of five rounds. HTJ2K
+(imagecodecs) codes 1024² tiles into memory, and decodes them into one array. Our time includes finding the
+step, decoding and measuring every tile, and writing the store, none of which the peers do.
+
+HTJ2K stays several times faster, since our transforms are wider and our entropy coder adapts to every term.
+That is also what makes the store smaller.
+"""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -58,13 +66,13 @@ def _picture(folder: Path) -> list[Comparison]:
         )
         for work, mine, peer, target, said in (
             ("`compress`, 8192² x 3", "compress", "HTJ2K", 4, note),
-            ("decoding that into an array", "store", "HTJ2K decode", 2, "with Dask's `store`"),
+            ("decoding that", "store", "HTJ2K decode", 2, "with Dask's `store`"),
             (
                 "the same with `compute`",
                 "decode",
                 "HTJ2K decode",
                 2,
-                "Dask then joins the chunks on one core",
+                "Dask joins chunks serially",
             ),
             (
                 "`compress --effort low`",

@@ -1,4 +1,9 @@
-"""`compress` as a whole command on the gigapixel and on stack2000, with --memory 1500MB."""
+"""`compress` as a whole command on the gigapixel and on stack2000, with --memory 1500MB.
+
+HTJ2K reads and codes the file's tiles, and keeps them in memory. It drops the tiles that it decodes, while
+`reconstruct` compresses and writes 3.2 GB. The second table is of single runs. With no target, the gigapixel
+counts as a photograph, and the stack is stored exactly.
+"""
 
 import os
 import shutil
@@ -57,21 +62,19 @@ def _against_htj2k(folder: Path) -> list[Comparison]:
     quick = f"{low['stored_bytes'] / 1e6:.0f} MB at {low['psnr']:.1f} dB"
     whole, peak = "that `reconstruct`", f"peak {found.peak('reconstruct') / 1e6:.0f} MB"
     return [
-        _row(
-            found, "`compress --psnr 38`", "compress", "HTJ2K reading and coding its tiles", "HTJ2K", 2, note
-        ),
-        _row(found, "the same with `--effort low`", "low", "the same", "HTJ2K", 2, quick),
+        _row(found, "`compress --psnr 38`", "compress", "HTJ2K", "HTJ2K", 2, note),
+        _row(found, "with `--effort low`", "low", "HTJ2K", "HTJ2K", 2, quick),
         _row(
             found,
-            "the first's `reconstruct` to Zarr",
+            "`reconstruct` to Zarr",
             "reconstruct",
             "HTJ2K decoding, no output",
             "HTJ2K decode",
             None,
             peak,
         ),
-        _row(found, "a 512 x 512 region, from Python", "region", whole, "reconstruct", 0.01),
-        _row(found, "all of it at 1/32, from Python", "small", whole, "reconstruct", None),
+        _row(found, "512² region, from Python", "region", whole, "reconstruct", 0.01),
+        _row(found, "1/32 overview, from Python", "small", whole, "reconstruct", None),
     ]
 
 

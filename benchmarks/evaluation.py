@@ -1,4 +1,7 @@
-"""`evaluate` of the 32768 x 32768 x 3 TIFF against its factors, with --memory 1500MB."""
+"""`evaluate` of the 32768 x 32768 x 3 TIFF against its factors, with --memory 1500MB.
+
+These are whole commands, over two rounds. The store and the time of decoding are made as in gigapixel.py.
+"""
 
 from functools import partial
 from pathlib import Path
@@ -20,7 +23,7 @@ def run(folder: Path) -> str:
     rows = [
         Comparison(
             work,
-            "decoding the file once",
+            "decoding",
             found.time(work),
             found.time("floor"),
             found.ratio(work, "floor"),

@@ -1,4 +1,14 @@
-"""Whole commands on the 32768 x 32768 x 3 TIFF, with --memory 1500MB."""
+"""Whole commands on the 32768 x 32768 x 3 TIFF, with --memory 1500MB.
+
+The file is a zstd BigTIFF with 512² tiles. Our times include starting Python and any workers. "Decoding"
+reads and decompresses each tile on two threads. Plain Dask reads the file twice on two threads, in float32,
+and ends with a randomized SVD of one power step; its time leaves out starting Python. The overview is the
+means of 32 x 32 pixels.
+
+On two cores the command runs on threads, and --workers makes it start processes. Two are less than twice as
+fast as one, since the start of a command does not shrink. With --terms 2 no sample can show that it has found
+both terms, so C comes from the Gram matrix of all blocks, which takes a second read and half of the time.
+"""
 
 import os
 from collections.abc import Callable
@@ -73,19 +83,19 @@ def run(folder: Path) -> str:
     against_dask = found.time("decompose"), found.time("plain Dask"), found.ratio("plain Dask", "decompose")
     error = found.results["decompose"][0]["model_error"]
     errors = f"error {error:.4f} against {found.results['plain Dask'][0]:.4f}"
-    floor = "decoding the file once"
+    floor = "decoding"
     return comparisons(
         "gigapixel",
         [
             row("`decompose`, 8x8, rank 200", "decompose", floor, "floor", 3.5, peak("decompose")),
-            Comparison("the same", "the method in plain Dask", *against_dask, 10, note=errors),
-            row("with `--workers 2`", "two processes", floor, "floor", None, peak("two processes")),
-            row("with `--workers 2`", "two processes", "`--workers 1`", "one process", None, scaling),
+            Comparison("the same", "plain Dask", *against_dask, 10, note=errors),
+            row("`--workers 2`", "two processes", floor, "floor", None, peak("two processes")),
+            row("`--workers 2`", "two processes", "`--workers 1`", "one process", None, scaling),
             *(
-                row(f"with `{flags}`", flags, floor, "floor", most, peak(flags))
+                row(f"`{flags}`", flags, floor, "floor", most, peak(flags))
                 for flags, most in VARIANTS.items()
             ),
-            row("its `reconstruct` to TIFF", "to TIFF", floor, "floor", None, peak("to TIFF")),
-            row("its means of 32 x 32 pixels, from Python", "overview", floor, "floor", None),
+            row("`reconstruct` to TIFF", "to TIFF", floor, "floor", None, peak("to TIFF")),
+            row("1/32 overview, from Python", "overview", floor, "floor", None),
         ],
     )

@@ -30,8 +30,8 @@ class Comparison:
     def cells(self) -> list[str]:
         """A loss is worded as one, and not as a fraction of a gain."""
         longer = self.at_most == (self.ratio >= 1)
-        ratio = f"**{max(self.ratio, 1 / self.ratio):.3g}** x {'as long' if longer else 'faster'}"
-        return [self.work, f"{self.ours:.3g} s", self.against, f"{self.theirs:.3g} s", ratio, self.note]
+        ratio = f"**{max(self.ratio, 1 / self.ratio):.3g}**x {'as long' if longer else 'faster'}"
+        return [self.work, f"{self.ours:.3g}", self.against, f"{self.theirs:.3g}", ratio, self.note]
 
 
 def check(what: str, figure: float, target: float, at_most: bool = False) -> None:
@@ -58,22 +58,28 @@ def comparisons(name: str, rows: list[Comparison]) -> str:
     axes.set_yticks(range(len(rows)), labels, fontsize=8)
     axes.set(xscale="log", xlabel="seconds", ylim=(len(rows) - 0.5, -0.5))
     figure.legend(loc="outside right upper", frameon=False, fontsize=8)
-    headings = ["Work", "Time", "Against", "Time", "Ratio", "Notes"]
+    headings = ["Work", "Seconds", "Against", "Seconds", "Ratio", "Notes"]
     return f"{table(headings, [row.cells() for row in rows])}\n\n{picture(name, figure)}"
 
 
 def picture(name: str, figure: Figure) -> str:
     (DOCS / "pictures").mkdir(exist_ok=True)
     figure.savefig(DOCS / "pictures" / f"{name}.png", dpi=90, metadata={"Software": None})
-    return f"![The table above, as a plot](../pictures/{name}.png)"
+    return f"![Chart](../pictures/{name}.png)"
 
 
 def machine() -> str:
+    """Name the processor, and the versions unless they are those that the performance page gives for all."""
     details = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", details.read_text()) if details.exists() else None
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "dask", "imagecodecs"))
     processor = model[1] if model else platform.machine()
-    return f"{available_cores()} cores of {processor}; Python {platform.python_version()}, {libraries}."
+    hardware = f"{available_cores()} cores of {processor}"
+    versions = f"Python {platform.python_version()}, {libraries}."
+    introduction = (DOCS / "guides/performance.md").read_text("utf-8").split("<!--")[0]
+    if versions in " ".join(introduction.split()):
+        return f"{hardware}."
+    return f"{hardware}; {versions}"
 
 
 def write_section(page: str, name: str, text: str) -> None:

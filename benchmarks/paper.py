@@ -1,4 +1,13 @@
-"""The sweeps of the paper's experiments, set beside its Tables 4 and 5."""
+"""The sweeps of the paper's experiments, set beside its Tables 4 and 5.
+
+The pictures are crops of relief and elephants to the paper's sizes, except that 5400 rows stand in for 6000.
+Our times are medians of three library calls on threads, from the JPEG file to the store, so they include
+decoding. The paper's are from its authors' own code and machine. "Equal storage" is the T-SVD at the rank
+whose Cr is nearest the STP-SVD's.
+
+Table 4 is at equal storage too. The gap at equal rank is widest on elephants, whose fine detail one Kronecker
+term cannot hold. In Table 5, SSIM prefers the T-SVD's smooth blur to the STP-SVD's blocks.
+"""
 
 from pathlib import Path
 from typing import Any

@@ -1,4 +1,10 @@
-"""Library calls on relief, 4000 x 6000 x 3, in memory."""
+"""Library calls on relief, 4000 x 6000 x 3, in memory.
+
+The input is a NumPy array. All but the SciPy peers are called once to warm up. Plain SciPy is a complex128
+FFT, `svds` of each rearranged slice and `svds` of each B, so its errors are the exact solver's. Dask factors
+each whole channel, so its factors are ten times the size of ours and its error is lower. The peers are in
+peers.py.
+"""
 
 from functools import partial
 from pathlib import Path
@@ -42,7 +48,7 @@ def run(folder: Path) -> str:
             work, against, found.time(mine), found.time(other), found.ratio(other, mine), target, note=note
         )
 
-    ten, four, scipy = "block 10x10, rank 50", "block 4x4, rank 100", "Algorithm 4 as typed in SciPy"
+    ten, four, scipy = "10x10, rank 50", "4x4, rank 100", "plain SciPy"
     return comparisons(
         "relief",
         [
@@ -50,8 +56,8 @@ def run(folder: Path) -> str:
             row(four, "4x4", scipy, "typed 4x4", 100),
             row(ten, "10x10", "Dask `svd_compressed`", "Dask", 5),
             row(ten, "10x10", "TensorLy `partial_tucker`", "TensorLy", 15),
-            row("T-SVD, rank 50", "T-SVD", "the same as typed in SciPy", "typed T-SVD", 15),
-            row(ten, "10x10", "our T-SVD at that rank", "T-SVD", None),
-            row(four, "4x4", "our T-SVD at that rank", "T-SVD 100", None),
+            row("T-SVD, rank 50", "T-SVD", "plain SciPy", "typed T-SVD", 15),
+            row(ten, "10x10", "our T-SVD", "T-SVD", None),
+            row(four, "4x4", "our T-SVD", "T-SVD 100", None),
         ],
     )

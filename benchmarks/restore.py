@@ -1,4 +1,9 @@
-"""`restore` beside interpolation, the nuclear-norm methods and scikit-image's denoisers, on real data."""
+"""`restore` beside interpolation, the nuclear-norm methods and scikit-image's denoisers, on real data.
+
+The inputs are 256² of four photographs, and every second band of pines. The PSNR is over all samples. Stripes
+are one to four rows of every sixteen, and outliers are uniform over the range. Times are of single library
+calls; ours include the trial fill and writing a file. The peers are in restore_peers.py.
+"""
 
 import time
 from collections.abc import Callable

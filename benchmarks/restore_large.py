@@ -29,6 +29,4 @@ def run(folder: Path) -> str:
         check(f"{name}, peak MB", made["peak"] / 1e6, BUDGET, at_most=True)
         errors = (f"{error:.2f}" for error in (made["held_out_rmse"], np.sqrt(squares / made["filled"])))
         rows.append([name, f"{made['seconds']:.0f} s", f"{made['peak'] / 1e6:.0f} MB", *errors])
-    return table(
-        ["Missing", "Time", "Peak memory", "`held_out_rmse`", "True error of the filled samples"], rows
-    )
+    return table(["Missing", "Time", "Peak memory", "`held_out_rmse`", "True RMSE"], rows)

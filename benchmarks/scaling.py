@@ -1,4 +1,12 @@
-"""Ten times the pixels, ten times the slices, and eight times the ranks."""
+"""Ten times the pixels, ten times the slices, and eight times the ranks.
+
+These are whole commands with --memory 1500MB. The pictures get the settings of gigapixel.py. The stacks are
+uint16 deflate pages, which are staged first; `decompose` gives them block 8x8 and rank 20, and `compress`
+40 dB. The shorter stack needs no staging for `decompose`.
+
+"Decoding" reads and inflates each strip on two threads. `decompose` also writes a raw copy to scratch and
+reads it twice, since a sample could miss a pattern that few slices have.
+"""
 
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -53,7 +61,7 @@ def run(folder: Path) -> str:
         rows.append(Comparison(f"`{verb}`, {NAMES[large]}", NAMES[small], *times, target, True, peaks))
         if against_floor:
             times = found.time(large), found.time("floor"), found.ratio(large, "floor")
-            rows.append(Comparison(f"`{verb}`, {NAMES[large]}", "decoding the file once", *times, 4, True))
+            rows.append(Comparison(f"`{verb}`, {NAMES[large]}", "decoding", *times, 4, True))
     return comparisons("scaling", [*rows, _shared_ranks(folder)])
 
 

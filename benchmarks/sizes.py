@@ -1,4 +1,9 @@
-"""Sizes at equal measured PSNR: each peer's bytes over ours."""
+"""Sizes at equal measured PSNR: each peer's bytes over ours.
+
+Every byte of our store is counted, and a peer's size is taken at the PSNR that we measured. All peers are
+those of imagecodecs. JPEG has optimised Huffman tables and the better of 4:2:0 and 4:4:4. AVIF is 4:4:4 at
+speed 6. Pictures are cropped to at most 4000 x 6000, and bunny to 480 x 640 x 64.
+"""
 
 import warnings
 from collections.abc import Iterable

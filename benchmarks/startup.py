@@ -1,4 +1,9 @@
-"""Whole commands on a small picture, where loading the program is most of the work."""
+"""Whole commands on a small picture, where loading the program is most of the work.
+
+The picture is a 768 x 512 PNG of flower. Kernels are cached, but for "the first" run, which starts with an
+empty cache. The peer starts Python and imports the libraries that any such tool needs. Times are medians of
+seven rounds.
+"""
 
 import os
 import shutil
@@ -36,7 +41,7 @@ def _first_run(picture: Path, folder: Path) -> Comparison:
         {"first": later, "later": later, "emptying the cache": partial(shutil.rmtree, cache)}, ROUNDS
     )
     times = found.time("first"), found.time("later"), found.ratio("first", "later")
-    return Comparison("the first `compress` after installing", "a later one", *times, 7, at_most=True)
+    return Comparison("the first `compress`", "a later one", *times, 7, at_most=True)
 
 
 def run(folder: Path) -> str:
@@ -50,5 +55,5 @@ def run(folder: Path) -> str:
     rows = []
     for line, target in COMMANDS.items():
         times = found.time(line), found.time(IMPORTS), found.ratio(line, IMPORTS)
-        rows.append(Comparison(f"`{line}`", f"`{IMPORTS}`", *times, target, at_most=True))
+        rows.append(Comparison(f"`{line}`", "imports", *times, target, at_most=True))
     return comparisons("startup", [*rows, _first_run(picture, folder)])

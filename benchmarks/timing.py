@@ -1,4 +1,12 @@
-"""Contenders timed in turn, and whole commands with the memory of all their processes."""
+"""Contenders timed in turn, and whole commands with the memory of all their processes.
+
+A time is the median of three rounds unless a section says otherwise, and a ratio is the median of the rounds'
+ratios. STPDASK_BENCH_ONCE=1 runs one round, and a table made so says it. On a shared virtual machine, times
+differ by up to a factor of two from one hour to the next, and ratios by a fifth.
+
+Peak memory is the sum of the resident memory of all a command's processes, sampled every 20 ms, so a shared
+library counts once for each process.
+"""
 
 import json
 import os

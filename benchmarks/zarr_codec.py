@@ -1,4 +1,8 @@
-"""`ZarrCodec` beside SZ3, SPERR and Blosc, on the same chunks and one thread."""
+"""`ZarrCodec` beside SZ3, SPERR and Blosc, on the same chunks and one thread.
+
+Ours and Blosc (Zstandard, level 5) go through Zarr, and their bytes include its metadata. SZ3 and SPERR
+are called directly. Times are CPU seconds.
+"""
 
 import itertools
 import time
@@ -72,5 +76,5 @@ def run(folder: Path) -> str:
     for name, array in (pair for pair in stacks() if pair[0] != "bunny"):
         frames = np.ascontiguousarray(np.moveaxis(array, 2, 0))
         for codec, (size, writing, reading) in _contenders(frames, BOUNDS.get(name, (2, 8))[1]).items():
-            lines.append([name, codec, f"{size:,}", f"{writing:.2f} s", f"{reading:.2f} s"])
-    return table(["Input", "Codec", "Bytes", "CPU to write", "CPU to read"], lines)
+            lines.append([name, codec, f"{size:,}", f"{writing:.2f}", f"{reading:.2f}"])
+    return table(["Input", "Codec", "Bytes", "Write", "Read"], lines)
