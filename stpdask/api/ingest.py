@@ -51,11 +51,12 @@ def ingest(source: SourceLike, out: PathLike, **options: Any) -> Report:
     """Copy any input, without loss and in bounded memory, into a Zarr array that serves tiles cheaply.
 
     Other commands stage such an input by themselves, each time. Ingest one that you will use more than once.
+    An interrupted call starts again from the beginning.
 
     Parameters
     ----------
     source : path, URL, glob, Image, or NumPy, Dask or Zarr array
-        See docs/guides/inputs.md.
+        Anything that `read` takes.
     out : path or URL
         Gets a Zarr v3 array with the source's shape, axes and metadata, and its pixels as `read` gives them.
         A source with named coordinates or units gets a group around that array, which xarray opens.
@@ -67,6 +68,12 @@ def ingest(source: SourceLike, out: PathLike, **options: Any) -> Report:
     -------
     Report
         ``output``, ``shape``, ``axes``, ``dtype``, ``chunks``, ``staged``, ``written_bytes`` and ``seconds``.
+
+    Notes
+    -----
+    A command stages a source that it would otherwise decode more than 2.5 times in a pass, though a file of
+    up to 16 MB of pixels is decoded in memory instead. It also stages more than 512 frames of up to 256 MB
+    in all, which cost more to open than to decode, and a NumPy array if the workers are other processes.
 
     Examples
     --------

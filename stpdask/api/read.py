@@ -74,14 +74,55 @@ def read(source: SourceLike, **options: Unpack[ReadOptions]) -> Image:
     Parameters
     ----------
     source : path, URL, glob, or NumPy, Dask, Zarr or xarray array
-        See docs/guides/inputs.md.
-    **options
-        ``axes``, ``variable``, ``series``, ``level``, ``nodata``, ``shape``, ``dtype`` and ``reshape``,
-        as the flags.
+        A file's first bytes decide its format, and its name counts only where they say nothing. A folder or
+        a glob is one stack of frames; ``'study/**/*'`` goes into subfolders. NIfTI, MRC, FITS and ``.npy``
+        may be compressed as a whole with gzip, bzip2 or xz. An xarray object gives its values as they are,
+        decoded or not. The guide "Reading your data" has the formats, and the rules for axes and holes.
+    axes : str, optional
+        A letter for each axis, in the order that `info` shows. Y and X are the rows and columns.
+    variable : str, optional
+        An array of a file that names several: ``tas``, ``entry/scan/data`` or its unique last part,
+        MATLAB's ``scan.image`` or ``each{1}``, OME-Zarr's ``labels/NAME``, a LIF image, or a FITS extension
+        such as ``SCI,2``. The default is the largest array that is not a coordinate, or the first image of
+        a LIF or FITS file.
+    series : int or 'all', optional
+        An image of a file that holds several, from 0. The default is the first, or in a DICOM folder the
+        series with most frames. ``'all'`` joins the series of a TIFF that was written in batches of pages.
+    level : int, optional
+        A level of a pyramid. The default is 0, the largest.
+    nodata : number or 'none', optional
+        The value that marks missing pixels, in place of the file's own.
+    shape, dtype : optional
+        The sides and the type of a raw binary file, whose size must match exactly. The last axis varies
+        fastest. The numbers are little-endian unless the type says otherwise, as in ``'>u2'``.
+    reshape : str or pair of int, optional
+        The rows and columns of a bands x pixels or pixels x bands array, which is read as MATLAB's
+        ``reshape(Y', rows, columns, [])``. The pixels are the axis of that length, or the later of two.
+        ``axes`` then names the axes of the result.
+    refuse_outside_links : bool, optional
+        Refuse an HDF5 file or a VRT whose pixels lie outside its own folder.
 
     Returns
     -------
     Image
+        If its files change afterwards, a command that is given it opens them again.
+
+    Notes
+    -----
+    Beside the limits in the guide, these are refused:
+
+    - a header that claims more pixels than the file could hold;
+    - a GIF, WebP or animated PNG frame of more than 2**28 pixels;
+    - an HDF5 file with more than 32 levels of groups, or more than 16 links in a row;
+    - a FITS header above 64 MiB, or a VRT above 256 MiB;
+    - a file above 256 MiB for one of imageio's own plugins, which load it to learn its shape;
+    - an HDF5 file or a slide on which its library crashes, or loops for 5 s. This is found only on Linux,
+      for files on disk.
+
+    A file that is compressed as a whole is found to be truncated only when a run reaches its end. A MATLAB
+    struct or cell is not searched if it has more than 200,000 items or 16 levels. Coordinates are kept up to
+    2 MiB packed and 4 million values each, and the file's header up to 1 MiB packed. A warning names
+    what is left out.
 
     Examples
     --------

@@ -54,19 +54,26 @@ def reconstruct(
 ) -> Report:
     """Write a store's pixels, or a part of them, to a file. Memory use does not grow with the image.
 
-    docs/guides/outputs.md says what each format holds and keeps.
+    The guide "Writing pixels" says what each format holds.
 
     Parameters
     ----------
     store : path, URL or Result
     out : path or URL
         Its suffix names the format: .tif, .ome.tif, .zarr, .ome.zarr, .nc, .npy, .png or .jpg.
+        Letter case is ignored, and .tiff, .btf, .nc4 and .jpeg are taken too.
     region : str or pair of slices, optional
-        Rows and columns, as ``"Y0:Y1,X0:X1"``.
+        Rows and columns of the full-size image, as ``"Y0:Y1,X0:X1"``. They count from 0 and exclude their
+        ends, and an end may be left out. A range that is empty or reaches outside the image is refused.
     slices : str, slice or int, optional
-        A run of mode 3, as ``"A:B"``.
+        A range of slices, as ``"A:B"``, or one slice. Slices are all axes but Y and X, flattened in C order.
+        Those axes are kept if the range is a box of them, and otherwise become one axis, I. So on TCYX data
+        with three channels, ``"3:9"`` gives two time points as TCYX, and ``"2:4"`` two planes as IYX.
+        A range that cuts into the colour samples gives plain bands, with no ICC profile or alpha.
     downsample : int, optional
-        Average this many pixels each way into one.
+        Average cells of this many pixels each way, starting at the region's corner. The last cells average
+        only the pixels that exist, and a cell is a hole only if all its pixels are. The means are taken
+        before rounding and clipping. It is quickest where this and the corner are multiples of the block.
     **options
         ``pyramid``, ``compression``, ``overwrite``, ``workers``, ``memory``, ``scratch``, ``scheduler``,
         ``cluster``, ``dry_run`` and ``quiet``, as the flags of those names.
@@ -76,6 +83,22 @@ def reconstruct(
     Report
         ``output``, ``format``, ``shape``, ``axes``, ``dtype``, ``levels``, ``written_bytes`` and ``seconds``.
         ``notes`` and ``warnings`` say what the format could not hold.
+
+    Notes
+    -----
+    A downsampled pixel has the mean of its pixels' coordinates, and the outermost of their bounds. The
+    corners of curvilinear cells are left out.
+
+    Each level of a pyramid is the 2 x 2 mean of the one before, or for class labels the mode, down to the
+    first that fits 512 x 512. The smaller levels need scratch space of a third of the raw size, and a
+    cloud-optimised GeoTIFF needs its own size again for a last copy. PNG and JPEG need memory for a band of
+    the image's full width.
+
+    TIFF, NetCDF and Zarr keep the metadata that they have no place for under ``stpdask_output``. A CRS is
+    converted between WKT and GeoTIFF's keys by the ``geo`` extra; without it, only an EPSG code is.
+
+    On a cluster, the workers write a Zarr themselves and must see its folder. They send the tiles of other
+    formats to the caller.
 
     Examples
     --------

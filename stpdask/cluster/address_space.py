@@ -1,4 +1,9 @@
-"""Work under ``ulimit -v``, which SGE's ``h_vmem`` sets. It bounds what each process reserves, not uses."""
+"""Work under ``ulimit -v``, which SGE's ``h_vmem`` sets. It bounds what each process reserves, not uses.
+
+A run takes three quarters of the limit above `RESERVED_BYTES`; with --workers, each process does. Only a
+command calls `reserve_little`, so a library call needs MALLOC_ARENA_MAX=1 and OPENBLAS_NUM_THREADS=1 in its
+environment.
+"""
 
 import ctypes
 import os

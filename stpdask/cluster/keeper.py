@@ -1,4 +1,12 @@
-"""Keep a queue's cluster at its size: replace the jobs that end, and grow or shrink by whole jobs."""
+"""Keep a queue's cluster at its size: replace the jobs that end, and grow or shrink by whole jobs.
+
+A job that has had no worker for 15 s (Dask's `distributed.deploy.lost-worker-timeout`) is cancelled and then
+replaced, so the jobs never exceed their maximum. That covers pre-emption, requeueing and the time limit. A
+SLURM job that has been suspended for a minute is replaced too.
+
+Once work has begun, a job that is refused is submitted again, at pauses that double up to five minutes. So is
+one that ends before its workers join, but only under SLURM.
+"""
 
 import asyncio
 import math

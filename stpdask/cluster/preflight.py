@@ -1,4 +1,7 @@
-"""Before any work: do the workers have this stpdask, and can they reach the files?"""
+"""Before any work: do the workers have this stpdask, and can they reach the files?
+
+Workers that join later are checked for their code and their memory only.
+"""
 
 import asyncio
 import os

@@ -1,4 +1,12 @@
-"""A cluster profile: which queue system, how many jobs, and the options for dask-jobqueue."""
+"""A cluster profile: which queue system, how many jobs, and the options for dask-jobqueue.
+
+`jobs` is a number, or a `minimum` and a `maximum` for an adaptive cluster; --workers overrides it. `options`
+must have the `cores` and `memory` of one job. Without a `walltime`, the time in a directive or in
+`resource_spec` counts, then that in Dask's configuration, and then dask-jobqueue's 30 minutes.
+
+SLURM's --mem, --mem-per-cpu or --mem-per-gpu in `job_extra_directives`, or LSF's -M, replaces the request
+that is made from `memory`. The plan still uses `memory`.
+"""
 
 import inspect
 import re

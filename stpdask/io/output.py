@@ -1,4 +1,12 @@
-"""An output appears under its name whole or not at all, and replaces only what it may."""
+"""An output appears under its name whole or not at all, and replaces only what it may.
+
+It is written under a temporary name. A failed run removes its temporary files, and those of a killed run are
+removed by the next run on that machine that writes into the same folder. A folder is replaced only if it is a
+Zarr output of stpdask, with nothing else added at its top.
+
+At a URL, a Zarr is written beside its name as NAME.*.partial, which a killed run leaves behind, and is then
+copied within the object store.
+"""
 
 import json
 import os

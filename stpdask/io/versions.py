@@ -2,6 +2,14 @@
 
 A fingerprint says whether two runs had the same input. This says whether one run had the same throughout.
 It is never compared between runs, so it may use what a copy of a file would not keep, such as its inode.
+
+Every file that is read counts: frames, the members of an OME set or a VRT, HDF5's source files, side files, a
+Zarr array's chunks and metadata, and a store that is an input. A change is another size, time or ETag, or
+another file under the same name. Where a file is rewritten in place and given its old size and time, only 32
+kB of it are compared, and of a Zarr only the first 256 files.
+
+A chmod, a hard link and a new device number are no change. Nor are other files in a folder of frames, even
+new frames, or the other arrays of a Zarr group unless its consolidated metadata are rewritten.
 """
 
 import hashlib

@@ -26,7 +26,7 @@ CODING_TASK_BYTES = 175_000_000
 
 
 class Sweep(TypedReport):
-    """What `sweep` returns. docs/guides/sweeps.md lists the fields of a row."""
+    """What `sweep` returns. That function describes the fields of a row."""
 
     runs: list[Report]
     ok: int
@@ -67,9 +67,10 @@ def sweep(
     Parameters
     ----------
     config : path of a YAML file, or a mapping with the same keys
-        See docs/guides/sweeps.md.
+        The reference page of the sweep file lists the keys.
     set : list of 'key=value' texts, or a mapping
-        Overrides, with dots between the steps of a key: ``grid.0.rank``.
+        Overrides, with dots between the steps of a key: ``grid.0.rank``. In text a list needs its brackets:
+        ``grid.0.block=[4,8]`` is two runs, and ``grid.0.block=4,8`` is the one block 4x8.
     fail_fast : bool
         Stop at the first run that fails.
     allow_code : bool
@@ -86,6 +87,45 @@ def sweep(
     Report
         ``runs``, the rows of results.json; how many are ``ok``, ``failed`` and ``pending``; and how many
         were ``computed`` by this call. A failed run raises nothing.
+
+    Notes
+    -----
+    A row has these fields, which are also the columns of results.csv:
+
+    ``id``, ``input``, ``label``, ``command``, ``method``
+        Which run it is. The id follows from the input's name and read settings, and the run's own settings.
+    ``block``, ``rank``, ``add_noise`` and the other settings
+        As given, or as the command chose them. Targets that are also figures are ``target_psnr``,
+        ``target_ratio`` and ``target_max_abs_error``. A method's keyword ``step`` is ``with_step``.
+    ``status``, ``message``, ``warnings``
+        ``ok``, ``failed`` with the reason, or ``pending``. A pending run is another process's, or is one
+        that ``overwrite`` would do again.
+    ``relative_error``, ``error_kind``
+        The error, and whether it was ``measured`` on the rounded pixels or is the ``model``'s own.
+    ``psnr``, ``ssim``, ``max_abs_error``, ``sam``, ``mpsnr``, ``worst_slice``, ``worst_slice_psnr``
+        As `evaluate` gives them. An exact copy's PSNR is infinite, and ``null`` in JSON.
+    ``model_error``, ``storage``, ``cr``, ``stored_bytes``, ``compression_ratio``
+        As `decompose` and `compress` give them.
+    ``filled``, ``unfilled``, ``replaced``, ``held_out_psnr``
+        As `restore` gives them.
+    ``seconds``, ``shared``
+        The time to make the store, and whether sharing affected it. A run that was cut from a shared fit
+        counts that fit and its own work. A method's time is that of reading the input and of the call.
+    ``attempts``
+        How often the store was begun or taken up. ``seconds`` is their sum, less up to 2 s for each kill.
+    ``peak_memory_bytes``
+        The sampled peak of the command and all its workers, whatever else they ran meanwhile.
+    ``store``
+        Its path within the output, if it was kept. A restoration or a method's copy is a plain Zarr.
+
+    summary.csv has a row for each label and setting, with the ``count`` of inputs. Each figure's mean is
+    under its own name, and its sample standard deviation under ``NAME_std``. ``note`` says where a mean is
+    over fewer inputs than the sweep has. summary.tex shows times only if none was shared. report.html stays
+    under 10 MB, and pictures at most 40 inputs.
+
+    A dry run gives each run the status ``done``, ``new``, ``stale``, ``failed``, ``outdated``, ``unreadable``
+    or ``impossible``. It checks the settings against each input's shape and the memory budget, so a fault
+    in the pixels shows only in the real run.
 
     Examples
     --------

@@ -1,4 +1,9 @@
-"""figures/: one plot to a file, as wide as a journal's column."""
+"""figures/: one plot to a file, as wide as a journal's column.
+
+INPUT-psnr-cr.pdf and its like show `psnr`, `ssim` or `error` against `cr`, `rank`, `bytes` or a kind of
+damage. mean-psnr-cr.pdf shows the same of the means, where one over fewer inputs is marked, as in 2/3.
+INPUT-singular-values.pdf has those of B in the first transformed slice and term.
+"""
 
 import re
 from collections import Counter

@@ -2,6 +2,8 @@
 
 Each file that a sweep writes has a stamp with the checksum of its bytes. A file that differs from its stamp,
 or has none, is the user's.
+
+The user's file is never replaced. The sweep's own then gets a name such as summary-sweep.csv.
 """
 
 import hashlib

@@ -1,4 +1,7 @@
-"""The summary as a table: which means are compared with each other, and which of them are the best."""
+"""The summary as a table: which means are compared with each other, and which of them are the best.
+
+The best figures of each group are bold, except those that the group's target settles.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -2,6 +2,10 @@
 
 A group's folder has its ledger, its shared fit and the measuring of its runs. A run's own tasks are kept by
 its unfinished store. Only the process that has claimed a group changes any of these.
+
+Unfinished work lies in the output, or under `scratch`. It is deleted when its runs are done, are refused or
+leave the config, and when the input, `share`, `repeats` or `keep_stores` changes. A run that fills the disk
+loses its work, to make room for the others.
 """
 
 import json

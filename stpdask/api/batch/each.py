@@ -42,7 +42,40 @@ _COLUMNS = ("input", "store", "status", *FIGURES, "seconds", "warnings", "messag
 
 
 class Batch(TypedReport):
-    """What `compress` and `decompose` return with ``each=True``: a row for each input, and their counts."""
+    """What `compress` and `decompose` return with ``each=True``: a row for each input, and their counts.
+
+    Attributes
+    ----------
+    runs : list of Report
+        Each has ``input``, ``store``, ``status``, ``message``, ``warnings`` and ``seconds``. Where the store
+        has them, it also has ``model_error``, ``relative_error``, ``psnr``, ``max_abs_error``,
+        ``stored_bytes`` and ``compression_ratio``. In a dry run, a store yet to be made is ``due``.
+    ok : int
+        The stores that this call made, or completed after a kill.
+    skipped : int
+        Those that a batch has made already, from the input as it is now and with these settings.
+    failed : int
+        The inputs that got no store. That includes one whose store was made with other settings, from another
+        input or by no batch. ``overwrite`` replaces those, and the stores of another release.
+    pending : int
+        The stores that another process is writing, and those that an earlier release made lossy when it was
+        given no target. ``overwrite`` makes the latter again.
+    not_images : list of str
+        The matches that were passed over because they are no image.
+    output : str
+        The folder of the stores.
+    seconds : float
+        The time of the whole call.
+
+    Notes
+    -----
+    ``a.ome.tif`` gets the store ``a.stp.zarr``. Inputs that differ only in suffix keep it, as in
+    ``a.png.stp.zarr``, and an input keeps the store that it has whatever appears beside it later.
+
+    An input of up to 2**26 samples is one task. One that needs more than its share of the memory is done
+    last, with fewer workers. When workers die, each input that they held is tried again alone, so only one
+    that kills its workers by itself fails.
+    """
 
     runs: list[Report]
     ok: int

@@ -1,4 +1,10 @@
-"""A batch's inputs: what the user named, and the images among what a glob or a folder gave."""
+"""A batch's inputs: what the user named, and the images among what a glob or a folder gave.
+
+Stores and hidden files are passed over. A match that is a folder is one input: a Zarr or a stack of frames. A
+match that is no image is skipped. These are left to fail instead: a damaged image, a file that may hold
+images that we cannot read, any file that the user or the shell named, and all the matches of a glob that has
+no image among them.
+"""
 
 import os
 import re

@@ -1,4 +1,8 @@
-"""Faults that pass by themselves: a busy web server, a stale handle on a network file system."""
+"""Faults that pass by themselves: a busy web server, a stale handle on a network file system.
+
+A request that is answered with 408, 429, 500 or 502 to 504, or that breaks off, is tried four more times. So
+is a call that meets a stale handle.
+"""
 
 import errno
 import time

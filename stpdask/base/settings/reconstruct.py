@@ -8,8 +8,10 @@ from stpdask.base.settings.group import ANY_CASE, Region, Settings, Span, Whole,
 class ViewSettings(Settings):
     """The part of a store to reconstruct."""
 
-    region: Region | None = setting(None, "Y0:Y1,X0:X1", "Rows and columns, from 0, ends excluded.")
-    slices: Span | None = setting(None, "A:B", "Slices, from 0, end excluded.")
+    region: Region | None = setting(
+        None, "Y0:Y1,X0:X1", "Rows and columns at full size, from 0, ends excluded."
+    )
+    slices: Span | None = setting(None, "A:B", "Slices, from 0, end excluded. One number is that slice.")
     downsample: Whole = setting(1, "N", "Average N x N pixels into one.", ge=1)
 
 

@@ -1,4 +1,10 @@
-"""Files that name other files: where those are, and whether they lie outside the source's own folder."""
+"""Files that name other files: where those are, and whether they lie outside the source's own folder.
+
+An HDF5 file may hold its pixels in external links, virtual datasets or external raw files, and a VRT in other
+rasters. Whatever a link reaches lands in the store, so places outside the folder get a warning, or are
+refused under --refuse-outside-links. The links of a source at a URL are never followed, and nor are those
+that only describe the file.
+"""
 
 import os
 from collections.abc import Iterable

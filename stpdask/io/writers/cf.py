@@ -1,4 +1,9 @@
-"""A raster under the CF conventions: what NetCDF, Zarr and xarray are all given."""
+"""A raster under the CF conventions: what NetCDF, Zarr and xarray are all given.
+
+A source without coordinates gets them from its pixel size, its place on the map and its channel names. Its
+variable is called 'image' unless it had a name. Where a GeoTIFF's bands differ in scale or offset, theirs
+become the coordinates `band_scale` and `band_offset`, with a warning.
+"""
 
 import math
 import re

@@ -1,4 +1,8 @@
-"""Baseline JPEG. Bands of rows are encoded apart and joined at restart markers."""
+"""Baseline JPEG. Bands of rows are encoded apart and joined at restart markers.
+
+It holds one gray, RGB or CMYK picture of up to 8 bits, at quality 95 and without chroma subsampling. A
+palette is applied, and fewer than 8 bits are stretched to 0-255.
+"""
 
 import io
 import struct

@@ -1,4 +1,10 @@
-"""NetCDF 4. Workers shuffle and deflate the chunks, and the client hands them to HDF5 as they are."""
+"""NetCDF 4. Workers shuffle and deflate the chunks, and the client hands them to HDF5 as they are.
+
+xarray decodes the file to the source's units, on the source's coordinates. NetCDF's libraries take 65535 for
+missing in a uint16 variable that has no `_FillValue`, and likewise for wider types. So if a sample has that
+number, the variable gets a `_FillValue` that no sample has, or a wider type if there is none. A signed sample
+at the default fill value gets a warning.
+"""
 
 import io
 import json

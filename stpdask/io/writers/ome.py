@@ -1,4 +1,11 @@
-"""Pyramids for microscopy viewers: OME-TIFF and OME-Zarr."""
+"""Pyramids for microscopy viewers: OME-TIFF and OME-Zarr.
+
+OME-TIFF keeps T, C and Z in the source's order. Colour samples stay samples, and other bands become C.
+OME-Zarr has T, C, Z, Y and X, without those that the data lack. Samples become its C, so it cannot hold both
+C and S; they are samples again in a TIFF that is made from it.
+
+A map's pixel size is the scale of both. In OME-Zarr a map's rows count southwards, from minus the northing.
+"""
 
 import base64
 import json

@@ -1,4 +1,8 @@
-"""PNG. Bands of rows are deflated apart and joined into one stream, as pigz joins its blocks."""
+"""PNG. Bands of rows are deflated apart and joined into one stream, as pigz joins its blocks.
+
+It holds one gray or RGB picture of 8 or 16 bits, with or without straight alpha, or gray of 1, 2 or 4 bits.
+It is not interlaced. A gray picture's nodata value is transparent.
+"""
 
 import struct
 import zlib

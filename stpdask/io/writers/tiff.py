@@ -1,4 +1,16 @@
-"""Tiled TIFF, BigTIFF and GeoTIFF, with a mask and a pyramid where wanted."""
+"""Tiled TIFF, BigTIFF and GeoTIFF, with a mask and a pyramid where wanted.
+
+It holds any dtype and shape, and is BigTIFF wherever it could pass 4 GiB. Scale, offset, units, attributes
+and the bands' names and coordinates are written as GDAL's tags. Evenly spaced longitudes and latitudes, or
+projected coordinates, place the image; no CRS is assumed where the source has none.
+
+The source's order of axes is kept if it ends in YX, or in YX and one more axis, which becomes the samples of
+a pixel. Otherwise the other axes come first, as pages. With georeferencing, leading axes become the bands of
+one page, which is what GDAL reads; several such axes stay pages unless the source was a GeoTIFF.
+
+JPEG compression has quality 95 and no subsampling. It takes 8-bit gray, RGB or separate planes without alpha,
+and turns nodata into a mask.
+"""
 
 import json
 import math

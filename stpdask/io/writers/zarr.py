@@ -1,4 +1,9 @@
-"""Plain Zarr: an array, or a group that xarray opens where the source had named coordinates or units."""
+"""Plain Zarr: an array, or a group that xarray opens where the source had named coordinates or units.
+
+It is Zarr v3 with shards, Blosc LZ4 and CRC-32C. The array has `dimension_names`, nodata as its fill value,
+and units, scale and offset as CF attributes. A mask is written as the array 'mask' in its folder, which only
+stpdask reads.
+"""
 
 import base64
 import json

@@ -1,4 +1,9 @@
-"""Which files of a folder or a glob are the frames of one stack, and in which order."""
+"""Which files of a folder or a glob are the frames of one stack, and in which order.
+
+Frames must share their format, shape and type. They go in natural order, so 9 comes before 10. Decimals of
+unequal length go by value (z0.5, z0.75, z1.0) where only that number differs, and a dash is never a minus
+sign. Hidden files, folders and files that are no image are passed over, with a warning.
+"""
 
 import glob
 import re

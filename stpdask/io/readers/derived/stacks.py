@@ -1,4 +1,16 @@
-"""Many files as one array: stacked along a new axis, or joined along their own axis of time."""
+"""Many files as one array: stacked along a new axis, or joined along their own axis of time.
+
+CF files whose dates follow each other are joined, in the order of those dates. They may differ in length, in
+their epoch and unit of time, and in scale and offset. They must share their grid, calendar, dtype and fill
+value. Times and their bounds get the first file's units.
+
+Files of equal length whose times overlap, such as the members of an ensemble, are stacked, and so are any for
+which --axes names one more axis, as in ITYX. Files whose time is a scalar are stacked in the order of their
+names, with a warning if that is not the order of their dates.
+
+Where the packing differs, a store holds each file's own numbers, and errors are in those. The xarray engine,
+a .nc and a Zarr group then give the values as floats, with NaN outside a valid range.
+"""
 
 import hashlib
 import itertools

@@ -1,4 +1,9 @@
-"""The files that GDAL reads beside an image: .aux.xml, a world file and .msk."""
+"""The files that GDAL reads beside an image: .aux.xml, a world file and .msk.
+
+They are sought beside a TIFF, PNG, JPEG, BMP, GIF or WebP, but a .msk only beside a TIFF. An .aux.xml
+overrides the file's own CRS, place, control points, nodata and tags. A .prj, .tab, .aux, .RPB, .IMD or
+_rpc.txt on disk is named as not read. Behind a URL only .aux.xml, .msk, .tfw, .pgw and .jgw are sought.
+"""
 
 import math
 from contextlib import suppress

@@ -1,4 +1,8 @@
-"""JPEG: gray, RGB or CMYK, of 8 to 16 bits, turned as its EXIF block asks."""
+"""JPEG: gray, RGB or CMYK, of 8 to 16 bits, turned as its EXIF block asks.
+
+With the `vips` extra it streams by rows, unless it is progressive or has more than 8 bits. Otherwise it is
+decoded whole.
+"""
 
 import struct
 from typing import IO, Any

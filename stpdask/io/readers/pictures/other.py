@@ -1,4 +1,9 @@
-"""Any other format that imageio knows by its suffix, guarded against what it would lose without a word."""
+"""Any other format that imageio knows by its suffix, guarded against what it would lose without a word.
+
+That covers Netpbm, TGA, PCX, AVIF, PSD, SPE and more. Frames, transparency and rotation are kept. Colour of
+more than 8 bits, which Pillow would cut, is refused. A picture is decoded whole, except that any window of a
+binary Netpbm can be read alone.
+"""
 
 import io
 import re

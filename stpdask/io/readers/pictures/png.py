@@ -1,4 +1,7 @@
-"""PNG, at its own bit depth, with palette and transparency applied."""
+"""PNG, at its own bit depth, with palette and transparency applied.
+
+With the `vips` extra it streams by rows, unless it is interlaced. Otherwise it is decoded whole.
+"""
 
 import io
 import struct

@@ -1,4 +1,8 @@
-"""Video through PyAV. Where the container has timestamps, a read starts at the key frame before it."""
+"""Video through PyAV. Where the container has timestamps, a read starts at the key frame before it.
+
+Those containers are MP4, MOV, MKV and WebM. Any other, such as AVI or MPEG, is decoded from its start, and
+once more to count its frames. Frames come as RGB or gray, and more than 8 bits are stretched to 16.
+"""
 
 import bisect
 from collections.abc import Iterator

@@ -1,4 +1,7 @@
-"""Zeiss CZI, through Zeiss's own pylibCZIrw, which composes any window of a mosaic."""
+"""Zeiss CZI, through Zeiss's own pylibCZIrw, which composes any window of a mosaic.
+
+A scene is read at full size, and the gaps of its mosaic are 0. Colour is given as RGB.
+"""
 
 from collections import defaultdict
 from contextlib import suppress

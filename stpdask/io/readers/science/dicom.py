@@ -1,4 +1,11 @@
-"""DICOM, through pydicom: one file, or the files of a series in the order of their slices."""
+"""DICOM, through pydicom: one file, or the files of a series in the order of their slices.
+
+Pixels may be plain, deflated, RLE, JPEG (also lossless and 12-bit), JPEG-LS or JPEG 2000, and are decoded a
+frame at a time. A palette or YCbCr becomes RGB. Siemens mosaics are not taken apart.
+
+The files of a folder are grouped by series, and the one with most frames is taken unless --series names
+another. The tags of every file are kept in the description, with the patient's details.
+"""
 
 import itertools
 from collections import defaultdict

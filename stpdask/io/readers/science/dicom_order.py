@@ -1,4 +1,13 @@
-"""The order of a DICOM series' frames: by their positions, and by the dimensions that they declare."""
+"""The order of a DICOM series' frames: by their positions, and by the dimensions that they declare.
+
+Frames go by their position along the normal, whatever their files' names, also within one enhanced file.
+Several at each position form the axis T. They are put into volumes by temporal position, echo, trigger time,
+inversion time, flip angle, b-value, gradient, image type, stack, and an enhanced file's own dimensions. Those
+of these that are one number become coordinates. Volumes are in the order of their acquisition.
+
+There is a warning where only irregular instance numbers tell volumes apart, or the positions form no grid.
+Frames without positions go by their time of acquisition, and then by their instance number.
+"""
 
 import re
 from collections import Counter, defaultdict

@@ -1,4 +1,8 @@
-"""FITS images and cubes, through astropy. Rows stay in the file's order, which viewers show bottom up."""
+"""FITS images and cubes, through astropy. Rows stay in the file's order, which viewers show bottom up.
+
+Each axis gets a coordinate, which on the sky counts from the reference pixel. That is how the header's world
+coordinates follow a crop or a downsampling.
+"""
 
 import math
 import re

@@ -1,4 +1,8 @@
-"""ENVI, JPEG 2000 and VRT, through rasterio."""
+"""ENVI, JPEG 2000 and VRT, through rasterio.
+
+ENVI may be BSQ, BIL or BIP, and is read as CYX by the name of either of its two files. The overviews of a
+JPEG 2000 or a VRT are its levels.
+"""
 
 import math
 import os

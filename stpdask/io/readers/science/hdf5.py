@@ -1,4 +1,9 @@
-"""HDF5 and NetCDF 4, through h5py. NetCDF's dimensions are HDF5's dimension scales."""
+"""HDF5 and NetCDF 4, through h5py. NetCDF's dimensions are HDF5's dimension scales.
+
+A dataset may be linked or virtual, and use hdf5plugin's filters, such as Blosc, LZ4, Zstandard and
+Bitshuffle. Beside what CF defines, a store keeps NeXus axes, the attributes of every group, an enumeration's
+names as CF flags, and datasets of up to 256 values.
+"""
 
 import math
 import posixpath

@@ -1,4 +1,7 @@
-"""Imaris: HDF5 with a padded volume for each level, time and channel, and text spelt letter by letter."""
+"""Imaris: HDF5 with a padded volume for each level, time and channel, and text spelt letter by letter.
+
+Each level is read as TCZYX, without its padding.
+"""
 
 from contextlib import suppress
 from dataclasses import replace

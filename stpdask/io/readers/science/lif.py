@@ -1,4 +1,7 @@
-"""Leica LIF and LOF. liffile finds each image, whose samples are plain and so are read by window."""
+"""Leica LIF and LOF. liffile finds each image, whose samples are plain and so are read by window.
+
+Mosaic tiles are the axis M. A second image of one name is called 'NAME (2)'. FLIM records are not read.
+"""
 
 import itertools
 import math

@@ -1,4 +1,9 @@
-"""MATLAB's .mat files, with their axes in MATLAB's order. Version 7.3 is HDF5."""
+"""MATLAB's .mat files, with their axes in MATLAB's order. Version 7.3 is HDF5.
+
+A full array is read in its MATLAB class, also from a struct or a cell. Strings, tables and objects beside it
+are passed over, and short vectors such as wavelengths are kept in the description. Version 7.3 is read a
+chunk at a time, and earlier ones only whole.
+"""
 
 import itertools
 from collections.abc import Iterable, Iterator

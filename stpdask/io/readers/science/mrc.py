@@ -1,4 +1,7 @@
-"""MRC and CCP4 maps. mrcfile lays out the header; the samples are plain."""
+"""MRC and CCP4 maps. mrcfile lays out the header; the samples are plain.
+
+Modes 0, 1, 2, 4, 6 and 12 are read, as sections, rows and columns. Bytes are unsigned if IMOD's flags say so.
+"""
 
 import base64
 import struct

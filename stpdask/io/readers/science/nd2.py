@@ -1,4 +1,7 @@
-"""Nikon ND2, through nd2. Stage positions are the axis P, unless --series picks one."""
+"""Nikon ND2, through nd2. Stage positions are the axis P, unless --series picks one.
+
+Colour is given as RGB, where the library gives BGR. A compressed file is decoded a whole frame at a time.
+"""
 
 import math
 from collections.abc import Iterator

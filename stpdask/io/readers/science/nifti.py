@@ -1,4 +1,8 @@
-"""NIfTI 1 and 2, and Analyze. nibabel reads the header; the samples are plain."""
+"""NIfTI 1 and 2, and Analyze. nibabel reads the header; the samples are plain.
+
+One file or a pair is read as TZYX, which is the transpose of nibabel's array. Its affine is in RAS. A .json,
+.bval and .bvec beside it are kept in the description.
+"""
 
 import re
 from typing import Any

@@ -1,4 +1,12 @@
-"""The scanned area of a slide, at one of its levels, through OpenSlide."""
+"""The scanned area of a slide, at one of its levels, through OpenSlide.
+
+Unscanned parts are holes. `decompose` fits them as the gray of the slide's background and does not refit for
+them, and outputs give them that gray. The origin is the scanned area's place in OpenSlide's level 0. Where a
+level is not a whole number of times smaller than the first, OpenSlide interpolates its pixels.
+
+The ICC profile is kept but not applied. Neither the photos nor the lower levels count as left out for `verify
+--source`.
+"""
 
 import itertools
 import math

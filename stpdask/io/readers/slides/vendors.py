@@ -1,4 +1,13 @@
-"""Which files are slides that only OpenSlide reads rightly. This needs no OpenSlide itself."""
+"""Which files are slides that only OpenSlide reads rightly. This needs no OpenSlide itself.
+
+OpenSlide reads Leica (.scn), Philips (.tiff), Ventana (.bif), Trestle (.tif), the formats of `BY_SUFFIX`,
+DICOM slides, and those of Aperio and Argos that have unscanned tiles. It cannot open Leica's fluorescence
+scans, or DICOM that is gray or has several focal planes. --series still reads each image of a Leica file as
+it is stored.
+
+Other Aperio slides and NDPI go to our TIFF reader, which is quicker. Its JPEG tiles equal OpenSlide's, and
+its JPEG 2000 in YCbCr is within 1. An NDPI's focal planes are the axis Z.
+"""
 
 import re
 from typing import Any, NamedTuple

@@ -1,6 +1,9 @@
 """From the samples that a TIFF stores to those that a viewer shows.
 
 Arrays here have the axes of `Segments`: pages, planes, depth, rows, columns, interleaved samples.
+
+Samples of 2, 4, 12 or other odd depths keep their values in the next larger dtype, and outputs are clipped to
+their range. CIELab's a* and b* are offset so that neutral is 128, or 32768 at 16 bits.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,7 @@
-"""One strip or tile from its bytes: by tifffile, except where that fails or misreads."""
+"""One strip or tile from its bytes: by tifffile, except where that fails or misreads.
+
+Writers disagree on the byte order of 24-bit integers. They are read with the high byte first.
+"""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,4 +1,8 @@
-"""Pixel size, channels and calibration, as OME, ImageJ and the makers of instruments state them."""
+"""Pixel size, channels and calibration, as OME, ImageJ and the makers of instruments state them.
+
+The instruments are Zeiss LSM, the SEMs of FEI, Zeiss and Tescan, and the scanners that write Aperio's and
+Hamamatsu's slides and QPTIFF. ImageJ's calibration is kept only if it is a straight line.
+"""
 
 import re
 from contextlib import suppress

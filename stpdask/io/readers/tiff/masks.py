@@ -1,4 +1,8 @@
-"""A mask page, or GDAL's .msk file, as the mask of an image. Arrays have the axes of `Segments`."""
+"""A mask page, or GDAL's .msk file, as the mask of an image. Arrays have the axes of `Segments`.
+
+A mask is no band: what it hides is a hole. One that hides nothing is ignored, unless it has more than 2**28
+pixels, which would take too long to check.
+"""
 
 import math
 

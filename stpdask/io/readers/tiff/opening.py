@@ -1,4 +1,16 @@
-"""One image of a TIFF, in the shape and with the axes that the file gives it."""
+"""One image of a TIFF, in the shape and with the axes that the file gives it.
+
+TIFF and BigTIFF are read tiled, striped, planar or sparse, in either byte order and with every compression
+that imagecodecs has. Samples may be packed in 1 to 32 bits, or be 64-bit, float or complex. Refused are
+subsampled YCbCr that is not JPEG, and signed samples of other than 8, 16, 32 or 64 bits.
+
+The smallest part that is decoded is a tile or a strip. Strips above 8 MB stream by rows if they are Deflate,
+LZW, PackBits, LZMA, Zstandard or uncompressed.
+
+Any file of an OME set, or its .companion.ome, opens the whole set. Micro-Manager's positions are series.
+Pages that differ only in compression are one stack, if their strips or tiles have one size. A GeoTIFF's
+overviews are its levels, and its georeferencing is scaled to the one that is read.
+"""
 
 import math
 from typing import Any, NamedTuple

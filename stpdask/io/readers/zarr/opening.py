@@ -1,4 +1,9 @@
-"""Zarr v2 and v3: arrays, groups of arrays and OME-Zarr. A chunk that was never written is its fill value."""
+"""Zarr v2 and v3: arrays, groups of arrays and OME-Zarr. A chunk that was never written is its fill value.
+
+An array with no chunk at all gets a warning. A codec that unpickles is refused, since it could run code. Over
+HTTP nothing can be listed, so there a Zarr must be an array or an OME-Zarr, or have consolidated metadata. An
+OME-Zarr's label image is the variable labels/NAME.
+"""
 
 import base64
 import hashlib

@@ -1,4 +1,8 @@
-"""A Zarr store as zarr-python should see it: every array by its own metadata, in the usual dialect."""
+"""A Zarr store as zarr-python should see it: every array by its own metadata, in the usual dialect.
+
+Consolidated metadata are used only where the store cannot be listed, or an array has none of its own. Chunks
+in nested folders without a `dimension_separator`, as in OME-Zarr 0.2, are found by their names.
+"""
 
 import json
 import math
