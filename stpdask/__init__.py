@@ -1,6 +1,16 @@
 """Factor and compress images and tensor stacks larger than memory with the STP-SVD.
 
 The names in ``__all__``, and those that `stpdask.algebra` exports, are public. Nothing else is.
+
+A function differs from the command of its name in these ways:
+
+- It starts no processes. It works on the active `distributed.Client` if there is one, and on threads if not.
+  Its `scheduler` may also be a `Client`. See docs/guides/dask.md.
+- Its `memory` is the budget of what the call adds to your process.
+- It prints nothing unless given `quiet=False`. Its notes go to the logger named "stpdask".
+- With `dry_run=True` it returns the plan as a `Report`.
+- Where it reads a store, it takes a `Result` in place of the path.
+- Its errors and warnings name keywords in place of flags.
 """
 
 from importlib import import_module

@@ -16,11 +16,16 @@ from stpdask.base.report import Report, to_json_value
 from stpdask.base.settings.restore import MaskSettings, RestoreSettings
 from stpdask.base.settings.verify import VerifySettings
 from stpdask.base.settings.viewer import ViewerSettings
+from stpdask.cli.examples import Command, Group
 from stpdask.cli.printing import print_report
 from stpdask.version import VERSION
 
 _READ, _RUN, _OUTPUT = groups.ReadSettings, groups.RunSettings, groups.OutputSettings
 _SOURCE_RUN, _RESUMED_RUN = groups.SourceRunSettings, groups.ResumedRunSettings
+_JSON_HELP = (
+    "Print the result as one JSON object on standard output. An infinite or undefined figure is null. "
+    "Progress always goes to standard error."
+)
 
 COMMANDS: dict[str, tuple[str, tuple[type[groups.Settings], ...], str]] = {
     "decompose": (
@@ -135,14 +140,12 @@ def _command(name: str) -> click.Command:
     fields = {key: field for group in settings for key, field in group.model_fields.items()}
     fields.setdefault("quiet", _RUN.model_fields["quiet"])
     parameters += [_option(key, field) for key, field in fields.items()]
-    parameters.append(
-        click.Option(["--json", "as_json"], is_flag=True, help="Print the result as one JSON object.")
-    )
-    return click.Command(name, callback=partial(_call, name, places), params=parameters, help=summary)
+    parameters.append(click.Option(["--json", "as_json"], is_flag=True, help=_JSON_HELP))
+    return Command(name, callback=partial(_call, name, places), params=parameters, help=summary)
 
 
 root = click.version_option(VERSION, prog_name="stpdask", message="%(prog)s %(version)s")(
-    click.Group(
+    Group(
         "stpdask",
         commands=[_command(name) for name in COMMANDS],
         help="Factor and compress images and tensor stacks larger than memory with the STP-SVD.",

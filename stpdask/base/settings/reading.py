@@ -54,7 +54,10 @@ class ReadSettings(Settings):
     """How to read a source."""
 
     axes: Annotated[str, BeforeValidator(spelling.parse_axes)] | None = setting(
-        None, "ZYX", "A letter per axis. Y and X are rows and columns; the others form the slices."
+        None,
+        "ZYX",
+        "A letter for each axis. Y and X are rows and columns; the others form the slices. Where axes have "
+        "no labels, the first two are taken as rows and columns.",
     )
     series: Annotated[int | Literal["all"], BeforeValidator(_parse_series)] | None = setting(
         None, "N", "Which image of a file that holds several, from 0; 'all' joins the pages of a TIFF."
@@ -65,7 +68,7 @@ class ReadSettings(Settings):
     )
     variable: str | None = setting(None, "NAME", "Which array of a file that names several; info lists them.")
     shape: Annotated[tuple[int, ...], BeforeValidator(_parse_shape)] | None = setting(
-        None, "AxBxC", "The sides of a raw binary file. The last varies fastest."
+        None, "AxBxC", "The sides of a raw binary file, which also needs its dtype. The last varies fastest."
     )
     dtype: Annotated[str, BeforeValidator(_parse_dtype)] | None = setting(
         None, "TYPE", "The numbers of a raw binary file: float32, uint16, or '>u2' for big-endian."
