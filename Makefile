@@ -31,7 +31,9 @@ lint: $(VENV)/.with-lint $(VENV)/.with-all
 	"$(VENV)/bin/lint-imports"
 
 docs: $(VENV)/.with-docs
-	"$(VENV)/bin/python" docs/build_api.py site
+	rm -rf site
+	"$(VENV)/bin/python" -m sphinx --quiet --fail-on-warning docs site
+	@echo "Open site/index.html"
 
 bench: $(VENV)/.with-bench
 	"$(VENV)/bin/python" -m benchmarks $(BENCH)

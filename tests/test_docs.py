@@ -1,3 +1,5 @@
+"""The pages as a git host shows them. docs/extensions/checks.py checks the built site."""
+
 import os
 import re
 import shutil
@@ -9,7 +11,6 @@ import pytest
 import tifffile
 
 import stpdask
-from stpdask.cli.commands import root
 from tests.pictures import photograph
 from tests.system import ROOT
 
@@ -18,6 +19,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 def examples(page):
     return re.findall(r"^```(sh|python|yaml)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+# tests/test_tutorials.py runs the tutorials, which fetch their own data.
+WITH_EXAMPLES = [page for page in PAGES if examples(page) and page.parent.name != "tutorials"]
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +35,7 @@ def beginning(tmp_path_factory):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 def test_the_examples_run(page, beginning, tmp_path):
     shutil.copytree(beginning, tmp_path, dirs_exist_ok=True)
     (tmp_path / "configs").symlink_to(ROOT / "configs")
@@ -61,13 +66,6 @@ def test_links_lead_somewhere(page):
             assert anchor in {
                 re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
             }, link
-
-
-def test_the_reference_names_everything_public():
-    text = (ROOT / "docs/reference/reference.md").read_text("utf-8")
-    flags = {flag for command in root.commands.values() for option in command.params for flag in option.opts}
-    names = {*stpdask.__all__, *stpdask.algebra.__all__, *(flag for flag in flags if flag.startswith("--"))}
-    assert [name for name in names if not re.search(rf"[`.]{name}[`( ]", text)] == []
 
 
 def test_the_architecture_page_lists_every_layer():
