@@ -29,7 +29,8 @@ autodoc_typehints = "none"
 napoleon_google_docstring = False
 napoleon_use_param = False
 napoleon_use_rtype = False
-napoleon_custom_sections = [("Attributes", "params_style")]  # which allows several names on a line
+# Set as parameters, an attribute's line may have several names.
+napoleon_custom_sections = [("Attributes", "params_style"), ("Raises", "params_style")]
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
