@@ -45,12 +45,28 @@ def samples():
 
 
 @pytest.fixture(scope="session")
+def science_samples(samples):
+    if not (folder := samples.with_name("samples-science")).is_dir():
+        pytest.skip("the public scientific sample files are not beside the checkout")
+    return folder
+
+
+@pytest.fixture(scope="session")
 def cli():
     def run(*arguments, **options):
         command = [sys.executable, "-m", "stpdask", *map(str, arguments)]
         return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
 
     return run
+
+
+@pytest.fixture(scope="module")
+def slurm():
+    """The environment in which to use a real one-node SLURM on loopback."""
+    from tests.slurm import one_node
+
+    with one_node() as environment:
+        yield environment
 
 
 S3_SECRET = "dummy-secret-key"
