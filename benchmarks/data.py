@@ -1,6 +1,9 @@
 """Real data, fetched by package name into data/ and never committed.
 
 python -m benchmarks.data NAME...    fetch or build these, and print their paths
+
+The gigapixel and decipixel mosaics are made of Natural Earth's shaded relief, NASA's Blue Marble,
+Lukas Baubkus's Kleiber (CC BY-SA 3.0) and Wyng Stancikaite's Elephants (GPL 2 or later).
 """
 
 import gzip
@@ -50,6 +53,7 @@ def fetch(name: str) -> Path:
             else:
                 side, frames = BUILT[name]
                 made = Path(folder, path.name)
+                print(f"Building {path.name}", file=sys.stderr)
                 _write_stack(made, side, frames) if frames else _write_mosaic(made, side)
             shutil.move(made.resolve(), path)
     return path
@@ -150,5 +154,8 @@ def _write_stack(path: Path, side: int, frames: int) -> None:
 
 
 if __name__ == "__main__":
+    names = [*PACKAGED, *BUILT]
+    if not sys.argv[1:] or not set(sys.argv[1:]) <= set(names):
+        sys.exit(f"Give one or more of these names: {', '.join(names)}")
     for wanted in sys.argv[1:]:
         print(fetch(wanted))
