@@ -29,6 +29,7 @@ lint: $(VENV)/.with-lint $(VENV)/.with-all
 	"$(VENV)/bin/ruff" format --check .
 	"$(VENV)/bin/mypy"
 	"$(VENV)/bin/lint-imports"
+	npx --yes --package typescript@5.9 tsc --project stpdask/viewer/page
 
 docs: $(VENV)/.with-docs
 	rm -rf site

@@ -1,4 +1,4 @@
-"""Draws pictures/terms.png for the getting-started page: draw_terms.py OUT.png. It needs scikit-image."""
+"""Draws pictures/terms.png for the concepts page: draw_terms.py OUT.png. It needs scikit-image."""
 
 import sys
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-RESULTS = 2
+RESULTS = 3
 """Raise this with any change to what a command computes, or to the work files that it saves on the way.
 
 Unfinished work and a sweep's finished runs are kept by every release that has the same number.

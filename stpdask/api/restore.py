@@ -33,7 +33,7 @@ SAMPLES_PER_SECOND = 2e6
 
 
 class Restoration(Reconstruction):
-    """What `restore` did. Its docstring defines each figure."""
+    """What `restore` did. `restore` defines each figure."""
 
     filled: int
     unfilled: int

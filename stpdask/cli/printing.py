@@ -22,6 +22,7 @@ _BACKGROUND = {
     "settings",
     "passes",
     "source_file",
+    "source_crop",
     "created",
     "host",
     "job_id",

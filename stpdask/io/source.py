@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from copy import copy
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from stpdask.base.messages import Message
 from stpdask.base.raster import Raster
@@ -26,6 +26,13 @@ class LeftOut(Caution):
 
 class Inverted(str):
     """A note which says that the file stores white as 0, and that its samples were turned to match."""
+
+
+class Crop(NamedTuple):
+    """Where a source lies in the larger one that it was cut from. Both are rows x columns x slices."""
+
+    start: Shape
+    whole: Shape
 
 
 class Source(Raster):
@@ -54,6 +61,7 @@ class Source(Raster):
     """Whether the caller forbade a copy."""
     file_count: int = 1
     """How many files a read of all of it opens as images, each with a header to parse."""
+    crop: Crop | None = None
     versions: Versions = Versions()
     """Of its files, as they were opened. A source that is made from another has the other's."""
 

@@ -117,6 +117,7 @@ class _Copy(Source):
     def __init__(self, source: Source, layout: Layout) -> None:
         self.name, self.format, self.notes = source.name, source.format, source.notes
         self.layout, self.metadata = layout, source.metadata
+        self.crop = source.crop
         self._token = secrets.token_hex(16)
         # Frames stay frames: interleaving them would cost more than decoding them did.
         self._order = (2, 0, 1) if layout.axes[-1] in "YX" else (0, 1, 2)

@@ -8,6 +8,12 @@ from xarray.backends import BackendEntrypoint
 
 
 class Engine(BackendEntrypoint):
+    """Gives the dimensions, coordinates and attributes of a NetCDF output.
+
+    The variable has the name that it had in the source, or 'image'. ``mask_and_scale=False`` gives the stored
+    numbers, and ``storage_options`` has the file system's settings for a URL.
+    """
+
     description = "Open a store of stpdask compress or decompose, lazily"
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:

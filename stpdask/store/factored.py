@@ -167,6 +167,11 @@ class FactoredModel(Model):
         edges = [0, *np.flatnonzero((np.diff(ranks) != 0) | (np.diff(self._parts) != 0)) + 1, len(ranks)]
         return [self.span(int(a), int(b - a)) for a, b in itertools.pairwise(edges) if ranks[a]]
 
+    def triple_energies(self) -> NDArray[np.float64]:
+        """Return what each triple adds to the model's squared norm, in the order of `sigma`."""
+        weights = np.repeat(self.spectrum.weights, self.ranks.sum(axis=1))
+        return weights * self.sigma.astype(np.float64) ** 2
+
     def singular_values(self, term: int) -> NDArray[np.float64]:
         """Of one term's B, as (planes, largest rank), padded with zeros."""
         planes, terms = self.ranks.shape

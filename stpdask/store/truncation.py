@@ -94,8 +94,7 @@ def _shares(model: FactoredModel) -> NDArray[np.float64]:
 
     A store does not have that energy, but all its triples together hold 1 - model_error² of it.
     """
-    weights = np.repeat(model.spectrum.weights, model.ranks.sum(axis=1))
-    energies = weights * model.sigma.astype(np.float64) ** 2
+    energies = model.triple_energies()
     if not energies.any():
         return energies
     held = max(1 - model.manifest.figures["model_error"] ** 2, 0)

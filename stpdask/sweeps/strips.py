@@ -10,7 +10,7 @@ import numpy as np
 
 from stpdask.base.files.folders import Folder
 from stpdask.base.raster.grid import share
-from stpdask.sweeps.pictures import CROP_SIDE, Look
+from stpdask.sweeps.pictures import CROP_SIDE, Caption
 
 FILES = (("overview", "jpg"), ("overview", "webp"), ("crop", "png"), ("error", "png"), ("damaged", "png"))
 """An earlier release kept its overviews as JPEG."""
@@ -27,7 +27,7 @@ Pictures = dict[str, str]
 
 
 class Strip(NamedTuple):
-    look: Look
+    caption: Caption
     original: Pictures
     runs: dict[str, Pictures]
     """The pictures of each run that fits, by its id."""
@@ -45,25 +45,24 @@ def embedded(media_type: str, data: bytes) -> str:
 
 def strip_of(folder: Folder, key: str, runs: Sequence[str], room: int) -> Strip:
     """Picture all the runs exactly if they fit, else as JPEG, and else an even choice of them."""
-    look = Look.read(folder, key)
     for lossy in (False, True):
-        painter = _Painter(folder, look, lossy)
-        original = painter.pictures(key)
+        embedder = _Embedder(folder, lossy)
+        original = embedder.pictures(key)
         left = room - _size(original)
         # The last run has the most detail, so the others will be about as large or smaller.
-        count = min(len(runs), max(left, 0) // _size(painter.pictures(runs[-1])))
+        count = min(len(runs), max(left, 0) // _size(embedder.pictures(runs[-1])))
         if count == len(runs):
             break
     shown = {}
     for index in range(count):
         run = runs[share(len(runs), count, index).start]
-        pictures = painter.pictures(run)
+        pictures = embedder.pictures(run)
         if pictures and _size(pictures) <= left:
             shown[run] = pictures
             left -= _size(pictures)
     if left < 0:  # not even the original fits
         original = {}
-    return Strip(look, original, shown, lossy)
+    return Strip(Caption.read(folder, key), original, shown, lossy)
 
 
 def _size(pictures: Pictures) -> int:
@@ -71,34 +70,27 @@ def _size(pictures: Pictures) -> int:
 
 
 @dataclass(frozen=True)
-class _Painter:
+class _Embedder:
     folder: Folder
-    look: Look
     lossy: bool
 
     def pictures(self, key: str) -> Pictures:
         found = {}
         for kind, suffix in FILES:
             if self.folder.exists(name := f"{key}-{kind}.{suffix}"):
-                found[kind] = self._paint(self.folder.read(name), kind)
+                found[kind] = self._embed(self.folder.read(name), kind)
         return found
 
-    def _paint(self, data: bytes, kind: str) -> str:
-        """Turn a picture of stored numbers north up, with the largest value white and checks for holes."""
+    def _embed(self, data: bytes, kind: str) -> str:
+        """Return a kept picture as a data URL, with checks behind whatever is transparent."""
         from PIL import Image
 
         kept = Image.open(io.BytesIO(data)).convert("RGBA")
         kept.thumbnail((CROP_SIDE, CROP_SIDE))
-        bands = np.array(kept)
-        if self.look.south_up:
-            bands = bands[::-1]
-        colours = bands[..., :3]
-        holes = bands[..., 3] < 128
-        if self.look.inverted and kind != "error":
-            colours = 255 - colours
-        rows, columns = np.nonzero(holes)
-        colours[holes] = HOLE_COLOURS[(rows // CHECK_SIDE + columns // CHECK_SIDE) % 2]
-        picture = Image.fromarray(colours)
+        rows, columns = np.indices((kept.height, kept.width)) // CHECK_SIDE
+        picture = Image.fromarray(HOLE_COLOURS[(rows + columns) % 2])
+        picture.paste(kept, mask=kept)
+        colours = np.asarray(picture)
         file = io.BytesIO()
         is_grey = (colours == colours[..., :1]).all()
         if is_grey:

@@ -8,34 +8,20 @@ import threading
 import time
 import webbrowser
 from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from typing import Any, Self, Unpack
 
 from stpdask.api.options import PathLike, ReadOptions, SourceLike, WholeLike
-from stpdask.api.results.opening import StoreLike, model_of
-from stpdask.api.results.sources import source_of
-from stpdask.api.running.session import Caller, Session, caller, start_session
+from stpdask.api.results.opening import StoreLike
 from stpdask.base.errors import InputError, cause_of
 from stpdask.base.messages import Flag
 from stpdask.base.report import Report
 from stpdask.base.settings import ReadSettings, RunSettings, parse
 from stpdask.base.settings.viewer import ViewerSettings
-from stpdask.cluster.local import local_capacity
-from stpdask.cluster.machine import available_cores
-from stpdask.cluster.workers import Workers
-from stpdask.io.source import Source
-from stpdask.io.writers.writer import UnsuitableError
-from stpdask.passes.stage import stage
-from stpdask.plan.staging import plan_staging
-from stpdask.viewer.helper import Helper
-from stpdask.viewer.ome_zarr import ServedZarr
-from stpdask.viewer.scene import Scene
-from stpdask.viewer.server import ADDRESS, ZARR_FOLDERS, Server
-
-SCREENFUL = (2048, 2048, 64)
-"""A source whose chunks are much larger than this is too slow to pan in, so it is staged."""
-HELPED_SIDE = 8192
-"""The whole view of a smaller image is too quick to be worth a second process."""
+from stpdask.viewer.handler import ADDRESS
+from stpdask.viewer.opening import Edition, Subject
+from stpdask.viewer.routes import ZARR_FOLDERS
+from stpdask.viewer.server import Server
 
 
 class Viewer:
@@ -46,8 +32,10 @@ class Viewer:
     page : str
         The link for a browser.
     ome_zarr, ome_zarr_v2 : str or None
-        Links to the pixels as OME-Zarr 0.5, and as 0.4 for readers of Zarr 2 only. None where OME-Zarr
-        cannot hold them.
+        Links to the pixels as OME-Zarr 0.5, and as 0.4 for readers of Zarr 2 only. Level n is what
+        `reconstruct` gives with ``downsample=2**n``. None where OME-Zarr cannot hold the pixels: if they are
+        complex, or have more than three long axes beside Y and X. Once a page has reloaded an overwritten
+        store, these links give errors, so that no client mixes the chunks of two stores.
     """
 
     def __init__(self, server: Server, cleanup: ExitStack) -> None:
@@ -56,13 +44,13 @@ class Viewer:
         self.page: str = server.url
         self.ome_zarr: str | None = None
         self.ome_zarr_v2: str | None = None
-        if server.zarr:
+        if server.editions.current.zarr:
             self.ome_zarr = server.url + ZARR_FOLDERS[3]
             self.ome_zarr_v2 = server.url + ZARR_FOLDERS[2]
         atexit.register(self.close)
 
     def __repr__(self) -> str:
-        return f"<Viewer of {self._server.scene.model.name} at {self.page}>"
+        return f"<Viewer of {self._server.editions.current.scene.model.name} at {self.page}>"
 
     def __enter__(self) -> Self:
         return self
@@ -98,13 +86,15 @@ def view(
 ) -> Viewer:
     """Serve a page to pan and zoom in a store, and the store as OME-Zarr, on 127.0.0.1. Returns at once.
 
-    See docs/guides/viewing.md.
+    See docs/guides/viewing.md. Every path begins with a random token, which keeps out the machine's other
+    users. Requests from other sites' pages are refused, and no request can name or write a file.
 
     Parameters
     ----------
     store : path, URL or Result
     source : path, URL, glob, Image or array, optional
-        The original, for a wipe and an error map. It is read as when the store was made.
+        The original, for a wipe and an error map. It is read, and cropped, as when the store was made.
+        One that seems to be another file gets a warning.
     port : int, optional
         By default any that is free.
     no_browser : bool
@@ -129,23 +119,11 @@ def view(
         raise InputError(
             f"{Flag(next(iter(unused)))} says how to read the original; give that as {Flag('source')}"
         )
-    running = RunSettings(scratch=settings.scratch, quiet=quiet)
+    subject = Subject(store, source, reading, RunSettings(scratch=settings.scratch, quiet=quiet))
     with ExitStack() as cleanup:
-        with start_session(running, light=True) as session:
-            # Tiles are decoded in this process, whatever cluster it may be connected to.
-            session.workers = Workers(local_capacity(running, processes=False))
-            model = model_of(store)
-            original = holes = None
-            if source is not None:
-                original, holes = source_of(model, source, reading)
-            listener = cleanup.enter_context(_listen(settings.port or 0))
-            if original:
-                original = _with_tiles(session, original, cleanup)
-            scene = Scene(model, original, holes)
-            helper = _helper_for(scene, cleanup)
-            scene.warm_up()
-            server = Server([listener], scene, helper, _as_zarr(session, scene), settings.allow_origin)
-            cleanup.callback(server.stop)
+        listener = cleanup.enter_context(_listen(settings.port or 0))
+        server = Server(listener, Edition(subject), settings.allow_origin)
+        cleanup.callback(server.stop)
         viewer = Viewer(server, cleanup.pop_all())
     if not settings.no_browser and _has_screen():
         threading.Thread(target=webbrowser.open, args=(viewer.page,), daemon=True).start()
@@ -162,34 +140,6 @@ def _listen(port: int) -> socket.socket:
         ) from None
     listener.setblocking(False)
     return listener
-
-
-def _with_tiles(session: Session, source: Source, cleanup: ExitStack) -> Source:
-    """Return the source, or a staged copy if its own chunks are too large to pan in."""
-    session.announce(source)
-    tile = (*SCREENFUL[:2], min(source.chunks[2], SCREENFUL[2]))
-    if staging := plan_staging(source, tile, session.workers.capacity, separate=False):
-        run = cleanup.enter_context(session.run(source, scratch_bytes=staging.scratch_bytes))
-        return stage(run, source, staging)
-    return source
-
-
-def _helper_for(scene: Scene, cleanup: ExitStack) -> Helper | None:
-    slow = scene.model.manifest.kind == "compress" and max(scene.model.layout.tensor_shape[:2]) > HELPED_SIDE
-    if not slow or available_cores() < 2 or not caller.get(Caller()).processes:
-        return None
-    return cleanup.enter_context(closing(Helper(scene.model)))
-
-
-def _as_zarr(session: Session, scene: Scene) -> ServedZarr | None:
-    try:
-        zarr = ServedZarr(scene)
-    except UnsuitableError as error:
-        session.progress.note(f"OME-Zarr cannot hold {error}, so only the page is served")
-        return None
-    if zarr.lost:
-        session.progress.note(f"The OME-Zarr has no place for these: {'; '.join(zarr.lost)}")
-    return zarr
 
 
 def _has_screen() -> bool:

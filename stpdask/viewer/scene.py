@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stpdask.api.results.display import holes_in, levels_of, samples_of, shades_of, sketch_of
+from stpdask.api.results.display import levels_of, sketch_of
+from stpdask.api.showing.look import samples_of
+from stpdask.api.showing.painting import holes_in, shades_of
 from stpdask.base.raster import Metadata, Raster, Window
 from stpdask.base.raster.grid import Grid, ceil_div, round_up, within
 from stpdask.cluster.blas import one_blas_thread
+from stpdask.kernels.samples.corners import CellCorners
 from stpdask.kernels.samples.holes import find_holes
 from stpdask.kernels.samples.means import CellMeans, cell_reduce
 from stpdask.plan.tiles import choose_tile
@@ -100,7 +103,7 @@ class Scene:
             if tile.picture == "source":
                 return self._source(window, tile.level, proceed)
             if tile.picture == "error":
-                return self._error(window, tile.level, proceed)
+                return self.errors(window, tile.level, proceed)
             levels = self.levels
             if tile.picture == "sketch" and self._sketches:
                 levels = self._sketches
@@ -119,6 +122,12 @@ class Scene:
         assert self.source
         area = self._area(window, level)
         size = 2**level
+        if level and self.model.has_codes:
+            corners = CellCorners(area.shape, size)
+            for piece, (original, holes) in self._originals(area, self.source, proceed):
+                part = within(piece, area)
+                corners.add((part.rows.start, part.columns.start, 0), original, codes=holes)
+            return Patch(corners.shades(), None)
         dtype = self.source.layout.dtype
         means = CellMeans(area.shape, size, dtype) if level else None
         pixels = np.empty(window.shape, dtype)
@@ -140,7 +149,7 @@ class Scene:
             return Patch(pixels, None)
         return Patch(pixels, ~valid)
 
-    def _error(self, window: Window, level: int, proceed: Callable[[], None]) -> Patch:
+    def errors(self, window: Window, level: int, proceed: Callable[[], None]) -> Patch:
         """Return the largest error in each cell. The difference of two means would hide nearly all of it."""
         area = self._area(window, level)
         largest = np.full(window.shape, np.nan)

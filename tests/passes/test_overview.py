@@ -16,5 +16,13 @@ def test_an_overview_that_takes_several_reads_has_the_means_of_its_cells(tmp_pat
     assert pixels.size > READ_SAMPLES
     zarr.create_array(tmp_path / "a.zarr", data=pixels, chunks=(512, 512))
     run = Run(Workers(Capacity(1, 400_000_000)), Progress())
-    small = overview(run, opened(tmp_path / "a.zarr"), slice(0, 1), 64)
+    small = overview(run, opened(tmp_path / "a.zarr"), 64)
     np.testing.assert_allclose(small[..., 0], pixels.reshape(24, 64, 32, 64).mean((1, 3)), rtol=1e-6)
+
+
+def test_an_overview_of_classes_makes_up_no_others(as_if_large):
+    classes = 2 * (noise((90, 70), "uint8") % 2)
+    source = opened(classes)
+    source.metadata = source.metadata.with_values(labels=True)
+    run = Run(Workers(Capacity(1, 400_000_000)), Progress())
+    np.testing.assert_array_equal(overview(run, source, 4)[..., 0], classes[::4, ::4])

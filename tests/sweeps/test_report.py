@@ -10,9 +10,9 @@ import xarray as xr
 from PIL import Image
 
 from stpdask.sweeps import report
+from tests.browser import chromium
 from tests.pictures import noise
 from tests.sweeps.sweeping import sweep, table
-from tests.system import need
 
 
 def page():
@@ -76,25 +76,11 @@ def test_the_page_leads_with_the_summary_and_counts_every_run():
 
 @pytest.mark.slow
 def test_the_report_in_a_browser(folder):
-    from playwright.sync_api import sync_playwright
-
-    browser_path = next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    need(browser_path, "Chromium on PATH")
     shutil.copy("a.npy", "=1+1.npy")
     inputs = ["=1+1.npy", {"path": "a.npy", "name": "<b>x</b>.tif"}, "<img src=x onerror=alert(1)>.tif"]
     sweep({"block": 4, "rank": [30, 2, 9]}, inputs)
     assert [row["input"] for row in table()[::3]] == ["'=1+1.npy", "<b>x</b>.tif", inputs[2]]
-    quiet = [
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-    ]
-    with (
-        sync_playwright() as playwright,
-        playwright.chromium.launch(executable_path=browser_path, args=quiet) as browser,
-    ):
+    with chromium() as browser:
         page, events = browser.new_page(offline=True), []
         for event in ("request", "pageerror", "console", "dialog"):
             page.on(event, lambda happened: events.append(getattr(happened, "url", happened)))

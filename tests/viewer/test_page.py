@@ -1,63 +1,15 @@
 """The page in Chromium, judged by screenshots."""
 
-import io
-import shutil
-
 import numpy as np
 import pytest
 import tifffile
-from PIL import Image
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 import stpdask
 from tests.pictures import photograph
-from tests.system import need
+from tests.viewer.screens import CHEQUER, HEIGHT, PANEL, WIDTH, drag, limits, lines, screen, view
 
 pytestmark = pytest.mark.slow
-HEIGHT, WIDTH, PANEL = 480, 600, 300
-CHEQUER = {(0x2C, 0x30, 0x37), (0x37, 0x3C, 0x44)}
-OFFLINE = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-gpu",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    need(path, "Chromium on PATH")
-    with (
-        sync_playwright() as playwright,
-        playwright.chromium.launch(executable_path=path, args=OFFLINE) as opened,
-    ):
-        expect.set_options(timeout=60_000)
-        yield opened
-
-
-@pytest.fixture
-def page(browser):
-    page, faults = browser.new_page(viewport={"width": WIDTH + PANEL, "height": HEIGHT}), []
-    page.set_default_timeout(120_000)
-    page.on("pageerror", lambda error: faults.append(error))
-    page.on("dialog", lambda dialog: faults.append(dialog.dismiss()))
-    page.on("request", lambda request: request.url.startswith("http://127.0.0.1:") or faults.append(request))
-    yield page
-    page.close()
-    assert not faults
-
-
-def screen(page):
-    page.wait_for_selector("main[aria-busy=false]")
-    return np.array(Image.open(io.BytesIO(page.screenshot())).convert("RGB"))[:, :WIDTH].astype(int)
-
-
-def drag(page, start, stop):
-    page.mouse.move(*start)
-    page.mouse.down()
-    page.mouse.move(*stop)
-    page.mouse.up()
 
 
 def test_open_zoom_pan_wipe_and_error(page, tmp_path):
@@ -65,7 +17,7 @@ def test_open_zoom_pan_wipe_and_error(page, tmp_path):
     result = stpdask.compress(source, tmp_path / "a.stp.zarr", psnr=30)
     copy = result.reconstruct().compute().astype(int)
     page.on("request", lambda request: "/tile/" in request.url and tiles.append(request.url))
-    with stpdask.view(result, source=source, no_browser=True) as viewer:
+    with view(result, source=source) as viewer:
         page.goto(viewer.page)
         np.testing.assert_array_equal(screen(page), result.reconstruct(downsample=2))
         assert all("/tile/sketch/1/" in url for url in tiles) and len(tiles) == len(set(tiles))
@@ -105,7 +57,7 @@ def test_classes_have_the_colours_of_their_palette(page, tmp_path):
     table, codes = np.zeros((3, 256), "uint16"), np.indices((HEIGHT, WIDTH))[1] // 200
     table[:, :3] = 257 * np.array([[200, 0, 0], [0, 99, 0], [0, 99, 0]]).T
     tifffile.imwrite(tmp_path / "a.tif", codes.astype("uint8"), colormap=table)
-    with stpdask.view(stpdask.compress(tmp_path / "a.tif", tmp_path / "s"), no_browser=True) as viewer:
+    with view(stpdask.compress(tmp_path / "a.tif", tmp_path / "s")) as viewer:
         page.goto(viewer.page)
         np.testing.assert_array_equal(screen(page)[HEIGHT // 2, ::250], table.T[:3] // 257)
 
@@ -122,15 +74,16 @@ def test_sliders_contrast_holes_and_names(page, tmp_path):
 
     def check(z, c):
         shown = screen(page)
-        low, high = (float(page.get_by_label(end, exact=True).input_value()) for end in ("Black", "White"))
+        low, high = limits(page)
         valid = copy[z, c] > 0
         expected = np.clip(255 * (copy[z, c] - low) / (high - low), 0, 255)
         assert abs(shown - expected[..., None])[valid].max() <= 0.51
         assert set(map(tuple, shown[~valid])) == (CHEQUER if c else set())
         return low, high
 
-    with stpdask.view(result, no_browser=True) as viewer:
+    with view(result) as viewer:
         page.goto(viewer.page)
+        page.get_by_label("Channels together").uncheck()
         bright = check(1, 0)
         page.get_by_role("slider", name="Z", exact=True).fill("2")
         assert check(2, 0) == bright
@@ -141,3 +94,105 @@ def test_sliders_contrast_holes_and_names(page, tmp_path):
         expect(page.locator("#sliders span")).to_have_text(["Z [2] 1 micrometer", f"C [1] {name}"])
         expect(page.locator("h1")).to_have_text(name)
         assert page.locator("img").count() == 0 and page.get_by_role("radio").count() == 0
+
+
+@pytest.fixture(scope="module")
+def spiked(tmp_path_factory):
+    """A stack, and a store whose largest errors are in its corner."""
+    folder = tmp_path_factory.mktemp("spiked")
+    stack = np.stack([np.roll(photograph(2 * HEIGHT, 2 * WIDTH)[..., 0], 99 * z, 1) for z in range(3)])
+    stack = stack.astype("int16")
+    stack[1, 5, 5] = 2000
+    return stack, stpdask.decompose(stack, folder / "a", axes="ZYX", block=4, rank=20)
+
+
+def test_a_link_gives_the_same_view_after_a_reload_and_elsewhere(page, browser, spiked):
+    with view(spiked[1], source=spiked[0]) as viewer:
+        page.goto(viewer.page)
+        first = screen(page)
+        page.mouse.move(200, 100)
+        page.mouse.wheel(0, -500)
+        drag(page, (400, 300), (330, 270))
+        page.get_by_role("slider", name="Z", exact=True).fill("2")
+        page.get_by_role("radio", name="Wipe").check()
+        screen(page)
+        drag(page, (300, 200), (150, 200))
+        page.get_by_label("White", exact=True).fill("1e2")
+        wanted = screen(page)
+        assert (wanted != first).mean() > 0.5
+        page.wait_for_url(lambda url: url.endswith(",100"))
+
+        page.reload()
+        np.testing.assert_array_equal(screen(page), wanted)
+        with browser.new_page(viewport=page.viewport_size) as elsewhere:
+            elsewhere.goto(page.url)
+            np.testing.assert_array_equal(screen(elsewhere), wanted)
+            expect(elsewhere.get_by_role("radio", name="Wipe")).to_be_checked()
+            expect(elsewhere.get_by_role("slider", name="Z", exact=True)).to_have_value("2")
+
+        page.goto(f"{viewer.page}#mode=<b>&at=x&centre=1e999,3&zoom=-1&set=c,1&channels=1&wipe=")
+        expect(page.get_by_role("radio", name="Result")).to_be_checked()
+        np.testing.assert_array_equal(screen(page), first)
+
+
+def test_the_largest_error_is_that_of_what_is_shown(page, spiked):
+    stack, result = spiked
+    error = abs(result.reconstruct()[1].compute().astype(int) - stack[1])
+    middle = error[240:720, 300:900].max()
+    assert middle < error.max()
+    with view(result, source=stack) as viewer:
+        page.goto(viewer.page)
+        page.get_by_role("button", name="1:1").click()
+        page.get_by_role("radio", name="Error").check()
+        assert limits(page) == (0, middle)
+        assert lines(page, "errors") == {"in this view": str(middle), "in the whole store": "not recorded"}
+        page.get_by_role("button", name="Fit").click()
+        assert limits(page) == (0, error.max())
+        assert lines(page, "errors")["in this view"] == str(error.max())
+
+
+def test_factors_show_their_block_rank_and_cr(page, spiked):
+    result = spiked[1]
+    with view(result) as viewer:
+        page.goto(viewer.page)
+        screen(page)
+        figures = lines(page, "figures")
+    assert (figures["block"], figures["rank"], figures["Cr"]) == ("4 x 4", "20", f"{result.cr:.4g}")
+
+
+def test_the_keys_work_after_a_click_on_any_control(page, spiked):
+    zoom, slider = page.locator("#zoom"), page.get_by_role("slider", name="Z", exact=True)
+    with view(spiked[1], source=spiked[0]) as viewer:
+        page.goto(viewer.page)
+        for control in (page.get_by_role("button", name="Auto"), page.get_by_label("Result"), slider):
+            control.click()
+            page.keyboard.press("+")
+            expect(zoom).to_have_text("1:1")
+            page.keyboard.press("0")
+            expect(zoom).to_have_text("1:2")
+        page.keyboard.press("ArrowRight")  # the slider's own key, which must not pan as well
+        expect(slider).to_have_value("2")
+        page.wait_for_url(lambda url: "at=2" in url and "centre" not in url)
+
+        page.get_by_label("White", exact=True).fill("")
+        page.keyboard.type("110")
+        assert limits(page)[1] == 110 and zoom.inner_text() == "1:2"
+        page.keyboard.press("Enter")
+        page.keyboard.press("1")
+        expect(zoom).to_have_text("1:1")
+
+
+def test_the_panel_folds_away_in_a_narrow_window(page, spiked):
+    fold, fit = page.get_by_role("button", name="Panel"), page.get_by_role("button", name="Fit")
+    with view(spiked[1]) as viewer:
+        page.goto(viewer.page)
+        screen(page)
+        expect(fold).to_be_hidden()
+        page.set_viewport_size({"width": PANEL, "height": HEIGHT})
+        expect(page.locator("#zoom")).to_have_text("1:4")
+        assert page.locator("canvas").bounding_box()["width"] == PANEL
+        expect(fit).to_be_hidden()
+        fold.click()
+        expect(fit).to_be_in_viewport()
+        fold.click()
+        expect(fit).to_be_hidden()

@@ -78,7 +78,7 @@ def test_a_thumbnail_leaves_out_holes():
     stack = np.broadcast_to(np.arange(40.0), (5, 30, 40)).copy()
     stack[2, :10] = 1e20
     small = thumbnail(stpdask.decompose(stack, axes="ZYX", nodata=1e20, block=1, rank="full"))
-    assert (small[:10, :, 1] == 0).all() and (small[10:, :, 1] == 255).all()
+    assert (small[:10, :, 3] == 0).all() and (small[10:, :, 3] == 255).all()
     np.testing.assert_allclose(small[20, :, 0], np.linspace(0, 255, 40), atol=1)
 
 

@@ -158,7 +158,7 @@ def test_source_and_error_at_every_level(marked, monkeypatch):
 
 
 def test_a_source_without_tiles_is_staged_until_the_end(picture, tmp_path, monkeypatch, as_if_large):
-    monkeypatch.setattr("stpdask.viewer.command.SCREENFUL", (256, 256, 64))
+    monkeypatch.setattr("stpdask.viewer.opening.SCREENFUL", (256, 256, 64))
     Image.fromarray(picture[0]).save(tmp_path / "a.png", compress_level=0)
     (scratch := tmp_path / "scratch").mkdir()
     with stpdask.view(picture[1], source=tmp_path / "a.png", scratch=scratch, no_browser=True) as viewer:

@@ -48,6 +48,7 @@ class Info(TypedReport):
     seconds: float
     batch: str
     source_file: dict[str, Any] | None
+    source_crop: dict[str, list[int]]
     created: str | None
     host: str | None
     job_id: str | None

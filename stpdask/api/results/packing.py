@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from stpdask.base.errors import warn_caller
+from stpdask.base.errors import InputError, warn_caller
 from stpdask.base.meaning.bands import UNPACKED, Packing
 from stpdask.base.raster import Raster
 from stpdask.io.readers.derived.matched import rescaled
@@ -86,7 +86,11 @@ def _warn_of_guess(plain: Raster, packed: Raster) -> None:
 
 
 def _converted(source: Source, theirs: Packing, ours: Packing, model: Raster) -> Source:
-    assert isinstance(source, TensorSource), "only a model's own source comes cropped"
+    if not isinstance(source, TensorSource):
+        raise InputError(
+            f"{source.name} has another scale or offset than {model.name}, which was made from a crop; "
+            "give the file that the store was made from"
+        )
     gain, shift = theirs[0] / ours[0], (theirs[1] - ours[1]) / ours[0]
     precision = np.finfo(np.result_type(model.layout.dtype, np.float32)).dtype
     return rescaled(source, gain, shift, np.result_type(source.layout.dtype, precision))

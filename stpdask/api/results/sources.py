@@ -12,8 +12,9 @@ from stpdask.api.results.dimensions import Order, aligned, is_reordered, warn_if
 from stpdask.api.results.packing import as_values, in_numbers_of, was_unpacked
 from stpdask.base.errors import InputError
 from stpdask.base.messages import Flag
-from stpdask.base.raster import Layout, Metadata, Raster
+from stpdask.base.raster import Layout, Metadata, Raster, Window
 from stpdask.base.settings import CompressSettings, ReadSettings, parse
+from stpdask.io.readers.derived.cropped import Cropped
 from stpdask.io.readers.meaning.axes import from_names
 from stpdask.io.source import Source
 from stpdask.kernels.samples.fill_values import is_customary
@@ -45,14 +46,37 @@ class Operand(NamedTuple):
 
 
 def source_of(model: Model, source: Any, reading: ReadSettings) -> tuple[Source, Metadata]:
-    """The source that a store was made from, and the metadata by which its holes are found."""
-    operand = open_whole(model, source, reading)
+    """Return the source that a store was made from, and the metadata by which its holes are found.
+
+    If a sweep made the store from a crop, the whole file is cropped in the same way.
+    """
+    opened = as_recorded(source, reading, model)
+    if window := _recorded_crop(model, opened):
+        opened = Cropped(opened, window)
+    operand = _whole_operand(model, source, opened, reading)
     return operand.source, operand.holes
+
+
+def _recorded_crop(model: Model, source: Source) -> Window | None:
+    """Return the part of this source that the store holds, if it was cut from one of that shape."""
+    crop = model.manifest.provenance.get("source_crop")
+    whole = source.layout.tensor_shape
+    match crop:
+        case {"start": [int(), int(), int()] as starts, "whole": recorded} if recorded == list(whole):
+            sides = model.layout.tensor_shape
+            window = Window(*(slice(start, start + side) for start, side in zip(starts, sides, strict=True)))
+            if all(part.start >= 0 and part.stop <= end for part, end in zip(window, whole, strict=True)):
+                return window
+    return None
 
 
 def open_whole(model: Model, data: Any, reading: ReadSettings) -> Operand:
     """Return data that have a sample for each of the model's."""
-    opened, order = aligned(as_recorded(data, reading, model), model, "YX", reading.axes is None)
+    return _whole_operand(model, data, as_recorded(data, reading, model), reading)
+
+
+def _whole_operand(model: Model, data: Any, opened: Source, reading: ReadSettings) -> Operand:
+    opened, order = aligned(opened, model, "YX", reading.axes is None)
     require_match(opened, model)
     return _like_source(model, data, opened, order, "YX", reading)
 

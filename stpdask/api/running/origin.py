@@ -42,6 +42,7 @@ def origin(session: Session, source: Source, spent: Spent, anonymous: bool) -> d
     """Say where a store came from, and what it cost. What is unknown takes none of its bytes."""
     fields = {
         "source_file": _source_file(source, anonymous),
+        "source_crop": source.crop and source.crop._asdict(),
         "created": _timestamp(time.time()),
         "host": None if anonymous else socket.gethostname(),
         "job_id": _job_id(),

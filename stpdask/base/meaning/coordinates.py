@@ -122,6 +122,18 @@ class Coordinate:
         changes = planes.T.copy().view(f"<u{dtype.itemsize}")
         return changes.cumsum(dtype=changes.dtype).view(dtype).reshape(self.shape)
 
+    def unpacked(self) -> NDArray[Any]:
+        """Return what the values stand for: with CF's scale and offset applied, and NaN for a fill value."""
+        stored = values = self.values()
+        if self.dtype == "str":
+            return stored
+        numbers = {key: value for key, value in self.attributes.items() if isinstance(value, int | float)}
+        if {"scale_factor", "add_offset"} & set(numbers):
+            values = stored.astype(float) * numbers.get("scale_factor", 1) + numbers.get("add_offset", 0)
+        if "_FillValue" in numbers and (missing := stored == numbers["_FillValue"]).any():
+            values = np.where(missing, np.nan, values)
+        return values
+
     def check(self) -> None:
         """Raise ValueError unless `values` can be made."""
         if len(self.shape) != len(self.axes) + bool(self.vertices) or min(self.shape, default=1) < 1:

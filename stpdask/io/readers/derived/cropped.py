@@ -8,13 +8,15 @@ from numpy.typing import NDArray
 from stpdask.base.meaning.view_metadata import describe_view
 from stpdask.base.raster import Window
 from stpdask.base.raster.grid import Shape, ceil_div
-from stpdask.io.source import Source
+from stpdask.io.source import Crop, Source
 
 
 class Cropped(Source):
     def __init__(self, inner: Source, window: Window) -> None:
         self._inner = inner.for_tasks()
         self._window = window
+        start = (window.rows.start, window.columns.start, window.slices.start)
+        self.crop = Crop(start, inner.layout.tensor_shape)
         self.versions = inner.versions
         self.name = inner.name
         self.format = inner.format

@@ -75,7 +75,7 @@ def _conversion(own: dict[str, Any], wanted: dict[str, Any]) -> tuple[float, flo
         if {start.calendar, epoch.calendar} == set(_GREGORIAN):
             start = start.change_calendar(epoch.calendar)
         return factor, (start - epoch) / (unit - epoch)
-    except (ImportError, OverflowError, TypeError, ValueError):
+    except (OverflowError, TypeError, ValueError):
         return None
 
 

@@ -1,0 +1,89 @@
+// The view, written after the # of the page's address, so that a reload or a copy of the link shows the same.
+
+import { clamp } from "./dom.js";
+import { scene } from "./server.js";
+
+/** Browsers refuse to change the address much more often. */
+const PAUSE_MILLISECONDS = 350;
+
+export class Link {
+  #isPausing = false;
+
+  /** @param {import("./page.js").View} view */
+  constructor(view) {
+    this.view = view;
+  }
+
+  /** Write the view now, or at the end of the pause. */
+  write() {
+    if (this.#isPausing) return;
+    const hash = `#${this.#fields().join("&")}`;
+    if (hash === location.hash) return;
+    history.replaceState(null, "", hash);
+    this.#isPausing = true;
+    setTimeout(() => {
+      this.#isPausing = false;
+      this.write();
+    }, PAUSE_MILLISECONDS);
+  }
+
+  #fields() {
+    const { camera, choice, contrasts } = this.view;
+    const fields = [`mode=${choice.mode}`];
+    if (choice.mode === "wipe") fields.push(`wipe=${choice.wipe.toFixed(4)}`);
+    if (!camera.fitted) {
+      const { row, column } = camera.centre;
+      fields.push(`centre=${row.toFixed(3)},${column.toFixed(3)}`, `zoom=${camera.zoom}`);
+    }
+    if (choice.indices.length) fields.push(`at=${choice.indices}`);
+    if (choice.together) fields.push(`channels=${choice.shown.map(Number).join("")}`);
+    else if (scene.channels.length) fields.push("channels=apart");
+    const inUse = this.view.contrastsInUse();
+    for (const [key, contrast] of contrasts.all) {
+      if (contrast.byHand) fields.push(`set=${key},${contrast.limits}`);
+      else if (contrast.isSettled && inUse.includes(contrast)) fields.push(`auto=${key},${contrast.limits}`);
+    }
+    return fields.map(field => field.replaceAll("+", "")); // in a query, the + of 1e+30 would be a space
+  }
+
+  /** Take the view from the address. What is malformed, or does not suit this store, is passed over. */
+  read() {
+    const { camera, choice, contrasts } = this.view;
+    const fields = new URLSearchParams(location.hash.slice(1));
+
+    const mode = fields.get("mode");
+    choice.mode = scene.source && (mode === "wipe" || mode === "error") ? mode : "result";
+    const [wipe = 0.5] = numbersIn(fields.get("wipe"));
+    choice.wipe = clamp(wipe, 0, 1);
+
+    const at = numbersIn(fields.get("at"));
+    choice.indices = scene.sliders.map(({ start, size }, n) => clamp(Math.round(at[n] ?? start), 0, size - 1));
+    const channels = fields.get("channels") ?? "";
+    choice.together = scene.channels.length > 0 && channels !== "apart";
+    if (/^[01]+$/.test(channels) && channels.length === scene.channels.length) {
+      choice.shown = [...channels].map(digit => digit === "1");
+    }
+
+    contrasts.all.clear();
+    for (const [field, text] of fields) {
+      const [key, ...ends] = text.split(",");
+      const [low, high] = numbersIn(ends.join(","));
+      const isContrast = (field === "set" || field === "auto") && /^[\w.]+$/.test(key) && high !== undefined;
+      if (isContrast) contrasts.byKey(key, [low, high]).set([low, high], field === "set");
+    }
+
+    const [row, column] = numbersIn(fields.get("centre"));
+    const [zoom] = numbersIn(fields.get("zoom"));
+    if (column !== undefined && zoom > 0) camera.lookAt({ row, column }, zoom);
+    else camera.fit();
+  }
+}
+
+/**
+ * Return the numbers of a list with commas, or none if any of them is not one.
+ * @param {string | null} text
+ */
+function numbersIn(text) {
+  const numbers = text ? text.split(",").map(Number) : [];
+  return numbers.every(Number.isFinite) ? numbers : [];
+}

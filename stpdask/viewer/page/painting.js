@@ -1,0 +1,126 @@
+// Values into colours, as api/showing/painting.py does: a picture is a sum of layers, each a share of a colour.
+
+import { element } from "./dom.js";
+import { depth, packingOf, scene } from "./server.js";
+
+/** @type {Colour[]} */
+const PRIMARIES = [[255, 0, 0], [0, 255, 0], [0, 0, 255]];
+/** @type {Colour} */
+const WHITE = [255, 255, 255];
+
+/** @type {WeakMap<Values, {recipe: string, canvas: HTMLCanvasElement}>} By the values of the first layer. */
+const painted = new WeakMap();
+
+/**
+ * Return a canvas of a tile. There is at least one layer; those of an error map all have its limits.
+ * @param {Tile} tile
+ * @param {Layer[]} layers
+ */
+export function canvasOf(tile, layers) {
+  const recipe = JSON.stringify(layers.map(({ plane, limits }) => [plane, limits]));
+  const last = painted.get(layers[0].values);
+  if (last?.recipe === recipe) return last.canvas;
+  const image = new ImageData(tile.width, tile.height);
+  if (tile.picture === "error") paintErrors(image.data, layers);
+  else layers.forEach(layer => paintLayer(image.data, layer));
+  const canvas = last?.canvas ?? element("canvas", { width: tile.width, height: tile.height });
+  canvas.getContext("2d")?.putImageData(image, 0, 0);
+  painted.set(layers[0].values, { recipe, canvas });
+  return canvas;
+}
+
+/**
+ * @param {Uint8ClampedArray} rgba
+ * @param {Layer} layer
+ */
+function paintLayer(rgba, { plane, values, limits }) {
+  const colours = scene.premultiplied ? withoutAlpha(values) : values;
+  const own = plane.channel === undefined ? WHITE : scene.channels[plane.channel].colour;
+  for (let sample = 0; sample < scene.colours; sample++) {
+    const colour = scene.colours === 3 ? PRIMARIES[sample] : own;
+    addShares(rgba, colours.subarray(sample), depth, packingOf(plane.slice + sample), limits, colour);
+  }
+  if (scene.palette) applyPalette(rgba, values, scene.palette);
+  if (scene.opaque !== null) applyAlpha(rgba, values, scene.opaque);
+}
+
+/**
+ * Add a colour to each pixel, by how far its value lies between the limits. A pixel without a value stays clear.
+ * @param {Uint8ClampedArray} rgba
+ * @param {Values} values
+ * @param {number} step The distance from one pixel's value to the next's.
+ * @param {[number, number]} packing
+ * @param {Limits} limits
+ * @param {Colour} colour
+ */
+function addShares(rgba, values, step, [scale, offset], [low, high], colour) {
+  const span = high - low || 1;
+  colour.forEach((brightest, primary) => {
+    if (!brightest) return;
+    const gain = (brightest * scale) / span;
+    const shift = (brightest * (offset - low)) / span;
+    for (let from = 0, to = 0; to < rgba.length; from += step, to += 4) {
+      const level = values[from] * gain + shift;
+      if (Number.isNaN(level)) continue;
+      if (level > 0) rgba[to + primary] += level < brightest ? level : brightest;
+      rgba[to + 3] = 255;
+    }
+  });
+}
+
+/** @param {Values} values */
+function withoutAlpha(values) {
+  const straight = Float64Array.from(values);
+  for (let pixel = 0; pixel < values.length; pixel += depth) {
+    const alpha = values[pixel + scene.colours] / Number(scene.opaque);
+    for (let sample = 0; sample < scene.colours; sample++) straight[pixel + sample] /= alpha;
+  }
+  return straight;
+}
+
+/**
+ * @param {Uint8ClampedArray} rgba
+ * @param {Values} values
+ * @param {number} opaque
+ */
+function applyAlpha(rgba, values, opaque) {
+  for (let from = scene.colours, to = 3; to < rgba.length; from += depth, to += 4) {
+    rgba[to] *= values[from] / opaque;
+  }
+}
+
+/**
+ * @param {Uint8ClampedArray} rgba
+ * @param {Values} codes
+ * @param {number[]} palette
+ */
+function applyPalette(rgba, codes, palette) {
+  for (let from = 0, to = 0; to < rgba.length; from += depth, to += 4) {
+    const entry = 3 * codes[from];
+    if (!(entry >= 0 && entry < palette.length)) continue;
+    for (let primary = 0; primary < 3; primary++) rgba[to + primary] = palette[entry + primary];
+  }
+}
+
+/**
+ * Paint each pixel's largest error from black through red and yellow to white.
+ * @param {Uint8ClampedArray} rgba
+ * @param {Layer[]} layers
+ */
+function paintErrors(rgba, layers) {
+  const largest = new Float64Array(rgba.length / 4).fill(NaN);
+  for (const { plane, values } of layers) {
+    for (let sample = 0; sample < depth; sample++) {
+      const scale = Math.abs(packingOf(plane.slice + sample)[0]);
+      for (let pixel = 0; pixel < largest.length; pixel++) {
+        const error = values[pixel * depth + sample] * scale;
+        if (error > largest[pixel] || Number.isNaN(largest[pixel])) largest[pixel] = error;
+      }
+    }
+  }
+  const [low, high] = layers[0].limits;
+  const third = (high - low || 1) / 3;
+  PRIMARIES.forEach((colour, n) => {
+    addShares(rgba, largest, 1, [1, 0], [low + n * third, low + (n + 1) * third], colour);
+  });
+}

@@ -1,0 +1,105 @@
+"""Whether the file that is given as a store's original is the one that the store was made from."""
+
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from stpdask.base.files.locations import redact
+from stpdask.base.raster import Window
+from stpdask.base.raster.grid import Grid
+from stpdask.io.source import Source
+from stpdask.store.factored import FactoredModel
+from stpdask.store.model import Model
+from stpdask.viewer.scene import Scene
+
+PATCH = (256, 256, 16)
+PATCHES = 12
+"""So many patches are compared, which delays the start by well under a second."""
+SLACK = 1.05
+"""An error may exceed the recorded one by this factor, for rounding and for sums in another order."""
+TYPICAL_EXCESS = 4
+"""At most a quarter of an image can have four times its mean squared error, so half the patches seldom do."""
+
+
+class _Errors(NamedTuple):
+    """Those of one patch."""
+
+    largest: float
+    """Infinite if a sample is a hole in only one of the two."""
+    energy: float
+    samples: int
+
+
+def doubt_about(scene: Scene, source: Source) -> str | None:
+    """Return a warning if the `source`, which the scene reads or has a copy of, seems to be another file."""
+    model = scene.model
+    if evidence := _pixel_evidence(model, [_errors_in(scene, patch) for patch in _patches(model)]):
+        return f"{source.name} does not seem to be the original of {model.name}: {evidence}"
+    recorded = model.manifest.provenance.get("source_file")
+    size, _ = source.versions.extent()
+    if not isinstance(recorded, dict) or not source.locations:
+        return None
+    name = recorded.get("name")
+    # The size of a folder of chunks is known only after a listing, which could take minutes.
+    is_plain_file = all(Path(place).is_file() for place in source.locations)
+    if name and name != Path(redact(source.name)).name:
+        other = str(name)
+    elif is_plain_file and size and recorded.get("bytes") not in (None, size):
+        other = f"a file of {recorded['bytes']} bytes"
+    else:
+        return None
+    return (
+        f"{model.name} was made from {other}, not from {source.name}; a sample of their pixels does not tell "
+        "them apart, but unless this is a copy, the wipe and the error map are not the store's own"
+    )
+
+
+def _patches(model: Model) -> list[Window]:
+    """Return all patches of a small image, or a few that are spread at random, but the same every time."""
+    grid = Grid.over(model.layout.tensor_shape, PATCH)
+    chosen = np.random.default_rng(0).choice(len(grid), min(len(grid), PATCHES), replace=False)
+    return [grid[int(index)] for index in sorted(chosen)]
+
+
+def _errors_in(scene: Scene, patch: Window) -> _Errors:
+    errors = scene.errors(patch, level=0, proceed=lambda: None).pixels
+    known = errors[~np.isnan(errors)].astype(float)
+    with np.errstate(over="ignore"):
+        return _Errors(known.max(initial=0), float(known @ known), errors.size)
+
+
+def _pixel_evidence(model: Model, patches: list[_Errors]) -> str | None:
+    """Say how the patches are further from the source than the store's own figures allow."""
+    largest = max(patch.largest for patch in patches)
+    if math.isinf(largest):
+        return "some samples are missing in one and not in the other"
+    if (bound := model.manifest.figures.get("max_abs_error")) is not None:
+        if largest > SLACK * bound:
+            return "they differ by more than the largest error that the store recorded"
+        return None
+    if not isinstance(model, FactoredModel):
+        return None
+    samples = math.prod(model.layout.shape)
+    allowed = _error_energy(model) / samples
+    is_over_in_sum = sum(patch.energy for patch in patches) > allowed * samples
+    typical = np.median([patch.energy / patch.samples for patch in patches])
+    if is_over_in_sum or (len(patches) == PATCHES and typical > TYPICAL_EXCESS * allowed):
+        return "they differ by more than the error that the store recorded"
+    return None
+
+
+def _error_energy(model: FactoredModel) -> float:
+    """Return the most that the squared errors of all pixels can add up to, if the source is the right one."""
+    error = model.manifest.figures["model_error"]
+    if error >= 1:
+        return math.inf
+    # The triples hold the share 1 - error² of the source's energy.
+    source_norm = math.sqrt(model.triple_energies().sum() / (1 - error**2))
+    rounding = 1e-5 * source_norm
+    if model.layout.dtype.kind in "bui":
+        rounding += 0.5 * math.sqrt(math.prod(model.layout.shape))
+    elif model.layout.dtype == np.float16:
+        rounding *= 100
+    return (SLACK * error * source_norm + rounding) ** 2
