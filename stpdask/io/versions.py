@@ -101,8 +101,13 @@ class Versions:
     def extent(self) -> tuple[int | None, float | None]:
         """Return the bytes of all the files, and the time of the last write, where they are known."""
         inside = tuple(f"{folder}/" for folder in self._folders)
-        apart = [version for place, version in self._files.items() if not place.startswith(inside)]
-        known = [version for version in (*apart, *self._folders.values()) if version]
+        # A library may have opened a file again under the name that its links lead to, so inodes are counted.
+        apart = {
+            (version.inode or place, version.stamp): version
+            for place, version in self._files.items()
+            if version and not place.startswith(inside)
+        }
+        known = [version for version in (*apart.values(), *self._folders.values()) if version]
         if not known:
             return self._extent
         times = [version.modified for version in known if version.modified]

@@ -14,6 +14,7 @@ import dask.array as da
 import numpy as np
 import psutil
 import pytest
+import tifffile
 
 import stpdask
 from stpdask.passes import runner
@@ -169,6 +170,14 @@ def test_a_stack_of_files_is_recorded_as_one(tmp_path):
         file = stpdask.decompose(given, tmp_path / "s", block=2, rank=1, overwrite=True).info().source_file
         assert (file["name"], file["bytes"]) == (name, size)
     assert stpdask.decompose(np.eye(8), tmp_path / "array", block=2, rank=1).info().source_file is None
+
+
+def test_a_file_behind_a_link_is_counted_once(tmp_path):
+    (tmp_path / "real").mkdir()
+    (tmp_path / "link").symlink_to("real")
+    tifffile.imwrite(path := tmp_path / "link" / "a.tif", np.eye(32), tile=(16, 16))
+    recorded = stpdask.decompose(path, tmp_path / "s", block=2, rank=1).info().source_file
+    assert recorded["bytes"] == path.stat().st_size
 
 
 def test_a_complete_store_tells_of_a_run_that_was_to_replace_it(stopped, source, tmp_path):
