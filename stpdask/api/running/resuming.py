@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
-from stpdask.api.running.session import Caller, Session, caller, require_space
+from stpdask.api.running.scratch import require_space
+from stpdask.api.running.session import Caller, Session, caller
 from stpdask.base.errors import InputError, RunError
 from stpdask.base.files.folders import Folder, open_folder
 from stpdask.base.report import format_bytes

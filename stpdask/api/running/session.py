@@ -1,9 +1,8 @@
-"""What every command does around its passes: find workers, show progress, plan scratch, report faults."""
+"""What every command does around its passes: find workers, show progress, report faults."""
 
 import copy
 import errno
 import os
-import secrets
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -13,11 +12,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
+from stpdask.api.running.scratch import nearest_folder, new_scratch_folder
 from stpdask.api.running.watching import Inputs
 from stpdask.base import compiling
-from stpdask.base.errors import InputError, RunError, cause_of
-from stpdask.base.files.folders import Folder, open_folder
-from stpdask.base.files.host import temporary_name
+from stpdask.base.errors import RunError, cause_of
 from stpdask.base.files.locations import is_url, redact, resolve
 from stpdask.base.messages import Flag, Message
 from stpdask.base.progress import Announcement, CountedProgress, Progress
@@ -170,7 +168,7 @@ class Session:
             places.append(place)
         if not places:
             places.append(tempfile.gettempdir())
-        return {_nearest_folder(Path(place)) for place in places if not is_url(place)}
+        return {nearest_folder(Path(place)) for place in places if not is_url(place)}
 
     def stay_here(self, why: str) -> None:
         """Give up the workers for threads of this process."""
@@ -297,7 +295,7 @@ class Session:
             self.begin(read, {})
             yield Run(self.workers, self.progress)
             return
-        folder = _new_scratch_folder(self.scratch or near or tempfile.gettempdir(), scratch_bytes)
+        folder = new_scratch_folder(self.scratch or near or tempfile.gettempdir(), scratch_bytes)
         try:
             self.begin(read, {folder.location: "scratch"})
             yield Run(self.workers, self.progress, FolderWorkspace(folder))
@@ -308,36 +306,6 @@ class Session:
     def run_in_memory(self) -> Run:
         """Return a run on threads whose work files stay in memory."""
         return Run(self.workers, self.progress, MemoryWorkspace())
-
-
-def _nearest_folder(path: Path) -> str:
-    """Return the path if it is a folder, or else the nearest folder above it."""
-    return str(next(one for one in (path, *path.parents) if one.is_dir()))
-
-
-def _new_scratch_folder(parent: str, needed: int) -> Folder:
-    """Create a folder for work files under `parent`, which must have the `needed` bytes free."""
-    if is_url(parent):
-        folder = open_folder(f"{parent}/stpdask-{secrets.token_hex(8)}")
-    else:
-        folder = open_folder(temporary_name(parent))
-    require_space(folder, needed)
-    try:
-        folder.create()
-    except OSError as error:
-        raise InputError(
-            f"scratch {folder.name}: cannot be written: {cause_of(error)}; set {Flag('scratch')}"
-        ) from None
-    return folder
-
-
-def require_space(folder: Folder, needed: int) -> None:
-    free = folder.free_bytes()
-    if free is not None and free < needed:
-        raise InputError(
-            f"scratch {folder.name} needs {format_bytes(needed)} of disk space and has "
-            f"{format_bytes(free)}; free some, or set {Flag('scratch')} to a larger disk"
-        )
 
 
 def _closing_line(session: Session) -> str:
