@@ -1,4 +1,8 @@
-"""Staging: decode a source once, into scratch files from which any tile is cheap to read."""
+"""Staging: decode a source once, into scratch files from which any tile is cheap to read.
+
+Other sources are not first copied into Zarr. A tiled TIFF or a chunked HDF5 variable already serves any tile
+cheaply, and a copy would cost a second read, a full write and as much disk again.
+"""
 
 import math
 import secrets

@@ -1,4 +1,8 @@
-"""Settings in groups. One definition gives a flag, and checks a keyword argument and a key of a sweep."""
+"""Settings in groups. One definition gives a flag, and checks a keyword argument and a key of a sweep.
+
+A setting's type is repeated for editors in its command's `TypedDict`, and its key in
+`configs/sweep.schema.json`; tests keep the three in step. A message names a setting by a `Flag`.
+"""
 
 from stpdask.base.settings.compress import CompressSettings
 from stpdask.base.settings.decompose import DecomposeSettings, FactorsSettings
