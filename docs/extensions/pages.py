@@ -16,8 +16,14 @@ def contents() -> str:
     trees = []
     for section in (DOCS / "index.md").read_text("utf-8").split("\n## ")[1:]:
         heading = section.splitlines()[0]
-        entries = [f"{title} <{page}>" for title, page in re.findall(r"\[([^]]+)\]\((\S+)\.md\)", section)]
-        trees.append(directive("toctree", "", "\n".join([f":caption: {heading}", ":hidden:", "", *entries])))
+        # A long section is a list of groups, each of which begins with its name in bold.
+        groups = re.findall(r"(?m)^- \*\*(\w+):\*\*(.*)", section)
+        parts = [(f"{heading}: {name.lower()}", text) for name, text in groups] or [(heading, section)]
+        for caption, text in parts:
+            links = [f"{title} <{page}>" for title, page in re.findall(r"\[([^]]+)\]\((\S+)\.md\)", text)]
+            trees.append(
+                directive("toctree", "", "\n".join([f":caption: {caption}", ":hidden:", "", *links]))
+            )
     return "\n".join(trees)
 
 

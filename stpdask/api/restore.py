@@ -119,9 +119,9 @@ def restore(
     lost frame is not made up, but the narrow tips of a large hole are filled. Where only a mask showed such a
     hole, the output has the nodata value there, else NaN, else a mask.
 
-    A fill value that the source does not declare counts as a known sample, with a warning. Whole numbers
-    cannot hold a fraction of a count, so denoising a few photons a pixel can move the mean. That too gets a
-    warning; restore a copy in floats then.
+    A fill value that the source does not declare counts as a known sample. It gets a warning, but a lone one
+    can be missed. Whole numbers cannot hold a fraction of a count, so denoising a few photons a pixel can
+    move the mean. That too gets a warning; restore a copy in floats then.
 
     **Method.** One step takes a PCA along mode 3, and writes each of its slices exactly as Σ B ⊗ C on a
     randomly shifted grid of 4 x 4, 5 x 5 or 6 x 6 blocks. It scales each entry of every B by
@@ -240,7 +240,7 @@ def _warnings(
     if figures["unfilled"]:
         yield (
             f"{figures['unfilled']:,} samples of {name} stay missing: holes of {HALO + 1} x {HALO + 1} "
-            "pixels or more in a slice are too large to fill"
+            "pixels or more in a slice, or half as deep at its edge, are too large to fill"
         )
     if fills := doubts.fills:
         yield (

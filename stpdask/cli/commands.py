@@ -141,7 +141,8 @@ def _command(name: str) -> click.Command:
     fields.setdefault("quiet", _RUN.model_fields["quiet"])
     parameters += [_option(key, field) for key, field in fields.items()]
     parameters.append(click.Option(["--json", "as_json"], is_flag=True, help=_JSON_HELP))
-    return Command(name, callback=partial(_call, name, places), params=parameters, help=summary)
+    call = partial(_call, name, places)
+    return Command(name, callback=call, params=parameters, help=summary, short_help=summary)
 
 
 root = click.version_option(VERSION, prog_name="stpdask", message="%(prog)s %(version)s")(

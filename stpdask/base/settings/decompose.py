@@ -63,5 +63,7 @@ class DecomposeSettings(Settings):
 class FactorsSettings(Settings):
     """Which factors to write."""
 
-    term: Whole | None = setting(None, "J", "Which term of a store that has several, from 0.", ge=0)
+    term: Whole | None = setting(
+        None, "J", "Which term of a store that has several, from 0. The model is their sum.", ge=0
+    )
     full_matrices: bool = setting(False, None, "Square U and V, as in Theorem 4.2.")
