@@ -8,7 +8,6 @@ page has the name of the file that the page's commands make. To renew the pictur
 import csv
 import os
 import re
-import shutil
 import signal
 import subprocess
 import sys
@@ -23,7 +22,7 @@ from PIL import Image
 import stpdask
 from benchmarks import data
 from tests.slurm import ask
-from tests.system import ROOT, arrays, need
+from tests.system import ROOT, arrays
 
 pytestmark = pytest.mark.slow
 TUTORIALS = ROOT / "docs" / "tutorials"
@@ -139,18 +138,12 @@ def clone(tmp_path):
     return tmp_path
 
 
-@pytest.fixture
-def mosaic():
-    need((data.FOLDER / "gigapixel.tif").exists() or shutil.which("apt-get"), "apt-get, to fetch pictures")
-
-
 @pytest.mark.parametrize("page", sorted(TUTORIALS.glob("*.md")), ids=lambda page: page.name)
 def test_a_tutorial_is_short(page):
     words = [word for word in page.read_text("utf-8").split() if re.search(r"\w", word)]
     assert len(words) <= MOST_WORDS
 
 
-@pytest.mark.usefixtures("mosaic")
 def test_a_gigapixel_is_factored_within_its_budget(clone):
     follow("gigapixel.md", clone)
 
@@ -186,8 +179,11 @@ def test_a_sweep_compares_a_baseline_and_keeps_its_work(clone):
     assert stpdask.sweep(clone / "runs/compare.yaml", allow_code=True).computed == 8
 
 
-@pytest.mark.usefixtures("mosaic")
 def test_a_cancelled_job_continues_to_the_same_result(clone, slurm):
+    """The page cancels at the line that ends `code1`, which is logged at any speed.
+
+    Over half of the tiles are then still to be coded, by a job that is held to two workers.
+    """
     printed = follow("cluster-job.md", clone, slurm)
     assert not ask(slurm, "squeue", "--noheader")
 
@@ -199,8 +195,9 @@ def test_a_cancelled_job_continues_to_the_same_result(clone, slurm):
     record = stpdask.info(continued)
     assert record.attempts == 2
     assert "Resuming the unfinished run" in (clone / "runs/second.log").read_text()
-    assert record.passes["profile"]["reused"] == record.passes["profile"]["tasks"]
-    assert record.passes["code1"]["reused"] > 0
-    assert any(one.get("reused", 0) < one["tasks"] for one in record.passes.values()), "no work was left"
+    for name in ("profile", "code", "code1"):
+        assert record.passes[name]["reused"] == record.passes[name]["tasks"]
+    assert record.passes["code2"]["tasks"] >= record.passes["code1"]["tasks"], "the kill has little time"
+    assert record.passes["code3"].get("reused", 0) < record.passes["code3"]["tasks"], "no work was left"
     assert arrays(continued) == arrays(whole)
     assert stpdask.open(continued).psnr >= 38
