@@ -41,7 +41,7 @@ def read_layers(path: str) -> list[LayerData]:
     if layout.dtype.kind == "c":
         levels = [abs(level) for level in levels]
 
-    if not look.channels:
+    if not look.together:
         return [_layer(model, look, levels, axes, channel=None)]
     layers = []
     for channel in range(layout.size_of("C")):

@@ -42,6 +42,7 @@ class Caption(NamedTuple):
     slices: str = ""
     """Which they are, in words."""
     south_up: bool = False
+    east_first: bool = False
 
     @classmethod
     def read(cls, folder: Folder, key: str) -> "Caption":
@@ -76,7 +77,7 @@ class Gallery:
         shown = name_slices(source, self._slices)
         if shown and named.part.slices:
             shown += ", counted within the input's 'slices'"
-        caption = Caption(shown, look.south_up)
+        caption = Caption(shown, look.orientation.south_up, look.orientation.east_first)
         folder.write(f"{input_key(named)}-caption.json", [json.dumps(caption).encode()])
 
     def add(self, point: Point, model: Model, run: Run) -> None:

@@ -78,13 +78,15 @@ def _describe_scene(scene: Scene, axes: list[str]) -> dict[str, Any]:
             "premultiplied": look.premultiplied,
             "palette": list(look.palette) or None,
             "channels": [channel._asdict() for channel in look.channels],
+            "together": look.together,
             "channel_stride": look.channel_stride,
             "windows": look.windows,
             "range": look.fixed,
+            "from_zero": look.from_zero,
             "packings": look.packings,
-            "inverted": look.packings[0][0] < 0,
+            "inverted": look.packings[0][0] < 0,  # released, though the page no longer needs it
             "units": units_of(model.metadata),
-            "south_up": look.south_up,
+            **look.orientation._asdict(),
             "tail": TAIL,
             "flat": FLAT,
         }

@@ -1,5 +1,6 @@
 """What can be looked at: the result, its source and their difference, each as a pyramid of tiles."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from stpdask.api.showing.painting import holes_in, shades_of
 from stpdask.base.raster import Metadata, Raster, Window
 from stpdask.base.raster.grid import Grid, ceil_div, round_up, within
 from stpdask.cluster.blas import one_blas_thread
-from stpdask.kernels.samples.corners import CellCorners
+from stpdask.kernels.samples.downsampling import Cells, colour_samples
 from stpdask.kernels.samples.holes import find_holes
 from stpdask.kernels.samples.means import CellMeans, cell_reduce
 from stpdask.plan.tiles import choose_tile
@@ -26,6 +27,8 @@ PIECE_SIDE = 4096
 """A coarse tile of the result is made from squares of this many pixels, and can be given up after each."""
 PIECE_SAMPLES = 2**21
 """A source is read at full size, in pieces of this many samples, and can be given up after each too."""
+VOTING_SIDE = 1024
+"""Codes are counted in squares of this many pixels, since a vote takes up to 100 bytes a sample."""
 
 
 class Tile(NamedTuple):
@@ -118,16 +121,32 @@ class Scene:
         return round_up(together, self.samples.depth)
 
     def _source(self, window: Window, level: int, proceed: Callable[[], None]) -> Patch:
+        """Return the source as the store is shown at this level: codes by a vote, and all else by means."""
+        assert self.source
+        if not (level and self.model.has_codes):
+            return self._source_means(window, level, proceed)
+        dtype = self.source.layout.dtype
+        samples = math.gcd(colour_samples(self.model.layout, self.model.metadata), window.shape[2])
+        pixels = np.empty(window.shape, dtype)
+        valid = np.zeros(window.shape, bool)
+        side = max(1, VOTING_SIDE >> level)
+        for cells in Grid(window, (side, side, window.slices.stop)):
+            area = self._area(cells, level)
+            votes = Cells(area.shape, 2**level, dtype, self.model.metadata, samples)
+            for piece, (original, holes) in self._originals(area, self.source, proceed):
+                part = within(piece, area)
+                if holes is None:
+                    holes = np.zeros(original.shape, bool)
+                votes.add((part.rows.start, part.columns.start, 0), original, holes.view(np.uint8))
+                _raise_cells(valid[within(cells, window)], ~holes, part, 2**level)
+            pixels[within(cells, window)] = votes.pixels()
+        return Patch(pixels, ~valid)
+
+    def _source_means(self, window: Window, level: int, proceed: Callable[[], None]) -> Patch:
         """Return the source's mean in each cell. A cell is a hole if none of its samples has a value."""
         assert self.source
         area = self._area(window, level)
         size = 2**level
-        if level and self.model.has_codes:
-            corners = CellCorners(area.shape, size)
-            for piece, (original, holes) in self._originals(area, self.source, proceed):
-                part = within(piece, area)
-                corners.add((part.rows.start, part.columns.start, 0), original, codes=holes)
-            return Patch(corners.shades(), None)
         dtype = self.source.layout.dtype
         means = CellMeans(area.shape, size, dtype) if level else None
         pixels = np.empty(window.shape, dtype)

@@ -15,12 +15,15 @@ from stpdask.store.model import Model
 from stpdask.viewer.scene import Scene
 
 PATCH = (256, 256, 16)
-PATCHES = 12
-"""So many patches are compared, which delays the start by well under a second."""
+PATCHES = 24
+"""So many patches of a large image are compared, which delays the start by about a second."""
+WHOLE_SAMPLES, WHOLE_PATCHES = 2**23, 128
+"""An image within both limits is compared whole."""
 SLACK = 1.05
 """An error may exceed the recorded one by this factor, for rounding and for sums in another order."""
-TYPICAL_EXCESS = 4
-"""At most a quarter of an image can have four times its mean squared error, so half the patches seldom do."""
+CHANCE_EXCESS, STANDARD_ERRORS = 1.25, 3
+"""The error energy that a sample suggests must pass the recorded one by this factor, and by so many of its
+standard errors too. The right file then gets a warning about once in a thousand images, or less."""
 
 
 class _Errors(NamedTuple):
@@ -29,7 +32,6 @@ class _Errors(NamedTuple):
     largest: float
     """Infinite if a sample is a hole in only one of the two."""
     energy: float
-    samples: int
 
 
 def doubt_about(scene: Scene, source: Source) -> str | None:
@@ -42,12 +44,13 @@ def doubt_about(scene: Scene, source: Source) -> str | None:
     if not isinstance(recorded, dict) or not source.locations:
         return None
     name = recorded.get("name")
-    # The size of a folder of chunks is known only after a listing, which could take minutes.
-    is_plain_file = all(Path(place).is_file() for place in source.locations)
-    if name and name != Path(redact(source.name)).name:
+    # Many files go by any glob that matches them. A Zarr's size would take a listing of all its chunks.
+    is_many = source.file_count > 1
+    has_true_size = is_many or all(Path(place).is_file() for place in source.locations)
+    if name and not is_many and name != Path(redact(source.name)).name:
         other = str(name)
-    elif is_plain_file and size and recorded.get("bytes") not in (None, size):
-        other = f"a file of {recorded['bytes']} bytes"
+    elif has_true_size and size and recorded.get("bytes") not in (None, size):
+        other = f"{recorded['bytes']} bytes of input"
     else:
         return None
     return (
@@ -59,6 +62,8 @@ def doubt_about(scene: Scene, source: Source) -> str | None:
 def _patches(model: Model) -> list[Window]:
     """Return all patches of a small image, or a few that are spread at random, but the same every time."""
     grid = Grid.over(model.layout.tensor_shape, PATCH)
+    if math.prod(model.layout.shape) <= WHOLE_SAMPLES and len(grid) <= WHOLE_PATCHES:
+        return list(grid)
     chosen = np.random.default_rng(0).choice(len(grid), min(len(grid), PATCHES), replace=False)
     return [grid[int(index)] for index in sorted(chosen)]
 
@@ -67,7 +72,7 @@ def _errors_in(scene: Scene, patch: Window) -> _Errors:
     errors = scene.errors(patch, level=0, proceed=lambda: None).pixels
     known = errors[~np.isnan(errors)].astype(float)
     with np.errstate(over="ignore"):
-        return _Errors(known.max(initial=0), float(known @ known), errors.size)
+        return _Errors(known.max(initial=0), float(known @ known))
 
 
 def _pixel_evidence(model: Model, patches: list[_Errors]) -> str | None:
@@ -81,11 +86,12 @@ def _pixel_evidence(model: Model, patches: list[_Errors]) -> str | None:
         return None
     if not isinstance(model, FactoredModel):
         return None
-    samples = math.prod(model.layout.shape)
-    allowed = _error_energy(model) / samples
-    is_over_in_sum = sum(patch.energy for patch in patches) > allowed * samples
-    typical = np.median([patch.energy / patch.samples for patch in patches])
-    if is_over_in_sum or (len(patches) == PATCHES and typical > TYPICAL_EXCESS * allowed):
+    allowed = _error_energy(model)
+    energies = np.array([patch.energy for patch in patches])
+    all_patches = len(Grid.over(model.layout.tensor_shape, PATCH))
+    with np.errstate(over="ignore", invalid="ignore"):
+        least_mean = energies.mean() - STANDARD_ERRORS * energies.std() / math.sqrt(len(energies))
+    if energies.sum() > allowed or least_mean * all_patches > CHANCE_EXCESS * allowed:
         return "they differ by more than the error that the store recorded"
     return None
 

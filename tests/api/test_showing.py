@@ -32,6 +32,7 @@ def opened(data, **reading):
         ([347921.16666666], {"units": "hours since 1970-01-01"}, ["2009-09-09 17:10"]),
         ([0, 10], {"units": "seconds since 2000-01-01"}, ["2000-01-01 00:00:00", "2000-01-01 00:00:10"]),
         ([1_500_000_000], {"units": "nanoseconds since 2000-01-01"}, ["2000-01-01 00:00:01.500000"]),
+        ([250], {"units": "nanoseconds since 2000-01-01"}, ["250 nanoseconds since 2000-01-01"]),
         ([1, -9], {"units": "days since 2000-01-01", "_FillValue": -9}, ["2000-01-02", "no date"]),
         ([4], {"units": "days since 2000-01-01", "scale_factor": 0.5}, ["2000-01-03"]),
         ([3], {"units": "months since 2000-01-01"}, ["3 months since 2000-01-01"]),
@@ -72,7 +73,7 @@ def test_a_curvilinear_grid_gives_each_pixel_its_own_place():
     }
     source = opened(xarray.DataArray(np.zeros((4, 5)), coordinates, ("y", "x")))
     assert Places(source).describe(2, 3, 0) == [("latitude", "6.7° S"), ("longitude", "2.8° E")]
-    assert look_of(source).south_up
+    assert look_of(source).orientation == (True, False, 0)
 
 
 def test_a_rotated_grid_is_not_taken_for_the_globe():
@@ -100,7 +101,7 @@ def test_a_body_gives_the_place_that_nibabel_does():
 
 def test_few_channels_are_one_picture_and_a_spectrum_is_many():
     look = look_of(opened(np.zeros((2, 3, 4, 5, 6)), axes="TCZYX"))
-    assert look.slices_at(17) == range(13, 25, 4) and len(set(look.colours)) == 3
+    assert look.slices_at(17) == range(13, 25, 4) and len(set(look.layer_colours)) == 3
     assert look_of(opened(np.zeros((9, 5, 6)), axes="CYX")).slices_at(4) == range(4, 5)
 
 

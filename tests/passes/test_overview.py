@@ -20,9 +20,10 @@ def test_an_overview_that_takes_several_reads_has_the_means_of_its_cells(tmp_pat
     np.testing.assert_allclose(small[..., 0], pixels.reshape(24, 64, 32, 64).mean((1, 3)), rtol=1e-6)
 
 
-def test_an_overview_of_classes_makes_up_no_others(as_if_large):
-    classes = 2 * (noise((90, 70), "uint8") % 2)
+def test_an_overview_of_classes_has_the_commonest_of_each_cell(as_if_large):
+    classes = 2 * (noise((90, 69), "uint8") % 2)
     source = opened(classes)
     source.metadata = source.metadata.with_values(labels=True)
     run = Run(Workers(Capacity(1, 400_000_000)), Progress())
-    np.testing.assert_array_equal(overview(run, source, 4)[..., 0], classes[::4, ::4])
+    commonest = np.median(classes.reshape(30, 3, 23, 3), axis=(1, 3))
+    np.testing.assert_array_equal(overview(run, source, 3)[..., 0], commonest)

@@ -54,6 +54,19 @@ def test_a_deleted_store_is_told_and_can_be_reloaded_once_it_is_back(page):
         expect(page.locator("#figures")).to_contain_text("8 x 8 float64")
 
 
+def test_a_reload_fits_the_contrast_to_the_new_store(page):
+    plane = photograph(60, 80)[..., 0].astype("uint16")
+    stpdask.compress(plane, "s")
+    with view("s") as viewer:
+        page.goto(viewer.page)
+        before = screen(page)
+        page.wait_for_url(lambda url: "auto=" in url)
+        stpdask.compress(plane + 20_000, "s", overwrite=True)
+        with page.expect_navigation():
+            page.get_by_role("button", name="Reload").click()
+        assert abs(screen(page) - before).max() <= 1
+
+
 def test_a_changed_original_is_told(page):
     np.save("a.npy", photograph(60, 80))
     with view(stpdask.compress("a.npy", "s"), source="a.npy") as viewer:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import rasterio
 import tifffile
 import xarray
 from PIL import Image
@@ -42,9 +43,9 @@ def write_channels(path):
     return np.array(channels)
 
 
-def write_map(path, scale=-0.01):
+def write_map(path, scale=-0.01, eastwards=1):
     """Packed temperatures, south first, warmer to the north, with a level of another range."""
-    latitude, longitude = np.arange(ROWS) / 2 - 10, 200 + np.arange(COLUMNS) / 4
+    latitude, longitude = np.arange(ROWS) / 2 - 10, 200 + eastwards * np.arange(COLUMNS) / 4
     kelvins = 280 + latitude[:, None] + noise((3, 2, ROWS, COLUMNS))
     kelvins[:, 0] -= 100
     time = ("time", [0, 59, 389.5], {"units": "days since 1999-01-01", "calendar": "360_day"})
@@ -63,6 +64,16 @@ def write_palette(path):
 
 def write_photograph(path):
     Image.fromarray(photograph(ROWS, COLUMNS)).save(path)
+
+
+def write_mirrored_map(path):
+    write_map(path, eastwards=-1)
+
+
+def write_premultiplied(path):
+    colours = 64 * photograph(ROWS, COLUMNS).astype("uint16")
+    rgba = np.dstack([colours, np.full((ROWS, COLUMNS), 2**14, "uint16")])
+    tifffile.imwrite(path, rgba, photometric="rgb", extrasamples=["assocalpha"])
 
 
 def test_channels_are_shown_together_each_with_a_switch_and_a_contrast(page, tmp_path):
@@ -123,7 +134,7 @@ def test_errors_and_contrast_are_in_the_units_of_the_source(page, tmp_path, scal
         expect(page.locator("#scale")).to_have_text("Contrast, in K")
         page.get_by_role("radio", name="Error").check()
         assert limits(page) == pytest.approx((0, error[0, 1].max()), abs=1e-4)
-        here, anywhere = (f"{largest:.4g} K" for largest in (error[0, 1].max(), error.max()))
+        here, anywhere = (f"{largest:.6g} K" for largest in (error[0, 1].max(), error.max()))
         assert lines(page, "errors") == {"in this view": here, "in the whole store": anywhere}
         assert page.get_by_role("alert").count() == 0
 
@@ -154,6 +165,7 @@ def test_the_contrast_reaches_a_level_of_another_range(page, tmp_path):
     [
         (write_channels, "a.ome.tif", "0,0"),
         (write_map, "a.nc", "1,1"),
+        (write_mirrored_map, "a.nc", "1,1"),
         (write_palette, "a.tif", ""),
         (write_photograph, "a.png", ""),
     ],
@@ -166,6 +178,62 @@ def test_the_page_and_the_report_of_a_sweep_show_the_same_picture(page, write, n
     with view(f"out/{row.store}") as viewer:
         page.goto(f"{viewer.page}#at={middle}")
         assert abs(pixels_on(page) - reported).max() <= 1
+
+
+def test_east_is_to_the_right_in_a_map_whose_longitudes_fall(page):
+    kelvins = write_map("a.nc", eastwards=-1)
+    result = stpdask.decompose("a.nc", block=4, rank=1)
+    with view(result, source="a.nc") as viewer:
+        page.goto(f"{viewer.page}#mode=wipe&wipe=0.75")
+        expected = 255 * share(kelvins[0, 1, ::-1, ::-1], *limits(page))
+        assert abs(pixels_on(page) - expected)[10:, : COLUMNS * 2 // 3].max() < 0.6
+        assert under_cursor(page, WIDTH - 1, 99)["longitude"] == "160° W"
+        page.get_by_role("radio", name="Result").check()
+        page.locator("canvas").click()
+        before = screen(page)
+        page.keyboard.press("ArrowRight")
+        np.testing.assert_array_equal(screen(page)[:, : -WIDTH // 4], before[:, WIDTH // 4 :])
+
+
+def test_a_turned_grid_says_where_north_is(page):
+    transform = rasterio.Affine(0, 30, 500_000, 30, 0, 5_000_000)  # north is along a row, to the right
+    with rasterio.open("a.tif", "w", "GTiff", 9, 8, 1, "EPSG:32629", transform, "uint8") as file:
+        file.write(np.zeros((1, 8, 9), "uint8"))
+    with view(stpdask.compress("a.tif", "s")) as viewer:
+        page.goto(viewer.page)
+        expect(page.get_by_role("alert")).to_contain_text("north is 90° to the right of up")
+
+
+def test_premultiplied_colours_are_stretched_as_straight_ones_and_keep_their_hue(page):
+    write_premultiplied("a.tif")
+    straight = tifffile.imread("a.tif")[..., :3] * (65535 / 2**14)
+    with view(result := stpdask.compress("a.tif", "s")) as viewer:
+        page.goto(viewer.page)
+        assert limits(page) == pytest.approx((0, np.percentile(straight, 99.9)), rel=0.01)
+        expected = 255 * straight / limits(page)[1]
+    data = re.search(r'base64,([^"]*)"', result._repr_html_())[1]
+    thumbnail = np.array(Image.open(io.BytesIO(base64.b64decode(data))))
+    assert abs(thumbnail[..., :3] - expected.clip(0, 255)).max() < 1 and (thumbnail[..., 3] == 64).all()
+
+
+def test_the_contrast_follows_rain_on_a_dry_ground_and_a_constant_is_not_black(page):
+    wet = abs(noise((ROWS, COLUMNS))) * (noise((ROWS, COLUMNS), 1) > 0.5)
+    with view(stpdask.compress(np.stack([wet, 900 * wet, wet * 0 + 1e6]), "s", axes="TYX")) as viewer:
+        page.goto(viewer.page)
+        light = limits(page)
+        page.get_by_role("slider", name="T", exact=True).fill("1")
+        assert limits(page) == pytest.approx(900 * np.array(light), rel=1e-4)
+        page.get_by_role("slider", name="T", exact=True).fill("2")
+        assert (screen(page) == 255).all() and limits(page) == (0, 1e6)
+
+
+def test_many_channels_without_colours_are_put_together_on_request(page):
+    with view(stpdask.compress(noise((12, ROWS, COLUMNS)), "s", axes="CYX")) as viewer:
+        page.goto(viewer.page)
+        assert (np.ptp(screen(page), axis=2) == 0).all()
+        page.get_by_label("Channels together").check()
+        assert np.ptp(screen(page), axis=2).any()
+        expect(page.locator("#channels input:checked")).to_have_count(4)
 
 
 def test_the_samples_of_a_microscope_and_of_a_climate_model(page, science_samples, tmp_path):

@@ -7,7 +7,18 @@ from playwright.sync_api import expect
 
 import stpdask
 from tests.pictures import photograph
-from tests.viewer.screens import CHEQUER, HEIGHT, PANEL, WIDTH, drag, limits, lines, screen, view
+from tests.viewer.screens import (
+    CHEQUER,
+    HEIGHT,
+    PANEL,
+    WIDTH,
+    drag,
+    limits,
+    lines,
+    screen,
+    under_cursor,
+    view,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -91,7 +102,7 @@ def test_sliders_contrast_holes_and_names(page, tmp_path):
         assert 300 < check(2, 1)[1] < 600 < bright[1]
         page.get_by_label("White", exact=True).fill("100")
         assert check(2, 1)[1] == 100
-        expect(page.locator("#sliders span")).to_have_text(["Z [2] 1 micrometer", f"C [1] {name}"])
+        expect(page.locator("#sliders span")).to_have_text(["Z [2] 1 µm", f"C [1] {name}"])
         expect(page.locator("h1")).to_have_text(name)
         assert page.locator("img").count() == 0 and page.get_by_role("radio").count() == 0
 
@@ -120,7 +131,7 @@ def test_a_link_gives_the_same_view_after_a_reload_and_elsewhere(page, browser, 
         page.get_by_label("White", exact=True).fill("1e2")
         wanted = screen(page)
         assert (wanted != first).mean() > 0.5
-        page.wait_for_url(lambda url: url.endswith(",100"))
+        page.wait_for_url(lambda url: ",100&" in url)
 
         page.reload()
         np.testing.assert_array_equal(screen(page), wanted)
@@ -129,6 +140,10 @@ def test_a_link_gives_the_same_view_after_a_reload_and_elsewhere(page, browser, 
             np.testing.assert_array_equal(screen(elsewhere), wanted)
             expect(elsewhere.get_by_role("radio", name="Wipe")).to_be_checked()
             expect(elsewhere.get_by_role("slider", name="Z", exact=True)).to_have_value("2")
+        with browser.new_page(viewport=page.viewport_size, device_scale_factor=2) as finer:
+            finer.goto(page.url)
+            corners = [under_cursor(one, 9, 470)["row, column"].split(",") for one in (page, finer)]
+            np.testing.assert_allclose(*np.array(corners, int), atol=1)
 
         page.goto(f"{viewer.page}#mode=<b>&at=x&centre=1e999,3&zoom=-1&set=c,1&channels=1&wipe=")
         expect(page.get_by_role("radio", name="Result")).to_be_checked()

@@ -11,6 +11,8 @@ import ngff_zarr
 import numpy as np
 import psutil
 import pytest
+import tifffile
+import xarray
 import zarr
 from PIL import Image
 
@@ -155,6 +157,30 @@ def test_source_and_error_at_every_level(marked, monkeypatch):
             "source": "no data",
         }
         assert json.loads(get(viewer.page + "value/74/1100/1").body)["source"] == str(values[1, 74, 1100])
+
+
+def test_the_classes_of_an_exact_store_are_those_of_its_source_at_every_level(tmp_path, monkeypatch):
+    monkeypatch.setattr("stpdask.viewer.scene.VOTING_SIDE", 256)
+    codes = 5 * np.random.default_rng(0).integers(0, 3, (301, 1101), "uint8")
+    codes[:40] = 0
+    table = np.zeros((3, 256), "uint16")
+    table[0, [5, 10]] = 65535
+    tifffile.imwrite(tmp_path / "a.tif", codes, colormap=table)
+    result = stpdask.compress(tmp_path / "a.tif", tmp_path / "s", nodata=0)
+    with stpdask.view(result, source=tmp_path / "a.tif", no_browser=True) as viewer:
+        for level in range(3):
+            source = whole_level(viewer, "source", level)
+            np.testing.assert_array_equal(source, whole_level(viewer, "sketch", level))
+            assert set(source[np.isfinite(source)]) == {5, 10}
+
+
+def test_a_long_axis_has_a_date_for_every_index(monkeypatch):
+    monkeypatch.setattr("stpdask.viewer.captions.MAX_LABELS", 2)
+    time = ("time", np.arange(70), {"units": "days since 2000-01-01", "calendar": "noleap"})
+    field = xarray.DataArray(noise((70, 4, 5)), {"time": time}, ("time", "y", "x"))
+    with stpdask.view(stpdask.decompose(field, block=1, rank=1), no_browser=True) as viewer:
+        assert json.loads(get(viewer.page + "label/0/59").body) == "2000-03-01 (noleap)"
+        assert get(viewer.page + "label/0/70").status == get(viewer.page + "label/1/0").status == 404
 
 
 def test_a_source_without_tiles_is_staged_until_the_end(picture, tmp_path, monkeypatch, as_if_large):

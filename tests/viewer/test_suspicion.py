@@ -26,7 +26,7 @@ def doubts(store, source):
     return [str(one.message) for one in caught]
 
 
-@pytest.mark.parametrize("shape", [(90, 130), (1100, 1300)], ids=["whole", "sampled"])
+@pytest.mark.parametrize("shape", [(90, 130), (1600, 1800)], ids=["whole", "sampled"])
 @pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
 def test_other_pixels_are_told_even_under_the_same_name(make, shape):
     np.save("a.npy", photograph(*shape))
@@ -46,17 +46,33 @@ def test_a_copy_is_told_only_if_its_name_or_size_differs(tmp_path):
     assert "was made from a.npy, not from" in doubt and "unless this is a copy" in doubt
     with (tmp_path / "a.npy").open("ab") as file:
         file.write(b"\0")
-    assert "was made from a file of 35228 bytes" in doubts(store, "a.npy")[0]
+    assert "was made from 35228 bytes" in doubts(store, "a.npy")[0]
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_right_original_is_not_doubted_where_its_error_lies_in_one_place(seed):
+def test_the_right_original_is_not_doubted_where_its_error_lies_in_one_place(seed, monkeypatch):
+    monkeypatch.setattr("stpdask.viewer.suspicion.PATCH", (64, 64, 1))
     random = np.random.default_rng(seed)
     source = noise((1024, 1280), seed).astype("float32")
     top, left = 256 * random.integers(0, 4, 2)
     source[top : top + 256, left : left + 256] *= 1000
     source[: 200 * seed, :300] = np.nan
     assert doubts(stpdask.decompose(source, block=4, rank=3), source) == []
+
+
+@pytest.mark.parametrize("side", [700, 3000], ids=["whole", "sampled"])
+def test_a_source_is_told_whose_error_is_only_half_as_large_again(side):
+    source = noise((side, side)).astype("float32")
+    store = stpdask.decompose(source + 9, block=4, rank=2)
+    assert "does not seem" in doubts(store, source + 10.2)[0]
+
+
+def test_a_stack_of_files_may_be_named_by_another_glob(tmp_path):
+    (tmp_path / "frames").mkdir()
+    for index in range(3):
+        np.save(f"frames/z{index}.npy", noise((20, 30), index))
+    store = stpdask.compress("frames/z*.npy", "s")
+    assert doubts(store, "frames/*.npy") == doubts(store, "frames") == []
 
 
 def test_holes_in_other_places_are_told():

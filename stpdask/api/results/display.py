@@ -32,6 +32,11 @@ from stpdask.store.view import view
 PREVIEW_SIDE = 256
 PREVIEW_SAMPLES = 2**29
 """A notebook must not wait long for a repr, so a larger picture is shown by its middle."""
+_CHEQUER = (
+    "display:flex;width:fit-content;"
+    "background:repeating-conic-gradient(#78aaeb 0 25%,#b9d7fa 0 50%) 0 0/8px 8px"
+)
+"""Shows through holes, which could else be taken for white or black pixels."""
 
 
 class Preview(NamedTuple):
@@ -67,7 +72,7 @@ def notebook_html(model: Model, info: Mapping[str, Any]) -> str:
     plot = ""
     try:
         png, caption = _thumbnail(model)
-        picture = _image("thumbnail", png)
+        picture = f'<div style="{_CHEQUER}">{_image("thumbnail", png)}</div>'
         if isinstance(model, FactoredModel) and model.ranks.max() > 1:
             plot = _image("the error at each rank", error_plot(model))
     except StpdaskError as error:

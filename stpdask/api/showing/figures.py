@@ -48,10 +48,10 @@ def largest_error_of(model: Model) -> str | None:
         return None
     scales = {abs(scale) for scale, _ in model.metadata.packings}
     if len(scales) > 1:
-        return f"{error:.4g} in stored numbers"
+        return f"{error:.6g} in stored numbers"
     units = units_of(model.metadata)
     unit = units[0] if len(units) == 1 else ""
-    return f"{error * scales.pop():.4g} {unit}".strip()
+    return f"{error * scales.pop():.6g} {unit}".strip()
 
 
 def units_of(metadata: Metadata) -> list[str]:
@@ -64,6 +64,7 @@ def units_of(metadata: Metadata) -> list[str]:
 
 def _ranks(model: FactoredModel) -> str:
     least, most = model.ranks.min(), model.ranks.max()
-    if least == most:
-        return str(most)
-    return f"{least} to {most}"
+    text = str(most) if least == most else f"{least} to {most}"
+    if model.ranks.shape[1] > 1:
+        text += " for each term"
+    return text

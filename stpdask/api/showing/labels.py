@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.base.meaning.coordinates import Coordinate
+from stpdask.base.meaning.units import SYMBOLS
 from stpdask.base.raster import Raster
 
 _USUAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
@@ -31,7 +32,8 @@ def axis_labels(raster: Raster, axis: str, part: slice = slice(None)) -> list[st
         return spell(coordinate, coordinate.unpacked()[part])
     if step := metadata.place.steps.get(axis):
         places = ((step.first or 0) + step.size * index for index in range(size)[part])
-        return [f"{place:.8g} {step.unit or ''}".strip() for place in places]
+        unit = SYMBOLS.get(step.unit or "", step.unit or "")
+        return [f"{place:.7g} {unit}".strip() for place in places]
     return []
 
 
@@ -60,6 +62,8 @@ def _dates(values: NDArray[Any], unit: str, calendar: str) -> list[str]:
     import cftime
 
     if unit.startswith("nanosecond"):  # xarray writes these, and cftime does not know them
+        if (values % 1000).any() and np.abs(values).max() < 1e9:
+            raise ValueError("a date cannot tell these times apart")
         values, unit = values // 1000, unit.replace("nano", "micro", 1)
     known = np.isfinite(values)
     dates = list(cftime.num2date(values[known], unit, calendar))

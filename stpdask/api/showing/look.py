@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stpdask.base.meaning.bands import Packing
-from stpdask.base.meaning.coordinates import Coordinate
+from stpdask.api.showing.orientation import Orientation, orientation_of
+from stpdask.base.meaning.bands import UNPACKED, Packing
 from stpdask.base.raster import Raster
 
 Colour = tuple[int, int, int]
@@ -25,16 +25,11 @@ SPARE_COLOURS: tuple[Colour, ...] = (
     (255, 128, 0),
     (160, 160, 160),
 )
-"""Channels that have no colours of their own take these. More such channels are a spectrum, and get none."""
+"""Channels that have no colours of their own take these. More such channels are taken for a spectrum."""
 MAX_CHANNELS = 64
-"""The most channels that are shown together if they have colours, as in multiplexed imaging."""
+"""The most channels that can be shown together, as in multiplexed imaging."""
 FIRST_OF_MANY = 4
 """Of more channels than `SPARE_COLOURS`, only so many are on at first. All together would add up to white."""
-
-_NORTHWARD = {"lat", "latitude", "grid_latitude", "northing", "projection_y_coordinate"}
-DEGREES_NORTH = {"degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen"}
-_SKY_LATITUDES = ("dec-", "glat", "elat")
-"""The starts of a FITS axis's CTYPE."""
 
 
 class Samples(NamedTuple):
@@ -61,37 +56,41 @@ class Look:
 
     samples: Samples
     channels: tuple[Channel, ...]
-    """Those that are shown together. Empty for a picture of one channel, or of RGB."""
+    """Those that can be shown together. The ones that are on come first. Empty for one channel, or RGB."""
+    together: bool
+    """Whether they are shown together at first."""
     channel_stride: int
     """The slices from one index of the channels' axis to the next."""
     windows: tuple[Limits | None, ...]
     """The limits that the file asks for, for each index of that axis, if any."""
     fixed: Limits | None
     """The limits of an ordinary colour picture. All else is stretched to what it holds."""
+    from_zero: bool
+    """Whether black stays at 0. A higher black would change the hues of a deep colour picture."""
     packings: list[Packing]
     """The scale and offset of each slice. If there are fewer than slices, they repeat."""
     palette: bytes
     opaque: int | None
     """The alpha of an opaque pixel, if there is alpha."""
     premultiplied: bool
-    south_up: bool
-    """Whether the first row is a map's southernmost, so that it must be drawn at the bottom."""
+    orientation: Orientation
 
     @property
-    def colours(self) -> tuple[Colour, ...]:
+    def layer_colours(self) -> tuple[Colour, ...]:
         """The colour of each slice that `slices_at` gives, but for alpha."""
-        if self.channels:
+        if self.together:
             return tuple(channel.colour for channel in self.channels if channel.shown)
         return PRIMARIES if self.samples.colours == 3 else (WHITE,)
 
     def slices_at(self, index: int) -> range:
         """Return the slices that make the picture which slice `index` is a part of."""
-        if not self.channels:
+        if not self.together:
             first = index - index % self.samples.depth
             return range(first, first + self.samples.depth)
         stride = self.channel_stride
-        first = index - index // stride % len(self.channels) * stride
-        return range(first, first + len(self.colours) * stride, stride)
+        channel = index // stride % len(self.channels)
+        first = index - channel * stride
+        return range(first, first + len(self.layer_colours) * stride, stride)
 
     def packing(self, index: int) -> Packing:
         return self.packings[index % len(self.packings)]
@@ -106,20 +105,25 @@ def look_of(raster: Raster) -> Look:
     metadata = raster.metadata
     samples = samples_of(raster)
     stride = stride_of(raster, raster.layout.channel_axis)
+    is_colour = raster.layout.dtype.kind == "u" and samples.colours == 3
     fixed = None
-    if raster.layout.dtype == np.uint8 and samples.colours == 3:
+    if is_colour and raster.layout.dtype == np.uint8 and len(metadata.packings) == 1:
         fixed = _in_units((0, _brightest(raster)), metadata.packings[0])
+    channels = _channels(raster) if samples.depth == 1 else ()
+    is_spectrum = len(channels) > len(SPARE_COLOURS) and not any(_own_colours(raster))
     return Look(
         samples=samples,
-        channels=_channels(raster) if samples.depth == 1 else (),
+        channels=channels,
+        together=bool(channels) and not is_spectrum,
         channel_stride=stride,
         windows=_windows(raster, stride) if samples.colours == 1 else (),
         fixed=fixed,
+        from_zero=is_colour and metadata.packings == [UNPACKED],
         packings=metadata.packings,
         palette=metadata.colour.palette,
         opaque=_brightest(raster) if samples.alpha else None,
         premultiplied=metadata.colour.alpha == "premultiplied",
-        south_up=_is_south_up(raster),
+        orientation=orientation_of(raster),
     )
 
 
@@ -147,9 +151,7 @@ def _channels(raster: Raster) -> tuple[Channel, ...]:
     count = layout.sides.get("C", 1)
     if not 1 < count <= MAX_CHANNELS or metadata.colour.palette or metadata.colour.model in ("cmyk", "lab"):
         return ()
-    colours = _own_colours(metadata.bands.colours, count)
-    if not any(colours) and count > len(SPARE_COLOURS):
-        return ()
+    colours = _own_colours(raster)
     names = [*metadata.bands.names, *[""] * count]
     return tuple(
         Channel(
@@ -161,8 +163,9 @@ def _channels(raster: Raster) -> tuple[Channel, ...]:
     )
 
 
-def _own_colours(listed: tuple[str, ...], count: int) -> list[Colour | None]:
+def _own_colours(raster: Raster) -> list[Colour | None]:
     """Return each channel's colour. Black would hide a channel, and one colour for all tells none apart."""
+    listed, count = raster.metadata.bands.colours, raster.layout.size_of("C")
     colours: list[Colour | None] = [None] * count
     if len(listed) != count or len(set(listed)) == 1:
         return colours
@@ -204,23 +207,3 @@ def _brightest(raster: Raster) -> int:
     if bits:
         return int(2**bits - 1)
     return int(np.iinfo(dtype).max)
-
-
-def _is_south_up(raster: Raster) -> bool:
-    for name, coordinate in raster.metadata.axes.coordinates.items():
-        if "Y" in coordinate.axes and coordinate.dtype != "str" and _runs_north(name, coordinate):
-            rows = np.moveaxis(coordinate.unpacked().astype(float), coordinate.axes.index("Y"), 0)
-            return bool(np.nansum(rows[-1] - rows[0]) > 0)
-    transform = raster.metadata.place.transform
-    return transform is not None and transform[4] > 0
-
-
-def _runs_north(name: str, coordinate: Coordinate) -> bool:
-    """A plain 'y' does not count, since a microscope's runs down the picture."""
-    attributes = {key: str(value).lower() for key, value in coordinate.attributes.items()}
-    return (
-        name.lower() in _NORTHWARD
-        or attributes.get("standard_name") in _NORTHWARD
-        or attributes.get("units") in DEGREES_NORTH
-        or attributes.get("CTYPE", "").startswith(_SKY_LATITUDES)
-    )

@@ -43,7 +43,7 @@ def read_shades(raster: Raster, window: Window | None = None) -> NDArray[np.floa
     return shades_of(pixels, holes_in(raster, window, pixels)).astype(float)
 
 
-def limits_for(values: NDArray[np.float64], wanted: Limits | None = None) -> Limits:
+def limits_for(values: NDArray[np.float64], wanted: Limits | None = None, from_zero: bool = False) -> Limits:
     """Return the limits that show these values: the `wanted` ones, unless those would hide them."""
     seen = np.sort(values[np.isfinite(values)])
     if not seen.size:
@@ -53,10 +53,14 @@ def limits_for(values: NDArray[np.float64], wanted: Limits | None = None) -> Lim
     if low == high:  # a few objects on a flat ground
         low, high = seen[0], seen[-1]
     if wanted:
-        is_mostly_within = 2 * np.count_nonzero((seen >= wanted[0]) & (seen <= wanted[1])) >= seen.size
+        # The least value may be a ground that fills most of the picture, such as no rain.
+        signal = seen[seen > seen[0]] if low < high else seen
+        is_mostly_within = 2 * np.count_nonzero((signal >= wanted[0]) & (signal <= wanted[1])) >= signal.size
         looks_flat = 0 < high - low < FLAT * (wanted[1] - wanted[0])
         if is_mostly_within and not looks_flat:
             return wanted
+    if from_zero or low == high:  # a picture of one positive value is white
+        low, high = min(low, 0), max(high, 0)
     return float(low), float(high)
 
 
@@ -69,24 +73,23 @@ class Painter:
     def __init__(self, look: Look, index: int, examples: Iterable[NDArray[np.float64]]) -> None:
         """The limits are set by the `examples`, and are the same for everything that it paints."""
         self._look = look
-        self._slices = look.slices_at(index)[: len(look.colours)]
-        values = np.concatenate([self._values(one).reshape(-1, len(self._slices)) for one in examples])
-        if look.channels:
+        self._slices = look.slices_at(index)[: len(look.layer_colours)]
+        straight = (self._values(self._straight(shades)) for shades in examples)
+        values = np.concatenate([one.reshape(-1, len(self._slices)) for one in straight])
+        if look.together:
             self.limits = [limits_for(values[:, n], look.window(at)) for n, at in enumerate(self._slices)]
         else:
-            self.limits = [look.fixed or limits_for(values, look.window(index))] * len(self._slices)
+            shared = look.fixed or limits_for(values, look.window(index), look.from_zero)
+            self.limits = [shared] * len(self._slices)
 
     def paint(self, shades: NDArray[np.float64]) -> NDArray[np.uint8]:
         look = self._look
         opacity = np.isfinite(shades[..., : len(self._slices)]).any(axis=2).astype(float)
         if look.opaque:
-            alpha = shades[..., -1:] / look.opaque
-            opacity *= np.nan_to_num(alpha[..., 0])
-            if look.premultiplied:
-                shades = np.divide(shades, alpha, out=np.zeros_like(shades), where=alpha > 0)
-        values = self._values(shades)
+            opacity *= np.nan_to_num(shades[..., -1] / look.opaque)
+        values = self._values(self._straight(shades))
         layers = (_share(values[..., n], limits) for n, limits in enumerate(self.limits))
-        colours = _add_layers(layers, look.colours)
+        colours = _add_layers(layers, look.layer_colours)
         if look.palette:
             table = np.frombuffer(look.palette, np.uint8).reshape(-1, 3)
             codes = shades[..., 0]
@@ -104,6 +107,13 @@ class Painter:
         thirds = (_share(error, (n / 3, (n + 1) / 3)) for n in range(3))
         return self._finished(_add_layers(thirds, PRIMARIES), np.isfinite(error))
 
+    def _straight(self, shades: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return the colours as they were before any multiplication by alpha."""
+        if not (self._look.premultiplied and self._look.opaque):
+            return shades
+        alpha = shades[..., -1:] / self._look.opaque
+        return np.divide(shades, alpha, out=np.full_like(shades, np.nan), where=alpha > 0)
+
     def _values(self, shades: NDArray[np.float64]) -> NDArray[np.float64]:
         """Return the layers' values in the source's units, without alpha."""
         scales, offsets = np.array([self._look.packing(index) for index in self._slices]).T
@@ -112,7 +122,11 @@ class Painter:
 
     def _finished(self, colours: NDArray[np.float64], opacity: NDArray[Any]) -> NDArray[np.uint8]:
         picture = np.clip(np.dstack([colours, np.rint(255.0 * opacity)]), 0, 255).astype(np.uint8)
-        return picture[::-1] if self._look.south_up else picture
+        if self._look.orientation.south_up:
+            picture = picture[::-1]
+        if self._look.orientation.east_first:
+            picture = picture[:, ::-1]
+        return picture
 
 
 def _share(values: NDArray[np.float64], limits: Limits) -> NDArray[np.float64]:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stpdask.api.showing.labels import spell
-from stpdask.api.showing.look import DEGREES_NORTH
+from stpdask.api.showing.orientation import DEGREES
 from stpdask.base.meaning.coordinates import Coordinate
 from stpdask.base.meaning.place import BODY_FRAMES
 from stpdask.base.meaning.units import SYMBOLS
@@ -21,8 +21,7 @@ Lines = list[tuple[str, str]]
 """Names, each with its text."""
 ToGlobe = Callable[[float, float], tuple[float, float]]
 """From a map's x and y to longitude and latitude."""
-_DEGREES_EAST = {"degrees_east", "degree_east", "degrees_e", "degree_e", "degreese", "degreee"}
-_GLOBE = {"latitude": ("lat", DEGREES_NORTH), "longitude": ("lon", _DEGREES_EAST)}
+_GLOBE = {"latitude": ("lat", DEGREES["Y"]), "longitude": ("lon", DEGREES["X"])}
 """CF's standard name of each, with its usual short name and the spellings of its unit."""
 
 
@@ -39,21 +38,25 @@ class Places:
         """Return the pixel's latitude and longitude if they can be told, then its place on its own grid."""
         slice_place = np.unravel_index(index, self._layout.slice_shape)
         at = dict(zip(self._layout.slice_axes, map(int, slice_place), strict=True), Y=row, X=column)
-        globe = [name for kind in _GLOBE if (name := self._find(kind))]
-        names = [self._axes.names.get(axis, "") for axis in "YX"]
-        own = [name for name in names if name in self._axes.coordinates and name not in globe]
+        latitude, longitude = self._find("latitude"), self._find("longitude")
+        if latitude and longitude:
+            on_globe = _on_globe(self._value(latitude, at).item(), self._value(longitude, at).item())
+            return on_globe + self._coordinates(at, told=(latitude, longitude))
+        on_grid = self._coordinates(at) or self._measured(at)
+        if self._to_globe:
+            east, north = self._to_globe(*self._point(at))
+            return _on_globe(north, east) + on_grid
+        return on_grid
+
+    def _coordinates(self, at: dict[str, int], told: tuple[str, ...] = ()) -> Lines:
+        """Return the coordinates that are named after the rows and the columns, but for those `told`."""
         lines = []
-        if len(globe) == 2:
-            lines += _on_globe(*(self._value(name, at).item() for name in globe))
-        else:
-            own = globe + own
-            if self._to_globe:
-                longitude, latitude = self._to_globe(*self._point(at))
-                lines += _on_globe(latitude, longitude)
-        lines += [(name, spell(self._axes.coordinates[name], self._value(name, at))[0]) for name in own]
-        if globe or own:
-            return lines
-        return lines + self._measured(at)
+        for axis in "YX":
+            name = self._axes.names.get(axis, "")
+            coordinate = self._axes.coordinates.get(name)
+            if coordinate and name not in told:
+                lines.append((name, spell(coordinate, self._value(name, at))[0]))
+        return lines
 
     def _find(self, kind: str) -> str | None:
         """Return the name of the coordinate that gives the pixels' 'latitude' or 'longitude'."""

@@ -20,7 +20,7 @@ class Picked(Raster):
         self.name = inner.name
         self.metadata = inner.metadata
         self.locations = inner.locations
-        self.layout = Layout((*inner.layout.tensor_shape[:2], len(slices)), "YXI", inner.layout.dtype)
+        self.layout = Layout((*inner.layout.tensor_shape[:2], len(slices)), "YXS", inner.layout.dtype)
         self.chunks = (*inner.chunks[:2], len(slices))
 
     def _inner_windows(self, window: Window) -> list[Window]:

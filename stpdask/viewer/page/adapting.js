@@ -24,21 +24,18 @@ export function adaptContrasts({ camera, choice, contrasts, tiles }, visible, on
   clearTimeout(restTimer);
   if (choice.mode === "error") {
     const largest = showErrors(planes, planes.map(surveyOf), isWhole);
-    contrasts.byKey(choice.errorKey).followErrors(largest);
+    contrasts.byKey(choice.errorKey).fitErrors(largest);
     return;
   }
   for (const plane of planes) {
     const contrast = contrasts.of(plane);
-    // Limits that are settled wait for the whole view, so that they do not flicker.
-    if (contrast.mustCheck(plane.slice) && (isWhole || !contrast.isSettled)) {
-      contrast.check(plane.slice, surveyOf(plane), isWhole);
-    }
+    if (contrast.needsFitting(plane.slice, isWhole)) contrast.fit(plane.slice, surveyOf(plane), isWhole);
   }
   if (!isWhole) return;
   restTimer = setTimeout(() => {
     for (const plane of planes) {
       const { min, max } = scene.range ? { min: scene.range[0], max: scene.range[1] } : surveyOf(plane);
-      contrasts.of(plane).see(min, max);
+      contrasts.of(plane).setSliderEnds(min, max);
     }
     onRest();
   }, REST_MILLISECONDS);

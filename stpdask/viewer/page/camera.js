@@ -1,4 +1,7 @@
-// Which part of the image is on the canvas. Rows run down here; a map that is south up is turned as it is drawn.
+// Which part of the image is on the canvas.
+//
+// Here rows run down and columns to the right. A map that lies another way is flipped as a whole when it is drawn,
+// so `flipping` and `unflipped` are the only ways between the camera's pixels and those that the user sees.
 
 import { clamp } from "./dom.js";
 import { scene } from "./server.js";
@@ -47,6 +50,22 @@ export class Camera {
     return [x, y, right - x, bottom - y];
   }
 
+  /** The transform of the canvas that puts north up and east to the right. */
+  get flipping() {
+    const [across, left] = scene.east_first ? [-1, this.width] : [1, 0];
+    const [down, top] = scene.south_up ? [-1, this.height] : [1, 0];
+    return new DOMMatrix([across, 0, 0, down, left, top]);
+  }
+
+  /**
+   * Return the camera's point that the user sees at x and y of the canvas.
+   * @param {number} x
+   * @param {number} y
+   */
+  unflipped(x, y) {
+    return this.flipping.transformPoint({ x, y });
+  }
+
   /**
    * Put a point of the image in the middle of the canvas.
    * @param {{row: number, column: number}} centre
@@ -63,20 +82,21 @@ export class Camera {
   }
 
   /**
-   * Move by pixels of the screen.
+   * Move by pixels of the screen, as the user sees it.
    * @param {number} right
    * @param {number} down
    */
   pan(right, down) {
-    const { row, column } = this.centre;
-    this.lookAt({ row: row + down / this.zoom, column: column + right / this.zoom });
+    const { x, y } = this.unflipped(this.width / 2 + right, this.height / 2 + down);
+    this.lookAt({ row: this.top + y / this.zoom, column: this.left + x / this.zoom });
   }
 
   /**
-   * Zoom so that a point of the canvas keeps its place in the image.
+   * Zoom so that a point of the canvas, as the user sees it, keeps its place in the image.
    * @param {number} wanted
    */
-  zoomTo(wanted, { x, y } = { x: this.width / 2, y: this.height / 2 }) {
+  zoomTo(wanted, point = { x: this.width / 2, y: this.height / 2 }) {
+    const { x, y } = this.unflipped(point.x, point.y);
     const zoom = this.#allowed(wanted);
     const row = this.top + y / this.zoom + (this.height / 2 - y) / zoom;
     const column = this.left + x / this.zoom + (this.width / 2 - x) / zoom;

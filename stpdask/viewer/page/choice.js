@@ -11,7 +11,7 @@ export class Choice {
   /** Where the wipe is, from 0 at the canvas's left to 1 at its right. */
   wipe = 0.5;
   indices = scene.sliders.map(slider => slider.start);
-  together = scene.channels.length > 0;
+  together = scene.together;
   /** Whether each channel is on. */
   shown = scene.channels.map(channel => channel.shown);
 

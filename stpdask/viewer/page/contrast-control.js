@@ -32,13 +32,13 @@ export class ContrastControl {
     this.#contrast = contrast;
     this.node.hidden = !contrast;
     if (!contrast) return;
-    const { limits, reach } = contrast;
+    const { limits, sliderEnds: [min, max] } = contrast;
     this.#ends.forEach(({ slider, box }, end) => {
       // Enough digits to tell the two ends apart, even on a large offset.
       const digits = 5 + Math.ceil(Math.log10(Math.abs(limits[end] / (limits[1] - limits[0])) || 1));
-      const isBeingTyped = document.activeElement === box && contrast.byHand;
+      const isBeingTyped = document.activeElement === box && contrast.state === "by hand";
       if (!isBeingTyped) box.valueAsNumber = Number(limits[end].toPrecision(clamp(digits, 5, 17)));
-      slider.valueAsNumber = (STEPS * (limits[end] - reach[0])) / (reach[1] - reach[0]) || 0;
+      slider.valueAsNumber = (STEPS * (limits[end] - min)) / (max - min) || 0;
     });
   }
 
@@ -48,7 +48,7 @@ export class ContrastControl {
    */
   #slide(end, share) {
     if (!this.#contrast) return;
-    const [min, max] = this.#contrast.reach;
+    const [min, max] = this.#contrast.sliderEnds;
     this.#set(end, min + (max - min) * share);
   }
 
@@ -59,7 +59,7 @@ export class ContrastControl {
   #set(end, value) {
     if (!this.#contrast || !Number.isFinite(value)) return;
     const [low, high] = this.#contrast.limits;
-    this.#contrast.set(end === 0 ? [value, high] : [low, value], true);
+    this.#contrast.setByHand(end === 0 ? [value, high] : [low, value]);
     this.onChange();
   }
 }

@@ -20,7 +20,7 @@ export class ContrastPanel {
       view.redraw();
     };
     byId("auto").onclick = () => {
-      view.contrastsInUse().forEach(contrast => contrast.forget());
+      for (const contrast of view.contrastsInUse()) contrast.state = "fitting";
       view.redraw();
     };
   }
@@ -28,8 +28,7 @@ export class ContrastPanel {
   show() {
     const { choice, contrasts } = this.view;
     const isError = choice.mode === "error";
-    const units = new Set(choice.planes().map(plane => unitOf(plane.slice)));
-    const [unit] = units.size === 1 ? units : [""];
+    const unit = unitOf(choice.planes());
     byId("scale").textContent = (isError ? "Absolute error" : "Contrast") + (unit ? `, in ${unit}` : "");
     byId("together", "input").checked = choice.together;
     byId("channels").hidden = !choice.together;

@@ -4,93 +4,76 @@ import { scene } from "./server.js";
 
 /** @typedef {import("./survey.js").Survey} Survey */
 
+/**
+ * A contrast is in one of three states:
+ * - "fitting": its limits follow the tiles as they come, until a whole view that is not blank settles them;
+ * - "settled": they stay, but each new slice is checked once, and they are fitted again if they would hide it;
+ * - "by hand": the user has set them, and nothing else changes them.
+ */
 export class Contrast {
-  /** @type {Limits | null} Null until something has settled them. */
-  #limits;
-  /** @type {Limits} What is shown meanwhile. */
-  #provisional = [0, 1];
-  /** @type {number | "any" | null} The slice that the limits have been checked against. */
-  #checked = null;
+  /** @type {"fitting" | "settled" | "by hand"} */
+  state;
+  /** @type {Limits} */
+  limits;
   /** @type {Limits} The ends of its sliders. They hold the limits, and every value in view. */
-  reach;
-  /** Limits that the user has set are never changed. */
-  byHand = false;
+  sliderEnds;
+  /** @type {number | null} The slice that settled limits are known to suit. */
+  checkedSlice = null;
 
-  /** @param {Limits | null} wanted The limits that the file asks for. */
-  constructor(wanted) {
-    this.#limits = wanted;
-    this.reach = this.limits;
-  }
-
-  get limits() {
-    return this.#limits ?? this.#provisional;
-  }
-
-  get isSettled() {
-    return this.#limits !== null;
+  /** @param {Limits | null} limits Those that the file asks for. */
+  constructor(limits) {
+    this.state = limits ? "settled" : "fitting";
+    this.limits = this.sliderEnds = limits ?? [0, 1];
   }
 
   /**
-   * Return whether the limits may not suit this slice.
    * @param {number} slice
+   * @param {boolean} isWhole Whether all tiles have come. Settled limits wait for that, lest they flicker.
    */
-  mustCheck(slice) {
-    if (this.#checked === "any") this.#checked = slice;
-    if (!this.#limits) return true;
-    return !this.byHand && !scene.range && this.#checked !== slice;
+  needsFitting(slice, isWhole) {
+    if (this.state === "settled") return isWhole && !scene.range && this.checkedSlice !== slice;
+    return this.state === "fitting";
   }
 
   /**
-   * Keep the limits if they show the values of this slice, and else fit them to those.
    * @param {number} slice
    * @param {Survey} found
-   * @param {boolean} isWhole Whether all tiles have come.
+   * @param {boolean} isWhole
    */
-  check(slice, found, isWhole) {
-    this.#provisional = limitsFor(found, this.#limits);
-    if (isWhole && found.min <= found.max) {
-      const isBlank = this.#provisional[0] === this.#provisional[1];
-      this.#limits = isBlank ? null : this.#provisional;
-      this.#checked = slice;
+  fit(slice, found, isWhole) {
+    if (!found.sample.length) return;
+    const last = this.state === "settled" ? this.limits : null;
+    this.limits = limitsFor(found, last);
+    if (isWhole) {
+      const isBlank = found.min === found.max && this.limits !== last;
+      this.state = isBlank ? "fitting" : "settled";
+      this.checkedSlice = slice;
     }
-    this.see(found.min, found.max);
+    this.setSliderEnds(found.min, found.max);
   }
 
   /**
-   * Show from zero to the largest error in view, unless the user has set the limits.
+   * Show from zero to the largest error in view. The contrast of an error map never settles.
    * @param {number} largest
    */
-  followErrors(largest) {
-    if (!this.byHand) this.#provisional = [0, largest];
-    this.see(0, largest);
+  fitErrors(largest) {
+    if (this.state !== "by hand") this.limits = [0, largest];
+    this.setSliderEnds(0, largest);
+  }
+
+  /** @param {Limits} limits */
+  setByHand(limits) {
+    this.state = "by hand";
+    this.limits = limits;
+    this.setSliderEnds(...this.sliderEnds);
   }
 
   /**
-   * Let the sliders reach the values in view.
    * @param {number} min
    * @param {number} max
    */
-  see(min, max) {
-    this.reach = [Math.min(min, ...this.limits), Math.max(max, ...this.limits)];
-  }
-
-  /**
-   * Take limits from the user, or from a link. Those of a link hold for the first slice, whatever it shows.
-   * @param {Limits} limits
-   * @param {boolean} byHand
-   */
-  set(limits, byHand) {
-    this.#limits = limits;
-    this.byHand = byHand;
-    this.#checked = "any";
-    this.see(...this.reach);
-  }
-
-  /** Fit the limits to what is on the screen when it is next drawn. */
-  forget() {
-    this.#provisional = this.limits;
-    this.#limits = null;
-    this.byHand = false;
+  setSliderEnds(min, max) {
+    this.sliderEnds = [Math.min(min, ...this.limits), Math.max(max, ...this.limits)];
   }
 }
 
@@ -102,15 +85,19 @@ export class Contrast {
  * @returns {Limits}
  */
 function limitsFor({ sample, min, max }, wanted) {
-  if (!sample.length) return wanted ?? [0, 1];
   const cut = Math.floor(scene.tail * sample.length);
   let [low, high] = [sample[cut], sample[sample.length - 1 - cut]];
   if (low === high) [low, high] = [min, max]; // a few objects on a flat ground
   if (wanted) {
-    const within = sample.filter(value => value >= wanted[0] && value <= wanted[1]);
+    // The least value may be a ground that fills most of the picture, such as no rain.
+    const aboveGround = sample.filter(value => value > min);
+    const signal = aboveGround.length ? aboveGround : [max];
+    const within = signal.filter(value => value >= wanted[0] && value <= wanted[1]);
     const looksFlat = high > low && high - low < scene.flat * (wanted[1] - wanted[0]);
-    if (2 * within.length >= sample.length && !looksFlat) return wanted;
+    if (2 * within.length >= signal.length && !looksFlat) return wanted;
   }
+  // A picture of one positive value is white.
+  if (scene.from_zero || low === high) return [Math.min(low, 0), Math.max(high, 0)];
   return [low, high];
 }
 

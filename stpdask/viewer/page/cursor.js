@@ -20,8 +20,9 @@ export class Cursor {
   async show() {
     if (!this.pointer || this.#isAsking) return;
     const { camera, choice } = this.view;
-    const row = Math.floor(camera.top + (this.pointer.y + 0.5) / camera.zoom);
-    const column = Math.floor(camera.left + (this.pointer.x + 0.5) / camera.zoom);
+    const { x, y } = camera.unflipped(this.pointer.x + 0.5, this.pointer.y + 0.5);
+    const row = Math.floor(camera.top + y / camera.zoom);
+    const column = Math.floor(camera.left + x / camera.zoom);
     const planes = choice.planes();
     const question = JSON.stringify([row, column, planes]);
     if (question === this.#shown) return;

@@ -1,7 +1,6 @@
 // The mouse, the keys and the buttons that move the camera and the wipe.
 
 import { byId, clamp } from "./dom.js";
-import { scene } from "./server.js";
 import { canvas } from "./stage.js";
 
 /** A turn of the wheel by so many pixels doubles the zoom. */
@@ -9,13 +8,11 @@ const WHEEL_PIXELS = 300;
 const WIPE_STEP = 0.02;
 
 /**
- * Return the pixel of the camera's canvas under an event.
+ * Return the pixel of the canvas under an event.
  * @param {MouseEvent} event
  */
 function placeOf(event) {
-  const x = Math.round(event.clientX * devicePixelRatio);
-  const y = Math.round(event.clientY * devicePixelRatio);
-  return { x, y: scene.south_up ? canvas.height - 1 - y : y };
+  return { x: Math.round(event.clientX * devicePixelRatio), y: Math.round(event.clientY * devicePixelRatio) };
 }
 
 /**
@@ -56,7 +53,6 @@ export function followKeysAndButtons(camera) {
   const zoomOut = (byId("out").onclick = () => camera.zoomTo(camera.zoom / 2));
   const fit = (byId("fit").onclick = () => camera.fit());
   const actualSize = (byId("actual").onclick = () => camera.zoomTo(1));
-  const down = scene.south_up ? -1 : 1;
   /** @type {Record<string, () => void>} */
   const actions = {
     "+": zoomIn,
@@ -66,8 +62,8 @@ export function followKeysAndButtons(camera) {
     1: actualSize,
     ArrowLeft: () => camera.pan(-camera.width / 4, 0),
     ArrowRight: () => camera.pan(camera.width / 4, 0),
-    ArrowUp: () => camera.pan(0, (-down * camera.height) / 4),
-    ArrowDown: () => camera.pan(0, (down * camera.height) / 4),
+    ArrowUp: () => camera.pan(0, -camera.height / 4),
+    ArrowDown: () => camera.pan(0, camera.height / 4),
   };
   /** @param {KeyboardEvent} event */
   const onKey = event => {

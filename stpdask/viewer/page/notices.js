@@ -7,8 +7,8 @@ const CHECK_MILLISECONDS = 2000;
 
 /** @type {Set<string>} */
 const warned = new Set();
-/** @type {string | undefined} */
-let fault;
+/** What is wrong at present, in words. */
+const state = { change: "", tileFault: "", serverFault: "", reloadFault: "" };
 
 /**
  * Show a warning, once, until it is dismissed.
@@ -25,14 +25,13 @@ export function warn(text) {
 
 /**
  * Show why a tile has failed, unless a change of the store explains it.
- * @param {string | undefined} text
+ * @param {string} [text]
  */
-export async function showFault(text) {
-  if (text === fault) return;
-  fault = text;
-  if (fault) await lookForChange();
-  byId("fault").textContent = fault ?? "";
-  byId("fault").hidden = !fault || !byId("change").hidden;
+export async function showFault(text = "") {
+  if (text === state.tileFault) return;
+  state.tileFault = text;
+  if (text) await lookForChange();
+  else show();
 }
 
 /** Look for changes for as long as the page is open, and offer to reload after one. */
@@ -48,16 +47,22 @@ export function watch() {
 async function lookForChange() {
   try {
     const { change } = await (await ask("change")).json();
-    showChange(change);
+    state.serverFault = "";
+    state.change = change ?? "";
   } catch (error) {
-    if (error instanceof Outdated) showChange(error.message);
+    if (error instanceof Outdated) state.change = error.message;
+    else state.serverFault = messageOf(error);
   }
+  if (!state.change) state.reloadFault = "";
+  show();
 }
 
-/** @param {string | null} text */
-function showChange(text) {
-  byId("change").hidden = !text;
-  byId("change-text").textContent = `${text} What you see is out of date.`;
+function show() {
+  byId("change").hidden = !state.change;
+  byId("change-text").textContent = `${state.change} What you see is out of date.`;
+  const fault = state.serverFault || (state.change ? state.reloadFault : state.tileFault);
+  byId("fault").hidden = !fault;
+  byId("fault").textContent = fault;
 }
 
 async function reload() {
@@ -67,8 +72,8 @@ async function reload() {
     await ask("change", { method: "POST" });
     location.reload();
   } catch (error) {
-    byId("fault").textContent = messageOf(error);
-    byId("fault").hidden = false;
+    state.reloadFault = messageOf(error);
     button.disabled = false;
+    show();
   }
 }

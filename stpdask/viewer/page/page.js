@@ -81,6 +81,8 @@ document.title = byId("name").textContent = scene.name.split(/[\\/]/).pop() ?? "
 byId("name").title = scene.name;
 showLines(byId("figures"), scene.figures);
 scene.warnings.forEach(warn);
+const turn = Math.round(scene.turn);
+if (turn) warn(`This map's grid is turned: north is ${Math.abs(turn)}° to the ${turn > 0 ? "right" : "left"} of up.`);
 byId("modes").hidden = !scene.source;
 for (const radio of modes) {
   radio.onchange = () => {

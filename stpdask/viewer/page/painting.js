@@ -34,11 +34,10 @@ export function canvasOf(tile, layers) {
  * @param {Layer} layer
  */
 function paintLayer(rgba, { plane, values, limits }) {
-  const colours = scene.premultiplied ? withoutAlpha(values) : values;
   const own = plane.channel === undefined ? WHITE : scene.channels[plane.channel].colour;
   for (let sample = 0; sample < scene.colours; sample++) {
     const colour = scene.colours === 3 ? PRIMARIES[sample] : own;
-    addShares(rgba, colours.subarray(sample), depth, packingOf(plane.slice + sample), limits, colour);
+    addShares(rgba, values.subarray(sample), depth, packingOf(plane.slice + sample), limits, colour);
   }
   if (scene.palette) applyPalette(rgba, values, scene.palette);
   if (scene.opaque !== null) applyAlpha(rgba, values, scene.opaque);
@@ -66,16 +65,6 @@ function addShares(rgba, values, step, [scale, offset], [low, high], colour) {
       rgba[to + 3] = 255;
     }
   });
-}
-
-/** @param {Values} values */
-function withoutAlpha(values) {
-  const straight = Float64Array.from(values);
-  for (let pixel = 0; pixel < values.length; pixel += depth) {
-    const alpha = values[pixel + scene.colours] / Number(scene.opaque);
-    for (let sample = 0; sample < scene.colours; sample++) straight[pixel + sample] /= alpha;
-  }
-  return straight;
 }
 
 /**

@@ -33,7 +33,12 @@ export function packingOf(slice) {
   return scene.packings[slice % scene.packings.length];
 }
 
-/** @param {number} slice */
-export function unitOf(slice) {
-  return scene.units[slice % scene.units.length];
+/**
+ * Return the unit that all colours of these planes share, if they do.
+ * @param {Plane[]} planes
+ */
+export function unitOf(planes) {
+  const slices = planes.flatMap(({ slice }) => (scene.colours === 3 ? [slice, slice + 1, slice + 2] : [slice]));
+  const units = new Set(slices.map(slice => scene.units[slice % scene.units.length]));
+  return units.size === 1 ? [...units][0] : "";
 }

@@ -36,7 +36,7 @@ export class Stage {
       canvas.width = camera.width;
       canvas.height = camera.height;
     }
-    if (scene.south_up) context.setTransform(1, 0, 0, -1, 0, camera.height);
+    context.setTransform(camera.flipping);
     context.fillStyle = BACKGROUND;
     context.fillRect(0, 0, camera.width, camera.height);
     const image = camera.onScreen({ left: 0, top: 0, right: scene.columns, bottom: scene.rows });
@@ -54,8 +54,11 @@ export class Stage {
     // The error map is never drawn smaller than it is, which would drop the pixels that matter.
     const round = choice.mode === "error" ? Math.ceil : Math.round;
     const level = clamp(round(-Math.log2(camera.zoom)), 0, scene.sides.length - 1);
-    /** @type {(picture: Picture, from: number, to: number) => Pane} */
-    const pane = (picture, from, to) => ({ from, to, tiles: covering(picture, level, camera.box(from, to)) });
+    /** @type {(picture: Picture, left: number, right: number) => Pane} */
+    const pane = (picture, left, right) => {
+      const [from, to] = [left, right].map(x => camera.unflipped(x, 0).x).sort((a, b) => a - b);
+      return { from, to, tiles: covering(picture, level, camera.box(from, to)) };
+    };
     if (choice.mode === "wipe") {
       const split = Math.round(choice.wipe * camera.width);
       return [pane("source", 0, split), pane("sketch", split, camera.width)];

@@ -16,15 +16,15 @@ const SAMPLED_PIXELS = 30000;
 
 /**
  * Survey one plane, within a box of the image.
- * @param {import("./tiles.js").Tiles} store
+ * @param {import("./tiles.js").Tiles} cache
  * @param {Tile[]} tiles
  * @param {Plane} plane
  * @param {Box} box
  * @returns {Survey}
  */
-export function survey(store, tiles, plane, box) {
+export function survey(cache, tiles, plane, box) {
   const parts = tiles.flatMap(tile => {
-    const values = store.valuesOf(tile, plane);
+    const values = cache.valuesOf(tile, plane);
     return values ? [{ tile, values, ...partOf(tile, box) }] : [];
   });
   const pixels = parts.reduce((sum, part) => sum + (part.bottom - part.top) * (part.right - part.left), 0);

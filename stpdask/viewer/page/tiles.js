@@ -127,7 +127,9 @@ export class Tiles {
     try {
       const response = await ask(path, { signal: request.signal });
       const Numbers = ARRAYS[String(response.headers.get("X-Dtype"))];
-      this.#keep(path, new Numbers(await response.arrayBuffer()));
+      const values = new Numbers(await response.arrayBuffer());
+      const isPremultiplied = scene.premultiplied && scene.opaque !== null && !path.startsWith("tile/error/");
+      this.#keep(path, isPremultiplied ? straightened(values) : values);
     } catch (error) {
       if (request.signal.aborted) return;
       this.#faults.set(path, messageOf(error));
@@ -160,4 +162,17 @@ export class Tiles {
  */
 function bytesOf(values) {
   return values.byteLength + (4 * values.length) / depth;
+}
+
+/**
+ * Return the colours as they were before their multiplication by alpha.
+ * @param {Values} values
+ */
+function straightened(values) {
+  const straight = Float64Array.from(values);
+  for (let pixel = 0; pixel < values.length; pixel += depth) {
+    const alpha = values[pixel + scene.colours] / Number(scene.opaque);
+    for (let sample = 0; sample < scene.colours; sample++) straight[pixel + sample] /= alpha;
+  }
+  return straight;
 }

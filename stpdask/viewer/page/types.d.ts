@@ -27,18 +27,24 @@ interface Scene {
   /** The largest error that the store recorded: as text in the source's units, and in stored numbers. */
   largest_error: string | null;
   error_bound: number | null;
+  /** How many samples of a pixel are colours. */
   colours: 1 | 3;
   opaque: number | null;
   premultiplied: boolean;
   palette: number[] | null;
   channels: { name: string; colour: Colour; shown: boolean }[];
+  together: boolean;
   channel_stride: number;
   windows: (Limits | null)[];
+  /** `Look.fixed`. */
   range: Limits | null;
+  from_zero: boolean;
   /** These two repeat along the slices. */
   packings: [scale: number, offset: number][];
   units: string[];
   south_up: boolean;
+  east_first: boolean;
+  turn: number;
   /** `TAIL` and `FLAT` of api/showing/painting.py. */
   tail: number;
   flat: number;
@@ -78,7 +84,7 @@ interface Tile extends Box {
 interface Plane {
   /** Its first slice. */
   slice: number;
-  /** Planes with one key share a contrast. */
+  /** Planes with one key share a contrast. It is "c", then the index of any slider of channels, as in "c1". */
   key: string;
   /** Its index in `Scene.channels`, if it is shown with the others. */
   channel?: number;
