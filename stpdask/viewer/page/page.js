@@ -15,12 +15,15 @@ import { Sliders } from "./sliders.js";
 import { Stage, canvas } from "./stage.js";
 import { Tiles } from "./tiles.js";
 
+/** While tiles come, the picture is drawn only this often. Drawing takes cores that could be decoding. */
+const LOADING_MILLISECONDS = 150;
+
 /** @typedef {typeof view} View What the parts of the page share. */
 const view = {
   camera: new Camera(redraw),
   choice: new Choice(),
   contrasts: new Contrasts(),
-  tiles: new Tiles(redraw),
+  tiles: new Tiles(onTile),
   contrastsInUse,
   redraw,
 };
@@ -32,6 +35,7 @@ const contrastPanel = new ContrastPanel(view);
 const link = new Link(view);
 const modes = [...byId("modes").querySelectorAll("input")];
 let isScheduled = false;
+let loadingTimer = 0;
 
 /** @returns {import("./contrast.js").Contrast[]} */
 function contrastsInUse() {
@@ -45,8 +49,15 @@ function redraw() {
   isScheduled = true;
 }
 
+function onTile() {
+  if (tiles.finished) redraw();
+  else loadingTimer ||= setTimeout(redraw, LOADING_MILLISECONDS);
+}
+
 function draw() {
   isScheduled = false;
+  clearTimeout(loadingTimer);
+  loadingTimer = 0;
   const visible = stage.visibleTiles();
   tiles.want(visible, choice.planes());
   adaptContrasts(view, visible, () => contrastPanel.show());
