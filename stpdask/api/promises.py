@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stpdask.api.results.sources import compress_settings, recorded_settings
+from stpdask.api.results.sources import compress_settings, recorded_settings, rounding_error
 from stpdask.base.meaning.codes import are_all_codes
 from stpdask.base.meaning.fields import to_json
 from stpdask.base.meaning.metadata import FILE_NAMES
@@ -189,20 +189,11 @@ def _worse_than_recorded(model: Model, sums: Sums) -> list[str]:
             return [_changed(name, found[name], recorded[name])]
     if recorded.get("relative_error") is None:
         total = total_of(sums)
-        allowed = recorded["model_error"] * total[NORM] * (1 + MODEL_SLACK) + _rounding_error(model, total)
+        allowed = recorded["model_error"] * total[NORM] * (1 + MODEL_SLACK)
+        allowed += rounding_error(model, total[NORM], total[COUNT])
         if not total[ERROR] <= allowed:
             return [_changed("relative_error", found["relative_error"], recorded["model_error"])]
     return []
-
-
-def _rounding_error(model: Model, total: list[float]) -> float:
-    """Return the norm that rounding to pixels may add: half a unit, or the last digits of the factors."""
-    rounding = 1e-5 * total[NORM]
-    if model.layout.dtype.kind in "bui":
-        rounding += 0.5 * math.sqrt(total[COUNT])
-    elif model.layout.dtype == np.float16:
-        rounding *= 100
-    return rounding
 
 
 def _changed(name: str, found: float, recorded: float) -> str:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stpdask.api.results.sources import rounding_error
+from stpdask.base.errors import StpdaskError
 from stpdask.base.files.locations import redact
 from stpdask.base.raster import Window
 from stpdask.base.raster.grid import Grid
@@ -16,14 +18,14 @@ from stpdask.viewer.scene import Scene
 
 PATCH = (256, 256, 16)
 PATCHES = 24
-"""So many patches of a large image are compared, which delays the start by about a second."""
+"""So many patches of a large image are compared. Each delays the start by the decoding of a few chunks."""
 WHOLE_SAMPLES, WHOLE_PATCHES = 2**23, 128
 """An image within both limits is compared whole."""
 SLACK = 1.05
 """An error may exceed the recorded one by this factor, for rounding and for sums in another order."""
 CHANCE_EXCESS, STANDARD_ERRORS = 1.25, 3
 """The error energy that a sample suggests must pass the recorded one by this factor, and by so many of its
-standard errors too. The right file then gets a warning about once in a thousand images, or less."""
+standard errors too. Else a sample that misses the blank parts of an image would accuse the right file."""
 
 
 class _Errors(NamedTuple):
@@ -37,7 +39,11 @@ class _Errors(NamedTuple):
 def doubt_about(scene: Scene, source: Source) -> str | None:
     """Return a warning if the `source`, which the scene reads or has a copy of, seems to be another file."""
     model = scene.model
-    if evidence := _pixel_evidence(model, [_errors_in(scene, patch) for patch in _patches(model)]):
+    try:
+        patches = [_errors_in(scene, patch) for patch in _patches(model)]
+    except StpdaskError as error:  # the rest of a damaged file may still be worth a look
+        return f"{source.name} could not be compared with {model.name}: {error}"
+    if evidence := _pixel_evidence(model, patches):
         return f"{source.name} does not seem to be the original of {model.name}: {evidence}"
     recorded = model.manifest.provenance.get("source_file")
     size, _ = source.versions.extent()
@@ -103,9 +109,5 @@ def _error_energy(model: FactoredModel) -> float:
         return math.inf
     # The triples hold the share 1 - error² of the source's energy.
     source_norm = math.sqrt(model.triple_energies().sum() / (1 - error**2))
-    rounding = 1e-5 * source_norm
-    if model.layout.dtype.kind in "bui":
-        rounding += 0.5 * math.sqrt(math.prod(model.layout.shape))
-    elif model.layout.dtype == np.float16:
-        rounding *= 100
+    rounding = rounding_error(model, source_norm, math.prod(model.layout.shape))
     return (SLACK * error * source_norm + rounding) ** 2

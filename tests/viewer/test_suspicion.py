@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
+import tifffile
 
 import stpdask
 from tests.pictures import noise, photograph
@@ -73,6 +74,17 @@ def test_a_stack_of_files_may_be_named_by_another_glob(tmp_path):
         np.save(f"frames/z{index}.npy", noise((20, 30), index))
     store = stpdask.compress("frames/z*.npy", "s")
     assert doubts(store, "frames/*.npy") == doubts(store, "frames") == []
+
+
+def test_a_damaged_original_is_still_served_with_a_warning(tmp_path):
+    tifffile.imwrite("a.tif", photograph(64, 96), tile=(32, 32), compression="zlib")
+    store = stpdask.compress("a.tif", "s")
+    with tifffile.TiffFile("a.tif") as file:
+        last_tile = file.pages[0].dataoffsets[-1]
+    with (tmp_path / "a.tif").open("r+b") as file:
+        file.seek(last_tile)
+        file.write(bytes(40))
+    assert "could not be compared" in doubts(store, "a.tif")[0]
 
 
 def test_holes_in_other_places_are_told():

@@ -105,6 +105,16 @@ def _holes(source: Source, model: Model, own_nodata: bool) -> Metadata:
     )
 
 
+def rounding_error(model: Model, norm: float, samples: float) -> float:
+    """Return the norm that rounding to pixels may add: half a unit, or the last digits of the factors."""
+    rounding = 1e-5 * norm
+    if model.layout.dtype.kind in "bui":
+        rounding += 0.5 * math.sqrt(samples)
+    elif model.layout.dtype == "float16":
+        rounding *= 100
+    return rounding
+
+
 def recorded_settings(model: Model) -> dict[str, Any]:
     return dict(model.manifest.provenance.get("settings", {}))
 
