@@ -88,9 +88,7 @@ def test_a_version_1_decompose_store_opens_and_the_format_page_reads_it(name):
 
     page = {}
     exec(
-        re.search(r"```python\n(.*?)```", (ROOT / "docs" / "store-format.md").read_text("utf-8"), re.DOTALL)[
-            1
-        ],
+        re.search(r"```python\n(.*?)```", (ROOT / "docs/formats/store.md").read_text("utf-8"), re.DOTALL)[1],
         page,
     )
     tensor = np.moveaxis(expected, [result.axes.index(axis) for axis in "YX"], (0, 1))
