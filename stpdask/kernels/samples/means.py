@@ -7,10 +7,18 @@ from numpy.typing import NDArray
 
 from stpdask.base.raster import Metadata
 from stpdask.kernels.samples.holes import MASKED, restore_holes
-from stpdask.kernels.samples.pixels import to_pixels
+from stpdask.kernels.samples.pixels import real_parts, to_pixels
 
 MAX_PRODUCT_ENTRIES = 512
 """Runs are summed by a product with a matrix of up to this size. Most of a larger one's work is on zeros."""
+HEADROOM = 2.0**64
+"""No cell has more samples than this. As a power of two, it divides a float without rounding."""
+
+
+def _could_overflow(values: NDArray[Any]) -> bool:
+    """Return whether a sum of such values could pass float64, as with a fill of -1.8e308."""
+    safe = np.finfo("float64").max / HEADROOM
+    return any(part.min() < -safe or part.max() > safe for part in real_parts(values))
 
 
 def _run_sums(array: NDArray[Any], axis: int, size: int, skipped: int) -> NDArray[Any]:
@@ -71,6 +79,9 @@ class CellMeans:
         self._sums = np.zeros((len(rows), len(columns), area[2]), work)
         self._counts = np.outer(rows, columns).astype(self._real)[..., None]
         self._codes: NDArray[np.uint8] | None = None
+        self._has_doubles = dtype.kind in "fc" and np.finfo(dtype).bits >= 64
+        self._scale = 1.0
+        """The factor that the sums hold. It falls when a piece has values that could overflow them."""
 
     def add(
         self,
@@ -85,13 +96,21 @@ class CellMeans:
         """
         if codes is not None:
             values = np.where(codes == 0, values, 0)
-        sums = self._cell_sums(values.astype(self._sums.dtype, copy=False), corner, step)
+        sums = self._cell_sums(self._summable(values), corner, step)
         place = _cells_from(corner, self._size, sums.shape)
         if step != (1, 1):
             sums = sums * (step[0] * step[1])
         self._sums[place] += sums
         if codes is not None:
             self._add_holes(corner, codes, step, place)
+
+    def _summable(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Return values in the dtype and at the scale of the sums."""
+        values = values.astype(self._sums.dtype, copy=False)
+        if self._has_doubles and self._scale == 1 and _could_overflow(values):
+            self._scale = 1 / HEADROOM
+            self._sums *= self._scale
+        return values if self._scale == 1 else values * self._scale
 
     def _add_holes(
         self,
@@ -124,13 +143,15 @@ class CellMeans:
     def shades(self) -> NDArray[Any]:
         """Return the means as real numbers for a picture, with NaN where a cell had no valid sample."""
         sums = np.abs(self._sums) if self._sums.dtype.kind == "c" else self._sums
-        return sums / np.where(self._counts > 0, self._counts, np.nan)
+        return sums / np.where(self._counts > 0, self._counts * self._scale, np.nan)
 
     def pixels(self, metadata: Metadata) -> NDArray[Any]:
         """Return the means in the dtype, with holes where a cell had no valid sample and nowhere else."""
         if self._codes is not None:
             self._codes[self._counts > 0] = 0
-        self._sums /= np.maximum(self._counts, 1, out=self._counts)
+        np.maximum(self._counts, 1, out=self._counts)
+        self._counts *= self._scale
+        self._sums /= self._counts
         pixels = to_pixels(self._sums, self._dtype, metadata.values.bits)
         restore_holes(pixels, self._codes, metadata)
         return pixels

@@ -47,6 +47,16 @@ def test_downsampling_equals_box_means_of_the_valid_pixels(data):
     np.testing.assert_allclose(raster.read(corner), expected[corner], atol=1e-10)
 
 
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+@pytest.mark.parametrize("size", [3, 4, 50])
+def test_means_of_the_largest_floats_do_not_overflow(dtype, size):
+    array = noise((100, 70, 3), dtype)
+    array[41:] = np.finfo(float).min  # a common fill, which comes only after ordinary pieces
+    shrunk = pixels(view(KnownModel(array, "YXS", block=(1, 1)), downsample=size))
+    expected = box_means(array / 4096, size, np.isfinite(array))
+    np.testing.assert_allclose(shrunk / 4096, expected, rtol=1e-10)
+
+
 def test_downsampling_decodes_at_the_coarsest_step_and_in_pieces():
     model = KnownModel(noise((130, 128)), "YX", block=(8, 8))
     pixels(view(model, region=":,4:", downsample=1000))
