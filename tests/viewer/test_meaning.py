@@ -227,6 +227,23 @@ def test_the_contrast_follows_rain_on_a_dry_ground_and_a_constant_is_not_black(p
         assert (screen(page) == 255).all() and limits(page) == (0, 1e6)
 
 
+@pytest.mark.parametrize(("brightest", "ground"), [(None, 255), (np.finfo(float).max, 127.5)])
+def test_an_undeclared_fill_at_the_end_of_float64_is_told_from_the_ground(page, brightest, ground):
+    heights = noise((ROWS, COLUMNS)).astype(float)
+    expected = np.full((ROWS, COLUMNS, 1), ground)
+    heights[:10], expected[:10] = np.finfo(float).min, 0
+    if brightest:
+        heights[-10:], expected[-10:] = brightest, 255
+    with view(result := stpdask.compress(heights, "s")) as viewer:
+        page.goto(viewer.page)
+        assert abs(pixels_on(page) - expected).max() < 1
+        page.get_by_label("White, by slider").fill("500")
+        assert limits(page)[1] == pytest.approx(heights.min() / 2 + heights.max() / 2, rel=1e-4)
+    data = re.search(r'base64,([^"]*)"', result._repr_html_())[1]
+    thumbnail = np.array(Image.open(io.BytesIO(base64.b64decode(data))).convert("RGB"))
+    assert abs(thumbnail - expected).max() < 1
+
+
 def test_many_channels_without_colours_are_put_together_on_request(page):
     with view(stpdask.compress(noise((12, ROWS, COLUMNS)), "s", axes="CYX")) as viewer:
         page.goto(viewer.page)

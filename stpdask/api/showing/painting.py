@@ -56,7 +56,7 @@ def limits_for(values: NDArray[np.float64], wanted: Limits | None = None, from_z
         # The least value may be a ground that fills most of the picture, such as no rain.
         signal = seen[seen > seen[0]] if low < high else seen
         is_mostly_within = 2 * np.count_nonzero((signal >= wanted[0]) & (signal <= wanted[1])) >= signal.size
-        looks_flat = 0 < high - low < FLAT * (wanted[1] - wanted[0])
+        looks_flat = 0 < _half_span((low, high)) < FLAT * _half_span(wanted)
         if is_mostly_within and not looks_flat:
             return wanted
     if from_zero or low == high:  # a picture of one positive value is white
@@ -102,8 +102,9 @@ class Painter:
 
         It is white at the share `white` of the way between its layer's limits.
         """
-        spans = np.array([high - low or 1 for low, high in self.limits])
-        error = np.fmax.reduce(np.abs(self._values(a) - self._values(b)) / spans, axis=2) / white
+        half_spans = np.array([_half_span(limits) or 0.5 for limits in self.limits])
+        half_errors = np.abs(self._values(a) / 2 - self._values(b) / 2)
+        error = np.fmax.reduce(half_errors / half_spans, axis=2) / white
         thirds = (_share(error, (n / 3, (n + 1) / 3)) for n in range(3))
         return self._finished(_add_layers(thirds, PRIMARIES), np.isfinite(error))
 
@@ -129,9 +130,16 @@ class Painter:
         return picture
 
 
-def _share(values: NDArray[np.float64], limits: Limits) -> NDArray[np.float64]:
+def _half_span(limits: Limits) -> float:
+    """Return half the way from black to white. The whole way can be more than a float holds."""
     low, high = limits
-    return np.clip(np.nan_to_num((values - low) / (high - low or 1)), 0, 1)
+    return high / 2 - low / 2
+
+
+def _share(values: NDArray[np.float64], limits: Limits) -> NDArray[np.float64]:
+    half_heights = values / 2 - limits[0] / 2
+    with np.errstate(over="ignore"):  # far beyond a limit
+        return np.clip(np.nan_to_num(half_heights / (_half_span(limits) or 0.5)), 0, 1)
 
 
 def _add_layers(shares: Iterable[NDArray[np.float64]], colours: Iterable[Colour]) -> NDArray[np.float64]:

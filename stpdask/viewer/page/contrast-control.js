@@ -1,5 +1,6 @@
 // Two sliders and two boxes that set one contrast.
 
+import { halfSpan } from "./contrast.js";
 import { clamp, element } from "./dom.js";
 
 const STEPS = 1000;
@@ -32,13 +33,11 @@ export class ContrastControl {
     this.#contrast = contrast;
     this.node.hidden = !contrast;
     if (!contrast) return;
-    const { limits, sliderEnds: [min, max] } = contrast;
+    const { limits, sliderEnds } = contrast;
     this.#ends.forEach(({ slider, box }, end) => {
-      // Enough digits to tell the two ends apart, even on a large offset.
-      const digits = 5 + Math.ceil(Math.log10(Math.abs(limits[end] / (limits[1] - limits[0])) || 1));
       const isBeingTyped = document.activeElement === box && contrast.state === "by hand";
-      if (!isBeingTyped) box.valueAsNumber = Number(limits[end].toPrecision(clamp(digits, 5, 17)));
-      slider.valueAsNumber = (STEPS * (limits[end] - min)) / (max - min) || 0;
+      if (!isBeingTyped) box.valueAsNumber = shortened(limits[end], limits);
+      slider.valueAsNumber = STEPS * clamp(halfSpan([sliderEnds[0], limits[end]]) / halfSpan(sliderEnds) || 0, 0, 1);
     });
   }
 
@@ -49,7 +48,7 @@ export class ContrastControl {
   #slide(end, share) {
     if (!this.#contrast) return;
     const [min, max] = this.#contrast.sliderEnds;
-    this.#set(end, min + (max - min) * share);
+    this.#set(end, min * (1 - share) + max * share);
   }
 
   /**
@@ -62,4 +61,15 @@ export class ContrastControl {
     this.#contrast.setByHand(end === 0 ? [value, high] : [low, value]);
     this.onChange();
   }
+}
+
+/**
+ * Round one of two limits to enough digits to tell them apart, even on a large offset.
+ * @param {number} limit
+ * @param {Limits} limits
+ */
+function shortened(limit, limits) {
+  const digits = 5 + Math.ceil(Math.log10(Math.abs(limit / 2 / halfSpan(limits)) || 1));
+  const rounded = Number(limit.toPrecision(clamp(digits, 5, 17)));
+  return Number.isFinite(rounded) ? rounded : limit; // the largest numbers round up to infinity
 }

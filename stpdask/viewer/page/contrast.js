@@ -78,6 +78,14 @@ export class Contrast {
 }
 
 /**
+ * Return half the way from black to white. The whole way can be more than a number holds.
+ * @param {Limits} limits
+ */
+export function halfSpan([low, high]) {
+  return high / 2 - low / 2;
+}
+
+/**
  * Return the limits that show some values: the `wanted` ones, unless those would hide them.
  * This is `limits_for` of api/showing/painting.py.
  * @param {Survey} found
@@ -93,7 +101,7 @@ function limitsFor({ sample, min, max }, wanted) {
     const aboveGround = sample.filter(value => value > min);
     const signal = aboveGround.length ? aboveGround : [max];
     const within = signal.filter(value => value >= wanted[0] && value <= wanted[1]);
-    const looksFlat = high > low && high - low < scene.flat * (wanted[1] - wanted[0]);
+    const looksFlat = high > low && halfSpan([low, high]) < scene.flat * halfSpan(wanted);
     if (2 * within.length >= signal.length && !looksFlat) return wanted;
   }
   // A picture of one positive value is white.

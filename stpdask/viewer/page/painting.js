@@ -1,5 +1,6 @@
 // Values into colours, as api/showing/painting.py does: a picture is a sum of layers, each a share of a colour.
 
+import { halfSpan } from "./contrast.js";
 import { element } from "./dom.js";
 import { depth, packingOf, scene } from "./server.js";
 
@@ -52,12 +53,12 @@ function paintLayer(rgba, { plane, values, limits }) {
  * @param {Limits} limits
  * @param {Colour} colour
  */
-function addShares(rgba, values, step, [scale, offset], [low, high], colour) {
-  const span = high - low || 1;
+function addShares(rgba, values, step, [scale, offset], limits, colour) {
+  const half = halfSpan(limits) || 0.5;
   colour.forEach((brightest, primary) => {
     if (!brightest) return;
-    const gain = (brightest * scale) / span;
-    const shift = (brightest * (offset - low)) / span;
+    const gain = brightest * (scale / 2 / half);
+    const shift = brightest * ((offset / 2 - limits[0] / 2) / half);
     for (let from = 0, to = 0; to < rgba.length; from += step, to += 4) {
       const level = values[from] * gain + shift;
       if (Number.isNaN(level)) continue;
