@@ -26,9 +26,12 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _ctrl_c_interrupts():
-    """A job that a script starts in the background ignores Ctrl-C, which some tests send."""
+def _signals_arrive():
+    """Some tests send Ctrl-C, which a background job ignores, or a hang-up, which nohup does."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+        # Child processes would inherit the ignoring, but they do not inherit a handler.
+        signal.signal(signal.SIGHUP, lambda *_: None)
 
 
 @pytest.fixture(autouse=True, scope="module")
