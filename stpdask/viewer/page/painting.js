@@ -35,13 +35,46 @@ export function canvasOf(tile, layers) {
  * @param {Layer} layer
  */
 function paintLayer(rgba, { plane, values, limits }) {
-  const own = plane.channel === undefined ? WHITE : scene.channels[plane.channel].colour;
-  for (let sample = 0; sample < scene.colours; sample++) {
-    const colour = scene.colours === 3 ? PRIMARIES[sample] : own;
-    addShares(rgba, values.subarray(sample), depth, packingOf(plane.slice + sample), limits, colour);
+  if (scene.colours === 3) {
+    paintRgb(rgba, values, plane.slice, limits);
+  } else {
+    const colour = plane.channel === undefined ? WHITE : scene.channels[plane.channel].colour;
+    addShares(rgba, values, depth, packingOf(plane.slice), limits, colour);
   }
   if (scene.palette) applyPalette(rgba, values, scene.palette);
   if (scene.opaque !== null) applyAlpha(rgba, values, scene.opaque);
+}
+
+/**
+ * Return the gain and the shift that take a stored number to 0 at the lower limit, and to `brightest` at the upper.
+ * @param {[number, number]} packing
+ * @param {Limits} limits
+ * @param {number} brightest
+ */
+function rampOf([scale, offset], limits, brightest) {
+  const half = halfSpan(limits) || 0.5;
+  return { gain: brightest * (scale / 2 / half), shift: brightest * ((offset / 2 - limits[0] / 2) / half) };
+}
+
+/**
+ * Paint the three primaries in one pass. With `addShares` for each, a pan into large tiles takes a frame longer.
+ * @param {Uint8ClampedArray} rgba
+ * @param {Values} values
+ * @param {number} slice That of red.
+ * @param {Limits} limits
+ */
+function paintRgb(rgba, values, slice, limits) {
+  const [red, green, blue] = [0, 1, 2].map(sample => rampOf(packingOf(slice + sample), limits, 255));
+  for (let from = 0, to = 0; to < rgba.length; from += depth, to += 4) {
+    const r = values[from];
+    const g = values[from + 1];
+    const b = values[from + 2];
+    if (Number.isNaN(r) && Number.isNaN(g) && Number.isNaN(b)) continue;
+    rgba[to] = r * red.gain + red.shift;
+    rgba[to + 1] = g * green.gain + green.shift;
+    rgba[to + 2] = b * blue.gain + blue.shift;
+    rgba[to + 3] = 255;
+  }
 }
 
 /**
@@ -53,12 +86,10 @@ function paintLayer(rgba, { plane, values, limits }) {
  * @param {Limits} limits
  * @param {Colour} colour
  */
-function addShares(rgba, values, step, [scale, offset], limits, colour) {
-  const half = halfSpan(limits) || 0.5;
+function addShares(rgba, values, step, packing, limits, colour) {
   colour.forEach((brightest, primary) => {
     if (!brightest) return;
-    const gain = brightest * (scale / 2 / half);
-    const shift = brightest * ((offset / 2 - limits[0] / 2) / half);
+    const { gain, shift } = rampOf(packing, limits, brightest);
     for (let from = 0, to = 0; to < rgba.length; from += step, to += 4) {
       const level = values[from] * gain + shift;
       if (Number.isNaN(level)) continue;
