@@ -1,6 +1,8 @@
 """Reading and working the viewer's page."""
 
+import base64
 import io
+import re
 
 import numpy as np
 from PIL import Image
@@ -18,6 +20,11 @@ def view(store, **options):
 def screen(page):
     page.wait_for_selector("main[aria-busy=false]")
     return np.array(Image.open(io.BytesIO(page.screenshot())).convert("RGB"))[:, :WIDTH].astype(int)
+
+
+def thumbnail(result):
+    data = re.search(r'base64,([^"]*)"', result._repr_html_())[1]
+    return np.array(Image.open(io.BytesIO(base64.b64decode(data))))
 
 
 def drag(page, start, stop):

@@ -16,7 +16,7 @@ from playwright.sync_api import expect
 import stpdask
 from tests.pictures import noise, photograph
 from tests.sweeps.sweeping import sweep
-from tests.viewer.screens import HEIGHT, WIDTH, drag, limits, lines, screen, under_cursor, view
+from tests.viewer.screens import HEIGHT, WIDTH, drag, limits, lines, screen, thumbnail, under_cursor, view
 
 pytestmark = pytest.mark.slow
 ZOOM = 5
@@ -211,9 +211,8 @@ def test_premultiplied_colours_are_stretched_as_straight_ones_and_keep_their_hue
         page.goto(viewer.page)
         assert limits(page) == pytest.approx((0, np.percentile(straight, 99.9)), rel=0.01)
         expected = 255 * straight / limits(page)[1]
-    data = re.search(r'base64,([^"]*)"', result._repr_html_())[1]
-    thumbnail = np.array(Image.open(io.BytesIO(base64.b64decode(data))))
-    assert abs(thumbnail[..., :3] - expected.clip(0, 255)).max() < 1 and (thumbnail[..., 3] == 64).all()
+    small = thumbnail(result)
+    assert abs(small[..., :3] - expected.clip(0, 255)).max() < 1 and (small[..., 3] == 64).all()
 
 
 def test_the_contrast_follows_rain_on_a_dry_ground_and_a_constant_is_not_black(page):
@@ -239,9 +238,13 @@ def test_an_undeclared_fill_at_the_end_of_float64_is_told_from_the_ground(page, 
         assert abs(pixels_on(page) - expected).max() < 1
         page.get_by_label("White, by slider").fill("500")
         assert limits(page)[1] == pytest.approx(heights.min() / 2 + heights.max() / 2, rel=1e-4)
-    data = re.search(r'base64,([^"]*)"', result._repr_html_())[1]
-    thumbnail = np.array(Image.open(io.BytesIO(base64.b64decode(data))).convert("RGB"))
-    assert abs(thumbnail - expected).max() < 1
+    assert abs(thumbnail(result)[..., :3] - expected).max() < 1
+
+
+def test_the_cursor_gives_an_integer_that_no_float_holds(page):
+    with view(stpdask.compress(np.full((ROWS, COLUMNS), 2**62 + 1), "s")) as viewer:
+        page.goto(viewer.page)
+        assert under_cursor(page, 9, 9)["result"] == str(2**62 + 1)
 
 
 def test_many_channels_without_colours_are_put_together_on_request(page):

@@ -1,9 +1,6 @@
 """A store in napari, xarray and a notebook."""
 
-import base64
-import io
 import pickle
-import re
 import tomllib
 
 import numpy as np
@@ -11,12 +8,12 @@ import pytest
 import tifffile
 import xarray
 from npe2 import PluginManager, PluginManifest
-from PIL import Image
 
 import stpdask
 from stpdask.store.model import Model
 from tests.pictures import noise, photograph
 from tests.system import ROOT
+from tests.viewer.screens import thumbnail
 
 
 def napari_layers(path):
@@ -30,11 +27,6 @@ def napari_layers(path):
     (contribution,) = manager.iter_compatible_readers([str(path)])
     reader = manager.commands.execute(contribution.command, (str(path),))
     return reader and reader(str(path))
-
-
-def thumbnail(result):
-    data = re.search(r'base64,([^"]*)"', result._repr_html_())[1]
-    return np.array(Image.open(io.BytesIO(base64.b64decode(data))))
 
 
 def test_napari_gets_the_levels_of_a_picture(tmp_path):
