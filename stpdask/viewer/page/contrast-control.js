@@ -37,7 +37,8 @@ export class ContrastControl {
     this.#ends.forEach(({ slider, box }, end) => {
       const isBeingTyped = document.activeElement === box && contrast.state === "by hand";
       if (!isBeingTyped) box.valueAsNumber = shortened(limits[end], limits);
-      slider.valueAsNumber = STEPS * clamp(halfSpan([sliderEnds[0], limits[end]]) / halfSpan(sliderEnds) || 0, 0, 1);
+      const share = halfSpan([sliderEnds[0], limits[end]]) / halfSpan(sliderEnds);
+      slider.valueAsNumber = STEPS * share || 0; // NaN where the two ends are one value
     });
   }
 
