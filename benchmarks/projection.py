@@ -26,7 +26,8 @@ from stpdask.io.source import Source
 from stpdask.passes.runner import Pass, Run, build_graph
 from stpdask.plan.capacity import Capacity
 from stpdask.plan.compress import plan_compress
-from stpdask.plan.decompose import DecomposePlan, plan_decompose
+from stpdask.plan.decompose import DecomposePlan
+from stpdask.plan.decompose_search import plan_decompose
 from stpdask.plan.publishing import vector_spec
 from stpdask.plan.tiles import MAX_TASKS
 

@@ -13,7 +13,8 @@ from stpdask.passes.decompose.choose import CANDIDATES, choice_bytes
 from stpdask.passes.decompose.fit import Plans
 from stpdask.passes.runner import Run
 from stpdask.plan.capacity import Capacity
-from stpdask.plan.decompose import DecomposePlan, plan_decompose
+from stpdask.plan.decompose import DecomposePlan
+from stpdask.plan.decompose_search import plan_decompose
 
 
 def candidate_plans(

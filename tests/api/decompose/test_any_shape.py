@@ -8,7 +8,7 @@ import stpdask
 from stpdask.base.files.folders import LocalFolder
 from stpdask.base.settings import DecomposeSettings
 from stpdask.plan.capacity import Capacity
-from stpdask.plan.decompose import plan_decompose
+from stpdask.plan.decompose_search import plan_decompose
 from tests.api.decompose.test_out_of_core import Counted, counted
 from tests.pictures import noise, photograph, relative_error
 from tests.system import traced

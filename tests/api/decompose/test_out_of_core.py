@@ -9,7 +9,7 @@ from stpdask.base.settings import DecomposeSettings
 from stpdask.io.source import Source
 from stpdask.passes.runner import Pass, build_graph
 from stpdask.plan.capacity import Capacity
-from stpdask.plan.decompose import plan_decompose
+from stpdask.plan.decompose_search import plan_decompose
 from tests.pictures import noise, photograph, relative_error
 from tests.system import traced
 

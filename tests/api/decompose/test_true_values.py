@@ -82,7 +82,7 @@ def test_many_terms_reach_the_last_digits(block):
 
 @pytest.mark.parametrize("blob", [False, True])
 def test_a_pca_comes_from_a_sample_unless_that_misses_a_colour(blob, monkeypatch):
-    for module in ("plan.decompose", "passes.decompose.pca"):
+    for module in ("plan.decompose", "plan.decompose_search", "passes.decompose.pca"):
         monkeypatch.setattr(f"stpdask.{module}.PCA_PANELS", 2)
     grey = np.tile(photograph()[..., :1], (4, 4, 1))
     a = (grey * [0.9, 0.6, 0.3] + 4 * np.abs(noise((2048, 2048, 3)))).astype("uint8")
